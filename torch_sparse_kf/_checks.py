@@ -1,0 +1,95 @@
+"""Argument checks, so that every module words its errors alike."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Sequence
+
+import psutil
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it reached its tolerance."""
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False while compiling or tracing, when code may not branch on a tensor's values."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or tensor.is_meta
+        or is_fake(tensor)
+    )
+
+
+def free_to_inspect(tensor: Tensor) -> bool:
+    """Whether values can be read without waiting for an accelerator."""
+    return tensor.device.type == "cpu" and has_values(tensor)
+
+
+def check_tensor(name: str, value: object) -> Tensor:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    return value
+
+
+def check_finite(name: str, tensor: Tensor, *, allow_nan: bool = False) -> None:
+    if not has_values(tensor) or tensor.detach().sum().isfinite():
+        return
+    if tensor.isinf().any():
+        hint = "; mark a missing measurement with NaN" if allow_nan else ""
+        raise ValueError(f"{name} must be finite, but holds an infinity{hint}")
+    if not allow_nan and tensor.isnan().any():
+        raise ValueError(f"{name} must be finite, but holds NaN")
+
+
+def check_positive(name: str, value: float | Tensor, *, allow_zero: bool = False) -> None:
+    expected = "finite and >= 0" if allow_zero else "finite and > 0"
+    if isinstance(value, Tensor):
+        if value.is_complex() or value.numel() == 0:
+            raise ValueError(f"{name} must be real and not empty, got {value.dtype} of shape {tuple(value.shape)}")
+        if not has_values(value):
+            return
+        extremes = [float(end) for end in value.detach().aminmax()]
+    elif isinstance(value, numbers.Real):
+        extremes = [float(value)]
+    else:
+        raise TypeError(f"{name} must be a number or a tensor, got {type(value).__name__}")
+    for end in extremes:
+        if not math.isfinite(end) or end < 0 or (end == 0 and not allow_zero):
+            raise ValueError(f"{name} must be {expected}, got {end:g}")
+
+
+def check_count(name: str, value: int, *, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
+        raise ValueError(f"{name} must be an integer >= {minimum}, got {value!r}")
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}")
+
+
+def check_shape(name: str, shape: int | Sequence[int]) -> tuple[int, ...]:
+    sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    if not sizes or not all(isinstance(size, numbers.Integral) and size > 0 for size in sizes):
+        raise ValueError(f"{name} must be one or more positive integers, got {shape!r}")
+    return tuple(int(size) for size in sizes)
+
+
+def check_memory(what: str, elements: int, like: Tensor, advice: str) -> None:
+    """Refuse, before allocating, `elements` numbers that would fill over half of the device's memory."""
+    if not has_values(like):
+        return
+    total = torch.cuda.mem_get_info(like.device)[1] if like.is_cuda else psutil.virtual_memory().total
+    needed = elements * like.element_size()
+    if needed > total / 2:
+        raise MemoryError(f"{what} needs {needed / 2**30:.1f} GiB, over half of the {total / 2**30:.1f} GiB; {advice}")
+
+
+def warn_unconverged(who: str, converged: Tensor, advice: str) -> None:
+    if has_values(converged) and not converged.all():
+        warnings.warn(f"{who} did not converge on every sample; {advice}", ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,48 @@
+"""Small batched helpers. The first axis is the batch."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+
+def squared(x: Tensor) -> Tensor:
+    """`|x|^2`, real, and smooth at zero."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def energy(x: Tensor) -> Tensor:
+    """`|x|^2` of each sample, `(B,)`."""
+    return squared(x).flatten(1).sum(1)
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product of each pair of samples, `(B,)`."""
+    return (a.conj() * b).real.flatten(1).sum(1)
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """Reshape `(B,)` values to broadcast against `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, and zero where the non-negative denominator is zero, with finite gradients there."""
+    positive = denominator > 0
+    return numerator / torch.where(positive, denominator, 1) * positive
+
+
+def root(x: Tensor) -> Tensor:
+    """The square root, with gradient zero at zero."""
+    positive = x > 0
+    return torch.where(positive, x, 1).sqrt() * positive
+
+
+def working_dtype(*tensors: Tensor) -> torch.dtype:
+    """The common dtype, at least single precision: the solvers' arithmetic does not survive in half."""
+    return functools.reduce(torch.promote_types, (tensor.dtype for tensor in tensors), torch.float32)
+
+
+def cast_like(tensor: Tensor, like: Tensor) -> Tensor:
+    """Move to the device and precision of `like`; real stays real and complex stays complex."""
+    return tensor.to(like.device, like.dtype.to_complex() if tensor.is_complex() else like.dtype.to_real())

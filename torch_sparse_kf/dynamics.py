@@ -1,0 +1,107 @@
+"""How a filter predicts the next frame."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.dense import as_operator
+
+
+class Dynamics(nn.Module):
+    """`prediction_t, memory = f(x_{t-1}, memory, t)` for signals `(B, *shape)`. This class is the identity.
+
+    A filter's `dynamics` may also be a function or module of `x`, an operator, or a matrix `(N, N)`, `(T, N, N)` or
+    `(B, T, N, N)`, whose entry `t` predicts frame `t`. Subclass this for dynamics that remember something.
+
+    Example:
+        >>> class ConstantVelocity(Dynamics):
+        ...     def initial_memory(self, x):
+        ...         return x
+        ...     def forward(self, x, memory, frame):
+        ...         return 2 * x - memory, x
+        >>> ConstantVelocity()(torch.tensor([[3.0]]), torch.tensor([[2.0]]), 1)[0]
+        tensor([[4.]])
+    """
+
+    def initial_memory(self, x: Tensor) -> Tensor | None:
+        """The batch-first memory that goes with the first state."""
+        return None
+
+    def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor | None]:
+        """The prediction of frame `frame`, and the new memory."""
+        return x, memory
+
+    def refine(self, prediction: Tensor, memory: Tensor | None, estimate: Tensor) -> Tensor:
+        """A better prediction, given a provisional estimate of the same frame. `RWL1DF` asks between reweightings."""
+        return prediction
+
+    def jacobian(self, x: Tensor, memory: Tensor | None, frame: int) -> Tensor | None:
+        """The derivative of the prediction at `x`, `(B, N, N)` or `(1, N, N)`; `None` stands for the identity."""
+        if type(self).forward is Dynamics.forward:
+            return None
+        _, pull_back, *_ = torch.func.vjp(lambda signal: self(signal, memory, frame)[0], x)
+        size = x[0].numel()
+        # Samples are independent, so one cotangent shared by the batch gives one row of every Jacobian.
+        units = torch.eye(size, dtype=x.dtype, device=x.device).reshape(size, 1, *x.shape[1:]).expand(size, *x.shape)
+        return torch.func.vmap(pull_back)(units)[0].reshape(size, len(x), size).transpose(0, 1).conj()
+
+
+class TimeVarying(Dynamics):
+    """Dynamics `prediction_t = function(x_{t-1}, t)`, on signals `(B, *shape)`.
+
+    Example:
+        >>> drift = TimeVarying(lambda x, t: x.roll(t, -1))
+        >>> drift(torch.tensor([[1.0, 0.0, 0.0]]), None, 2)[0]
+        tensor([[0., 0., 1.]])
+    """
+
+    def __init__(self, function: Callable[[Tensor, int], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor | None]:
+        return self.function(x, frame), memory
+
+
+class _Stationary(Dynamics):
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor | None]:
+        return self.function(x), memory
+
+
+class _Linear(Dynamics):
+    def __init__(self, operator: Operator) -> None:
+        super().__init__()
+        if operator.in_size != operator.out_size:
+            raise ValueError(f"dynamics must be square, got {operator.out_size} x {operator.in_size}")
+        self.operator = operator
+
+    def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor | None]:
+        if x[0].numel() != self.operator.in_size:
+            raise ValueError(f"dynamics act on {self.operator.in_size} entries, but the signal has {x[0].numel()}")
+        if self.operator.batch not in (None, len(x)):
+            raise ValueError(f"dynamics hold {self.operator.batch} samples, but the batch has {len(x)}")
+        return self.operator.at(frame)(x.reshape(len(x), *self.operator.in_shape)).reshape(x.shape), memory
+
+    def jacobian(self, x: Tensor, memory: Tensor | None, frame: int) -> Tensor:
+        return self.operator.at(frame).matrix(x).to(x.dtype)
+
+
+DynamicsLike = Dynamics | Operator | Tensor | Callable[[Tensor], Tensor] | None
+
+
+def as_dynamics(dynamics: DynamicsLike) -> Dynamics:
+    if dynamics is None:
+        return Dynamics()
+    if isinstance(dynamics, Dynamics):
+        return dynamics
+    if isinstance(dynamics, Operator | Tensor):
+        return _Linear(as_operator(dynamics, "dynamics"))
+    if not callable(dynamics):
+        raise TypeError(f"dynamics must be a tensor, an operator, a module or a function, got {type(dynamics).__name__}")
+    return _Stationary(dynamics)

@@ -1,0 +1,16 @@
+from .adapters import FunctionOperator as FunctionOperator
+from .adapters import from_deepinv as from_deepinv
+from .adapters import from_linear_operator as from_linear_operator
+from .base import Operator as Operator
+from .dense import Dense as Dense
+from .fourier import Fourier as Fourier
+from .gaussian import Gaussian as Gaussian
+from .orthonormal_rows import Noiselet as Noiselet
+from .orthonormal_rows import PixelMask as PixelMask
+from .orthonormal_rows import Scrambled as Scrambled
+from .transforms import DCT as DCT
+from .transforms import Dictionary as Dictionary
+from .transforms import Identity as Identity
+from .transforms import Transform as Transform
+from .wavelets import DualTree as DualTree
+from .wavelets import Wavelet as Wavelet

@@ -1,0 +1,185 @@
+"""The operator interface, and composition."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_sparse_kf._checks import check_memory, check_shape, check_tensor, has_values
+from torch_sparse_kf._tensors import cast_like, divide, energy, per_sample, root, squared
+from torch_sparse_kf.operators import _random
+
+_POWER_ITERATIONS = 30
+_POWER_MARGIN = 1.05  # power iteration approaches the norm from below
+_PROBES = 16
+
+
+class Operator(nn.Module):
+    """A linear map `y = A x` with its exact adjoint, possibly different for each sample and frame.
+
+    `A(x)` maps `(..., *in_shape)` to `(..., *out_shape)` and `A.adjoint(y)` maps back. If each sample has its own
+    map, the last leading axis is the batch. `A.at(t)` is the map of frame `t`, and `A @ W` composes.
+    Results have the device and precision of the input. A subclass needs only `forward`.
+
+    Example:
+        >>> class Difference(Operator):
+        ...     def forward(self, x):
+        ...         return x[..., 1:] - x[..., :-1]
+        >>> Difference(3, 2).adjoint(torch.tensor([[1.0, 2.0]]))
+        tensor([[-1., -1.,  2.]])
+    """
+
+    is_complex: bool = False
+    """Whether a real input can give a complex output."""
+    batch: int | None = None
+    """The number of samples, if each has its own map."""
+    frames: int | None = None
+    """The number of frames, if the maps are a finite sequence."""
+
+    def __init__(self, in_shape: int | Sequence[int], out_shape: int | Sequence[int]) -> None:
+        super().__init__()
+        self.in_shape = check_shape("in_shape", in_shape)
+        self.out_shape = check_shape("out_shape", out_shape)
+        self._constants: dict[tuple[str, torch.device, torch.dtype], Tensor] = {}
+
+    @property
+    def in_size(self) -> int:
+        return math.prod(self.in_shape)
+
+    @property
+    def out_size(self) -> int:
+        return math.prod(self.out_shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """`A x`."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward")
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """`A^H y`; by autograd unless a subclass knows better."""
+        lead = self._leading("y", y, self.out_shape)
+        if self.batch is not None:
+            lead = torch.broadcast_shapes(lead, (self.batch,))
+        differentiable = torch.is_grad_enabled() and (y.requires_grad or self._is_learned())
+        dtype = y.dtype.to_complex() if self.is_complex else y.dtype
+        with torch.inference_mode(False), torch.enable_grad():
+            x = torch.zeros(*lead, *self.in_shape, dtype=dtype, device=y.device, requires_grad=True)
+            image = self(x)
+            return torch.autograd.grad(image, x, y.to(image.dtype).expand_as(image), create_graph=differentiable)[0]
+
+    def at(self, frame: int) -> "Operator":
+        """The map of one frame."""
+        return self
+
+    def norm(self, like: Tensor) -> Tensor:
+        """A bound on the spectral norm, `(B,)` or `(1,)`; by power iteration unless a subclass knows better."""
+        return self._derived("norm", like, lambda: self._power_norm(like))
+
+    def row_energy(self, like: Tensor) -> Tensor:
+        """Each row's squared norm, `(B, M)` or `(1, M)`; estimated from probes unless a subclass knows better."""
+
+        def estimate() -> Tensor:
+            return torch.stack([squared(self(self._probe(i, like))).flatten(1) for i in range(_PROBES)]).mean(0)
+
+        return self._derived("row_energy", like, estimate)
+
+    def matrix(self, like: Tensor) -> Tensor:
+        """The map as a tensor `(B, M, N)` or `(1, M, N)`. Do not write to it."""
+        rows, columns = self.out_size, self.in_size
+        advice = "use a matrix-free filter such as RWL1DF (rwl1-df)"
+        check_memory(f"a dense {rows} x {columns} operator", 4 * (self.batch or 1) * rows * columns, like, advice)
+        units = torch.eye(rows, dtype=like.dtype.to_real(), device=like.device).reshape(rows, 1, *self.out_shape)
+        return self.adjoint(units).reshape(rows, -1, columns).transpose(0, 1).conj().resolve_conj()
+
+    def __matmul__(self, inner: "Operator") -> "Operator":
+        return Composition(self, inner) if isinstance(inner, Operator) else NotImplemented
+
+    def extra_repr(self) -> str:
+        return f"{self.in_shape} -> {self.out_shape}"
+
+    def _leading(self, name: str, tensor: Tensor, shape: tuple[int, ...]) -> torch.Size:
+        """The axes before `shape`, after checking that the tensor fits."""
+        if tuple(check_tensor(name, tensor).shape[-len(shape) :]) != shape:
+            raise ValueError(f"{name} must have shape (..., {', '.join(map(str, shape))}), got {tuple(tensor.shape)}")
+        if not (tensor.is_floating_point() or tensor.is_complex()):
+            raise TypeError(f"{name} must be floating point or complex, got {tensor.dtype}")
+        lead = tensor.shape[: -len(shape)]
+        if self.batch is not None and lead and lead[-1] not in (1, self.batch):
+            raise ValueError(f"{name} must have a batch of {self.batch}, like the operator; got {lead[-1]}")
+        return lead
+
+    def _constant(self, name: str, like: Tensor) -> Tensor:
+        """The tensor attribute `name` on the device and in the precision of `like`.
+
+        Constants are not buffers, so `.half()` cannot round them and `.to()` cannot leave them stale.
+        """
+        value: Tensor = getattr(self, name)
+        if value.is_floating_point() or value.is_complex():
+            return self._cached(name, like, lambda: cast_like(value, like))
+        return self._cached(name, like, lambda: value.to(like.device))
+
+    def _derived(self, name: str, like: Tensor, compute: Callable[[], Tensor]) -> Tensor:
+        """A property of the map, kept only if no parameter or buffer could change it."""
+        changeable = next(self.parameters(), None) is not None or next(self.buffers(), None) is not None
+        return compute() if changeable else self._cached(name, like, compute)
+
+    def _cached(self, name: str, like: Tensor, compute: Callable[[], Tensor]) -> Tensor:
+        if not has_values(like):
+            return compute()
+        key = (name, like.device, like.dtype)
+        if key in self._constants:
+            return self._constants[key]
+        tracking = torch.is_grad_enabled()
+        # A tensor made in inference mode would break a later training step.
+        with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+            value = compute()
+            if value.is_inference():
+                value = value.clone()
+        if not value.requires_grad:
+            self._constants[key] = value
+        return value
+
+    def _is_learned(self) -> bool:
+        return any(tensor.requires_grad for tensor in (*self.parameters(), *self.buffers()))
+
+    def _probe(self, index: int, like: Tensor) -> Tensor:
+        """A fixed vector of unit-variance noise, `(1, *in_shape)`."""
+        position = torch.arange(self.in_size, device=like.device)
+        return _random.hashed_signs(position, index).to(like.dtype.to_real()).reshape(1, *self.in_shape)
+
+    def _power_norm(self, like: Tensor) -> Tensor:
+        x = self._probe(0, like) + 0.3 * self._probe(1, like) + 0.1
+        for _ in range(_POWER_ITERATIONS):
+            y = self(divide(x, per_sample(root(energy(x)), x)))
+            x = self.adjoint(divide(y, per_sample(root(energy(y)), y)))
+        return _POWER_MARGIN * root(energy(x))
+
+
+class Composition(Operator):
+    """`outer @ inner`. An inner output of the right size is reshaped to fit."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        if outer.in_size != inner.out_size:
+            raise ValueError(f"cannot compose: the right side gives {inner.out_shape}, the left takes {outer.in_shape}")
+        super().__init__(inner.in_shape, outer.out_shape)
+        self.outer, self.inner = outer, inner
+        self.is_complex = outer.is_complex or inner.is_complex
+        self.batch = outer.batch or inner.batch
+        self.frames = min(filter(None, (outer.frames, inner.frames)), default=None)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(_refit(self.inner(x), self.inner.out_shape, self.outer.in_shape))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(_refit(self.outer.adjoint(y), self.outer.in_shape, self.inner.out_shape))
+
+    def at(self, frame: int) -> Operator:
+        outer, inner = self.outer.at(frame), self.inner.at(frame)
+        return self if outer is self.outer and inner is self.inner else Composition(outer, inner)
+
+    def norm(self, like: Tensor) -> Tensor:
+        return self.outer.norm(like) * self.inner.norm(like)
+
+
+def _refit(tensor: Tensor, old: tuple[int, ...], new: tuple[int, ...]) -> Tensor:
+    return tensor if old == new else tensor.reshape(*tensor.shape[: -len(old)], *new)

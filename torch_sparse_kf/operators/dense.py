@@ -1,0 +1,109 @@
+"""Matrices as operators."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect
+from torch_sparse_kf._tensors import cast_like, divide, energy, per_sample, root, squared
+from torch_sparse_kf.operators.base import Operator
+
+_LARGEST_GRAM = 256
+_SQUARINGS = 4
+
+
+class Dense(Operator):
+    """`y = A x` for a matrix `(M, N)`, `(T, M, N)`, `(B, 1, M, N)` or `(B, T, M, N)`.
+
+    Tensors are wrapped in this automatically. Use it yourself to give the signal a shape, or to learn the matrix
+    by passing an `nn.Parameter`.
+
+    Example:
+        >>> A = Dense(torch.ones(5, 12), shape=(3, 4))
+        >>> A(torch.ones(2, 3, 4)).shape
+        torch.Size([2, 5])
+    """
+
+    weight: Tensor
+
+    def __init__(self, matrix: Tensor, shape: int | Sequence[int] | None = None) -> None:
+        if not 2 <= check_tensor("matrix", matrix).ndim <= 4 or matrix.numel() == 0:
+            raise ValueError(f"A must have shape (M,N), (T,M,N), (B,1,M,N) or (B,T,M,N), got {tuple(matrix.shape)}")
+        super().__init__(matrix.shape[-1] if shape is None else shape, matrix.shape[-2])
+        if self.in_size != matrix.shape[-1]:
+            raise ValueError(f"shape {self.in_shape} must hold one entry for each of A's {matrix.shape[-1]} columns")
+        if free_to_inspect(matrix):
+            check_finite("A", matrix)
+        if isinstance(matrix, nn.Parameter):
+            self.weight = matrix
+        else:
+            self.register_buffer("weight", matrix)
+        self.is_complex = matrix.is_complex()
+        self.batch = matrix.shape[0] if matrix.ndim == 4 and matrix.shape[0] > 1 else None
+        self.frames = matrix.shape[-3] if matrix.ndim > 2 and matrix.shape[-3] > 1 else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        lead = self._leading("x", x, self.in_shape)
+        return _multiply(x.reshape(*lead, self.in_size), self.matrix(x).mT)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self._leading("y", y, self.out_shape)
+        return _multiply(y.conj(), self.matrix(y)).conj().resolve_conj().unflatten(-1, self.in_shape)
+
+    def at(self, frame: int) -> Operator:
+        if self.frames is None:
+            return self
+        if not 0 <= frame < self.frames:
+            raise ValueError(f"the matrices cover {self.frames} frames, but frame {frame} was asked for")
+        return Dense(self.weight.narrow(-3, frame, 1), self.in_shape)
+
+    def matrix(self, like: Tensor) -> Tensor:
+        return cast_like(self.weight[(None,) * (4 - self.weight.ndim)][:, 0], like)
+
+    def row_energy(self, like: Tensor) -> Tensor:
+        return squared(self.matrix(like)).sum(-1)
+
+    def norm(self, like: Tensor) -> Tensor:
+        if min(self.in_size, self.out_size) > _LARGEST_GRAM:
+            return self._power_norm(like)
+        matrix = self.matrix(like)
+        # |G^p|_F^(1/p) bounds the Gram matrix's largest eigenvalue tightly, with no factorisation or host round trip.
+        bound = root(energy(matrix))
+        matrix = divide(matrix, per_sample(bound, matrix))
+        gram = matrix @ matrix.mH if self.out_size <= self.in_size else matrix.mH @ matrix
+        for squaring in range(_SQUARINGS + 1):
+            gram = gram @ gram if squaring else gram
+            size = energy(gram)
+            size = torch.where(size > 0, size, 1).sqrt()
+            gram = gram / per_sample(size, gram)
+            bound = bound * size ** (0.5 ** (squaring + 1))
+        return bound
+
+
+def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:
+    """Row vectors `(..., B, K)` times matrices `(B, K, L)` or `(1, K, L)`, in the rows' precision."""
+    if rows.is_complex() and not matrices.is_complex():
+        return torch.complex(_multiply(rows.real, matrices), _multiply(rows.imag, matrices))
+    rows = rows.to(matrices.dtype)
+    if len(matrices) == 1:
+        return (rows @ matrices[0]).to(rows.dtype)
+    lead = torch.broadcast_shapes(rows.shape[:-1], matrices.shape[:1])
+    by_sample = rows.expand(*lead, -1).reshape(-1, lead[-1], rows.shape[-1]).transpose(0, 1)
+    return (by_sample @ matrices).transpose(0, 1).reshape(*lead, -1).to(rows.dtype)
+
+
+def as_operator(A: Operator | Tensor, name: str = "A") -> Operator:
+    """An operator for a sequence: a 3-D tensor is `(T, M, N)`."""
+    if isinstance(A, Operator):
+        return A
+    if not isinstance(A, Tensor):
+        raise TypeError(f"{name} must be an Operator or a torch.Tensor, got {type(A).__name__}")
+    return Dense(A)
+
+
+def as_frame_operator(A: Operator | Tensor, name: str = "A") -> Operator:
+    """An operator for one frame: a 3-D tensor is `(B, M, N)`."""
+    if isinstance(A, Tensor) and A.ndim not in (2, 3):
+        raise ValueError(f"{name} must have shape (M,N) or (B,M,N) for one frame, got {tuple(A.shape)}")
+    return as_operator(A[:, None] if isinstance(A, Tensor) and A.ndim == 3 else A, name)

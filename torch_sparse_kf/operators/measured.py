@@ -1,0 +1,64 @@
+"""Pairing one frame's measurements with its operator: shapes, precision and missing entries."""
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect
+from torch_sparse_kf._tensors import working_dtype
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.dense import Dense, as_frame_operator
+
+
+class Masked(Operator):
+    """An operator whose rows are zero where `observed` `(B, M)` is false."""
+
+    def __init__(self, inner: Operator, observed: Tensor) -> None:
+        super().__init__(inner.in_shape, inner.out_shape)
+        self.inner, self.observed = inner, observed
+        self.is_complex = inner.is_complex
+        self.batch = len(observed) if len(observed) > 1 else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.inner(x) * self.observed
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(y * self.observed)
+
+    def norm(self, like: Tensor) -> Tensor:
+        return self.inner.norm(like)
+
+    def row_energy(self, like: Tensor) -> Tensor:
+        return self.inner.row_energy(like) * self.observed
+
+    def matrix(self, like: Tensor) -> Tensor:
+        return self.inner.matrix(like) * self.observed[..., None]
+
+
+def observed_rows(y: Tensor, A: Operator) -> Tensor:
+    """Which measurements are present, boolean `(B, M)`."""
+    return A.observed if isinstance(A, Masked) else torch.ones_like(y, dtype=torch.bool)
+
+
+def checked_frame(y: Tensor, A: Operator | Tensor) -> tuple[Tensor, Operator]:
+    """Check that `y` `(B, M)` fits `A`, and give `y` the dtype in which the signal is estimated."""
+    check_tensor("y", y)
+    A = as_frame_operator(A)
+    if y.ndim != 2 or y.shape[1:] != A.out_shape or len(y) == 0:
+        raise ValueError(f"y must have shape (B, {', '.join(map(str, A.out_shape))}) to fit A, got {tuple(y.shape)}")
+    if A.batch not in (None, len(y)):
+        raise ValueError(f"A holds matrices for {A.batch} samples, but y has a batch of {len(y)}")
+    if free_to_inspect(y):
+        check_finite("y", y, allow_nan=True)
+    dtype = working_dtype(y, A.weight) if isinstance(A, Dense) else working_dtype(y)
+    y = y.to(dtype.to_complex() if A.is_complex else dtype).resolve_conj()
+    if isinstance(A, Dense) and (A.weight.dtype.to_real() != dtype.to_real() or A.weight.device != y.device):
+        A = Dense(A.matrix(y)[:, None], A.in_shape)  # cast once, not at every product
+    return y, A
+
+
+def without_missing(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
+    """Turn each NaN of `y` into a zero measured by a zero row, before any arithmetic can spread it."""
+    observed = y.isfinite()
+    if free_to_inspect(y) and observed.all():
+        return y, A
+    return torch.where(observed, y, 0), Masked(A, observed)

@@ -1,0 +1,129 @@
+"""Sparsifying transforms `x = W z`: the interface, identity, DCT and learnable dictionary."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_sparse_kf._checks import check_count, check_finite, check_shape, check_tensor
+from torch_sparse_kf._tensors import cast_like, divide, root, squared
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.dense import Dense
+
+
+class Transform(Operator):
+    """A synthesis operator from coefficients `(..., K)` to signals `(..., *shape)`; its adjoint is the analysis.
+
+    Unless a subclass overrides `norm` and `is_parseval`, it promises `W W^H = I`.
+    """
+
+    is_parseval: bool = True
+
+    def norm(self, like: Tensor) -> Tensor:
+        return like.new_ones(1, dtype=like.dtype.to_real())
+
+    def magnitude(self, z: Tensor) -> Tensor:
+        """The size of each coefficient, from which reweighted filters set their weights."""
+        return z.abs()
+
+    def subbands(self, like: Tensor) -> Tensor:
+        """The subband of each coefficient, integer `(K,)`."""
+        return torch.zeros(self.in_size, dtype=torch.long, device=like.device)
+
+
+class Identity(Transform):
+    """`x = z`, reshaped.
+
+    Example:
+        >>> Identity((2, 3))(torch.zeros(4, 6)).shape
+        torch.Size([4, 2, 3])
+    """
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        super().__init__(math.prod(check_shape("shape", shape)), shape)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return z.reshape(*self._leading("z", z, self.in_shape), *self.out_shape)
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        return x.reshape(*self._leading("x", x, self.out_shape), self.in_size)
+
+
+class DCT(Transform):
+    """The orthonormal DCT-II along every axis: `z_k = c_k sum_n x_n cos(pi k (2n + 1) / 2N)`.
+
+    Example:
+        >>> DCT(4).adjoint(torch.ones(1, 4)).round().abs()
+        tensor([[2., 0., 0., 0.]])
+    """
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        super().__init__(math.prod(check_shape("shape", shape)), shape)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self._along_axes(z.reshape(*self._leading("z", z, self.in_shape), *self.out_shape), inverse=True)
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        lead = self._leading("x", x, self.out_shape)
+        return self._along_axes(x, inverse=False).reshape(*lead, self.in_size)
+
+    def _along_axes(self, x: Tensor, *, inverse: bool) -> Tensor:
+        if x.is_complex():
+            return torch.complex(self._along_axes(x.real, inverse=inverse), self._along_axes(x.imag, inverse=inverse))
+        result = x.to(torch.promote_types(x.dtype, torch.float32))
+        for size in reversed(self.out_shape):
+            k = torch.arange(size, dtype=result.dtype, device=x.device)
+            phase = torch.polar(((1 + (k > 0).to(k.dtype)) / size).sqrt(), -math.pi / (2 * size) * k)
+            if inverse:
+                result = torch.fft.fft(result * phase, 2 * size).real[..., :size]
+            else:
+                result = (torch.fft.rfft(result, 2 * size)[..., :size] * phase).real
+            result = result.movedim(-1, -len(self.out_shape))
+        return result.to(x.dtype)
+
+
+class Dictionary(Transform):
+    """A learnable dictionary `x = sum_k z_k d_k / |d_k|`.
+
+    Args:
+        shape: The signal's shape, with `N` entries.
+        atoms: The first atoms as columns `(N, K)`, or their number `K`, to start from an oversampled DCT.
+
+    Example:
+        >>> Dictionary(8, atoms=16)(torch.zeros(2, 16)).shape
+        torch.Size([2, 8])
+    """
+
+    is_parseval = False
+
+    def __init__(self, shape: int | Sequence[int], atoms: int | Tensor) -> None:
+        size = math.prod(check_shape("shape", shape))
+        if isinstance(atoms, int):
+            check_count("atoms", atoms)
+            atoms = torch.cos(math.pi / max(atoms, size) * torch.outer(torch.arange(size) + 0.5, torch.arange(atoms)))
+        if check_tensor("atoms", atoms).ndim != 2 or len(atoms) != size:
+            raise ValueError(f"atoms must have shape ({size}, K), got {tuple(atoms.shape)}")
+        check_finite("atoms", atoms)
+        super().__init__(atoms.shape[1], shape)
+        self.atoms = nn.Parameter(atoms.detach().to(torch.promote_types(atoms.dtype, torch.float32), copy=True))
+        self.is_complex = atoms.is_complex()
+
+    def matrix(self, like: Tensor) -> Tensor:
+        atoms = cast_like(self.atoms, like)
+        return divide(atoms, root(squared(atoms).sum(0)))[None]
+
+    def forward(self, z: Tensor) -> Tensor:
+        self._leading("z", z, self.in_shape)
+        atoms = self.matrix(z)[0]
+        dtype = torch.promote_types(z.dtype, atoms.dtype)
+        return (z.to(dtype) @ atoms.mT.to(dtype)).to(dtype).unflatten(-1, self.out_shape)
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        flat = x.reshape(*self._leading("x", x, self.out_shape), self.out_size)
+        atoms = self.matrix(x)[0]
+        dtype = torch.promote_types(x.dtype, atoms.dtype)
+        return (flat.to(dtype) @ atoms.conj().to(dtype)).to(dtype)
+
+    def norm(self, like: Tensor) -> Tensor:
+        return Dense(self.matrix(like)).norm(like)

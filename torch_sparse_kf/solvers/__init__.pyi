@@ -1,0 +1,11 @@
+from .problem import Problem as Problem
+from .problem import Solution as Solution
+from .problem import Solver as Solver
+from .proximal_gradient import FISTA as FISTA
+from .proximal_gradient import ISTA as ISTA
+from .proximal_gradient import fista as fista
+from .proximal_gradient import ista as ista
+from .homotopy_solver import Homotopy as Homotopy
+from .homotopy_solver import homotopy as homotopy
+from .sparse_bayes import fmlm as fmlm
+from .subspace_pursuit import bsp as bsp

@@ -1,0 +1,179 @@
+"""The weighted l1 problem, its solution, and the solver interface."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_sparse_kf._checks import check_finite, check_positive, check_tensor
+from torch_sparse_kf._tensors import cast_like, divide, energy, inner, per_sample
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import checked_frame, without_missing
+from torch_sparse_kf.operators.transforms import Identity, Transform
+
+
+def soft_threshold(z: Tensor, threshold: Tensor) -> Tensor:
+    """Shrink each modulus by `threshold`, with finite gradients at zero."""
+    if z.is_complex():
+        return z.sgn() * torch.relu(z.abs() - threshold)
+    return z - torch.maximum(torch.minimum(z, threshold), -threshold)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A batch of problems in the coefficients `z` `(B, K)`:
+
+        minimise  1/2 |y - A W z|^2 + sum_i weights_i |z_i| + kappa/2 |W z - prediction|^2 + sum_i pull |z_i - anchor_i|
+
+    The last two terms are optional. `y` is `(B, M)` and finite, `weights` broadcasts to `(B, K)`, `kappa` and `pull`
+    are `(B, 1)`, `prediction` is `(B, *shape)` and `anchor` is `(B, K)`.
+
+    Example:
+        >>> problem = Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)
+        >>> problem.objective(torch.tensor([[2.0, 0.0]]))
+        tensor([2.6250])
+    """
+
+    A: Operator
+    y: Tensor
+    weights: Tensor
+    W: Transform
+    kappa: Tensor | None = None
+    prediction: Tensor | None = None
+    pull: Tensor | None = None
+    anchor: Tensor | None = None
+
+    @classmethod
+    def of(cls, A: Operator | Tensor, y: Tensor, lam: float | Tensor) -> Self:
+        """Check a user's arguments and pose `1/2 |y - A z|^2 + sum_i lam_i |z_i|`. NaN in `y` is missing."""
+        y, A = checked_frame(y, A)
+        check_finite("y", y, allow_nan=True)
+        check_positive("lam", lam, allow_zero=True)
+        weights = cast_like(lam, y) if isinstance(lam, Tensor) else y.new_full((), lam, dtype=y.dtype.to_real())
+        y, A = without_missing(y, A)
+        return cls(A, y, broadcast_weights("lam", weights, len(y), A.in_size), Identity(A.in_shape))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """`(B, K)`."""
+        return len(self.y), self.W.in_size
+
+    def start(self, z: Tensor | None) -> Tensor:
+        """The checked warm start, or zeros."""
+        if z is None:
+            return self.y.new_zeros(self.shape)
+        if tuple(check_tensor("start", z).shape) != self.shape:
+            raise ValueError(f"start must have shape {self.shape}, got {tuple(z.shape)}")
+        return z.to(self.y)
+
+    def gradient(self, z: Tensor) -> Tensor:
+        """The gradient of the quadratic terms, `(B, K)`."""
+        x = self.W(z)
+        gradient = self.A.adjoint(self.A(x) - self.y)
+        if self.kappa is not None and self.prediction is not None:
+            gradient = torch.addcmul(gradient, per_sample(self.kappa, x), x - self.prediction)
+        return self.W.adjoint(gradient)
+
+    def curvature(self, direction: Tensor) -> Tensor:
+        """The Hessian of the quadratic terms times `direction`."""
+        x = self.W(direction)
+        product = self.A.adjoint(self.A(x))
+        return self.W.adjoint(product if self.kappa is None else product + per_sample(self.kappa, x) * x)
+
+    def step_size(self) -> Tensor:
+        """One over a Lipschitz constant of the gradient, `(B, 1)`."""
+        lipschitz = self.A.norm(self.y)[:, None].square()
+        lipschitz = lipschitz if self.kappa is None else lipschitz + self.kappa
+        lipschitz = lipschitz * self.W.norm(self.y)[:, None].square()
+        return (1 / torch.where(lipschitz > 0, lipschitz, 1)).expand(len(self.y), 1)
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        """The proximal map of `step` times the l1 terms."""
+        threshold = step * self.weights
+        if self.pull is None or self.anchor is None:
+            return soft_threshold(z, threshold)
+        # Two kinks: the answer is the anchor, held between the solutions for the pull's two signs.
+        pull = step * self.pull
+        low, high = soft_threshold(z - pull, threshold), soft_threshold(z + pull, threshold)
+        return torch.maximum(torch.minimum(self.anchor, high), low)
+
+    def objective(self, z: Tensor) -> Tensor:
+        """The value being minimised, `(B,)`."""
+        return self._quadratic(z) + self._penalty(z).sum(1)
+
+    def gap(self, z: Tensor) -> Tensor:
+        """The duality gap divided by the objective, `(B,)`: a bound on how far `z` is from optimal.
+
+        No scaled residual is dual feasible where a weight is zero. There the bound assumes that the optimal
+        coefficient is no larger than the largest one in `z`, or than one gradient step.
+        """
+        correlation, quadratic, penalty = -self.gradient(z), self._quadratic(z), self._penalty(z).sum(1)
+        size = correlation.abs()
+        limit = self.weights if self.pull is None else self.weights + self.pull
+        shrink = 1 / divide(size, limit).amax(1).clamp(min=1)
+        gap = quadratic * (1 - shrink).square() + penalty - shrink * inner(correlation, z)
+        if self.pull is not None and self.anchor is not None:
+            at_anchor = shrink[:, None] * correlation * self.anchor - self.weights * self.anchor.abs()
+            gap = gap + torch.maximum(at_anchor, -self.pull * self.anchor.abs()).sum(1)
+        free = size * (limit == 0)
+        reach = torch.maximum(z.abs().amax(1), free.amax(1) / self._typical_curvature(correlation))
+        return divide((gap + shrink * reach * free.sum(1)).clamp(min=0), quadratic + penalty)
+
+    def as_matrix(self) -> tuple[Tensor, Tensor]:
+        """`(D, b)` such that the quadratic terms are `1/2 |b - D z|^2`; `D` is `(B, rows, K)` or `(1, rows, K)`."""
+        matrix = (self.A if isinstance(self.W, Identity) else self.A @ self.W).matrix(self.y).to(self.y.dtype)
+        if self.kappa is None or self.prediction is None:
+            return matrix, self.y
+        weight = self.kappa.sqrt().expand(len(self.y), 1)
+        rows = weight[..., None] * self.W.matrix(self.y)
+        stacked = torch.cat([matrix.expand(len(rows), -1, -1), rows.to(matrix.dtype)], 1)
+        return stacked, torch.cat([self.y, weight * self.prediction.flatten(1)], 1)
+
+    def _typical_curvature(self, like: Tensor) -> Tensor:
+        mean = self.A.row_energy(like).sum(1)
+        return torch.where(mean > 0, mean, 1)
+
+    def _quadratic(self, z: Tensor) -> Tensor:
+        x = self.W(z)
+        total = energy(self.A(x) - self.y)
+        if self.kappa is not None and self.prediction is not None:
+            total = total + self.kappa[:, 0] * energy(x - self.prediction)
+        return total / 2
+
+    def _penalty(self, z: Tensor) -> Tensor:
+        penalty = self.weights * z.abs()
+        return penalty if self.pull is None or self.anchor is None else penalty + self.pull * (z - self.anchor).abs()
+
+
+def broadcast_weights(name: str, weights: Tensor, batch: int, size: int) -> Tensor:
+    """Check that `weights` fits `(batch, size)`, and give it two axes."""
+    fitted = weights[(None,) * max(0, 2 - weights.ndim)]
+    if fitted.ndim != 2 or fitted.shape[0] not in (1, batch) or fitted.shape[1] not in (1, size):
+        raise ValueError(f"{name} must be a number or broadcast to ({batch}, {size}), got {tuple(weights.shape)}")
+    return fitted
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solver's answer, with a status for each sample.
+
+    Attributes:
+        z: The coefficients, `(B, K)`.
+        converged: Whether the tolerance was met, `(B,)`; `None` from a fixed-length solver, which has none.
+        iterations: Iterations, layers or path steps taken, `(B,)`.
+        gap: The relative duality gap, `(B,)`; `None` from a fixed-length solver (`Problem.gap` computes it).
+    """
+
+    z: Tensor
+    converged: Tensor | None
+    iterations: Tensor
+    gap: Tensor | None
+
+
+class Solver(nn.Module):
+    """Solves a `Problem` from a warm start. Every l1 filter takes any solver."""
+
+    def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
+        """Solve from `start` `(B, K)`, or from zero."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward")

@@ -1,0 +1,122 @@
+"""What a filter carries from one frame to the next."""
+
+import dataclasses
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Self, dataclass_transform
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._files import PathLike, atomic_output
+from torch_sparse_kf._tensors import per_sample
+
+_FORMAT = "torch-sparse-kf state"
+_VERSION = 1
+_STATE_TYPES: dict[str, type["State"]] = {}
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class _Frozen:
+    """Makes every subclass a frozen dataclass that `torch.compile` and `torch.export` see through."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
+        torch.export.register_dataclass(cls, serialized_type_name=f"{cls.__module__}.{cls.__qualname__}")
+        _STATE_TYPES[cls.__name__] = cls  # type: ignore[assignment]
+
+
+class State(_Frozen):
+    """An immutable filter state. A subclass adds fields by annotating them: batch-first tensors, numbers or `None`.
+
+    Attributes:
+        x: The newest estimate, `(B, *shape)`.
+        frame: The number of frames seen, which is the index of the next one.
+        memory: What the dynamics remember, if anything.
+        converged: Whether the last update met its solver's tolerance, `(B,)`; `None` if it has none.
+
+    Example:
+        >>> State(x=torch.zeros(2, 5)).to(torch.float64).x.dtype
+        torch.float64
+    """
+
+    x: Tensor
+    frame: int = 0
+    memory: Tensor | None = None
+    converged: Tensor | None = None
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return type(self)(**(self._fields() | changes))
+
+    def detach(self) -> Self:
+        """A copy cut from the autograd graph."""
+        return self._map(Tensor.detach)
+
+    def to(self, target: torch.device | str | torch.dtype) -> Self:
+        """A copy on another device, or in another precision; real, complex and integer fields keep their kind."""
+        if not isinstance(target, torch.dtype):
+            return self._map(lambda field: field.to(target))
+        real = target.to_real()
+
+        def convert(field: Tensor) -> Tensor:
+            if field.is_complex():
+                return field.to(real.to_complex())
+            return field.to(real) if field.is_floating_point() else field
+
+        return self._map(convert)
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned safetensors file, which `Tracker.load_state` reads."""
+        fields = self._fields()
+        tensors = {name: field.detach().cpu() for name, field in fields.items() if isinstance(field, Tensor)}
+        header = {
+            "version": _VERSION,
+            "type": type(self).__name__,
+            "plain": {name: field for name, field in fields.items() if name not in tensors},
+            "complex": [name for name, field in tensors.items() if field.is_complex()],
+        }
+        stored = {
+            name: (torch.view_as_real(field.resolve_conj()) if field.is_complex() else field).contiguous().clone()
+            for name, field in tensors.items()
+        }
+        with atomic_output(path) as temporary:
+            safetensors.torch.save_file(stored, temporary, {_FORMAT: json.dumps(header)})
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        fields = self._fields().items()
+        return self.replace(**{name: function(field) for name, field in fields if isinstance(field, Tensor)})
+
+
+def select(chosen: Tensor, first: State, otherwise: State) -> State:
+    """Samples of `first` where `chosen` `(B,)` holds, and of `otherwise` elsewhere."""
+    merged = {}
+    for name, fallback in otherwise._fields().items():
+        field = getattr(first, name)
+        if isinstance(field, Tensor) and isinstance(fallback, Tensor) and field is not fallback:
+            merged[name] = torch.where(per_sample(chosen, fallback), field, fallback)
+    return otherwise.replace(**merged)
+
+
+def load_state(path: PathLike) -> State:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"{path}: no such file")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})[_FORMAT])
+        fields = safetensors.torch.load_file(path)
+    except (safetensors.SafetensorError, KeyError, ValueError) as error:
+        raise ValueError(f"{path} is not a tracker state written by State.save") from error
+    if header["version"] > _VERSION:
+        raise ValueError(f"{path} has state format {header['version']}; upgrade torch-sparse-kf to read it")
+    if header["type"] not in _STATE_TYPES:
+        raise ValueError(f"{path} holds a {header['type']}, which belongs to another filter")
+    fields = {name: field.clone() for name, field in fields.items()}  # let go of the mapped file
+    fields.update({name: torch.view_as_complex(fields[name]) for name in header["complex"]})
+    return _STATE_TYPES[header["type"]](**fields, **header["plain"])
