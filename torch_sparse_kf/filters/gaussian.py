@@ -1,0 +1,163 @@
+"""Gaussian beliefs, as the Kalman filters share them.
+
+A covariance is carried as a root `U` `(B, K, N)` with `P = U^H U`, so no rounding can make it indefinite.
+A noise variance has three axes: `(B, 1, 1)` or `(B, 1, N)` for a diagonal, `(B, N, N)` for a matrix.
+Any `B` may be 1, for something that all samples share.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from torch_sparse_kf._checks import check_finite, check_memory, free_to_inspect
+from torch_sparse_kf._kernels import kalman as kernels
+from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels
+from torch_sparse_kf._tensors import squared
+from torch_sparse_kf.constant import Constant
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.scale import Scale
+
+_LARGEST_FOR_KERNEL = 384  # beyond this the work leaves the cache, and LAPACK is as fast
+_MOST_WORK_ON_CPU = 10**12  # multiply-adds a frame and sample: a minute or so
+_POWER_MEMORY = 0.8
+_ADVICE = "use a filter without a covariance, such as RWL1DF (rwl1-df)"
+
+
+class Variance(Constant):
+    """A `Constant` that is a number, a vector `(N,)`, or a covariance matrix `(N, N)` or `(B, N, N)`."""
+
+    def __init__(self, name: str, value: float | Tensor | None, *, allow_zero: bool = False) -> None:
+        matrix = value if isinstance(value, Tensor) and value.ndim > 1 else None
+        super().__init__(name, value if matrix is None else None, allow_zero=allow_zero)
+        self.name = name
+        if matrix is not None:
+            matrix = matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double()
+            _check_covariance(name, matrix.detach(), allow_zero)
+            self._rounding = torch.finfo(matrix.dtype).eps
+            del self.value
+            self.value = matrix if isinstance(matrix, nn.Parameter) else nn.Buffer(matrix, persistent=False)
+
+    def of(self, like: Tensor, default: Tensor | None) -> Tensor:
+        """The variance, with three axes, of vectors like `like` `(B, N)`. The default is `(B, 1)`."""
+        if self.value is None:
+            return self(like, default)[..., None]
+        value, (batch, size) = self(like), like.shape
+        if tuple(value.shape) not in ((), (1,), (size,), (size, size), (1, size, size), (batch, size, size)):
+            expected = f"a number, ({size},), ({size}, {size}) or ({batch}, {size}, {size})"
+            raise ValueError(f"{self.name} must be {expected}, got {tuple(value.shape)}")
+        if value.ndim < 2:
+            return value.reshape(1, 1, -1)
+        if value.is_complex() and not like.is_complex():
+            raise ValueError(f"{self.name} is complex but y and A are real; pass a complex y")
+        return _lifted(value.reshape(-1, size, size), max(self._rounding, torch.finfo(value.dtype).eps))
+
+
+def _lifted(matrix: Tensor, rounding: float) -> Tensor:
+    """The Hermitian part, with the diagonal raised past the rounding that leaves a singular matrix indefinite."""
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    return (matrix + matrix.mH) / 2 + torch.diag_embed(matrix.shape[-1] * rounding * diagonal.real)
+
+
+def _check_covariance(name: str, matrix: Tensor, allow_zero: bool) -> None:
+    if matrix.ndim > 3 or matrix.shape[-1] != matrix.shape[-2] or matrix.numel() == 0:
+        raise ValueError(f"{name} must be a number, a vector or a square matrix, got shape {tuple(matrix.shape)}")
+    check_finite(name, matrix)
+    rounding = torch.finfo(matrix.dtype).eps
+    matrix = widened(matrix)
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1).real
+    symmetric = (matrix - matrix.mH).abs().max() <= rounding**0.5 * diagonal.max()
+    empty = (matrix == 0).all(-1) & allow_zero
+    if not symmetric or torch.linalg.cholesky_ex(_lifted(matrix, rounding) + torch.diag_embed(empty)).info.any():
+        raise ValueError(f"{name} must be symmetric and positive {'semi-' if allow_zero else ''}definite")
+
+
+def check_size(who: str, elements: int, work: int, like: Tensor) -> None:
+    """Refuse matrices of so many `elements` in all, or so much `work` a frame and sample, that waiting is hopeless."""
+    # An update holds about six such matrices at once, in double precision.
+    check_memory(who, 6 * elements, widened(like.new_empty(0)), _ADVICE)
+    if like.device.type == "cpu" and work > _MOST_WORK_ON_CPU:
+        raise MemoryError(f"{who} is too large for a CPU, at {work:.0e} operations a frame; {_ADVICE}")
+
+
+def running_power(power: Tensor, y: Tensor, A: Operator) -> Tensor:
+    """Move `power` `(B, 2)`, a signal entry's mean square and the noise variance to assume, towards this frame's.
+
+    It stays zero until a frame has a size, and dropped or all-zero frames leave it as it is.
+    """
+    scale = Scale.of(y, A)
+    current = torch.cat([scale.signal, scale.noise_var], 1)
+    blended = torch.where(power > 0, torch.lerp(current, power, _POWER_MEMORY), current)
+    return torch.where((y != 0).any(1, keepdim=True), blended, power)
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """In double precision, where the device has it. A product of two single-precision roots is then exact."""
+    if tensor.device.type == "mps":
+        return tensor
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+
+
+def as_matrix(variance: Tensor, size: int) -> Tensor:
+    """A three-axis variance as `(B, size, size)`."""
+    return variance if variance.shape[1] == size else torch.diag_embed(variance[:, 0].expand(-1, size))
+
+
+def add_variances(first: Tensor, second: Tensor, size: int) -> Tensor:
+    """The sum of two three-axis variances, diagonal if both are."""
+    return first + second if first.shape[1] == second.shape[1] else as_matrix(first, size) + as_matrix(second, size)
+
+
+def unexpanded(root: Tensor) -> Tensor:
+    """`root[:1]` if every sample has the same root, so that the batch pays for one."""
+    if len(root) == 1 or not free_to_inspect(root):
+        return root
+    # Saving or casting a state turns one root into equal copies.
+    shared = root.stride(0) == 0 or (not root.requires_grad and torch.equal(root[1:], root[:-1]))
+    return root[:1] if shared else root
+
+
+def times(rows: Tensor, matrices: Tensor) -> Tensor:
+    """`rows @ matrices`, as one large product if the matrix is shared."""
+    return rows @ (matrices[0] if len(matrices) == 1 else matrices)
+
+
+def condition(root: Tensor, process: Tensor, matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Measure `y = matrix x + noise`, where `x` has the covariance `P = root^H root + process`.
+
+    One Cholesky factorisation of the joint covariance of `(y, x)` gives the whole update, with no subtraction that
+    could leave the result indefinite. `P` and the noise may be singular.
+
+    Returns:
+        The transposed gain `(B, M, N)`, so that the mean moves by `innovation @ gain`, and the upper triangular root
+        of the new covariance, `(B, N, N)`.
+    """
+    inputs, (M, N) = (root, process, matrix, noise), matrix.shape[1:]
+    batch = max(len(root), len(process), len(matrix), len(noise))
+    precision = torch.finfo(root.dtype if root.device.type == "mps" else torch.float64)
+    # Each pivot is raised by the rounding error it may hold. Below `floor`, underflow has made it meaningless.
+    slack, floor = 2 * (M + N) * precision.eps, precision.tiny / precision.eps
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    if not tracked and M + N <= _LARGEST_FOR_KERNEL and use_kernels(root):
+        gain, new_root = root.new_empty(batch, M, N), root.new_empty(batch, N, N)
+        arrays = (as_array(tensor.to(root.dtype)) for tensor in inputs)
+        run_split(kernels.condition, batch, (M + N) ** 3, *arrays, slack, floor, gain.numpy(), new_root.numpy())
+        return gain, new_root
+
+    wide, matrix = widened(root), widened(matrix.to(root.dtype))
+    prior, noise = wide.mH @ wide + as_matrix(process, N), as_matrix(noise, M)
+    cross = matrix @ prior
+    blocks = [block.expand(batch, -1, -1) for block in (cross @ matrix.mH + noise, cross, cross.mH, prior)]
+    joint = torch.cat([torch.cat(blocks[:2], 2), torch.cat(blocks[2:], 2)], 1)
+    variances = blocks[3].diagonal(dim1=1, dim2=2).real
+    reach = torch.cat([(squared(matrix) * variances[:, None]).sum(2) + noise.diagonal(0, 1, 2).real, variances], 1)
+    alive = reach > floor
+    lifted = joint + torch.diag_embed(torch.where(alive, slack * reach, 1))
+    factor, failed = torch.linalg.cholesky_ex(lifted, upper=True)
+    # Only a learned matrix that has left the positive cone can fail, and it must not do so silently.
+    factor = torch.where(failed[:, None, None] > 0, torch.nan, factor)
+    gain = torch.linalg.solve_triangular(factor[:, :M, :M], factor[:, :M, M:], upper=True)
+    return gain.conj().resolve_conj().to(root.dtype), (factor[:, M:, M:] * alive[:, M:, None]).to(root.dtype)
+
+
+def corrected(mean: Tensor, innovation: Tensor, gain: Tensor) -> Tensor:
+    """The mean `(B, ...)` after an innovation `(B, M)`, with the gain that `condition` returns."""
+    return mean + times(innovation[:, None], gain).reshape(mean.shape)

@@ -1,0 +1,119 @@
+"""The Kalman filter, in square-root form."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._tensors import squared
+from torch_sparse_kf.dynamics import DynamicsLike
+from torch_sparse_kf.filters import gaussian
+from torch_sparse_kf.filters.base import Filter
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import Masked
+from torch_sparse_kf.state import State
+
+
+class KalmanState(State):
+    """A Gaussian belief with mean `x`.
+
+    Attributes:
+        root: `U` with `covariance = U^H U`, `(B, N, N)`.
+        power: The sizes that default variances follow, `(B, 2)`; zero until a frame has been measured.
+    """
+
+    root: Tensor
+    power: Tensor
+
+    @property
+    def covariance(self) -> Tensor:
+        """The covariance of the flattened signal, `(B, N, N)`."""
+        product = self.root.mH @ self.root
+        return (product + product.mH) / 2
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance of each entry, `(B, *shape)`."""
+        return squared(self.root).sum(1).reshape(self.x.shape)
+
+
+class KalmanFilter(Filter[KalmanState]):
+    """The exact posterior of a linear Gaussian model, real or circular complex:
+
+        x_t = F_t x_{t-1} + w_t,  w_t ~ N(0, Q);      y_t = A_t x_t + v_t,  v_t ~ N(0, R)
+
+    Nonlinear dynamics are linearised at each estimate. Each variance is a number, a vector of the diagonal, or a
+    matrix, `(N, N)` or `(B, N, N)` (for `R`, `M` by `M`), and may be singular. A frame costs about `(N + M)^3`;
+    samples share that cost while they share `A`, `F` and all three variances and miss no measurement.
+
+    Args:
+        process_var: `Q`; by default a tenth of the signal's mean square.
+        noise_var: `R`; by default 30 dB below the measurements.
+        initial_var: The covariance before the first prediction. By default the signal's mean square, which
+            enters the covariance at the first measured frame.
+        dynamics: `F`; the identity by default.
+
+    Example:
+        >>> kalman = KalmanFilter(process_var=1.0, noise_var=2.0, initial_var=1.0)
+        >>> state = kalman(None, torch.tensor([[3.0]]), torch.ones(1, 1))
+        >>> state.x, state.covariance
+        (tensor([[1.5000]]), tensor([[[1.]]]))
+    """
+
+    _updates_dropped_frames = True  # the update adds Q, since a default Q needs the frame
+    _process_share: ClassVar[float] = 0.1
+    _allows_singular: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        process_var: float | Tensor | None = None,
+        noise_var: float | Tensor | None = None,
+        *,
+        initial_var: float | Tensor | None = None,
+        dynamics: DynamicsLike = None,
+    ) -> None:
+        super().__init__(dynamics)
+        self.process_var = gaussian.Variance("process_var", process_var, allow_zero=self._allows_singular)
+        self.noise_var = gaussian.Variance("noise_var", noise_var, allow_zero=self._allows_singular)
+        self.initial_var = gaussian.Variance("initial_var", initial_var, allow_zero=True)
+
+    def start(self, x: Tensor, A: Operator) -> KalmanState:
+        batch, size, joint = len(x), A.in_size, A.in_size + A.out_size
+        gaussian.check_size(f"{type(self).__name__} on {batch} x {size} unknowns", batch * joint**2, joint**3, x)
+        root = x.new_zeros(1, size, size)
+        if self.initial_var.value is not None:
+            # Measuring nothing is a factorisation that singular matrices survive.
+            initial, nothing = self.initial_var.of(x.flatten(1), None), root[:, :1]
+            _, root = gaussian.condition(nothing, initial, nothing, nothing[..., :1])
+        return KalmanState(x=x, root=root.expand(batch, -1, -1), power=x.real.new_zeros(batch, 2))
+
+    def predict(self, state: KalmanState) -> KalmanState:
+        predicted = super().predict(state)
+        jacobian = self.dynamics.jacobian(state.x, state.memory, state.frame)
+        if jacobian is None:
+            return predicted
+        root = gaussian.times(gaussian.unexpanded(state.root), jacobian.mH)
+        return predicted.replace(root=root.expand(len(state.x), -1, -1))
+
+    def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
+        flat = state.x.flatten(1)
+        power = gaussian.running_power(state.power, y, A) if self._follows_data() else state.power
+        process, noise = self.process_var.of(flat, self._default_process(power)), self.noise_var.of(y, power[:, 1:])
+        if self.initial_var.value is None:
+            process = gaussian.add_variances(process, self._late_initial(state, power), A.in_size)
+        if isinstance(A, Masked) and noise.shape[1] > 1:
+            # A missing measurement must not pass for a known value of its correlated noise.
+            noise = noise * (A.observed[:, :, None] & A.observed[:, None])
+        gain, root = gaussian.condition(gaussian.unexpanded(state.root), process, A.matrix(y), noise)
+        x = gaussian.corrected(state.x, y - A(state.x), gain)
+        return state.replace(x=x, root=root.expand(len(y), -1, -1), power=power)
+
+    def _follows_data(self) -> bool:
+        return self.process_var.value is None or self.noise_var.value is None or self.initial_var.value is None
+
+    def _default_process(self, power: Tensor) -> Tensor:
+        return self._process_share * power[:, :1]
+
+    def _late_initial(self, state: KalmanState, power: Tensor) -> Tensor:
+        """The default first variance, for the samples of `state` that are still without it."""
+        return self.initial_var.of(state.x.flatten(1), torch.where(state.power > 0, 0, power)[:, :1])
