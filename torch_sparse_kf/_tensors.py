@@ -1,6 +1,7 @@
 """Small batched helpers. The first axis is the batch."""
 
 import functools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -46,3 +47,10 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
 def cast_like(tensor: Tensor, like: Tensor) -> Tensor:
     """Move to the device and precision of `like`; real stays real and complex stays complex."""
     return tensor.to(like.device, like.dtype.to_complex() if tensor.is_complex() else like.dtype.to_real())
+
+
+def on_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Apply a real linear map, in at least single precision, to a real or complex tensor."""
+    if x.is_complex():
+        return torch.complex(real_map(x.real), real_map(x.imag))
+    return real_map(x).to(x.dtype) if x.element_size() >= 4 else real_map(x.float()).to(x.dtype)

@@ -13,7 +13,41 @@ _LARGEST_GRAM = 256
 _SQUARINGS = 4
 
 
-class Dense(Operator):
+class MatrixOperator(Operator):
+    """An operator that holds its entries, and hands them out through `matrix`."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        lead = self._leading("x", x, self.in_shape)
+        return _multiply(x.reshape(*lead, self.in_size), self.matrix(x).mT)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self._leading("y", y, self.out_shape)
+        return _multiply(y.conj(), self.matrix(y)).conj().resolve_conj().unflatten(-1, self.in_shape)
+
+    def row_energy(self, like: Tensor) -> Tensor:
+        return squared(self.matrix(like)).sum(-1)
+
+    def norm(self, like: Tensor) -> Tensor:
+        return self._derived("norm", like, lambda: self._norm_bound(like))
+
+    def _norm_bound(self, like: Tensor) -> Tensor:
+        if min(self.in_size, self.out_size) > _LARGEST_GRAM:
+            return self._power_norm(like)
+        matrix = self.matrix(like)
+        # |G^p|_F^(1/p) bounds the Gram matrix's largest eigenvalue tightly, with no factorisation or host round trip.
+        bound = root(energy(matrix))
+        matrix = divide(matrix, per_sample(bound, matrix))
+        gram = matrix @ matrix.mH if self.out_size <= self.in_size else matrix.mH @ matrix
+        for squaring in range(_SQUARINGS + 1):
+            gram = gram @ gram if squaring else gram
+            size = energy(gram)
+            size = torch.where(size > 0, size, 1).sqrt()
+            gram = gram / per_sample(size, gram)
+            bound = bound * size ** (0.5 ** (squaring + 1))
+        return bound
+
+
+class Dense(MatrixOperator):
     """`y = A x` for a matrix `(M, N)`, `(T, M, N)`, `(B, 1, M, N)` or `(B, T, M, N)`.
 
     Tensors are wrapped in this automatically. Use it yourself to give the signal a shape, or to learn the matrix
@@ -43,14 +77,6 @@ class Dense(Operator):
         self.batch = matrix.shape[0] if matrix.ndim == 4 and matrix.shape[0] > 1 else None
         self.frames = matrix.shape[-3] if matrix.ndim > 2 and matrix.shape[-3] > 1 else None
 
-    def forward(self, x: Tensor) -> Tensor:
-        lead = self._leading("x", x, self.in_shape)
-        return _multiply(x.reshape(*lead, self.in_size), self.matrix(x).mT)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        self._leading("y", y, self.out_shape)
-        return _multiply(y.conj(), self.matrix(y)).conj().resolve_conj().unflatten(-1, self.in_shape)
-
     def at(self, frame: int) -> Operator:
         if self.frames is None:
             return self
@@ -60,25 +86,6 @@ class Dense(Operator):
 
     def matrix(self, like: Tensor) -> Tensor:
         return cast_like(self.weight[(None,) * (4 - self.weight.ndim)][:, 0], like)
-
-    def row_energy(self, like: Tensor) -> Tensor:
-        return squared(self.matrix(like)).sum(-1)
-
-    def norm(self, like: Tensor) -> Tensor:
-        if min(self.in_size, self.out_size) > _LARGEST_GRAM:
-            return self._power_norm(like)
-        matrix = self.matrix(like)
-        # |G^p|_F^(1/p) bounds the Gram matrix's largest eigenvalue tightly, with no factorisation or host round trip.
-        bound = root(energy(matrix))
-        matrix = divide(matrix, per_sample(bound, matrix))
-        gram = matrix @ matrix.mH if self.out_size <= self.in_size else matrix.mH @ matrix
-        for squaring in range(_SQUARINGS + 1):
-            gram = gram @ gram if squaring else gram
-            size = energy(gram)
-            size = torch.where(size > 0, size, 1).sqrt()
-            gram = gram / per_sample(size, gram)
-            bound = bound * size ** (0.5 ** (squaring + 1))
-        return bound
 
 
 def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:

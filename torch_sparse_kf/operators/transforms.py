@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_count, check_finite, check_shape, check_tensor
-from torch_sparse_kf._tensors import cast_like, divide, root, squared
+from torch_sparse_kf._tensors import cast_like, divide, on_parts, root, squared
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
 
@@ -62,25 +62,20 @@ class DCT(Transform):
         super().__init__(math.prod(check_shape("shape", shape)), shape)
 
     def forward(self, z: Tensor) -> Tensor:
-        return self._along_axes(z.reshape(*self._leading("z", z, self.in_shape), *self.out_shape), inverse=True)
+        z = z.reshape(*self._leading("z", z, self.in_shape), *self.out_shape)
+        return on_parts(lambda part: self._along_axes(part, inverse=True), z)
 
     def adjoint(self, x: Tensor) -> Tensor:
         lead = self._leading("x", x, self.out_shape)
-        return self._along_axes(x, inverse=False).reshape(*lead, self.in_size)
+        return on_parts(lambda part: self._along_axes(part, inverse=False), x).reshape(*lead, self.in_size)
 
     def _along_axes(self, x: Tensor, *, inverse: bool) -> Tensor:
-        if x.is_complex():
-            return torch.complex(self._along_axes(x.real, inverse=inverse), self._along_axes(x.imag, inverse=inverse))
-        result = x.to(torch.promote_types(x.dtype, torch.float32))
         for size in reversed(self.out_shape):
-            k = torch.arange(size, dtype=result.dtype, device=x.device)
-            phase = torch.polar(((1 + (k > 0).to(k.dtype)) / size).sqrt(), -math.pi / (2 * size) * k)
-            if inverse:
-                result = torch.fft.fft(result * phase, 2 * size).real[..., :size]
-            else:
-                result = (torch.fft.rfft(result, 2 * size)[..., :size] * phase).real
-            result = result.movedim(-1, -len(self.out_shape))
-        return result.to(x.dtype)
+            k = torch.arange(size, dtype=x.dtype, device=x.device)
+            phase = torch.polar(((1 + k.sign()) / size).sqrt(), -math.pi / (2 * size) * k)
+            spectrum = torch.fft.fft(x * phase, 2 * size) if inverse else torch.fft.rfft(x, 2 * size)[..., :size] * phase
+            x = spectrum.real[..., :size].movedim(-1, -len(self.out_shape))
+        return x
 
 
 class Dictionary(Transform):

@@ -1,0 +1,190 @@
+"""Periodic 2-D wavelet trees.
+
+Each level splits the image into four polyphase planes with wrapped margins. Filtering a plane as one flat array,
+margins included, turns both separable passes into long loops that vectorise at every level.
+
+`taps` is `(2 stages, trees per axis, 2 bands, length)`, for the first level and then all others. With two trees per axis,
+the products aa, bb and ab, ba form two pairs, each stored as its difference and its sum.
+"""
+
+import numpy as np
+
+from torch_sparse_kf._kernels.dispatch import kernel, run_split
+from torch_sparse_kf._kernels.pointers import Pointer, at
+
+Unrolled = tuple[int, ...]  # its length is a compile-time constant, which unrolls the loop over taps
+
+
+def analyse(x: np.ndarray, taps: np.ndarray, levels: int) -> np.ndarray:
+    """Images `(B, H, W)` to coefficients `(B, trees * H * W)`."""
+    batch, height, width = x.shape
+    pairs, length = taps.shape[1], taps.shape[3]
+    z = np.empty((batch, pairs**2 * height * width), x.dtype)
+    run_split(_analyse, batch * pairs, 3 * length * pairs * height * width, x, z, taps, levels, (0,) * (length // 2))
+    return z
+
+
+def synthesise(z: np.ndarray, taps: np.ndarray, levels: int, height: int, width: int) -> np.ndarray:
+    """The adjoint of `analyse`."""
+    pairs, length = taps.shape[1], taps.shape[3]
+    x = np.empty((len(z) * pairs, height, width), z.dtype)
+    # The adjoint has the same polyphase form, with time reversed and the roles of phase and band swapped.
+    phases = taps.reshape(2, pairs, 2, -1, 2)[:, :, :, ::-1].transpose(0, 1, 4, 3, 2).copy().reshape(taps.shape)
+    run_split(_synthesise, len(x), 3 * length * pairs * height * width, x, z, phases, levels, (0,) * (length // 2))
+    return x if pairs == 1 else x[::2] + x[1::2]
+
+
+@kernel
+def _filter(source: Pointer, apart: int, step: int, taps: Pointer, target: Pointer, count: int, half: Unrolled) -> None:
+    """Two input planes `apart` from each other give two output planes the same distance apart."""
+    other, second = at(source, apart), at(target, apart)
+    length = 2 * len(half)
+    for j in range(count):
+        low = taps[0] * source[j] + taps[1] * other[j]
+        high = taps[length] * source[j] + taps[length + 1] * other[j]
+        for k in range(1, len(half)):
+            even, odd = source[j + k * step], other[j + k * step]
+            low += taps[2 * k] * even + taps[2 * k + 1] * odd
+            high += taps[length + 2 * k] * even + taps[length + 2 * k + 1] * odd
+        target[j], second[j] = low, high
+
+
+@kernel
+def _filter_planes(
+    planes: Pointer, plane: int, rows: int, stride: int, down: Pointer, across: Pointer, half: Unrolled
+) -> None:
+    """Filter four planes down the columns and then along the rows, in place, through four more."""
+    between = at(planes, 4 * plane)
+    for i in range(2):
+        _filter(at(planes, i * plane), 2 * plane, stride, down, at(between, i * plane), rows * stride, half)
+    for i in range(2):
+        _filter(at(between, 2 * i * plane), plane, 1, across, at(planes, 2 * i * plane), rows * stride, half)
+
+
+@kernel
+def _wrap(index: int, size: int) -> int:
+    while index < 0:
+        index += size
+    while index >= size:
+        index -= size
+    return index
+
+
+@kernel
+def _split(
+    image: Pointer, rows: int, columns: int, top: int, left: int, planes: Pointer, plane: int, margin: int
+) -> None:
+    """Deal an image of `2 rows x 2 columns`, read from `(-top, -left)`, into four planes."""
+    stride, skipped = columns + margin, (left + 1) // 2
+    for i in range(2 * (rows + margin)):
+        line = at(image, _wrap(i - top, 2 * rows) * 2 * columns)
+        even = at(planes, (i & 1) * 2 * plane + (i >> 1) * stride)
+        odd = at(even, plane)
+        # An odd `left` swaps the phases, and puts one of them a column later.
+        first, second = (at(odd, skipped - 1), at(even, skipped)) if left & 1 else (at(even, skipped), at(odd, skipped))
+        for j in range(columns):
+            first[j], second[j] = line[2 * j], line[2 * j + 1]
+        for j in range(skipped):
+            even[j], odd[j] = line[_wrap(2 * j - left, 2 * columns)], line[_wrap(2 * j + 1 - left, 2 * columns)]
+        for j in range(columns + skipped - 1, stride):
+            even[j], odd[j] = line[_wrap(2 * j - left, 2 * columns)], line[_wrap(2 * j + 1 - left, 2 * columns)]
+
+
+@kernel
+def _merge(
+    image: Pointer, rows: int, columns: int, top: int, left: int, planes: Pointer, plane: int, margin: int
+) -> None:
+    """Interleave four planes into an image, written from `(-top, -left)`."""
+    skipped = min((left + 1) // 2, columns)
+    for i in range(2 * rows):
+        line = at(image, _wrap(i - top, 2 * rows) * 2 * columns)
+        even = at(planes, (i & 1) * 2 * plane + (i >> 1) * (columns + margin))
+        odd, shifted = at(even, plane), at(line, -left)
+        for j in range(skipped, columns):
+            shifted[2 * j], shifted[2 * j + 1] = even[j], odd[j]
+        for j in range(skipped):
+            line[_wrap(2 * j - left, 2 * columns)], line[_wrap(2 * j + 1 - left, 2 * columns)] = even[j], odd[j]
+
+
+@kernel
+def _copy_rows(source: Pointer, source_stride: int, target: Pointer, stride: int, rows: int, columns: int) -> None:
+    for i in range(rows):
+        line, written = at(source, i * source_stride), at(target, i * stride)
+        for j in range(columns):
+            written[j] = line[j]
+
+
+@kernel
+def _pad(band: Pointer, rows: int, columns: int, target: Pointer, margin: int) -> None:
+    """Copy a band below and to the right of its wrapped margins."""
+    stride = columns + margin
+    _copy_rows(band, columns, at(target, margin * stride + margin), stride, rows, columns)
+    for j in range(margin):
+        column = _wrap(j - margin, columns)
+        for i in range(rows):
+            target[(margin + i) * stride + j] = band[i * columns + column]
+    for i in range(margin):
+        _copy_rows(at(target, (margin + _wrap(i - margin, rows)) * stride), 0, at(target, i * stride), 0, 1, stride)
+
+
+@kernel
+def _plane_size(height: int, width: int, margin: int) -> int:
+    return ((height // 2 + margin) * (width // 2 + margin) + 31) // 16 * 16
+
+
+@kernel
+def _analyse(start: int, stop: int, x: np.ndarray, z: np.ndarray, taps: np.ndarray, levels: int, half: Unrolled) -> None:
+    _, height, width = x.shape
+    pairs, size, margin, bank = taps.shape[1], height * width, len(half) - 1, 4 * len(half)
+    scratch = np.zeros(8 * _plane_size(height, width, margin), x.dtype)
+    planes = at(scratch, 0)
+    for task in range(start, stop):
+        for member in range(pairs):
+            down, across = member, member ^ (task % pairs)
+            image, bands = at(x, task // pairs * size), at(z, (task * pairs + member) * size)
+            for level in range(levels):
+                rows, columns, first = height >> (level + 1), width >> (level + 1), level == 0
+                plane, stage = _plane_size(2 * rows, 2 * columns, margin), at(taps, 0 if first else pairs * bank)
+                _split(image, rows, columns, margin + first * down, margin + first * across, planes, plane, margin)
+                _filter_planes(
+                    planes, plane, rows, columns + margin, at(stage, down * bank), at(stage, across * bank), half
+                )
+                for band in range(4):
+                    target = at(bands, band * rows * columns)
+                    _copy_rows(at(planes, band * plane), columns + margin, target, columns, rows, columns)
+                image = bands
+        if pairs == 2:
+            one, other = at(z, 2 * task * size), at(z, (2 * task + 1) * size)
+            for j in range(size):
+                one[j], other[j] = one[j] - other[j], one[j] + other[j]
+    scratch[0] = 0  # pointers do not keep their array alive; this use does
+
+
+@kernel
+def _synthesise(
+    start: int, stop: int, x: np.ndarray, z: np.ndarray, taps: np.ndarray, levels: int, half: Unrolled
+) -> None:
+    _, height, width = x.shape
+    pairs, size, margin, bank = taps.shape[1], height * width, len(half) - 1, 4 * len(half)
+    scratch = np.zeros(size + 8 * _plane_size(height, width, margin), x.dtype)
+    bands, planes = at(scratch, 0), at(scratch, size)
+    for task in range(start, stop):
+        one, other, image = at(z, task * pairs * size), at(z, (task * pairs + pairs - 1) * size), at(x, task * size)
+        for member in range(pairs):
+            down, across = member, member ^ (task % pairs)
+            for j in range(size):
+                bands[j] = one[j] if pairs == 1 else other[j] - one[j] if member else other[j] + one[j]
+            for level in range(levels - 1, -1, -1):
+                rows, columns, first = height >> (level + 1), width >> (level + 1), level == 0
+                plane, stage = _plane_size(2 * rows, 2 * columns, margin), at(taps, 0 if first else pairs * bank)
+                for band in range(4):
+                    _pad(at(bands, band * rows * columns), rows, columns, at(planes, band * plane), margin)
+                _filter_planes(
+                    planes, plane, rows, columns + margin, at(stage, down * bank), at(stage, across * bank), half
+                )
+                target = image if first and member == 0 else bands
+                _merge(target, rows, columns, margin + first * down, margin + first * across, planes, plane, margin)
+        if pairs == 2:
+            for j in range(size):
+                image[j] += bands[j]
+    scratch[0] = 0

@@ -1,0 +1,32 @@
+"""Gaussian measurement matrices."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import check_memory
+from torch_sparse_kf.operators import _random
+from torch_sparse_kf.operators.dense import MatrixOperator
+from torch_sparse_kf.operators.seeded import Seeded
+
+
+class Gaussian(Seeded, MatrixOperator):
+    """`y = G x`, with independent normal entries and each column scaled to unit norm. It stores `M x N` numbers.
+
+    Example:
+        >>> Gaussian((4, 4), rows=6).at(3)(torch.ones(2, 4, 4)).shape
+        torch.Size([2, 6])
+    """
+
+    _allows_extra_rows = True
+
+    def matrix(self, like: Tensor) -> Tensor:
+        return self._constant("_entries", like)
+
+    def _prepare(self) -> None:
+        what = f"drawing a Gaussian {self.out_size} x {self.in_size} matrix"
+        check_memory(what, 8 * self.out_size * self.in_size, torch.empty(0).double(), "use Scrambled (scrambled)")
+
+    def _draw(self, frame: int) -> None:
+        entries = _random.normal(self.out_size * self.in_size, self.seed, frame).reshape(1, self.out_size, -1)
+        self._entries = torch.from_numpy(entries / np.linalg.norm(entries, axis=1, keepdims=True))

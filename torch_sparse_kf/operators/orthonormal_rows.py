@@ -1,0 +1,125 @@
+"""Random rows of a fast real orthonormal transform."""
+
+import functools
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._kernels import hadamard
+from torch_sparse_kf._kernels.dispatch import use_kernels
+from torch_sparse_kf._kernels.linear import ArrayMap, apply_linear
+from torch_sparse_kf._tensors import on_parts
+from torch_sparse_kf.operators import _random
+from torch_sparse_kf.operators.seeded import Seeded
+
+_LARGEST_FACTOR = 64
+
+
+class OrthonormalRows(Seeded):
+    """Some rows of a unitary map, so that `A A^H = I`."""
+
+    def norm(self, like: Tensor) -> Tensor:
+        return like.new_ones(1, dtype=like.dtype.to_real())
+
+    def row_energy(self, like: Tensor) -> Tensor:
+        return like.new_ones(1, self.out_size, dtype=like.dtype.to_real())
+
+    def forward(self, x: Tensor) -> Tensor:
+        lead = self._leading("x", x, self.in_shape)
+        return on_parts(self._sample, x.reshape(-1, self.in_size)).reshape(*lead, self.out_size)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        lead = self._leading("y", y, self.out_shape)
+        return on_parts(self._spread, y.reshape(-1, self.out_size)).reshape(*lead, *self.in_shape)
+
+    def _draw(self, frame: int) -> None:
+        self._rows = torch.from_numpy(_random.smallest(_random.bits(self.in_size, self.seed, frame), self.out_size))
+
+    def _sample(self, x: Tensor) -> Tensor:
+        """`(B, N)` to `(B, M)`."""
+        return x.index_select(1, self._constant("_rows", x))
+
+    def _spread(self, y: Tensor) -> Tensor:
+        """`(B, M)` to `(B, N)`."""
+        return y.new_zeros(len(y), self.in_size).index_copy(1, self._constant("_rows", y), y)
+
+
+class PixelMask(OrthonormalRows):
+    """`y = x[rows]`: random entries of the signal.
+
+    For a mask of your own, take `rate=1` and put NaN in `y` where an entry was not measured.
+
+    Example:
+        >>> PixelMask((2, 2), rate=1)(torch.tensor([[[1.0, 2.0], [3.0, 4.0]]]))
+        tensor([[1., 2., 3., 4.]])
+    """
+
+
+class Scrambled(OrthonormalRows):
+    """`y = (H (s * x))[rows]`, with random signs `s` and the orthonormal Hartley transform `H`. Any size works.
+
+    Example:
+        >>> Scrambled((29, 31), rate=0.1)(torch.ones(2, 29, 31)).shape
+        torch.Size([2, 90])
+    """
+
+    def _draw(self, frame: int) -> None:
+        super()._draw(frame)
+        self._signs = torch.from_numpy(_random.signs(self.in_size, self.seed, frame, 1))
+
+    def _sample(self, x: Tensor) -> Tensor:
+        return super()._sample(_hartley(self._constant("_signs", x) * x))
+
+    def _spread(self, y: Tensor) -> Tensor:
+        return self._constant("_signs", y) * _hartley(super()._spread(y))
+
+
+class Noiselet(OrthonormalRows):
+    """Random rows of the orthonormal real noiselet transform, whose entries are `+-1 / sqrt(N)`. `N` is a power of two.
+
+    It is computed as a Hadamard transform after the sign flips `(-1)^floor(ones(k) / 2)`, with `ones(k)` the number
+    of set bits. For `N` a power of four these are, up to order and sign, the sums of the complex noiselets' real
+    and imaginary parts; otherwise they are the normalised sums and differences of pairs of those.
+
+    Example:
+        >>> Noiselet((128, 128), rate=0.25).at(7)(torch.ones(1, 128, 128)).shape
+        torch.Size([1, 4096])
+    """
+
+    def _prepare(self) -> None:
+        if self.in_size & (self.in_size - 1):
+            raise ValueError(f"shape must hold a power of two of entries, got {self.in_shape}; Scrambled takes any")
+        ones = np.bitwise_count(np.arange(self.in_size))
+        self._signs = torch.from_numpy((1.0 - (ones & 2)) / np.sqrt(self.in_size))
+        self._block = torch.from_numpy(scipy.linalg.hadamard(_LARGEST_FACTOR, np.float64))
+
+    def _sample(self, x: Tensor) -> Tensor:
+        if use_kernels(x):
+            return apply_linear(x, *self._kernels(x))
+        return super()._sample(self._hadamard(self._constant("_signs", x) * x))
+
+    def _spread(self, y: Tensor) -> Tensor:
+        if use_kernels(y):
+            return apply_linear(y, *reversed(self._kernels(y)))
+        return self._constant("_signs", y) * self._hadamard(super()._spread(y))
+
+    def _kernels(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
+        constants = {"signs": self._constant("_signs", like).numpy(), "rows": self._rows.numpy()}
+        return functools.partial(hadamard.sample, **constants), functools.partial(hadamard.spread, **constants)
+
+    def _hadamard(self, x: Tensor) -> Tensor:
+        """A Kronecker product of small Hadamard matrices; each pass moves the digit it transformed to the front."""
+        remaining = self.in_size
+        while remaining > 1:
+            factor = min(remaining, _LARGEST_FACTOR)
+            x = (self._constant("_block", x)[:factor, :factor] @ x.unflatten(1, (-1, factor)).mT).flatten(1)
+            remaining //= factor
+        return x
+
+
+def _hartley(x: Tensor) -> Tensor:
+    spectrum = torch.fft.rfft(x, norm="ortho")
+    mirrored = (spectrum.real + spectrum.imag)[:, 1 : (x.shape[1] + 1) // 2].flip(1)
+    return torch.cat([spectrum.real - spectrum.imag, mirrored], 1)
