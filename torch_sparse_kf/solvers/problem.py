@@ -102,13 +102,15 @@ class Problem:
         """The value being minimised, `(B,)`."""
         return self._quadratic(z) + self._penalty(z).sum(1)
 
-    def gap(self, z: Tensor) -> Tensor:
+    def gap(self, z: Tensor, gradient: Tensor | None = None) -> Tensor:
         """The duality gap divided by the objective, `(B,)`: a bound on how far `z` is from optimal.
 
         No scaled residual is dual feasible where a weight is zero. There the bound assumes that the optimal
         coefficient is no larger than the largest one in `z`, or than one gradient step.
+        Pass the `gradient` at `z` if you have it.
         """
-        correlation, quadratic, penalty = -self.gradient(z), self._quadratic(z), self._penalty(z).sum(1)
+        correlation = -(self.gradient(z) if gradient is None else gradient)
+        quadratic, penalty = self._quadratic(z), self._penalty(z).sum(1)
         size = correlation.abs()
         limit = self.weights if self.pull is None else self.weights + self.pull
         shrink = 1 / divide(size, limit).amax(1).clamp(min=1)

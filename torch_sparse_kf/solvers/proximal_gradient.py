@@ -1,0 +1,146 @@
+"""ISTA, and FISTA with adaptive restart."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import check_count, check_finite, check_positive, warn_unconverged
+from torch_sparse_kf._tensors import energy
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.solvers.descent import descent
+from torch_sparse_kf.solvers.implicit import with_gradient
+from torch_sparse_kf.solvers.problem import Problem, Solution, Solver
+
+_MAX_ITER = 20_000
+_CHECK_INTERVALS = 20, 200  # a check costs a few iterations and a wait for the device, so they thin out
+
+
+class ISTA(Solver):
+    """Proximal gradient descent: `z <- soft(z - step * gradient(z), step * weights)`.
+
+    By default each sample runs until it has converged, and gradients come from implicit differentiation, in memory
+    that does not grow with the iterations. With `iterations` the solver has a fixed length: it compiles, never waits
+    for the device, and is differentiated through its steps.
+
+    Args:
+        tol: The relative duality gap to reach. By default 1e-5 in single and 1e-10 in double precision, or the
+            point where rounding stops all progress.
+        max_iter: Give up, with a `ConvergenceWarning`, after this many iterations.
+        iterations: Take exactly this many steps instead.
+
+    Example:
+        >>> ISTA()(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).z
+        tensor([[2., 0.]])
+    """
+
+    _accelerate: ClassVar[bool] = False
+
+    def __init__(self, *, tol: float | None = None, max_iter: int = _MAX_ITER, iterations: int | None = None) -> None:
+        super().__init__()
+        check_count("max_iter", max_iter)
+        if tol is not None:
+            check_positive("tol", tol)
+        if iterations is not None:
+            check_count("iterations", iterations)
+            if tol is not None:
+                raise ValueError("give tol to converge or iterations for a fixed length, not both")
+        self.tol, self.max_iter, self.iterations = tol, max_iter, iterations
+
+    def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
+        start = problem.start(start)
+        with torch.autocast(start.device.type, enabled=False):
+            if self.iterations is not None:
+                run = descent(problem, start, self._accelerate)
+                run.advance(self.iterations)
+                return Solution(run.z, None, torch.full((len(start),), self.iterations, device=start.device), None)
+            with torch.no_grad():
+                z, converged, iterations, gap = self._converge(problem, start)
+            warn_unconverged(type(self).__name__, converged, f"raise max_iter ({self.max_iter}), tol or lam")
+            return Solution(with_gradient(problem, z), converged, iterations, gap)
+
+    def extra_repr(self) -> str:
+        return f"iterations={self.iterations}" if self.iterations else f"tol={self.tol}, max_iter={self.max_iter}"
+
+    def _converge(self, problem: Problem, z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        run = descent(problem, z, self._accelerate)
+        active = torch.ones(len(z), dtype=torch.bool, device=z.device)
+        iterations, gap, done = torch.zeros_like(active, dtype=torch.long), torch.zeros_like(run.step[:, 0]), 0
+        while done < self.max_iter and active.any():
+            count = min(max(done // 2, _CHECK_INTERVALS[0]), _CHECK_INTERVALS[1], self.max_iter - done)
+            run.advance(count, active)
+            done += count
+            z, iterations = torch.where(active[:, None], run.z, z), iterations + count * active
+            gap, finished = self._status(problem, z, run.step)
+            active = active & ~finished
+        return z, ~active, iterations, gap
+
+    def _status(self, problem: Problem, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        gradient, eps = problem.gradient(z), torch.finfo(step.dtype).eps
+        gap = problem.gap(z, gradient)
+        if self.tol is not None:
+            # A relative gap means nothing once the objective itself is rounding error.
+            return gap, (gap <= self.tol) | (problem.objective(z) <= (16 * eps) ** 2 * energy(problem.y))
+        stalled = energy(problem.prox(z - step * gradient, step) - z) <= eps**2 * energy(z)
+        return gap, (gap <= (1e-10 if step.dtype == torch.float64 else 1e-5)) | stalled
+
+
+class FISTA(ISTA):
+    """`ISTA` with Nesterov's momentum, restarted for each sample when a step points uphill. Same arguments.
+
+    Example:
+        >>> FISTA(iterations=10)(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).iterations
+        tensor([10])
+    """
+
+    _accelerate = True
+
+
+def fista(
+    A: Operator | Tensor,
+    y: Tensor,
+    lam: float | Tensor,
+    *,
+    start: Tensor | None = None,
+    tol: float | None = None,
+    max_iter: int = _MAX_ITER,
+) -> Solution:
+    """Minimise `1/2 |y - A z|^2 + sum_i lam_i |z_i|`, real or complex, differentiably.
+
+    Args:
+        A: An operator, or a tensor `(M, N)` or `(B, M, N)`.
+        y: Measurements `(B, M)`; NaN marks a missing one.
+        lam: A number, or weights `(B, N)`; zeros are valid.
+        start: A warm start `(B, N)`.
+        tol: The relative duality gap to reach; see `ISTA`.
+        max_iter: Give up, with a `ConvergenceWarning`, after this many iterations.
+
+    Example:
+        >>> solution = fista(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)
+        >>> solution.z.round(decimals=2), solution.converged
+        (tensor([[2., 0.]]), tensor([True]))
+    """
+    return _solve(FISTA(tol=tol, max_iter=max_iter), Problem.of(A, y, lam), start)
+
+
+def ista(
+    A: Operator | Tensor,
+    y: Tensor,
+    lam: float | Tensor,
+    *,
+    start: Tensor | None = None,
+    tol: float | None = None,
+    max_iter: int = _MAX_ITER,
+) -> Solution:
+    """`fista` without momentum: the same problem, arguments and answer, more slowly.
+
+    Example:
+        >>> ista(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0).converged
+        tensor([True])
+    """
+    return _solve(ISTA(tol=tol, max_iter=max_iter), Problem.of(A, y, lam), start)
+
+
+def _solve(solver: Solver, problem: Problem, start: Tensor | None) -> Solution:
+    check_finite("start", problem.start(start))
+    return solver(problem, start)
