@@ -1,0 +1,42 @@
+"""Basis pursuit denoising, frame by frame."""
+
+from torch import Tensor
+
+from torch_sparse_kf.dynamics import DynamicsLike
+from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
+from torch_sparse_kf.operators.basis import BasisLike
+from torch_sparse_kf.solvers.problem import Solution, Solver
+
+
+class BPDN(L1Filter):
+    """Solves each frame on its own: `minimise 1/2 |y - A W z|^2 + lam |z|_1`, and `x = W z`.
+
+    It maps `y` `(B, M)` to a state with `x` `(B, *shape)` and `z` `(B, K)`. The other l1 filters share its arguments.
+
+    Args:
+        lam: A number or weights `(K,)` or `(B, K)`. By default it follows each frame's scale and noise.
+        noise_var: The variance of the measurement noise, used only for defaults; by default 30 dB below `y`.
+        basis: `W`: a `Transform`, or "identity", "dct", "wavelet" or "dual-tree".
+        dynamics: See `Dynamics`. Here they only give the warm start, and bridge dropped frames.
+        solver: By default FISTA, run to convergence; for an image in a basis, a fixed number of its steps.
+
+    Example:
+        >>> import torch
+        >>> BPDN(lam=1.0)(None, torch.tensor([[3.0, 0.5]]), torch.eye(2)).x.round(decimals=2)
+        tensor([[2., 0.]])
+    """
+
+    def __init__(
+        self,
+        lam: float | Tensor | None = None,
+        *,
+        noise_var: float | None = None,
+        basis: BasisLike = None,
+        dynamics: DynamicsLike = None,
+        solver: Solver | None = None,
+    ) -> None:
+        super().__init__(lam, noise_var, basis, dynamics, solver)
+
+    def _estimate(self, state: L1State, frame: Frame) -> Solution:
+        lam = self.lam(frame.y, (1.0 if frame.is_image else 1.0) * frame.correlation)
+        return self._solve(frame, frame.problem(lam), state.z)

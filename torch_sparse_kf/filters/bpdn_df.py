@@ -1,0 +1,57 @@
+"""Basis pursuit denoising with a dynamics term."""
+
+from typing import Literal
+
+from torch import Tensor
+
+from torch_sparse_kf._checks import check_choice
+from torch_sparse_kf.constant import Constant
+from torch_sparse_kf.dynamics import DynamicsLike
+from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
+from torch_sparse_kf.operators.basis import BasisLike
+from torch_sparse_kf.solvers.problem import Solution, Solver
+
+
+class BPDNDF(L1Filter):
+    """BPDN that also stays near the prediction `p`:
+
+        minimise  1/2 |y - A W z|^2 + lam |z|_1 + kappa/2 |W z - p|^2        (penalty="l2")
+        minimise  1/2 |y - A W z|^2 + lam |z|_1 + kappa |z - W^H p|_1        (penalty="l1", real data only)
+
+    The l1 form suits sparse prediction errors. Shapes and the other arguments are those of `BPDN`.
+
+    Example:
+        >>> import torch
+        >>> first_mean, y = torch.tensor([[1.0, 2.0]]), torch.tensor([[3.0]])
+        >>> BPDNDF(lam=0.0, kappa=1.0)(first_mean, y, torch.tensor([[1.0, 0.0]])).x.round(decimals=2)
+        tensor([[2., 2.]])
+    """
+
+    _image_iterations = 50
+
+    def __init__(
+        self,
+        lam: float | Tensor | None = None,
+        kappa: float | Tensor | None = None,
+        *,
+        penalty: Literal["l2", "l1"] = "l2",
+        noise_var: float | None = None,
+        basis: BasisLike = None,
+        dynamics: DynamicsLike = None,
+        solver: Solver | None = None,
+    ) -> None:
+        super().__init__(lam, noise_var, basis, dynamics, solver)
+        check_choice("penalty", penalty, ("l2", "l1"))
+        if isinstance(kappa, Tensor) and kappa.ndim and (kappa.ndim > 2 or kappa.shape[-1] != 1):
+            raise ValueError(f"kappa must be a number or have shape (B, 1), got {tuple(kappa.shape)}")
+        self.kappa, self.penalty = Constant("kappa", kappa, allow_zero=True), penalty
+
+    def _estimate(self, state: L1State, frame: Frame) -> Solution:
+        lam = self.lam(frame.y, (1.0 if frame.is_image else 1.0) * frame.correlation)
+        if self.penalty == "l2":
+            kappa = self.kappa(frame.y, (0.01 if frame.is_image else 0.01) * frame.scale.column).reshape(-1, 1)
+            return self._solve(frame, frame.problem(lam, kappa=kappa, prediction=state.x), state.z)
+        if frame.y.is_complex():
+            raise ValueError('penalty="l1" has no closed-form step for complex data; use penalty="l2"')
+        pull = self.kappa(frame.y, (1.0 if frame.is_image else 1.0) * frame.correlation).reshape(-1, 1)
+        return self._solve(frame, frame.problem(lam, pull=pull, anchor=frame.W.adjoint(state.x)), state.z)

@@ -1,0 +1,40 @@
+"""Modified compressed sensing."""
+
+from torch import Tensor
+
+from torch_sparse_kf.dynamics import DynamicsLike
+from torch_sparse_kf.filters.l1 import Frame
+from torch_sparse_kf.filters.wl1p import WL1P
+from torch_sparse_kf.operators.basis import BasisLike
+from torch_sparse_kf.solvers.problem import Solver
+
+
+class ModifiedCS(WL1P):
+    """Modified-CS of Vaswani and Lu: only coefficients outside the predicted support are penalised.
+
+        minimise  1/2 |y - A W z|^2 + lam |z_rest|_1,     rest = {i : |W^H p|_i <= threshold}
+
+    This is the penalised variant (modified BPDN), with the support found by one threshold on the prediction `p`.
+    Shapes and the other arguments are those of `BPDN`.
+
+    Example:
+        >>> import torch
+        >>> first_mean, y = torch.tensor([[0.0, 1.0]]), torch.tensor([[2.0, 2.0]])
+        >>> ModifiedCS(lam=1.0, threshold=0.5)(first_mean, y, torch.eye(2)).x.round(decimals=1)
+        tensor([[1., 2.]])
+    """
+
+    def __init__(
+        self,
+        lam: float | Tensor | None = None,
+        threshold: float | None = None,
+        *,
+        noise_var: float | None = None,
+        basis: BasisLike = None,
+        dynamics: DynamicsLike = None,
+        solver: Solver | None = None,
+    ) -> None:
+        super().__init__(lam, threshold, 0.0, noise_var=noise_var, basis=basis, dynamics=dynamics, solver=solver)
+
+    def _default_threshold(self, frame: Frame) -> Tensor:
+        return (0.5 if frame.is_image else 1.5) * frame.coefficient

@@ -1,0 +1,49 @@
+"""Reweighted l1, frame by frame."""
+
+from torch import Tensor
+
+from torch_sparse_kf._checks import check_count
+from torch_sparse_kf.constant import Constant
+from torch_sparse_kf.dynamics import DynamicsLike
+from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
+from torch_sparse_kf.operators.basis import BasisLike
+from torch_sparse_kf.solvers.problem import Solution, Solver
+
+
+class RWL1(L1Filter):
+    """Solves each frame on its own, `reweightings` times: `minimise 1/2 |y - A W z|^2 + lam sum_i w_i |z_i|`.
+
+    The first solve has equal weights, and each later one `w = 1 / (|z| + eta)` from the solve before.
+    Shapes and the other arguments are those of `BPDN`.
+
+    Example:
+        >>> import torch
+        >>> RWL1(lam=0.1, eta=0.1)(None, torch.tensor([[3.0, 0.1]]), torch.eye(2)).x.round(decimals=1)
+        tensor([[3., 0.]])
+    """
+
+    _image_iterations = 40
+
+    def __init__(
+        self,
+        lam: float | Tensor | None = None,
+        eta: float | Tensor | None = None,
+        *,
+        reweightings: int = 5,
+        noise_var: float | None = None,
+        basis: BasisLike = None,
+        dynamics: DynamicsLike = None,
+        solver: Solver | None = None,
+    ) -> None:
+        super().__init__(lam, noise_var, basis, dynamics, solver)
+        check_count("reweightings", reweightings)
+        self.eta, self.reweightings = Constant("eta", eta), reweightings
+
+    def _estimate(self, state: L1State, frame: Frame) -> Solution:
+        eta = self.eta(frame.y, (0.1 if frame.is_image else 0.3) * frame.coefficient)
+        lam = self.lam(frame.y, (5.0 if frame.is_image else 3.0) * frame.correlation * eta)
+
+        def weights(index: int, z: Tensor) -> Tensor:
+            return lam / (eta + (frame.W.magnitude(z) if index else frame.coefficient))
+
+        return self._reweight(frame, weights, state.z, self.reweightings)

@@ -1,0 +1,51 @@
+"""Weighted l1 with a predicted support."""
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf.constant import Constant
+from torch_sparse_kf.dynamics import DynamicsLike
+from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
+from torch_sparse_kf.operators.basis import BasisLike
+from torch_sparse_kf.solvers.problem import Solution, Solver
+
+
+class WL1P(L1Filter):
+    """Weighted l1 with prior information: one weight on the predicted support, and another off it.
+
+        minimise  1/2 |y - A W z|^2 + lam (discount |z_S|_1 + |z_rest|_1),     S = {i : |W^H p|_i > threshold}
+
+    This is the variant that Charles, Balavoine and Rozell compare with: two-level weights, with the support taken
+    from the prediction `p`. Shapes and the other arguments are those of `BPDN`.
+
+    Example:
+        >>> first_mean, y = torch.tensor([[0.0, 1.0]]), torch.tensor([[2.0]])
+        >>> WL1P(lam=0.01, threshold=0.5)(first_mean, y, torch.ones(1, 2)).x.round(decimals=1)
+        tensor([[0., 2.]])
+    """
+
+    _image_iterations = 60
+
+    def __init__(
+        self,
+        lam: float | Tensor | None = None,
+        threshold: float | None = None,
+        discount: float = 0.2,
+        *,
+        noise_var: float | None = None,
+        basis: BasisLike = None,
+        dynamics: DynamicsLike = None,
+        solver: Solver | None = None,
+    ) -> None:
+        super().__init__(lam, noise_var, basis, dynamics, solver)
+        self.threshold = Constant("threshold", threshold, allow_zero=True)
+        self.discount = Constant("discount", discount, allow_zero=True, probability=True)
+
+    def _estimate(self, state: L1State, frame: Frame) -> Solution:
+        lam = self.lam(frame.y, (2.0 if frame.is_image else 2.0) * frame.correlation)
+        threshold = self.threshold(frame.y, self._default_threshold(frame))
+        support = frame.W.magnitude(frame.W.adjoint(state.x)) > threshold
+        return self._solve(frame, frame.problem(torch.where(support, self.discount(frame.y) * lam, lam)), state.z)
+
+    def _default_threshold(self, frame: Frame) -> Tensor:
+        return (0.2 if frame.is_image else 1.0) * frame.coefficient

@@ -1,0 +1,96 @@
+"""Optical flow, and dynamics that follow it."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._tensors import divide
+from torch_sparse_kf.dynamics import Dynamics
+
+_CELL = 4  # the flow is estimated once for each cell of this many pixels squared
+_DAMPING = 0.05  # of the mean squared gradient; keeps flat regions still
+
+
+def warp(image: Tensor, flow: Tensor, mode: str = "bicubic") -> Tensor:
+    """`image(r + flow(r))` for images `(B, C, H, W)` and a flow `(B, 2, H, W)` in pixels, columns first."""
+    height, width = image.shape[-2:]
+    columns = (flow[:, 0] + torch.arange(0.5, width, dtype=flow.dtype, device=flow.device)) * (2 / width) - 1
+    rows = (flow[:, 1] + torch.arange(0.5, height, dtype=flow.dtype, device=flow.device)[:, None]) * (2 / height) - 1
+    return functional.grid_sample(image, torch.stack([columns, rows], -1), mode, "border", align_corners=False)
+
+
+def flow_step(warped: Tensor, target: Tensor, level: int = 0) -> Tensor:
+    """One Lucas-Kanade step: the flow `(B, 2, H, W)` to add so that `warped` `(B, 1, H, W)` comes closer to `target`.
+
+    At `level`, the images are first shrunk by `2^level`, which finds motion of about that many pixels.
+    """
+    size, factor = warped.shape[-2:], 2**level
+    if level:
+        warped, target = (functional.avg_pool2d(image, factor, ceil_mode=True) for image in (warped, target))
+    padded = functional.pad(warped, (1, 1, 1, 1), "replicate")
+    across, down = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2], padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
+    change = target - warped
+    moments = torch.cat([across * across, across * down, down * down, across * change, down * change], 1)
+    moments = functional.avg_pool2d(moments, _CELL // 2 if level else _CELL, ceil_mode=True)
+    for _ in range(2):
+        moments = functional.avg_pool2d(moments, 3, stride=1, padding=1, count_include_pad=False)
+    xx, xy, yy, xt, yt = divide(moments, (moments[:, :1] + moments[:, 2:3]).mean((2, 3), keepdim=True)).unbind(1)
+    xx, yy = xx + _DAMPING, yy + _DAMPING
+    # The differences span two pixels, and the linearisation holds for little more than one.
+    step = (2 * torch.stack([yy * xt - xy * yt, xx * yt - xy * xt], 1) / (xx * yy - xy * xy)[:, None]).clamp(-1.5, 1.5)
+    return functional.interpolate(factor * step, size, mode="bilinear")
+
+
+def aligned(source: Tensor, target: Tensor, flow: Tensor | None, levels: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """Improve `flow` (`None` for zero) by one step at each level, and return it with `source` warped onto `target`.
+
+    The flow carries no gradient; the warped image is differentiable in `source`.
+    """
+    with torch.no_grad():
+        for level in levels:
+            step = flow_step(source if flow is None else warp(source, flow, "bilinear"), target, level)
+            flow = step if flow is None else flow + step
+    assert flow is not None
+    return flow, warp(source, flow)
+
+
+class MotionCompensation(Dynamics):
+    """Predicts by optical flow, with no training: `prediction(r) = x_{t-1}(r + flow(r))`, for images `(B, H, W)`.
+
+    The flow from the last two estimates is assumed to go on. `RWL1DF` then corrects it between reweightings, against
+    its provisional estimate of the new frame. Complex images follow the flow of their modulus.
+
+    Args:
+        levels: Pyramid levels; motion of up to about `2^levels` pixels a frame is found.
+
+    Example:
+        >>> from torch_sparse_kf import RWL1DF
+        >>> step = RWL1DF(basis="dual-tree", dynamics=MotionCompensation())
+    """
+
+    def __init__(self, levels: int = 3) -> None:
+        super().__init__()
+        check_count("levels", levels)
+        self.levels = levels
+
+    def initial_memory(self, x: Tensor) -> Tensor:
+        if x.ndim != 3:
+            raise ValueError(f"motion compensation needs images (B, H, W), got {tuple(x.shape)}; give A a shape")
+        return x
+
+    def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor]:
+        assert memory is not None
+        return self._moved(x, memory, x), x
+
+    def refine(self, prediction: Tensor, memory: Tensor | None, estimate: Tensor) -> Tensor:
+        assert memory is not None
+        return self._moved(memory, memory, estimate)
+
+    def _moved(self, image: Tensor, source: Tensor, target: Tensor) -> Tensor:
+        """`image`, moved as `source` must be to become `target`."""
+        source, target = (part.abs()[:, None] if part.is_complex() else part[:, None] for part in (source, target))
+        flow, _ = aligned(source.detach(), target.detach(), None, (*reversed(range(self.levels)), 0))
+        if image.is_complex():
+            return torch.complex(*warp(torch.stack([image.real, image.imag], 1), flow).unbind(1))
+        return warp(image[:, None], flow)[:, 0]

@@ -1,0 +1,56 @@
+"""Preconditioning for measurements that all contain the signal's mean, as 0/1 mirror patterns do."""
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import free_to_inspect
+from torch_sparse_kf._tensors import divide, energy, per_sample, root
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.dense import Dense, MatrixOperator
+from torch_sparse_kf.operators.measured import Masked
+from torch_sparse_kf.operators.seeded import Seeded
+
+_DOMINANCE = 4.0  # a random matrix's energy in any one direction stays far below this many times the average
+
+
+class _Damped(Operator):
+    """`P A` with `P = I - shrink * u u^H`, for a unit vector `u` `(B, M)`."""
+
+    def __init__(self, inner: Operator, direction: Tensor, shrink: Tensor) -> None:
+        super().__init__(inner.in_shape, inner.out_shape)
+        self.inner, self.direction, self.shrink = inner, direction, shrink
+        self.is_complex = inner.is_complex
+        self.batch = len(direction) if len(direction) > 1 else None
+
+    def damp(self, y: Tensor) -> Tensor:
+        return y - self.shrink * self.direction * (self.direction.conj() * y).sum(-1, keepdim=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.damp(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.damp(y))
+
+    def matrix(self, like: Tensor) -> Tensor:
+        return self.damp(self.inner.matrix(like).permute(2, 0, 1)).permute(1, 2, 0)
+
+
+def balanced(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
+    """Shrink the one direction of `y` and `A` that the mean dominates to the size of the others.
+
+    That direction's singular value is about `sqrt(M)` times the rest, and gradient steps would be `M` times too short.
+    The equations `y = A x` stay true. Samples without such a direction are unchanged.
+    """
+    source = A.inner if isinstance(A, Masked) else A
+    if isinstance(source, Seeded):
+        return y, A
+    response = A(y.new_ones(1, *A.in_shape, dtype=y.dtype.to_real()))
+    direction = divide(response, per_sample(root(energy(response)), response))
+    rows = A.row_energy(y)
+    along = energy(A.adjoint(direction))
+    others = divide(rows.sum(1) - along, (rows > 0).sum(1) - 1.0)
+    dominant = (along > _DOMINANCE * others) & (others > 1e-4 * rows.mean(1))
+    if free_to_inspect(y) and not dominant.any():
+        return y, A
+    damped = _Damped(A, direction, torch.where(dominant, 1 - root(divide(others, along)), 0)[:, None])
+    return damped.damp(y), Dense(damped.matrix(y)[:, None], A.in_shape) if isinstance(source, MatrixOperator) else damped
