@@ -1,0 +1,113 @@
+"""Exact weighted BPDN, by following the piecewise linear path from one solution to another."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import check_finite, check_memory, warn_unconverged
+from torch_sparse_kf._kernels import homotopy_path
+from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels
+from torch_sparse_kf._tensors import energy
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.transforms import Identity
+from torch_sparse_kf.operators.window import Window
+from torch_sparse_kf.solvers._path import End, follow_paths
+from torch_sparse_kf.solvers.problem import Problem, Solution, Solver
+
+_ADVICE = "use FISTA, or a matrix-free filter such as RWL1DF (rwl1-df)"
+
+
+class Homotopy(Solver):
+    """The exact solver behind `homotopy`, for any filter that takes a solver. It has nothing to tune.
+
+    It is not differentiable: its results never carry a gradient. To train through a filter, give it `FISTA`.
+
+    A `Window` keeps its block structure, and a start is taken to solve all its frames but the newest, which makes
+    the path short. Any other operator is turned into a matrix.
+
+    Example:
+        >>> Homotopy()(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).z
+        tensor([[2., 0.]])
+    """
+
+    @torch.no_grad()
+    def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
+        if problem.y.is_complex() or problem.A.is_complex or problem.W.is_complex:
+            raise ValueError("the homotopy needs real data, since complex paths are not piecewise linear; use FISTA")
+        if problem.pull is not None:
+            raise ValueError("the homotopy cannot take an l1 pull toward the prediction; use the l2 form, or FISTA")
+        window, y = _as_window(problem)
+        weights, z = problem.weights.double().expand(problem.shape), problem.start(start).double()
+        has_history = start is not None and window.length > 1
+        known_rows = window.out_size - has_history * window.rows.shape[2]
+        end = (_follow_compiled if use_kernels(y) else follow_paths)(window, y, weights, z, known_rows)
+        warn_unconverged("Homotopy", end.optimal, "columns are too nearly dependent, so raise lam or use FISTA")
+        gap = _Ended(window, y, weights, problem.W, end=end).gap(end.z, -end.correlation)
+        return Solution(end.z.to(problem.y.dtype), end.optimal, end.steps, gap.to(problem.y.dtype))
+
+
+def homotopy(A: Operator | Tensor, y: Tensor, lam: float | Tensor, *, start: Tensor | None = None) -> Solution:
+    """Minimise `1/2 |y - A z|^2 + sum_i lam_i |z_i|` exactly, for real data. The result carries no gradient.
+
+    The arithmetic is in double precision whatever the input. `converged` says that the optimality conditions hold to
+    rounding, and `iterations` counts the path's linear pieces. Where the minimiser is not unique, the one returned has
+    independent columns.
+
+    Args:
+        A: An operator, or a tensor `(M, N)` or `(B, M, N)`.
+        y: Measurements `(B, M)`; NaN marks a missing one.
+        lam: A number, or weights `(B, N)`; zeros are valid.
+        start: Where the path begins, `(B, N)`. Any point is valid; the solution of a similar problem saves steps.
+
+    Example:
+        >>> solution = homotopy(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)
+        >>> solution.z, solution.converged, solution.iterations
+        (tensor([[2., 0.]]), tensor([True]), tensor([2]))
+    """
+    problem = Problem.of(A, y, lam)
+    if start is not None:
+        check_finite("start", problem.start(start))
+    return Homotopy()(problem, start)
+
+
+@dataclass(frozen=True)
+class _Ended(Problem):
+    """The problem at the end of its path, where the duality gap needs no further pass over the matrix."""
+
+    end: End = field(kw_only=True)
+
+    def _quadratic(self, z: Tensor) -> Tensor:
+        return energy(self.end.residual) / 2
+
+    def _typical_curvature(self, like: Tensor) -> Tensor:
+        total = energy(self.end.norms)
+        return torch.where(total > 0, total, 1)
+
+
+def _as_window(problem: Problem) -> tuple[Window, Tensor]:
+    """The quadratic terms in double precision; a plain matrix is a window of one frame."""
+    A, (batch, size) = problem.A, problem.shape
+    rows = A.out_size + (problem.kappa is not None) * A.in_size
+    rank, double = min(rows, size), problem.y.new_empty(0, dtype=torch.float64)
+    at_once = min(batch, torch.get_num_threads()) if use_kernels(double) else batch
+    workspace, what = at_once * rank * (rank + rows), f"a homotopy on a {rows} x {size} matrix"
+    if isinstance(A, Window) and isinstance(problem.W, Identity) and problem.kappa is None:
+        check_memory(what, workspace, double, _ADVICE)
+        transitions, synthesis = (None if part is None else part.to(double) for part in (A.transitions, A.synthesis))
+        return Window(A.rows.to(double), transitions, synthesis), problem.y.double()
+    matrices = (A.batch or 1) if problem.kappa is None else batch
+    check_memory(what, workspace + 2 * matrices * rows * size, double, _ADVICE)
+    matrix, y = problem.as_matrix()
+    return Window(matrix.double()[:, None]), y.double()
+
+
+def _follow_compiled(window: Window, y: Tensor, weights: Tensor, start: Tensor, known_rows: int) -> End:
+    rows, z = as_array(window.rows), as_array(start).copy()
+    transitions = np.empty((len(rows), 0, 0, 0)) if window.transitions is None else as_array(window.transitions)
+    synthesis = np.empty((0, 0)) if window.synthesis is None else as_array(window.synthesis)
+    given = rows, transitions, synthesis, as_array(y), as_array(weights), known_rows
+    end = z, np.empty(len(z), np.int64), np.empty(len(z), bool), np.empty(y.shape), np.empty_like(z), np.empty_like(z)
+    run_split(homotopy_path.solve, len(z), rows[0].size * min(window.in_size, window.out_size), *given, *end)
+    return End(*map(torch.from_numpy, end))
