@@ -1,7 +1,13 @@
+from .clips import Clip as Clip
 from .clips import find_clips as find_clips
 from .clips import read_clip as read_clip
 from .datasets import ClipWindows as ClipWindows
 from .drifting_support import drifting_support as drifting_support
 from .innovations import sparse_innovations as sparse_innovations
-from .simulators import generated_scene as generated_scene
+from .measurements import Measurements as Measurements
+from .measurements import load_measurements as load_measurements
+from .measurements import save_measurements as save_measurements
+from .scenes import generated_scene as generated_scene
+from .sensing import Sensing as Sensing
 from .simulators import moving_targets as moving_targets
+from .writers import write_clip as write_clip

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -70,3 +70,12 @@ def check_frame_size(path: object, shape: Sequence[int]) -> None:
 def check_fits(what: str, shape: Sequence[int], itemsize: int, advice: str) -> None:
     """Refuse an array that, with its one converted copy, would fill over half of the memory."""
     check_memory(f"{what} {tuple(shape)}", 2 * itemsize * math.prod(shape), torch.empty(0, dtype=torch.uint8), advice)
+
+
+def levels_of(frames: Iterable[np.ndarray]) -> tuple[float, float]:
+    """The darkest and the brightest value of some frames, kept apart even if the frames are flat."""
+    black, white = math.inf, -math.inf
+    for frame in frames:
+        low, high = (0, np.abs(frame).max()) if np.iscomplexobj(frame) else (frame.min(), frame.max())
+        black, white = min(black, float(low)), max(white, float(high))
+    return (black, white) if white > black else (black, black + (abs(black) or 1))

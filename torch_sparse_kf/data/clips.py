@@ -17,7 +17,7 @@ from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data import _images
 from torch_sparse_kf.data._array_clips import array_source
 from torch_sparse_kf.data._arrays import ARRAY_SUFFIXES
-from torch_sparse_kf.data._input import TIME_AXES, Frame, Source, check_fits, existing
+from torch_sparse_kf.data._input import TIME_AXES, Frame, Source, check_fits, existing, levels_of
 from torch_sparse_kf.data._video import VIDEO_SUFFIXES, video_source
 
 CLIP_SUFFIXES = VIDEO_SUFFIXES | ARRAY_SUFFIXES | _images.TIFF_SUFFIXES | {".gif"}
@@ -111,7 +111,7 @@ class Clip:
     @functools.cached_property
     def levels(self) -> tuple[float, float]:
         """Black and white: -1 and 1 for scaled samples, or else the clip's extremes, of the modulus if complex."""
-        return VIDEO_LEVELS if self.bits else levels_of(self)
+        return VIDEO_LEVELS if self.bits else levels_of(frame.numpy() for frame in self)
 
     def read(self) -> Tensor:
         """All frames, `(T, H, W)` or `(T, 3, H, W)`."""
@@ -162,15 +162,6 @@ class Clip:
             x = x.unflatten(-1, (width, block)).unflatten(-3, (height, block)).mean((-3, -1))
         x = x / ((2**bits - 1) / 2) - 1 if bits else x
         return x.expand(3, -1, -1).contiguous() if self.colour else x
-
-
-def levels_of(frames: Clip | Tensor) -> tuple[float, float]:
-    """The darkest and the brightest value of some frames, kept apart even if the frames are flat."""
-    black, white = np.inf, -np.inf
-    for frame in frames:
-        low, high = (0, frame.abs().max()) if frame.is_complex() else frame.aminmax()
-        black, white = min(black, float(low)), max(white, float(high))
-    return (black, white) if white > black else (black, black + (abs(black) or 1))
 
 
 def read_clip(

@@ -1,0 +1,97 @@
+"""What the user sees: progress bars, and warnings and errors of one line each."""
+
+import contextlib
+import io
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+
+_INTERRUPTED = 130
+_EXPECTED = (ValueError, TypeError, OSError, MemoryError)
+
+
+def run_plainly(command: Callable[[], None]) -> int:
+    """Run a command and return its exit status. Set SPARSE_KF_TRACEBACK=1 to see where an error came from."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a file's name may not fit the terminal's encoding
+    try:
+        with _single_line_warnings(), _terminate_as_interrupt():
+            command()
+    except SystemExit as stop:
+        if isinstance(stop.code, str):
+            _say("error", stop.code)
+        return 1 if isinstance(stop.code, str) else int(stop.code or 0)
+    except KeyboardInterrupt:
+        print("sparse-kf: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:
+        if os.environ.get("SPARSE_KF_TRACEBACK"):
+            raise
+        _say("error", describe(error))
+        return 1
+    return 0
+
+
+def describe(error: BaseException) -> str:
+    """An error in one line."""
+    text = " ".join(str(error).split())
+    if isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    elif isinstance(error, MemoryError):
+        text = text or "out of memory"
+    return text if text and isinstance(error, _EXPECTED) else f"{type(error).__name__}: {text}"
+
+
+@contextlib.contextmanager
+def progress(title: str, total: int | None) -> Iterator[Callable[[], None]]:
+    """Show a bar while the block runs, if stderr is a terminal. Call what is yielded after each step."""
+    from rich import progress as bars
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn())
+    with bars.Progress(
+        *columns,
+        bars.TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=4,
+        disable=not console.is_terminal,
+    ) as bar:
+        task = bar.add_task(title, total=total)
+        yield lambda: bar.advance(task)
+
+
+def _say(kind: str, text: object) -> None:
+    print(f"sparse-kf: {kind}: {' '.join(str(text).split())}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _single_line_warnings() -> Iterator[None]:
+    said = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _say("warning", message)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
+
+
+@contextlib.contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """Let `kill` and batch schedulers unwind as Ctrl-C does, which removes half-written files."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

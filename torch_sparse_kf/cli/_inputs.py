@@ -1,0 +1,55 @@
+"""From flags to clips, sensings and devices, and the check that keeps outputs off inputs."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+
+import torch
+
+from torch_sparse_kf.data._images import IMAGE_SUFFIXES
+from torch_sparse_kf.data.clips import Clip, find_clips
+from torch_sparse_kf.data.sensing import Sensing
+
+_CLIP_FLAGS = ("frames", "crop", "shrink", "colour", "key", "time_axis", "bit_depth", "size", "pixel_format")
+
+
+def clip_options(options: Namespace) -> dict:
+    return {name: getattr(options, name) for name in _CLIP_FLAGS}
+
+
+def open_clips(options: Namespace) -> list[Clip]:
+    """Every clip named, or found in a named folder, once."""
+    paths = [path for given in options.clips for path in (find_clips(given) if given.is_dir() else [given])]
+    return [Clip(path, **clip_options(options)) for path in {path.resolve(): path for path in paths}.values()]
+
+
+def sensing_from(options: Namespace, rate: float, seed: int) -> Sensing:
+    return Sensing(operator=options.operator, rate=rate, noise_var=options.noise_var, seed=seed, redraw=options.redraw)
+
+
+def device_named(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # each backend fails in its own way
+        raise ValueError(f"--device must be one that torch can use here, such as cpu; got {name!r}") from error
+    return device
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse, before any work, to write over an input under any of its names, or among a clip's images."""
+    targets = [path for path in outputs if path is not None]
+    sources = [path for path in inputs if path is not None and path.exists()]
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise ValueError(f"each output needs a file of its own, got {' and '.join(map(str, targets))}")
+    for target in targets:
+        if target.is_dir():
+            raise IsADirectoryError(f"cannot write {target}: it is a folder")
+        nearest = next(folder for folder in target.absolute().parents if folder.exists())
+        if not nearest.is_dir():
+            raise NotADirectoryError(f"cannot write {target}: {nearest} is not a folder")
+        for source in sources:
+            if target.exists() and target.samefile(source):
+                raise ValueError(f"the output {target} would replace the input {source}; choose another name")
+            if target.suffix.lower() in IMAGE_SUFFIXES and target.parent.resolve() == source.resolve():
+                raise ValueError(f"the output {target} would join the frames in {source}; choose another folder")

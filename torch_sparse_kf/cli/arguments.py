@@ -1,0 +1,217 @@
+"""Every flag of the command. This module imports nothing heavy."""
+
+import argparse
+import json
+import math
+import re
+import textwrap
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+from torch_sparse_kf.catalog import FILTER_NAMES
+
+T = TypeVar("T")
+LEARNED_NAMES = ("learned", "learned-fast")
+_ALL_NAMES = (*FILTER_NAMES, *LEARNED_NAMES)
+_OPERATORS = ("noiselet", "scrambled", "pixel-mask", "fourier", "gaussian")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"sparse-kf: error: {' '.join(message.split())} (see {self.prog} --help)\n")
+
+
+class _Help(argparse.HelpFormatter):
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return textwrap.wrap(text, width, break_on_hyphens=False)  # keeps names such as rwl1-df whole
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="sparse-kf", description="Track changing sparse signals from compressive measurements.")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_arguments in (
+        ("demo", "compare three filters on a sample clip", _demo),
+        ("measure", "simulate compressive measurements of a clip", _measure),
+        ("track", "estimate a signal from its measurements, frame by frame", _track),
+        ("compare", "score filters on clips, and write a report", _compare),
+        ("tune", "search the constants of filters on clips", _tune),
+    ):
+        description = f"{summary.capitalize()}."
+        options: dict[str, Any] = {"formatter_class": _Help, "allow_abbrev": False}
+        add_arguments(commands.add_parser(name, help=summary, description=description, **options))
+    commands.add_parser("train", help="train a tracker, from a YAML recipe or flags")
+    return parser
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    _output(parser, "FOLDER", "default: %(default)s", default="sparse-kf-demo")
+    parser.add_argument("--frames", type=_count, default=60, metavar="N", help="default: %(default)s")
+    _device(parser)
+
+
+def _measure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("clip", type=Path, metavar="CLIP", help="video, GIF, TIFF, image folder, .npy, .npz or .mat")
+    _output(parser, "FILE.npz", "the measurements, and what rebuilds their operator")
+    _sensing(parser)
+    _clip(parser)
+
+
+def _track(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("measurements", type=Path, metavar="FILE", help="from `measure`, or your own .npz, .npy, .mat or .csv")
+    _output(parser, "FILE", "numbers (.npy .npz .mat .csv .tif) or pictures (.mp4 .mov .mkv .avi .gif)")
+    add("--filter", type=_name(_ALL_NAMES), metavar="NAME", help=f"{', '.join(_ALL_NAMES)} (default: rwl1-df)")
+    add("--checkpoint", type=Path, metavar="FILE", help="a tracker from `train`, instead of a named filter")
+    add("--tuned", type=Path, metavar="FILE", help="constants from `tune`")
+    _settings(parser, "an argument of the filter, such as lam=0.01 or basis=dct")
+    add("--noise-var", type=_not_negative, metavar="V", help="the noise variance, if the file does not give it")
+    _device(parser)
+
+    add = parser.add_argument_group("part of a sequence").add_argument
+    add("--frames", type=_count, metavar="N", help="track at most so many")
+    add("--save-state", type=Path, metavar="FILE", help="write the last state")
+    add("--resume", type=Path, metavar="FILE", help="go on from a saved state")
+    add("--start", type=_whole, metavar="N", help="the file's first frame to track (default: 0, or the state's)")
+
+    add = parser.add_argument_group("your own y and A").add_argument
+    add("--matrix", type=Path, metavar="FILE", help="the file of A, if it is not that of y")
+    add("--y-key", metavar="NAME", help="the variable that holds y")
+    add("--a-key", metavar="NAME", help="the variable that holds A")
+    add("--time-axis", choices=("first", "last"), help="of y, where both fit")
+    add("--shape", type=_pair, metavar="HEIGHTxWIDTH", help="of the image that a row of A measures")
+    add("--order", choices=("row", "column"), help="how A unrolls that image: as NumPy does, or as MATLAB does")
+    add("--decimal", choices=("point", "comma"), help="of CSV files, where both fit")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether y's first row of numbers labels its columns")
+    add("--empty-rows", choices=("skip", "missing"), help="what a CSV row of empty cells means")
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("clips", type=Path, nargs="+", metavar="CLIP", help="clips, or folders of them")
+    _output(parser, "FOLDER", "finished runs in it are reused (default: %(default)s)", default="report")
+    names = f"{', '.join(_ALL_NAMES)} (default: bpdn,rwl1-df)"
+    add("--filters", "--filter", type=_list(_name(_ALL_NAMES)), metavar="NAME,NAME", help=names)
+    add("--checkpoint", type=Path, action="append", default=[], metavar="FILE", help="add a tracker from `train`")
+    add("--tuned", type=Path, action="append", default=[], metavar="FILE", help="add the filters of a `tune` file")
+    _settings(parser, "an argument of each named filter, or of one as in bpdn:lam=0.01")
+    _device(parser)
+    _sensing(parser, many=True)
+    _clip(parser)
+
+
+def _tune(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("clips", type=Path, nargs="+", metavar="CLIP", help="clips, or folders of them")
+    _output(parser, "FILE.json", "for `track --tuned` and `compare --tuned`")
+    names = _list(_name(FILTER_NAMES))
+    add("--filters", "--filter", type=names, required=True, metavar="NAME,NAME", help=", ".join(FILTER_NAMES))
+    add("--trials", type=_count, default=40, metavar="N", help="the budget of each filter (default: %(default)s)")
+    add("--span", type=_positive, default=30.0, metavar="F", help="the largest gain to try (default: %(default)s)")
+    add("--burn-in", type=_whole, default=0, metavar="N", help="first frames to leave out of the score")
+    _settings(parser, "an argument of each filter, or of one as in bpdn:basis=dct")
+    _device(parser)
+    _sensing(parser)
+    _clip(parser)
+
+
+def _output(parser: argparse.ArgumentParser, metavar: str, summary: str, default: str | None = None) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, required=not default, default=default, metavar=metavar, help=summary
+    )
+
+
+def _device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="cpu, cuda, cuda:1, mps (default: %(default)s)")
+
+
+def _settings(parser: argparse.ArgumentParser, summary: str) -> None:
+    parser.add_argument("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help=summary)
+
+
+def _sensing(parser: argparse.ArgumentParser, *, many: bool = False) -> None:
+    add = parser.add_argument_group("measuring").add_argument
+    rate, seed = "measurements per pixel (default: 0.25)", "of the operator and the noise (default: 0)"
+    if many:
+        add("--rates", "--rate", type=_list(_positive), default=[0.25], metavar="R,R", help=rate)
+        add("--seeds", "--seed", type=_list(_whole), default=[0], metavar="S,S", help=seed)
+    else:
+        add("--rate", type=_positive, default=0.25, metavar="R", help=rate)
+        add("--seed", type=_whole, default=0, metavar="S", help=seed)
+    noise = "in the clip's units (default: 1e-4 for video, which spans -1 to 1, and in proportion for other ranges)"
+    add("--noise-var", type=_not_negative, metavar="V", help=noise)
+    operator = f"{', '.join(_OPERATORS)} (default: noiselet if the pixel count is a power of two, or else scrambled)"
+    add("--operator", choices=_OPERATORS, metavar="NAME", help=operator)
+    add("--redraw", action=argparse.BooleanOptionalAction, default=True, help="a new operator each frame (default)")
+
+
+def _clip(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading clips").add_argument
+    add("--frames", type=_count, metavar="N", help="take the first so many (default: all)")
+    add("--shrink", type=_count, default=1, metavar="K", help="average blocks of K x K pixels")
+    add("--crop", type=_count, metavar="SIDE", help="keep the top-left square, after shrinking")
+    add("--colour", "--color", action="store_const", const=True, help="track each channel (default for arrays)")
+    add("--grey", "--gray", action="store_const", const=False, dest="colour", help="take the luma (default otherwise)")
+    add("--key", metavar="NAME", help="the variable of an .npz or .mat file")
+    add("--time-axis", choices=("first", "last"), help="of an array, where it is in doubt")
+    add("--bit-depth", type=_count, metavar="BITS", help="of integers that do not fill their type")
+    add("--size", type=_pair, metavar="WIDTHxHEIGHT", help="of raw .yuv frames, if the name does not give it")
+    add("--pixel-format", metavar="NAME", help="of raw .yuv frames, such as yuv422p10le (default: yuv420p)")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib import metadata
+
+        print(f"sparse-kf {metadata.version('torch-sparse-kf')}")
+        parser.exit()
+
+
+def _number(kind: Callable[[str], Any], expected: str, is_valid: Callable[[float], bool]) -> Callable[[str], Any]:
+    def parse(text: str) -> float:
+        try:
+            if is_valid(value := kind(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {expected}, got {text!r}")
+
+    return parse
+
+
+_count = _number(int, "an integer >= 1", lambda value: value >= 1)
+_whole = _number(int, "an integer from 0 to 2^32 - 1", lambda value: 0 <= value < 2**32)
+_positive = _number(float, "a number > 0", lambda value: 0 < value < math.inf)
+_not_negative = _number(float, "a number >= 0", lambda value: 0 <= value < math.inf)
+
+
+def _name(names: tuple[str, ...]) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if text not in names:
+            raise argparse.ArgumentTypeError(f"must be one of {', '.join(names)}; got {text!r}")
+        return text
+
+    return parse
+
+
+def _list(parse: Callable[[str], T]) -> Callable[[str], list[T]]:
+    return lambda text: list(dict.fromkeys(parse(part.strip()) for part in text.split(",")))
+
+
+def _pair(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"(\d+)[x,](\d+)", text)):
+        raise argparse.ArgumentTypeError(f"must be two sizes such as 64x48, got {text!r}")
+    return _count(found[1]), _count(found[2])
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    if not name or not value:
+        raise argparse.ArgumentTypeError(f"must be NAME=VALUE, got {text!r}")
+    for parse in (int, float, lambda word: json.loads(word.lower().replace("none", "null"))):
+        try:
+            return name, parse(value)
+        except ValueError:
+            continue
+    return name, value

@@ -1,0 +1,22 @@
+"""`sparse-kf measure`."""
+
+from argparse import Namespace
+
+from torch_sparse_kf.cli._console import progress
+from torch_sparse_kf.cli._inputs import check_outputs, clip_options, sensing_from
+from torch_sparse_kf.data.clips import Clip
+from torch_sparse_kf.data.measurements import load_measurements, save_measurements
+
+
+def run(options: Namespace) -> None:
+    check_outputs([options.output], [options.clip])
+    clip = Clip(options.clip, **clip_options(options))
+    sensing = sensing_from(options, options.rate, options.seed).settled(clip.shape, clip.levels)
+    with progress("Measuring", clip.length) as advance:
+        save_measurements(options.output, clip, sensing, watch=advance)
+
+    frames, (height, width) = load_measurements(options.output).length, clip.shape
+    kind = "complex" if clip.is_complex else "colour" if clip.colour else "grey"
+    units = f"{clip.bits}-bit samples scaled to [-1, 1]" if clip.bits else "in their own units"
+    print(f"Read {frames} {kind} frames, {height} high and {width} wide, {units}.")
+    print(f"Wrote {options.output}: {sensing.operator}, rate {sensing.rate:g}, noise variance {sensing.noise_var:.3g}.")

@@ -1,0 +1,36 @@
+"""`sparse-kf tune`."""
+
+import dataclasses
+from argparse import Namespace
+
+from torch_sparse_kf.cli._console import progress
+from torch_sparse_kf.cli._inputs import check_outputs, clip_options, device_named, open_clips, sensing_from
+from torch_sparse_kf.cli._trackers import Recipe, arguments_by_filter
+from torch_sparse_kf.tuning import save_tunings, tune
+
+
+def run(options: Namespace) -> None:
+    clips, device = open_clips(options), device_named(options.device)
+    check_outputs([options.output], [clip.path for clip in clips])
+    sensing = sensing_from(options, options.rate, options.seed)
+    search = {name: getattr(options, name) for name in ("trials", "seed", "span", "burn_in")}
+    about = {
+        "clips": [clip.path.name for clip in clips],
+        "reading": {name: value for name, value in clip_options(options).items() if value is not None},
+        "sensing": dataclasses.asdict(sensing),
+        "search": search,
+    }
+    by_filter = arguments_by_filter(options.set, options.filters)
+    for name, arguments in by_filter.items():
+        Recipe(name, arguments).build(clips[0].shape, None)  # a mistyped argument fails now, not hours in
+
+    tunings = {}
+    for name, arguments in by_filter.items():
+        with progress(f"Tuning {name}", options.trials) as advance:
+            found = tune(name, clips, sensing=sensing, arguments=arguments, device=device, watch=advance, **search)
+        tunings[name] = found
+        save_tunings(options.output, tunings, about=about)  # an interruption keeps the filters that are done
+        gains = ", ".join(f"{constant} x {gain:.3g}" for constant, gain in found.gains.items()) or "nothing to tune"
+        errors = f"{100 * found.default_error:.3g} % to {100 * found.error:.3g} %"
+        print(f"{name}: rMSE from {errors} in {found.trials} trials; {gains}", flush=True)
+    print(f"Wrote {options.output}.")
