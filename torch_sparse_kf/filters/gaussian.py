@@ -158,6 +158,18 @@ def condition(root: Tensor, process: Tensor, matrix: Tensor, noise: Tensor) -> t
     return gain.conj().resolve_conj().to(root.dtype), (factor[:, M:, M:] * alive[:, M:, None]).to(root.dtype)
 
 
+def triangular(root: Tensor, variance: Tensor) -> Tensor:
+    """The upper triangular root of `root^H root + variance`, which may be singular: the update on no measurement."""
+    nothing = root.new_zeros(1, 1, root.shape[2])
+    return condition(root, variance, nothing, nothing[..., :1])[1]
+
+
+def covariance(root: Tensor) -> Tensor:
+    """`root^H root`, exactly Hermitian."""
+    product = root.mH @ root
+    return (product + product.mH) / 2
+
+
 def corrected(mean: Tensor, innovation: Tensor, gain: Tensor) -> Tensor:
     """The mean `(B, ...)` after an innovation `(B, M)`, with the gain that `condition` returns."""
     return mean + times(innovation[:, None], gain).reshape(mean.shape)

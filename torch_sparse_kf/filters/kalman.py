@@ -28,8 +28,7 @@ class KalmanState(State):
     @property
     def covariance(self) -> Tensor:
         """The covariance of the flattened signal, `(B, N, N)`."""
-        product = self.root.mH @ self.root
-        return (product + product.mH) / 2
+        return gaussian.covariance(self.root)
 
     @property
     def variance(self) -> Tensor:
@@ -82,9 +81,7 @@ class KalmanFilter(Filter[KalmanState]):
         gaussian.check_size(f"{type(self).__name__} on {batch} x {size} unknowns", batch * joint**2, joint**3, x)
         root = x.new_zeros(1, size, size)
         if self.initial_var.value is not None:
-            # Measuring nothing is a factorisation that singular matrices survive.
-            initial, nothing = self.initial_var.of(x.flatten(1), None), root[:, :1]
-            _, root = gaussian.condition(nothing, initial, nothing, nothing[..., :1])
+            root = gaussian.triangular(root, self.initial_var.of(x.flatten(1), None))
         return KalmanState(x=x, root=root.expand(batch, -1, -1), power=x.real.new_zeros(batch, 2))
 
     def predict(self, state: KalmanState) -> KalmanState:
@@ -96,9 +93,8 @@ class KalmanFilter(Filter[KalmanState]):
         return predicted.replace(root=root.expand(len(state.x), -1, -1))
 
     def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
-        flat = state.x.flatten(1)
         power = gaussian.running_power(state.power, y, A) if self._follows_data() else state.power
-        process, noise = self.process_var.of(flat, self._default_process(power)), self.noise_var.of(y, power[:, 1:])
+        process, noise = self._process(state, power), self.noise_var.of(y, power[:, 1:])
         if self.initial_var.value is None:
             process = gaussian.add_variances(process, self._late_initial(state, power), A.in_size)
         if isinstance(A, Masked) and noise.shape[1] > 1:
@@ -108,11 +104,27 @@ class KalmanFilter(Filter[KalmanState]):
         x = gaussian.corrected(state.x, y - A(state.x), gain)
         return state.replace(x=x, root=root.expand(len(y), -1, -1), power=power)
 
+    def _smoothed(self, state: KalmanState, later: KalmanState) -> KalmanState:
+        """One step of `rts_smooth`: the next frame measures this one, through `F` and with the noise `Q`."""
+        batch, size = len(state.x), state.root.shape[2]
+        nothing = state.root.new_zeros(1, 1, 1)
+        # A frame before the first measured one learns the size of the default variances only now.
+        initial = self._late_initial(state, later.power) if self.initial_var.value is None else nothing
+        jacobian = self.dynamics.jacobian(state.x, state.memory, state.frame)
+        jacobian = gaussian.as_matrix(nothing + 1, size) if jacobian is None else jacobian
+        process = self._process(state, later.power)
+        gain, root = gaussian.condition(gaussian.unexpanded(state.root), initial, jacobian, process)
+        x = gaussian.corrected(state.x, (later.x - super().predict(state).x).flatten(1), gain)
+        spread = gaussian.unexpanded(later.root) @ gain.conj()
+        root = gaussian.triangular(torch.cat([root.expand_as(spread), spread], 1), nothing)
+        power = torch.where(state.power > 0, state.power, later.power)
+        return state.replace(x=x, root=root.expand(batch, -1, -1), power=power)
+
     def _follows_data(self) -> bool:
         return self.process_var.value is None or self.noise_var.value is None or self.initial_var.value is None
 
-    def _default_process(self, power: Tensor) -> Tensor:
-        return self._process_share * power[:, :1]
+    def _process(self, state: KalmanState, power: Tensor) -> Tensor:
+        return self.process_var.of(state.x.flatten(1), self._process_share * power[:, :1])
 
     def _late_initial(self, state: KalmanState, power: Tensor) -> Tensor:
         """The default first variance, for the samples of `state` that are still without it."""

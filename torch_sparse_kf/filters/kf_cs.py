@@ -1,0 +1,171 @@
+"""Kalman-filtered compressed sensing."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._tensors import divide, per_sample, root, squared
+from torch_sparse_kf.constant import Constant
+from torch_sparse_kf.dynamics import DynamicsLike
+from torch_sparse_kf.filters import gaussian
+from torch_sparse_kf.filters._coefficients import coefficient_jacobian, follow, sensing
+from torch_sparse_kf.filters.base import Filter
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.basis import Basis, BasisLike
+from torch_sparse_kf.operators.dense import Dense
+from torch_sparse_kf.operators.measured import observed_rows
+from torch_sparse_kf.operators.transforms import Identity
+from torch_sparse_kf.solvers._gaussian import columns_at, spread, times
+from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights
+from torch_sparse_kf.solvers.proximal_gradient import FISTA
+from torch_sparse_kf.state import State
+
+_ACTIVE_PER_MEASUREMENT = 0.25
+_PROCESS_SHARE = 0.1
+_LAM, _ADD, _DELETE = 2.0, 1.0, 3.5  # in standard deviations of the noise
+_SLOTS_PER_MEASUREMENT = 0.75
+_MODEL_ERROR = 1e-4  # share of the measurements' power that keeps the thresholds positive at zero noise
+
+
+class KFCSState(State):
+    """A Gaussian belief about the coefficients in a support.
+
+    Attributes:
+        z: The coefficients, `(B, K)`, with `x = W z`.
+        root: `U` `(B, S, K)` with covariance `U^H U`. Its columns are zero off the support.
+        power: The sizes that default constants follow, `(B, 2)`; zero until a frame has been measured.
+    """
+
+    z: Tensor
+    root: Tensor
+    power: Tensor
+
+
+class KFCS(Filter[KFCSState]):
+    """Vaswani's KF-CS, in the form that runs compressed sensing on the Kalman-filtered residual. Each frame:
+
+        1. z = the Kalman update on the predicted support
+        2. z + argmin_b 1/2 |y - D z - D b|^2 + lam |b|_1 adds to the support its entries above `add`,   D = A W
+        3. the Kalman update is redone on that support, and entries at or below `delete` leave it
+        4. the Kalman update is redone on what is left
+
+    This variant uses the lasso in place of the Dantzig selector, looks for additions in every frame, deletes on one
+    frame's evidence, lets the support move with the dynamics, and holds it to three quarters of the measurements.
+    The Kalman filters are of that reduced order. Gradients pass through them, and not through the choice of support.
+
+    Args:
+        process_var: The variance that an active coefficient gains in a frame; by default `initial_var / 10`.
+        noise_var: The variance of the measurement noise; by default 30 dB below the measurements.
+        initial_var: The variance of a coefficient that has just been added. By default that of a signal with one
+            active coefficient for every four measurements.
+        lam: By default it follows the noise, as do the two thresholds.
+        add: The threshold for additions.
+        delete: The threshold for deletions.
+        dynamics: See `Dynamics`.
+        basis: `W`; the identity by default.
+        solver: Any `Solver`; converged FISTA by default.
+
+    Example:
+        >>> KFCS(noise_var=1e-4)(None, torch.tensor([[2.0, 0.01, 0.0]]), torch.eye(3)).x.round(decimals=2)
+        tensor([[2., 0., 0.]])
+    """
+
+    _updates_dropped_frames = True  # the covariance must grow
+
+    def __init__(
+        self,
+        process_var: float | Tensor | None = None,
+        noise_var: float | Tensor | None = None,
+        *,
+        initial_var: float | Tensor | None = None,
+        lam: float | Tensor | None = None,
+        add: float | Tensor | None = None,
+        delete: float | Tensor | None = None,
+        dynamics: DynamicsLike = None,
+        basis: BasisLike = None,
+        solver: Solver | None = None,
+    ) -> None:
+        super().__init__(dynamics)
+        if not (solver is None or isinstance(solver, Solver)):
+            raise TypeError(f"solver must be a Solver instance such as FISTA(), got {solver!r}")
+        self.process_var = Constant("process_var", process_var, allow_zero=True)
+        self.noise_var = Constant("noise_var", noise_var, allow_zero=True)
+        self.initial_var = Constant("initial_var", initial_var)
+        self.lam = Constant("lam", lam)
+        self.add, self.delete = Constant("add", add, allow_zero=True), Constant("delete", delete, allow_zero=True)
+        self.basis, self.solver = Basis(basis), FISTA() if solver is None else solver
+
+    def start(self, x: Tensor, A: Operator) -> KFCSState:
+        W, batch, count = self.basis(A.in_shape), len(x), A.out_size
+        slots = min(math.ceil(_SLOTS_PER_MEASUREMENT * count), W.in_size) if count < W.in_size else W.in_size
+        elements, work = batch * (count + slots) * max(count + slots, W.in_size), 3 * (count + slots) ** 3
+        gaussian.check_size(f"KFCS on {batch} x {W.in_size} unknowns", elements, work, x)
+        return KFCSState(
+            x=x, z=W.adjoint(x), root=x.new_zeros(batch, slots, W.in_size), power=x.real.new_zeros(batch, 2)
+        )
+
+    def predict(self, state: KFCSState) -> KFCSState:
+        predicted, W = super().predict(state), self.basis(tuple(state.x.shape[1:]))
+        jacobian = coefficient_jacobian(self.dynamics, state, W)
+        if jacobian is None:
+            return predicted
+        return predicted.replace(
+            z=follow(state.z, state.x, predicted.x, W), root=gaussian.times(state.root, jacobian.mH)
+        )
+
+    def update(self, state: KFCSState, y: Tensor, A: Operator) -> KFCSState:
+        W, power = self.basis(A.in_shape), gaussian.running_power(state.power, y, A)
+        D = sensing(A, W).matrix(y).to(y.dtype)
+
+        def setting(name: str, default: Tensor, size: int = W.in_size) -> Tensor:
+            return broadcast_weights(name, getattr(self, name)(y, default), len(y), size)
+
+        expected = _ACTIVE_PER_MEASUREMENT * min(A.out_size, W.in_size)
+        initial_var = setting("initial_var", power[:, :1] * W.out_size / expected)
+        noise_var = setting("noise_var", power[:, 1:], size=1)
+        column = root(squared(D).sum(1).mean(1, keepdim=True))
+        deviation = root(noise_var + _MODEL_ERROR * squared(y).mean(1, keepdim=True))
+
+        known = squared(state.root).sum(1)
+        size = root(squared(state.z) + known)
+        variance = torch.where(known > 0, setting("process_var", _PROCESS_SHARE * initial_var), initial_var)
+        kalman = _ReducedKalman(state, variance, D, y, noise_var)
+        z, _ = kalman.on(size)
+        with torch.no_grad():
+            lam = setting("lam", _LAM * deviation * column)
+            solution = self.solver(Problem(Dense(D[:, None]), y - times(D, z), lam, Identity(W.in_size)))
+            detected = (z + solution.z).abs()
+            joins = (size > 0) | (detected > setting("add", _ADD * divide(deviation, column)))
+        z, _ = kalman.on(detected * joins)
+        kept = z.abs() * (z.abs() > setting("delete", _DELETE * divide(deviation, column)))
+
+        measured = observed_rows(y, A).any(1, keepdim=True) & (power[:, :1] > 0)
+        z, new_root = kalman.on(torch.where(measured, kept, size))
+        z = torch.where(measured, z, state.z)
+        x = torch.where(per_sample(measured, state.x), W(z), state.x)
+        return state.replace(x=x, z=z, root=new_root, power=power, converged=solution.converged)
+
+
+@dataclass(frozen=True)
+class _ReducedKalman:
+    """One frame's Kalman update, for any support. `variance` is what each coefficient gains if it is in it."""
+
+    predicted: KFCSState
+    variance: Tensor
+    D: Tensor
+    y: Tensor
+    noise_var: Tensor
+
+    def on(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and root when the support is the positive scores `(B, K)`, or as many of the highest as fit."""
+        old_root = self.predicted.root
+        best, index = scores.detach().topk(old_root.shape[1])
+        active = best > 0
+        columns, mean = columns_at(self.D, index), self.predicted.z.gather(1, index) * active
+        prior_root, variance = columns_at(old_root, index) * active[:, None], self.variance.gather(1, index) * active
+        gain, new_root = gaussian.condition(prior_root, variance[:, None], columns, self.noise_var[..., None])
+        mean = gaussian.corrected(mean, self.y - times(columns, mean), gain)
+        new_root = torch.zeros_like(old_root).scatter(2, index[:, None].expand_as(new_root), new_root)
+        return spread(mean, index, scores.shape[1]), new_root
