@@ -1,0 +1,266 @@
+"""The hierarchical Bayesian Kalman filter."""
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import check_choice, check_count, check_positive, warn_unconverged
+from torch_sparse_kf._tensors import root, squared
+from torch_sparse_kf.constant import Constant
+from torch_sparse_kf.dynamics import DynamicsLike
+from torch_sparse_kf.filters._coefficients import coefficient_jacobian, follow, sensing
+from torch_sparse_kf.filters.base import Filter
+from torch_sparse_kf.filters.gaussian import check_size
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.basis import Basis, BasisLike
+from torch_sparse_kf.operators.measured import observed_rows
+from torch_sparse_kf.scale import Scale
+from torch_sparse_kf.solvers._evidence import maximise_evidence, universal_threshold
+from torch_sparse_kf.solvers._gaussian import UnitPrior, columns_at, in_double, resolvable, slots, spread, times
+from torch_sparse_kf.solvers.sparse_bayes import (
+    MAX_ITER,
+    TOLERANCE,
+    check_threshold,
+    dense_matrix,
+    learn_sparse,
+    one_at_a_time,
+)
+from torch_sparse_kf.solvers.subspace_pursuit import expand_and_backtrack
+from torch_sparse_kf.state import State
+
+_SIGNIFICANT = 2.0  # a squared mean of this many posterior variances
+_PATIENCE = 4  # insignificant frames in a row before a component is dropped
+_NOISE_RATE = 0.3
+_LEAST_NOISE_SHARE = 1e-6  # an estimate far below this would not recover once the noise rose
+_ROUNDING = 1e-13
+
+
+class HBKalmanState(State):
+    """The posterior of the `N` coefficients, of which `K` are active in the fullest sample.
+
+    Attributes:
+        z: The mean, `(B, N)`.
+        variance: The posterior variances, zero off the active set, `(B, N)`.
+        factor: The covariance is `factor @ factor.mH`; `(B, N, K)`.
+        process_var: The remembered innovation variances, `(B, N)`.
+        idle: For how many frames each mean has been insignificant, `(B, N)`.
+        noise_var: The running estimate of the noise variance, zero until something is measured, `(B, 1)`.
+    """
+
+    z: Tensor
+    variance: Tensor
+    factor: Tensor
+    process_var: Tensor
+    idle: Tensor
+    noise_var: Tensor
+
+
+class HBKalman(Filter[HBKalmanState]):
+    """A Kalman filter that learns a sparse diagonal process covariance from each frame:
+
+        z_t = z_{t-1} + N(0, diag(remembered + new)),   y_t = A W z_t + N(0, noise_var I)
+        new = argmin  log |C| + e^H C^-1 e,   e = y_t - A prediction
+        C = noise_var I + A W (P + diag(remembered + new)) (A W)^H
+
+    `remembered` is a running mean of the innovations' posterior second moments, and a component leaves the active set
+    after four frames in which it is indistinguishable from zero. `variant="printed"` is the filter as published: its
+    `C` leaves out the carried covariance `P`, and it remembers nothing and drops nothing. That takes old errors for
+    new innovations, and loses to a plain Kalman filter.
+
+    With `K` active components a frame costs `O(K M N)` for each search iteration, and the state holds `N K` numbers.
+    Dynamics other than the identity add their `N x N` Jacobian. Gradients are exact for the support that was found.
+
+    Args:
+        noise_var: The noise variance, which may be zero. `None` estimates it along the way.
+        search: `"fmlm"` or `"bsp"`, the solver that finds the new variances.
+        rule: The selection rule of `fmlm`.
+        variant: `"robust"` or `"printed"`.
+        threshold: The evidence that a new variance needs, as in `fmlm`. The default is `1 + 2 log N` (complex:
+            `1 + log N`), or 1 as printed.
+        retention: The weight of the past in `remembered`, in [0, 1).
+        tol: The search's tolerance.
+        max_iter: The most search iterations in a frame.
+        basis: The sparsifying transform `W`.
+        dynamics: The prediction.
+
+    Example:
+        >>> from torch_sparse_kf import Tracker
+        >>> A = torch.randn(4, 20, 50, generator=torch.Generator().manual_seed(0))
+        >>> y = A[None, :, :, 7] * torch.tensor([1.0, 1.5, 2.0, 2.5])[:, None]
+        >>> Tracker(HBKalman(noise_var=1e-4))(y, A).state.variance.nonzero()[:, 1]
+        tensor([7])
+    """
+
+    _updates_dropped_frames = True
+
+    def __init__(
+        self,
+        noise_var: float | Tensor | None = None,
+        *,
+        search: str = "fmlm",
+        rule: str = "likelihood",
+        variant: str = "robust",
+        threshold: float | None = None,
+        retention: float = 0.8,
+        tol: float = TOLERANCE,
+        max_iter: int = MAX_ITER,
+        basis: BasisLike = None,
+        dynamics: DynamicsLike = None,
+    ) -> None:
+        super().__init__(dynamics)
+        check_choice("search", search, ("fmlm", "bsp"))
+        check_choice("variant", variant, ("robust", "printed"))
+        check_positive("tol", tol)
+        check_count("max_iter", max_iter)
+        one_at_a_time(rule)
+        if threshold is not None:
+            check_threshold(threshold)
+        self.search, self.rule, self.variant, self.tol, self.max_iter = search, rule, variant, tol, max_iter
+        self.noise_var = Constant("noise_var", noise_var, allow_zero=True)
+        self.threshold = Constant("threshold", threshold)
+        self.retention = Constant("retention", retention, allow_zero=True, probability=True)
+        self.basis = Basis(basis)
+
+    def start(self, x: Tensor, A: Operator) -> HBKalmanState:
+        z = self.basis(A.in_shape).adjoint(x)
+        rows, size = A.out_size, z.shape[1]
+        check_size(f"HBKalman on {rows} x {size} entries", len(x) * rows * size, 10 * rows**2 * size, x)
+        zeros = torch.zeros_like(z.real)
+        return HBKalmanState(
+            x=x,
+            z=z,
+            variance=zeros,
+            factor=torch.zeros_like(z)[..., None],
+            process_var=zeros,
+            idle=zeros.long(),
+            noise_var=zeros[:, :1],
+        )
+
+    def predict(self, state: HBKalmanState) -> HBKalmanState:
+        W = self.basis(tuple(state.x.shape[1:]))
+        moved = super().predict(state)
+        moved = moved.replace(z=follow(state.z, state.x, moved.x, W))
+        jacobian = coefficient_jacobian(self.dynamics, state, W)
+        if jacobian is None:
+            return moved
+        factor, shares = jacobian @ state.factor, squared(jacobian)
+        variance, process_var = squared(factor).sum(2), times(shares, state.process_var)
+        # A change of basis leaves rounding errors in every row, which must not make every component active.
+        reached = variance > (32 * torch.finfo(variance.dtype).eps) ** 2 * variance.amax(1, keepdim=True)
+        source = (shares * state.variance[:, None]).argmax(2)
+        return moved.replace(
+            factor=factor * reached[..., None],
+            variance=variance * reached,
+            process_var=process_var * reached,
+            idle=state.idle.gather(1, source) * reached,
+        )
+
+    def update(self, state: HBKalmanState, y: Tensor, A: Operator) -> HBKalmanState:
+        W, real = self.basis(A.in_shape), y.dtype.to_real()
+        D = dense_matrix(sensing(A, W), y)
+        rows = observed_rows(y, A).sum(1, keepdim=True)
+        state = self._without_idle(state, rows > 0, A)
+        expected = A(state.x)
+        innovation = in_double(y - expected)
+
+        power = in_double(squared(y) + squared(expected)).mean(1, keepdim=True)
+        estimate = self._noise_estimate(state, y, A, D, innovation)
+        noise_var = resolvable(self.noise_var(power, estimate), power, real)
+        noise_var = torch.where(noise_var > 0, noise_var, estimate)
+        deviation = noise_var.sqrt()
+        D, innovation = D / deviation[..., None], innovation / deviation
+
+        new, converged = self._new_variances(state, D, innovation)
+        process_var = in_double(state.process_var) + new
+        index, prior = _active_prior(state.factor, process_var)
+        step, factor, second_moment, determined = _correct(D, innovation, index, prior, process_var)
+
+        misfit = noise_var * squared(innovation - times(D, step)).sum(1, keepdim=True)
+        freedom = rows - determined
+        estimate = estimate + _NOISE_RATE * (misfit - freedom * estimate) / freedom.clamp(min=1)
+        estimate = torch.maximum(estimate, _LEAST_NOISE_SHARE * power).to(real)
+        retention = self.retention(power)
+        remembered = retention * state.process_var + (1 - retention) * second_moment
+        step, factor = step.to(y.dtype), factor.to(y.dtype)
+        z, variance = state.z + step, squared(factor).sum(2)
+        insignificant = squared(z) < _SIGNIFICANT * variance
+        return state.replace(
+            x=state.x + W(step),
+            z=z,
+            variance=variance,
+            factor=factor,
+            process_var=remembered.to(real) if self.variant == "robust" else state.process_var,
+            idle=torch.where(rows > 0, (state.idle + 1) * insignificant, state.idle),
+            # A frame of zeros says nothing about the units, so it neither starts nor moves the noise estimate.
+            noise_var=torch.where((y != 0).any(1, keepdim=True), estimate, state.noise_var),
+            converged=converged,
+        )
+
+    def _without_idle(self, state: HBKalmanState, measured: Tensor, A: Operator) -> HBKalmanState:
+        """Set long-insignificant components to zero, but not on a dropped frame, which is prediction only."""
+        if self.variant == "printed":
+            return state
+        kept = (state.idle < _PATIENCE) | ~measured
+        return state.replace(
+            x=state.x - self.basis(A.in_shape)(state.z * ~kept),
+            z=state.z * kept,
+            factor=state.factor * kept[..., None],
+            process_var=state.process_var * kept,
+            idle=state.idle * kept,
+        )
+
+    def _noise_estimate(self, state: HBKalmanState, y: Tensor, A: Operator, D: Tensor, innovation: Tensor) -> Tensor:
+        """The running estimate. A static fit starts it, since a guess that is far too low takes many frames to mend."""
+        scale = Scale.of(y, A)
+        first = in_double(scale.noise_var)
+        if self.noise_var.value is None and ((state.noise_var == 0) & (y != 0)).any():
+            fit = learn_sparse(D, innovation, None, expand_and_backtrack, None, self.tol, self.max_iter)
+            first = torch.maximum(fit.noise_var[:, None], _LEAST_NOISE_SHARE * scale.measurement)
+        return torch.where(state.noise_var > 0, state.noise_var, first)
+
+    def _new_variances(self, state: HBKalmanState, D: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor]:
+        """The sparse variances that explain what the carried uncertainty cannot, and the search's status."""
+        threshold = 1.0
+        if self.variant == "robust":
+            index, prior = _active_prior(state.factor, in_double(state.process_var))
+            carried = UnitPrior(columns_at(D, index) @ prior)
+            D, innovation = carried.whiten(D), carried.whiten(innovation[..., None])[..., 0]
+            threshold = universal_threshold(D.shape[2], is_complex=D.is_complex())
+        propose = expand_and_backtrack if self.search == "bsp" else one_at_a_time(self.rule)
+        unit = D.real.new_ones(1, 1)
+        level = self.threshold(unit, threshold * unit)
+        found = maximise_evidence(D, innovation, unit, level, propose, tol=self.tol, max_iter=self.max_iter)
+        warn_unconverged("HBKalman", found.converged, "raise max_iter, or noise_var if the signal is not sparse")
+        return found.prior, found.converged
+
+
+def _active_prior(factor: Tensor, process_var: Tensor) -> tuple[Tensor, Tensor]:
+    """The active set `(B, K)`, and on it the Cholesky factor of `factor factor^H + diag(process_var)`."""
+    factor = in_double(factor)
+    variance = squared(factor).sum(2) + process_var
+    index = slots(variance > 0)
+    rows, variance = columns_at(factor.mT, index).mT, variance.gather(1, index)
+    # Dynamics that copy a component make the covariance singular; the margin is relative to each variance.
+    diagonal = torch.where(variance > 0, process_var.gather(1, index) + _ROUNDING * variance, 1)
+    return index, torch.linalg.cholesky_ex(rows @ rows.mH + torch.diag_embed(diagonal))[0] * (variance > 0)[..., None]
+
+
+def _correct(
+    D: Tensor, innovation: Tensor, index: Tensor, prior: Tensor, process_var: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The square-root Kalman update under unit noise.
+
+    Returns the change of the mean, the new factor, the posterior second moment of the process noise, and the
+    effective number of parameters.
+    """
+    size = D.shape[2]
+    unit = UnitPrior(columns_at(D, index) @ prior)
+    mean, block = unit.mean(innovation), prior @ unit.factor
+    factor = block.new_zeros(len(block), size, block.shape[2]).scatter(1, index[..., None].expand_as(block), block)
+
+    # The process noise, in its own standard deviations, is `share` times the unit variable plus an independent rest.
+    padding = torch.diag_embed(prior.diagonal(dim1=1, dim2=2) == 0)
+    deviations = torch.diag_embed(root(process_var.gather(1, index))).to(prior.dtype)
+    share = torch.linalg.solve_triangular(prior + padding, deviations, upper=False).mH
+    rest = (1 - squared(share).sum(2)).clamp(min=0)
+    moment = squared(times(share, mean)) + squared(share @ unit.factor).sum(2) + rest
+    return spread(times(prior, mean), index, size), factor, process_var * spread(moment, index, size), unit.determined()
