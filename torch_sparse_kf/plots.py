@@ -50,8 +50,7 @@ def accuracy_against_time(points: Mapping[str, tuple[float, float, float | None]
     _plain_numbers(axes.xaxis)
     marks = []
     for index, (milliseconds, error, margin) in enumerate(points.values()):
-        # An interval that reaches zero would run off the log scale.
-        bars = None if margin is None else [[100 * min(margin, 0.9 * error)], [100 * margin]]
+        bars = None if margin is None else 100 * margin
         style = _MARKERS[index // 10 % len(_MARKERS)]
         marks.append(axes.errorbar(milliseconds, 100 * error, bars, fmt=style, color=_colour(index), capsize=3))
     axes.margins(0.15)

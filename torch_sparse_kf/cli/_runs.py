@@ -29,7 +29,7 @@ from torch_sparse_kf.metrics import psnr, rmse, ssim
 from torch_sparse_kf.operators.base import Operator
 
 _WARM_UP_FRAMES = 2  # the first step and the later ones may compile different code
-_PREVIEW_FRAMES, _PREVIEW_PIXELS = 100, 2**26
+_PREVIEW_FRAMES, _PREVIEW_PIXELS = 60, 2**24
 
 
 @dataclasses.dataclass(frozen=True)

@@ -80,10 +80,10 @@ def _track(parser: argparse.ArgumentParser) -> None:
     add("--y-key", metavar="NAME", help="the variable that holds y")
     add("--a-key", metavar="NAME", help="the variable that holds A")
     add("--time-axis", choices=("first", "last"), help="of y, where both fit")
-    add("--shape", type=_pair, metavar="HEIGHTxWIDTH", help="of the image that a row of A measures")
+    add("--shape", type=_shape, metavar="HEIGHTxWIDTH", help="of the image that a row of A measures")
     add("--order", choices=("row", "column"), help="how A unrolls that image: as NumPy does, or as MATLAB does")
     add("--decimal", choices=("point", "comma"), help="of CSV files, where both fit")
-    add("--header", action=argparse.BooleanOptionalAction, help="whether y's first row of numbers labels its columns")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a CSV row 0,1,2,... numbers the columns")
     add("--empty-rows", choices=("skip", "missing"), help="what a CSV row of empty cells means")
 
 
@@ -203,6 +203,10 @@ def _pair(text: str) -> tuple[int, int]:
     if not (found := re.fullmatch(r"(\d+)[x,](\d+)", text)):
         raise argparse.ArgumentTypeError(f"must be two sizes such as 64x48, got {text!r}")
     return _count(found[1]), _count(found[2])
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    return (_count(text),) if text.isdigit() else _pair(text)
 
 
 def _setting(text: str) -> tuple[str, Any]:

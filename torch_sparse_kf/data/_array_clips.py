@@ -18,12 +18,13 @@ def array_source(path: Path, *, key: str | None, time_axis: str | None) -> Sourc
     arrays = arrays_in(path)
     clips = [name for name, array in arrays.items() if len(array.shape) in (3, 4) or len(arrays) == 1]
     array = pick(path, arrays, clips if key is None else [key], "the clip", "--key")
+    return stored_source(array, time_axis, usual=-1 if path.suffix.lower() == ".mat" else 0)
+
+
+def stored_source(array: StoredArray, time_axis: str | None, *, usual: int) -> Source:
     if len(array.shape) not in (3, 4):
         raise ValueError(f"{array.label} must be a clip (T, H, W) or (T, H, W, 3), got shape {array.shape}")
-    if time_axis is None:
-        axis = _time_axis(array, usual=-1 if path.suffix.lower() == ".mat" else 0)
-    else:
-        axis = 0 if time_axis == "first" else -1
+    axis = find_time_axis(array, usual) if time_axis is None else 0 if time_axis == "first" else -1
     picture = _picture(array.shape, axis)
     if picture is None:
         raise ValueError(f"{array.label} has shape {array.shape}, with no axis of 1, 3 or 4 colour channels")
@@ -45,7 +46,7 @@ def _picture(shape: tuple[int, ...], time_axis: int) -> tuple[int, ...] | None:
     return frame[1:] if frame[0] in _CHANNEL_COUNTS else None
 
 
-def _time_axis(array: StoredArray, usual: int) -> int:
+def find_time_axis(array: StoredArray, usual: int) -> int:
     """The format's usual axis (first for NumPy, last for MATLAB), unless the array gives cause for doubt."""
     other = -1 - usual
     expected, rival = _picture(array.shape, usual), _picture(array.shape, other)

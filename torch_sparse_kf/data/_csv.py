@@ -4,7 +4,10 @@ import codecs
 import collections
 import csv
 import io
+import itertools
 import re
+import unicodedata
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, NoReturn
@@ -16,13 +19,16 @@ from torch_sparse_kf.data._input import parsing
 CSV_SUFFIXES = frozenset({".csv", ".tsv", ".txt"})
 MAX_CSV_BYTES = 2**28
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none"})
-_INDEX_NAMES = frozenset({"", "#", "frame", "frames", "index", "t", "time", "timestamp"})
-_STARTS_AS_NUMBER = re.compile(r"\(?[-+]?([.,]?\d[-+\d.,'eij )]*|nan\S*|inf(inity)?)")
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None})
+_INDEX_NAME = re.compile(r"(#|frame|index|t|time|timestamp|unnamed: 0)( ?[(\[_].*)?")
+_SPREADSHEET_ERROR = r"#[a-z/0]+[!?]|#n/a|###+(?![ #])"
+_MEANT_AS_NUMBER = re.compile(rf"\(?[-+]?([.,]?\d[-+\d.,'eij )]*|nan|inf(inity)?)|{_SPREADSHEET_ERROR}")
+_COMMENT = re.compile(rf"\s*(sep=|```|%|(?!{_SPREADSHEET_ERROR}|#[,;\t])#)")
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\x1a": None})
 _GROUPED = {
-    "point": re.compile(r"[-+]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
-    "comma": re.compile(r"[-+]?[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
+    "point": re.compile(r"[-+]?[1-9]\d{0,2}([,' ])\d{3}(\1\d{3})*(\.\d*)?"),
+    "comma": re.compile(r"[-+]?[1-9]\d{0,2}([.' ])\d{3}(\1\d{3})*(,\d*)?"),
 }
+_SURELY_LABELS = 8  # no row of data counts 0, 1, 2, ... for this long
 
 
 class _Row(NamedTuple):
@@ -43,7 +49,7 @@ def read_csv(path: Path, options: CsvOptions) -> np.ndarray:
     """The table as a 2-D array, with NaN for empty cells."""
     rows, delimiter = _split(path, _decode(path), options.decimal)
     header, rows = _without_heading(path, rows, options.header)
-    rows = _without_margins(path, header, _without_empty_rows(path, rows, options.empty_rows))
+    rows = _data_columns(path, header, _without_empty_rows(path, rows, options.empty_rows))
     return _numbers(path, rows, delimiter, options.decimal)
 
 
@@ -63,12 +69,11 @@ def _decode(path: Path) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError:  # code pages agree on digits, and titles do not matter
         text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
-    return text.translate(_TYPOGRAPHY).lower()
+    return unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).lower()
 
 
 def _split(path: Path, text: str, decimal: str | None) -> tuple[list[_Row], str]:
-    lines = ["" if line.lstrip().startswith(("%", "sep=")) else line for line in re.split(r"\r*\n|\r", text)]
-    lines = ["" if line.lstrip().startswith("#") and not line.lstrip().startswith("#n/a") else line for line in lines]
+    lines = ["" if _COMMENT.match(line) else line for line in re.split(r"\r*\n|\r", text)]
     # The last lines are data, whatever the title holds. Quoted cells may hold any character.
     sample = "\n".join([re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines if re.search(r"\d", line)][-2:])
     marks = ";|\t," if ";" in sample or "|" in sample or not re.search(r",\t|\t,", sample) else ","
@@ -83,62 +88,80 @@ def _split(path: Path, text: str, decimal: str | None) -> tuple[list[_Row], str]
 
 
 def _is_number(cell: str) -> bool:
-    return _STARTS_AS_NUMBER.fullmatch(cell) is not None
+    return _MEANT_AS_NUMBER.fullmatch(cell) is not None
+
+
+def _holds_data(cells: list[str]) -> bool:
+    return any(map(_is_number, cells)) or (any(cells) and set(cells) <= _MISSING)
 
 
 def _without_heading(path: Path, rows: list[_Row], has_header: bool | None) -> tuple[list[str], list[_Row]]:
-    """Split off titles and the header: the rows above the first that holds a number or marks a missing one."""
-
-    def is_data(row: _Row) -> bool:
-        words = set(row.cells) - {""}
-        return any(map(_is_number, words)) or (bool(words) and words <= _MISSING)
-
-    start = next((index for index, row in enumerate(rows) if is_data(row)), None)
+    """Split off the columns' names, and drop the titles and units around them."""
+    start = next((index for index, row in enumerate(rows) if _holds_data(row.cells)), None)
     if start is None:
         raise ValueError(f"{path} holds no numbers")
-    # Rows of empty cells just above the numbers may be dropped frames, unless they set a header apart.
-    titles = [index for index in range(start) if any(rows[index].cells)]
-    header, body = (rows[titles[-1]].cells, rows[titles[-1] + 1 :]) if titles else ([], rows)
-    first = rows[start]
-    if len(header) == len(first.cells) and all(header[1:]):
-        return header, body
-    labels = first.cells[1:] if first.cells[0] in _INDEX_NAMES else first.cells
-    counts = len(labels) > 1 and labels in ([str(n + base) for n in range(len(labels))] for base in (0, 1))
-    if has_header is None and counts:
-        others = (cell for row in rows[start + 1 : start + 9] for cell in row.cells)
-        if all(re.fullmatch(r"-?\d*", cell) for cell in others):
+    first, titles = rows[start], [index for index in range(start) if any(rows[index].cells)]
+    width = sum(map(bool, first.cells))
+    headers = [
+        rows[index].cells for index in titles if sum(map(bool, rows[index].cells)) >= max(width - 1, min(width, 2))
+    ]
+    if headers:  # rows of empty cells below a header may be dropped frames
+        return headers[0], rows[titles[-1] + 1 :]
+    labels = [cell for cell in first.cells if cell and not _INDEX_NAME.fullmatch(cell)]
+    if len(labels) > 1 and labels in ([str(n + base) for n in range(len(labels))] for base in (0, 1)):
+        whole = all(re.fullmatch(r"-?\d*", cell) for row in rows[start : start + 9] for cell in row.cells)
+        if has_header is None and whole and len(labels) < _SURELY_LABELS:
             raise ValueError(f"{path}, line {first.line}: data, or numbered columns? Pass --header or --no-header")
-        has_header = True
-    return (first.cells, rows[start + 1 :]) if has_header else ([], body)
+        if has_header is not False:
+            return first.cells, rows[start + 1 :]
+    return [], rows[start:] if titles else rows
 
 
 def _without_empty_rows(path: Path, rows: list[_Row], meaning: str | None) -> list[_Row]:
     """A row of empty cells is how a spreadsheet writes a gap, and also how pandas writes a dropped frame."""
-    empty = [row for row in rows if not any(row.cells)]
-    if empty and meaning is None:
-        fix = "pass --empty-rows skip, or --empty-rows missing"
-        raise ValueError(f"{path}, line {empty[0].line}: is this row of empty cells a gap or a dropped frame? {fix}")
-    kept = rows if meaning == "missing" else [row for row in rows if any(row.cells)]
-    if not kept:
+    filled, empty = [row for row in rows if any(row.cells)], [row for row in rows if not any(row.cells)]
+    if not filled:
         raise ValueError(f"{path} holds no numbers below its header")
-    return kept
+    if empty and meaning is None:
+        where = f"{path}, line {empty[0].line}"
+        if empty[0].line < filled[-1].line:
+            fix = "Pass --empty-rows skip or --empty-rows missing"
+            raise ValueError(f"{where}: is this row of empty cells a gap, or missing measurements? {fix}")
+        warnings.warn(f"{where}: empty rows at the end were skipped; --empty-rows missing keeps them", stacklevel=1)
+    return rows if meaning == "missing" else filled
 
 
-def _without_margins(path: Path, header: list[str], rows: list[_Row]) -> list[_Row]:
-    """Drop a column of frame numbers or names, and columns at either side that have neither a name nor a value."""
-    filled = collections.Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+def _data_columns(path: Path, header: list[str], rows: list[_Row]) -> list[_Row]:
+    """Drop columns of frame numbers, times or notes, and empty unnamed ones at either side."""
+    width = collections.Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     for row in rows:
-        if len(row.cells) < filled or any(row.cells[filled:]):
+        if len(row.cells) < width or any(row.cells[width:]):
             hint = "leave a missing value empty or write NaN"
-            raise ValueError(f"{path}, line {row.line}: {len(row.cells)} cells where most rows have {filled}; {hint}")
-    names = header + [""] * filled
-    used = [column for column in range(filled) if names[column] or any(row.cells[column] for row in rows)]
-    first, last = used[0], used[-1]
-    labels = [row.cells[first] for row in rows]
-    named_as_index = bool(header) and re.sub(r"\s*[(\[].*", "", names[first]) in _INDEX_NAMES
-    if first < last and (named_as_index or not any(_is_number(label) or label in _MISSING for label in labels)):
-        first += 1
-    return [_Row(row.line, row.cells[first : last + 1]) for row in rows]
+            raise ValueError(f"{path}, line {row.line}: {len(row.cells)} cells where most rows have {width}; {hint}")
+    names, columns = header + [""] * width, list(zip(*(row.cells for row in rows), strict=False))
+    used = [index for index in range(width) if names[index] or any(columns[index])]
+    if used[0] > 0 and not header:
+        warnings.warn(f"{path}: empty columns at the left were skipped; write NaN for missing values", stacklevel=1)
+
+    def is_label(index: int) -> bool:
+        unnamed_index = index == 0 and len(header) > 1 and not names[0]  # as pandas and R write it
+        notes = len(rows) > 1 and any(columns[index]) and not _holds_data(list(columns[index]))
+        return unnamed_index or notes or _INDEX_NAME.fullmatch(names[index]) is not None
+
+    kept = [index for index in range(used[0], used[-1] + 1) if not is_label(index)]
+    if not kept:
+        raise ValueError(f"{path} holds only times, frame numbers or notes")
+    _check_order(path, [names[index] for index in kept])
+    return [_Row(row.line, [row.cells[index] for index in kept]) for row in rows]
+
+
+def _check_order(path: Path, names: list[str]) -> None:
+    """Columns count by position, so m1, m10, m2 would meet the wrong rows of the matrix."""
+    numbered = [found for name in names if (found := re.fullmatch(r"(\D*)(\d+)", name))]
+    if len(numbered) == len(names) and len({found[1] for found in numbered}) == 1:
+        for before, after in itertools.pairwise(numbered):
+            if int(before[2]) > int(after[2]):
+                raise ValueError(f"{path}: column {before[0]} comes before {after[0]}; sort them, or delete the header")
 
 
 def _numbers(path: Path, rows: list[_Row], delimiter: str, decimal: str | None) -> np.ndarray:
@@ -154,7 +177,7 @@ def _numbers(path: Path, rows: list[_Row], delimiter: str, decimal: str | None) 
             errors.append(error.args)
     if not readings:
         line, cell = max(errors)  # the reading that got furthest is the one that was meant
-        raise ValueError(f"{path}, line {line}: {cell[:40]!r} is not a number like those before it")
+        raise ValueError(f"{path}, line {line}: {cell[:40]!r} cannot be read as a number; correct it, or write NaN")
     differs = np.argwhere(np.nan_to_num(readings[0]) != np.nan_to_num(readings[-1]))
     if len(differs):
         row, column = differs[0]
@@ -194,6 +217,6 @@ def _value(cell: str, decimal: str) -> float | complex:
     if separators[0] in cell:
         raise ValueError(cell)
     cell = cell.replace(",", ".")
-    if cell.endswith(("i", "j", ")")):
+    if cell.endswith(("i", "j", "i)", "j)")):
         return complex(re.sub(r"i(?=\)?$)", "j", cell.replace(" ", "").replace("+-", "-")))
     return float(cell)

@@ -4,12 +4,15 @@ import contextlib
 import itertools
 import re
 from collections.abc import Generator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import tifffile
 from PIL import Image, ImageOps
 
+from torch_sparse_kf.data._array_clips import find_time_axis, stored_source
+from torch_sparse_kf.data._arrays import StoredArray
 from torch_sparse_kf.data._input import DEFAULT_FPS, Frame, Source, check_fits, check_frame_size, parsing
 from torch_sparse_kf.data._video import video_source
 
@@ -68,12 +71,14 @@ def animation_source(path: Path) -> Source:
     return Source(frames, fps=1000 / duration if duration else DEFAULT_FPS)
 
 
-def tiff_source(path: Path) -> Source:
+def tiff_source(path: Path, time_axis: str | None = None) -> Source:
+    with parsing(path, "TIFF"), tifffile.TiffFile(path) as tiff:
+        axes, shape, itemsize = tiff.series[0].axes, tiff.series[0].shape, tiff.series[0].dtype.itemsize
+        # A NumPy array that was saved as it is has pages, but they need not be its frames.
+        from_array = tiff.is_shaped and len(tiff.series) == 1 and len(shape) == 3
+
     def frames() -> Generator[Frame, None, None]:
-        with parsing(path, "TIFF"):
-            tiff = tifffile.TiffFile(path)
-        with tiff:
-            _check_one_stack(path, tiff)
+        with tifffile.TiffFile(path) as tiff:
             for index in itertools.count():
                 with parsing("the next one", "TIFF", raises=EOFError):
                     if index == len(tiff.pages):
@@ -85,16 +90,14 @@ def tiff_source(path: Path) -> Source:
                     yield _page(path, page, index)
             _check_complete(tiff)
 
-    return Source(frames)
-
-
-def _check_one_stack(path: Path, tiff: tifffile.TiffFile) -> None:
-    with parsing(path, "TIFF"):
-        axes, shape, pages = tiff.series[0].axes, tiff.series[0].shape, len(tiff.pages)
     if sum(size > 1 for axis, size in zip(axes, shape, strict=True) if axis not in "YXS") > 1:
         raise ValueError(f"{path} is a hyperstack {shape} with axes {axes}; save one channel and slice over time")
-    if pages == 1 and axes == "SYX":
-        raise ValueError(f"{path} is one picture of {shape[0]} colour planes; save frames as pages (minisblack)")
+    array = StoredArray(str(path), shape, itemsize, lambda: tifffile.imread(path, maxworkers=1))
+    if time_axis == "last" or (from_array and axes == "SYX"):  # tifffile writes three or four frames as colours
+        return stored_source(array, time_axis, usual=0)
+    if time_axis is None and from_array and axes == "QYX":
+        find_time_axis(replace(array, stream=lambda: (frame.pixels for frame in frames())), usual=0)  # asks if in doubt
+    return Source(frames)
 
 
 def _check_complete(tiff: tifffile.TiffFile) -> None:
@@ -109,7 +112,9 @@ def _check_complete(tiff: tifffile.TiffFile) -> None:
 
 def _page(path: Path, page: tifffile.TiffPage, index: int) -> Frame:
     if page.samplesperpixel > 4:
-        raise ValueError(f"{path} has {page.samplesperpixel} samples a pixel; save frames as pages, or as .npy")
+        raise ValueError(
+            f"{path} has {page.samplesperpixel} samples a pixel; if they are frames, pass --time-axis last"
+        )
     with parsing("the next one", "TIFF", raises=EOFError):
         if page.photometric in _PLAIN_TIFF and page.compression in tifffile.TIFF.DECOMPRESSORS:
             pixels = page.asarray(maxworkers=1)

@@ -25,6 +25,11 @@ class Layout:
     A_rows: int
     shape: tuple[int, ...]
 
+    @property
+    def is_usual(self) -> bool:
+        """Whether `A` holds matrices, with any time axis at the same end as that of `y`."""
+        return len(self.shape) == 1 and self.A_time in (None, self.y_time)
+
     def matrix(self, stored: np.ndarray) -> np.ndarray:
         """One frame's `A` as `(M, N)`."""
         return np.moveaxis(stored, self.A_rows, 0).reshape(-1, math.prod(self.shape))
@@ -44,15 +49,14 @@ def find_layout(y: StoredArray, A: StoredArray, time_axis: str | None, shape: tu
         fitting = [layout for layout in fitting if layout.shape in (shape, (math.prod(shape),))]
         if not fitting:
             raise ValueError(f"--shape {shape} does not fit {A.label}, whose rows hold {sizes} entries")
-    if y.shape == (1, 1):
-        fitting = [layout for layout in fitting if layout.y_time == fitting[0].y_time]
-    # Where sizes coincide, a matrix is likelier than patterns, and both arrays are likelier to agree on where time is.
-    for is_likely in (lambda layout: len(layout.shape) == 1, lambda layout: layout.A_time in (None, layout.y_time)):
-        if len({layout.y_time for layout in fitting}) == 1:
-            fitting = list(filter(is_likely, fitting)) or fitting
-    if len({layout.y_time for layout in fitting}) > 1:
+    # Matrices (T, M, N) would also pass for T patterns of M x N, so the usual layouts come first.
+    fitting = [layout for layout in fitting if layout.is_usual] or fitting
+    if len(shapes := sorted({layout.shape for layout in fitting})) > 1:
+        choices = " or ".join("x".join(map(str, sizes)) for sizes in shapes)
+        raise ValueError(f"{arrays} fit together in several ways; pass the signal's --shape: {choices}")
+    if len({layout.y_time for layout in fitting}) > 1 and y.shape != (1, 1):
         raise ValueError(f"which axis of y is time? Both fit {arrays}; pass --time-axis first or last")
-    if len(fitting) > 1:
+    if len({layout.A_rows for layout in fitting}) > 1:
         raise ValueError(f"{A.label} {A.shape} is a stack of patterns along either end; save it as a matrix (M, N)")
     return fitting[0]
 

@@ -132,7 +132,7 @@ class Clip:
         if suffix in ARRAY_SUFFIXES:
             return functools.partial(array_source, self.path, key=key, time_axis=time_axis)
         if suffix in _images.TIFF_SUFFIXES:
-            return functools.partial(_images.tiff_source, self.path)
+            return functools.partial(_images.tiff_source, self.path, time_axis)
         if suffix in _images.IMAGE_SUFFIXES | {".gif"}:
             return functools.partial(_images.animation_source, self.path)
         if suffix in VIDEO_SUFFIXES:

@@ -118,7 +118,7 @@ def load_measurements(
         shape: Of the image that a row of `A` measures.
         order: Whether that image is unrolled by `"row"`, as in NumPy, or by `"column"`, as in MATLAB.
         decimal: `"point"` or `"comma"`, where a CSV file fits both.
-        header: Whether the first row of numbers in a CSV `y` only labels the columns.
+        header: Whether a first CSV row of 0, 1, 2, ... or 1, 2, 3, ... only numbers the columns.
         empty_rows: Whether rows of empty cells in a CSV `y` are gaps to `"skip"`, or `"missing"` measurements.
 
     Example:
@@ -141,7 +141,7 @@ def load_measurements(
     y = _variable(y_path, arrays, y_key, "y", "--y-key")
     A_path = y_path if matrix is None else existing(matrix)
     if matrix is not None:
-        arrays = _arrays(A_path, CsvOptions(decimal, None if header is None else False, "skip"))
+        arrays = _arrays(A_path, CsvOptions(decimal, header, "skip"))
     elif len(arrays) == 1:
         raise ValueError(
             f"{y_path} holds one array {y.shape}; name the file of A with --matrix, or measure a clip first"

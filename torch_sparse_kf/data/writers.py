@@ -15,7 +15,7 @@ import tifffile
 from PIL import Image
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_positive
+from torch_sparse_kf._checks import check_positive, check_tensor
 from torch_sparse_kf._files import PathLike, atomic_output
 from torch_sparse_kf.data._arrays import StoredArray, arrays_in
 from torch_sparse_kf.data._input import DEFAULT_FPS, levels_of
@@ -67,6 +67,8 @@ def write_clip(
 
 def as_array(frame: Tensor) -> np.ndarray:
     """A frame as files hold it, with any colour last."""
+    if check_tensor("a frame", frame).ndim not in (1, 2) and frame.shape[:-2] != (3,):
+        raise ValueError(f"a frame must have shape (N,), (H, W) or (3, H, W), got {tuple(frame.shape)}")
     return (frame.movedim(0, -1) if frame.ndim == 3 else frame).numpy(force=True)
 
 
@@ -85,7 +87,7 @@ def write_pictures(path: Path, pictures: Frames, fps: float) -> None:
     layout = {"gif": "pal8", "ffv1": "gray" if first.ndim == 2 else "bgr0"}.get(codec, lossy)
     rate = Fraction(min(fps, 50) if codec == "gif" else fps).limit_denominator(1001)  # GIF counts hundredths
     with av.open(str(path.absolute()), "w") as container:
-        options = {"crf": "12"} if codec == "libx264" else {}
+        options = {"libx264": {"crf": "12"}, "gif": {"gifflags": "-transdiff"}}.get(codec, {})
         stream: Any = container.add_stream(codec, rate, options)
         stream.width, stream.height, stream.pix_fmt = width, height, layout
         for picture in itertools.chain([first], pictures):

@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torch_sparse_kf.data import load_measurements
+
+Y = [[1234.5, -0.25, 3.0], [0.001, 2.0, -7.5]]
+CLEAN = "1234.5,-0.25,3\n1e-3,2,-7.5\n"
+GERMAN = "1234,5;-0,25;3\n1e-3;2;-7,5\n"
+
+
+def read(folder, text, *, encoding="utf-8", rows=3, **options):
+    (folder / "y.csv").write_bytes(text.encode(encoding))
+    np.save(folder / "A.npy", np.ones((rows, 4)))
+    return np.concatenate([y for y, _ in load_measurements(folder / "y.csv", matrix=folder / "A.npy", **options)])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_encodings(tmp_path, encoding):
+    assert read(tmp_path, "Größe in µV\na,b,c\n" + CLEAN, encoding=encoding).tolist() == Y
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN,
+        GERMAN,
+        "sep=;\n" + GERMAN,
+        "Run 7, second try\n\nm1;m2;m3\n" + GERMAN,
+        "Run 7,,\n,,\n" + CLEAN,
+        "# saved by numpy\n" + CLEAN.replace(",", "   "),
+        GERMAN.replace(";", "\t"),
+        GERMAN.replace(";", " "),
+        CLEAN.replace(",", ", ").replace("\n", "\r\n\r\n"),
+        CLEAN.replace("\n", ",\r"),
+        CLEAN.replace("-", "\u2212"),
+        "0,1,2\n" + CLEAN,
+        ",0,1,2\n0,1234.5,-0.25,3\n1,1e-3,2,-7.5\n",
+        "Time (s),a,b,c,note\ns,V,V,V,\n0,1234.5,-0.25,3,ok\n0.04,1e-3,2,-7.5,\n",
+        '"1,234.5","-0.25","3"\n"0.001","2","-7.5"\n',
+        '"1234,5","-0,25",3\n"0,001",2,"-7,5"\n',
+        "1.234,5;-0,25;3\n0,001;2;-7,5\n",
+        "1234.5,1e-3\n-0.25,2\n3,-7.5\n",
+    ],
+)
+def test_each_form_gives_what_the_clean_file_gives(tmp_path, text):
+    assert read(tmp_path, text).tolist() == Y
+
+
+def test_missing_and_complex_cells(tmp_path):
+    expected = [[np.nan, np.nan, np.nan], [np.nan, 1 - 2j, 3j]]
+    np.testing.assert_array_equal(read(tmp_path, "#N/A,NaN,NA\n,1 - 2i,(0+3j)\n"), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "flag", "options", "expected"),
+    [
+        ("1.234;2.500;3\n", "--decimal", {"decimal": "point"}, [[1.234, 2.5, 3]]),
+        ("1.234;2.500;3\n", "--decimal", {"decimal": "comma"}, [[1234, 2500, 3]]),
+        ("1,5\n2,25\n3,0\n", "--decimal", {"decimal": "comma"}, [[1.5, 2.25, 3]]),
+        ("1,5\n2,25\n3,0\n", "--decimal", {"decimal": "point"}, [[1, 2, 3], [5, 25, 0]]),
+        ("1,2,3\n7,5,9\n", "--header", {"header": True}, [[7, 5, 9]]),
+        ("1,2,3\n7,5,9\n", "--header", {"header": False}, [[1, 2, 3], [7, 5, 9]]),
+        (",,\n7,5,9\n", "--empty-rows", {"empty_rows": "skip"}, [[7, 5, 9]]),
+        (",,\n7,5,9\n", "--empty-rows", {"empty_rows": "missing"}, [[np.nan] * 3, [7, 5, 9]]),
+    ],
+)
+def test_doubt_names_the_flag_that_settles_it(tmp_path, text, flag, options, expected):
+    with pytest.raises(ValueError, match=f"line 1.*{flag}"):
+        read(tmp_path, text)
+    np.testing.assert_array_equal(read(tmp_path, text, **options), expected)
+
+
+def test_empty_rows_at_the_end_are_skipped_aloud(tmp_path):
+    with pytest.warns(UserWarning, match="line 3"):
+        assert read(tmp_path, CLEAN + ",,\n").tolist() == Y
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("#DIV/0!,2,3\n" + CLEAN, "line 1: '#div/0!'"),
+        ("(1.5),2,3\n" + CLEAN, r"line 1: '\(1.5\)'"),
+        ("about 1,2,3\n" + CLEAN, "line 1: 'about 1'"),
+        (CLEAN + "1,2\n", "line 3: 2 cells"),
+        (CLEAN + "1,inf,2\n1,2,3\n", "infinity"),
+        ("1,5;2.5;3\n", "line 1"),
+        ("m1,m10,m2\n" + CLEAN, "m10 comes before m2"),
+        ("a,b,c\n", "no numbers"),
+    ],
+)
+def test_damage_is_named(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, text)
+
+
+@pytest.mark.filterwarnings("ignore:.*were skipped")
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(st.text('0123.,;-e" \t\n\n#a', min_size=1, max_size=24))
+def test_any_text_is_read_or_refused_by_name(tmp_path_factory, text):
+    try:
+        outcome = read(tmp_path_factory.getbasetemp(), text, rows=2).shape[1] == 2
+    except ValueError as error:
+        outcome = "y.csv" in str(error)
+    assert outcome
