@@ -5,11 +5,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_sparse_kf._checks import check_count
-from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.dynamics import Dynamics
 
-_CELL = 4  # the flow is estimated once for each cell of this many pixels squared
-_DAMPING = 0.05  # of the mean squared gradient; keeps flat regions still
+# Damping keeps flat and noisy regions still: shares of the mean squared gradient, and of the mean squared change.
+_FLAT_DAMPING, _NOISE_DAMPING = 0.02, 0.2
+
+
+def local_mean(image: Tensor) -> Tensor:
+    """The mean of each 3 x 3 neighbourhood of `(B, C, H, W)`."""
+    padded = functional.pad(image, (1, 1, 1, 1), "replicate")
+    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
+    return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9
 
 
 def warp(image: Tensor, flow: Tensor, mode: str = "bicubic") -> Tensor:
@@ -32,11 +38,11 @@ def flow_step(warped: Tensor, target: Tensor, level: int = 0) -> Tensor:
     across, down = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2], padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
     change = target - warped
     moments = torch.cat([across * across, across * down, down * down, across * change, down * change], 1)
-    moments = functional.avg_pool2d(moments, _CELL // 2 if level else _CELL, ceil_mode=True)
-    for _ in range(2):
-        moments = functional.avg_pool2d(moments, 3, stride=1, padding=1, count_include_pad=False)
-    xx, xy, yy, xt, yt = divide(moments, (moments[:, :1] + moments[:, 2:3]).mean((2, 3), keepdim=True)).unbind(1)
-    xx, yy = xx + _DAMPING, yy + _DAMPING
+    moments = local_mean(local_mean(functional.avg_pool2d(moments, 2, ceil_mode=True)))
+    damping = _FLAT_DAMPING * (moments[:, :1] + moments[:, 2:3]).mean((2, 3), keepdim=True)
+    damping = damping + _NOISE_DAMPING * change.square().mean((2, 3), keepdim=True)
+    xx, xy, yy, xt, yt = (moments / damping.clamp(min=torch.finfo(damping.dtype).tiny)).unbind(1)
+    xx, yy = xx + 1, yy + 1
     # The differences span two pixels, and the linearisation holds for little more than one.
     step = (2 * torch.stack([yy * xt - xy * yt, xx * yt - xy * xt], 1) / (xx * yy - xy * xy)[:, None]).clamp(-1.5, 1.5)
     return functional.interpolate(factor * step, size, mode="bilinear")

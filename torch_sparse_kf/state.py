@@ -84,7 +84,7 @@ class State(_Frozen):
             for name, field in tensors.items()
         }
         with atomic_output(path) as temporary:
-            safetensors.torch.save_file(stored, temporary, {_FORMAT: json.dumps(header)})
+            temporary.write_bytes(safetensors.torch.save(stored, {_FORMAT: json.dumps(header)}))
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
 from torch_sparse_kf.operators.basis import BasisLike
-from torch_sparse_kf.solvers.problem import Solution, Solver
+from torch_sparse_kf.solvers.problem import Solver
 
 
 class BPDN(L1Filter):
@@ -15,9 +15,10 @@ class BPDN(L1Filter):
 
     Args:
         lam: A number or weights `(K,)` or `(B, K)`. By default it follows each frame's scale and noise.
-        noise_var: The variance of the measurement noise, used only for defaults; by default 30 dB below `y`.
+        noise_var: The variance of the measurement noise, used only for defaults. Unless given, it is estimated from
+            the residuals, or for an image in a basis taken to be 30 dB below `y`.
         basis: `W`: a `Transform`, or "identity", "dct", "wavelet" or "dual-tree".
-        dynamics: See `Dynamics`. Here they only give the warm start, and bridge dropped frames.
+        dynamics: See `Dynamics`. Here they only bridge dropped frames.
         solver: By default FISTA, run to convergence; for an image in a basis, a fixed number of its steps.
 
     Example:
@@ -25,6 +26,8 @@ class BPDN(L1Filter):
         >>> BPDN(lam=1.0)(None, torch.tensor([[3.0, 0.5]]), torch.eye(2)).x.round(decimals=2)
         tensor([[2., 0.]])
     """
+
+    _image_iterations = 40
 
     def __init__(
         self,
@@ -37,6 +40,6 @@ class BPDN(L1Filter):
     ) -> None:
         super().__init__(lam, noise_var, basis, dynamics, solver)
 
-    def _estimate(self, state: L1State, frame: Frame) -> Solution:
-        lam = self.lam(frame.y, (1.0 if frame.is_image else 1.0) * frame.correlation)
-        return self._solve(frame, frame.problem(lam), state.z)
+    def _estimate(self, state: L1State, frame: Frame) -> L1State:
+        lam = self.lam(frame.y, frame.correlation)
+        return self._solve(self._forgetting(state), frame, lam)

@@ -9,7 +9,7 @@ from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
 from torch_sparse_kf.operators.basis import BasisLike
-from torch_sparse_kf.solvers.problem import Solution, Solver
+from torch_sparse_kf.solvers.problem import Solver
 
 
 class BPDNDF(L1Filter):
@@ -26,8 +26,6 @@ class BPDNDF(L1Filter):
         >>> BPDNDF(lam=0.0, kappa=1.0)(first_mean, y, torch.tensor([[1.0, 0.0]])).x.round(decimals=2)
         tensor([[2., 2.]])
     """
-
-    _image_iterations = 50
 
     def __init__(
         self,
@@ -46,12 +44,12 @@ class BPDNDF(L1Filter):
             raise ValueError(f"kappa must be a number or have shape (B, 1), got {tuple(kappa.shape)}")
         self.kappa, self.penalty = Constant("kappa", kappa, allow_zero=True), penalty
 
-    def _estimate(self, state: L1State, frame: Frame) -> Solution:
-        lam = self.lam(frame.y, (1.0 if frame.is_image else 1.0) * frame.correlation)
+    def _estimate(self, state: L1State, frame: Frame) -> L1State:
+        lam = self.lam(frame.y, frame.default(vector=0.8, image=0.1) * frame.correlation)
         if self.penalty == "l2":
-            kappa = self.kappa(frame.y, (0.01 if frame.is_image else 0.01) * frame.scale.column).reshape(-1, 1)
-            return self._solve(frame, frame.problem(lam, kappa=kappa, prediction=state.x), state.z)
+            kappa = self.kappa(frame.y, frame.default(vector=0.01, image=0.003) * frame.scale.column).reshape(-1, 1)
+            return self._solve(state, frame, lam, kappa=kappa, prediction=state.x)
         if frame.y.is_complex():
             raise ValueError('penalty="l1" has no closed-form step for complex data; use penalty="l2"')
-        pull = self.kappa(frame.y, (1.0 if frame.is_image else 1.0) * frame.correlation).reshape(-1, 1)
-        return self._solve(frame, frame.problem(lam, pull=pull, anchor=frame.W.adjoint(state.x)), state.z)
+        pull = self.kappa(frame.y, frame.default(vector=0.8, image=0.3) * frame.correlation).reshape(-1, 1)
+        return self._solve(state, frame, lam, pull=pull, anchor=frame.W.adjoint(state.x))

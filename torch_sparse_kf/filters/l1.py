@@ -1,11 +1,12 @@
 """What the l1 filters share: a basis, a solver, warm starts and the units of their defaults."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
+from torch_sparse_kf._tensors import energy, root
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters.base import Filter
@@ -14,17 +15,20 @@ from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.basis import Basis, BasisLike
 from torch_sparse_kf.operators.transforms import Identity, Transform
 from torch_sparse_kf.scale import Scale
-from torch_sparse_kf.solvers.problem import Problem, Solution, Solver, broadcast_weights
+from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
 from torch_sparse_kf.state import State
 
-_MODEL_ERROR = 1e-4  # share of the measurements' power that no sparse signal is expected to explain
+_NOISE_FLOOR, _NOISE_CEILING = 1e-5, 0.1  # shares of the measurements' power
+_NOISE_MEMORY = 0.7
+_IMAGE_PASSES = 3
 
 
 class L1State(State):
-    """Adds the coefficients `z` `(B, K)`, with `x = W z`."""
+    """Adds the coefficients `z` `(B, K)`, with `x = W z`, and the estimated `noise_var` `(B, 1)`, 0 while unknown."""
 
     z: Tensor
+    noise_var: Tensor
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,9 @@ class Frame:
 
     Attributes:
         is_image: An image in a basis is only nearly sparse, and wants other defaults than a sparse vector.
-        correlation: The typical correlation of an atom with the noise; the unit of a threshold.
+        noise_var: Given, estimated or assumed.
+        gain: The root mean square norm of a column of `A W`.
+        correlation: The typical correlation of such a column with the noise; the unit of a threshold.
         coefficient: The root mean square coefficient.
     """
 
@@ -42,18 +48,26 @@ class Frame:
     W: Transform
     is_image: bool
     scale: Scale
+    noise_var: Tensor
+    gain: Tensor
     correlation: Tensor
     coefficient: Tensor
 
-    def problem(self, weights: Tensor, **terms: Tensor) -> Problem:
-        return Problem(self.A, self.y, broadcast_weights("lam", weights, len(self.y), self.W.in_size), self.W, **terms)
+    def default(self, *, vector: float, image: float) -> float:
+        return image if self.is_image else vector
+
+    def residual(self, x: Tensor) -> Tensor:
+        """The mean square of `y - A x` over the observed entries, `(B, 1)`."""
+        return energy(self.y - self.A(x))[:, None] / (self.scale.rate * self.A.in_size)
 
 
 class L1Filter(Filter[L1State]):
     """A filter whose update solves weighted l1 problems. A subclass defines `_estimate`."""
 
-    _image_iterations: ClassVar[int] = 100
-    """Steps a solve for images, whose error levels off long before the duality gap closes."""
+    _image_iterations: ClassVar[int] = 20
+    """Steps a pass for images, whose error levels off long before the duality gap closes."""
+    _continuation: ClassVar[float] = 1.5
+    """The first pass's factor on the weights, per unit of the residual that it starts from."""
 
     def __init__(
         self,
@@ -76,7 +90,7 @@ class L1Filter(Filter[L1State]):
         return {name: constant for name, constant in super().constants().items() if constant is not self.noise_var}
 
     def start(self, x: Tensor, A: Operator) -> L1State:
-        return L1State(x=x, z=self.basis(A.in_shape).adjoint(x))
+        return L1State(x=x, z=self.basis(A.in_shape).adjoint(x), noise_var=x.real.new_zeros(len(x), 1))
 
     def predict(self, state: L1State) -> L1State:
         predicted = super().predict(state)
@@ -87,33 +101,61 @@ class L1Filter(Filter[L1State]):
         return predicted.replace(z=state.z + W.adjoint(predicted.x - state.x))
 
     def update(self, state: L1State, y: Tensor, A: Operator) -> L1State:
-        frame = self._frame(y, A)
-        solution = self._estimate(state, frame)
-        return state.replace(x=frame.W(solution.z), z=solution.z, converged=solution.converged)
+        frame = self._frame(state, y, A)
+        state = self._estimate(state.replace(converged=None), frame)
+        if self.lam.value is not None or self.noise_var.value is not None or frame.is_image:
+            return state
+        # Each active coefficient has used up one measurement.
+        unused = 1 - (state.z != 0).sum(1, keepdim=True) / (frame.scale.rate * A.in_size)
+        seen = frame.residual(state.x) / unused.clamp(min=0.2)
+        known = (y != 0).any(1, keepdim=True)
+        return state.replace(noise_var=torch.where(known, seen.lerp(frame.noise_var, _NOISE_MEMORY), state.noise_var))
 
-    def _estimate(self, state: L1State, frame: Frame) -> Solution:
+    def _estimate(self, state: L1State, frame: Frame) -> L1State:
         raise NotImplementedError
 
-    def _solve(self, frame: Frame, problem: Problem, start: Tensor) -> Solution:
+    def _solve(self, state: L1State, frame: Frame, weights: Tensor, **terms: Tensor) -> L1State:
+        """Solve one `Problem`, starting from the state."""
+        if not self._on_budget(frame):
+            return self._pass(state, frame, weights, **terms)
+        for boost in self._boosts(state, frame, _IMAGE_PASSES):
+            state = self._pass(state, frame, boost * weights, **terms)
+        return state
+
+    def _boosts(self, state: L1State, frame: Frame, passes: int) -> list[Tensor | float]:
+        """Factors on the weights that fall to one. Far from the solution, high thresholds get there sooner."""
+        if not self._on_budget(frame):
+            return [1.0] * passes
+        first = (self._continuation * root(frame.residual(state.x)) * frame.gain / frame.correlation).clamp(min=1)
+        return [first ** (remaining / max(passes - 1, 1)) for remaining in reversed(range(passes))]
+
+    def _pass(self, state: L1State, frame: Frame, weights: Tensor, **terms: Tensor) -> L1State:
+        """One call of the solver. A frame has converged only if all its calls have."""
         default = self._image_solver if frame.is_image else self._converged_solver
-        return (default if self.solver is None else self.solver)(problem, start)
+        problem = Problem(frame.A, frame.y, broadcast_weights("lam", weights, *state.z.shape), frame.W, **terms)
+        solution = (default if self.solver is None else self.solver)(problem, state.z)
+        converged = solution.converged
+        if converged is not None and state.converged is not None:
+            converged = converged & state.converged
+        return state.replace(x=frame.W(solution.z), z=solution.z, converged=converged)
 
-    def _reweight(self, frame: Frame, weights: Callable[[int, Tensor], Tensor], z: Tensor, solves: int) -> Solution:
-        """Solve repeatedly with `weights(index, latest z)`. The result has converged only if every solve has."""
-        converged = None
-        for index in range(solves):
-            solution = self._solve(frame, frame.problem(weights(index, z)), z)
-            z = solution.z
-            if solution.converged is not None:
-                converged = solution.converged if converged is None else converged & solution.converged
-        return replace(solution, converged=converged)
+    def _forgetting(self, state: L1State) -> L1State:
+        """For a filter that treats frames alone: a solve cut short would otherwise keep part of its warm start."""
+        return state.replace(x=torch.zeros_like(state.x), z=torch.zeros_like(state.z))
 
-    def _frame(self, y: Tensor, A: Operator) -> Frame:
+    def _on_budget(self, frame: Frame) -> bool:
+        return frame.is_image and self.solver is None
+
+    def _frame(self, state: L1State, y: Tensor, A: Operator) -> Frame:
         if self.lam.value is None:  # a given lam names an exact objective, which is left alone
             y, A = balanced(y, A)
         W, scale = self.basis(A.in_shape), Scale.of(y, A)
-        atom = W.out_size / W.in_size if W.is_parseval else 1.0
-        noise = self.noise_var(y, scale.noise_var) + _MODEL_ERROR * scale.measurement
         is_image = len(A.in_shape) == 2 and not isinstance(W, Identity)
-        correlation = noise.sqrt() * (scale.column * atom).sqrt()
-        return Frame(y, A, W, is_image, scale, correlation, (scale.signal * W.out_size / W.in_size).sqrt())
+        estimated = torch.minimum(state.noise_var, _NOISE_CEILING * scale.measurement)
+        noise_var = self.noise_var(y, torch.where(estimated > 0, estimated, scale.noise_var))
+        noise = (noise_var + _NOISE_FLOOR * scale.measurement).sqrt()
+        if is_image:  # what the basis cannot express counts as much as the noise does
+            noise = noise.sqrt() * scale.noise_var**0.25
+        share = W.out_size / W.in_size
+        gain = (scale.column * (share if W.is_parseval else 1.0)).sqrt()
+        return Frame(y, A, W, is_image, scale, noise_var, gain, noise * gain, (scale.signal * share).sqrt())

@@ -37,4 +37,4 @@ class ModifiedCS(WL1P):
         super().__init__(lam, threshold, 0.0, noise_var=noise_var, basis=basis, dynamics=dynamics, solver=solver)
 
     def _default_threshold(self, frame: Frame) -> Tensor:
-        return (0.5 if frame.is_image else 1.5) * frame.coefficient
+        return frame.default(vector=0.4, image=0.5) * frame.coefficient

@@ -7,7 +7,7 @@ from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
 from torch_sparse_kf.operators.basis import BasisLike
-from torch_sparse_kf.solvers.problem import Solution, Solver
+from torch_sparse_kf.solvers.problem import Solver
 
 
 class RWL1(L1Filter):
@@ -22,7 +22,7 @@ class RWL1(L1Filter):
         tensor([[3., 0.]])
     """
 
-    _image_iterations = 40
+    _image_iterations = 30
 
     def __init__(
         self,
@@ -39,11 +39,10 @@ class RWL1(L1Filter):
         check_count("reweightings", reweightings)
         self.eta, self.reweightings = Constant("eta", eta), reweightings
 
-    def _estimate(self, state: L1State, frame: Frame) -> Solution:
-        eta = self.eta(frame.y, (0.1 if frame.is_image else 0.3) * frame.coefficient)
-        lam = self.lam(frame.y, (5.0 if frame.is_image else 3.0) * frame.correlation * eta)
-
-        def weights(index: int, z: Tensor) -> Tensor:
-            return lam / (eta + (frame.W.magnitude(z) if index else frame.coefficient))
-
-        return self._reweight(frame, weights, state.z, self.reweightings)
+    def _estimate(self, state: L1State, frame: Frame) -> L1State:
+        eta = self.eta(frame.y, frame.default(vector=1.2, image=0.1) * frame.coefficient)
+        lam = self.lam(frame.y, frame.default(vector=3.0, image=30.0) * frame.correlation * eta)
+        state = self._solve(self._forgetting(state), frame, lam / (eta + frame.coefficient))
+        for _ in range(self.reweightings - 1):
+            state = self._pass(state, frame, lam / (eta + frame.W.magnitude(state.z)))
+        return state

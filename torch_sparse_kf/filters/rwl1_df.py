@@ -7,7 +7,7 @@ from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
 from torch_sparse_kf.operators.basis import BasisLike
-from torch_sparse_kf.solvers.problem import Solution, Solver
+from torch_sparse_kf.solvers.problem import Solver
 
 
 class RWL1DF(L1Filter):
@@ -26,13 +26,13 @@ class RWL1DF(L1Filter):
         tensor([[0., 2.]])
     """
 
-    _image_iterations = 20
+    _continuation = 0.8
 
     def __init__(
         self,
         lam: float | Tensor | None = None,
         eta: float | Tensor | None = None,
-        beta: float | Tensor = 1.0,
+        beta: float | Tensor | None = None,
         *,
         reweightings: int | None = None,
         noise_var: float | None = None,
@@ -46,15 +46,17 @@ class RWL1DF(L1Filter):
         self.eta, self.beta = Constant("eta", eta), Constant("beta", beta, allow_zero=True)
         self.reweightings = reweightings
 
-    def _estimate(self, state: L1State, frame: Frame) -> Solution:
-        W, beta = frame.W, self.beta(frame.y)
-        eta = self.eta(frame.y, (0.08 if frame.is_image else 0.3) * frame.coefficient)
-        lam = self.lam(frame.y, (10.0 if frame.is_image else 4.0) * frame.correlation * eta)
-        expected = W.magnitude(W.adjoint(state.x))
+    def _estimate(self, state: L1State, frame: Frame) -> L1State:
+        W, beta = frame.W, self.beta(frame.y, frame.default(vector=1.0, image=0.25))
+        eta = self.eta(frame.y, frame.default(vector=0.3, image=0.04) * frame.coefficient)
+        lam = self.lam(frame.y, frame.default(vector=4.0, image=2.2) * frame.correlation * eta)
+        prior, latest = self._prior(state, frame, state.x, eta)
+        for index, boost in enumerate(self._boosts(state, frame, self.reweightings or (3 if frame.is_image else 5))):
+            if index and (refined := self.dynamics.refine(state.x, state.memory, latest.x)) is not state.x:
+                prior, _ = self._prior(state, frame, refined, eta)
+            latest = self._pass(latest, frame, boost * lam / (beta * W.magnitude(latest.z) + prior))
+        return latest
 
-        def weights(index: int, z: Tensor) -> Tensor:
-            prediction = self.dynamics.refine(state.x, state.memory, W(z)) if index else state.x
-            predicted = expected if prediction is state.x else W.magnitude(W.adjoint(prediction))
-            return lam / (beta * W.magnitude(z) + predicted + eta)
-
-        return self._reweight(frame, weights, state.z, self.reweightings or (3 if frame.is_image else 5))
+    def _prior(self, state: L1State, frame: Frame, prediction: Tensor, eta: Tensor) -> tuple[Tensor, L1State]:
+        """The size to expect of each coefficient, and the state with anything to remember about it."""
+        return frame.W.magnitude(frame.W.adjoint(prediction)) + eta, state

@@ -7,7 +7,7 @@ from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
 from torch_sparse_kf.operators.basis import BasisLike
-from torch_sparse_kf.solvers.problem import Solution, Solver
+from torch_sparse_kf.solvers.problem import Solver
 
 
 class WL1P(L1Filter):
@@ -24,13 +24,11 @@ class WL1P(L1Filter):
         tensor([[0., 2.]])
     """
 
-    _image_iterations = 60
-
     def __init__(
         self,
         lam: float | Tensor | None = None,
         threshold: float | None = None,
-        discount: float = 0.2,
+        discount: float = 0.15,
         *,
         noise_var: float | None = None,
         basis: BasisLike = None,
@@ -41,11 +39,11 @@ class WL1P(L1Filter):
         self.threshold = Constant("threshold", threshold, allow_zero=True)
         self.discount = Constant("discount", discount, allow_zero=True, probability=True)
 
-    def _estimate(self, state: L1State, frame: Frame) -> Solution:
-        lam = self.lam(frame.y, (2.0 if frame.is_image else 2.0) * frame.correlation)
+    def _estimate(self, state: L1State, frame: Frame) -> L1State:
+        lam = self.lam(frame.y, frame.default(vector=1.0, image=0.25) * frame.correlation)
         threshold = self.threshold(frame.y, self._default_threshold(frame))
         support = frame.W.magnitude(frame.W.adjoint(state.x)) > threshold
-        return self._solve(frame, frame.problem(torch.where(support, self.discount(frame.y) * lam, lam)), state.z)
+        return self._solve(state, frame, torch.where(support, self.discount(frame.y) * lam, lam))
 
     def _default_threshold(self, frame: Frame) -> Tensor:
-        return (0.2 if frame.is_image else 1.0) * frame.coefficient
+        return frame.default(vector=0.5, image=0.3) * frame.coefficient
