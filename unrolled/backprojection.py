@@ -1,0 +1,66 @@
+"""Makes any operator look like orthonormal rows to a network, in units of the image's own contrast."""
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._tensors import divide, energy, inner, per_sample, root
+from torch_sparse_kf.operators.balance import balanced
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import Masked
+from torch_sparse_kf.operators.orthonormal_rows import OrthonormalRows
+
+_WHITENING_STEPS = 6
+
+
+def unmasked(A: Operator) -> Operator:
+    return A.inner if isinstance(A, Masked) else A
+
+
+class Backprojection:
+    """One frame's data, for images `(B, 1, H, W)` with the mean taken out and the contrast scaled to one.
+
+    Calling it with an image gives `A^+ (y - A x)`, the smallest change that would fit the measurements.
+    """
+
+    def __init__(self, y: Tensor, A: Operator) -> None:
+        self._orthonormal = isinstance(unmasked(A), OrthonormalRows)
+        y, self.A = balanced(y, A)
+        rows = (self.A.row_energy(y) > 0).sum(1).clamp(min=1).to(y.dtype).expand(len(y))
+        with torch.autocast(y.device.type, enabled=False):
+            flat = self.A(y.new_ones(1, *A.in_shape))
+            mean = divide(inner(flat, y), energy(flat))[:, None]
+            centred = y - mean * flat
+            from_flat = self._pseudo_inverse(centred)[:, None]
+        contrast = root(energy(from_flat) / rows)[:, None]
+        self.mean, self.contrast, self.rate = (part.reshape(-1, 1, 1, 1) for part in (mean, contrast, rows / A.in_size))
+        self.y, self._from_flat = divide(centred, contrast), divide(from_flat, self.contrast)
+
+    def start(self, prediction: Tensor) -> tuple[Tensor, Tensor]:
+        """The prediction `(B, H, W)` in these units, or a flat image if that fits better, and its correction."""
+        x = divide(prediction[:, None] - self.mean, self.contrast)
+        correction = self(x)
+        useful = per_sample(energy(correction) < energy(self._from_flat), x)
+        return torch.where(useful, x, 0), torch.where(useful, correction, self._from_flat)
+
+    def restore(self, x: Tensor) -> Tensor:
+        return torch.addcmul(self.mean, x, self.contrast)[:, 0]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        with torch.autocast(x.device.type, enabled=False):
+            return self._pseudo_inverse(self.y - self.A(x[:, 0]))[:, None]
+
+    def _pseudo_inverse(self, residual: Tensor) -> Tensor:
+        gradient = self.A.adjoint(residual)
+        if self._orthonormal:
+            return gradient
+        # A few conjugate gradient steps are enough for a random matrix, whose singular values lie close together.
+        x, direction, size = torch.zeros_like(gradient), gradient, energy(gradient)
+        negligible = 1e-10 * size
+        for _ in range(_WHITENING_STEPS):
+            image = self.A(direction)
+            length = divide(size, energy(image)) * (size > negligible)
+            x, residual = x + per_sample(length, x) * direction, residual - length[:, None] * image
+            gradient = self.A.adjoint(residual)
+            previous, size = size, energy(gradient)
+            direction = gradient + per_sample(divide(size, previous), x) * direction
+        return x

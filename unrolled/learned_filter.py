@@ -1,0 +1,157 @@
+"""The video filter behind the pretrained trackers."""
+
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._tensors import cast_like
+from torch_sparse_kf.dynamics import DynamicsLike
+from torch_sparse_kf.filters.base import Filter
+from torch_sparse_kf.motion import aligned, local_mean
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.state import State
+from unrolled.backprojection import Backprojection, unmasked
+from unrolled.layers import Conv, require_real_images
+
+_MAPS = 4  # pictures that a stage reads, and that it writes
+_SMALLEST_ERROR = 0.01  # of the contrast; below this a stage's inputs are not amplified further
+
+
+class _Stage(nn.Module):
+    """A gradient step, then a learned proximal step at `1 / block` of the resolution."""
+
+    def __init__(
+        self, channels: int, hidden: int, block: int, first: bool, last: bool, random: torch.Generator
+    ) -> None:
+        super().__init__()
+        self.block, pixels = block, _MAPS * block**2
+        self.read = Conv(pixels + (0 if first else hidden), channels, random, size=3 if block < 4 else 1, gain=0.7)
+        self.think = Conv(channels, channels, random)
+        self.write = Conv(channels, pixels + (0 if last else hidden), random, size=3 if block < 4 else 1, gain=0.1)
+        self.by_error, self.by_rate = nn.Parameter(torch.zeros(channels)), nn.Parameter(torch.zeros(channels))
+        self.step = nn.Parameter(torch.tensor([0.6, -0.6]))  # the logarithm at rate 1/4, and its slope in log rate
+
+    def forward(
+        self, x: Tensor, correction: Tensor, prediction: Tensor, hidden: Tensor | None, rate: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        log_rate, step = (4 * rate).log(), cast_like(self.step, x)
+        # The correction holds a random share `rate` of the error's energy.
+        error = (correction.square().mean((2, 3), keepdim=True) / rate + _SMALLEST_ERROR**2).sqrt().detach()
+        change = correction * (step[0] + step[1] * log_rate).exp()
+        x = x + change
+        to_prediction, to_neighbours = prediction - x, local_mean(x) - x
+        # Bounded or relative inputs keep the output proportional to the error, so that a bad frame cannot blow up.
+        pictures = torch.cat([(x / 2).tanh(), to_neighbours / (error + 0.1), to_prediction / error, change / error], 1)
+
+        features = _fold(pictures, self.block)
+        features = self.read(features if hidden is None else torch.cat([features.to(hidden.dtype), hidden], 1))
+        context = cast_like(self.by_error, x)[:, None, None] * (10 * error).log()
+        context = context + cast_like(self.by_rate, x)[:, None, None] * log_rate
+        features = self.write(self.think((features + context.to(features.dtype)).relu_()).relu_())
+
+        pixels = _MAPS * self.block**2
+        maps, hidden = features.split([pixels, features.shape[1] - pixels], 1)
+        residual, trust, smooth, undo = _unfold(maps, self.block, x).split(1, 1)
+        x = x + error * residual + (trust - 1).sigmoid() * to_prediction + (smooth - 1).sigmoid() * to_neighbours
+        return x - undo.tanh() * change, hidden
+
+
+def _fold(pictures: Tensor, block: int) -> Tensor:
+    """Move each block of pixels into channels, in the channels-last layout that convolutions are fastest in."""
+    height, width = pictures.shape[-2:]
+    if height % block or width % block:
+        pictures = functional.pad(pictures, (0, -width % block, 0, -height % block), "replicate")
+    return functional.pixel_unshuffle(pictures, block).contiguous(memory_format=torch.channels_last)
+
+
+def _unfold(features: Tensor, block: int, like: Tensor) -> Tensor:
+    pictures = functional.pixel_shuffle(features.contiguous(), block).to(like.dtype)
+    return pictures if pictures.shape[-2:] == like.shape[-2:] else pictures[..., : like.shape[-2], : like.shape[-1]]
+
+
+class LearnedFilter(Filter[State]):
+    """Unrolled proximal gradient descent for real video, with learned proximal steps and optical flow.
+
+    Each stage computes `x <- net(x + step * A^+ (y - A x), p)`, where `p` is the last estimate, warped onto the
+    current iterate. The network adds a residual and gates each pixel toward `p` and toward its neighbours. A last
+    step fits the measurements as far as their noise warrants. `y` is `(B, M)` and `x` is `(B, H, W)`, of any size;
+    scaling or offsetting the video does the same to the estimate.
+
+    Args:
+        stages: Unrolled iterations, each with its own weights.
+        channels: The width of each stage's three convolutions.
+        hidden: Channels passed from stage to stage.
+        block: The convolutions see blocks of this side as one position.
+        flow: For the first stages, the pyramid levels at which the flow is improved before that stage.
+        dynamics: Applied before the flow; see `Dynamics`.
+        seed: Of the initial weights.
+
+    Example:
+        >>> from torch_sparse_kf.operators import Noiselet
+        >>> A = Noiselet((16, 16))
+        >>> LearnedFilter(stages=2, channels=8)(None, A(torch.ones(1, 16, 16)), A).x.shape
+        torch.Size([1, 16, 16])
+    """
+
+    _allows_autocast = True
+
+    def __init__(
+        self,
+        *,
+        stages: int = 8,
+        channels: int = 48,
+        hidden: int = 16,
+        block: int = 2,
+        flow: Sequence[Sequence[int]] = ((2, 1), (1, 0), (0,), (), (0,)),
+        dynamics: DynamicsLike = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(dynamics)
+        for name, count in {"stages": stages, "channels": channels, "hidden": hidden, "block": block}.items():
+            check_count(name, count)
+        random = torch.Generator().manual_seed(seed)
+        self.flow = [tuple(flow[stage]) if stage < len(flow) else () for stage in range(stages)]
+        self.stages = nn.ModuleList(
+            _Stage(channels, hidden, block, stage == 0, stage == stages - 1, random) for stage in range(stages)
+        )
+        self.final_step = nn.Parameter(torch.tensor(1.0))
+        self._trained_on: tuple[list[str], list[float]] | None = None  # operators and rates, set on loading
+
+    def update(self, state: State, y: Tensor, A: Operator) -> State:
+        require_real_images("the learned tracker", state.x)
+        self._warn_if_unfamiliar(unmasked(A))
+        data = Backprojection(y, A)
+        x, correction = data.start(state.x)
+        prediction = previous = x
+        flow = hidden = None
+        for index, (stage, levels) in enumerate(zip(self.stages, self.flow, strict=True)):
+            if levels:
+                # Early on only the unbiased, noisy estimate shows the motion; later the iterate itself does.
+                target = x + correction / (data.rate if index == 0 else data.rate.sqrt())
+                flow, prediction = aligned(previous, target.detach(), flow, levels)
+                if index == 0:
+                    x, correction = prediction, data(prediction)
+            x, hidden = stage(x, correction, prediction, hidden, data.rate)
+            correction = data(x)
+        return state.replace(x=data.restore(x + cast_like(self.final_step, x) * correction))
+
+    def _warn_if_unfamiliar(self, A: Operator) -> None:
+        if self._trained_on is None or torch.compiler.is_compiling():
+            return
+        (operators, rates), rate = self._trained_on, A.out_size / A.in_size
+        mixing = {"noiselet", "scrambled", "gaussian"}  # alike, once backprojected
+        familiar = {*operators, *(mixing if mixing & set(operators) else ())}
+        if type(A).__name__.lower().removeprefix("pixel") not in familiar:
+            warnings.warn(
+                f"these weights were trained on {' and '.join(operators)} measurements; "
+                f"if this {type(A).__name__} operator is unlike them, compare with rwl1-df or retrain",
+                stacklevel=2,
+            )
+        elif not 0.95 * min(rates) <= rate <= 1.05 * max(rates):
+            warnings.warn(
+                f"these weights were trained at rates {min(rates)} to {max(rates)}, not {rate:.2g}", stacklevel=2
+            )

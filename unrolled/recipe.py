@@ -1,0 +1,79 @@
+"""Everything that describes a training run. Importing this module does not import torch."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """A training run. Each field is a key of a YAML recipe, and a flag of `sparse-kf train`.
+
+    Attributes:
+        data: A folder of clips or of measurement files, or one such file.
+        val: The same for validation. By default the end of each training clip is held out.
+        output: The folder for checkpoints and logs.
+        source: What data holds: clips, measurement files, or torchvision's Moving MNIST.
+        model: rwl1-df, bpdn-df or learned-reweighting, each unrolled; or learned.
+        options: The model's arguments, such as {layers: 10, dynamics: conv-gru}.
+        init: A checkpoint of the same model to start from.
+        epochs: Stop after so many epochs.
+        minutes: Or after so long, if that comes first.
+        epoch_batches: Batches an epoch; each epoch ends with a validation and a checkpoint.
+        batch_size: Windows a batch, in each process.
+        frames: The length of a window.
+        crop: Its side.
+        shrink: Each clip is used once for each of these reductions of its size.
+        augment: Mirror, invert and shake the windows.
+        generated: The share of windows that are generated scenes.
+        cut_probability: The share of windows with a scene cut.
+        operators: To draw from: noiselet, scrambled, mask, fourier, gaussian.
+        rate: Measurements per pixel, or a range.
+        noise_var: The noise variance, or a range.
+        holdout: Train without the truth, by predicting this share of the measurements. 0.1 for measurement files.
+        lr: The peak learning rate. By default 0.02 for unrolled constants and 0.002 for networks.
+        optimizer: adam, or muon for the convolutions' weights.
+        truncate: Frames to backpropagate through before each update.
+        recompute: Gradient checkpointing: less memory, more time.
+        precision: 32-true or bf16-mixed.
+        accelerator: cpu, cuda or auto.
+        devices: Processes or GPUs; more than one uses DDP.
+        workers: DataLoader processes.
+        resume: Go on from the last checkpoint in output.
+        seed: Of the data.
+
+    Example:
+        >>> Recipe(data="clips", model="learned", minutes=30).crop
+        64
+    """
+
+    data: str
+    val: str | None = None
+    output: str = "runs/tracker"
+    source: Literal["clips", "measurements", "moving-mnist"] = "clips"
+    model: str = "rwl1-df"
+    options: dict[str, Any] = field(default_factory=dict)
+    init: str | None = None
+    epochs: int = 8
+    minutes: float | None = None
+    epoch_batches: int = 25
+    batch_size: int = 4
+    frames: int = 8
+    crop: int = 64
+    shrink: list[int] = field(default_factory=lambda: [1])
+    augment: bool = True
+    generated: float = 0.0
+    cut_probability: float = 0.0
+    operators: list[str] = field(default_factory=lambda: ["scrambled"])
+    rate: float | list[float] = 0.25
+    noise_var: float | list[float] = 1e-4
+    holdout: float | None = None
+    lr: float | None = None
+    optimizer: Literal["adam", "muon"] = "adam"
+    truncate: int = 1
+    recompute: bool = False
+    precision: Literal["32-true", "bf16-mixed"] = "32-true"
+    accelerator: Literal["cpu", "cuda", "auto"] = "auto"
+    devices: int = 1
+    workers: int = 0
+    resume: bool = False
+    seed: int = 0
