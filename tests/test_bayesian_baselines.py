@@ -22,7 +22,9 @@ def video(operator, frames):
     """A still of a disc, a bar and a ramp."""
     torch.manual_seed(0)
     row, column = torch.meshgrid(*[torch.linspace(-1, 1, 64)] * 2, indexing="ij")
-    image = ((row**2 + column**2 < 0.3) - 0.5 * ((row + 0.5 * column - 0.5).abs() < 0.1).float() + 0.3 * row)[None]
+    image = ((row**2 + column**2 < 0.3).float() - 0.5 * ((row + 0.5 * column - 0.5).abs() < 0.1).float() + 0.3 * row)[
+        None
+    ]
     y = torch.stack([operator.at(t)(image) for t in range(frames)], 1)
     return image[:, None].expand(-1, frames, -1, -1), y + 0.01 * torch.randn_like(y)
 
@@ -84,7 +86,7 @@ def test_dcs_amp_learns_the_model_that_made_the_data():
         active = torch.rand(1, 4096) < torch.where(active, 1 - death, birth)
         _, state = tracker.step(A.at(t)(active * amplitude) + 0.01 * torch.randn(2048), A, state)
     assert state.model[0, :, 0].tolist() == pytest.approx(truth, rel=0.3)
-    assert state.variance.sum() == pytest.approx((state.z - active * amplitude).square().sum(), rel=0.7)
+    assert state.variance.sum() == pytest.approx((state.z - active * amplitude).square().sum().item(), rel=0.7)
 
 
 @pytest.mark.parametrize("basis", ["wavelet", "dual-tree"])

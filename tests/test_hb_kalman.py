@@ -39,7 +39,7 @@ def test_is_near_the_known_support_filter_on_the_papers_experiment(initial_var, 
     track = Tracker(HBKalman(noise_var=0.01))(data.y, data.A, record=["variance"])
     error = (track.x - data.x).square().sum(2).mean()
     assert error < 1.35 * SCRIPT["known_support_error"](data.x, data.y, data.A, initial_var).mean()
-    assert track.records["variance"].sum(2).mean() == pytest.approx(error, rel=0.3)
+    assert track.records["variance"].sum(2).mean() == pytest.approx(error.item(), rel=0.3)
     assert track.state.factor.shape[2] < 40
 
 
@@ -169,7 +169,10 @@ def test_refuses_video(make):
         make()(None, torch.zeros(1, 4096), Noiselet((128, 128)))
 
 
-@pytest.mark.parametrize(("name", "value"), [("search", "x"), ("rule", "x"), ("variant", "x"), ("retention", 1.0)])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("search", "x"), ("rule", "x"), ("variant", "x"), ("retention", 1.0), ("noise_var", torch.ones(2))],
+)
 def test_names_a_bad_argument(name, value):
     with pytest.raises(ValueError, match=name):
         HBKalman(**{name: value})

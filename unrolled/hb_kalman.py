@@ -8,6 +8,7 @@ from torch_sparse_kf._tensors import divide, squared
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters._coefficients import coefficient_jacobian, follow, sensing
+from torch_sparse_kf.filters._white_noise import white_noise
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.filters.gaussian import check_size
 from torch_sparse_kf.operators.base import Operator
@@ -73,7 +74,7 @@ class UnrolledHBKalman(Filter[UnrolledHBKalmanState]):
     ) -> None:
         super().__init__(dynamics)
         check_count("layers", layers)
-        self.noise_var = Constant("noise_var", noise_var, allow_zero=True)
+        self.noise_var = white_noise(noise_var)
         self.retention = Constant("retention", 0.8, probability=True)
         self.first_share = Constant("first_share", 1.0)
         strictness = (_FIRST_STRICTNESS ** ((layers - 1 - k) / max(1, layers - 1)) for k in range(layers))

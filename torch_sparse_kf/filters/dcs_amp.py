@@ -11,6 +11,7 @@ from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters._coefficients import follow, is_static
 from torch_sparse_kf.filters._markov_prior import Belief, Model, Past, Subbands, advance, denoise, learn
+from torch_sparse_kf.filters._white_noise import white_noise
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.operators import _random
 from torch_sparse_kf.operators.base import Operator
@@ -112,7 +113,7 @@ class DCSAMP(Filter[DCSAMPState]):
     ) -> None:
         super().__init__(dynamics)
         check_count("iterations", iterations)
-        self.noise_var = Constant("noise_var", noise_var, allow_zero=True)
+        self.noise_var = white_noise(noise_var)
         self.activity = Constant("activity", activity, probability=True)
         self.death = Constant("death", death, probability=True)
         self.innovation = Constant("innovation", innovation, probability=True)

@@ -8,13 +8,14 @@ from torch_sparse_kf._tensors import root, squared
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters._coefficients import coefficient_jacobian, follow, sensing
+from torch_sparse_kf.filters._white_noise import white_noise
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.filters.gaussian import check_size
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.basis import Basis, BasisLike
 from torch_sparse_kf.operators.measured import observed_rows
 from torch_sparse_kf.scale import Scale
-from torch_sparse_kf.solvers._evidence import maximise_evidence, universal_threshold
+from torch_sparse_kf.solvers._evidence import Search, maximise_evidence, universal_threshold
 from torch_sparse_kf.solvers._gaussian import UnitPrior, columns_at, in_double, resolvable, slots, spread, times
 from torch_sparse_kf.solvers.sparse_bayes import (
     MAX_ITER,
@@ -115,7 +116,7 @@ class HBKalman(Filter[HBKalmanState]):
         if threshold is not None:
             check_threshold(threshold)
         self.search, self.rule, self.variant, self.tol, self.max_iter = search, rule, variant, tol, max_iter
-        self.noise_var = Constant("noise_var", noise_var, allow_zero=True)
+        self.noise_var = white_noise(noise_var)
         self.threshold = Constant("threshold", threshold)
         self.retention = Constant("retention", retention, allow_zero=True, probability=True)
         self.basis = Basis(basis)
@@ -169,13 +170,11 @@ class HBKalman(Filter[HBKalmanState]):
         deviation = noise_var.sqrt()
         D, innovation = D / deviation[..., None], innovation / deviation
 
-        new, converged = self._new_variances(state, D, innovation)
-        process_var = in_double(state.process_var) + new
-        index, prior = _active_prior(state.factor, process_var)
-        step, factor, second_moment, determined = _correct(D, innovation, index, prior, process_var)
+        prior, converged = self._learn_prior(state, D, innovation)
+        step, factor, second_moment = prior.correct(innovation)
 
         misfit = noise_var * squared(innovation - times(D, step)).sum(1, keepdim=True)
-        freedom = rows - determined
+        freedom = rows - prior.unit.determined()
         estimate = estimate + _NOISE_RATE * (misfit - freedom * estimate) / freedom.clamp(min=1)
         estimate = torch.maximum(estimate, _LEAST_NOISE_SHARE * power).to(real)
         retention = self.retention(power)
@@ -210,6 +209,8 @@ class HBKalman(Filter[HBKalmanState]):
 
     def _noise_estimate(self, state: HBKalmanState, y: Tensor, A: Operator, D: Tensor, innovation: Tensor) -> Tensor:
         """The running estimate. A static fit starts it, since a guess that is far too low takes many frames to mend."""
+        if state.noise_var.all():
+            return in_double(state.noise_var)
         scale = Scale.of(y, A)
         first = in_double(scale.noise_var)
         if self.noise_var.value is None and ((state.noise_var == 0) & (y != 0)).any():
@@ -217,50 +218,50 @@ class HBKalman(Filter[HBKalmanState]):
             first = torch.maximum(fit.noise_var[:, None], _LEAST_NOISE_SHARE * scale.measurement)
         return torch.where(state.noise_var > 0, state.noise_var, first)
 
-    def _new_variances(self, state: HBKalmanState, D: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor]:
-        """The sparse variances that explain what the carried uncertainty cannot, and the search's status."""
-        threshold = 1.0
-        if self.variant == "robust":
-            index, prior = _active_prior(state.factor, in_double(state.process_var))
-            carried = UnitPrior(columns_at(D, index) @ prior)
-            D, innovation = carried.whiten(D), carried.whiten(innovation[..., None])[..., 0]
-            threshold = universal_threshold(D.shape[2], is_complex=D.is_complex())
+    def _search(self, D: Tensor, innovation: Tensor, threshold: float) -> Search:
+        """The sparse variances that explain an innovation under unit noise."""
         propose = expand_and_backtrack if self.search == "bsp" else one_at_a_time(self.rule)
         unit = D.real.new_ones(1, 1)
         level = self.threshold(unit, threshold * unit)
         found = maximise_evidence(D, innovation, unit, level, propose, tol=self.tol, max_iter=self.max_iter)
         warn_unconverged("HBKalman", found.converged, "raise max_iter, or noise_var if the signal is not sparse")
-        return found.prior, found.converged
+        return found
+
+    def _learn_prior(self, state: HBKalmanState, D: Tensor, innovation: Tensor) -> tuple["_ActivePrior", Tensor]:
+        """The predicted covariance with this frame's new variances, and the status of their search."""
+        factor, remembered = in_double(state.factor), in_double(state.process_var)
+        if self.variant == "printed":
+            new = self._search(D, innovation, 1.0)
+            return _ActivePrior(D, factor, new.prior), new.converged
+        carried = _ActivePrior(D, factor, remembered)
+        white = carried.unit.whiten(D), carried.unit.whiten(innovation[..., None])[..., 0]
+        new = self._search(*white, universal_threshold(D.shape[2], is_complex=D.is_complex()))
+        return _ActivePrior(D, factor, remembered + new.prior) if new.prior.any() else carried, new.converged
 
 
-def _active_prior(factor: Tensor, process_var: Tensor) -> tuple[Tensor, Tensor]:
-    """The active set `(B, K)`, and on it the Cholesky factor of `factor factor^H + diag(process_var)`."""
-    factor = in_double(factor)
-    variance = squared(factor).sum(2) + process_var
-    index = slots(variance > 0)
-    rows, variance = columns_at(factor.mT, index).mT, variance.gather(1, index)
-    # Dynamics that copy a component make the covariance singular; the margin is relative to each variance.
-    diagonal = torch.where(variance > 0, process_var.gather(1, index) + _ROUNDING * variance, 1)
-    return index, torch.linalg.cholesky_ex(rows @ rows.mH + torch.diag_embed(diagonal))[0] * (variance > 0)[..., None]
+class _ActivePrior:
+    """The covariance `factor factor^H + diag(process_var)` on its active set, measured by `D` under unit noise."""
 
+    def __init__(self, D: Tensor, factor: Tensor, process_var: Tensor) -> None:
+        variance = squared(factor).sum(2) + process_var
+        self._index, self._size = slots(variance > 0), D.shape[2]
+        rows, variance = columns_at(factor.mT, self._index).mT, variance.gather(1, self._index)
+        self._process_var = process_var.gather(1, self._index)
+        # Dynamics that copy a component make the covariance singular; the margin is relative to each variance.
+        diagonal = torch.where(variance > 0, self._process_var + _ROUNDING * variance, 1)
+        self._padded_root = torch.linalg.cholesky_ex(rows @ rows.mH + torch.diag_embed(diagonal))[0]
+        self._root = self._padded_root * (variance > 0)[..., None]
+        self.unit = UnitPrior(columns_at(D, self._index) @ self._root)
 
-def _correct(
-    D: Tensor, innovation: Tensor, index: Tensor, prior: Tensor, process_var: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The square-root Kalman update under unit noise.
+    def correct(self, innovation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The square-root Kalman update: the mean's change, the new factor and the process noise's second moment."""
+        mean, block = self.unit.mean(innovation), self._root @ self.unit.factor
+        factor = block.new_zeros(len(block), self._size, block.shape[2])
+        factor = factor.scatter(1, self._index[..., None].expand_as(block), block)
 
-    Returns the change of the mean, the new factor, the posterior second moment of the process noise, and the
-    effective number of parameters.
-    """
-    size = D.shape[2]
-    unit = UnitPrior(columns_at(D, index) @ prior)
-    mean, block = unit.mean(innovation), prior @ unit.factor
-    factor = block.new_zeros(len(block), size, block.shape[2]).scatter(1, index[..., None].expand_as(block), block)
-
-    # The process noise, in its own standard deviations, is `share` times the unit variable plus an independent rest.
-    padding = torch.diag_embed(prior.diagonal(dim1=1, dim2=2) == 0)
-    deviations = torch.diag_embed(root(process_var.gather(1, index))).to(prior.dtype)
-    share = torch.linalg.solve_triangular(prior + padding, deviations, upper=False).mH
-    rest = (1 - squared(share).sum(2)).clamp(min=0)
-    moment = squared(times(share, mean)) + squared(share @ unit.factor).sum(2) + rest
-    return spread(times(prior, mean), index, size), factor, process_var * spread(moment, index, size), unit.determined()
+        # The process noise, in its own deviations, is `share` times the unit variable plus an independent rest.
+        deviations = torch.diag_embed(root(self._process_var)).to(block.dtype)
+        share = torch.linalg.solve_triangular(self._padded_root, deviations, upper=False).mH
+        rest = (1 - squared(share).sum(2)).clamp(min=0)
+        moment = self._process_var * (squared(times(share, mean)) + squared(share @ self.unit.factor).sum(2) + rest)
+        return spread(times(self._root, mean), self._index, self._size), factor, spread(moment, self._index, self._size)

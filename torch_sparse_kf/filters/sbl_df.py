@@ -8,6 +8,7 @@ from torch_sparse_kf._tensors import squared
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters._coefficients import sensing
+from torch_sparse_kf.filters._white_noise import white_noise
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.filters.gaussian import check_size
 from torch_sparse_kf.operators.base import Operator
@@ -68,7 +69,7 @@ class SBLDF(Filter[SBLDFState]):
         check_positive("tol", tol)
         check_count("max_iter", max_iter)
         self.xi = Constant("xi", xi)
-        self.noise_var = Constant("noise_var", noise_var, allow_zero=True)
+        self.noise_var = white_noise(noise_var)
         self.tol, self.max_iter = tol, max_iter
         self.basis = Basis(basis)
 

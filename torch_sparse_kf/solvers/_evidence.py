@@ -111,6 +111,10 @@ def maximise_evidence(
     """Search from `start`, or from the empty model. The variances carry the gradient of the optimum they are at."""
     with torch.no_grad():
         energy = squared(D).sum(1)
+        if start is None and (squared(times(D.mH, y)) <= threshold * noise_var * energy).all():
+            # Most frames of a filter bring nothing new.
+            steps = torch.zeros(len(y), dtype=torch.long, device=y.device)
+            return Search(energy.new_zeros(len(y), D.shape[2]), steps == 0, steps)
         rows = (D != 0).any(2).sum(1, keepdim=True)
         sizes = (size.expand(len(y), 1) for size in (noise_var, threshold.clamp(min=1), rows))
         evidence = Evidence(D * divide(torch.ones_like(energy), energy.sqrt())[:, None], y, *sizes)
