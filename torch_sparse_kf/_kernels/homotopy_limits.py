@@ -1,10 +1,9 @@
 """The tolerances and budgets that the homotopy's kernel and its torch form share, for double precision.
 
 A correlation of column `j` is rounded in proportion to `|a_j| * size`, where `size = |y| + sum_i |a_i| |z_i|`.
-The first three tolerances are in that unit, so no answer depends on the scale of the data or of a column.
+The first two tolerances are in that unit, so no answer depends on the scale of the data or of a column.
 """
 
-SETTLED = 4e-15  # the support's equations count as solved
 NOISE = 1e-13  # a smaller violation does not change the support, so a tied column stays out
 OPTIMAL = 1e-12  # the check at the end of a path
 LARGEST_SIZE = 1e4  # times |y|: in that check, huge coefficients that cancel excuse no more than this

@@ -3,27 +3,26 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from torch_sparse_kf._kernels.dispatch import kernel
+# For functions that only kernels call and that allocate nothing. Without reference counts and Python entry points
+# they compile several times faster, and a call costs no atomic operations.
+inner = register_jitable(_nrt=False, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
 
 
 class Blocks(NamedTuple):
-    """`rows` `(P, M, N)`, `transitions` `(P, N, N)` and `synthesis` `(N, K)`; an empty array is the identity."""
+    """`rows` `(P, M, N)`, `transitions` `(P, N, N)` and `synthesis` `(N, K)`; an empty array is the identity.
+
+    `scratch` is two signals in the same precision.
+    """
 
     rows: np.ndarray
     transitions: np.ndarray
     synthesis: np.ndarray
+    scratch: np.ndarray
 
 
-@kernel
-def aligned(size: int) -> np.ndarray:
-    """An uninitialised vector that starts on a cache line."""
-    spare = np.empty(size + 8)
-    offset = -np.int64(spare.ctypes.data // 8) % 8
-    return spare[offset : offset + size]
-
-
-@kernel
+@inner
 def dot(a: np.ndarray, b: np.ndarray, size: int) -> float:
     total = 0.0
     for i in range(size):
@@ -31,10 +30,22 @@ def dot(a: np.ndarray, b: np.ndarray, size: int) -> float:
     return total
 
 
-@kernel
+@inner
+def copy(source: np.ndarray, size: int, out: np.ndarray) -> None:
+    for i in range(size):
+        out[i] = source[i]
+
+
+@inner
+def clear(out: np.ndarray, size: int) -> None:
+    for i in range(size):
+        out[i] = 0
+
+
+@inner
 def multiply(matrix: np.ndarray, count: int, start: int, stop: int, vector: np.ndarray, out: np.ndarray) -> None:
     """`out[:count] = matrix[:count, start:stop] @ vector[start:stop]`."""
-    span = range(np.uint64(start), np.uint64(stop))
+    span = range(np.uint64(start), np.uint64(stop))  # unsigned, or every index is tested for being negative
     whole = count - count % 4
     for i in range(0, whole, 4):
         a = b = c = d = 0.0
@@ -51,96 +62,92 @@ def multiply(matrix: np.ndarray, count: int, start: int, stop: int, vector: np.n
         out[i] = a
 
 
-@kernel
-def accumulate(matrix: np.ndarray, count: int, stop: int, scale: float, vector: np.ndarray, out: np.ndarray) -> None:
-    """`out[:stop] += scale * vector[:count] @ matrix[:count, :stop]`."""
+@inner
+def accumulate(matrix: np.ndarray, count: int, start: int, stop: int, vector: np.ndarray, out: np.ndarray) -> None:
+    """`out[start:stop] += vector[:count] @ matrix[:count, start:stop]`, in the matrix's precision."""
+    span, real = range(np.uint64(start), np.uint64(stop)), matrix.dtype.type
     whole = count - count % 4
     for i in range(0, whole, 4):
-        a, b, c, d = scale * vector[i], scale * vector[i + 1], scale * vector[i + 2], scale * vector[i + 3]
-        for j in range(stop):
+        a, b, c, d = real(vector[i]), real(vector[i + 1]), real(vector[i + 2]), real(vector[i + 3])
+        for j in span:
             out[j] += a * matrix[i, j] + b * matrix[i + 1, j] + c * matrix[i + 2, j] + d * matrix[i + 3, j]
     for i in range(whole, count):
-        a = scale * vector[i]
-        for j in range(stop):
+        a = real(vector[i])
+        for j in span:
             out[j] += a * matrix[i, j]
 
 
-@kernel
-def copy(source: np.ndarray, size: int, out: np.ndarray) -> None:
-    for i in range(size):
-        out[i] = source[i]
-
-
-@kernel
-def fill_column(blocks: Blocks, index: int, scratch: np.ndarray, out: np.ndarray) -> int:
+@inner
+def fill_column(blocks: Blocks, index: int, out: np.ndarray) -> int:
     """Write one column to `out`, and return the number of zeros that lead it."""
-    rows, transitions, synthesis = blocks
+    rows, transitions, synthesis, scratch = blocks
     length, count, size = rows.shape
     frame, entry = divmod(index, synthesis.shape[1] if synthesis.size else size)
-    out[: frame * count] = 0.0
+    clear(out, frame * count)
+    if not (transitions.size or synthesis.size):
+        for p in range(frame, length):
+            for m in range(count):
+                out[p * count + m] = rows[p, m, entry]
+        return frame * count
     signal, moved = scratch[0], scratch[1]
-    if transitions.size or synthesis.size:
-        for n in range(size):
-            signal[n] = synthesis[n, entry] if synthesis.size else 1.0 * (n == entry)
+    for n in range(size):
+        signal[n] = synthesis[n, entry] if synthesis.size else 1.0 * (n == entry)
     for p in range(frame, length):
         if transitions.size and p > frame:
             multiply(transitions[p], size, 0, size, signal, moved)
             signal, moved = moved, signal
-        if transitions.size or synthesis.size:
-            multiply(rows[p], count, 0, size, signal, out[p * count :])
-        else:
-            for m in range(count):
-                out[p * count + m] = rows[p, m, entry]
+        multiply(rows[p], count, 0, size, signal, out[p * count :])
     return frame * count
 
 
-@kernel
-def correlate(blocks: Blocks, residual: np.ndarray, scratch: np.ndarray, out: np.ndarray) -> None:
+@inner
+def correlate(blocks: Blocks, residual: np.ndarray, out: np.ndarray) -> None:
     """The adjoint, by one backward recursion."""
-    rows, transitions, synthesis = blocks
+    rows, transitions, synthesis, scratch = blocks
     length, count, size = rows.shape
     width = len(out) // length
     total, moved = scratch[0], scratch[1]
-    total[:] = 0.0
+    clear(total, size)
     for p in range(length - 1, -1, -1):
-        accumulate(rows[p], count, size, 1.0, residual[p * count :], total)
-        block = out[p * width : (p + 1) * width]
+        accumulate(rows[p], count, 0, size, residual[p * count :], total)
         if synthesis.size:
-            block[:] = 0.0
-            accumulate(synthesis, size, width, 1.0, total, block)
-        else:
-            copy(total, size, block)
+            clear(moved, width)
+            accumulate(synthesis, size, 0, width, total, moved)
+        copy(moved if synthesis.size else total, width, out[p * width :])
         if transitions.size and p > 0:
-            moved[:] = 0.0
-            accumulate(transitions[p], size, size, 1.0, total, moved)
+            clear(moved, size)
+            accumulate(transitions[p], size, 0, size, total, moved)
             total, moved = moved, total
 
 
-@kernel
-def _accumulate_squares(matrix: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(matrix)):
+@inner
+def _survey(matrix: np.ndarray, weights: np.ndarray, squares: np.ndarray, rounded: np.ndarray) -> None:
+    """`squares += weights @ matrix^2`, and copy the matrix while it is at hand."""
+    for i in range(matrix.shape[0]):
         weight = weights[i]
-        for j in range(len(out)):
-            out[j] += weight * matrix[i, j] * matrix[i, j]
+        for j in range(matrix.shape[1]):
+            squares[j] += weight * matrix[i, j] * matrix[i, j]
+            rounded[i, j] = matrix[i, j]
 
 
-@kernel
-def column_norms(blocks: Blocks, out: np.ndarray) -> None:
-    """Each column's norm as if no terms cancelled, which is what its rounding follows; exact for a plain matrix."""
-    rows, transitions, synthesis = blocks
-    length, count, size = rows.shape
-    width = len(out) // length
-    total, ones = np.zeros(size), np.ones(count)
-    out[:] = 0.0
+@inner
+def survey(blocks: Blocks, ones: np.ndarray, rounded: Blocks, norms: np.ndarray) -> None:
+    """Fill the single-precision copy, and find each column's norm as if no terms cancelled, as its rounding does."""
+    rows, transitions, synthesis, scratch = blocks
+    length, _, size = rows.shape
+    width = len(norms) // length
+    total, moved = scratch[0], scratch[1]
+    clear(total, size)
+    clear(norms, len(norms))
     for p in range(length - 1, -1, -1):
-        _accumulate_squares(rows[p], ones, total)
-        block = out[p * width : (p + 1) * width]
+        _survey(rows[p], ones, total, rounded.rows[p])
         if synthesis.size:
-            _accumulate_squares(synthesis, total, block)
+            _survey(synthesis, total, norms[p * width :], rounded.synthesis)
         else:
-            copy(total, size, block)
+            copy(total, size, norms[p * width :])
         if transitions.size:
-            later, total = total, np.zeros(size)
-            _accumulate_squares(transitions[p], later, total)
-    for j in range(len(out)):
-        out[j] = np.sqrt(out[j])
+            clear(moved, size)
+            _survey(transitions[p], total, moved, rounded.transitions[p])
+            total, moved = moved, total
+    for j in range(len(norms)):
+        norms[j] = np.sqrt(norms[j])

@@ -20,7 +20,6 @@ from torch_sparse_kf.solvers.homotopy_solver import Homotopy
 from torch_sparse_kf.solvers.problem import Problem, Solver
 from torch_sparse_kf.state import State
 
-_TAU_PER_NOISE = 1.0  # the default tau, in standard deviations of a column's correlation with the assumed noise
 _COPIES = 6  # of the window's matrices: two states, the solver's in double precision, and its workspace
 
 
@@ -59,12 +58,13 @@ class HomotopyKalman(Filter[WindowState]):
 
     Args:
         tau: A number, or a tensor `(T,)`, `(B, T)` or `(B, T, K)` whose entry `t` weighs frame `t`; an axis of one is
-            shared. By default it follows the size of each frame's data.
+            shared. By default it is the standard deviation of the noise's correlation with a typical column.
         window: The number of frames that are estimated together.
+        noise_var: Sets the default `tau`; itself 30 dB below each frame by default.
         dynamics: Any linear or affine map, singular or different at each frame. Others are linearised at the newest
             estimate, once a frame.
         basis: The `W` in which innovations are sparse.
-        solver: `Homotopy()` unless given.
+        solver: `Homotopy` unless given.
 
     Example:
         >>> from torch_sparse_kf import Tracker
@@ -81,6 +81,7 @@ class HomotopyKalman(Filter[WindowState]):
         tau: float | Tensor | None = None,
         window: int = 5,
         *,
+        noise_var: float | None = None,
         dynamics: DynamicsLike = None,
         basis: BasisLike = None,
         solver: Solver | None = None,
@@ -92,7 +93,9 @@ class HomotopyKalman(Filter[WindowState]):
         if solver is not None and not isinstance(solver, Solver):
             raise TypeError(f"solver must be a Solver instance such as FISTA(), got {solver!r}")
         self.tau, self.window = Constant("tau", tau, allow_zero=True), int(window)
-        self.basis, self.solver = Basis(basis), Homotopy() if solver is None else solver
+        self.noise_var = Constant("noise_var", noise_var)
+        self._identity = Basis(None)  # keeps the transform, which is slow to build at every frame
+        self.basis, self.solver = Basis(basis), Homotopy(gap=False) if solver is None else solver
 
     def forward(self, state: WindowState | Tensor | None, y: Tensor, A: Operator | Tensor) -> WindowState:
         if isinstance(state, State) and not (isinstance(state, WindowState) and state.y.shape[1] == self.window):
@@ -100,6 +103,10 @@ class HomotopyKalman(Filter[WindowState]):
         # Gradients around the solve but not through it would be silently wrong.
         with torch.no_grad() if isinstance(self.solver, Homotopy) else contextlib.nullcontext():
             return super().forward(state, y, A)
+
+    def constants(self) -> dict[str, Constant]:
+        """Without `noise_var`, which only rescales `tau`."""
+        return {name: constant for name, constant in super().constants().items() if constant is not self.noise_var}
 
     def start(self, x: Tensor, A: Operator) -> WindowState:
         lead = len(x), self.window
@@ -141,7 +148,8 @@ class HomotopyKalman(Filter[WindowState]):
         start = state.innovations.flatten(1)
         unforced = state.smoothed.flatten(2) - window.signals(start)
         unexplained = state.y.flatten(1) - window.measure(unforced)
-        solution = self.solver(Problem(window, unexplained, self._weights(state), Identity(window.in_size)), start)
+        problem = Problem(window, unexplained, self._weights(state), self._identity(window.in_shape))
+        solution = self.solver(problem, start)
         # With no measurement the estimate is the prediction, also under a solver that has not yet converged.
         z = torch.where(A.observed.any(1, keepdim=True), solution.z, start) if isinstance(A, Masked) else solution.z
         smoothed = (unforced + window.signals(z)).reshape(state.smoothed.shape)
@@ -158,7 +166,7 @@ class HomotopyKalman(Filter[WindowState]):
             newest = _tau_of_frame(self.tau(y), state.frame, len(y), state.innovations.shape[2])
             return _shift(state.tau.expand(-1, -1, newest.shape[1]), newest)
         scale = Scale.of(y, A)
-        newest = self.tau(y, _TAU_PER_NOISE * (scale.noise_var * scale.column).sqrt())
+        newest = self.tau(y, (self.noise_var(y, scale.noise_var) * scale.column).sqrt())
         # A frame with no data has no scale: it borrows its predecessor's, or holds zero until there is one.
         newest = torch.where((y != 0).any(1, keepdim=True), newest, state.tau[:, -1])
         tau = _shift(state.tau, newest)

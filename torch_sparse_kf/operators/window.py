@@ -78,5 +78,6 @@ class Window(Operator):
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Broadcast products in the vectors' precision; unlike `matmul`, `einsum` does not copy a shared matrix."""
     matrices = cast_like(matrices, vectors)
-    dtype = torch.promote_types(matrices.dtype, vectors.dtype)
-    return torch.einsum("...mn,...n->...m", matrices.to(dtype), vectors.to(dtype))
+    if matrices.dtype != vectors.dtype:
+        matrices, vectors = (tensor.to(vectors.dtype.to_complex()) for tensor in (matrices, vectors))
+    return torch.einsum("...mn,...n->...m", matrices, vectors)

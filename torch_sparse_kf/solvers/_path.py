@@ -134,7 +134,7 @@ class _Path:
         self._change_support(leaving, slot, self.running & ~leaving, index, ahead.gather(1, index).sign())
 
     def _change_support(self, leaving: Tensor, slot: Tensor, entering: Tensor, index: Tensor, sign: Tensor) -> None:
-        """A column that enters but lies in the span replaces the first coefficient that trading for it drives to zero."""
+        """An entering column that lies in the span replaces the first coefficient that the trade drives to zero."""
         support, column = self.support, self._column(index)
         fit, distance = support.project(column)
         rate = sign * support.sign * fit

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_memory, warn_unconverged
-from torch_sparse_kf._kernels import homotopy_path
+from torch_sparse_kf._kernels import homotopy_workspace
 from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels
 from torch_sparse_kf._tensors import energy
 from torch_sparse_kf.operators.base import Operator
@@ -16,7 +16,7 @@ from torch_sparse_kf.operators.window import Window
 from torch_sparse_kf.solvers._path import End, follow_paths
 from torch_sparse_kf.solvers.problem import Problem, Solution, Solver
 
-_ADVICE = "use FISTA, or a matrix-free filter such as RWL1DF (rwl1-df)"
+_SURELY_FITS = 2**24  # numbers; asking the system for its memory would slow a small solve
 
 
 class Homotopy(Solver):
@@ -27,10 +27,17 @@ class Homotopy(Solver):
     A `Window` keeps its block structure, and a start is taken to solve all its frames but the newest, which makes
     the path short. Any other operator is turned into a matrix.
 
+    Args:
+        gap: Whether to report the duality gap, which takes a noticeable part of a short path's time.
+
     Example:
         >>> Homotopy()(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).z
         tensor([[2., 0.]])
     """
+
+    def __init__(self, *, gap: bool = True) -> None:
+        super().__init__()
+        self.gap = gap
 
     @torch.no_grad()
     def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
@@ -44,8 +51,9 @@ class Homotopy(Solver):
         known_rows = window.out_size - has_history * window.rows.shape[2]
         end = (_follow_compiled if use_kernels(y) else follow_paths)(window, y, weights, z, known_rows)
         warn_unconverged("Homotopy", end.optimal, "columns are too nearly dependent, so raise lam or use FISTA")
-        gap = _Ended(window, y, weights, problem.W, end=end).gap(end.z, -end.correlation)
-        return Solution(end.z.to(problem.y.dtype), end.optimal, end.steps, gap.to(problem.y.dtype))
+        ended, dtype = _Ended(window, y, weights, problem.W, end=end), problem.y.dtype
+        gap = ended.gap(end.z, -end.correlation).to(dtype) if self.gap else None
+        return Solution(end.z.to(dtype), end.optimal, end.steps, gap)
 
 
 def homotopy(A: Operator | Tensor, y: Tensor, lam: float | Tensor, *, start: Tensor | None = None) -> Solution:
@@ -88,19 +96,25 @@ class _Ended(Problem):
 
 def _as_window(problem: Problem) -> tuple[Window, Tensor]:
     """The quadratic terms in double precision; a plain matrix is a window of one frame."""
-    A, (batch, size) = problem.A, problem.shape
-    rows = A.out_size + (problem.kappa is not None) * A.in_size
-    rank, double = min(rows, size), problem.y.new_empty(0, dtype=torch.float64)
-    at_once = min(batch, torch.get_num_threads()) if use_kernels(double) else batch
-    workspace, what = at_once * rank * (rank + rows), f"a homotopy on a {rows} x {size} matrix"
+    A = problem.A
     if isinstance(A, Window) and isinstance(problem.W, Identity) and problem.kappa is None:
-        check_memory(what, workspace, double, _ADVICE)
-        transitions, synthesis = (None if part is None else part.to(double) for part in (A.transitions, A.synthesis))
-        return Window(A.rows.to(double), transitions, synthesis), problem.y.double()
-    matrices = (A.batch or 1) if problem.kappa is None else batch
-    check_memory(what, workspace + 2 * matrices * rows * size, double, _ADVICE)
+        _check_fits(problem, matrices=0)
+        parts = A.rows, A.transitions, A.synthesis
+        if any(part is not None and part.dtype != torch.float64 for part in parts):
+            A = Window(A.rows.double(), *(None if part is None else part.double() for part in parts[1:]))
+        return A, problem.y.double()
+    _check_fits(problem, matrices=(A.batch or 1) if problem.kappa is None else len(problem.y))
     matrix, y = problem.as_matrix()
     return Window(matrix.double()[:, None]), y.double()
+
+
+def _check_fits(problem: Problem, matrices: int) -> None:
+    (batch, size), rows = problem.shape, problem.A.out_size + (problem.kappa is not None) * problem.A.in_size
+    rank, at_once = min(rows, size), min(batch, torch.get_num_threads()) if use_kernels(problem.y) else batch
+    elements = at_once * rank * (rank + rows) + 2 * matrices * rows * size
+    if elements > _SURELY_FITS:
+        advice = "use FISTA, or a matrix-free filter such as RWL1DF (rwl1-df)"
+        check_memory(f"a homotopy on a {rows} x {size} matrix", elements, problem.y.double(), advice)
 
 
 def _follow_compiled(window: Window, y: Tensor, weights: Tensor, start: Tensor, known_rows: int) -> End:
@@ -109,5 +123,5 @@ def _follow_compiled(window: Window, y: Tensor, weights: Tensor, start: Tensor, 
     synthesis = np.empty((0, 0)) if window.synthesis is None else as_array(window.synthesis)
     given = rows, transitions, synthesis, as_array(y), as_array(weights), known_rows
     end = z, np.empty(len(z), np.int64), np.empty(len(z), bool), np.empty(y.shape), np.empty_like(z), np.empty_like(z)
-    run_split(homotopy_path.solve, len(z), rows[0].size * min(window.in_size, window.out_size), *given, *end)
+    run_split(homotopy_workspace.solve, len(z), rows[0].size * min(window.in_size, window.out_size), given, end)
     return End(*map(torch.from_numpy, end))

@@ -1,0 +1,24 @@
+"""Judges of lasso solutions that share no code with the solvers."""
+
+import contextlib
+
+import pytest
+import torch
+from sklearn.linear_model import lars_path
+
+from torch_sparse_kf._kernels.dispatch import torch_only
+
+both_paths = pytest.mark.parametrize("path", [contextlib.nullcontext, torch_only], ids=["kernel", "torch"])
+
+
+def violation(A, y, lam, z):
+    """The worst breach of the optimality conditions in each column, `(B, N)`."""
+    correlation = (A.mT @ (y[..., None] - A @ z[..., None]))[..., 0]
+    return torch.where(z == 0, correlation.abs() - lam, (correlation - lam * z.sign()).abs())
+
+
+def lars(A, y, lam):
+    """scikit-learn's solution of one problem, and its number of steps."""
+    options = {"method": "lasso", "max_iter": 10_000, "return_path": False, "return_n_iter": True}
+    *_, z, steps = lars_path(A.numpy(), y.numpy(), alpha_min=lam / len(y), **options)
+    return torch.from_numpy(z), steps
