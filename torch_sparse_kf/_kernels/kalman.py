@@ -12,6 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torch_sparse_kf._kernels.dispatch import kernel
+from torch_sparse_kf._kernels.pointers import Pointer, at
 
 TILE = 8
 
@@ -72,15 +73,64 @@ def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
 
 
 @kernel
-def _add_variance(joint: np.ndarray, corner: int, size: int, variance: np.ndarray) -> None:
+def _padded(size: int) -> int:
+    return -(-size // TILE) * TILE
+
+
+@kernel
+def _copy(target: Pointer, target_width: int, source: Pointer, source_width: int, rows: int, columns: int) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            target[i * target_width + j] = source[i * source_width + j]
+
+
+@kernel
+def _clear(target: Pointer, count: int) -> None:
+    for i in range(count):
+        target[i] = 0
+
+
+@kernel
+def _is_zero(source: Pointer, width: int, rows: int, columns: int) -> bool:
+    total = 0.0
+    for i in range(rows):
+        for j in range(columns):
+            total += abs(source[i * width + j])
+    return total == 0
+
+
+@kernel
+def _transpose(target: np.ndarray, source: np.ndarray, i: int, j: int) -> None:
+    """Fill the tile at `(i, j)` from the one at `(j, i)`."""
+    width, source_width = target.shape[1], source.shape[1]
+    to, origin = at(target, i * width + j), at(source, j * source_width + i)
+    for row in range(TILE):
+        for column in range(TILE):
+            to[row * width + column] = origin[column * source_width + row]
+
+
+@kernel
+def _add_variance(corner: Pointer, width: int, size: int, variance: np.ndarray) -> None:
     rows, columns = variance.shape
+    entries = at(variance, 0)
     for i in range(size):
         if rows == 1:
-            joint[corner + i, corner + i] += variance[0, min(i, columns - 1)]
+            corner[i * width + i] += entries[min(i, columns - 1)]
         else:
-            target, source = joint[corner + i, corner:], variance[i]
             for j in range(size):
-                target[j] += source[j]
+                corner[i * width + j] += entries[i * size + j]
+
+
+@kernel
+def _move(moved: np.ndarray, root: np.ndarray, transition: np.ndarray, split: int) -> None:
+    """`moved = root @ transition` from index `split` on, skipping the zeros of a triangular root."""
+    size, flipped = root.shape[1], root.T
+    _clear(at(moved, 0), moved.size)
+    for i in range(0, len(root), TILE):
+        zeros = min(i, size - split)
+        first = split + zeros if _is_zero(at(root, i * size + split), size, TILE, zeros) else split
+        for j in range(split, size, TILE):
+            _block_product(moved, flipped, transition, i, j, first, size, 1.0, 1.0)
 
 
 @kernel
@@ -104,6 +154,7 @@ def condition(
     start: int,
     stop: int,
     roots: np.ndarray,
+    transitions: np.ndarray,
     process: np.ndarray,
     matrices: np.ndarray,
     noise: np.ndarray,
@@ -112,57 +163,60 @@ def condition(
     gains: np.ndarray,
     new_roots: np.ndarray,
 ) -> None:
-    """Fill `gains` and `new_roots` for samples `start` to `stop`. An input with a batch of one is shared."""
-    depth, (M, N) = roots.shape[1], matrices.shape[1:]
-    split = -(-M // TILE) * TILE
-    size = split + -(-N // TILE) * TILE
-    # Measurements take the indices before `split` and the state those after it, in all three.
-    joint, root, transposed = _aligned_zeros(size, size), _aligned_zeros(depth, size), _aligned_zeros(size, split)
-    reach, alive = np.zeros(size), np.zeros(size)
-    for sample in range(start, stop):
-        factor, matrix = roots[min(sample, len(roots) - 1)], matrices[min(sample, len(matrices) - 1)]
-        for k in range(depth):
-            target, source = root[k, split:], factor[k]
-            for n in range(N):
-                target[n] = source[n]
-        for n in range(N):
-            target = transposed[split + n]
-            for m in range(M):
-                target[m] = matrix[m, n]
+    """Fill `gains` and `new_roots` for samples `start` to `stop`.
 
-        joint.reshape(-1)[:] = 0
-        _add_variance(joint, 0, M, noise[min(sample, len(noise) - 1)])
-        _add_variance(joint, split, N, process[min(sample, len(process) - 1)])
+    An input with a batch of one is shared. `transitions` are transposed, and a batch of none is the identity.
+    """
+    depth, (M, N) = roots.shape[1], matrices.shape[1:]
+    split, size = _padded(M), _padded(M) + _padded(N)
+    # Measurements take the indices before `split` and the state those after it, in all of these.
+    joint, transition = _aligned_zeros(size, size), _aligned_zeros(size, size)
+    old_root = _aligned_zeros(_padded(depth), size)
+    root = _aligned_zeros(_padded(depth), size) if len(transitions) else old_root
+    matrix, transposed = _aligned_zeros(split, size), _aligned_zeros(size, split)
+    reach, alive = np.zeros(size), np.zeros(size)
+    entries, state_block, flipped = at(joint, 0), at(joint, split * size + split), joint.T
+    for sample in range(start, stop):
+        _copy(at(old_root, split), size, at(roots, min(sample, len(roots) - 1) * depth * N), N, depth, N)
+        if len(transitions):
+            if sample == start or len(transitions) > 1:
+                source = at(transitions, min(sample, len(transitions) - 1) * N * N)
+                _copy(at(transition, split * size + split), size, source, N, N, N)
+            _move(root, old_root, transition, split)
+        _copy(at(matrix, split), size, at(matrices, min(sample, len(matrices) - 1) * M * N), N, M, N)
+        _clear(entries, size * size)
+        _add_variance(entries, size, M, noise[min(sample, len(noise) - 1)])
+        _add_variance(state_block, size, N, process[min(sample, len(process) - 1)])
         for i in range(split, size, TILE):
+            for j in range(0, split, TILE):
+                _transpose(transposed, matrix, i, j)
             for j in range(i, size, TILE):
                 _block_product(joint, root, root, i, j, 0, depth, 1.0, 1.0)
+                _transpose(joint, joint, j, i)
         for i in range(size):
             reach[i] = joint[i, i]
-        for i in range(split, size):
-            target, source, variance = joint[i, split:], joint[split:, i], reach[i]
-            for n in range((i - split) // TILE * TILE):
-                target[n] = source[n]
-            column = transposed[i]
-            for m in range(split):
-                reach[m] += column[m] * column[m] * variance
+        for m in range(M):
+            row, variances, total = at(matrix, m * size + split), at(reach, split), 0.0
+            for n in range(N):
+                total += row[n] * row[n] * variances[n]
+            reach[m] += total
         for i in range(0, split, TILE):
             for j in range(split, size, TILE):
                 _block_product(joint, transposed, joint, i, j, split, size, 1.0, 1.0)
             for j in range(i, split, TILE):
-                _block_product(joint, joint.T, transposed, i, j, split, size, 1.0, 1.0)
+                _block_product(joint, flipped, transposed, i, j, split, size, 1.0, 1.0)
         for i in range(size):
-            alive[i] = reach[i] > floor
+            alive[i] = abs(reach[i]) > floor
             joint[i, i] += slack * reach[i] if alive[i] else 1.0
 
         _cholesky(joint)
         for m in range(M - 1, -1, -1):
-            scale = 1 / joint[m, m]
             for j in range(split, size, TILE):
-                _row_product(joint, joint.T, joint, m, j, m + 1, M, -1.0, scale)
-            out, source = gains[sample, m], joint[m, split:]
-            for n in range(N):
-                out[n] = source[n]
+                _row_product(joint, flipped, joint, m, j, m + 1, M, -1.0, 1 / joint[m, m])
+        _copy(at(gains, sample * M * N), N, at(joint, split), size, M, N)
+        out = at(new_roots, sample * N * N)
         for i in range(N):
-            out, source, keep = new_roots[sample, i], joint[split + i, split:], alive[split + i]
-            for n in range(N):
-                out[n] = source[n] * keep if n >= i else 0.0
+            first = i if alive[split + i] else N
+            for j in range(N):
+                value = state_block[i * size + j]
+                out[i * N + j] = value if j >= first else 0.0

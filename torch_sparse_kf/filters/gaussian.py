@@ -34,7 +34,10 @@ class Variance(Constant):
             _check_covariance(name, matrix.detach(), allow_zero)
             self._rounding = torch.finfo(matrix.dtype).eps
             del self.value
-            self.value = matrix if isinstance(matrix, nn.Parameter) else nn.Buffer(matrix, persistent=False)
+            if isinstance(matrix, nn.Parameter):
+                self.value = matrix
+            else:
+                self.register_buffer("value", matrix, persistent=False)
 
     def of(self, like: Tensor, default: Tensor | None) -> Tensor:
         """The variance, with three axes, of vectors like `like` `(B, N)`. The default is `(B, 1)`."""
@@ -115,23 +118,21 @@ def unexpanded(root: Tensor) -> Tensor:
     return root[:1] if shared else root
 
 
-def times(rows: Tensor, matrices: Tensor) -> Tensor:
-    """`rows @ matrices`, as one large product if the matrix is shared."""
-    return rows @ (matrices[0] if len(matrices) == 1 else matrices)
-
-
-def condition(root: Tensor, process: Tensor, matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Measure `y = matrix x + noise`, where `x` has the covariance `P = root^H root + process`.
+def condition(
+    root: Tensor, process: Tensor, matrix: Tensor, noise: Tensor, transition: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Measure `y = matrix x + noise`, where `x` has the covariance `P = F root^H root F^H + process`.
 
     One Cholesky factorisation of the joint covariance of `(y, x)` gives the whole update, with no subtraction that
-    could leave the result indefinite. `P` and the noise may be singular.
+    could leave the result indefinite. `P` and the noise may be singular. `F` is `transition`, or the identity.
 
     Returns:
         The transposed gain `(B, M, N)`, so that the mean moves by `innovation @ gain`, and the upper triangular root
         of the new covariance, `(B, N, N)`.
     """
-    inputs, (M, N) = (root, process, matrix, noise), matrix.shape[1:]
-    batch = max(len(root), len(process), len(matrix), len(noise))
+    M, N = matrix.shape[1:]
+    inputs = root, root.new_empty(0, N, N) if transition is None else transition.mT, process, matrix, noise
+    batch = max([tensor.shape[0] for tensor in inputs])
     precision = torch.finfo(root.dtype if root.device.type == "mps" else torch.float64)
     # Each pivot is raised by the rounding error it may hold. Below `floor`, underflow has made it meaningless.
     slack, floor = 2 * (M + N) * precision.eps, precision.tiny / precision.eps
@@ -142,14 +143,14 @@ def condition(root: Tensor, process: Tensor, matrix: Tensor, noise: Tensor) -> t
         run_split(kernels.condition, batch, (M + N) ** 3, *arrays, slack, floor, gain.numpy(), new_root.numpy())
         return gain, new_root
 
-    wide, matrix = widened(root), widened(matrix.to(root.dtype))
+    wide, matrix = widened(root if transition is None else root @ transition.mH), widened(matrix.to(root.dtype))
     prior, noise = wide.mH @ wide + as_matrix(process, N), as_matrix(noise, M)
     cross = matrix @ prior
     blocks = [block.expand(batch, -1, -1) for block in (cross @ matrix.mH + noise, cross, cross.mH, prior)]
     joint = torch.cat([torch.cat(blocks[:2], 2), torch.cat(blocks[2:], 2)], 1)
     variances = blocks[3].diagonal(dim1=1, dim2=2).real
     reach = torch.cat([(squared(matrix) * variances[:, None]).sum(2) + noise.diagonal(0, 1, 2).real, variances], 1)
-    alive = reach > floor
+    alive = reach.abs() > floor
     lifted = joint + torch.diag_embed(torch.where(alive, slack * reach, 1))
     factor, failed = torch.linalg.cholesky_ex(lifted, upper=True)
     # Only a learned matrix that has left the positive cone can fail, and it must not do so silently.
@@ -172,4 +173,5 @@ def covariance(root: Tensor) -> Tensor:
 
 def corrected(mean: Tensor, innovation: Tensor, gain: Tensor) -> Tensor:
     """The mean `(B, ...)` after an innovation `(B, M)`, with the gain that `condition` returns."""
-    return mean + times(innovation[:, None], gain).reshape(mean.shape)
+    change = innovation @ gain[0] if len(gain) == 1 else innovation[:, None] @ gain
+    return mean + change.reshape(mean.shape)

@@ -20,10 +20,12 @@ class KalmanState(State):
     Attributes:
         root: `U` with `covariance = U^H U`, `(B, N, N)`.
         power: The sizes that default variances follow, `(B, 2)`; zero until a frame has been measured.
+        jacobian: `None`, except between `predict` and `update`: the `F` that the covariance has yet to move by.
     """
 
     root: Tensor
     power: Tensor
+    jacobian: Tensor | None = None
 
     @property
     def covariance(self) -> Tensor:
@@ -59,7 +61,7 @@ class KalmanFilter(Filter[KalmanState]):
         (tensor([[1.5000]]), tensor([[[1.]]]))
     """
 
-    _updates_dropped_frames = True  # the update adds Q, since a default Q needs the frame
+    _updates_dropped_frames = True  # the covariance must grow
     _process_share: ClassVar[float] = 0.1
     _allows_singular: ClassVar[bool] = True
 
@@ -85,12 +87,8 @@ class KalmanFilter(Filter[KalmanState]):
         return KalmanState(x=x, root=root.expand(batch, -1, -1), power=x.real.new_zeros(batch, 2))
 
     def predict(self, state: KalmanState) -> KalmanState:
-        predicted = super().predict(state)
-        jacobian = self.dynamics.jacobian(state.x, state.memory, state.frame)
-        if jacobian is None:
-            return predicted
-        root = gaussian.times(gaussian.unexpanded(state.root), jacobian.mH)
-        return predicted.replace(root=root.expand(len(state.x), -1, -1))
+        """Move the mean. The covariance follows in `update`, where one pass over it does all the work."""
+        return super().predict(state).replace(jacobian=self.dynamics.jacobian(state.x, state.memory, state.frame))
 
     def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
         power = gaussian.running_power(state.power, y, A) if self._follows_data() else state.power
@@ -100,9 +98,9 @@ class KalmanFilter(Filter[KalmanState]):
         if isinstance(A, Masked) and noise.shape[1] > 1:
             # A missing measurement must not pass for a known value of its correlated noise.
             noise = noise * (A.observed[:, :, None] & A.observed[:, None])
-        gain, root = gaussian.condition(gaussian.unexpanded(state.root), process, A.matrix(y), noise)
+        gain, root = gaussian.condition(gaussian.unexpanded(state.root), process, A.matrix(y), noise, state.jacobian)
         x = gaussian.corrected(state.x, y - A(state.x), gain)
-        return state.replace(x=x, root=root.expand(len(y), -1, -1), power=power)
+        return state.replace(x=x, root=root.expand(len(y), -1, -1), power=power, jacobian=None)
 
     def _smoothed(self, state: KalmanState, later: KalmanState) -> KalmanState:
         """One step of `rts_smooth`: the next frame measures this one, through `F` and with the noise `Q`."""

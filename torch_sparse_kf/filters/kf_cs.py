@@ -26,7 +26,7 @@ _ACTIVE_PER_MEASUREMENT = 0.25
 _PROCESS_SHARE = 0.1
 _LAM, _ADD, _DELETE = 2.0, 1.0, 3.5  # in standard deviations of the noise
 _SLOTS_PER_MEASUREMENT = 0.75
-_MODEL_ERROR = 1e-4  # share of the measurements' power that keeps the thresholds positive at zero noise
+_MODEL_ERROR = 0.1  # this share of the default noise keeps the thresholds positive at zero noise
 
 
 class KFCSState(State):
@@ -111,9 +111,7 @@ class KFCS(Filter[KFCSState]):
         jacobian = coefficient_jacobian(self.dynamics, state, W)
         if jacobian is None:
             return predicted
-        return predicted.replace(
-            z=follow(state.z, state.x, predicted.x, W), root=gaussian.times(state.root, jacobian.mH)
-        )
+        return predicted.replace(z=follow(state.z, state.x, predicted.x, W), root=state.root @ jacobian.mH)
 
     def update(self, state: KFCSState, y: Tensor, A: Operator) -> KFCSState:
         W, power = self.basis(A.in_shape), gaussian.running_power(state.power, y, A)
@@ -126,20 +124,24 @@ class KFCS(Filter[KFCSState]):
         initial_var = setting("initial_var", power[:, :1] * W.out_size / expected)
         noise_var = setting("noise_var", power[:, 1:], size=1)
         column = root(squared(D).sum(1).mean(1, keepdim=True))
-        deviation = root(noise_var + _MODEL_ERROR * squared(y).mean(1, keepdim=True))
+        deviation = root(noise_var + _MODEL_ERROR * power[:, 1:])
+        add = setting("add", _ADD * divide(deviation, column))
+        delete = setting("delete", _DELETE * divide(deviation, column))
 
         known = squared(state.root).sum(1)
         size = root(squared(state.z) + known)
-        variance = torch.where(known > 0, setting("process_var", _PROCESS_SHARE * initial_var), initial_var)
+        size = size * (size > delete)  # dynamics may leak a little into every coefficient
+        process_var = setting("process_var", _PROCESS_SHARE * initial_var)
+        variance = torch.where((size > 0) & (known > 0), process_var, initial_var)
         kalman = _ReducedKalman(state, variance, D, y, noise_var)
         z, _ = kalman.on(size)
         with torch.no_grad():
             lam = setting("lam", _LAM * deviation * column)
             solution = self.solver(Problem(Dense(D[:, None]), y - times(D, z), lam, Identity(W.in_size)))
             detected = (z + solution.z).abs()
-            joins = (size > 0) | (detected > setting("add", _ADD * divide(deviation, column)))
+            joins = (size > 0) | (detected > add)
         z, _ = kalman.on(detected * joins)
-        kept = z.abs() * (z.abs() > setting("delete", _DELETE * divide(deviation, column)))
+        kept = z.abs() * (z.abs() > delete)
 
         measured = observed_rows(y, A).any(1, keepdim=True) & (power[:, :1] > 0)
         z, new_root = kalman.on(torch.where(measured, kept, size))

@@ -17,7 +17,7 @@ from torch_sparse_kf.operators.base import Operator
 
 _Map = Callable[[Tensor], Tensor]
 _DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
-_TOLERANCE = 1e-3  # of the trials: loose enough for TF32 convolutions, and far below any real mistake
+_TOLERANCE = 5e-3  # of the trials: loose enough for TF32 convolutions, and far below any real mistake
 
 
 class _WrongAdjoint(ValueError):
@@ -76,6 +76,7 @@ class FunctionOperator(Operator):
         self._holds_parameters = result.requires_grad  # perhaps in a closure, where `parameters()` cannot see them
         if linear:
             self._check_linear(signals)
+            self._check_adjoint(signals)
 
     def forward(self, x: Tensor) -> Tensor:
         lead = self._leading("x", x, self.in_shape)
@@ -165,14 +166,21 @@ class FunctionOperator(Operator):
             raise ValueError(
                 "forward must be linear, free of noise and the same for every sample; else pass linear=False or batch"
             )
-        if self.adjoint_function is None:
-            return
-        y = image + other_image
-        size = check_tensor("the result of adjoint", self.adjoint_function(y.reshape(-1, *self._result_shape))).numel()
-        if size != x.numel():
-            raise _WrongAdjoint(f"adjoint must return {self.in_size} entries a sample, got {size // len(x)}")
-        if not _close(*((a.conj() * b).sum() for a, b in ((image, y), (x, self.adjoint(y))))):
-            raise _WrongAdjoint("adjoint must satisfy <forward(x), y> = <x, adjoint(y)>; leave it out to use autograd")
+
+    @torch.no_grad()
+    def _check_adjoint(self, x: Tensor) -> None:
+        image = self(x)
+        y = _noise(image.shape, seed=2).to(image)
+        y = y + 1j * y.roll(1) if self.is_complex else y
+        try:
+            mismatch = ((image.conj() * y).sum() - (x.conj() * self.adjoint(y)).sum()).abs()
+        except RuntimeError as error:
+            if self.adjoint_function is None:
+                raise ValueError("forward must be differentiable by autograd, or come with its adjoint") from error
+            raise _WrongAdjoint(f"adjoint must map (B, *{self._result_shape}) to (B, *{self.in_shape})") from error
+        if not mismatch <= _TOLERANCE * image.norm():
+            source = "the gradient of forward" if self.adjoint_function is None else "adjoint"
+            raise _WrongAdjoint(f"{source} must be the exact adjoint, with <forward(x), y> = <x, adjoint(y)>")
 
 
 def _noise(shape: Sequence[int], seed: int) -> Tensor:
@@ -197,7 +205,7 @@ class _Physics(nn.Module):
 def from_deepinv(physics: Any, shape: int | Sequence[int], *, batch: int | None = None) -> FunctionOperator:
     """The noiseless map `physics.A`, with its result flattened: measure with `physics(x).flatten(1)`.
 
-    Where `physics.A_adjoint` is only approximate, autograd gives the exact adjoint instead. Nonlinear physics can be
+    Where `physics.A_adjoint` is only approximate, autograd is tried instead. Nonlinear physics can be
     tracked with `ExtendedL1Kalman`.
 
     Args:
