@@ -98,6 +98,15 @@ def test_a_weight_in_a_closure_gets_gradients_and_a_fresh_norm():
         torch.testing.assert_close(A.norm(y), 3 * before)
 
 
+def test_the_autograd_adjoint_compiles_and_can_be_built_in_inference_mode():
+    y = noise(7, torch.float32)(2, 5)
+    compiled = torch.compile(OPERATORS["float32 only"]().adjoint, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(y), y @ MATRIX)
+    with torch.inference_mode():
+        weight = 2 * MATRIX
+        torch.testing.assert_close(FunctionOperator(lambda x: x @ weight.T, 12).adjoint(y), y @ weight)
+
+
 def test_a_module_follows_to():
     layer, x = torch.nn.Linear(12, 5, bias=False), noise(8)(2, 12)
     A = FunctionOperator(layer, 12)
@@ -121,7 +130,7 @@ def test_nonlinear_physics_needs_the_extended_filter():
         (lambda: FunctionOperator(lambda x: x.flatten(), 3), r"forward must map \(2, 3\)"),
         (lambda: FunctionOperator(lambda x: x @ MATRIX.T, 7), r"forward must take signals of shape \(2, 7\)"),
         (lambda: FunctionOperator(lambda x: 2 * x, 3, adjoint=lambda y: y / 2), "adjoint must be the exact adjoint"),
-        (lambda: FunctionOperator(torch.Tensor.detach, 3), "must be differentiable"),
+        (lambda: FunctionOperator(torch.Tensor.detach, 3), "autograd"),
         (
             lambda: from_deepinv(physics.Tomography(3, 6, adjoint_via_backprop=False, normalize=False), (6, 6)),
             "exact adjoint",

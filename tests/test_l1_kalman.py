@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -197,3 +200,11 @@ def test_smoother_is_matrix_free_on_images():
 def test_bad_smoother_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         l1_smooth(**{"y": torch.ones(1, 3, 2), "A": torch.ones(2, 3)} | arguments)
+
+
+def test_the_manual_page_runs():
+    page, names = (Path(__file__).parents[1] / "docs" / "kalman.md").read_text(), {}
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert names["smoothed"].z.flatten().argmax() == 2

@@ -51,7 +51,7 @@ class KFCS(Filter[KFCSState]):
         3. the Kalman update is redone on that support, and entries at or below `delete` leave it
         4. the Kalman update is redone on what is left
 
-    This variant uses the lasso in place of the Dantzig selector, looks for additions in every frame, deletes on one
+    This variant uses the lasso as its sparse solver, looks for additions in every frame, deletes on one
     frame's evidence, lets the support move with the dynamics, and holds it to three quarters of the measurements.
     The Kalman filters are of that reduced order. Gradients pass through them, and not through the choice of support.
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_count, check_shape, check_tensor
 from torch_sparse_kf._kernels.linear import apply_linear
-from torch_sparse_kf._tensors import cast_like
+from torch_sparse_kf._tensors import cast_like, complex_dtype, real_dtype
 from torch_sparse_kf.operators.base import Operator
 
 _Map = Callable[[Tensor], Tensor]
@@ -89,17 +89,30 @@ class FunctionOperator(Operator):
         if not self.linear:
             raise ValueError("A is nonlinear and has no adjoint; track it with ExtendedL1Kalman")
         if self.adjoint_function is None:
-            return super().adjoint(y)
+            return self._pulled_back(y)
         function, lead = self.adjoint_function, self._leading("y", y, self.out_shape)
-        y = y.to(y.dtype.to_complex()) if self.is_complex else y
+        y = y.to(complex_dtype(y.dtype)) if self.is_complex else y
         dtype = self._dtype_for(y)
 
         def back(part: Tensor) -> Tensor:
-            part = part.to(dtype.to_complex()) if self.is_complex or dtype.is_complex else part.real.to(dtype)
+            part = part.to(complex_dtype(dtype)) if self.is_complex or dtype.is_complex else part.real.to(dtype)
             return cast_like(self._mapped(function, part, lead, self._result_shape, self.in_shape), y)
 
         # The adjoint of a function of real signals gives only the real part of the complex one.
         return torch.complex(back(y).real, back(-1j * y).real) if y.is_complex() and not dtype.is_complex else back(y)
+
+    def _pulled_back(self, y: Tensor) -> Tensor:
+        """The adjoint by autograd, which takes any custom function, or else by `torch.func`.
+
+        Only the second compiles, and takes a function whose tensors were made in inference mode.
+        """
+        if not torch.compiler.is_compiling():
+            with contextlib.suppress(RuntimeError):
+                return super().adjoint(y)
+        lead = torch.broadcast_shapes(self._leading("y", y, self.out_shape), (self.batch,) if self.batch else ())
+        x = y.new_zeros(*lead, *self.in_shape, dtype=complex_dtype(y.dtype) if self.is_complex else y.dtype)
+        image, pull_back, *_ = torch.func.vjp(self.forward, x)
+        return pull_back(y.to(image.dtype).expand_as(image))[0]
 
     def _mapped(
         self, function: _Map, tensor: Tensor, lead: torch.Size, takes: tuple[int, ...], gives: tuple[int, ...]
@@ -124,7 +137,7 @@ class FunctionOperator(Operator):
         for dtype in (wanted, *accepted):
             if dtype in accepted and dtype.is_complex == wanted.is_complex:
                 return dtype
-        other_kind = wanted.to_real() if wanted.is_complex else torch.promote_types(wanted, torch.complex64)
+        other_kind = real_dtype(wanted) if wanted.is_complex else complex_dtype(wanted)
         return other_kind if other_kind in accepted else accepted[0]
 
     def _dtypes(self) -> list[torch.dtype]:
@@ -179,7 +192,7 @@ class FunctionOperator(Operator):
                 raise ValueError("forward must be differentiable by autograd, or come with its adjoint") from error
             raise _WrongAdjoint(f"adjoint must map (B, *{self._result_shape}) to (B, *{self.in_shape})") from error
         if not mismatch <= _TOLERANCE * image.norm():
-            source = "the gradient of forward" if self.adjoint_function is None else "adjoint"
+            source = "forward's gradient by autograd" if self.adjoint_function is None else "adjoint"
             raise _WrongAdjoint(f"{source} must be the exact adjoint, with <forward(x), y> = <x, adjoint(y)>")
 
 
