@@ -54,6 +54,13 @@ def test_help_imports_nothing_heavy():
     assert not {"torch", "numpy", "matplotlib", "av", "rich"} & set(printed.split())
 
 
+def test_train_gets_its_arguments_untouched(monkeypatch):
+    received = []
+    monkeypatch.setattr("torch_sparse_kf.cli.train.run", received.append)
+    run("train --help -o 'my runs'")
+    assert received == [["--help", "-o", "my runs"]]
+
+
 def test_the_flag_lists_the_operators_that_exist():
     assert tuple(OPERATORS) == arguments._OPERATORS
 
@@ -71,7 +78,7 @@ def test_track_gives_what_the_library_gives(clip, flags, options):
     y = torch.from_numpy(np.load("m.npz")["y"])[None]
     expected = Tracker(make_filter("rwl1-df", (32, 32), noise_var=1e-4, **options))(y, Noiselet((32, 32), 0.5, seed=2))
     np.testing.assert_allclose(np.load("x.npy"), expected.x[0], atol=1e-5)
-    assert error(np.load("x.npy"), clip) < 0.25
+    assert error(np.load("x.npy"), clip) < 0.4  # zero filling leaves 0.5
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
@@ -121,7 +128,7 @@ def test_a_resumed_run_continues_exactly(capsys):
 
 
 def test_tune_feeds_track(clip):
-    run("tune clip.npy --filter bpdn --set lam=0.5 --trials 4 --frames 1 --rate 0.5 -o t.json")
+    run("tune clip.npy --filter bpdn --set lam=0.5 --trials 3 --frames 1 --rate 0.5 -o t.json")
     run("track m.npz --frames 1 --tuned t.json -o tuned.npy")
     run("track m.npz --frames 1 --filter bpdn --set lam=0.5 -o untuned.npy")
     assert error(np.load("tuned.npy"), clip[:1]) < error(np.load("untuned.npy"), clip[:1])

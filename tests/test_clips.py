@@ -173,6 +173,10 @@ def test_stacks_of_pages(tmp_path):
     with pytest.raises(ValueError, match="--bit-depth"):
         read_clip(tmp_path / "imagej.tif", bit_depth=10)
     assert [path.name for path in find_clips(tmp_path)] == ["a.gif", "imagej.tif", "lzw.tif"]
+    tifffile.imwrite(tmp_path / "one-page.tif", DEEP, imagej=True, truncate=True)
+    torch.testing.assert_close(read_clip(tmp_path / "one-page.tif"), scaled(DEEP, 16))
+    tifffile.imwrite(tmp_path / "planes.tif", DEEP[:3], photometric="rgb", planarconfig="separate")
+    torch.testing.assert_close(read_clip(tmp_path / "planes.tif"), scaled(DEEP[:3], 16))
     tifffile.imwrite(tmp_path / "hyper.tif", DEEP.reshape(6, 2, 18, 22), imagej=True, metadata={"axes": "TZYX"})
     with pytest.raises(ValueError, match="hyperstack"):
         read_clip(tmp_path / "hyper.tif")
@@ -194,7 +198,8 @@ def test_colour_is_kept_on_request_and_is_otherwise_luma(tmp_path):
     encode(tmp_path / "a.mkv", COLOUR, "rgb24", "ffv1", stored="bgr0")
     save_images(tmp_path / "frames", COLOUR, ".png")
     luma = np.stack([Image.fromarray(frame).convert("L") for frame in COLOUR])
-    assert len(paths := find_clips(tmp_path)) == 6
+    paths = find_clips(tmp_path)
+    assert len(paths) == 6
     for path in paths:
         torch.testing.assert_close(read_clip(path, colour=True), scaled(COLOUR).movedim(-1, 1))
         torch.testing.assert_close(read_clip(path), scaled(luma), atol=0.005, rtol=0)

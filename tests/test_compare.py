@@ -13,6 +13,8 @@ from torch_sparse_kf import ZeroFilling
 from torch_sparse_kf.cli import compare, main
 from torch_sparse_kf.data import generated_scene, read_clip
 from torch_sparse_kf.metrics import psnr, rmse, ssim
+from unrolled.checkpoints import header, save_weights
+from unrolled.models import build_tracker
 
 TUNING = Path(__file__).parent / "fixtures" / "tuning_v1.json"
 
@@ -122,6 +124,25 @@ def test_the_page_stands_alone_and_escapes_names():
     assert "&lt;script&gt;é&amp;.npy" in page
     assert not re.search("<script|<b>", page)
     assert re.findall(r'(?:src|href)="([^;]*)', page) == ["data:image/gif", "data:image/png", "data:image/png"]
+
+
+def test_checkpoints_are_tracked_compared_and_known_by_their_contents(runs):
+    def save_checkpoint(gain):
+        tracker = build_tracker("rwl1-df", {"layers": 2})
+        tracker.filter.lam.gain = gain
+        save_weights(tracker.state_dict(), header("rwl1-df", {"layers": 2}, [], []), "mine.safetensors")
+
+    errors = []
+    for gain in (1, 1, 30):
+        save_checkpoint(gain)
+        (row,) = report("a.npy --checkpoint mine.safetensors")["table"]
+        errors.append(row["rmse"])
+    assert (row["filter"], len(runs)) == ("mine.safetensors", 2)
+    assert errors[0] == errors[1] != errors[2]
+    main(shlex.split("measure a.npy -o m.npz"))
+    main(shlex.split("track m.npz --checkpoint mine.safetensors -o x.npy"))
+    tracked = rmse(torch.from_numpy(np.load("x.npy"))[None], read_clip("a.npy")[None])
+    assert tracked.mean().item() == pytest.approx(errors[2], rel=1e-4)
 
 
 def test_a_report_never_lands_among_a_clips_frames(capsys):

@@ -45,7 +45,7 @@ def test_the_search_finds_the_least_squares_gain_within_its_budget():
 
 def test_the_seed_fixes_the_search_and_no_global_state_is_used():
     before = torch.get_rng_state()
-    first, again, other = (tune(Amplifier(), amplified(4.0), trials=8, seed=seed) for seed in (0, 0, 1))
+    first, again, other = (tune(Amplifier(), amplified(4.0), trials=9, seed=seed) for seed in (0, 0, 1))
     assert first == again != other
     assert torch.equal(before, torch.get_rng_state())
 

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import optuna
 import torch
 from torch import Tensor
@@ -30,7 +31,8 @@ from torch_sparse_kf.tracker import Tracker
 Example = tuple[Tensor, Tensor, Operator | Tensor] | Clip | PathLike
 _FORMAT = "torch-sparse-kf tuning"
 _VERSION = 1
-_RANDOM_TRIALS = 6  # before the Gaussian process takes over
+_OPENING_TRIALS = 7  # before the Gaussian process takes over
+_OPENING_REACH = 0.7  # defaults are seldom off by the whole span
 _WORST_SCORE = math.log(10)  # an rMSE beyond this says nothing more, and would flatten the model of the rest
 _BEST_ERROR = 1e-14
 
@@ -137,9 +139,10 @@ def tune(
     scores: list[float] = []
     with _quiet():
         # Trials are dear, and the score is smooth in a few log gains: the case for a Gaussian process.
-        sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=_RANDOM_TRIALS)
+        sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=_OPENING_TRIALS)
         study = optuna.create_study(sampler=sampler)
-        study.enqueue_trial(dict.fromkeys(start, 1.0))
+        for exponents in _opening(len(start), min(trials, _OPENING_TRIALS), seed):
+            study.enqueue_trial(dict(zip(start, (span**exponents).tolist(), strict=True)))
         study.optimize(objective, n_trials=trials if start else 1)
     if min(scores) == math.inf:
         raise ValueError("no trial gave a finite error: the filter diverges on this data")
@@ -179,6 +182,14 @@ def load_tunings(path: PathLike) -> dict[str, Tuning]:
         return {
             name: Tuning(**entry | {"default_error": entry["default_error"] or math.inf}) for name, entry in entries
         }
+
+
+def _opening(constants: int, trials: int, seed: int) -> np.ndarray:
+    """Log gains as shares of the span: no change, and then a Latin hypercube, which tries each constant both ways."""
+    random, strata = np.random.default_rng(seed), 2 * (trials // 2)
+    cells = random.permuted(np.tile(np.arange(strata), (constants, 1)), axis=1).T
+    positions = (cells + random.uniform(0.25, 0.75, cells.shape)) / max(strata, 1)
+    return np.vstack([np.zeros(constants), _OPENING_REACH * (2 * positions - 1)])
 
 
 def _batches(data: Example | Sequence[Example], sensing: Sensing, device: torch.device | str | None) -> list[_Batch]:

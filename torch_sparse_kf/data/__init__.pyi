@@ -2,6 +2,7 @@ from .clips import Clip as Clip
 from .clips import find_clips as find_clips
 from .clips import read_clip as read_clip
 from .datasets import ClipWindows as ClipWindows
+from .datasets import MovingMNISTClips as MovingMNISTClips
 from .drifting_support import drifting_support as drifting_support
 from .innovations import sparse_innovations as sparse_innovations
 from .measurements import Measurements as Measurements

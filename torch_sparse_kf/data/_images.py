@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import logging
 import re
 from collections.abc import Generator
 from dataclasses import replace
@@ -21,6 +22,9 @@ IMAGE_SUFFIXES = TIFF_SUFFIXES | {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm
 # Pillow goes by content, not by suffix, and would hand PostScript to an interpreter.
 _PILLOW_FORMATS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")
 _PLAIN_TIFF = (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB)
+
+# Damage is reported once, with a frame count. Without a handler, tifffile would also print it at every opening.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
 def visible_entries(folder: Path) -> list[Path]:
@@ -74,6 +78,7 @@ def animation_source(path: Path) -> Source:
 def tiff_source(path: Path, time_axis: str | None = None) -> Source:
     with parsing(path, "TIFF"), tifffile.TiffFile(path) as tiff:
         axes, shape, itemsize = tiff.series[0].axes, tiff.series[0].shape, tiff.series[0].dtype.itemsize
+        one_page_for_all = tiff.series[0].is_truncated  # how ImageJ writes stacks over 4 GiB
         # A NumPy array that was saved as it is has pages, but they need not be its frames.
         from_array = tiff.is_shaped and len(tiff.series) == 1 and len(shape) == 3
 
@@ -93,6 +98,8 @@ def tiff_source(path: Path, time_axis: str | None = None) -> Source:
     if sum(size > 1 for axis, size in zip(axes, shape, strict=True) if axis not in "YXS") > 1:
         raise ValueError(f"{path} is a hyperstack {shape} with axes {axes}; save one channel and slice over time")
     array = StoredArray(str(path), shape, itemsize, lambda: tifffile.imread(path, maxworkers=1))
+    if one_page_for_all:
+        return stored_source(array, time_axis or "first", usual=0)
     if time_axis == "last" or (from_array and axes == "SYX"):  # tifffile writes three or four frames as colours
         return stored_source(array, time_axis, usual=0)
     if time_axis is None and from_array and axes == "QYX":
