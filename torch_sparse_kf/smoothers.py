@@ -1,7 +1,8 @@
 """Estimates of every frame from a whole sequence of measurements."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import torch
 from torch import Tensor
@@ -67,8 +68,8 @@ def rts_smooth(
     """
     if not isinstance(filter, KalmanFilter):
         raise TypeError(f"filter must be a KalmanFilter instance, got {type(filter).__name__}")
-    forward = Tracker(filter).states(y, A, state)
-    states: list[KalmanState] = [next(forward)]
+    forward = cast(Iterator[KalmanState], Tracker(filter).states(y, A, state))
+    states = [next(forward)]
     kept = 3 * y.shape[1] * states[0].root.numel()
     check_memory("keeping every frame's covariance", kept, states[0].root, "l1_smooth needs none")
     states.extend(forward)

@@ -16,7 +16,7 @@ from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.scale import Scale
 
-_LARGEST_FOR_KERNEL = 384  # beyond this the work leaves the cache, and LAPACK is as fast
+_LARGEST_FOR_KERNEL = 384  # beyond this the work leaves the cache, which the kernel relies on
 _MOST_WORK_ON_CPU = 10**12  # multiply-adds a frame and sample: a minute or so
 _POWER_MEMORY = 0.8
 _ADVICE = "use a filter without a covariance, such as RWL1DF (rwl1-df)"

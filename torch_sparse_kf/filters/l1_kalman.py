@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._tensors import divide, per_sample, root
+from torch_sparse_kf._tensors import per_sample
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters import gaussian
@@ -68,7 +68,8 @@ class L1Kalman(KalmanFilter):
         informed = observed_rows(y, A).any(1) & (kalman.root.diagonal(dim1=1, dim2=2) != 0).all(1)
         whitener = _whitener(kalman.root, informed, A.in_shape)
         centre = kalman.x * per_sample(informed, kalman.x)
-        lam = self.lam(y, divide(_LAM_PER_INVERSE_SIZE, root(kalman.power[:, :1])))
+        signal = kalman.power[:, :1]
+        lam = self.lam(y, _LAM_PER_INVERSE_SIZE * torch.where(signal > 0, signal, 1).rsqrt())
         problem = Problem(whitener, whitener(centre), broadcast_weights("lam", lam, len(y), W.in_size), W)
         solution = self.solver(problem, W.adjoint(centre) if W.is_parseval else None)
         x = torch.where(per_sample(informed, centre), W(solution.z), kalman.x)
