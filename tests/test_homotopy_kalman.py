@@ -142,6 +142,14 @@ def test_window_is_the_block_triangular_matrix(dtype, batch):
     torch.testing.assert_close(window.matrix(s)[-1], matrix)
 
 
+@pytest.mark.parametrize("dynamics", [None, 0.5 * torch.eye(12)])
+def test_a_fixed_length_step_compiles_whole(dynamics):
+    data, step = small(3), HomotopyKalman(window=2, dynamics=dynamics, solver=FISTA(iterations=2))
+    state = step(None, data.y[:, 0], data.A[:, 0])
+    compiled = torch.compile(step, fullgraph=True, backend="eager")(state, data.y[:, 1], data.A[:, 1])
+    torch.testing.assert_close(compiled.smoothed, step(state, data.y[:, 1], data.A[:, 1]).smoothed)
+
+
 def test_bad_input_is_refused():
     data = small()
     with pytest.raises(ValueError, match="window must be"):

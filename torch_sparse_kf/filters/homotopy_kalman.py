@@ -175,8 +175,10 @@ class HomotopyKalman(Filter[WindowState]):
     def _weights(self, state: WindowState) -> Tensor:
         """Each innovation's weight, `(B, P * K)`. One from before the first frame cannot be afforded."""
         tau = state.tau if self.tau.value is not None else torch.where(state.tau > 0, state.tau, 1)
-        begun = torch.arange(self.window, device=tau.device)[:, None] >= self.window - 1 - state.frame
-        return torch.where(begun, tau, torch.finfo(tau.dtype).max).expand(state.innovations.shape).flatten(1)
+        if state.frame < self.window - 1:
+            begun = torch.arange(self.window, device=tau.device)[:, None] >= self.window - 1 - state.frame
+            tau = torch.where(begun, tau, torch.finfo(tau.dtype).max)
+        return tau.expand(state.innovations.shape).flatten(1)
 
 
 def _shift(window: Tensor, newest: Tensor) -> Tensor:
