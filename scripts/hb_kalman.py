@@ -90,13 +90,16 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--quick", action="store_true", help="small problems and few trials")
     parser.add_argument("--figures", type=int, nargs="+", choices=(1, 2), default=(1, 2))
     parser.add_argument("--initial-var", type=float, choices=(1.0, 0.1), default=1.0, help="of Fig. 2's first frame")
-    parser.add_argument("--printed-trials", type=int, choices=range(11), default=3, help="for the slow printed filter")
+    parser.add_argument("--printed-trials", type=int, choices=range(11), default=2, help="for the slow printed filter")
+    parser.add_argument("--trials", type=int, default=100, help="at each sparsity of Fig. 1")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     options.output.mkdir(parents=True, exist_ok=True)
 
     if 1 in options.figures:
-        rows, sparsities, trials = (32, [4, 12, 24], 8) if options.quick else (128, list(range(10, 71, 10)), 100)
+        rows, sparsities, trials = (
+            (32, [4, 12, 24], 8) if options.quick else (128, list(range(10, 71, 10)), options.trials)
+        )
         rates = exact_recovery(rows, sparsities, trials, options.seed)
         plot(options.output / "hb-fig1.png", sparsities, rates, "o", xlabel="non-zeros K", ylabel="share recovered")
         result = {"trials": trials, "sparsities": sparsities, "recovered": rates}
