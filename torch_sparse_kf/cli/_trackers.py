@@ -16,7 +16,7 @@ Settings = Sequence[tuple[str, Any]]
 class Recipe:
     """A tracker that can be built once the signal's shape and the noise are known."""
 
-    name: str | None = None
+    name: str = ""
     arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
     gains: dict[str, float] = dataclasses.field(default_factory=dict)
     checkpoint: Path | None = None
@@ -28,7 +28,7 @@ class Recipe:
     def build(self, shape: Sequence[int], noise_var: float | None) -> Tracker:
         if self.checkpoint is None and self.name not in LEARNED_NAMES:
             arguments = {"noise_var": noise_var} | self.arguments
-            return Tracker(make_filter(str(self.name), shape, gains=self.gains, **arguments)).eval()
+            return Tracker(make_filter(self.name, shape, gains=self.gains, **arguments)).eval()
         import unrolled
 
         return (unrolled.load_tracker(self.checkpoint) if self.checkpoint else unrolled.pretrained(self.name)).eval()

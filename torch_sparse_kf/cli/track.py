@@ -85,7 +85,7 @@ def _recipe(options: Namespace) -> Recipe:
         if options.filter not in recipes and (options.filter or len(recipes) != 1):
             raise ValueError(f"{options.tuned} holds tunings of {', '.join(recipes)}; choose one with --filter")
         recipe = recipes[options.filter or next(iter(recipes))]
-    (arguments,) = arguments_by_filter(options.set, [str(recipe.name)]).values()
+    (arguments,) = arguments_by_filter(options.set, [recipe.name]).values()
     gains = {name: gain for name, gain in recipe.gains.items() if name not in arguments}  # a given value is meant as is
     return Recipe(recipe.name, recipe.arguments | arguments, gains)
 

@@ -60,7 +60,7 @@ def arrays_in(path: Path) -> dict[str, StoredArray]:
     suffix = path.suffix.lower()
     with parsing(path, f"a {suffix} file"):
         if suffix == ".npy":
-            return {path.stem: _numpy_array(str(path), functools.partial(path.open, "rb"))}
+            return {path.stem: _numpy_array(str(path), lambda: path.open("rb"))}
         if suffix == ".npz":
             with zipfile.ZipFile(path) as archive:
                 names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]

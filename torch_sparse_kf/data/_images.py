@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from PIL import Image, ImageOps
+from PIL import Image, ImageFile, ImageOps
 
 from torch_sparse_kf.data._array_clips import find_time_axis, stored_source
 from torch_sparse_kf.data._arrays import StoredArray
@@ -109,7 +109,7 @@ def tiff_source(path: Path, time_axis: str | None = None) -> Source:
 
 def _check_complete(tiff: tifffile.TiffFile) -> None:
     """Each page points to the next, and the last to 0."""
-    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
     if tiff.filehandle.read(tiff.tiff.offsetsize).strip(b"\0"):
         raise EOFError("the next page lies past its end")
     promised = (tiff.imagej_metadata or {}).get("images", 0)
@@ -146,7 +146,7 @@ def _still(path: Path) -> Frame:
     return first
 
 
-def _open(path: Path) -> Image.Image:
+def _open(path: Path) -> ImageFile.ImageFile:
     with parsing(path, "an image"):
         image = Image.open(path, formats=_PILLOW_FORMATS)
     try:

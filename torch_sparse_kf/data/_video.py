@@ -64,7 +64,7 @@ def _frames(path: Path, layout: dict[str, str], colour: bool) -> Generator[Frame
 def _check_complete(container: av.container.InputContainer, packets: int, last: av.Packet) -> None:
     """Most formats end quietly when cut short, so compare what came with what the header promised."""
     stream = container.streams.video[0]
-    if container.format.name == "yuv4mpegpipe" and (last.pos or 0) + last.size < container.size:
+    if container.format.name == "yuv4mpegpipe" and (last.pos or 0) + last.size < (container.size or 0):
         raise EOFError("it ends inside a frame")
     if container.format.name == "avi" and last.dts is not None:
         packets = last.dts + 1  # its header also counts repeated frames, which have no packet
@@ -88,7 +88,7 @@ def _pixels(frame: av.VideoFrame, colour: bool) -> tuple[np.ndarray, int]:
         return _pixels(frame.reformat(format=planar + "16le" * (bits > 8)), False)
     # The plane itself: converting to "gray" would stretch 16-235 to 0-255.
     plane = frame.planes[0]
-    stored = np.frombuffer(plane, "u1" if bits <= 8 else ">u2" if layout.is_big_endian else "<u2")
+    stored = np.frombuffer(bytes(plane), "u1" if bits <= 8 else ">u2" if layout.is_big_endian else "<u2")
     return stored.reshape(plane.height, -1)[:, : plane.width], bits
 
 

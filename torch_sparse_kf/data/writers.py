@@ -48,7 +48,7 @@ def write_clip(
         raise ValueError(f"{path} must end in one of {' '.join(sorted({*_NUMBER_WRITERS, *_CODECS}))}")
     with atomic_output(path) as temporary:
         temporary.touch()  # a folder that cannot be written to fails before the work, not after it
-        arrays = map(as_array, frames)
+        arrays: Frames = map(as_array, frames)
         first = next(arrays, None)
         if first is None:
             raise ValueError(f"there are no frames to write to {path}")
