@@ -87,7 +87,7 @@ def write_pictures(path: Path, pictures: Frames, fps: float) -> None:
     layout = {"gif": "pal8", "ffv1": "gray" if first.ndim == 2 else "bgr0"}.get(codec, lossy)
     rate = Fraction(min(fps, 50) if codec == "gif" else fps).limit_denominator(1001)  # GIF counts hundredths
     with av.open(str(path.absolute()), "w") as container:
-        options = {"libx264": {"crf": "12"}, "gif": {"gifflags": "-transdiff"}}.get(codec, {})
+        options = {"crf": "12"} if codec == "libx264" else {}
         stream: Any = container.add_stream(codec, rate, options)
         stream.width, stream.height, stream.pix_fmt = width, height, layout
         for picture in itertools.chain([first], pictures):
