@@ -94,7 +94,8 @@ def test_affine_dynamics_are_exact():
 
 
 def test_the_measurement_count_may_vary():
-    data, tracker, state = small(), Tracker(HomotopyKalman(0.2, 3)), None
+    # Under identity dynamics a frame with so few rows can be fitted in many optimal ways, and rounding would choose.
+    data, tracker, state = small(), Tracker(HomotopyKalman(0.2, 3, dynamics=normal(12, 12) / 4)), None
     counts = torch.tensor([3, 2, 5, 1, 6, 4, 4, 2])
     whole = tracker(torch.where(torch.arange(6) < counts[:, None], data.y, torch.nan), data.A)
     for t, count in enumerate(counts):
