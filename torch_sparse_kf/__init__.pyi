@@ -23,9 +23,13 @@ from .filters.spike_slab import SpikeSlab as SpikeSlab
 from .filters.wl1p import WL1P as WL1P
 from .filters.zero_filling import ZeroFilling as ZeroFilling
 from .motion import MotionCompensation as MotionCompensation
+from .smoothers import Smoothed as Smoothed
 from .smoothers import l1_smooth as l1_smooth
 from .smoothers import rts_smooth as rts_smooth
 from .state import State as State
 from .tracker import Track as Track
 from .tracker import Tracker as Tracker
+from .tuning import Tuning as Tuning
+from .tuning import load_tunings as load_tunings
+from .tuning import save_tunings as save_tunings
 from .tuning import tune as tune

@@ -1,5 +1,6 @@
 """Argument checks, so that every module words its errors alike."""
 
+import cmath
 import math
 import numbers
 import warnings
@@ -21,13 +22,13 @@ def has_values(tensor: Tensor) -> bool:
         torch.compiler.is_compiling()
         or torch._C._are_functorch_transforms_active()
         or tensor.is_meta
-        or is_fake(tensor)
+        or (type(tensor) is not Tensor and is_fake(tensor))
     )
 
 
 def free_to_inspect(tensor: Tensor) -> bool:
     """Whether values can be read without waiting for an accelerator."""
-    return tensor.device.type == "cpu" and has_values(tensor)
+    return tensor.is_cpu and has_values(tensor)
 
 
 def check_tensor(name: str, value: object) -> Tensor:
@@ -36,8 +37,13 @@ def check_tensor(name: str, value: object) -> Tensor:
     return value
 
 
+def sums_finitely(tensor: Tensor) -> bool:
+    """A quick proof that every entry is finite."""
+    return cmath.isfinite(tensor.sum().item())
+
+
 def check_finite(name: str, tensor: Tensor, *, allow_nan: bool = False) -> None:
-    if not has_values(tensor) or tensor.detach().sum().isfinite():
+    if not has_values(tensor) or sums_finitely(tensor):
         return
     if tensor.isinf().any():
         hint = "; mark a missing measurement with NaN" if allow_nan else ""

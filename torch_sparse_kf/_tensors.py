@@ -39,6 +39,16 @@ def root(x: Tensor) -> Tensor:
     return torch.where(positive, x, 1).sqrt() * positive
 
 
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """`dtype.to_real()`, in a form that compiles."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    """At least single precision: torch has next to no complex arithmetic in half."""
+    return torch.promote_types(dtype, torch.complex64)
+
+
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """The common dtype, at least single precision: the solvers' arithmetic does not survive in half."""
     return functools.reduce(torch.promote_types, (tensor.dtype for tensor in tensors), torch.float32)
@@ -46,7 +56,7 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
 
 def cast_like(tensor: Tensor, like: Tensor) -> Tensor:
     """Move to the device and precision of `like`; real stays real and complex stays complex."""
-    return tensor.to(like.device, like.dtype.to_complex() if tensor.is_complex() else like.dtype.to_real())
+    return tensor.to(like.device, complex_dtype(like.dtype) if tensor.is_complex() else real_dtype(like.dtype))
 
 
 def on_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -54,3 +64,12 @@ def on_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     if x.is_complex():
         return torch.complex(real_map(x.real), real_map(x.imag))
     return real_map(x).to(x.dtype) if x.element_size() >= 4 else real_map(x.float()).to(x.dtype)
+
+
+def with_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """A function's value `(B, ...)` and its derivative for each sample, `(B, outputs, inputs)`."""
+    value, pull_back, *_ = torch.func.vjp(function, x)
+    size = value[0].numel()
+    # Samples are independent, so one cotangent shared by the batch gives one row of every Jacobian.
+    units = torch.eye(size, dtype=value.dtype, device=x.device).reshape(size, 1, *value.shape[1:])
+    return value, torch.func.vmap(pull_back)(units.expand(size, *value.shape))[0].flatten(2).transpose(0, 1).conj()

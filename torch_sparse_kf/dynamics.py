@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor, nn
 
+from torch_sparse_kf._tensors import with_jacobian
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import as_operator
 
@@ -16,6 +16,7 @@ class Dynamics(nn.Module):
     `(B, T, N, N)`, whose entry `t` predicts frame `t`. Subclass this for dynamics that remember something.
 
     Example:
+        >>> import torch
         >>> class ConstantVelocity(Dynamics):
         ...     def initial_memory(self, x):
         ...         return x
@@ -41,17 +42,14 @@ class Dynamics(nn.Module):
         """The derivative of the prediction at `x`, `(B, N, N)` or `(1, N, N)`; `None` stands for the identity."""
         if type(self).forward is Dynamics.forward:
             return None
-        _, pull_back, *_ = torch.func.vjp(lambda signal: self(signal, memory, frame)[0], x)
-        size = x[0].numel()
-        # Samples are independent, so one cotangent shared by the batch gives one row of every Jacobian.
-        units = torch.eye(size, dtype=x.dtype, device=x.device).reshape(size, 1, *x.shape[1:]).expand(size, *x.shape)
-        return torch.func.vmap(pull_back)(units)[0].reshape(size, len(x), size).transpose(0, 1).conj()
+        return with_jacobian(lambda signal: self(signal, memory, frame)[0], x)[1]
 
 
 class TimeVarying(Dynamics):
     """Dynamics `prediction_t = function(x_{t-1}, t)`, on signals `(B, *shape)`.
 
     Example:
+        >>> import torch
         >>> drift = TimeVarying(lambda x, t: x.roll(t, -1))
         >>> drift(torch.tensor([[1.0, 0.0, 0.0]]), None, 2)[0]
         tensor([[0., 0., 1.]])
@@ -103,5 +101,7 @@ def as_dynamics(dynamics: DynamicsLike) -> Dynamics:
     if isinstance(dynamics, Operator | Tensor):
         return _Linear(as_operator(dynamics, "dynamics"))
     if not callable(dynamics):
-        raise TypeError(f"dynamics must be a tensor, an operator, a module or a function, got {type(dynamics).__name__}")
+        raise TypeError(
+            f"dynamics must be a tensor, an operator, a module or a function, got {type(dynamics).__name__}"
+        )
     return _Stationary(dynamics)

@@ -21,7 +21,7 @@ from torch_sparse_kf.operators.dense import as_operator
 from torch_sparse_kf.operators.measured import checked_frame, without_missing
 from torch_sparse_kf.operators.transforms import Identity
 from torch_sparse_kf.scale import Scale
-from torch_sparse_kf.solvers.problem import Problem, Solver
+from torch_sparse_kf.solvers.problem import Problem, Solver, check_solver
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
 from torch_sparse_kf.tracker import Tracker
 
@@ -115,8 +115,7 @@ def l1_smooth(
     check_choice("sparse", sparse, ("states", "innovations"))
     if kappa is not None and sparse != "states":
         raise ValueError('kappa applies only to sparse="states"')
-    if not (solver is None or isinstance(solver, Solver)):
-        raise TypeError(f"solver must be a Solver instance such as FISTA(), got {solver!r}")
+    check_solver(solver)
     operator = as_operator(A)
     flat, measure = _as_one_frame(y, operator, exact_length=isinstance(A, Tensor))
     (batch, length, _), shape, scale = y.shape, operator.in_shape, Scale.of(flat, measure)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._files import PathLike, atomic_output
-from torch_sparse_kf._tensors import per_sample
+from torch_sparse_kf._tensors import complex_dtype, per_sample, real_dtype
 
 _FORMAT = "torch-sparse-kf state"
 _VERSION = 1
@@ -60,11 +60,11 @@ class State(_Frozen):
         """A copy on another device, or in another precision; real, complex and integer fields keep their kind."""
         if not isinstance(target, torch.dtype):
             return self._map(lambda field: field.to(target))
-        real = target.to_real()
+        real = real_dtype(target)
 
         def convert(field: Tensor) -> Tensor:
             if field.is_complex():
-                return field.to(real.to_complex())
+                return field.to(complex_dtype(real))
             return field.to(real) if field.is_floating_point() else field
 
         return self._map(convert)

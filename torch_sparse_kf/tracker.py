@@ -9,7 +9,7 @@ from rich.progress import track
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_sparse_kf._checks import check_choice, check_count, check_finite, check_tensor
+from torch_sparse_kf._checks import check_count, check_finite, check_tensor
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.operators.base import Operator
@@ -89,8 +89,7 @@ class Tracker(nn.Module):
             estimates.append(_estimate(last, y))
             converged.append(y.new_ones(len(y), dtype=torch.bool) if last.converged is None else last.converged)
             for name, values in fields.items():
-                check_choice("record", name, [key for key, field in vars(last).items() if isinstance(field, Tensor)])
-                values.append(getattr(last, name))
+                values.append(_field(last, name))
         records = {name: torch.stack(values, 1) for name, values in fields.items()}
         return Track(torch.stack(estimates, 1), last, torch.stack(converged, 1), records)
 
@@ -132,6 +131,13 @@ class Tracker(nn.Module):
         if self.recompute and torch.is_grad_enabled():
             return checkpoint(self.filter, state, y, A, use_reentrant=False)
         return self.filter(state, y, A)
+
+
+def _field(state: State, name: str) -> Tensor:
+    if not isinstance(field := getattr(state, name, None), Tensor):
+        known = [key for key in dir(state) if not key.startswith("_") and isinstance(getattr(state, key), Tensor)]
+        raise ValueError(f"record must be one of {', '.join(known)}; got {name!r}")
+    return field
 
 
 def _estimate(state: State, y: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 
 _INTERRUPTED = 130
-_EXPECTED = (ValueError, TypeError, OSError, MemoryError)
+_EXPECTED = (ValueError, TypeError, OSError, MemoryError, FloatingPointError)
 
 
 def run_plainly(command: Callable[[], None]) -> int:

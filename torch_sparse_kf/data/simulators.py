@@ -31,10 +31,12 @@ class _Moves(Operator):
         self.batch, self.frames = batch if batch > 1 else None, frames if frames > 1 else None
 
     def forward(self, x: Tensor) -> Tensor:
+        self._leading("x", x, self.in_shape)
         x, index = torch.broadcast_tensors(x, self._constant("_destinations", x)[:, 0])
         return torch.zeros_like(x).scatter_add(-1, index, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        self._leading("y", y, self.out_shape)
         y, index = torch.broadcast_tensors(y, self._constant("_destinations", y)[:, 0])
         return y.gather(-1, index)
 

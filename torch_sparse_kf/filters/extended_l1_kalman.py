@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count, check_finite, check_tensor, free_to_inspect
+from torch_sparse_kf._tensors import with_jacobian
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters.kalman import KalmanState
 from torch_sparse_kf.filters.l1_kalman import L1Kalman
@@ -74,9 +75,9 @@ class ExtendedL1Kalman(L1Kalman):
             raise ValueError(
                 "a nonlinear measurement cannot be complex; track the real and imaginary parts as one signal"
             )
-        value, jacobian = (sensor(x), sensor.matrix(x)) if linear else _with_jacobian(sensor, x)
+        value, jacobian = (sensor(x), sensor.matrix(x)) if linear else with_jacobian(sensor, x)
         if self.response is not None:
-            value, slope = _with_jacobian(self._respond, value)
+            value, slope = with_jacobian(self._respond, value)
             jacobian = slope @ jacobian
         if isinstance(A, Masked):
             value, jacobian = torch.where(A.observed, value, 0), torch.where(A.observed[..., None], jacobian, 0)
@@ -90,11 +91,3 @@ class ExtendedL1Kalman(L1Kalman):
         if result.shape != u.shape or result.is_complex():
             raise ValueError(f"response must be real and keep the shape {tuple(u.shape)}, got {tuple(result.shape)}")
         return result.to(u.dtype)
-
-
-def _with_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-    """A function's value `(B, M)` and its derivative for each sample, `(B, M, N)`."""
-    value, pull_back, *_ = torch.func.vjp(function, x)
-    # Samples are independent, so one cotangent shared by the batch gives one row of every Jacobian.
-    units = torch.eye(value.shape[1], dtype=x.dtype, device=x.device)[:, None].expand(-1, *value.shape)
-    return value, torch.func.vmap(pull_back)(units)[0].flatten(2).transpose(0, 1)

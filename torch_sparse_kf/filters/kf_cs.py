@@ -18,7 +18,7 @@ from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.measured import observed_rows
 from torch_sparse_kf.operators.transforms import Identity
 from torch_sparse_kf.solvers._gaussian import columns_at, spread, times
-from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights
+from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights, check_solver
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
 from torch_sparse_kf.state import State
 
@@ -88,8 +88,7 @@ class KFCS(Filter[KFCSState]):
         solver: Solver | None = None,
     ) -> None:
         super().__init__(dynamics)
-        if not (solver is None or isinstance(solver, Solver)):
-            raise TypeError(f"solver must be a Solver instance such as FISTA(), got {solver!r}")
+        check_solver(solver)
         self.process_var = Constant("process_var", process_var, allow_zero=True)
         self.noise_var = Constant("noise_var", noise_var, allow_zero=True)
         self.initial_var = Constant("initial_var", initial_var)

@@ -15,7 +15,7 @@ from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.basis import Basis, BasisLike
 from torch_sparse_kf.operators.transforms import Identity, Transform
 from torch_sparse_kf.scale import Scale
-from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights
+from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights, check_solver
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
 from torch_sparse_kf.state import State
 
@@ -78,8 +78,7 @@ class L1Filter(Filter[L1State]):
         solver: Solver | None,
     ) -> None:
         super().__init__(dynamics)
-        if not (solver is None or isinstance(solver, Solver)):
-            raise TypeError(f"solver must be a Solver instance such as FISTA(), got {solver!r}")
+        check_solver(solver)
         self.lam = Constant("lam", lam, allow_zero=True)
         self.noise_var = Constant("noise_var", noise_var, allow_zero=True)
         self.basis, self.solver = Basis(basis), solver

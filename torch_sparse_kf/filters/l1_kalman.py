@@ -12,7 +12,7 @@ from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.basis import Basis, BasisLike
 from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.measured import observed_rows
-from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights
+from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights, check_solver
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
 
 _LAM_PER_INVERSE_SIZE = 3.0
@@ -56,8 +56,7 @@ class L1Kalman(KalmanFilter):
         solver: Solver | None = None,
     ) -> None:
         super().__init__(process_var, noise_var, initial_var=initial_var, dynamics=dynamics)
-        if not (solver is None or isinstance(solver, Solver)):
-            raise TypeError(f"solver must be a Solver instance such as FISTA(), got {solver!r}")
+        check_solver(solver)
         self.lam = Constant("lam", lam, allow_zero=True)
         self.basis = Basis(basis)
         self.solver = FISTA() if solver is None else solver

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import free_to_inspect
-from torch_sparse_kf._tensors import divide, energy, per_sample, root
+from torch_sparse_kf._tensors import divide, energy, per_sample, real_dtype, root
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense, MatrixOperator
-from torch_sparse_kf.operators.measured import Masked
+from torch_sparse_kf.operators.measured import unmasked
 from torch_sparse_kf.operators.seeded import Seeded
 
 _DOMINANCE = 4.0  # a random matrix's energy in any one direction stays far below this many times the average
@@ -31,6 +31,12 @@ class _Damped(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.damp(y))
 
+    def norm(self, like: Tensor) -> Tensor:
+        return torch.where(self.shrink[:, 0] > 0, super().norm(like), self.inner.norm(like))
+
+    def row_energy(self, like: Tensor) -> Tensor:
+        return torch.where(self.shrink > 0, super().row_energy(like), self.inner.row_energy(like))
+
     def matrix(self, like: Tensor) -> Tensor:
         return self.damp(self.inner.matrix(like).permute(2, 0, 1)).permute(1, 2, 0)
 
@@ -41,10 +47,10 @@ def balanced(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
     That direction's singular value is about `sqrt(M)` times the rest, and gradient steps would be `M` times too short.
     The equations `y = A x` stay true. Samples without such a direction are unchanged.
     """
-    source = A.inner if isinstance(A, Masked) else A
+    source = unmasked(A)
     if isinstance(source, Seeded):
         return y, A
-    response = A(y.new_ones(1, *A.in_shape, dtype=y.dtype.to_real()))
+    response = A(y.new_ones(1, *A.in_shape, dtype=real_dtype(y.dtype)))
     direction = divide(response, per_sample(root(energy(response)), response))
     rows = A.row_energy(y)
     along = energy(A.adjoint(direction))
@@ -53,4 +59,6 @@ def balanced(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
     if free_to_inspect(y) and not dominant.any():
         return y, A
     damped = _Damped(A, direction, torch.where(dominant, 1 - root(divide(others, along)), 0)[:, None])
-    return damped.damp(y), Dense(damped.matrix(y)[:, None], A.in_shape) if isinstance(source, MatrixOperator) else damped
+    return damped.damp(y), Dense(damped.matrix(y)[:, None], A.in_shape) if isinstance(
+        source, MatrixOperator
+    ) else damped

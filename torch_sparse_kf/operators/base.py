@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_memory, check_shape, check_tensor, has_values
-from torch_sparse_kf._tensors import cast_like, divide, energy, per_sample, root, squared
+from torch_sparse_kf._tensors import cast_like, complex_dtype, divide, energy, per_sample, real_dtype, root, squared
 from torch_sparse_kf.operators import _random
 
 _POWER_ITERATIONS = 30
@@ -61,7 +61,7 @@ class Operator(nn.Module):
         if self.batch is not None:
             lead = torch.broadcast_shapes(lead, (self.batch,))
         differentiable = torch.is_grad_enabled() and (y.requires_grad or self._is_learned())
-        dtype = y.dtype.to_complex() if self.is_complex else y.dtype
+        dtype = complex_dtype(y.dtype) if self.is_complex else y.dtype
         with torch.inference_mode(False), torch.enable_grad():
             x = torch.zeros(*lead, *self.in_shape, dtype=dtype, device=y.device, requires_grad=True)
             image = self(x)
@@ -88,7 +88,7 @@ class Operator(nn.Module):
         rows, columns = self.out_size, self.in_size
         advice = "use a matrix-free filter such as RWL1DF (rwl1-df)"
         check_memory(f"a dense {rows} x {columns} operator", 4 * (self.batch or 1) * rows * columns, like, advice)
-        units = torch.eye(rows, dtype=like.dtype.to_real(), device=like.device).reshape(rows, 1, *self.out_shape)
+        units = torch.eye(rows, dtype=real_dtype(like.dtype), device=like.device).reshape(rows, 1, *self.out_shape)
         return self.adjoint(units).reshape(rows, -1, columns).transpose(0, 1).conj().resolve_conj()
 
     def __matmul__(self, inner: "Operator") -> "Operator":
@@ -145,7 +145,7 @@ class Operator(nn.Module):
     def _probe(self, index: int, like: Tensor) -> Tensor:
         """A fixed vector of unit-variance noise, `(1, *in_shape)`."""
         position = torch.arange(self.in_size, device=like.device)
-        return _random.hashed_signs(position, index).to(like.dtype.to_real()).reshape(1, *self.in_shape)
+        return _random.hashed_signs(position, index).to(real_dtype(like.dtype)).reshape(1, *self.in_shape)
 
     def _power_norm(self, like: Tensor) -> Tensor:
         x = self._probe(0, like) + 0.3 * self._probe(1, like) + 0.1

@@ -1,11 +1,11 @@
 """Matrices as operators."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect
+from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect, has_values
 from torch_sparse_kf._tensors import cast_like, divide, energy, per_sample, root, squared
 from torch_sparse_kf.operators.base import Operator
 
@@ -25,7 +25,7 @@ class MatrixOperator(Operator):
         return _multiply(y.conj(), self.matrix(y)).conj().resolve_conj().unflatten(-1, self.in_shape)
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return squared(self.matrix(like)).sum(-1)
+        return self._derived("row_energy", like, lambda: squared(self.matrix(like)).sum(-1))
 
     def norm(self, like: Tensor) -> Tensor:
         return self._derived("norm", like, lambda: self._norm_bound(like))
@@ -73,7 +73,7 @@ class Dense(MatrixOperator):
             self.weight = matrix
         else:
             self.register_buffer("weight", matrix)
-        self.is_complex = matrix.is_complex()
+        self.is_complex, self._stamp = matrix.is_complex(), (0, 0)
         self.batch = matrix.shape[0] if matrix.ndim == 4 and matrix.shape[0] > 1 else None
         self.frames = matrix.shape[-3] if matrix.ndim > 2 and matrix.shape[-3] > 1 else None
 
@@ -86,6 +86,14 @@ class Dense(MatrixOperator):
 
     def matrix(self, like: Tensor) -> Tensor:
         return cast_like(self.weight[(None,) * (4 - self.weight.ndim)][:, 0], like)
+
+    def _derived(self, name: str, like: Tensor, compute: Callable[[], Tensor]) -> Tensor:
+        """Kept for as long as the matrix is the same tensor, and has not been written to."""
+        if not has_values(like) or self.weight.requires_grad or self.weight.is_inference():
+            return compute()
+        if self._stamp != (stamp := (self.weight.data_ptr(), self.weight._version)):
+            self._stamp, self._constants = stamp, {}
+        return self._cached(name, like, compute)
 
 
 def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect
-from torch_sparse_kf._tensors import working_dtype
+from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect, sums_finitely
+from torch_sparse_kf._tensors import complex_dtype, real_dtype, working_dtype
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.dense import Dense, as_frame_operator
+from torch_sparse_kf.operators.dense import Dense, MatrixOperator, as_frame_operator
 
 
 class Masked(Operator):
@@ -25,6 +25,8 @@ class Masked(Operator):
         return self.inner.adjoint(y * self.observed)
 
     def norm(self, like: Tensor) -> Tensor:
+        if isinstance(self.inner, MatrixOperator):
+            return self._cached("norm", like, lambda: Dense(self.matrix(like)[:, None]).norm(like))
         return self.inner.norm(like)
 
     def row_energy(self, like: Tensor) -> Tensor:
@@ -32,6 +34,10 @@ class Masked(Operator):
 
     def matrix(self, like: Tensor) -> Tensor:
         return self.inner.matrix(like) * self.observed[..., None]
+
+
+def unmasked(A: Operator) -> Operator:
+    return A.inner if isinstance(A, Masked) else A
 
 
 def observed_rows(y: Tensor, A: Operator) -> Tensor:
@@ -50,15 +56,15 @@ def checked_frame(y: Tensor, A: Operator | Tensor) -> tuple[Tensor, Operator]:
     if free_to_inspect(y):
         check_finite("y", y, allow_nan=True)
     dtype = working_dtype(y, A.weight) if isinstance(A, Dense) else working_dtype(y)
-    y = y.to(dtype.to_complex() if A.is_complex else dtype).resolve_conj()
-    if isinstance(A, Dense) and (A.weight.dtype.to_real() != dtype.to_real() or A.weight.device != y.device):
+    y = y.to(complex_dtype(dtype) if A.is_complex else dtype).resolve_conj()
+    if isinstance(A, Dense) and (real_dtype(A.weight.dtype) != real_dtype(dtype) or A.weight.device != y.device):
         A = Dense(A.matrix(y)[:, None], A.in_shape)  # cast once, not at every product
     return y, A
 
 
 def without_missing(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
     """Turn each NaN of `y` into a zero measured by a zero row, before any arithmetic can spread it."""
-    observed = y.isfinite()
-    if free_to_inspect(y) and observed.all():
+    if free_to_inspect(y) and sums_finitely(y):
         return y, A
+    observed = y.isfinite()
     return torch.where(observed, y, 0), Masked(A, observed)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_sparse_kf._kernels import hadamard
 from torch_sparse_kf._kernels.dispatch import use_kernels
 from torch_sparse_kf._kernels.linear import ArrayMap, apply_linear
-from torch_sparse_kf._tensors import on_parts
+from torch_sparse_kf._tensors import on_parts, real_dtype
 from torch_sparse_kf.operators import _random
 from torch_sparse_kf.operators.seeded import Seeded
 
@@ -21,10 +21,10 @@ class OrthonormalRows(Seeded):
     """Some rows of a unitary map, so that `A A^H = I`."""
 
     def norm(self, like: Tensor) -> Tensor:
-        return like.new_ones(1, dtype=like.dtype.to_real())
+        return like.new_ones(1, dtype=real_dtype(like.dtype))
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return like.new_ones(1, self.out_size, dtype=like.dtype.to_real())
+        return like.new_ones(1, self.out_size, dtype=real_dtype(like.dtype))
 
     def forward(self, x: Tensor) -> Tensor:
         lead = self._leading("x", x, self.in_shape)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_count, check_finite, check_shape, check_tensor
-from torch_sparse_kf._tensors import cast_like, divide, on_parts, root, squared
+from torch_sparse_kf._tensors import cast_like, divide, on_parts, real_dtype, root, squared
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
 
@@ -21,7 +21,7 @@ class Transform(Operator):
     is_parseval: bool = True
 
     def norm(self, like: Tensor) -> Tensor:
-        return like.new_ones(1, dtype=like.dtype.to_real())
+        return like.new_ones(1, dtype=real_dtype(like.dtype))
 
     def magnitude(self, z: Tensor) -> Tensor:
         """The size of each coefficient, from which reweighted filters set their weights."""
@@ -73,7 +73,9 @@ class DCT(Transform):
         for size in reversed(self.out_shape):
             k = torch.arange(size, dtype=x.dtype, device=x.device)
             phase = torch.polar(((1 + k.sign()) / size).sqrt(), -math.pi / (2 * size) * k)
-            spectrum = torch.fft.fft(x * phase, 2 * size) if inverse else torch.fft.rfft(x, 2 * size)[..., :size] * phase
+            spectrum = (
+                torch.fft.fft(x * phase, 2 * size) if inverse else torch.fft.rfft(x, 2 * size)[..., :size] * phase
+            )
             x = spectrum.real[..., :size].movedim(-1, -len(self.out_shape))
         return x
 

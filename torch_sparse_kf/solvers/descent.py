@@ -8,7 +8,7 @@ from torch_sparse_kf._kernels import proximal
 from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels
 from torch_sparse_kf._tensors import inner
 from torch_sparse_kf.operators.dense import MatrixOperator
-from torch_sparse_kf.operators.measured import Masked
+from torch_sparse_kf.operators.measured import unmasked
 from torch_sparse_kf.operators.transforms import Identity
 from torch_sparse_kf.solvers.problem import Problem
 
@@ -77,7 +77,7 @@ def descent(problem: Problem, start: Tensor, accelerate: bool) -> Descent:
     """The fastest implementation that fits the problem."""
     if not use_kernels(start) or problem.pull is not None or _needs_graph(problem, start):
         return Descent(problem, start, accelerate)
-    A = problem.A.inner if isinstance(problem.A, Masked) else problem.A
+    A = unmasked(problem.A)
     small = isinstance(A, MatrixOperator) and A.in_size * A.out_size <= _LARGEST_CACHED_MATRIX
     implementation = _DenseDescent if small and isinstance(problem.W, Identity) else _FusedDescent
     return implementation(problem, start.detach(), accelerate)

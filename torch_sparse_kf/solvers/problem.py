@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_finite, check_positive, check_tensor
-from torch_sparse_kf._tensors import cast_like, divide, energy, inner, per_sample
+from torch_sparse_kf._tensors import cast_like, divide, energy, inner, per_sample, real_dtype
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import checked_frame, without_missing
 from torch_sparse_kf.operators.transforms import Identity, Transform
@@ -50,7 +50,7 @@ class Problem:
         y, A = checked_frame(y, A)
         check_finite("y", y, allow_nan=True)
         check_positive("lam", lam, allow_zero=True)
-        weights = cast_like(lam, y) if isinstance(lam, Tensor) else y.new_full((), lam, dtype=y.dtype.to_real())
+        weights = cast_like(lam, y) if isinstance(lam, Tensor) else y.new_full((), lam, dtype=real_dtype(y.dtype))
         y, A = without_missing(y, A)
         return cls(A, y, broadcast_weights("lam", weights, len(y), A.in_size), Identity(A.in_shape))
 
@@ -179,3 +179,8 @@ class Solver(nn.Module):
     def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
         """Solve from `start` `(B, K)`, or from zero."""
         raise NotImplementedError(f"{type(self).__name__} must define forward")
+
+
+def check_solver(solver: Solver | None) -> None:
+    if not (solver is None or isinstance(solver, Solver)):
+        raise TypeError(f"solver must be a Solver instance such as FISTA(), got {solver!r}")
