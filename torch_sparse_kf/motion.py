@@ -1,64 +1,61 @@
-"""Optical flow, and dynamics that follow it."""
+"""Optical flow, and dynamics that follow it. Images here are `(B, C, H, W)`."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.dynamics import Dynamics
-
-# Damping keeps flat and noisy regions still: shares of the mean squared gradient, and of the mean squared change.
-_FLAT_DAMPING, _NOISE_DAMPING = 0.02, 0.2
 
 
 def local_mean(image: Tensor) -> Tensor:
-    """The mean of each 3 x 3 neighbourhood of `(B, C, H, W)`."""
+    """The mean of each 3 x 3 neighbourhood."""
     padded = functional.pad(image, (1, 1, 1, 1), "replicate")
     rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
     return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9
 
 
+def resized(field: Tensor, like: Tensor) -> Tensor:
+    same = field.shape[-2:] == like.shape[-2:]
+    return field if same else functional.interpolate(field, like.shape[-2:], mode="bilinear")
+
+
+def shrunk(image: Tensor, factor: int) -> Tensor:
+    return functional.avg_pool2d(image, factor, ceil_mode=True) if factor > 1 else image
+
+
 def warp(image: Tensor, flow: Tensor, mode: str = "bicubic") -> Tensor:
-    """`image(r + flow(r))` for images `(B, C, H, W)` and a flow `(B, 2, H, W)` in pixels, columns first."""
-    height, width = image.shape[-2:]
+    """`image(r + flow(r))`, for a flow `(B, 2, h, w)` on any grid, in the image's pixels and with columns first."""
+    (height, width), flow = image.shape[-2:], resized(flow, image)
     columns = (flow[:, 0] + torch.arange(0.5, width, dtype=flow.dtype, device=flow.device)) * (2 / width) - 1
     rows = (flow[:, 1] + torch.arange(0.5, height, dtype=flow.dtype, device=flow.device)[:, None]) * (2 / height) - 1
     return functional.grid_sample(image, torch.stack([columns, rows], -1), mode, "border", align_corners=False)
 
 
-def flow_step(warped: Tensor, target: Tensor, level: int = 0) -> Tensor:
-    """One Lucas-Kanade step: the flow `(B, 2, H, W)` to add so that `warped` `(B, 1, H, W)` comes closer to `target`.
+def flow_step(
+    warped: Tensor, target: Tensor, level: int, flat: Tensor | float = 0.06, noisy: Tensor | float = 0.3
+) -> Tensor:
+    """One Lucas-Kanade step: the flow to add, on a coarse grid, so that `warped` comes closer to `target`.
 
-    At `level`, the images are first shrunk by `2^level`, which finds motion of about that many pixels.
+    At `level`, the images are first shrunk by `2^level`, which finds motion of about that many pixels. Flat and noisy
+    regions are kept still by damping, with the shares `flat` of the mean squared gradient and `noisy` of the mean
+    squared change. Each is a number or a map.
     """
-    size, factor = warped.shape[-2:], 2**level
-    if level:
-        warped, target = (functional.avg_pool2d(image, factor, ceil_mode=True) for image in (warped, target))
+    warped, target = shrunk(warped, 2**level), shrunk(target, 2**level)
     padded = functional.pad(warped, (1, 1, 1, 1), "replicate")
     across, down = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2], padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
     change = target - warped
     moments = torch.cat([across * across, across * down, down * down, across * change, down * change], 1)
-    moments = local_mean(local_mean(functional.avg_pool2d(moments, 2, ceil_mode=True)))
-    damping = _FLAT_DAMPING * (moments[:, :1] + moments[:, 2:3]).mean((2, 3), keepdim=True)
-    damping = damping + _NOISE_DAMPING * change.square().mean((2, 3), keepdim=True)
-    xx, xy, yy, xt, yt = (moments / damping.clamp(min=torch.finfo(damping.dtype).tiny)).unbind(1)
+    moments = local_mean(local_mean(shrunk(moments, 2)))
+    flat, noisy = (resized(share, moments) if isinstance(share, Tensor) else share for share in (flat, noisy))
+    steepness = (moments[:, :1] + moments[:, 2:3]).mean((2, 3), keepdim=True)
+    damping = flat * steepness + noisy * change.square().mean((2, 3), keepdim=True)
+    xx, xy, yy, xt, yt = divide(moments, damping).unbind(1)
     xx, yy = xx + 1, yy + 1
     # The differences span two pixels, and the linearisation holds for little more than one.
-    step = (2 * torch.stack([yy * xt - xy * yt, xx * yt - xy * xt], 1) / (xx * yy - xy * xy)[:, None]).clamp(-1.5, 1.5)
-    return functional.interpolate(factor * step, size, mode="bilinear")
-
-
-def aligned(source: Tensor, target: Tensor, flow: Tensor | None, levels: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """Improve `flow` (`None` for zero) by one step at each level, and return it with `source` warped onto `target`.
-
-    The flow carries no gradient; the warped image is differentiable in `source`.
-    """
-    with torch.no_grad():
-        for level in levels:
-            step = flow_step(source if flow is None else warp(source, flow, "bilinear"), target, level)
-            flow = step if flow is None else flow + step
-    assert flow is not None
-    return flow, warp(source, flow)
+    step = 2 * torch.stack([yy * xt - xy * yt, xx * yt - xy * xt], 1) / (xx * yy - xy * xy)[:, None]
+    return 2**level * step.clamp(-1.5, 1.5)
 
 
 class MotionCompensation(Dynamics):
@@ -96,7 +93,10 @@ class MotionCompensation(Dynamics):
     def _moved(self, image: Tensor, source: Tensor, target: Tensor) -> Tensor:
         """`image`, moved as `source` must be to become `target`."""
         source, target = (part.abs()[:, None] if part.is_complex() else part[:, None] for part in (source, target))
-        flow, _ = aligned(source.detach(), target.detach(), None, (*reversed(range(self.levels)), 0))
+        flow = flow_step(source, target, self.levels - 1)
+        for level in (*reversed(range(self.levels - 1)), 0):
+            step = flow_step(warp(source, flow, "bilinear"), target, level)
+            flow = resized(flow, step) + step
         if image.is_complex():
             return torch.complex(*warp(torch.stack([image.real, image.imag], 1), flow).unbind(1))
         return warp(image[:, None], flow)[:, 0]

@@ -6,20 +6,17 @@ from torch import Tensor
 from torch_sparse_kf._tensors import divide, energy, inner, per_sample, root
 from torch_sparse_kf.operators.balance import balanced
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.measured import Masked
+from torch_sparse_kf.operators.measured import unmasked
 from torch_sparse_kf.operators.orthonormal_rows import OrthonormalRows
 
 _WHITENING_STEPS = 6
 
 
-def unmasked(A: Operator) -> Operator:
-    return A.inner if isinstance(A, Masked) else A
-
-
 class Backprojection:
     """One frame's data, for images `(B, 1, H, W)` with the mean taken out and the contrast scaled to one.
 
-    Calling it with an image gives `A^+ (y - A x)`, the smallest change that would fit the measurements.
+    Calling it with an image gives `A^+ (y - A x)`, the smallest change that would fit the measurements;
+    `from_flat` is that change for a flat image.
     """
 
     def __init__(self, y: Tensor, A: Operator) -> None:
@@ -33,14 +30,10 @@ class Backprojection:
             from_flat = self._pseudo_inverse(centred)[:, None]
         contrast = root(energy(from_flat) / rows)[:, None]
         self.mean, self.contrast, self.rate = (part.reshape(-1, 1, 1, 1) for part in (mean, contrast, rows / A.in_size))
-        self.y, self._from_flat = divide(centred, contrast), divide(from_flat, self.contrast)
+        self.y, self.from_flat = divide(centred, contrast), divide(from_flat, self.contrast)
 
-    def start(self, prediction: Tensor) -> tuple[Tensor, Tensor]:
-        """The prediction `(B, H, W)` in these units, or a flat image if that fits better, and its correction."""
-        x = divide(prediction[:, None] - self.mean, self.contrast)
-        correction = self(x)
-        useful = per_sample(energy(correction) < energy(self._from_flat), x)
-        return torch.where(useful, x, 0), torch.where(useful, correction, self._from_flat)
+    def normalise(self, x: Tensor) -> Tensor:
+        return divide(x[:, None] - self.mean, self.contrast)
 
     def restore(self, x: Tensor) -> Tensor:
         return torch.addcmul(self.mean, x, self.contrast)[:, 0]

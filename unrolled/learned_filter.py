@@ -8,13 +8,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_sparse_kf._checks import check_count
-from torch_sparse_kf._tensors import cast_like
+from torch_sparse_kf._tensors import cast_like, energy, per_sample
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters.base import Filter
-from torch_sparse_kf.motion import aligned, local_mean
+from torch_sparse_kf.motion import local_mean, warp
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import unmasked
 from torch_sparse_kf.state import State
-from unrolled.backprojection import Backprojection, unmasked
+from unrolled.alignment import Alignment
+from unrolled.backprojection import Backprojection
 from unrolled.layers import Conv, require_real_images
 
 _MAPS = 4  # pictures that a stage reads, and that it writes
@@ -33,14 +35,14 @@ class _Stage(nn.Module):
         self.think = Conv(channels, channels, random)
         self.write = Conv(channels, pixels + (0 if last else hidden), random, size=3 if block < 4 else 1, gain=0.1)
         self.by_error, self.by_rate = nn.Parameter(torch.zeros(channels)), nn.Parameter(torch.zeros(channels))
-        self.step = nn.Parameter(torch.tensor([0.6, -0.6]))  # the logarithm at rate 1/4, and its slope in log rate
+        self.step = nn.Parameter(torch.tensor([0.3, -0.4]))  # the logarithm at rate 1/4, and its slope in log rate
 
     def forward(
         self, x: Tensor, correction: Tensor, prediction: Tensor, hidden: Tensor | None, rate: Tensor
     ) -> tuple[Tensor, Tensor]:
         log_rate, step = (4 * rate).log(), cast_like(self.step, x)
         # The correction holds a random share `rate` of the error's energy.
-        error = (correction.square().mean((2, 3), keepdim=True) / rate + _SMALLEST_ERROR**2).sqrt().detach()
+        error = (correction.square().mean((2, 3), keepdim=True) / rate + _SMALLEST_ERROR**2).sqrt()
         change = correction * (step[0] + step[1] * log_rate).exp()
         x = x + change
         to_prediction, to_neighbours = prediction - x, local_mean(x) - x
@@ -73,13 +75,19 @@ def _unfold(features: Tensor, block: int, like: Tensor) -> Tensor:
     return pictures if pictures.shape[-2:] == like.shape[-2:] else pictures[..., : like.shape[-2], : like.shape[-1]]
 
 
-class LearnedFilter(Filter[State]):
+class LearnedState(State):
+    """Adds the last optical `flow`, `(B, 2, H / block, W / block)`, in pixels and with columns first."""
+
+    flow: Tensor
+
+
+class LearnedFilter(Filter[LearnedState]):
     """Unrolled proximal gradient descent for real video, with learned proximal steps and optical flow.
 
     Each stage computes `x <- net(x + step * A^+ (y - A x), p)`, where `p` is the last estimate, warped onto the
-    current iterate. The network adds a residual and gates each pixel toward `p` and toward its neighbours. A last
-    step fits the measurements as far as their noise warrants. `y` is `(B, M)` and `x` is `(B, H, W)`, of any size;
-    scaling or offsetting the video does the same to the estimate.
+    current iterate by a flow that is refined along the way. The network adds a residual and gates each pixel toward
+    `p` and toward its neighbours. A last step fits the measurements. `y` is `(B, M)` and `x` is `(B, H, W)`, of any
+    size; scaling or offsetting the video does the same to the estimate.
 
     Args:
         stages: Unrolled iterations, each with its own weights.
@@ -114,38 +122,50 @@ class LearnedFilter(Filter[State]):
         for name, count in {"stages": stages, "channels": channels, "hidden": hidden, "block": block}.items():
             check_count(name, count)
         random = torch.Generator().manual_seed(seed)
-        self.flow = [tuple(flow[stage]) if stage < len(flow) else () for stage in range(stages)]
+        self.block = block
+        self.alignments = nn.ModuleDict(
+            {str(i): Alignment(levels, hidden if i else 0, random) for i, levels in enumerate(flow[:stages]) if levels}
+        )
+        self.flow_memory = nn.Parameter(torch.tensor(0.5))  # the logit of the share of the last flow to start from
         self.stages = nn.ModuleList(
             _Stage(channels, hidden, block, stage == 0, stage == stages - 1, random) for stage in range(stages)
         )
         self.final_step = nn.Parameter(torch.tensor(1.0))
         self._trained_on: tuple[list[str], list[float]] | None = None  # operators and rates, set on loading
 
-    def update(self, state: State, y: Tensor, A: Operator) -> State:
-        require_real_images("the learned tracker", state.x)
+    def start(self, x: Tensor, A: Operator) -> LearnedState:
+        require_real_images("the learned tracker", x)
+        return LearnedState(x=x, flow=x.new_zeros(len(x), 2, *(-(-size // self.block) for size in x.shape[1:])))
+
+    def update(self, state: LearnedState, y: Tensor, A: Operator) -> LearnedState:
         self._warn_if_unfamiliar(unmasked(A))
         data = Backprojection(y, A)
-        x, correction = data.start(state.x)
-        prediction = previous = x
-        flow = hidden = None
-        for index, (stage, levels) in enumerate(zip(self.stages, self.flow, strict=True)):
-            if levels:
-                # Early on only the unbiased, noisy estimate shows the motion; later the iterate itself does.
-                target = x + correction / (data.rate if index == 0 else data.rate.sqrt())
-                flow, prediction = aligned(previous, target.detach(), flow, levels)
+        previous, flow = data.normalise(state.x), cast_like(self.flow_memory, y).sigmoid() * state.flow
+        x = warp(previous, flow, "bilinear")
+        correction = data(x)
+        # After a cut, a flat image fits the measurements better than the last frame does.
+        useful = per_sample(energy(correction) < energy(data.from_flat), x)
+        previous, flow, x = (torch.where(useful, part, 0) for part in (previous, flow, x))
+        correction, prediction, hidden = torch.where(useful, correction, data.from_flat), x, None
+        for index, stage in enumerate(self.stages):
+            if str(index) in self.alignments:
+                # At first only the unbiased, noisy estimate shows the motion; later the iterate itself does.
+                innovation = correction / (data.rate.sqrt() if index else data.rate)
+                flow = self.alignments[str(index)](previous, prediction, flow, x, innovation, hidden)
+                prediction = warp(previous, flow)
                 if index == 0:
                     x, correction = prediction, data(prediction)
             x, hidden = stage(x, correction, prediction, hidden, data.rate)
             correction = data(x)
-        return state.replace(x=data.restore(x + cast_like(self.final_step, x) * correction))
+        return state.replace(x=data.restore(x + cast_like(self.final_step, x) * correction), flow=flow)
 
     def _warn_if_unfamiliar(self, A: Operator) -> None:
         if self._trained_on is None or torch.compiler.is_compiling():
             return
         (operators, rates), rate = self._trained_on, A.out_size / A.in_size
         mixing = {"noiselet", "scrambled", "gaussian"}  # alike, once backprojected
-        familiar = {*operators, *(mixing if mixing & set(operators) else ())}
-        if type(A).__name__.lower().removeprefix("pixel") not in familiar:
+        familiar = {name.replace("-", "") for name in operators} | (mixing if mixing & set(operators) else set())
+        if type(A).__name__.lower() not in familiar:
             warnings.warn(
                 f"these weights were trained on {' and '.join(operators)} measurements; "
                 f"if this {type(A).__name__} operator is unlike them, compare with rwl1-df or retrain",

@@ -15,7 +15,7 @@ from unrolled.solvers import SUBBANDS
 
 
 class ReweightingState(L1State):
-    """Adds `log_weights` `(B, K)`: the logarithm of the last prior weights, relative to their largest possible value."""
+    """Adds `log_weights` `(B, K)`: the logarithm of the last prior weights, in units of `1 / eta`."""
 
     log_weights: Tensor
 
