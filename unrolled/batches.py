@@ -11,13 +11,10 @@ from torch.utils.data import Dataset
 
 from torch_sparse_kf._checks import check_choice, check_count, check_positive
 from torch_sparse_kf.data.datasets import ClipWindows
-from torch_sparse_kf.operators.fourier import Fourier
-from torch_sparse_kf.operators.gaussian import Gaussian
-from torch_sparse_kf.operators.orthonormal_rows import Noiselet, PixelMask, Scrambled
+from torch_sparse_kf.data.sensing import OPERATORS, Sensing
 
 Batch = dict[str, Any]
 Range = float | Sequence[float]
-_OPERATORS = {"noiselet": Noiselet, "scrambled": Scrambled, "mask": PixelMask, "fourier": Fourier, "gaussian": Gaussian}
 
 
 @dataclass(frozen=True)
@@ -32,7 +29,7 @@ class Camera:
     def __post_init__(self) -> None:
         check_count("the number of operators", len(self.operators))
         for operator in self.operators:
-            check_choice("operator", operator, _OPERATORS)
+            check_choice("operator", operator, OPERATORS)
         for name, value in {"rate": self.rate, "noise_var": self.noise_var}.items():
             if np.size(value) not in (1, 2):
                 raise ValueError(f"{name} must be a number or a pair, got {value}")
@@ -48,23 +45,23 @@ class SimulatedBatches(Dataset[Batch]):
     """Batches `first .. first + length` of an endless, seeded stream of measured windows."""
 
     def __init__(self, windows: ClipWindows, camera: Camera, batch_size: int, first: int, length: int) -> None:
-        self.windows, self.camera, self.batch_size, self.first, self.length = windows, camera, batch_size, first, length
+        self.windows, self.camera, self.batch_size = windows, camera, batch_size
+        self.indices = range(first, first + length)
 
     def __len__(self) -> int:
-        return self.length
+        return len(self.indices)
 
     def __getitem__(self, index: int) -> Batch:
-        if not 0 <= index < self.length:
-            raise IndexError(index)
-        index += self.first
+        index = self.indices[index]
         random = np.random.default_rng([self.windows.seed, index, 1])
         x = torch.stack([self.windows[index * self.batch_size + i] for i in range(self.batch_size)])
         for sample in np.flatnonzero(random.random(len(x)) < self.camera.cut_probability):
             cut = int(random.integers(x.shape[1]))
             x[sample, cut:] = self.windows[int(random.integers(len(self.windows)))][cut:]
-        kind = _OPERATORS[str(random.choice(self.camera.operators))]
-        A = kind(x.shape[2:], float(_draw(self.camera.rate, random, 1)[0]), seed=int(random.integers(2**62)))
+        operator, rate = str(random.choice(self.camera.operators)), float(_draw(self.camera.rate, random, 1)[0])
+        seed = int(random.integers(2**62))
+        A = Sensing(operator=operator, rate=rate, seed=seed).build(x.shape[2:])
         y = torch.stack([A.at(t)(frame) for t, frame in enumerate(x.unbind(1))], 1)
         deviation = torch.from_numpy(_draw(self.camera.noise_var, random, len(x))).sqrt().to(x)[:, None, None]
-        noise = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(A.seed))
+        noise = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(seed))
         return {"y": y + deviation * noise, "A": A, "x": x}

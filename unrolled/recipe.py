@@ -19,14 +19,14 @@ class Recipe:
         epochs: Stop after so many epochs.
         minutes: Or after so long, if that comes first.
         epoch_batches: Batches an epoch; each epoch ends with a validation and a checkpoint.
-        batch_size: Windows a batch, in each process.
+        batch_size: Windows a batch, in each process; measurement files give one.
         frames: The length of a window.
         crop: Its side.
         shrink: Each clip is used once for each of these reductions of its size.
         augment: Mirror, invert and shake the windows.
         generated: The share of windows that are generated scenes.
         cut_probability: The share of windows with a scene cut.
-        operators: To draw from: noiselet, scrambled, mask, fourier, gaussian.
+        operators: To draw from: noiselet, scrambled, pixel-mask, fourier, gaussian.
         rate: Measurements per pixel, or a range.
         noise_var: The noise variance, or a range.
         holdout: Train without the truth, by predicting this share of the measurements. 0.1 for measurement files.

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import logging
 import warnings
 from collections.abc import Iterator
@@ -16,12 +17,14 @@ from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
+from torch.multiprocessing import ProcessRaisedException
 
 from torch_sparse_kf._checks import check_count, check_positive
 from torch_sparse_kf._files import atomic_output
+from torch_sparse_kf.data.datasets import MovingMNISTClips
 from torch_sparse_kf.tracker import Tracker
 from unrolled import checkpoints
-from unrolled.data_module import VideoDataModule
+from unrolled.data_module import MeasurementDataModule, VideoDataModule
 from unrolled.layers import Conv
 from unrolled.models import build_tracker
 from unrolled.module import TrackerModule
@@ -90,7 +93,10 @@ def train(recipe: Recipe, *, progress: bool = True) -> Tracker:
         if trainer.is_global_zero:
             with atomic_output(folder / "recipe.yaml") as temporary:
                 temporary.write_text(yaml.safe_dump(dataclasses.asdict(recipe), sort_keys=False), encoding="utf-8")
-        trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
+        try:
+            trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
+        except ProcessRaisedException as error:  # another process's traceback, as text
+            raise ChildProcessError(error.msg.strip().splitlines()[-1]) from error
     return checkpoints.load_tracker(folder / "tracker.safetensors")
 
 
@@ -133,9 +139,11 @@ def _module(recipe: Recipe) -> TrackerModule:
 
 
 def _data(recipe: Recipe) -> LightningDataModule:
-    shared = {name: getattr(recipe, name) for name in ("frames", "batch_size", "epoch_batches", "workers", "seed")}
-    simulation = ("crop", "shrink", "generated", "operators", "rate", "noise_var", "augment", "cut_probability")
-    return VideoDataModule(recipe.data, recipe.val, **shared, **{name: getattr(recipe, name) for name in simulation})
+    kind: Any = MeasurementDataModule if recipe.source == "measurements" else VideoDataModule
+    options = {name: getattr(recipe, name) for name in inspect.getfullargspec(kind).kwonlyargs}
+    if recipe.source == "moving-mnist":
+        return kind(MovingMNISTClips(recipe.data, "train"), MovingMNISTClips(recipe.data, "val"), **options)
+    return kind(recipe.data, recipe.val, **options)
 
 
 def _trainer(recipe: Recipe, keeper: _Keeper, progress: bool) -> Trainer:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +11,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.data import Dataset
 
-from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._checks import check_choice, check_count
+from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.scenes import generated_scene
 
 
@@ -36,7 +39,12 @@ class ClipWindows(Dataset[Tensor]):
         generated: float = 0.0,
         seed: int = 0,
     ) -> None:
-        for name, count in {"frames": frames, "crop": crop, "length": length, "the number of clips": len(clips)}.items():
+        for name, count in {
+            "frames": frames,
+            "crop": crop,
+            "length": length,
+            "the number of clips": len(clips),
+        }.items():
             check_count(name, count)
         if not 0 <= generated <= 1:
             raise ValueError(f"generated must lie in [0, 1], got {generated}")
@@ -83,3 +91,35 @@ class ClipWindows(Dataset[Tensor]):
         theta = torch.from_numpy(affine).permute(2, 0, 1).to(window)
         grid = functional.affine_grid(theta, [self.frames, 1, self.crop, self.crop], align_corners=False)
         return functional.grid_sample(window[:, None], grid, "bicubic", "reflection", align_corners=False)[:, 0]
+
+
+class MovingMNISTClips(Sequence[Tensor]):
+    """torchvision's Moving MNIST as clips `(20, 64, 64)` in [-1, 1], split 80 / 10 / 10 by sequence.
+
+    torchvision's own `split` cuts along time, which puts every sequence in both halves.
+
+    Args:
+        root: The folder that holds `MovingMNIST/mnist_test_seq.npy`.
+        split: "train", "val" or "test".
+        download: Fetch the file if it is not there.
+
+    Example:
+        >>> clips = MovingMNISTClips("data", "train", download=True)  # doctest: +SKIP
+    """
+
+    def __init__(self, root: PathLike, split: str = "train", *, download: bool = False) -> None:
+        from torchvision.datasets import MovingMNIST  # slow to import
+
+        tenths = {"train": (0, 8), "val": (8, 9), "test": (9, 10)}
+        check_choice("split", split, tenths)
+        if not download and not (file := Path(root) / "MovingMNIST" / "mnist_test_seq.npy").is_file():
+            raise FileNotFoundError(f"{file}: no such file; MovingMNISTClips(root, download=True) fetches it")
+        sequences = MovingMNIST(Path(root), download=download).data[:, :, 0]
+        first, last = (len(sequences) * tenth // 10 for tenth in tenths[split])
+        self._sequences = sequences[first:last].clone()
+
+    def __len__(self) -> int:
+        return len(self._sequences)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._sequences[index] / 127.5 - 1
