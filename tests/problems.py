@@ -1,0 +1,26 @@
+"""Seeded inputs that several test modules share."""
+
+import torch
+
+
+def randn(*shape, dtype=torch.float64, seed=0):
+    return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def measure(A, x):
+    """The noiseless measurements (B, T, M) of a sequence (B, T, *shape)."""
+    return torch.stack([A.at(t)(frame) for t, frame in enumerate(x.unbind(1))], 1)
+
+
+def sparse_sequence(batch=3, frames=4, rows=12, size=20, dtype=torch.float64, seed=0):
+    """A slowly changing 3-sparse x (B, T, N), with its y and A (B, T, M, N)."""
+    support = randn(batch, 1, size, seed=seed).argsort(-1) < 3
+    x = support * (
+        randn(batch, 1, size, dtype=dtype, seed=seed + 1).sgn() + 0.05 * randn(batch, frames, size, dtype=dtype)
+    )
+    A = randn(batch, frames, rows, size, dtype=dtype, seed=seed + 2) / rows**0.5
+    return x, (A @ x[..., None])[..., 0] + 0.01 * randn(batch, frames, rows, dtype=dtype, seed=seed + 3), A
+
+
+def relative_error(estimate, truth):
+    return float((estimate - truth).detach().abs().square().sum() / truth.abs().square().sum())
