@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sparse_kf._checks import check_count, check_memory
+from torch_sparse_kf._tensors import real_dtype
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import Dynamics, DynamicsLike
 from torch_sparse_kf.filters.base import Filter
@@ -118,7 +119,7 @@ class HomotopyKalman(Filter[WindowState]):
             smoothed=x.new_zeros(*lead, *A.in_shape),
             steps=x.new_zeros(len(x), dtype=torch.long),
             innovations=x.new_zeros(*lead, self.basis(A.in_shape).in_size),
-            tau=x.new_zeros(*lead, 1, dtype=x.dtype.to_real()),
+            tau=x.new_zeros(*lead, 1, dtype=real_dtype(x.dtype)),
             y=x.new_zeros(*lead, A.out_size),
             rows=x.new_zeros(*lead, A.out_size, A.in_size),
         )

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_tensor
-from torch_sparse_kf._tensors import cast_like
+from torch_sparse_kf._tensors import cast_like, complex_dtype
 from torch_sparse_kf.operators.base import Operator
 
 
@@ -79,5 +79,5 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Broadcast products in the vectors' precision; unlike `matmul`, `einsum` does not copy a shared matrix."""
     matrices = cast_like(matrices, vectors)
     if matrices.dtype != vectors.dtype:
-        matrices, vectors = (tensor.to(vectors.dtype.to_complex()) for tensor in (matrices, vectors))
+        matrices, vectors = (tensor.to(complex_dtype(vectors.dtype)) for tensor in (matrices, vectors))
     return torch.einsum("...mn,...n->...m", matrices, vectors)
