@@ -73,3 +73,8 @@ def with_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tens
     # Samples are independent, so one cotangent shared by the batch gives one row of every Jacobian.
     units = torch.eye(size, dtype=value.dtype, device=x.device).reshape(size, 1, *value.shape[1:])
     return value, torch.func.vmap(pull_back)(units.expand(size, *value.shape))[0].flatten(2).transpose(0, 1).conj()
+
+
+def in_double(tensor: Tensor) -> Tensor:
+    """In double precision where the device has it. Covariances and normal equations square the condition number."""
+    return tensor if tensor.device.type == "mps" else tensor.to(torch.promote_types(tensor.dtype, torch.float64))

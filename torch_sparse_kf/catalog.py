@@ -21,7 +21,7 @@ _FILTERS: dict[str, tuple[str, str | None]] = {
     "rwl1-df-motion": ("RWL1DF", "dual-tree"),
     "wl1p": ("WL1P", "dual-tree"),
     "modcs": ("ModifiedCS", "dual-tree"),
-    "dcs-amp": ("DCSAMP", "wavelet"),
+    "dcs-amp": ("DCSAMP", "dual-tree"),
     "kalman": ("KalmanFilter", None),
     "l1-kalman": ("L1Kalman", "wavelet"),
     "homotopy-kalman": ("HomotopyKalman", "wavelet"),
@@ -62,7 +62,7 @@ def make_filter(
     accepted = inspect.signature(kind).parameters
     for argument in arguments:
         check_choice(f"an argument of {name}", argument, accepted)
-    chosen = {"noise_var": noise_var, "basis": image_basis if len(shape) == 2 else None}
+    chosen: dict[str, Any] = {"noise_var": noise_var, "basis": image_basis if len(shape) == 2 else None}
     if name == "rwl1-df-motion":
         chosen["dynamics"] = torch_sparse_kf.MotionCompensation()
     filter = kind(**({key: value for key, value in chosen.items() if key in accepted} | arguments))

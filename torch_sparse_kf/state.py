@@ -110,13 +110,13 @@ def load_state(path: PathLike) -> State:
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = json.loads((file.metadata() or {})[_FORMAT])
-        fields = safetensors.torch.load_file(path)
+        stored = safetensors.torch.load_file(path)
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
         raise ValueError(f"{path} is not a tracker state written by State.save") from error
     if header["version"] > _VERSION:
         raise ValueError(f"{path} has state format {header['version']}; upgrade torch-sparse-kf to read it")
     if header["type"] not in _STATE_TYPES:
         raise ValueError(f"{path} holds a {header['type']}, which belongs to another filter")
-    fields = {name: field.clone() for name, field in fields.items()}  # let go of the mapped file
+    fields: dict[str, Any] = {name: field.clone() for name, field in stored.items()}  # let go of the mapped file
     fields.update({name: torch.view_as_complex(fields[name]) for name in header["complex"]})
     return _STATE_TYPES[header["type"]](**fields, **header["plain"])

@@ -75,7 +75,7 @@ class RecordedBatches(Dataset[Batch]):
 
     def __getitem__(self, index: int) -> Batch:
         random = np.random.default_rng([self.seed, self.indices[index]])
-        recording = self.recordings[random.integers(len(self.recordings))]
+        recording = self.recordings[int(random.integers(len(self.recordings)))]
         first = int(random.integers(len(recording) - self.frames + 1))
         batch = recording[first : first + self.frames].batch()
         # Inverting the scene is the one augmentation that needs no picture.

@@ -3,8 +3,8 @@
 Each level splits the image into four polyphase planes with wrapped margins. Filtering a plane as one flat array,
 margins included, turns both separable passes into long loops that vectorise at every level.
 
-`taps` is `(2 stages, trees per axis, 2 bands, length)`, for the first level and then all others. With two trees per axis,
-the products aa, bb and ab, ba form two pairs, each stored as its difference and its sum.
+`taps` is `(2 stages, trees per axis, 2 bands, length)`, for the first level and then all others. With two trees per
+axis, the products aa, bb and ab, ba form two pairs, each stored as its difference and its sum.
 """
 
 import numpy as np
@@ -133,7 +133,9 @@ def _plane_size(height: int, width: int, margin: int) -> int:
 
 
 @kernel
-def _analyse(start: int, stop: int, x: np.ndarray, z: np.ndarray, taps: np.ndarray, levels: int, half: Unrolled) -> None:
+def _analyse(
+    start: int, stop: int, x: np.ndarray, z: np.ndarray, taps: np.ndarray, levels: int, half: Unrolled
+) -> None:
     _, height, width = x.shape
     pairs, size, margin, bank = taps.shape[1], height * width, len(half) - 1, 4 * len(half)
     scratch = np.zeros(8 * _plane_size(height, width, margin), x.dtype)

@@ -63,7 +63,7 @@ class ClipWindows(Dataset[Tensor]):
         random = np.random.default_rng([self.seed, index])
         if random.random() < self.generated:
             return generated_scene(self.frames, (self.crop, self.crop), int(random.integers(2**62)))
-        clip = self.clips[random.integers(len(self.clips))]
+        clip = self.clips[int(random.integers(len(self.clips)))]
         stride = min(int(random.choice([1, 1, 1, 2, 3])), len(clip) // self.frames) if self.augment else 1
         first = random.integers(len(clip) - stride * (self.frames - 1))
         window = clip[first::stride][: self.frames]

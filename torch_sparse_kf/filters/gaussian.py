@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_sparse_kf._checks import check_finite, check_memory, free_to_inspect
 from torch_sparse_kf._kernels import kalman as kernels
 from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels
-from torch_sparse_kf._tensors import squared
+from torch_sparse_kf._tensors import in_double, squared
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.scale import Scale
@@ -65,7 +65,7 @@ def _check_covariance(name: str, matrix: Tensor, allow_zero: bool) -> None:
         raise ValueError(f"{name} must be a number, a vector or a square matrix, got shape {tuple(matrix.shape)}")
     check_finite(name, matrix)
     rounding = torch.finfo(matrix.dtype).eps
-    matrix = widened(matrix)
+    matrix = in_double(matrix)
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).real
     symmetric = (matrix - matrix.mH).abs().max() <= rounding**0.5 * diagonal.max()
     empty = (matrix == 0).all(-1) & allow_zero
@@ -76,7 +76,7 @@ def _check_covariance(name: str, matrix: Tensor, allow_zero: bool) -> None:
 def check_size(who: str, elements: int, work: int, like: Tensor) -> None:
     """Refuse matrices of so many `elements` in all, or so much `work` a frame and sample, that waiting is hopeless."""
     # An update holds about six such matrices at once, in double precision.
-    check_memory(who, 6 * elements, widened(like.new_empty(0)), _ADVICE)
+    check_memory(who, 6 * elements, in_double(like.new_empty(0)), _ADVICE)
     if like.device.type == "cpu" and work > _MOST_WORK_ON_CPU:
         raise MemoryError(f"{who} is too large for a CPU, at {work:.0e} operations a frame; {_ADVICE}")
 
@@ -90,13 +90,6 @@ def running_power(power: Tensor, y: Tensor, A: Operator) -> Tensor:
     current = torch.cat([scale.signal, scale.noise_var], 1)
     blended = torch.where(power > 0, torch.lerp(current, power, _POWER_MEMORY), current)
     return torch.where((y != 0).any(1, keepdim=True), blended, power)
-
-
-def widened(tensor: Tensor) -> Tensor:
-    """In double precision, where the device has it. A product of two single-precision roots is then exact."""
-    if tensor.device.type == "mps":
-        return tensor
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
 
 
 def as_matrix(variance: Tensor, size: int) -> Tensor:
@@ -143,7 +136,7 @@ def condition(
         run_split(kernels.condition, batch, (M + N) ** 3, *arrays, slack, floor, gain.numpy(), new_root.numpy())
         return gain, new_root
 
-    wide, matrix = widened(root if transition is None else root @ transition.mH), widened(matrix.to(root.dtype))
+    wide, matrix = in_double(root if transition is None else root @ transition.mH), in_double(matrix.to(root.dtype))
     prior, noise = wide.mH @ wide + as_matrix(process, N), as_matrix(noise, M)
     cross = matrix @ prior
     blocks = [block.expand(batch, -1, -1) for block in (cross @ matrix.mH + noise, cross, cross.mH, prior)]

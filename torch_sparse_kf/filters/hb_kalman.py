@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_choice, check_count, check_positive, warn_unconverged
-from torch_sparse_kf._tensors import root, squared
+from torch_sparse_kf._tensors import in_double, real_dtype, root, squared
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters._coefficients import coefficient_jacobian, follow, sensing
@@ -16,7 +16,7 @@ from torch_sparse_kf.operators.basis import Basis, BasisLike
 from torch_sparse_kf.operators.measured import observed_rows
 from torch_sparse_kf.scale import Scale
 from torch_sparse_kf.solvers._evidence import Search, maximise_evidence, universal_threshold
-from torch_sparse_kf.solvers._gaussian import UnitPrior, columns_at, in_double, resolvable, slots, spread, times
+from torch_sparse_kf.solvers._gaussian import UnitPrior, columns_at, resolvable, slots, spread, times
 from torch_sparse_kf.solvers.sparse_bayes import (
     MAX_ITER,
     TOLERANCE,
@@ -156,7 +156,7 @@ class HBKalman(Filter[HBKalmanState]):
         )
 
     def update(self, state: HBKalmanState, y: Tensor, A: Operator) -> HBKalmanState:
-        W, real = self.basis(A.in_shape), y.dtype.to_real()
+        W, real = self.basis(A.in_shape), real_dtype(y.dtype)
         D = dense_matrix(sensing(A, W), y)
         rows = observed_rows(y, A).sum(1, keepdim=True)
         state = self._without_idle(state, rows > 0, A)

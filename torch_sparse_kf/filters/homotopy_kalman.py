@@ -18,7 +18,7 @@ from torch_sparse_kf.operators.transforms import Identity
 from torch_sparse_kf.operators.window import Window
 from torch_sparse_kf.scale import Scale
 from torch_sparse_kf.solvers.homotopy_solver import Homotopy
-from torch_sparse_kf.solvers.problem import Problem, Solver
+from torch_sparse_kf.solvers.problem import Problem, Solver, check_solver
 from torch_sparse_kf.state import State
 
 _COPIES = 6  # of the window's matrices: two states, the solver's in double precision, and its workspace
@@ -91,8 +91,7 @@ class HomotopyKalman(Filter[WindowState]):
         check_count("window", window)
         if isinstance(tau, Tensor) and tau.ndim > 3:
             raise ValueError(f"tau must be a number or have shape (T,), (B,T) or (B,T,K), got {tuple(tau.shape)}")
-        if solver is not None and not isinstance(solver, Solver):
-            raise TypeError(f"solver must be a Solver instance such as FISTA(), got {solver!r}")
+        check_solver(solver)
         self.tau, self.window = Constant("tau", tau, allow_zero=True), int(window)
         self.noise_var = Constant("noise_var", noise_var)
         self._identity = Basis(None)  # keeps the transform, which is slow to build at every frame

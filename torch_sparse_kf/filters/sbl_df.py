@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count, check_positive, free_to_inspect, warn_unconverged
-from torch_sparse_kf._tensors import squared
+from torch_sparse_kf._tensors import in_double, real_dtype, squared
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters._coefficients import sensing
@@ -14,7 +14,7 @@ from torch_sparse_kf.filters.gaussian import check_size
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.basis import Basis, BasisLike
 from torch_sparse_kf.scale import Scale
-from torch_sparse_kf.solvers._gaussian import factorise, in_double, resolvable, sparsity_and_quality
+from torch_sparse_kf.solvers._gaussian import factorise, resolvable, sparsity_and_quality
 from torch_sparse_kf.solvers.sparse_bayes import dense_matrix
 from torch_sparse_kf.state import State
 
@@ -100,4 +100,4 @@ class SBLDF(Filter[SBLDFState]):
             if (free_to_inspect(done) or iteration % _SYNC_EVERY == 0) and done.all():
                 break
         warn_unconverged("SBLDF", done, "raise max_iter, tol or xi")
-        return state.replace(x=W(z.to(dtype)), variance=variance.to(dtype.to_real()), converged=done[:, 0])
+        return state.replace(x=W(z.to(dtype)), variance=variance.to(real_dtype(dtype)), converged=done[:, 0])

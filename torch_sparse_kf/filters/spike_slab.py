@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count
-from torch_sparse_kf._tensors import cast_like, divide, energy, squared
+from torch_sparse_kf._tensors import cast_like, divide, energy, in_double, squared
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters import gaussian
@@ -122,8 +122,8 @@ class SpikeSlab(Filter[SpikeSlabState]):
         W, power = self.basis(A.in_shape), gaussian.running_power(state.power, y, A)
         # Until the data have a size the prediction stands, and any size will do for the discarded update.
         sized = power[:, 0] > 0
-        signal, noise_default = gaussian.widened(torch.where(sized[:, None], power, 1)).split(1, 1)
-        D, y = gaussian.widened(sensing(A, W).matrix(y).to(y.dtype)), gaussian.widened(y)
+        signal, noise_default = in_double(torch.where(sized[:, None], power, 1)).split(1, 1)
+        D, y = in_double(sensing(A, W).matrix(y).to(y.dtype)), in_double(y)
 
         def setting(name: str, default: Tensor | float, size: int = W.in_size) -> Tensor:
             return broadcast_weights(name, getattr(self, name)(y, default), len(y), size)
@@ -133,7 +133,7 @@ class SpikeSlab(Filter[SpikeSlabState]):
         process_var, death = setting("process_var", _PROCESS_SHARE * slab_var), setting("death", _DEATH)
         noise_var = setting("noise_var", noise_default, size=1)
         if self.recover:
-            death = torch.maximum(death, _missed_share(y, times(D, gaussian.widened(state.z)), noise_var))
+            death = torch.maximum(death, _missed_share(y, times(D, in_double(state.z)), noise_var))
         birth = torch.where(state.power[:, :1] > 0, death * density / (1 - density * (1 - death)), density)
         prior = _prior(state, birth, death, slab_var, process_var)
         posterior = propagate(
@@ -148,8 +148,8 @@ class SpikeSlab(Filter[SpikeSlabState]):
 
 def _prior(predicted: SpikeSlabState, birth: Tensor, death: Tensor, slab_var: Tensor, process_var: Tensor) -> Mixture:
     """Three components: a survivor, a newcomer and the spike."""
-    probability = gaussian.widened(predicted.probability).clamp(min=_LEAST_PROBABILITY)
-    mean = gaussian.widened(predicted.z) / probability
+    probability = in_double(predicted.probability).clamp(min=_LEAST_PROBABILITY)
+    mean = in_double(predicted.z) / probability
     variance = (predicted.variance / probability - (1 - probability) * squared(mean)).clamp(min=0) + process_var
     alive = (1 - death) * probability
     return Mixture(

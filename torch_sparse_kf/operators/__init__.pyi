@@ -14,3 +14,4 @@ from .transforms import Identity as Identity
 from .transforms import Transform as Transform
 from .wavelets import DualTree as DualTree
 from .wavelets import Wavelet as Wavelet
+from .window import Window as Window

@@ -41,7 +41,7 @@ class _Trees(Transform):
         lead = self._leading("z", z, self.in_shape)
         x = on_parts(self._synthesise, z.reshape(-1, self.in_size))
         if self._padded != self.out_shape:
-            x = x[(..., *(slice(size) for size in self.out_shape))]
+            x = x[(slice(None), *map(slice, self.out_shape))]
         return x.reshape(*lead, *self.out_shape)
 
     def adjoint(self, x: Tensor) -> Tensor:

@@ -1,3 +1,5 @@
+from .homotopy_solver import Homotopy as Homotopy
+from .homotopy_solver import homotopy as homotopy
 from .problem import Problem as Problem
 from .problem import Solution as Solution
 from .problem import Solver as Solver
@@ -5,7 +7,6 @@ from .proximal_gradient import FISTA as FISTA
 from .proximal_gradient import ISTA as ISTA
 from .proximal_gradient import fista as fista
 from .proximal_gradient import ista as ista
-from .homotopy_solver import Homotopy as Homotopy
-from .homotopy_solver import homotopy as homotopy
+from .sparse_bayes import BayesSolution as BayesSolution
 from .sparse_bayes import fmlm as fmlm
 from .subspace_pursuit import bsp as bsp

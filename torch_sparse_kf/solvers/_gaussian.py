@@ -7,11 +7,6 @@ from torch_sparse_kf._checks import has_values
 from torch_sparse_kf._tensors import squared
 
 
-def in_double(tensor: Tensor) -> Tensor:
-    """Normal equations square the condition number, which single precision does not survive at low noise."""
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
-
-
 def resolvable(noise_var: Tensor, power: Tensor, dtype: torch.dtype) -> Tensor:
     """The noise variance, raised to the rounding error of measurements with mean square `power` held in `dtype`."""
     return torch.maximum(noise_var, max((32 * torch.finfo(dtype).eps) ** 2, 1e-14) * power)

@@ -14,12 +14,12 @@ from torch_sparse_kf._checks import (
     check_positive,
     warn_unconverged,
 )
-from torch_sparse_kf._tensors import divide, root, squared
+from torch_sparse_kf._tensors import divide, in_double, real_dtype, root, squared
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import checked_frame, without_missing
 from torch_sparse_kf.scale import Scale
 from torch_sparse_kf.solvers._evidence import Evidence, Fit, Proposal, maximise_evidence, universal_threshold
-from torch_sparse_kf.solvers._gaussian import UnitPrior, columns_at, in_double, resolvable, slots, spread, times
+from torch_sparse_kf.solvers._gaussian import UnitPrior, columns_at, resolvable, slots, spread, times
 
 TOLERANCE = 1e-3
 MAX_ITER = 2000
@@ -156,7 +156,7 @@ def learn_sparse(
             break
         noise = torch.where(settled, noise, estimate)
     assert prior is not None
-    variance, prior, noise = (field.to(dtype.to_real()) for field in (variance, prior, noise[:, 0]))
+    variance, prior, noise = (field.to(real_dtype(dtype)) for field in (variance, prior, noise[:, 0]))
     return BayesSolution(z.to(dtype), variance, prior, noise, converged, iterations)
 
 

@@ -1,7 +1,7 @@
 # Retrains the `learned-fast` tracker: sparse-kf train --recipe learned-fast --data TRAIN --val VAL -o runs/learned-fast
 model: learned
-options: {stages: 3, channels: 48, hidden: 16, block: 4, flow: [[2, 1], [1]]}
-epochs: 20
+options: {stages: 2, channels: 32, hidden: 8, block: 4, flow: [[1]]}
+epochs: 14
 epoch_batches: 100
 batch_size: 6
 frames: 12
@@ -13,5 +13,5 @@ operators: [noiselet, noiselet, noiselet, scrambled]
 rate: [0.1, 0.5]
 noise_var: [3.0e-6, 2.0e-3]
 optimizer: muon
-lr: 2.0e-3
+lr: 3.0e-3
 precision: bf16-mixed
