@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_sparse_kf import HomotopyKalman, Tracker
 from torch_sparse_kf.data import sparse_innovations
-from torch_sparse_kf.operators.window import Window
+from torch_sparse_kf.operators import Window
 from torch_sparse_kf.solvers import homotopy
 
 TAU = 0.1  # the paper gives none

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_sparse_kf import HBKalman, KalmanFilter, Tracker
 from torch_sparse_kf.data import drifting_support
 from torch_sparse_kf.solvers import bsp, fmlm
-from unrolled.hb_kalman import UnrolledHBKalman
+from unrolled import UnrolledHBKalman
 
 NOISE_VAR, PROCESS_VAR = 0.01, 0.1
 EXACT = 1e-6  # relative error
@@ -26,8 +26,8 @@ def exact_recovery(rows: int, sparsities: list[int], trials: int, seed: int) -> 
     solvers = {f"FMLM, {rule}": functools.partial(fmlm, rule=rule) for rule in RULES} | {"BSP": bsp}
     rates: dict[str, list[float]] = {name: [] for name in solvers}
     for active in sparsities:
-        sizes = {"size": 2 * rows, "rows": rows, "active": active}
-        data = drifting_support(trials, frames=1, noise_var=0.0, seed=seed + active, dtype=torch.float64, **sizes)
+        sizes = {"size": 2 * rows, "measurements": rows, "active": active}
+        data = drifting_support(batch=trials, frames=1, noise_var=0.0, seed=seed + active, dtype=torch.float64, **sizes)
         for name, solve in solvers.items():
             error = (solve(data.A[:, 0], data.y[:, 0], 0.0).z - data.x[:, 0]).norm(dim=1)
             rates[name].append((error < EXACT * data.x[:, 0].norm(dim=1)).double().mean().item())
@@ -56,7 +56,7 @@ def tracking(
     sizes: dict[str, int], trials: int, printed_trials: int, initial_var: float, seed: int
 ) -> dict[str, Tensor]:
     """Each filter's squared error, `(trials, T)`. The plain Kalman filter is tuned on these very sequences."""
-    data = drifting_support(trials, initial_var=initial_var, seed=seed, **sizes)
+    data = drifting_support(batch=trials, initial_var=initial_var, seed=seed, **sizes)
     sequences = data.x, data.y, data.A
     first = initial_var * sizes["active"] / sizes["size"]
     kalman = (Tracker(KalmanFilter(variance, NOISE_VAR, initial_var=first)) for variance in KALMAN_PROCESS_VARS)
@@ -109,7 +109,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     if 2 in options.figures:
         frames, rows, active, trials = (20, 32, 5, 2) if options.quick else (200, 128, 30, 10)
-        sizes = {"frames": frames, "size": 2 * rows, "rows": rows, "active": active}
+        sizes = {"frames": frames, "size": 2 * rows, "measurements": rows, "active": active}
         errors = tracking(sizes, trials, options.printed_trials, options.initial_var, options.seed)
         curves = {name: error.mean(0).tolist() for name, error in errors.items()}
         labels = {"xlabel": "frame", "ylabel": "squared error", "yscale": "log"}

@@ -15,7 +15,7 @@ both_filters = pytest.mark.parametrize("make", [SBLDF, DCSAMP])
 
 
 def small(frames=4, **options):
-    return drifting_support(2, frames=frames, size=48, rows=24, active=3, noise_var=1e-4, **options)
+    return drifting_support(batch=2, frames=frames, size=48, measurements=24, active=3, noise_var=1e-4, **options)
 
 
 def video(operator, frames):

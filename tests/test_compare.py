@@ -26,11 +26,11 @@ def runs(tmp_path, monkeypatch):
     save_scene("a.npy", 0)
     made, run_once = [], compare.run_once
 
-    def counted(recipe, clip, sensing, *rest, **options):
+    def counted(spec, clip, sensing, *rest, **options):
         if made[:1] == [None] and len(made) == 3:
             raise KeyboardInterrupt
-        made.append((recipe.name, sensing.seed))
-        return run_once(recipe, clip, sensing, *rest, **options)
+        made.append((spec.name, sensing.seed))
+        return run_once(spec, clip, sensing, *rest, **options)
 
     monkeypatch.setattr(compare, "run_once", counted)
     return made

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -52,6 +53,7 @@ IMAGE = {
 }
 FILTERS = VECTOR | IMAGE
 FIXED_LENGTH = ["zero-filling", "kalman", "unrolled rwl1-df", "unrolled hb-kalman", "lista", *list(IMAGE)[1:]]
+STORED = Path(__file__).parent / "fixtures" / "states_v1"
 every_filter = pytest.mark.parametrize("name", FILTERS)
 
 
@@ -92,6 +94,21 @@ def test_streaming_and_a_saved_state_equal_the_whole_sequence(name, tmp_path):
         assert torch.equal(estimate, whole[:, t])
         state.save(tmp_path / "state.safetensors")
         state = tracker.load_state(tmp_path / "state.safetensors")
+
+
+@pytest.mark.parametrize("path", sorted(STORED.iterdir()), ids=lambda path: path.stem)
+def test_every_kind_of_state_of_format_1_still_opens_and_goes_on(path):
+    """Each file is the state after two frames."""
+    tracker, x, y, A = case(path.stem.replace("_", " "), torch.float32)
+    state = tracker.load_state(path)
+    assert state.frame == 2
+    assert relative_error(state.x, x[:, 1]) < 0.7
+    assert relative_error(tracker.step(y[:, 2], A, state)[0], x[:, 2]) < 0.7
+
+
+def test_every_kind_of_state_has_a_stored_example():
+    stored = {type(skf.Tracker(skf.BPDN()).load_state(path)) for path in STORED.iterdir()}
+    assert {type(tracker.filter.start(x[:, 0], A)) for tracker, x, _, A in map(case, FILTERS)} <= stored
 
 
 @every_filter

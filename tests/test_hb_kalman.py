@@ -17,25 +17,27 @@ both_filters = pytest.mark.parametrize("make", [HBKalman, UnrolledHBKalman])
 
 
 def small(batch=2, frames=8, **options):
-    return drifting_support(batch, frames=frames, size=40, rows=20, active=3, dtype=torch.float64, **options)
+    return drifting_support(
+        batch=batch, frames=frames, size=40, measurements=20, active=3, dtype=torch.float64, **options
+    )
 
 
 def test_the_simulator_follows_its_model():
-    data = drifting_support(4, size=64, rows=32, active=10)
+    data = drifting_support(batch=4, size=64, measurements=32, active=10)
     support = data.x != 0
     assert support.sum(2)[0].tolist() == [10] * 50 + [11] * 100 + [10] * 50
     assert (support[:, 1:] != support[:, :-1]).sum() == 2 * 4
     assert data.x.diff(dim=1)[support[:, 1:]].var() == pytest.approx(0.1, rel=0.05)
     assert (data.y - (data.A @ data.x[..., None])[..., 0]).var() == pytest.approx(0.01, rel=0.05)
     assert data.A.var() == pytest.approx(1 / 32, rel=0.01)
-    assert torch.equal(drifting_support(size=64, rows=32, active=10).y[0], data.y[0])
+    assert torch.equal(drifting_support(size=64, measurements=32, active=10).y[0], data.y[0])
     with pytest.raises(ValueError, match="active"):
         drifting_support(size=30)
 
 
 @pytest.mark.parametrize(("initial_var", "dtype"), [(1.0, torch.float64), (0.1, torch.float32)])
 def test_is_near_the_known_support_filter_on_the_papers_experiment(initial_var, dtype):
-    data = drifting_support(2, initial_var=initial_var, dtype=dtype, seed=7)
+    data = drifting_support(batch=2, initial_var=initial_var, dtype=dtype, seed=7)
     track = Tracker(HBKalman(noise_var=0.01))(data.y, data.A, record=["variance"])
     error = (track.x - data.x).square().sum(2).mean()
     assert error < 1.35 * SCRIPT["known_support_error"](data.x, data.y, data.A, initial_var).mean()
@@ -71,7 +73,7 @@ def test_without_new_variances_a_step_is_the_dense_kalman_update():
 
 
 def test_the_covariance_stays_positive_over_ten_thousand_single_precision_steps():
-    data = drifting_support(frames=10_000, size=16, rows=10, active=3)
+    data = drifting_support(frames=10_000, size=16, measurements=10, active=3)
     with torch.inference_mode():
         states = list(Tracker(HBKalman(0.01)).states(data.y, data.A))
     covariances = torch.cat([state.factor @ state.factor.mT for state in states]).double()
@@ -92,13 +94,13 @@ def test_is_exact_at_zero_noise(search, dtype):
 
 @pytest.mark.parametrize("noise_var", [1e-4, 1e-2])
 def test_estimates_the_noise(noise_var):
-    data = drifting_support(2, frames=20, size=128, rows=64, active=8, noise_var=noise_var)
+    data = drifting_support(batch=2, frames=20, size=128, measurements=64, active=8, noise_var=noise_var)
     estimates = Tracker(HBKalman())(data.y, data.A, record=["noise_var"]).records["noise_var"]
     assert estimates[:, 5:].mean() == pytest.approx(noise_var, rel=0.25)
 
 
 def test_the_state_follows_the_sparsity_where_a_dense_covariance_would_not_fit():
-    data = drifting_support(frames=3, size=100_000, rows=60, active=2, noise_var=1e-4)
+    data = drifting_support(frames=3, size=100_000, measurements=60, active=2, noise_var=1e-4)
     track = Tracker(HBKalman(1e-4))(data.y, data.A)
     assert track.state.factor.shape[2] <= 5
     assert (track.x - data.x).abs().max() < 0.1

@@ -205,8 +205,10 @@ def test_the_sensing_matrix_can_be_learned():
 
 @pytest.mark.parametrize("name", ["tracker_v1.safetensors", "tracker_v1.ckpt"])
 def test_checkpoints_of_format_1_still_open(name):
-    weights = load_tracker(ROOT / "tests" / "fixtures" / name).filter.solver.log_step
-    assert_close(weights, torch.tensor([0.2491, 0.115]), atol=1e-4, rtol=0)
+    tracker = load_tracker(ROOT / "tests" / "fixtures" / name)
+    # Learned constants are factors on the defaults, so a change of those would change what a stored tracker does.
+    assert unseen_error(tracker) == pytest.approx(0.5487, rel=1e-3)
+    assert_close(tracker.filter.solver.log_step, torch.tensor([0.2491, 0.115]), atol=1e-4, rtol=0)
 
 
 class Payload:

@@ -40,9 +40,14 @@ class Dynamics(nn.Module):
 
     def jacobian(self, x: Tensor, memory: Tensor | None, frame: int) -> Tensor | None:
         """The derivative of the prediction at `x`, `(B, N, N)` or `(1, N, N)`; `None` stands for the identity."""
-        if type(self).forward is Dynamics.forward:
+        if is_static(self):
             return None
         return with_jacobian(lambda signal: self(signal, memory, frame)[0], x)[1]
+
+
+def is_static(dynamics: Dynamics) -> bool:
+    """Whether the prediction is the last estimate."""
+    return type(dynamics).forward is Dynamics.forward
 
 
 class TimeVarying(Dynamics):

@@ -10,8 +10,7 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_choice, check_finite, check_memory, check_tensor
 from torch_sparse_kf._tensors import root
 from torch_sparse_kf.constant import Constant
-from torch_sparse_kf.dynamics import Dynamics, DynamicsLike, as_dynamics
-from torch_sparse_kf.filters._coefficients import is_static
+from torch_sparse_kf.dynamics import Dynamics, DynamicsLike, as_dynamics, is_static
 from torch_sparse_kf.filters.kalman import KalmanFilter, KalmanState
 from torch_sparse_kf.operators import trajectory
 from torch_sparse_kf.operators.adapters import FunctionOperator

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import ConvergenceWarning
 from torch_sparse_kf._files import atomic_output
-from torch_sparse_kf.cli._trackers import Recipe
+from torch_sparse_kf.cli._trackers import TrackerSpec
 from torch_sparse_kf.data._real_signal import for_real_signal
 from torch_sparse_kf.data.clips import Clip
 from torch_sparse_kf.data.sensing import Sensing
@@ -51,10 +51,10 @@ def preview_of(clip: Clip) -> np.ndarray:
 
 @torch.no_grad()
 def run_once(
-    recipe: Recipe, clip: Clip, sensing: Sensing, device: torch.device, *, preview: bool, watch: Callable[[], None]
+    spec: TrackerSpec, clip: Clip, sensing: Sensing, device: torch.device, *, preview: bool, watch: Callable[[], None]
 ) -> Run:
     """Track and score a clip. Only the steps are timed, after a warm-up whose result is thrown away."""
-    tracker = recipe.build(clip.shape, sensing.entry_noise_var(real=not clip.is_complex)).to(device)
+    tracker = spec.build(clip.shape, sensing.entry_noise_var(real=not clip.is_complex)).to(device)
     black, white = clip.levels
 
     def steps() -> Iterator[tuple[Tensor, Tensor, float, bool]]:
@@ -111,8 +111,8 @@ class RunStore:
         self._machine = [platform.node(), str(device), torch.get_num_threads(), torch.__version__, _code_digest()]
         self._clip_digest = functools.cache(_clip_digest)
 
-    def path(self, recipe: Recipe, clip: Clip, sensing: Sensing) -> Path:
-        tracker = dataclasses.asdict(recipe) | {"checkpoint": recipe.checkpoint and _file_digest(recipe.checkpoint)}
+    def path(self, spec: TrackerSpec, clip: Clip, sensing: Sensing) -> Path:
+        tracker = dataclasses.asdict(spec) | {"checkpoint": spec.checkpoint and _file_digest(spec.checkpoint)}
         causes = [self._machine, tracker, self._clip_digest(clip), dataclasses.asdict(sensing)]
         return self._folder / f"{hashlib.sha256(json.dumps(causes, sort_keys=True).encode()).hexdigest()[:32]}.npz"
 

@@ -13,7 +13,7 @@ Settings = Sequence[tuple[str, Any]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
+class TrackerSpec:
     """A tracker that can be built once the signal's shape and the noise are known."""
 
     name: str = ""
@@ -34,10 +34,10 @@ class Recipe:
         return (unrolled.load_tracker(self.checkpoint) if self.checkpoint else unrolled.pretrained(self.name)).eval()
 
 
-def tuned_recipes(path: Path) -> dict[str, Recipe]:
+def tuned_specs(path: Path) -> dict[str, TrackerSpec]:
     from torch_sparse_kf.tuning import load_tunings
 
-    return {name: Recipe(name, tuning.arguments, tuning.gains) for name, tuning in load_tunings(path).items()}
+    return {name: TrackerSpec(name, tuning.arguments, tuning.gains) for name, tuning in load_tunings(path).items()}
 
 
 def arguments_by_filter(settings: Settings, names: Sequence[str]) -> dict[str, dict[str, Any]]:

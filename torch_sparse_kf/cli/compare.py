@@ -12,7 +12,7 @@ from torch_sparse_kf.cli._inputs import check_outputs, device_named, open_clips,
 from torch_sparse_kf.cli._report import REPORT_FILES, write_report
 from torch_sparse_kf.cli._runs import RunStore, preview_of, run_once
 from torch_sparse_kf.cli._summary import Result
-from torch_sparse_kf.cli._trackers import Recipe, arguments_by_filter, tuned_recipes
+from torch_sparse_kf.cli._trackers import TrackerSpec, arguments_by_filter, tuned_specs
 from torch_sparse_kf.data._input import existing
 from torch_sparse_kf.data.clips import Clip
 from torch_sparse_kf.data.sensing import Sensing
@@ -26,34 +26,34 @@ def run(options: Namespace) -> None:
     check_outputs([options.output / name for name in REPORT_FILES], inputs)
     sensings = [sensing_from(options, rate, seed) for rate in options.rates for seed in options.seeds]
     named = dict(zip(_short_names([clip.path for clip in clips]), clips, strict=True))
-    compare(_recipes(options), named, sensings, device_named(options.device), options.output)
+    compare(_specs(options), named, sensings, device_named(options.device), options.output)
 
 
 def compare(
-    recipes: Mapping[str, Recipe],
+    specs: Mapping[str, TrackerSpec],
     clips: Mapping[str, Clip],
     sensings: Sequence[Sensing],
     device: torch.device,
     folder: Path,
 ) -> None:
-    """Run every recipe on every clip under every sensing, write the report, and print its table."""
+    """Run every spec on every clip under every sensing, write the report, and print its table."""
     for clip, sensing in itertools.product(clips.values(), sensings):
         sensing.settled(clip.shape, clip.levels).build(clip.shape)  # a sensing that cannot work is no filter's fault
     store = RunStore(folder / ".runs", device)
     first_clip = next(iter(clips.values()))
     previews = {"truth": preview_of(first_clip)}
     results, reused = [], 0
-    plan = list(itertools.product(clips.items(), sensings, recipes.items()))
-    for index, ((clip_name, clip), sensing, (name, recipe)) in enumerate(plan):
-        settled, shown = sensing.settled(clip.shape, clip.levels), index < len(recipes)
-        path, failure = store.path(recipe, clip, settled), None
+    plan = list(itertools.product(clips.items(), sensings, specs.items()))
+    for index, ((clip_name, clip), sensing, (name, spec)) in enumerate(plan):
+        settled, shown = sensing.settled(clip.shape, clip.levels), index < len(specs)
+        path, failure = store.path(spec, clip, settled), None
         found = store.load(path)
         if found is not None and (len(found.preview) or not shown):
             reused += 1
         else:
             try:
                 with progress(f"{index + 1}/{len(plan)} {name} on {clip_name}", clip.length) as advance:
-                    found = run_once(recipe, clip, settled, device, preview=shown, watch=advance)
+                    found = run_once(spec, clip, settled, device, preview=shown, watch=advance)
             except Exception as error:  # whatever stops one filter must not cost the others their rows
                 found, failure = None, describe(error)
             else:
@@ -62,25 +62,25 @@ def compare(
         if shown and found is not None:
             previews[name] = found.preview
 
-    print(write_report(folder, results, _settings(recipes, clips, sensings, device), previews, first_clip.fps))
+    print(write_report(folder, results, _settings(specs, clips, sensings, device), previews, first_clip.fps))
     resumed = f" {reused} of {len(plan)} runs were already there." if reused else ""
     print(f"\nWrote {folder / 'report.html'}, with its table, plots and animation beside it.{resumed}")
     if all(result.run is None for result in results):
         raise ValueError(f"no filter could run: {results[0].failure}")
 
 
-def _recipes(options: Namespace) -> dict[str, Recipe]:
+def _specs(options: Namespace) -> dict[str, TrackerSpec]:
     names = options.filters or (() if options.checkpoint or options.tuned else _DEFAULT_FILTERS)
-    recipes = {name: Recipe(name, arguments) for name, arguments in arguments_by_filter(options.set, names).items()}
+    specs = {name: TrackerSpec(name, arguments) for name, arguments in arguments_by_filter(options.set, names).items()}
     for label, path in zip(_short_names(options.tuned), options.tuned, strict=True):
         suffix = label if len(options.tuned) > 1 else "tuned"
-        recipes |= {f"{name} ({suffix})": recipe for name, recipe in tuned_recipes(path).items()}
+        specs |= {f"{name} ({suffix})": spec for name, spec in tuned_specs(path).items()}
     for label, path in zip(_short_names(options.checkpoint), options.checkpoint, strict=True):
-        recipes[f"{label} (checkpoint)" if label in (*recipes, "truth") else label] = Recipe(checkpoint=existing(path))
-    for recipe in recipes.values():
-        if recipe.arguments or recipe.gains or recipe.checkpoint:
-            recipe.build((16, 16), None)  # a mistyped argument or a broken file fails now, not hours in
-    return recipes
+        specs[f"{label} (checkpoint)" if label in (*specs, "truth") else label] = TrackerSpec(checkpoint=existing(path))
+    for spec in specs.values():
+        if spec.arguments or spec.gains or spec.checkpoint:
+            spec.build((16, 16), None)  # a mistyped argument or a broken file fails now, not hours in
+    return specs
 
 
 def _short_names(paths: Sequence[Path]) -> list[str]:
@@ -91,7 +91,7 @@ def _short_names(paths: Sequence[Path]) -> list[str]:
 
 
 def _settings(
-    recipes: Mapping[str, Recipe], clips: Mapping[str, Clip], sensings: Sequence[Sensing], device: torch.device
+    specs: Mapping[str, TrackerSpec], clips: Mapping[str, Clip], sensings: Sequence[Sensing], device: torch.device
 ) -> dict:
     def about(name: str, clip: Clip) -> dict:
         sensing = sensings[0].settled(clip.shape, clip.levels)
@@ -100,7 +100,7 @@ def _settings(
 
     return {
         "clips": [about(name, clip) for name, clip in clips.items()],
-        "filters": {name: {"arguments": recipe.arguments, "gains": recipe.gains} for name, recipe in recipes.items()},
+        "filters": {name: {"arguments": spec.arguments, "gains": spec.gains} for name, spec in specs.items()},
         "rates": list(dict.fromkeys(sensing.rate for sensing in sensings)),
         "seeds": list(dict.fromkeys(sensing.seed for sensing in sensings)),
         "device": str(device),

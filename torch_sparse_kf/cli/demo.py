@@ -8,7 +8,7 @@ from pathlib import Path
 from torch_sparse_kf import data
 from torch_sparse_kf.cli._inputs import check_outputs, device_named
 from torch_sparse_kf.cli._report import REPORT_FILES
-from torch_sparse_kf.cli._trackers import Recipe
+from torch_sparse_kf.cli._trackers import TrackerSpec
 from torch_sparse_kf.cli.compare import compare
 
 _FILTERS = ("bpdn", "rwl1-df", "learned")
@@ -26,7 +26,9 @@ def run(options: Namespace) -> None:
             data.write_clip(path, data.generated_scene(options.frames, (_SIDE, _SIDE)))
         print(f"Tracking {name}, {_SIDE}x{_SIDE}, from a quarter as many measurements as pixels.\n", flush=True)
         clip = data.Clip(path, frames=options.frames, crop=_SIDE)
-        compare({filter: Recipe(filter) for filter in _FILTERS}, {name: clip}, [data.Sensing()], device, options.output)
+        compare(
+            {filter: TrackerSpec(filter) for filter in _FILTERS}, {name: clip}, [data.Sensing()], device, options.output
+        )
 
 
 def _carphone() -> Path | None:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_sparse_kf._checks import ConvergenceWarning
 from torch_sparse_kf.cli._console import progress
 from torch_sparse_kf.cli._inputs import check_outputs, device_named
-from torch_sparse_kf.cli._trackers import Recipe, arguments_by_filter, tuned_recipes
+from torch_sparse_kf.cli._trackers import TrackerSpec, arguments_by_filter, tuned_specs
 from torch_sparse_kf.data.measurements import Measurements, load_measurements
 from torch_sparse_kf.data.writers import write_clip
 from torch_sparse_kf.state import State
@@ -52,10 +52,10 @@ class _Session:
 def run(options: Namespace) -> None:
     inputs = [options.measurements, options.matrix, options.checkpoint, options.tuned, options.resume]
     check_outputs([options.output, options.save_state], inputs)
-    device, recipe = device_named(options.device), _recipe(options)
+    device, spec = device_named(options.device), _spec(options)
     measurements = load_measurements(options.measurements, **{name: getattr(options, name) for name in _FILE_FLAGS})
     noise_var = measurements.noise_var if options.noise_var is None else options.noise_var
-    tracker = recipe.build(measurements.shape, noise_var).to(device)
+    tracker = spec.build(measurements.shape, noise_var).to(device)
     state = _resumed(tracker, options.resume, measurements) if options.resume else None
     frames = _frames(options, measurements, state)
 
@@ -71,23 +71,23 @@ def run(options: Namespace) -> None:
         warnings.warn(f"{len(missed)} of {len(frames)} frames did not converge: {listed}", stacklevel=1)
     what = f"frames {frames.start} to {frames.stop - 1} of shape {measurements.shape}"
     dropped = f"; {session.dropped} had no measurements and were predicted" if session.dropped else ""
-    print(f"Wrote {options.output}: {what}, by {recipe.checkpoint or recipe.name}{dropped}.")
+    print(f"Wrote {options.output}: {what}, by {spec.checkpoint or spec.name}{dropped}.")
 
 
-def _recipe(options: Namespace) -> Recipe:
+def _spec(options: Namespace) -> TrackerSpec:
     if options.checkpoint:
         if options.tuned or options.filter not in (None, "learned", "learned-fast"):
             warnings.warn(f"{options.checkpoint} is a whole tracker, so --filter and --tuned are unused", stacklevel=1)
-        return Recipe(checkpoint=options.checkpoint, arguments=dict(options.set))
-    recipe = Recipe(options.filter or _DEFAULT_FILTER)
+        return TrackerSpec(checkpoint=options.checkpoint, arguments=dict(options.set))
+    spec = TrackerSpec(options.filter or _DEFAULT_FILTER)
     if options.tuned:
-        recipes = tuned_recipes(options.tuned)
-        if options.filter not in recipes and (options.filter or len(recipes) != 1):
-            raise ValueError(f"{options.tuned} holds tunings of {', '.join(recipes)}; choose one with --filter")
-        recipe = recipes[options.filter or next(iter(recipes))]
-    (arguments,) = arguments_by_filter(options.set, [recipe.name]).values()
-    gains = {name: gain for name, gain in recipe.gains.items() if name not in arguments}  # a given value is meant as is
-    return Recipe(recipe.name, recipe.arguments | arguments, gains)
+        specs = tuned_specs(options.tuned)
+        if options.filter not in specs and (options.filter or len(specs) != 1):
+            raise ValueError(f"{options.tuned} holds tunings of {', '.join(specs)}; choose one with --filter")
+        spec = specs[options.filter or next(iter(specs))]
+    (arguments,) = arguments_by_filter(options.set, [spec.name]).values()
+    gains = {name: gain for name, gain in spec.gains.items() if name not in arguments}  # a given value is meant as is
+    return TrackerSpec(spec.name, spec.arguments | arguments, gains)
 
 
 def _resumed(tracker: Tracker, path: Path, measurements: Measurements) -> State:

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from torch_sparse_kf.cli._console import progress
 from torch_sparse_kf.cli._inputs import check_outputs, clip_options, device_named, open_clips, sensing_from
-from torch_sparse_kf.cli._trackers import Recipe, arguments_by_filter
+from torch_sparse_kf.cli._trackers import TrackerSpec, arguments_by_filter
 from torch_sparse_kf.tuning import save_tunings, tune
 
 
@@ -22,7 +22,7 @@ def run(options: Namespace) -> None:
     }
     by_filter = arguments_by_filter(options.set, options.filters)
     for name, arguments in by_filter.items():
-        Recipe(name, arguments).build(clips[0].shape, None)  # a mistyped argument fails now, not hours in
+        TrackerSpec(name, arguments).build(clips[0].shape, None)  # a mistyped argument fails now, not hours in
 
     tunings = {}
     for name, arguments in by_filter.items():

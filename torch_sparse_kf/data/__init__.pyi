@@ -10,5 +10,6 @@ from .measurements import load_measurements as load_measurements
 from .measurements import save_measurements as save_measurements
 from .scenes import generated_scene as generated_scene
 from .sensing import Sensing as Sensing
-from .simulators import moving_targets as moving_targets
+from .simulation import Simulation as Simulation
+from .targets import moving_targets as moving_targets
 from .writers import write_clip as write_clip

@@ -1,28 +1,10 @@
 """Signals that change in a few places at each frame."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count, check_positive
-
-
-@dataclass(frozen=True)
-class InnovationSequence:
-    """A simulated sequence and its measurements.
-
-    Attributes:
-        x: The signals, `(B, T, N)`.
-        y: The measurements, `(B, T, M)`.
-        A: Their matrices, `(B, T, M, N)`.
-        initial: The signal before the first frame, `(B, N)`.
-    """
-
-    x: Tensor
-    y: Tensor
-    A: Tensor
-    initial: Tensor
+from torch_sparse_kf.data.simulation import Simulation
 
 
 def sparse_innovations(
@@ -36,7 +18,7 @@ def sparse_innovations(
     noise_share: float = 0.0,
     seed: int = 0,
     dtype: torch.dtype = torch.float32,
-) -> InnovationSequence:
+) -> Simulation:
     """The experiment of Asif, Charles, Romberg and Rozell: `x_t = x_{t-1} + s_t` and `y_t = A_t x_t + noise`.
 
     The entries of every `A_t`, and the non-zero ones of `s_t` and of the initial signal, are standard normal.
@@ -82,4 +64,4 @@ def sparse_innovations(
     A = normal(frames, measurements, size)
     clean = (A @ x[..., None])[..., 0]
     deviation = (noise_share * clean.square().mean(2, keepdim=True)).sqrt()
-    return InnovationSequence(x, clean + deviation * normal(frames, measurements), A, initial)
+    return Simulation(x, clean + deviation * normal(frames, measurements), A, initial=initial)

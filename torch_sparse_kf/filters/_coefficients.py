@@ -4,15 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_memory
-from torch_sparse_kf.dynamics import Dynamics
+from torch_sparse_kf.dynamics import Dynamics, is_static
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.transforms import Identity, Transform
 from torch_sparse_kf.state import State
-
-
-def is_static(dynamics: Dynamics) -> bool:
-    """Whether the prediction is the last estimate."""
-    return type(dynamics).forward is Dynamics.forward
 
 
 def sensing(A: Operator, W: Transform) -> Operator:

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._tensors import divide, per_sample, root, squared
 from torch_sparse_kf.constant import Constant
-from torch_sparse_kf.dynamics import DynamicsLike
-from torch_sparse_kf.filters._coefficients import follow, is_static
+from torch_sparse_kf.dynamics import DynamicsLike, is_static
+from torch_sparse_kf.filters._coefficients import follow
 from torch_sparse_kf.filters._markov_prior import Belief, Model, Past, Subbands, advance, denoise, learn
 from torch_sparse_kf.filters._white_noise import white_noise
 from torch_sparse_kf.filters.base import Filter

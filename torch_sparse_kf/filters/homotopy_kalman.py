@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torch_sparse_kf._checks import check_count, check_memory
 from torch_sparse_kf._tensors import real_dtype
 from torch_sparse_kf.constant import Constant
-from torch_sparse_kf.dynamics import Dynamics, DynamicsLike
+from torch_sparse_kf.dynamics import DynamicsLike, is_static
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.basis import Basis, BasisLike
@@ -110,7 +110,7 @@ class HomotopyKalman(Filter[WindowState]):
 
     def start(self, x: Tensor, A: Operator) -> WindowState:
         lead = len(x), self.window
-        height = A.out_size + (type(self.dynamics) is not Dynamics) * A.in_size
+        height = A.out_size + (not is_static(self.dynamics)) * A.in_size
         what, advice = f"a window of {self.window} dense matrices", "use a matrix-free filter such as RWL1DF (rwl1-df)"
         check_memory(what, _COPIES * len(x) * self.window * height * A.in_size, x, advice)
         return WindowState(

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_sparse_kf._tensors import energy, root
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike
+from torch_sparse_kf.filters._coefficients import follow
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.operators.balance import balanced
 from torch_sparse_kf.operators.base import Operator
@@ -95,9 +96,8 @@ class L1Filter(Filter[L1State]):
         predicted = super().predict(state)
         if predicted.x is state.x:
             return predicted
-        # Analysing only the change keeps the warm start sparse in a redundant frame.
         W = self.basis(tuple(state.x.shape[1:]))
-        return predicted.replace(z=state.z + W.adjoint(predicted.x - state.x))
+        return predicted.replace(z=follow(state.z, state.x, predicted.x, W))
 
     def update(self, state: L1State, y: Tensor, A: Operator) -> L1State:
         frame = self._frame(state, y, A)

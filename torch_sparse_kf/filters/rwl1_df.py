@@ -47,9 +47,9 @@ class RWL1DF(L1Filter):
         self.reweightings = reweightings
 
     def _estimate(self, state: L1State, frame: Frame) -> L1State:
-        W, beta = frame.W, self.beta(frame.y, frame.default(vector=1.0, image=0.25))
-        eta = self.eta(frame.y, frame.default(vector=0.3, image=0.04) * frame.coefficient)
-        lam = self.lam(frame.y, frame.default(vector=4.0, image=2.2) * frame.correlation * eta)
+        W, beta = frame.W, self.beta(frame.y, frame.default(vector=1.0, image=0.15))
+        eta = self.eta(frame.y, frame.default(vector=0.3, image=0.05) * frame.coefficient)
+        lam = self.lam(frame.y, frame.default(vector=4.0, image=0.9) * frame.correlation * eta)
         prior, latest = self._prior(state, frame, state.x, eta)
         for index, boost in enumerate(self._boosts(state, frame, self.reweightings or (3 if frame.is_image else 5))):
             if index and (refined := self.dynamics.refine(state.x, state.memory, latest.x)) is not state.x:

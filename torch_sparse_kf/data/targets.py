@@ -1,24 +1,13 @@
 """Moving point targets."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count, check_positive
+from torch_sparse_kf.data.simulation import Simulation
 from torch_sparse_kf.operators.base import Operator
 
 _DIRECTIONS = [(0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1)]
-
-
-@dataclass(frozen=True)
-class MovingTargets:
-    """The truth `x` `(B, T, N)`, measurements `y` `(B, T, M)`, matrices `A` `(B, T, M, N)` and known `dynamics`."""
-
-    x: Tensor
-    y: Tensor
-    A: Tensor
-    dynamics: Operator
 
 
 class _Moves(Operator):
@@ -57,7 +46,7 @@ def moving_targets(
     noise_var: float = 1e-3,
     seed: int = 0,
     dtype: torch.dtype = torch.float32,
-) -> MovingTargets:
+) -> Simulation:
     """Targets of amplitude N(0, 1) on a `size x size` torus, each moving one pixel a frame in one of 8 directions.
 
     `y_t = A_t x_t + noise`, with a new Gaussian matrix of unit columns each frame. The known dynamics move each
@@ -93,4 +82,4 @@ def moving_targets(
     A = torch.randn(batch, frames, measurements, size**2, generator=random).to(dtype)
     A /= A.norm(dim=2, keepdim=True)
     noise = noise_var**0.5 * torch.randn(batch, frames, measurements, generator=random).to(dtype)
-    return MovingTargets(x, (A @ x[..., None])[..., 0] + noise, A, _Moves(destinations))
+    return Simulation(x, (A @ x[..., None])[..., 0] + noise, A, _Moves(destinations))
