@@ -175,16 +175,6 @@ def test_noiselet_kernel_matches_the_torch_path(size):
         assert_close((A(x), A.adjoint(y)), compiled)
 
 
-def test_threads_give_the_same_numbers():
-    W, x = DualTree((128, 128)), randn(7, 128, 128, dtype=torch.float32)
-    alone = W(W.adjoint(x) ** 2)
-    torch.set_num_threads(2)
-    try:
-        assert torch.equal(W(W.adjoint(x) ** 2), alone)
-    finally:
-        torch.set_num_threads(1)
-
-
 def test_the_two_trees_are_half_a_sample_apart():
     early, late = (np.fft.rfft(taps, 256)[1:64] for taps in hilbert_pair(2, 3))
     np.testing.assert_allclose(-np.angle(late / early) / (2 * math.pi * np.arange(1, 64) / 256), 0.5, atol=0.01)

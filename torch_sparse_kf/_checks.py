@@ -80,6 +80,8 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
 
 
 def check_shape(name: str, shape: int | Sequence[int]) -> tuple[int, ...]:
+    if type(shape) is int and shape > 0:
+        return (shape,)
     sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
     if not sizes or not all(isinstance(size, numbers.Integral) and size > 0 for size in sizes):
         raise ValueError(f"{name} must be one or more positive integers, got {shape!r}")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -42,6 +43,13 @@ class Operator(nn.Module):
         self.in_shape = check_shape("in_shape", in_shape)
         self.out_shape = check_shape("out_shape", out_shape)
         self._constants: dict[tuple[str, torch.device, torch.dtype], Tensor] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # An operator is built at every frame, and the checks of `nn.Module` would be much of a small filter's time.
+        if isinstance(value, (int, tuple, dict)):
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
 
     @property
     def in_size(self) -> int:
