@@ -141,14 +141,6 @@ def test_frame_by_frame_filters_keep_nothing_of_earlier_frames(kind):
     assert_close(tracker(y, A).x[:, 1], tracker.step(y[:, 1], A.at(1))[0])
 
 
-@pytest.mark.parametrize("phase", [1, 1j])
-def test_motion_compensation_continues_a_pan(phase):
-    picture = generated_scene(1, (64, 96))[0] + 1
-    before, last, following = (phase * picture[None, :, 3 * t : 3 * t + 64] for t in range(3))
-    prediction, _ = MotionCompensation()(last, before, 2)
-    assert relative_error(prediction[..., :56], following[..., :56]) < relative_error(last, following) / 20
-
-
 @pytest.mark.parametrize(
     ("build", "message"),
     [

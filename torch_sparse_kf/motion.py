@@ -5,6 +5,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._kernels import warp as kernels
+from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels
 from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.dynamics import Dynamics
 
@@ -27,6 +29,11 @@ def shrunk(image: Tensor, factor: int) -> Tensor:
 
 def warp(image: Tensor, flow: Tensor, mode: str = "bicubic") -> Tensor:
     """`image(r + flow(r))`, for a flow `(B, 2, h, w)` on any grid, in the image's pixels and with columns first."""
+    if use_kernels(image) and not (torch.is_grad_enabled() and (image.requires_grad or flow.requires_grad)):
+        warped = image.new_empty(image.shape)
+        arrays = as_array(image), as_array(flow), mode == "bicubic", warped.numpy()
+        run_split(kernels.warp, len(image), 200 * image[0].numel(), *arrays)
+        return warped
     (height, width), flow = image.shape[-2:], resized(flow, image)
     columns = (flow[:, 0] + torch.arange(0.5, width, dtype=flow.dtype, device=flow.device)) * (2 / width) - 1
     rows = (flow[:, 1] + torch.arange(0.5, height, dtype=flow.dtype, device=flow.device)[:, None]) * (2 / height) - 1

@@ -28,9 +28,12 @@ class Backprojection:
             mean = divide(inner(flat, y), energy(flat))[:, None]
             centred = y - mean * flat
             from_flat = self._pseudo_inverse(centred)[:, None]
+            mean_seen = None if self._orthonormal else self._pseudo_inverse(flat).mean((1, 2)).reshape(-1, 1, 1, 1)
         contrast = root(energy(from_flat) / rows)[:, None]
         self.mean, self.contrast, self.rate = (part.reshape(-1, 1, 1, 1) for part in (mean, contrast, rows / A.in_size))
         self.y, self.from_flat = divide(centred, contrast), divide(from_flat, self.contrast)
+        # A network expects to be shown the share `rate` of any error. 0/1 patterns show all of the mean's.
+        self._mean_excess = None if mean_seen is None else 1 - self.rate / torch.maximum(mean_seen, self.rate)
 
     def normalise(self, x: Tensor) -> Tensor:
         return divide(x[:, None] - self.mean, self.contrast)
@@ -40,7 +43,10 @@ class Backprojection:
 
     def __call__(self, x: Tensor) -> Tensor:
         with torch.autocast(x.device.type, enabled=False):
-            return self._pseudo_inverse(self.y - self.A(x[:, 0]))[:, None]
+            correction = self._pseudo_inverse(self.y - self.A(x[:, 0]))[:, None]
+        if self._mean_excess is None:
+            return correction
+        return correction - self._mean_excess * correction.mean((2, 3), keepdim=True)
 
     def _pseudo_inverse(self, residual: Tensor) -> Tensor:
         gradient = self.A.adjoint(residual)

@@ -71,7 +71,8 @@ def _fold(pictures: Tensor, block: int) -> Tensor:
 
 
 def _unfold(features: Tensor, block: int, like: Tensor) -> Tensor:
-    pictures = functional.pixel_shuffle(features.contiguous(), block).to(like.dtype)
+    blocks = features.unflatten(1, (-1, block, block)).permute(0, 1, 4, 2, 5, 3)
+    pictures = blocks.flatten(4).flatten(2, 3).to(like.dtype)
     return pictures if pictures.shape[-2:] == like.shape[-2:] else pictures[..., : like.shape[-2], : like.shape[-1]]
 
 
@@ -168,7 +169,7 @@ class LearnedFilter(Filter[LearnedState]):
         if type(A).__name__.lower() not in familiar:
             warnings.warn(
                 f"these weights were trained on {' and '.join(operators)} measurements; "
-                f"if this {type(A).__name__} operator is unlike them, compare with rwl1-df or retrain",
+                f"if this {type(A).__name__} operator is unlike them the result can be far off: use rwl1-df, or retrain",
                 stacklevel=2,
             )
         elif not 0.95 * min(rates) <= rate <= 1.05 * max(rates):

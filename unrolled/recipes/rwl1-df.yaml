@@ -2,4 +2,9 @@
 model: rwl1-df
 options: {layers: 10, thresholds: subband}
 shrink: [1, 2]
-minutes: 8
+frames: 24
+truncate: 4
+epochs: 8
+epoch_batches: 18
+lr: 0.05
+minutes: 9

@@ -1,0 +1,86 @@
+"""Warping images by a flow on a coarser grid, with the arithmetic of torch's `interpolate` and `grid_sample`."""
+
+import numpy as np
+
+from torch_sparse_kf._kernels.dispatch import kernel
+from torch_sparse_kf._kernels.pointers import Pointer, at
+
+_SHARPNESS = -0.75  # of the cubic convolution
+_MARGIN = 4  # of repeated border pixels, so that no tap needs a test
+
+
+@kernel
+def warp(start: int, stop: int, images: np.ndarray, flow: np.ndarray, cubic: bool, warped: np.ndarray) -> None:
+    """`images` and `warped` are `(B, C, H, W)`, and `flow` is `(B, 2, h, w)`."""
+    _, channels, height, width = images.shape
+    real, stride = images.dtype.type, width + 2 * _MARGIN
+    left, right, across = _neighbours(width, flow.shape[3], images)
+    above, below, down = _neighbours(height, flow.shape[2], images)
+    padded = np.empty((height + 2 * _MARGIN, stride), images.dtype)
+    wide = np.empty((2, flow.shape[2], width), images.dtype)
+    # A cubic reaches two pixels out of the picture; beyond that every tap is the border anyway.
+    low = real(-2 if cubic else 0)
+    last_column, last_row = real(width - 1) - low, real(height - 1) - low
+    for b in range(start, stop):
+        for axis in range(2):
+            for i in range(flow.shape[2]):
+                for j in range(width):
+                    first = flow[b, axis, i, left[j]]
+                    wide[axis, i, j] = first + across[j] * (flow[b, axis, i, right[j]] - first)
+        for channel in range(channels):
+            _pad(images[b, channel], padded)
+            origin = at(padded, _MARGIN * stride + _MARGIN)
+            for i in range(height):
+                u0, u1 = at(wide[0], above[i] * width), at(wide[0], below[i] * width)
+                v0, v1 = at(wide[1], above[i] * width), at(wide[1], below[i] * width)
+                share, line = down[i], at(warped[b, channel], i * width)
+                for j in range(width):
+                    column, row = real(j) + u0[j] + share * (u1[j] - u0[j]), real(i) + v0[j] + share * (v1[j] - v0[j])
+                    # Written so that NaN also lands inside.
+                    column = (column if column < last_column else last_column) if column > low else low
+                    row = (row if row < last_row else last_row) if row > low else low
+                    x, y = np.floor(column), np.floor(row)
+                    corner, dx, dy = at(origin, int(y) * stride + int(x)), column - x, row - y
+                    line[j] = _bicubic(corner, stride, dx, dy, real) if cubic else _bilinear(corner, stride, dx, dy)
+    padded[0, 0] = wide[0, 0, 0]  # pointers do not keep their array alive; this use does
+
+
+@kernel
+def _neighbours(size: int, coarse: int, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each fine position, the coarse ones on either side, and the share of the second."""
+    first, second, share = np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, like.dtype)
+    for i in range(size):
+        position = max((i + 0.5) * coarse / size - 0.5, 0.0)
+        first[i], second[i], share[i] = int(position), min(int(position) + 1, coarse - 1), position - int(position)
+    return first, second, share
+
+
+@kernel
+def _pad(image: np.ndarray, padded: np.ndarray) -> None:
+    height, width = image.shape
+    for i in range(len(padded)):
+        source, target = at(image, min(max(i - _MARGIN, 0), height - 1) * width), at(padded, i * padded.shape[1])
+        for j in range(width):
+            target[_MARGIN + j] = source[j]
+        for j in range(_MARGIN):
+            target[j], target[_MARGIN + width + j] = source[0], source[width - 1]
+
+
+@kernel
+def _bilinear(corner: Pointer, stride: int, dx: float, dy: float) -> float:
+    top = corner[0] + dx * (corner[1] - corner[0])
+    return top + dy * (corner[stride] + dx * (corner[stride + 1] - corner[stride]) - top)
+
+
+@kernel
+def _cubic(a: float, b: float, c: float, d: float, t: float, real: type) -> float:
+    bend = real(_SHARPNESS) * t * (real(1) - t)
+    return b + t * t * (real(3) - t - t) * (c - b) + bend * ((real(1) - t) * (a - c) + t * (d - b))
+
+
+@kernel
+def _bicubic(corner: Pointer, stride: int, dx: float, dy: float, real: type) -> float:
+    p, q, r, s = at(corner, -stride - 1), at(corner, -1), at(corner, stride - 1), at(corner, 2 * stride - 1)
+    first, second = _cubic(p[0], q[0], r[0], s[0], dy, real), _cubic(p[1], q[1], r[1], s[1], dy, real)
+    third, fourth = _cubic(p[2], q[2], r[2], s[2], dy, real), _cubic(p[3], q[3], r[3], s[3], dy, real)
+    return _cubic(first, second, third, fourth, dx, real)
