@@ -7,7 +7,7 @@ from typing import Literal, cast
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_choice, check_finite, check_memory, check_tensor
+from torch_sparse_kf._checks import check_choice, check_memory
 from torch_sparse_kf._tensors import root
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import Dynamics, DynamicsLike, as_dynamics, is_static
@@ -17,7 +17,7 @@ from torch_sparse_kf.operators.adapters import FunctionOperator
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.basis import Basis, BasisLike
 from torch_sparse_kf.operators.dense import as_operator
-from torch_sparse_kf.operators.measured import checked_frame, without_missing
+from torch_sparse_kf.operators.measured import checked_frame, checked_sequence, without_missing
 from torch_sparse_kf.operators.transforms import Identity
 from torch_sparse_kf.scale import Scale
 from torch_sparse_kf.solvers.problem import Problem, Solver, check_solver
@@ -115,8 +115,9 @@ def l1_smooth(
     if kappa is not None and sparse != "states":
         raise ValueError('kappa applies only to sparse="states"')
     check_solver(solver)
-    operator = as_operator(A)
-    flat, measure = _as_one_frame(y, operator, exact_length=isinstance(A, Tensor))
+    operator, times = checked_sequence(y, A)
+    dtype = checked_frame(y[:, 0], operator.at(0))[0].dtype
+    flat, measure = without_missing(y.to(dtype).flatten(1), trajectory.Framewise(operator, times))
     (batch, length, _), shape, scale = y.shape, operator.in_shape, Scale.of(flat, measure)
     W, transition = Basis(basis)(shape), _transition(dynamics, flat, shape)
     synthesis = Identity(length * W.in_size) if isinstance(W, Identity) else trajectory.FramewiseTransform(W, length)
@@ -135,18 +136,6 @@ def l1_smooth(
     solution = (FISTA() if solver is None else solver)(Problem(measure, flat, weights, synthesis))
     x, z = frames(solution.z).reshape(batch, length, *shape), solution.z.reshape(batch, length, -1)
     return Smoothed(x, z=z, converged=solution.converged)
-
-
-def _as_one_frame(y: Tensor, A: Operator, exact_length: bool) -> tuple[Tensor, Operator]:
-    """The whole sequence as one checked frame, with its missing measurements masked."""
-    if check_tensor("y", y).ndim != 3 or 0 in y.shape:
-        raise ValueError(f"y must have shape (B, T, M) and not be empty, got {tuple(y.shape)}")
-    length = y.shape[1]
-    if A.frames not in (None, length) and (exact_length or A.frames < length):
-        raise ValueError(f"A has {A.frames} frames but y has {length}; a matrix per sample is (B,1,M,N)")
-    check_finite("y", y, allow_nan=True)
-    first, _ = checked_frame(y[:, 0], A.at(0))
-    return without_missing(y.to(first.dtype).flatten(1), trajectory.Framewise(A, range(length)))
 
 
 def _broadcast(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -9,11 +9,12 @@ from rich.progress import track
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_sparse_kf._checks import check_count, check_finite, check_tensor
+from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.dense import Dense, as_frame_operator, as_operator
+from torch_sparse_kf.operators.dense import as_frame_operator
+from torch_sparse_kf.operators.measured import checked_sequence
 from torch_sparse_kf.state import State, load_state
 
 
@@ -95,18 +96,9 @@ class Tracker(nn.Module):
 
     def states(self, y: Tensor, A: Operator | Tensor, state: State | Tensor | None = None) -> Iterator[State]:
         """Yield each frame's state, holding one at a time. Arguments as for the whole sequence."""
-        if check_tensor("y", y).ndim != 3 or 0 in y.shape:
-            raise ValueError(f"y must have shape (B, T, M) and not be empty, got {tuple(y.shape)}")
-        check_finite("y", y, allow_nan=True)
-        operator, frames = as_operator(A), y.shape[1]
-        if isinstance(operator, Dense):
-            check_finite("A", operator.weight)
-        # Matrices that match y frame for frame are those of this call; other operators count from the first frame ever.
-        first = state.frame if isinstance(state, State) and operator.frames != frames else 0
-        if operator.frames not in (None, frames) and (isinstance(A, Tensor) or operator.frames < first + frames):
-            raise ValueError(f"A has {operator.frames} frames but y has {frames}; a matrix per sample is (B,1,M,N)")
-        for t in range(frames):
-            state = self._advance(state, y[:, t], operator.at(first + t))
+        operator, frames = checked_sequence(y, A, state.frame if isinstance(state, State) else 0)
+        for t, frame in enumerate(frames):
+            state = self._advance(state, y[:, t], operator.at(frame))
             yield state
 
     def step(self, y: Tensor, A: Operator | Tensor, state: State | Tensor | None = None) -> tuple[Tensor, State]:

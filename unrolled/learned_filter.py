@@ -169,7 +169,7 @@ class LearnedFilter(Filter[LearnedState]):
         if type(A).__name__.lower() not in familiar:
             warnings.warn(
                 f"these weights were trained on {' and '.join(operators)} measurements; "
-                f"if this {type(A).__name__} operator is unlike them the result can be far off: use rwl1-df, or retrain",
+                f"if this {type(A).__name__} operator is unlike them the result can be far off: use rwl1-df or retrain",
                 stacklevel=2,
             )
         elif not 0.95 * min(rates) <= rate <= 1.05 * max(rates):

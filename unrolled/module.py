@@ -99,9 +99,6 @@ class TrackerModule(LightningModule):
         if index == 0 and estimate.ndim == 3:
             self._log_pictures(estimate, batch["x"][:, -1] if "x" in batch else None)
 
-    def predict_step(self, batch: Batch, index: int) -> Tensor:
-        return self.tracker(batch["y"], batch["A"]).x
-
     def _track(self, batch: Batch, frames: range, state: State | None, seed: int) -> tuple[Tensor, Tensor, State]:
         """Each frame's relative error `(B, frames)`, the last estimate and the last state."""
         if "x" not in batch and (self.sensing is not None or not self.holdout):

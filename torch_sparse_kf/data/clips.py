@@ -76,7 +76,7 @@ class Clip:
         if time_axis is not None:
             check_choice("time_axis", time_axis, TIME_AXES)
         self.path = existing(path)
-        self._frames, self._crop, self._shrink, self._bit_depth = frames, crop, shrink, bit_depth
+        self._frames, self._shrink, self._bit_depth = frames, shrink, bit_depth
         keep_colour = self.path.suffix.lower() in ARRAY_SUFFIXES if colour is None else colour
         self._open = self._reader(keep_colour, key, time_axis, size, pixel_format)
 

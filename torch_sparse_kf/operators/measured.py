@@ -1,4 +1,4 @@
-"""Pairing one frame's measurements with its operator: shapes, precision and missing entries."""
+"""Pairing measurements with their operator: shapes, precision and missing entries."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect, sums_finitely
 from torch_sparse_kf._tensors import complex_dtype, real_dtype, working_dtype
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.dense import Dense, MatrixOperator, as_frame_operator
+from torch_sparse_kf.operators.dense import Dense, MatrixOperator, as_frame_operator, as_operator
 
 
 class Masked(Operator):
@@ -43,6 +43,22 @@ def unmasked(A: Operator) -> Operator:
 def observed_rows(y: Tensor, A: Operator) -> Tensor:
     """Which measurements are present, boolean `(B, M)`."""
     return A.observed if isinstance(A, Masked) else torch.ones_like(y, dtype=torch.bool)
+
+
+def checked_sequence(y: Tensor, A: Operator | Tensor, first: int = 0) -> tuple[Operator, range]:
+    """Check `y` `(B, T, M)`, which begins at frame `first`, and return its operator and that operator's frames."""
+    if check_tensor("y", y).ndim != 3 or 0 in y.shape:
+        raise ValueError(f"y must have shape (B, T, M) and not be empty, got {tuple(y.shape)}")
+    check_finite("y", y, allow_nan=True)
+    operator, length = as_operator(A), y.shape[1]
+    if isinstance(operator, Dense):
+        check_finite("A", operator.weight)
+    # Matrices that match y frame for frame are those of this call; other operators count from the first frame ever.
+    if operator.frames == length:
+        return operator, range(length)
+    if operator.frames is not None and (isinstance(A, Tensor) or operator.frames < first + length):
+        raise ValueError(f"A has {operator.frames} frames but y has {length}; a matrix per sample is (B,1,M,N)")
+    return operator, range(first, first + length)
 
 
 def checked_frame(y: Tensor, A: Operator | Tensor) -> tuple[Tensor, Operator]:
