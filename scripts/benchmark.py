@@ -74,7 +74,7 @@ def own_compile_time(events):
     """The time inside our outermost compilations; some peers use numba too."""
     total, depth, last = 0.0, 0, 0.0
     for moment, happening in events:
-        if happening.data["dispatcher"].py_func.__module__.startswith("torch_sparse_kf"):
+        if str(happening.data["dispatcher"].py_func.__module__).startswith("torch_sparse_kf"):
             total += (moment - last) * (depth > 0)
             depth, last = depth + (1 if happening.is_start else -1), moment
     return total
