@@ -17,7 +17,7 @@ lint: $(VENV)/.with-dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.with-dev
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python scripts/benchmark.py

@@ -6,6 +6,7 @@ theme:
   features: [content.code.copy, navigation.sections]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
 validation: {omitted_files: warn, anchors: warn}
+hooks: [scripts/docs_hook.py]
 plugins:
   - search
   - mkdocstrings:
@@ -16,6 +17,8 @@ plugins:
             merge_init_into_class: true
             members_order: alphabetical
             show_source: false
+            show_root_heading: true
+            show_root_full_path: false
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - index.md

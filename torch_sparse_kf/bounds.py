@@ -70,7 +70,7 @@ def bpdn_df_error_bound(
         innovation_norm: A bound on `|x_n - f(x_{n-1})|`.
         lipschitz: The Lipschitz constant of the dynamics `f`.
 
-    Example:
+    Examples:
         >>> bound = bpdn_df_error_bound(lam=0.1, kappa=0.5, delta=0.5, sparsity=4, signal_norm=2.0)
         >>> bound.rate, bound.steady_state, bound.condition_met, bound.after(1, initial_error=2.0)
         (0.5, 0.4, True, 1.2)

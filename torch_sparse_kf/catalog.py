@@ -50,7 +50,7 @@ def make_filter(
         gains: Factors on the filter's constants, as `tune` finds them.
         **arguments: Passed to the filter's class.
 
-    Example:
+    Examples:
         >>> make_filter("rwl1-df", (128, 128), gains={"lam": 2.0}).basis
         Basis(dual-tree)
     """

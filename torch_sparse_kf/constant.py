@@ -21,7 +21,7 @@ class Constant(nn.Module):
         allow_zero: Whether zero is valid.
         probability: The value lies in (0, 1), and the gain multiplies its odds.
 
-    Example:
+    Examples:
         >>> lam = Constant("lam", None)
         >>> lam.gain = 2.0
         >>> lam(like=torch.zeros(1), default=torch.tensor([0.25]))

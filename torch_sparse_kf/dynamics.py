@@ -15,7 +15,7 @@ class Dynamics(nn.Module):
     A filter's `dynamics` may also be a function or module of `x`, an operator, or a matrix `(N, N)`, `(T, N, N)` or
     `(B, T, N, N)`, whose entry `t` predicts frame `t`. Subclass this for dynamics that remember something.
 
-    Example:
+    Examples:
         >>> import torch
         >>> class ConstantVelocity(Dynamics):
         ...     def initial_memory(self, x):
@@ -53,7 +53,7 @@ def is_static(dynamics: Dynamics) -> bool:
 class TimeVarying(Dynamics):
     """Dynamics `prediction_t = function(x_{t-1}, t)`, on signals `(B, *shape)`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> drift = TimeVarying(lambda x, t: x.roll(t, -1))
         >>> drift(torch.tensor([[1.0, 0.0, 0.0]]), None, 2)[0]

@@ -15,7 +15,7 @@ def rmse(estimate: Tensor, truth: Tensor) -> Tensor:
 
     Where the truth is all zero, it is 0 for an exact estimate and infinite for any other.
 
-    Example:
+    Examples:
         >>> rmse(torch.tensor([[[1.0, 0.0]]]), torch.tensor([[[2.0, 0.0]]]))
         tensor([[0.2500]])
     """
@@ -32,7 +32,7 @@ def psnr(estimate: Tensor, truth: Tensor, *, data_range: float = 2.0) -> Tensor:
         truth: Of the same shape.
         data_range: From black to white; the default suits video in [-1, 1].
 
-    Example:
+    Examples:
         >>> psnr(torch.full((1, 1, 4), 0.02), torch.zeros(1, 1, 4))
         tensor([[40.]])
     """
@@ -52,7 +52,7 @@ def ssim(estimate: Tensor, truth: Tensor, *, data_range: float = 2.0, black: flo
         data_range: From black to white; the default suits video in [-1, 1].
         black: The value of no light, from which the luminance term counts.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(-1, 1, 256).reshape(1, 1, 16, 16)
         >>> ssim(x, x)
         tensor([[1.]])

@@ -74,7 +74,7 @@ class MotionCompensation(Dynamics):
     Args:
         levels: Pyramid levels; motion of up to about `2^levels` pixels a frame is found.
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf import RWL1DF
         >>> step = RWL1DF(basis="dual-tree", dynamics=MotionCompensation())
     """

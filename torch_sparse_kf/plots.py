@@ -24,7 +24,7 @@ _PANEL_SIDE, _PANELS_A_ROW, _CAPTION_HEIGHT, _GAP = 256, 4, 22, 4
 def error_over_time(errors: Mapping[str, ArrayLike], *, title: str = "") -> Figure:
     """A line for each filter's rMSE `(T,)`, on a log scale.
 
-    Example:
+    Examples:
         >>> figure = error_over_time({"bpdn": [0.02, 0.02], "rwl1-df": [0.02, 0.006]})
         >>> len(figure.axes[0].lines)
         2
@@ -41,7 +41,7 @@ def error_over_time(errors: Mapping[str, ArrayLike], *, title: str = "") -> Figu
 def accuracy_against_time(points: Mapping[str, tuple[float, float, float | None]], *, title: str = "") -> Figure:
     """A point for each filter, from its milliseconds a frame, its rMSE, and half of that error's interval or `None`.
 
-    Example:
+    Examples:
         >>> accuracy_against_time({"bpdn": (12.0, 0.02, None), "rwl1-df": (20.0, 0.006, 0.001)}).axes[0].get_xscale()
         'log'
     """
@@ -69,7 +69,7 @@ def side_by_side(
         levels: Black and white; by default the extremes of the first clip.
         fps: Frames a second.
 
-    Example:
+    Examples:
         >>> import torch
         >>> path = getfixture("tmp_path") / "both.gif"
         >>> side_by_side(path, {"a": torch.eye(8)[None], "b": torch.eye(8)[None]})

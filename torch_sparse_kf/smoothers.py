@@ -59,7 +59,7 @@ def rts_smooth(
         A: An operator or tensor, as for `Tracker`.
         state: A state to go on from, the first mean, or `None` for mean zero.
 
-    Example:
+    Examples:
         >>> constant = KalmanFilter(process_var=0.0, noise_var=1.0, initial_var=1e6)
         >>> rts_smooth(constant, torch.tensor([[[1.0], [3.0]]]), torch.ones(1, 1)).x.round(decimals=3)
         tensor([[[2.],
@@ -106,7 +106,7 @@ def l1_smooth(
         basis: `W`; the identity by default.
         solver: Any `Solver`; converged FISTA by default.
 
-    Example:
+    Examples:
         >>> y = torch.tensor([[[0.0], [1.0], [torch.nan], [1.0]]])
         >>> l1_smooth(y, torch.ones(1, 1), lam=1e-3, sparse="innovations").x.flatten().round(decimals=2).abs()
         tensor([0., 1., 1., 1.])

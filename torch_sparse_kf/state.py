@@ -38,7 +38,7 @@ class State(_Frozen):
         memory: What the dynamics remember, if anything.
         converged: Whether the last update met its solver's tolerance, `(B,)`; `None` if it has none.
 
-    Example:
+    Examples:
         >>> State(x=torch.zeros(2, 5)).to(torch.float64).x.dtype
         torch.float64
     """

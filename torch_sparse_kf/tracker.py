@@ -45,7 +45,7 @@ class Tracker(nn.Module):
         truncate: Cut gradients through time after every so many frames.
         recompute: Recompute each step in the backward pass, which saves the memory of its activations.
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf import RWL1DF
         >>> from torch_sparse_kf.operators import Gaussian
         >>> x = torch.zeros(1, 3, 64).index_fill(2, torch.tensor([5, 40]), 1.0)

@@ -99,7 +99,7 @@ def tune(
         device: Where to track; by default where the data is.
         watch: Called after each trial.
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf import BPDN
         >>> x = torch.tensor([[[3.0, 0.0, -2.0]]])
         >>> found = tune(BPDN(lam=1.0), (x, x, torch.eye(3)), trials=5)

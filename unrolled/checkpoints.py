@@ -39,7 +39,7 @@ def load_tracker(path: PathLike) -> Tracker:
 
     Its parameters are frozen, so that tracking builds no graph; `requires_grad_()` frees them for fine-tuning.
 
-    Example:
+    Examples:
         >>> tracker = load_tracker("runs/rwl1-df/tracker.safetensors")  # doctest: +SKIP
     """
     description, weights = read_checkpoint(path)
@@ -56,7 +56,7 @@ def load_tracker(path: PathLike) -> Tracker:
 def pretrained(name: str = "learned") -> Tracker:
     """A tracker for real video that ships with the library: "learned", or the smaller "learned-fast".
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf.operators import Scrambled
         >>> A = Scrambled((30, 40), rate=0.25)
         >>> pretrained("learned-fast").step(A(torch.ones(1, 30, 40)), A)[0].shape

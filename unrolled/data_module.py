@@ -70,7 +70,7 @@ class VideoDataModule(_EpochData):
         workers: DataLoader processes.
         seed: Of all the randomness.
 
-    Example:
+    Examples:
         >>> data = VideoDataModule([torch.zeros(40, 16, 16)], frames=3, crop=8, batch_size=2)
         >>> data.setup("fit")
         >>> next(iter(data.train_dataloader()))["y"].shape
@@ -137,7 +137,7 @@ class MeasurementDataModule(_EpochData):
         workers: DataLoader processes.
         seed: Of the choice of windows.
 
-    Example:
+    Examples:
         >>> data = MeasurementDataModule("measurements", frames=8)
     """
 

@@ -14,7 +14,7 @@ class LinearDynamics(Dynamics):
 
     `D` is dense, or with `rank` a diagonal plus `U V^T`.
 
-    Example:
+    Examples:
         >>> LinearDynamics(3, rank=1)(torch.ones(1, 3), None, 0)[0].detach()
         tensor([[1., 1., 1.]])
     """
@@ -56,7 +56,7 @@ class LinearDynamics(Dynamics):
 class ConvDynamics(Dynamics):
     """`prediction = x + net(x, x - x_before)`, three convolutions on real images `(B, H, W)` of any size.
 
-    Example:
+    Examples:
         >>> x = torch.ones(1, 8, 8)
         >>> ConvDynamics()(x, x, 0)[0].shape
         torch.Size([1, 8, 8])
@@ -89,7 +89,7 @@ class ConvGRUDynamics(Dynamics):
 
     For real images `(B, H, W)` of any size; the memory is `h` `(B, channels, H, W)`.
 
-    Example:
+    Examples:
         >>> dynamics, x = ConvGRUDynamics(4), torch.ones(1, 8, 8)
         >>> dynamics(x, dynamics.initial_memory(x), 0)[1].shape
         torch.Size([1, 4, 8, 8])

@@ -53,7 +53,7 @@ class UnrolledHBKalman(Filter[UnrolledHBKalmanState]):
         basis: The sparsifying transform `W`.
         dynamics: The prediction.
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf import Tracker
         >>> A = torch.randn(3, 20, 50, generator=torch.Generator().manual_seed(0))
         >>> tracker = Tracker(UnrolledHBKalman(layers=4))

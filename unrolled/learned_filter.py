@@ -99,7 +99,7 @@ class LearnedFilter(Filter[LearnedState]):
         dynamics: Applied before the flow; see `Dynamics`.
         seed: Of the initial weights.
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf.operators import Noiselet
         >>> A = Noiselet((16, 16))
         >>> LearnedFilter(stages=2, channels=8)(None, A(torch.ones(1, 16, 16)), A).x.shape

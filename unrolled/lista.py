@@ -21,7 +21,7 @@ class LISTA(Solver):
         layers: K.
         tied: Share one `D` between all layers.
 
-    Example:
+    Examples:
         >>> A = torch.eye(2)
         >>> LISTA(A, layers=3)(Problem.of(A, torch.tensor([[3.0, 0.5]]), lam=1.0)).z.detach().round()
         tensor([[2., 0.]])

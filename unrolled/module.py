@@ -40,7 +40,7 @@ class TrackerModule(LightningModule):
         sensing: An operator to learn too. Batches then need only `x`, which it measures.
         noise_var: The noise added to those measurements.
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf import RWL1DF
         >>> from unrolled import UnrolledFISTA
         >>> module = TrackerModule(Tracker(RWL1DF(solver=UnrolledFISTA(10)).learn()), lr=0.02)

@@ -60,7 +60,7 @@ def predict(
         devices: GPUs, or CPU processes.
         accelerator: "cpu", "cuda" or "auto".
 
-    Example:
+    Examples:
         >>> predict(pretrained("learned"), "measurements", "estimates", devices=2)  # doctest: +SKIP
     """
     check_count("batch_size", batch_size)

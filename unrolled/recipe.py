@@ -41,7 +41,7 @@ class Recipe:
         resume: Go on from the last checkpoint in output.
         seed: Of the data.
 
-    Example:
+    Examples:
         >>> Recipe(data="clips", model="learned", minutes=30).crop
         64
     """

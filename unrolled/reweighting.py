@@ -28,7 +28,7 @@ class LearnedReweighting(RWL1DF):
     The network is shared by all coefficients, so it serves any size, real or complex. It starts at zero, which is
     `RWL1DF`, and takes that filter's arguments by keyword.
 
-    Example:
+    Examples:
         >>> LearnedReweighting(width=4)(None, torch.ones(1, 2), torch.eye(2)).log_weights.shape
         torch.Size([1, 2])
     """

@@ -24,7 +24,7 @@ class UnrolledISTA(Solver):
         layers: K.
         thresholds: One `t` for all ("scalar"), one for each "layer", or one for each layer and "subband".
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf import RWL1DF
         >>> step = RWL1DF(solver=UnrolledISTA(10), reweightings=1).learn("beta", "eta")
         >>> sum(parameter.numel() for parameter in step.parameters() if parameter.requires_grad)
@@ -69,7 +69,7 @@ class UnrolledISTA(Solver):
 class UnrolledFISTA(UnrolledISTA):
     """`UnrolledISTA` with a learned momentum for each layer, which starts at Nesterov's. Same arguments.
 
-    Example:
+    Examples:
         >>> UnrolledFISTA(5)(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).z.detach().round()
         tensor([[2., 0.]])
     """
@@ -82,7 +82,7 @@ class LearnedProximal(UnrolledFISTA):
 
     Each layer's two convolutions work in units of the image's root mean square, and start at zero.
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf import BPDNDF
         >>> step = BPDNDF(basis="wavelet", solver=LearnedProximal(4, channels=8))
     """

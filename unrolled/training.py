@@ -73,7 +73,7 @@ def train(recipe: Recipe, *, progress: bool = True) -> Tracker:
     The recipe's `output` folder receives `tracker.safetensors` (that tracker), `last.ckpt` (to resume from),
     `recipe.yaml` and TensorBoard logs.
 
-    Example:
+    Examples:
         >>> tracker = train(Recipe(data="clips", minutes=5))  # doctest: +SKIP
     """
     folder = Path(recipe.output)

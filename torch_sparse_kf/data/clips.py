@@ -50,7 +50,7 @@ class Clip:
         bits: The depth of samples that were scaled to [-1, 1], or `None` if they keep their units.
         length: The number of frames to expect, if known.
 
-    Example:
+    Examples:
         >>> np.save(path := getfixture("tmp_path") / "white.npy", np.full((5, 8, 8), 255, np.uint8))
         >>> [float(frame.sum()) for frame in Clip(path, frames=2, crop=3)]
         [9.0, 9.0]
@@ -171,7 +171,7 @@ def read_clip(
 
     Video gives its raw luma plane, scaled as `v / 127.5 - 1`.
 
-    Example:
+    Examples:
         >>> np.save(path := getfixture("tmp_path") / "clip.npy", np.zeros((5, 16, 24)))
         >>> read_clip(path, frames=3, shrink=2).shape
         torch.Size([3, 8, 12])
@@ -182,7 +182,7 @@ def read_clip(
 def find_clips(folder: PathLike) -> list[Path]:
     """The clips in a folder, in natural order: its clip files and folders of images, or itself if it holds frames.
 
-    Example:
+    Examples:
         >>> folder = getfixture("tmp_path")
         >>> for name in ("take10.mp4", "take2.mp4", "notes.txt"):
         ...     (folder / name).touch()

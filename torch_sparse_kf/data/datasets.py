@@ -23,7 +23,7 @@ class ClipWindows(Dataset[Tensor]):
     through a shaking, zooming camera, which makes a few clips go a long way. A share `generated` of the items are
     new generated scenes instead.
 
-    Example:
+    Examples:
         >>> ClipWindows([torch.zeros(20, 48, 64)], frames=5, crop=32)[0].shape
         torch.Size([5, 32, 32])
     """
@@ -103,7 +103,7 @@ class MovingMNISTClips(Sequence[Tensor]):
         split: "train", "val" or "test".
         download: Fetch the file if it is not there.
 
-    Example:
+    Examples:
         >>> clips = MovingMNISTClips("data", "train", download=True)  # doctest: +SKIP
     """
 

@@ -41,7 +41,7 @@ def drifting_support(
         seed: The same seed gives the same draws in every `dtype`.
         dtype: A real floating-point type.
 
-    Example:
+    Examples:
         >>> drifting_support(frames=8, size=16, measurements=8, active=3).x.count_nonzero(2)
         tensor([[3, 3, 4, 4, 4, 4, 3, 3]])
     """

@@ -34,7 +34,7 @@ def sparse_innovations(
         seed: Seeds a generator of its own. A seed gives the same signals and matrices at any noise and precision.
         dtype: The precision of the result.
 
-    Example:
+    Examples:
         >>> sequence = sparse_innovations(3, size=16, measurements=8, changes=2)
         >>> sequence.y.shape, sequence.x.diff(dim=1).count_nonzero(2)
         (torch.Size([1, 3, 8]), tensor([[2, 2]]))

@@ -67,7 +67,7 @@ def save_measurements(
         sensing: How to measure it.
         watch: Called after each frame.
 
-    Example:
+    Examples:
         >>> folder = getfixture("tmp_path")
         >>> np.save(folder / "clip.npy", np.ones((3, 8, 8)))
         >>> save_measurements(folder / "m.npz", Clip(folder / "clip.npy"), Sensing(rate=0.5))
@@ -121,7 +121,7 @@ def load_measurements(
         header: Whether a first CSV row of 0, 1, 2, ... or 1, 2, 3, ... only numbers the columns.
         empty_rows: Whether rows of empty cells in a CSV `y` are gaps to `"skip"`, or `"missing"` measurements.
 
-    Example:
+    Examples:
         >>> np.savez(path := getfixture("tmp_path") / "own.npz", y=np.ones((4, 7)), A=np.ones((4, 9)))
         >>> measurements = load_measurements(path, shape=(3, 3))
         >>> y, A = next(iter(measurements))

@@ -34,7 +34,7 @@ class Sensing:
         seed: Of the operator and of the noise.
         redraw: Whether each frame has its own operator.
 
-    Example:
+    Examples:
         >>> sensing = Sensing(rate=0.5).settled((8, 8), levels=(0.0, 200.0))
         >>> sensing.operator, sensing.noise_var
         ('noiselet', 1.0)

@@ -52,7 +52,7 @@ def moving_targets(
     `y_t = A_t x_t + noise`, with a new Gaussian matrix of unit columns each frame. The known dynamics move each
     target's pixel along its old direction and leave the other pixels in place, so they miss every turn.
 
-    Example:
+    Examples:
         >>> scene = moving_targets(5, batch=2)
         >>> scene.x.shape, scene.y.shape
         (torch.Size([2, 5, 576]), torch.Size([2, 5, 80]))

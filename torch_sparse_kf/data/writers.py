@@ -36,7 +36,7 @@ def write_clip(
         levels: Black and white of the pictures; by default the extremes. Complex frames show their modulus.
         fps: Frames a second.
 
-    Example:
+    Examples:
         >>> import torch
         >>> write_clip(path := getfixture("tmp_path") / "x.npy", (torch.zeros(4, 6) for _ in range(3)))
         >>> np.load(path).shape

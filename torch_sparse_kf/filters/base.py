@@ -22,7 +22,7 @@ class Filter(nn.Module, Generic[S]):
     A subclass defines `update`, and `start` and `predict` if its state holds more than the estimate. It gets checked
     inputs in one dtype, and never sees NaN: a missing measurement arrives as a zero, taken by a zero row.
 
-    Example:
+    Examples:
         >>> class Landweber(Filter):
         ...     def update(self, state, y, A):
         ...         return state.replace(x=state.x + A.adjoint(y - A(state.x)))

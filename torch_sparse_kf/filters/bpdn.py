@@ -21,7 +21,7 @@ class BPDN(L1Filter):
         dynamics: See `Dynamics`. Here they only bridge dropped frames.
         solver: By default FISTA, run to convergence; for an image in a basis, a fixed number of its steps.
 
-    Example:
+    Examples:
         >>> import torch
         >>> BPDN(lam=1.0)(None, torch.tensor([[3.0, 0.5]]), torch.eye(2)).x.round(decimals=2)
         tensor([[2., 0.]])

@@ -20,7 +20,7 @@ class BPDNDF(L1Filter):
 
     The l1 form suits sparse prediction errors. Shapes and the other arguments are those of `BPDN`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> first_mean, y = torch.tensor([[1.0, 2.0]]), torch.tensor([[3.0]])
         >>> BPDNDF(lam=0.0, kappa=1.0)(first_mean, y, torch.tensor([[1.0, 0.0]])).x.round(decimals=2)

@@ -89,7 +89,7 @@ class DCSAMP(Filter[DCSAMPState]):
         basis: The sparsifying transform `W`.
         dynamics: The prediction.
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf import Tracker
         >>> A = torch.randn(3, 30, 60, generator=torch.Generator().manual_seed(0))
         >>> (Tracker(DCSAMP())(A[None, :, :, 7], A).state.activity > 0.5).nonzero()[:, 1]

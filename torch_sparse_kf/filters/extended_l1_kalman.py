@@ -32,7 +32,7 @@ class ExtendedL1Kalman(L1Kalman):
         linearisations: How often to linearise and solve in each frame.
         dynamics: `f`, any differentiable function or module.
 
-    Example:
+    Examples:
         >>> extended = ExtendedL1Kalman(1e-3, 1.0, 1e-6, response=torch.tanh, linearisations=5)
         >>> extended(None, torch.tensor([[0.8, 0.0]]).tanh(), torch.eye(2)).x.round(decimals=2)
         tensor([[0.8000, 0.0000]])

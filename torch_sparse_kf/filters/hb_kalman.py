@@ -83,7 +83,7 @@ class HBKalman(Filter[HBKalmanState]):
         basis: The sparsifying transform `W`.
         dynamics: The prediction.
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf import Tracker
         >>> A = torch.randn(4, 20, 50, generator=torch.Generator().manual_seed(0))
         >>> y = A[None, :, :, 7] * torch.tensor([1.0, 1.5, 2.0, 2.5])[:, None]

@@ -67,7 +67,7 @@ class HomotopyKalman(Filter[WindowState]):
         basis: The `W` in which innovations are sparse.
         solver: `Homotopy` unless given.
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf import Tracker
         >>> y = torch.tensor([[[2.0], [2.0], [2.0]]])
         >>> track = Tracker(HomotopyKalman(tau=0.3, window=3))(y, torch.eye(1))

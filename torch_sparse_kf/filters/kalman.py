@@ -54,7 +54,7 @@ class KalmanFilter(Filter[KalmanState]):
             enters the covariance at the first measured frame.
         dynamics: `F`; the identity by default.
 
-    Example:
+    Examples:
         >>> kalman = KalmanFilter(process_var=1.0, noise_var=2.0, initial_var=1.0)
         >>> state = kalman(None, torch.tensor([[3.0]]), torch.ones(1, 1))
         >>> state.x, state.covariance

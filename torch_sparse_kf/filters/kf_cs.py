@@ -67,7 +67,7 @@ class KFCS(Filter[KFCSState]):
         basis: `W`; the identity by default.
         solver: Any `Solver`; converged FISTA by default.
 
-    Example:
+    Examples:
         >>> KFCS(noise_var=1e-4)(None, torch.tensor([[2.0, 0.01, 0.0]]), torch.eye(3)).x.round(decimals=2)
         tensor([[2., 0., 0.]])
     """

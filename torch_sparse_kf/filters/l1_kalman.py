@@ -35,7 +35,7 @@ class L1Kalman(KalmanFilter):
         basis: `W`; the identity by default.
         solver: Any `Solver`; converged FISTA by default.
 
-    Example:
+    Examples:
         >>> l1 = L1Kalman(lam=1.0, process_var=1.0, noise_var=1.0, initial_var=0.0)
         >>> l1(None, torch.tensor([[4.0, 0.5]]), torch.eye(2)).x.round(decimals=2)
         tensor([[1.5000, 0.0000]])

@@ -17,7 +17,7 @@ class ModifiedCS(WL1P):
     This is the penalised variant (modified BPDN), with the support found by one threshold on the prediction `p`.
     Shapes and the other arguments are those of `BPDN`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> first_mean, y = torch.tensor([[0.0, 1.0]]), torch.tensor([[2.0, 2.0]])
         >>> ModifiedCS(lam=1.0, threshold=0.5)(first_mean, y, torch.eye(2)).x.round(decimals=1)

@@ -23,7 +23,7 @@ class OracleLeastSquares(Filter[State]):
         dynamics: They only bridge dropped frames.
         basis: `W`; the identity by default.
 
-    Example:
+    Examples:
         >>> oracle = OracleLeastSquares(torch.tensor([[[False, True]]]))
         >>> oracle(None, torch.tensor([[6.0]]), torch.tensor([[1.0, 2.0]])).x
         tensor([[0., 3.]])

@@ -16,7 +16,7 @@ class RWL1(L1Filter):
     The first solve has equal weights, and each later one `w = 1 / (|z| + eta)` from the solve before.
     Shapes and the other arguments are those of `BPDN`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> RWL1(lam=0.1, eta=0.1)(None, torch.tensor([[3.0, 0.1]]), torch.eye(2)).x.round(decimals=1)
         tensor([[3., 0.]])

@@ -19,7 +19,7 @@ class RWL1DF(L1Filter):
     By default that is 3 times for an image in a basis, and otherwise 5.
     Shapes and the other arguments are those of `BPDN`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> first_mean, y = torch.tensor([[0.0, 1.0]]), torch.tensor([[2.0]])
         >>> RWL1DF(lam=6e-3, eta=0.05)(first_mean, y, torch.ones(1, 2)).x.round(decimals=1)

@@ -47,7 +47,7 @@ class SBLDF(Filter[SBLDFState]):
         basis: The sparsifying transform `W`.
         dynamics: The prediction.
 
-    Example:
+    Examples:
         >>> from torch_sparse_kf import Tracker
         >>> A = torch.randn(3, 20, 50, generator=torch.Generator().manual_seed(0))
         >>> x = Tracker(SBLDF())(A[None, :, :, 7], A).x

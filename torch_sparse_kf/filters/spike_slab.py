@@ -65,7 +65,7 @@ class SpikeSlab(Filter[SpikeSlabState]):
         dynamics: See `Dynamics`. Probabilities and variances move with the squared entries of their Jacobian.
         basis: `W`; the identity by default.
 
-    Example:
+    Examples:
         >>> spike_slab = SpikeSlab(noise_var=1e-4, density=0.5, slab_var=1.0)
         >>> spike_slab(None, torch.tensor([[1.0, 0.0]]), torch.eye(2)).probability.round(decimals=1)
         tensor([[1., 0.]])

@@ -18,7 +18,7 @@ class WL1P(L1Filter):
     This is the variant that Charles, Balavoine and Rozell compare with: two-level weights, with the support taken
     from the prediction `p`. Shapes and the other arguments are those of `BPDN`.
 
-    Example:
+    Examples:
         >>> first_mean, y = torch.tensor([[0.0, 1.0]]), torch.tensor([[2.0]])
         >>> WL1P(lam=0.01, threshold=0.5)(first_mean, y, torch.ones(1, 2)).x.round(decimals=1)
         tensor([[0., 2.]])

@@ -13,7 +13,7 @@ class ZeroFilling(Filter[State]):
 
     With orthonormal rows `c` is 1, and what was not measured is zero. `y` is `(B, M)` and `x` is `(B, *shape)`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> ZeroFilling()(None, torch.tensor([[4.0]]), torch.tensor([[2.0, 0.0]])).x
         tensor([[2., 0.]])

@@ -38,7 +38,7 @@ class FunctionOperator(Operator):
         device: Where to try a function that is not a module; the CPU by default.
         linear: False for a nonlinear measurement, which only `ExtendedL1Kalman` can use.
 
-    Example:
+    Examples:
         >>> A = FunctionOperator(lambda x: x[:, ::2, ::2], (4, 4))
         >>> A(torch.ones(3, 4, 4)).shape, A.adjoint(torch.ones(3, 4))[0, 0]
         (torch.Size([3, 4]), tensor([1., 0., 1., 0.]))
@@ -226,7 +226,7 @@ def from_deepinv(physics: Any, shape: int | Sequence[int], *, batch: int | None 
         shape: The signal's shape, `(C, H, W)`, or `(H, W)` for one channel.
         batch: The number of samples, if each has its own mask or filter.
 
-    Example:
+    Examples:
         >>> from deepinv.physics import Downsampling
         >>> from_deepinv(Downsampling((1, 8, 8), filter="bilinear", factor=2), (8, 8)).out_shape
         (16,)
@@ -286,7 +286,7 @@ def from_linear_operator(op: Any, shape: int | Sequence[int] | None = None) -> F
         op: The operator, with `matmat` and `rmatmat`. Wrap a sparse matrix in scipy's `aslinearoperator`.
         shape: The signal's shape; by default pylops's `dims`, or flat.
 
-    Example:
+    Examples:
         >>> from scipy.sparse.linalg import aslinearoperator
         >>> from_linear_operator(aslinearoperator(np.ones((1, 3))))(torch.tensor([[1.0, 2.0, 3.0]]))
         tensor([[6.]])

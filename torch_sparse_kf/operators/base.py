@@ -23,7 +23,7 @@ class Operator(nn.Module):
     map, the last leading axis is the batch. `A.at(t)` is the map of frame `t`, and `A @ W` composes.
     Results have the device and precision of the input. A subclass needs only `forward`.
 
-    Example:
+    Examples:
         >>> class Difference(Operator):
         ...     def forward(self, x):
         ...         return x[..., 1:] - x[..., :-1]

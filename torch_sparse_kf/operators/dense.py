@@ -53,7 +53,7 @@ class Dense(MatrixOperator):
     Tensors are wrapped in this automatically. Use it yourself to give the signal a shape, or to learn the matrix
     by passing an `nn.Parameter`.
 
-    Example:
+    Examples:
         >>> A = Dense(torch.ones(5, 12), shape=(3, 4))
         >>> A(torch.ones(2, 3, 4)).shape
         torch.Size([2, 5])

@@ -18,7 +18,7 @@ class Fourier(OrthonormalRows):
     covered. For a mask of your own, take `rate=1`, which keeps every frequency in the order of
     `torch.fft.fftn(x).flatten()`, and put NaN in `y` where one was not measured.
 
-    Example:
+    Examples:
         >>> y = Fourier((192, 192), rate=0.25)(torch.ones(1, 192, 192))
         >>> y.shape, y.dtype
         (torch.Size([1, 9216]), torch.complex64)

@@ -13,7 +13,7 @@ from torch_sparse_kf.operators.seeded import Seeded
 class Gaussian(Seeded, MatrixOperator):
     """`y = G x`, with independent normal entries and each column scaled to unit norm. It stores `M x N` numbers.
 
-    Example:
+    Examples:
         >>> Gaussian((4, 4), rows=6).at(3)(torch.ones(2, 4, 4)).shape
         torch.Size([2, 6])
     """

@@ -51,7 +51,7 @@ class PixelMask(OrthonormalRows):
 
     For a mask of your own, take `rate=1` and put NaN in `y` where an entry was not measured.
 
-    Example:
+    Examples:
         >>> PixelMask((2, 2), rate=1)(torch.tensor([[[1.0, 2.0], [3.0, 4.0]]]))
         tensor([[1., 2., 3., 4.]])
     """
@@ -60,7 +60,7 @@ class PixelMask(OrthonormalRows):
 class Scrambled(OrthonormalRows):
     """`y = (H (s * x))[rows]`, with random signs `s` and the orthonormal Hartley transform `H`. Any size works.
 
-    Example:
+    Examples:
         >>> Scrambled((29, 31), rate=0.1)(torch.ones(2, 29, 31)).shape
         torch.Size([2, 90])
     """
@@ -83,7 +83,7 @@ class Noiselet(OrthonormalRows):
     of set bits. For `N` a power of four these are, up to order and sign, the sums of the complex noiselets' real
     and imaginary parts; otherwise they are the normalised sums and differences of pairs of those.
 
-    Example:
+    Examples:
         >>> Noiselet((128, 128), rate=0.25).at(7)(torch.ones(1, 128, 128)).shape
         torch.Size([1, 4096])
     """

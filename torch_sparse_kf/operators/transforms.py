@@ -35,7 +35,7 @@ class Transform(Operator):
 class Identity(Transform):
     """`x = z`, reshaped.
 
-    Example:
+    Examples:
         >>> Identity((2, 3))(torch.zeros(4, 6)).shape
         torch.Size([4, 2, 3])
     """
@@ -53,7 +53,7 @@ class Identity(Transform):
 class DCT(Transform):
     """The orthonormal DCT-II along every axis: `z_k = c_k sum_n x_n cos(pi k (2n + 1) / 2N)`.
 
-    Example:
+    Examples:
         >>> DCT(4).adjoint(torch.ones(1, 4)).round().abs()
         tensor([[2., 0., 0., 0.]])
     """
@@ -87,7 +87,7 @@ class Dictionary(Transform):
         shape: The signal's shape, with `N` entries.
         atoms: The first atoms as columns `(N, K)`, or their number `K`, to start from an oversampled DCT.
 
-    Example:
+    Examples:
         >>> Dictionary(8, atoms=16)(torch.zeros(2, 16)).shape
         torch.Size([2, 8])
     """

@@ -125,7 +125,7 @@ class Wavelet(_Trees):
         wavelet: The name of an orthonormal wavelet in PyWavelets.
         levels: The depth, reduced for small signals.
 
-    Example:
+    Examples:
         >>> W, x = Wavelet((29, 29)), torch.ones(1, 29, 29)
         >>> torch.allclose(W(W.adjoint(x)), x, atol=1e-5)
         True
@@ -140,7 +140,7 @@ class DualTree(_Trees):
 
     It is a Parseval frame, `W W^H = I`. The real and imaginary parts of each complex wavelet are separate real atoms.
 
-    Example:
+    Examples:
         >>> DualTree((128, 128)).adjoint(torch.ones(2, 128, 128)).shape
         torch.Size([2, 65536])
     """

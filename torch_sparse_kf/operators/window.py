@@ -20,7 +20,7 @@ class Window(Operator):
         transitions: The matrices `F_p`, `(B, P, N, N)`, of which the first is unused; `None` for the identity.
         synthesis: The matrix `W`, `(N, K)`; `None` for the identity.
 
-    Example:
+    Examples:
         >>> Window(torch.ones(1, 3, 1, 1))(torch.tensor([[1.0, 0.0, 2.0]]))
         tensor([[1., 1., 3.]])
     """

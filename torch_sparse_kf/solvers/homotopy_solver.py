@@ -30,7 +30,7 @@ class Homotopy(Solver):
     Args:
         gap: Whether to report the duality gap, which takes a noticeable part of a short path's time.
 
-    Example:
+    Examples:
         >>> Homotopy()(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).z
         tensor([[2., 0.]])
     """
@@ -69,7 +69,7 @@ def homotopy(A: Operator | Tensor, y: Tensor, lam: float | Tensor, *, start: Ten
         lam: A number, or weights `(B, N)`; zeros are valid.
         start: Where the path begins, `(B, N)`. Any point is valid; the solution of a similar problem saves steps.
 
-    Example:
+    Examples:
         >>> solution = homotopy(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)
         >>> solution.z, solution.converged, solution.iterations
         (tensor([[2., 0.]]), tensor([True]), tensor([2]))

@@ -29,7 +29,7 @@ class Problem:
     The last two terms are optional. `y` is `(B, M)` and finite, `weights` broadcasts to `(B, K)`, `kappa` and `pull`
     are `(B, 1)`, `prediction` is `(B, *shape)` and `anchor` is `(B, K)`.
 
-    Example:
+    Examples:
         >>> problem = Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)
         >>> problem.objective(torch.tensor([[2.0, 0.0]]))
         tensor([2.6250])

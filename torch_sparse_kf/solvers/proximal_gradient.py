@@ -29,7 +29,7 @@ class ISTA(Solver):
         max_iter: Give up, with a `ConvergenceWarning`, after this many iterations.
         iterations: Take exactly this many steps instead.
 
-    Example:
+    Examples:
         >>> ISTA()(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).z
         tensor([[2., 0.]])
     """
@@ -88,7 +88,7 @@ class ISTA(Solver):
 class FISTA(ISTA):
     """`ISTA` with Nesterov's momentum, restarted for each sample when a step points uphill. Same arguments.
 
-    Example:
+    Examples:
         >>> FISTA(iterations=10)(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).iterations
         tensor([10])
     """
@@ -115,7 +115,7 @@ def fista(
         tol: The relative duality gap to reach; see `ISTA`.
         max_iter: Give up, with a `ConvergenceWarning`, after this many iterations.
 
-    Example:
+    Examples:
         >>> solution = fista(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)
         >>> solution.z.round(decimals=2), solution.converged
         (tensor([[2., 0.]]), tensor([True]))
@@ -134,7 +134,7 @@ def ista(
 ) -> Solution:
     """`fista` without momentum: the same problem, arguments and answer, more slowly.
 
-    Example:
+    Examples:
         >>> ista(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0).converged
         tensor([True])
     """

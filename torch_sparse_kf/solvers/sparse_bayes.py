@@ -85,7 +85,7 @@ def fmlm(
         tol: Stop when no single change lowers the cost by more than this.
         max_iter: The most iterations for one noise level.
 
-    Example:
+    Examples:
         >>> A = torch.randn(20, 50, generator=torch.Generator().manual_seed(0))
         >>> fmlm(A, (2 * A[:, 7] - A[:, 31])[None], noise_var=0.0).z.nonzero()[:, 1]
         tensor([ 7, 31])

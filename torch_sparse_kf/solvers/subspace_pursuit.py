@@ -31,7 +31,7 @@ def bsp(
 
     Arguments and result are those of `fmlm`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> A = torch.randn(20, 50, generator=torch.Generator().manual_seed(0))
         >>> bsp(A, (2 * A[:, 7] - A[:, 31])[None], noise_var=0.0).z.nonzero()[:, 1]
