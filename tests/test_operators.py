@@ -166,10 +166,13 @@ def test_wavelet_frames_are_parseval_at_any_size_on_both_paths(height, width, le
         assert_close((W(z), W.adjoint(x)), compiled)
 
 
-@pytest.mark.parametrize("size", [1, 2, 8, 256, 8192])
-def test_noiselet_kernel_matches_the_torch_path(size):
-    A = Noiselet(size, 0.5).at(1)
-    x, y = randn(2, size), randn(2, A.out_size)
+@pytest.mark.parametrize(
+    "A",
+    [*(Noiselet(size, 0.5) for size in (1, 2, 8, 256, 8192)), *(Scrambled(size, 1) for size in (1, 2, 9, 12))],
+    ids=repr,
+)
+def test_sensing_kernels_match_the_torch_path(A):
+    x, y = randn(2, A.in_size), randn(2, A.out_size)
     compiled = A(x), A.adjoint(y)
     with torch_only():
         assert_close((A(x), A.adjoint(y)), compiled)

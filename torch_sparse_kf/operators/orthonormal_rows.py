@@ -1,13 +1,15 @@
 """Random rows of a fast real orthonormal transform."""
 
 import functools
+from types import ModuleType
+from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._kernels import hadamard
+from torch_sparse_kf._kernels import hadamard, hartley
 from torch_sparse_kf._kernels.dispatch import use_kernels
 from torch_sparse_kf._kernels.linear import ArrayMap, apply_linear
 from torch_sparse_kf._tensors import on_parts, real_dtype
@@ -57,7 +59,30 @@ class PixelMask(OrthonormalRows):
     """
 
 
-class Scrambled(OrthonormalRows):
+class _SignFlipped(OrthonormalRows):
+    """`y = (H (signs * x))[rows]` for a symmetric transform `H`."""
+
+    _compiled: ClassVar[ModuleType]
+
+    def _transform(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _sample(self, x: Tensor) -> Tensor:
+        if use_kernels(x):
+            return apply_linear(x, *self._kernels(x))
+        return super()._sample(self._transform(self._constant("_signs", x) * x))
+
+    def _spread(self, y: Tensor) -> Tensor:
+        if use_kernels(y):
+            return apply_linear(y, *reversed(self._kernels(y)))
+        return self._constant("_signs", y) * self._transform(super()._spread(y))
+
+    def _kernels(self, like: Tensor) -> list[ArrayMap]:
+        constants = {"signs": self._constant("_signs", like).numpy(), "rows": self._rows.numpy()}
+        return [functools.partial(kernel, **constants) for kernel in (self._compiled.sample, self._compiled.spread)]
+
+
+class Scrambled(_SignFlipped):
     """`y = (H (s * x))[rows]`, with random signs `s` and the orthonormal Hartley transform `H`. Any size works.
 
     Examples:
@@ -65,18 +90,19 @@ class Scrambled(OrthonormalRows):
         torch.Size([2, 90])
     """
 
+    _compiled = hartley
+
     def _draw(self, frame: int) -> None:
         super()._draw(frame)
         self._signs = torch.from_numpy(_random.signs(self.in_size, self.seed, frame, 1))
 
-    def _sample(self, x: Tensor) -> Tensor:
-        return super()._sample(_hartley(self._constant("_signs", x) * x))
+    def _transform(self, x: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft(x, norm="ortho")
+        mirrored = (spectrum.real + spectrum.imag)[:, 1 : (x.shape[1] + 1) // 2].flip(1)
+        return torch.cat([spectrum.real - spectrum.imag, mirrored], 1)
 
-    def _spread(self, y: Tensor) -> Tensor:
-        return self._constant("_signs", y) * _hartley(super()._spread(y))
 
-
-class Noiselet(OrthonormalRows):
+class Noiselet(_SignFlipped):
     """Random rows of the orthonormal real noiselet transform, whose entries are `+-1 / sqrt(N)`. `N` is a power of two.
 
     It is computed as a Hadamard transform after the sign flips `(-1)^floor(ones(k) / 2)`, with `ones(k)` the number
@@ -88,6 +114,8 @@ class Noiselet(OrthonormalRows):
         torch.Size([1, 4096])
     """
 
+    _compiled = hadamard
+
     def _prepare(self) -> None:
         if self.in_size & (self.in_size - 1):
             raise ValueError(f"shape must hold a power of two of entries, got {self.in_shape}; Scrambled takes any")
@@ -95,21 +123,7 @@ class Noiselet(OrthonormalRows):
         self._signs = torch.from_numpy((1.0 - (ones & 2)) / np.sqrt(self.in_size))
         self._block = torch.from_numpy(scipy.linalg.hadamard(_LARGEST_FACTOR, np.float64))
 
-    def _sample(self, x: Tensor) -> Tensor:
-        if use_kernels(x):
-            return apply_linear(x, *self._kernels(x))
-        return super()._sample(self._hadamard(self._constant("_signs", x) * x))
-
-    def _spread(self, y: Tensor) -> Tensor:
-        if use_kernels(y):
-            return apply_linear(y, *reversed(self._kernels(y)))
-        return self._constant("_signs", y) * self._hadamard(super()._spread(y))
-
-    def _kernels(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
-        constants = {"signs": self._constant("_signs", like).numpy(), "rows": self._rows.numpy()}
-        return functools.partial(hadamard.sample, **constants), functools.partial(hadamard.spread, **constants)
-
-    def _hadamard(self, x: Tensor) -> Tensor:
+    def _transform(self, x: Tensor) -> Tensor:
         """A Kronecker product of small Hadamard matrices; each pass moves the digit it transformed to the front."""
         remaining = self.in_size
         while remaining > 1:
@@ -117,9 +131,3 @@ class Noiselet(OrthonormalRows):
             x = (self._constant("_block", x)[:factor, :factor] @ x.unflatten(1, (-1, factor)).mT).flatten(1)
             remaining //= factor
         return x
-
-
-def _hartley(x: Tensor) -> Tensor:
-    spectrum = torch.fft.rfft(x, norm="ortho")
-    mirrored = (spectrum.real + spectrum.imag)[:, 1 : (x.shape[1] + 1) // 2].flip(1)
-    return torch.cat([spectrum.real - spectrum.imag, mirrored], 1)
