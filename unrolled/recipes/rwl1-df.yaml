@@ -6,5 +6,4 @@ frames: 24
 truncate: 4
 epochs: 8
 epoch_batches: 18
-lr: 0.05
 minutes: 9
