@@ -2,7 +2,6 @@
 
 import functools
 from types import ModuleType
-from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -62,7 +61,7 @@ class PixelMask(OrthonormalRows):
 class _SignFlipped(OrthonormalRows):
     """`y = (H (signs * x))[rows]` for a symmetric transform `H`."""
 
-    _compiled: ClassVar[ModuleType]
+    _compiled: ModuleType
 
     def _transform(self, x: Tensor) -> Tensor:
         raise NotImplementedError

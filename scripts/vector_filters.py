@@ -1,0 +1,38 @@
+"""Every filter, with its defaults and the noise variance, on the three papers' models of a sparse vector."""
+
+import time
+import warnings
+
+import torch
+
+from torch_sparse_kf import ConvergenceWarning, Tracker, make_filter
+from torch_sparse_kf.catalog import FILTER_NAMES
+from torch_sparse_kf.data import drifting_support, moving_targets, sparse_innovations
+from torch_sparse_kf.metrics import rmse
+
+FRAMES, BATCH = 40, 4
+
+
+def score(name, data):
+    noise_var = (data.y - (data.A @ data.x[..., None])[..., 0]).var().item()
+    tracker = Tracker(make_filter(name, data.x.shape[2:], noise_var=noise_var, dynamics=data.dynamics))
+    tracker.step(data.y[:, 0], data.A[:, 0])  # compiles
+    start = time.perf_counter()
+    track = tracker(data.y, data.A)
+    milliseconds = 1e3 * (time.perf_counter() - start) / (FRAMES * BATCH)
+    error = 100 * rmse(track.x, data.x)[:, FRAMES // 2 :].mean()
+    return f"{error:.2g}{'' if track.converged.all() else '*'} ({milliseconds:.1f})"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    models = {
+        "Moving targets": moving_targets(FRAMES, batch=BATCH),
+        "Drifting support": drifting_support(FRAMES, batch=BATCH),
+        "Sparse changes": sparse_innovations(FRAMES, batch=BATCH, noise_share=1e-3),
+    }
+    print("rMSE in % over the second half (ms a frame); * some frame did not converge")
+    print("| Filter |", " | ".join(models), "|")
+    with torch.no_grad():
+        for name in (name for name in FILTER_NAMES if name not in ("zero-filling", "rwl1-df-motion")):
+            print(f"| `{name}` |", " | ".join(score(name, data) for data in models.values()), "|", flush=True)
