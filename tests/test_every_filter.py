@@ -85,6 +85,7 @@ def test_batched_equals_one_by_one_whatever_the_neighbours_are(name):
 
 
 @every_filter
+@torch.no_grad()  # a loaded state has no graph, which can choose a kernel that rounds differently
 def test_streaming_and_a_saved_state_equal_the_whole_sequence(name, tmp_path):
     tracker, x, y, A = case(name, torch.float32)
     whole, state = tracker(y, A).x, None

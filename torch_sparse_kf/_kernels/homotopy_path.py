@@ -19,8 +19,16 @@ from torch_sparse_kf._kernels.homotopy_limits import (
     SPARE_STEPS,
     STEPS_PER_RANK,
 )
-from torch_sparse_kf._kernels.homotopy_products import Blocks, clear, copy, correlate, dot, inner, multiply, survey
-from torch_sparse_kf._kernels.homotopy_support import Support, add_solution, insert, project, remove, subtract_columns
+from torch_sparse_kf._kernels.homotopy_products import Blocks, clear, copy, correlate, dot, inner, survey
+from torch_sparse_kf._kernels.homotopy_support import (
+    Support,
+    add_solution,
+    insert,
+    overlap,
+    project,
+    remove,
+    subtract_columns,
+)
 
 _FREE, _ACTIVE, _BARRED = 0, 1, 2
 _REFINEMENTS = 2
@@ -57,7 +65,7 @@ def _refine(path: Path, support: Support, count: int) -> None:
     """Newton steps on the support's equations, which mend what the rank-one updates have lost to rounding."""
     for _ in range(_REFINEMENTS):
         subtract_columns(support, count, path.y, support.target, support.leftover)
-        multiply(support.columns, count, 0, len(path.y), support.leftover, support.overlaps)
+        overlap(support, count, support.leftover, 0)
         for i in range(count):
             support.overlaps[i] -= path.weights[support.members[i]] * support.sign[i]
         add_solution(support, count, support.target)

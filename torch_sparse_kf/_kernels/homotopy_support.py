@@ -49,16 +49,24 @@ def add_solution(support: Support, count: int, out: np.ndarray) -> None:
 
 @inner
 def subtract_columns(support: Support, count: int, vector: np.ndarray, amounts: np.ndarray, out: np.ndarray) -> None:
-    """`out = vector - amounts @ columns`. Neighbouring slots mostly hold one frame, and share their zeros."""
-    rows = len(out)
-    clear(out, rows)
-    for first in range(0, count, 8):
-        group, zeros = min(8, count - first), rows
-        for i in range(first, first + group):
-            zeros = min(zeros, support.zeros[i])
-        accumulate(support.columns[first:], group, zeros, rows, amounts[first:], out)
-    for m in range(rows):
-        out[m] = vector[m] - out[m]
+    """`out = vector - amounts @ columns`, reading none of the leading zeros."""
+    columns = support.columns
+    copy(vector, len(out), out)
+    for i in range(count):
+        amount = amounts[i]
+        for m in range(np.uint64(support.zeros[i]), np.uint64(len(out))):
+            out[m] -= amount * columns[i, m]
+
+
+@inner
+def overlap(support: Support, count: int, vector: np.ndarray, zeros: int) -> None:
+    """`overlaps = columns @ vector`, for a vector that begins with so many `zeros`."""
+    columns, rows = support.columns, np.uint64(len(support.leftover))
+    for i in range(count):
+        total = 0.0
+        for m in range(np.uint64(max(zeros, support.zeros[i])), rows):
+            total += columns[i, m] * vector[m]
+        support.overlaps[i] = total
 
 
 @inner
@@ -68,12 +76,12 @@ def project(support: Support, count: int, blocks: Blocks, index: int) -> float:
     support.members[count], support.zeros[count] = index, fill_column(blocks, index, column)
     energy = dot(column, column, rows)
     clear(support.fit, count)
-    multiply(support.columns, count, support.zeros[count], rows, column, support.overlaps)
+    overlap(support, count, column, support.zeros[count])
     add_solution(support, count, support.fit)
     outside = energy - dot(support.rotated, support.rotated, count)
     if outside < _CANCELLED * energy:
         subtract_columns(support, count, column, support.fit, support.leftover)
-        multiply(support.columns, count, 0, rows, support.leftover, support.overlaps)
+        overlap(support, count, support.leftover, 0)
         add_solution(support, count, support.fit)
         subtract_columns(support, count, column, support.fit, support.leftover)
         outside = dot(support.leftover, support.leftover, rows)

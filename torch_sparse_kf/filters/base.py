@@ -60,7 +60,8 @@ class Filter(nn.Module, Generic[S]):
         y, A = checked_frame(y, A)
         predicted = self.predict(self._checked_state(state, y, A))
         y, A = without_missing(y, A)
-        with contextlib.nullcontext() if self._allows_autocast else torch.autocast(y.device.type, enabled=False):
+        suspend = not self._allows_autocast and torch.is_autocast_enabled(y.device.type)
+        with torch.autocast(y.device.type, enabled=False) if suspend else contextlib.nullcontext():
             updated = self.update(predicted, y, A)
         if isinstance(A, Masked) and not self._updates_dropped_frames:
             updated = cast(S, select(~A.observed.any(1), predicted.replace(converged=None), updated))

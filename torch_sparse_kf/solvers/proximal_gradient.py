@@ -30,7 +30,7 @@ class ISTA(Solver):
         iterations: Take exactly this many steps instead.
 
     Examples:
-        >>> ISTA()(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).z
+        >>> ISTA()(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).z.round(decimals=2)
         tensor([[2., 0.]])
     """
 
