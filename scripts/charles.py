@@ -87,9 +87,10 @@ def targets(output, quick):
     figure.savefig(output / "charles-fig3.png")
     figure, panels = new_figure(3)
     log_error = {"ylabel": "rMSE", "yscale": "log"}
-    curves(panels[0], range(frames), over_time, xlabel="frame", title="(a) M = 80", **log_error)
+    curves(panels[0], range(frames), over_time, xlabel="frame", title="(a) M = 80", legend=False, **log_error)
     curves(panels[1], counts, by_name(by_count), xlabel="M", title="(b) 2Sp = 5", legend=False, **log_error)
     curves(panels[2], errors, by_name(by_errors), xlabel="2Sp", title="(c) M = 70", legend=False, **log_error)
+    figure.legend(panels[0].lines, list(over_time), loc="outside right upper", frameon=False)
     figure.savefig(output / "charles-fig4.png")
     return {
         "fig3": changes,

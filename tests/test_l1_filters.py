@@ -159,3 +159,9 @@ def test_frame_by_frame_filters_keep_nothing_of_earlier_frames(kind):
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_modified_cs_does_not_lose_moving_targets():
+    scene = moving_targets(25, batch=4)
+    estimate = Tracker(ModifiedCS(noise_var=1e-3, dynamics=scene.dynamics))(scene.y, scene.A).x
+    assert rmse(estimate, scene.x)[:, 15:].mean() < 0.03

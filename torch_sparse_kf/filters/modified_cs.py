@@ -36,5 +36,9 @@ class ModifiedCS(WL1P):
     ) -> None:
         super().__init__(lam, threshold, 0.0, noise_var=noise_var, basis=basis, dynamics=dynamics, solver=solver)
 
-    def _default_threshold(self, frame: Frame) -> Tensor:
-        return frame.default(vector=0.4, image=0.5) * frame.coefficient
+    def _default_threshold(self, frame: Frame, predicted: Tensor) -> Tensor:
+        threshold = frame.default(vector=0.4, image=0.5) * frame.coefficient
+        if frame.is_image or (most := frame.A.out_size // 2) >= predicted.shape[1]:
+            return threshold
+        # Free coefficients that near the number of measurements fit anything, and the track is lost for good.
+        return threshold.maximum(predicted.topk(most + 1).values[:, -1:])

@@ -41,9 +41,9 @@ class WL1P(L1Filter):
 
     def _estimate(self, state: L1State, frame: Frame) -> L1State:
         lam = self.lam(frame.y, frame.default(vector=1.0, image=0.25) * frame.correlation)
-        threshold = self.threshold(frame.y, self._default_threshold(frame))
-        support = frame.W.magnitude(frame.W.adjoint(state.x)) > threshold
+        predicted = frame.W.magnitude(frame.W.adjoint(state.x))
+        support = predicted > self.threshold(frame.y, self._default_threshold(frame, predicted))
         return self._solve(state, frame, torch.where(support, self.discount(frame.y) * lam, lam))
 
-    def _default_threshold(self, frame: Frame) -> Tensor:
+    def _default_threshold(self, frame: Frame, predicted: Tensor) -> Tensor:
         return frame.default(vector=0.5, image=0.3) * frame.coefficient
