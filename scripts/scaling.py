@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import os
 import statistics
 import subprocess
 import sys
@@ -22,6 +21,7 @@ from torch_sparse_kf.solvers import FISTA, Problem, homotopy
 from unrolled import pretrained
 
 COMMAND = [sys.executable, "-m", "torch_sparse_kf.cli"]
+RUN_COMMAND = "from torch_sparse_kf.cli import main; assert main() == 0"
 TRAINING_STEP = """
 import sys, torch, warnings
 from torch_sparse_kf.operators import Noiselet, Wavelet
@@ -39,12 +39,11 @@ def seconds(run, budget=1.0):
     return statistics.median(timeit.repeat(run, number=number, repeat=7 if once < budget / 3 else 3)) / number
 
 
-def peak_mib(command):
-    """The peak resident memory of a child process, on Linux."""
-    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-    if status:
-        raise SystemExit(f"{command} failed")
-    return usage.ru_maxrss // 1024
+def peak_mib(code, *arguments):
+    """The peak resident memory of a Python program, on Linux. `getrusage` would count this process's too."""
+    report = "; print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    output = subprocess.check_output([sys.executable, "-c", code.strip() + report, *map(str, arguments)])
+    return int(output.split()[-1]) // 1024
 
 
 def sizes():
@@ -67,12 +66,10 @@ def memory():
             subprocess.run(
                 [*COMMAND, "measure", clip, "--frames", str(frames), "-o", y], check=True, capture_output=True
             )
-            print(f"track, {frames} frames: {peak_mib([*COMMAND, 'track', y, '-o', estimate])} MiB")
+            print(f"track, {frames} frames: {peak_mib(RUN_COMMAND, 'track', y, '-o', estimate)} MiB")
     for kind in ("implicit", "unrolled"):
         for steps in (100, 1000):
-            print(
-                f"{kind}, {steps} iterations: {peak_mib([sys.executable, '-c', TRAINING_STEP, kind, str(steps)])} MiB"
-            )
+            print(f"{kind}, {steps} iterations: {peak_mib(TRAINING_STEP, kind, steps)} MiB")
     print(f"--help: {seconds(lambda: subprocess.run([*COMMAND, '--help'], capture_output=True)):.2f} s")
 
 

@@ -52,7 +52,15 @@ IMAGE = {
     "image learned": lambda: perturbed(unrolled.LearnedFilter(stages=2, channels=8, hidden=4)),
 }
 FILTERS = VECTOR | IMAGE
-FIXED_LENGTH = ["zero-filling", "kalman", "unrolled rwl1-df", "unrolled hb-kalman", "lista", *list(IMAGE)[1:]]
+FIXED_LENGTH = [
+    "zero-filling",
+    "kalman",
+    "dcs-amp",
+    "unrolled rwl1-df",
+    "unrolled hb-kalman",
+    "lista",
+    *list(IMAGE)[1:],
+]
 STORED = Path(__file__).parent / "fixtures" / "states_v1"
 every_filter = pytest.mark.parametrize("name", FILTERS)
 
