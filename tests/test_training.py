@@ -18,7 +18,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from torch_sparse_kf import BPDN, BPDNDF, Tracker
+from torch_sparse_kf import BPDN, BPDNDF, Filter, Tracker
 from torch_sparse_kf.cli import main
 from torch_sparse_kf.data import Clip, ClipWindows, MovingMNISTClips, Sensing, generated_scene, save_measurements
 from torch_sparse_kf.operators import Dense, Scrambled
@@ -80,6 +80,28 @@ def test_training_beats_the_classical_constants_and_logs_pictures(clips):
 def test_training_needs_no_ground_truth(recordings):
     trained = train(recipe(recordings, source="measurements", lr=0.1, epoch_batches=20), progress=False)
     assert unseen_error(trained) < 0.8 * unseen_error(build_tracker("rwl1-df", {"layers": 3}))
+
+
+class Overshooting(Filter):
+    def __init__(self, step):
+        super().__init__()
+        self.step = step
+
+    def update(self, state, y, A):
+        return state.replace(x=self.step * A.adjoint(y))
+
+
+@pytest.mark.parametrize("step", [1, 4, 20])
+def test_the_loss_without_the_truth_is_the_true_error_even_along_the_rows_shown(step):
+    x, A = generated_scene(4, (64, 64))[None], Scrambled((64, 64))
+    batches, tracker = DataLoader([{"x": x, "y": measure(A, x), "A": A}], batch_size=None), Tracker(Overshooting(step))
+    with quiet_lightning():
+        trainer = lightning.Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
+        true, blind = (
+            trainer.validate(TrackerModule(tracker, holdout=share), batches, verbose=False)[0]["val_db"]
+            for share in (0.0, 0.1)
+        )
+    assert blind == pytest.approx(true, abs=1)
 
 
 def test_bf16_muon_and_recomputation_train_a_network(clips):

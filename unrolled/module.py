@@ -19,6 +19,7 @@ from unrolled.batches import Batch
 from unrolled.layers import Conv
 
 _ERROR_FLOOR = 1e-4  # of a frame's power; keeps frames that are already perfect from ruling the logarithm
+_MOST_SHOWN_WEIGHT = 0.5  # fitting what it was shown must never be a tracker's main task
 _WARM_UP_UPDATES = 30
 _DECAY_SHARE = 0.7
 
@@ -27,9 +28,10 @@ class TrackerModule(LightningModule):
     """Trains a tracker on batches `{"y": (B, T, M), "A": operator or tensor, "x": (B, T, *shape)}`.
 
     The loss is the mean over frames of `log |x - x_hat|^2`. With `holdout` the truth is not needed: the tracker is
-    denied that share of the measurements, and the loss is `log |y - A x_hat|^2` on those. The weights are updated
-    after every `truncate` frames, and the state goes on without its history. The learning rate warms up, and falls to
-    zero at the Trainer's `max_epochs` or `max_time`. `val_db` is the validation loss in decibels.
+    denied that share of the measurements, and the loss is `log |y - A x_hat|^2`, in which those stand for all that it
+    was not shown. The weights are updated after every `truncate` frames, and the state goes on without its history.
+    The learning rate warms up, and falls to zero at the Trainer's `max_epochs` or `max_time`. `val_db` is the
+    validation loss in decibels.
 
     Args:
         tracker: Its parameters that require gradients are trained.
@@ -112,9 +114,7 @@ class TrackerModule(LightningModule):
             if self.holdout:
                 held = (torch.rand(y.shape, generator=random, device=y.device) < self.holdout) & y.isfinite()
                 estimate, state = self.tracker.step(y.masked_fill(held, torch.nan), A, state)
-                known = y.nan_to_num(0.0)
-                error = divide(squared((A(estimate) - known) * held).sum(1), held.sum(1).to(known.real.dtype))
-                power = squared(known).mean(1)
+                error, power = _error_without_truth(estimate, y, A, held), squared(y.nan_to_num(0.0)).mean(1)
             else:
                 estimate, state = self.tracker.step(y, A, state)
                 truth = batch["x"][:, t].reshape(estimate.shape)
@@ -164,6 +164,17 @@ class TrackerModule(LightningModule):
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
                 logger.experiment.add_image("validation", picture, self.global_step, dataformats="HW")
+
+
+def _error_without_truth(estimate: Tensor, y: Tensor, A: Operator, held: Tensor) -> Tensor:
+    """The mean square of `y - A estimate` `(B,)`, weighted to stand for all directions of the signal.
+
+    Held-out rows speak only for the directions that the tracker was not shown. Were the rest left out, a step that
+    overshoots along them would go unpunished.
+    """
+    misfit, shown = squared(A(estimate) - y.nan_to_num(0.0)), y.isfinite() & ~held
+    on_held, on_shown = (divide((misfit * rows).sum(1), rows.sum(1).to(misfit.dtype)) for rows in (held, shown))
+    return on_held.lerp(on_shown, (shown.sum(1).to(misfit.dtype) / A.in_size).clamp(max=_MOST_SHOWN_WEIGHT))
 
 
 def _decibels(log_power: Tensor) -> Tensor:
