@@ -41,7 +41,7 @@ class UnrolledISTA(Solver):
         self.layers = layers
         self.log_step = nn.Parameter(torch.zeros(layers))
         self.log_threshold = nn.Parameter(torch.zeros(shapes[thresholds]))
-        self.extra_momentum = nn.Parameter(torch.zeros(layers)) if self._accelerate else None
+        self.extra_momentum = nn.Parameter(torch.zeros(layers - 1)) if self._accelerate else None
 
     def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
         z = point = problem.start(start)
@@ -54,7 +54,7 @@ class UnrolledISTA(Solver):
             moved = torch.addcmul(point, -step, problem.gradient(point))
             previous, z = z, self._shrink(problem, moved, step * threshold, layer)
             point = z
-            if self.extra_momentum is not None:
+            if self.extra_momentum is not None and layer < self.layers - 1:
                 before, clock = clock, (1 + math.sqrt(1 + 4 * clock**2)) / 2
                 point = z + ((before - 1) / clock + cast_like(self.extra_momentum, z)[layer]) * (z - previous)
         return Solution(z, None, torch.full((len(z),), self.layers, device=z.device), None)
@@ -67,7 +67,7 @@ class UnrolledISTA(Solver):
 
 
 class UnrolledFISTA(UnrolledISTA):
-    """`UnrolledISTA` with a learned momentum for each layer, which starts at Nesterov's. Same arguments.
+    """`UnrolledISTA` with a learned momentum between layers, which starts at Nesterov's. Same arguments.
 
     Examples:
         >>> UnrolledFISTA(5)(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).z.detach().round()
