@@ -124,6 +124,18 @@ def test_mirror_patterns_are_as_good_as_centred_ones(image):
     assert 10 * math.log10(errors[0] / errors[1]) < 1
 
 
+@pytest.mark.parametrize("name", ["bpdn", "bpdn-df", "rwl1-df", "wl1p", "modcs", "dcs-amp"])
+def test_a_bright_background_costs_an_image_little(name):
+    x, A, tracker = generated_scene(5, (32, 32))[None], Noiselet((32, 32)), Tracker(make_filter(name, (32, 32)))
+    plain, bright = (tracker(measure(A, x + level), A).x - level for level in (0, 10))
+    assert relative_error(bright[:, 3:], x[:, 3:]) < 1.3 * relative_error(plain[:, 3:], x[:, 3:])
+
+
+def test_a_flat_image_is_recovered():
+    x, A = torch.full((1, 3, 32, 32), 200.0), Noiselet((32, 32))
+    assert relative_error(Tracker(make_filter("rwl1-df", (32, 32)))(measure(A, x), A).x, x) < 1e-4
+
+
 def test_dynamics_and_motion_each_help_on_video():
     x, A = generated_scene(12, (64, 64), seed=1)[None], Noiselet((64, 64), 0.15)
     errors = [

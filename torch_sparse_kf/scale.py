@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._tensors import divide, squared
+from torch_sparse_kf._tensors import divide, energy, root, squared
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.transforms import Identity, Transform
 
 ASSUMED_NOISE_SHARE = 1e-3  # 30 dB
+_LEAST_CONTRAST = 1e-3  # of the background's power; lower thresholds would not find the background in a few steps
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,21 @@ class Scale:
         # A frame of zeros has no scale; any positive one gives it a finite estimate.
         return cls(*(torch.where(size > 0, size, 1) for size in sizes))
 
+    @classmethod
+    def of_image(cls, y: Tensor, A: Operator) -> "Scale":
+        """As `of`, but a constant background counts for no more than the contrast does: it is one coefficient."""
+        flat = A(y.new_ones(1, *A.in_shape))
+        background = divide((flat.conj() * y).sum(1), energy(flat))[:, None] * flat
+        varying, power = y - background, energy(background)
+        share = divide(energy(varying), power).clamp(_LEAST_CONTRAST, 1)
+        return cls.of(varying + root(share)[:, None] * background, A)
+
     @property
     def noise_var(self) -> Tensor:
         """The noise variance to assume when nothing else is known."""
         return ASSUMED_NOISE_SHARE * self.measurement
+
+
+def is_image_basis(W: Transform) -> bool:
+    """Whether the signal is a picture that is nearly sparse in `W`, and not one that is sparse as it stands."""
+    return len(W.out_shape) == 2 and not isinstance(W, Identity)

@@ -17,7 +17,7 @@ from torch_sparse_kf.operators import _random
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.basis import Basis, BasisLike
 from torch_sparse_kf.operators.transforms import Transform
-from torch_sparse_kf.scale import Scale
+from torch_sparse_kf.scale import Scale, is_image_basis
 from torch_sparse_kf.state import State
 
 _PROBES = 4
@@ -150,7 +150,8 @@ class DCSAMP(Filter[DCSAMPState]):
         model = self._last_model(state, known, unit, A.in_size / W.in_size)
         belief = Belief.of(state.z / deviation, state.activity, state.spread / unit, model)
         past = Past(belief, model, known, torch.where(known, state.elapsed, 1))
-        least_noise = self.noise_var(y, scale.noise_var / 10) / unit + _LEAST_NOISE_SHARE * scale.column
+        assumed_noise = (Scale.of_image(y, A) if is_image_basis(W) else scale).noise_var / 10
+        least_noise = self.noise_var(y, assumed_noise) / unit + _LEAST_NOISE_SHARE * scale.column
         found, model = self._pass_messages(past, y / deviation, A, W, scale, least_noise)
 
         model = model._replace(amplitude_var=model.amplitude_var * unit, innovation_var=model.innovation_var * unit)

@@ -14,8 +14,8 @@ from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.operators.balance import balanced
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.basis import Basis, BasisLike
-from torch_sparse_kf.operators.transforms import Identity, Transform
-from torch_sparse_kf.scale import Scale
+from torch_sparse_kf.operators.transforms import Transform
+from torch_sparse_kf.scale import Scale, is_image_basis
 from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights, check_solver
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
 from torch_sparse_kf.state import State
@@ -148,8 +148,9 @@ class L1Filter(Filter[L1State]):
     def _frame(self, state: L1State, y: Tensor, A: Operator) -> Frame:
         if self.lam.value is None:  # a given lam names an exact objective, which is left alone
             y, A = balanced(y, A)
-        W, scale = self.basis(A.in_shape), Scale.of(y, A)
-        is_image = len(A.in_shape) == 2 and not isinstance(W, Identity)
+        W = self.basis(A.in_shape)
+        is_image = is_image_basis(W)
+        scale = Scale.of_image(y, A) if is_image else Scale.of(y, A)
         estimated = torch.minimum(state.noise_var, _NOISE_CEILING * scale.measurement)
         noise_var = self.noise_var(y, torch.where(estimated > 0, estimated, scale.noise_var))
         noise = (noise_var + _NOISE_FLOOR * scale.measurement).sqrt()
