@@ -76,24 +76,35 @@ def linear_system(F, batch, seed, *, sparse, frames=12):
     }
 
 
+def compare_dynamics(F, build, *, sparse, batches):
+    """The rMSE in dB of filters `build(dynamics)` that are given F, learn it, or assume the identity."""
+    test, *training = (linear_system(F, 32 if seed else 256, seed, sparse=sparse) for seed in range(batches + 1))
+    result = {}
+    for kind, model in {"given": F, "learned": LinearDynamics(len(F)), "identity": None}.items():
+        tracker = Tracker(build(model).learn())
+        trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True)
+        trainer.fit(TrackerModule(tracker, lr=0.02, truncate=4), DataLoader(training, batch_size=None))
+        result[kind] = decibels(rmse(tracker(test["y"], test["A"]).x, test["x"])[:, 4:])
+    return result
+
+
+def kalman(F):
+    return KalmanFilter(0.01, 4e-4, initial_var=1.0, dynamics=F)
+
+
+def unrolled_bpdn_df(F):
+    return BPDNDF(0.01, 0.1, dynamics=F, solver=UnrolledFISTA(10))
+
+
 def dynamics(options, size=32, batches=800):
     """The rMSE in dB of trackers that are given F, learn it, or assume the identity. All learn their constants."""
-    random, result = torch.Generator().manual_seed(0), {}
+    random = torch.Generator().manual_seed(0)
     rotation = 0.99 * torch.linalg.qr(torch.randn(size, size, generator=random)).Q
     shuffle = 0.99 * torch.eye(size)[torch.randperm(size, generator=random)]
-    systems = {
-        "Kalman, dense rotation": (rotation, False, lambda F: KalmanFilter(0.01, 4e-4, initial_var=1.0, dynamics=F)),
-        "unrolled BPDN-DF, shuffle": (shuffle, True, lambda F: BPDNDF(0.01, 0.1, dynamics=F, solver=UnrolledFISTA(10))),
+    return {
+        "Kalman, dense rotation": compare_dynamics(rotation, kalman, sparse=False, batches=batches),
+        "unrolled BPDN-DF, shuffle": compare_dynamics(shuffle, unrolled_bpdn_df, sparse=True, batches=batches),
     }
-    for name, (F, sparse, build) in systems.items():
-        test, *training = (linear_system(F, 32 if seed else 256, seed, sparse=sparse) for seed in range(batches + 1))
-        result[name] = {}
-        for kind, model in {"given": F, "learned": LinearDynamics(size), "identity": None}.items():
-            tracker = Tracker(build(model).learn())
-            trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True)
-            trainer.fit(TrackerModule(tracker, lr=0.02, truncate=4), DataLoader(training, batch_size=None))
-            result[name][kind] = decibels(rmse(tracker(test["y"], test["A"]).x, test["x"])[:, 4:])
-    return result
 
 
 def unrolled(options):

@@ -2,7 +2,6 @@ import math
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torch_sparse_kf import DCSAMP, SBLDF, ConvergenceWarning, Tracker
 from torch_sparse_kf.data import drifting_support, moving_targets
@@ -135,16 +134,3 @@ def test_gradcheck(make):
     data, tracker = small(frames=2, dtype=torch.float64), Tracker(make(dynamics=lambda x: 0.9 * x))
     inputs = data.y.requires_grad_(), data.A.requires_grad_()
     assert torch.autograd.gradcheck(lambda y, A: tracker(y, A).x, inputs, eps=1e-7, fast_mode=True)
-
-
-@pytest.mark.parametrize("step", [DCSAMP(iterations=2), UnrolledHBKalman(layers=2)], ids=["dcs-amp", "unrolled"])
-def test_fixed_length_steps_compile_and_stay_on_their_device(step):
-    data = small()
-    y, A = data.y[:, 0], data.A[:, 0]
-    with torch.no_grad():
-        state = step(None, y, A)
-        compiled = torch.compile(step, fullgraph=True, backend="eager")
-        torch.testing.assert_close(compiled(state, y, A).x, step(state, y, A).x)
-        with FakeTensorMode(allow_non_fake_inputs=True):
-            y, A = torch.empty(2, 24, device="cuda"), torch.empty(24, 48, device="cuda")
-            assert step(None, y, A).x.is_cuda

@@ -38,40 +38,42 @@ VECTOR = {name: lambda name=name: skf.make_filter(name, (20,)) for name in FILTE
 }
 
 
-def unrolled_for_images(kind=skf.RWL1DF, **arguments):
-    solver = unrolled.UnrolledISTA(2, thresholds="subband")
+def unrolled_for_images(layers=2, kind=skf.RWL1DF, **arguments):
+    solver = unrolled.UnrolledISTA(layers, thresholds="subband")
     return perturbed(kind(**({"basis": "dual-tree", "solver": solver} | arguments)))
 
 
 IMAGE = {
     "image rwl1-df": lambda: skf.make_filter("rwl1-df", (9, 11)),
     "image motion": lambda: unrolled_for_images(dynamics=skf.MotionCompensation(), reweightings=2),
-    "image conv": lambda: unrolled_for_images(skf.BPDNDF, dynamics=unrolled.ConvDynamics(4)),
+    "image conv": lambda: unrolled_for_images(2, skf.BPDNDF, dynamics=unrolled.ConvDynamics(4)),
     "image conv-gru": lambda: unrolled_for_images(dynamics=unrolled.ConvGRUDynamics(4), reweightings=1),
-    "image proximal": lambda: unrolled_for_images(skf.BPDN, basis="wavelet", solver=unrolled.LearnedProximal(2)),
+    "image proximal": lambda: unrolled_for_images(2, skf.BPDN, basis="wavelet", solver=unrolled.LearnedProximal(2)),
     "image learned": lambda: perturbed(unrolled.LearnedFilter(stages=2, channels=8, hidden=4)),
 }
 FILTERS = VECTOR | IMAGE
-FIXED_LENGTH = [
-    "zero-filling",
-    "kalman",
-    "dcs-amp",
-    "unrolled rwl1-df",
-    "unrolled hb-kalman",
-    "lista",
-    *list(IMAGE)[1:],
-]
+# Tracing takes time for each operation, so these are short, and each transform appears once.
+FIXED_LENGTH = {name: FILTERS[name] for name in ("zero-filling", "kalman", "image learned")} | {
+    "dcs-amp": lambda: skf.DCSAMP(iterations=2),
+    "unrolled rwl1-df": lambda: perturbed(skf.RWL1DF(solver=unrolled.UnrolledFISTA(2), reweightings=2).learn()),
+    "unrolled hb-kalman": lambda: unrolled.UnrolledHBKalman(layers=2),
+    "lista": lambda: perturbed(skf.BPDNDF(solver=unrolled.LISTA(torch.zeros(12, 20), 2))),
+    "image motion": lambda: unrolled_for_images(1, basis="dct", dynamics=skf.MotionCompensation(2), reweightings=2),
+    "image conv": lambda: unrolled_for_images(1, skf.BPDNDF, basis="dct", dynamics=unrolled.ConvDynamics(4)),
+    "image conv-gru": lambda: unrolled_for_images(1, dynamics=unrolled.ConvGRUDynamics(4), reweightings=1),
+    "image proximal": lambda: perturbed(skf.BPDN(basis="wavelet", solver=unrolled.LearnedProximal(1))),
+}
 STORED = Path(__file__).parent / "fixtures" / "states_v1"
 every_filter = pytest.mark.parametrize("name", FILTERS)
 
 
-def case(name, dtype=torch.float64):
-    """A tracker, x (3, 4, ...), y and an operator."""
-    tracker = skf.Tracker(FILTERS[name]())
+def case(name, dtype=torch.float64, *, frames=4, filters=FILTERS):
+    """A tracker, x (3, frames, ...), y and an operator."""
+    tracker = skf.Tracker(filters[name]())
     if name in VECTOR:
         x, y, A = sparse_sequence(dtype=dtype)
-        return tracker, x, y, Dense(A)
-    x = torch.stack([generated_scene(4, (9, 11), seed) for seed in range(3)]).to(dtype)
+        return tracker, x[:, :frames], y[:, :frames], Dense(A[:, :frames])
+    x = torch.stack([generated_scene(4, (9, 11), seed)[:frames] for seed in range(3)]).to(dtype)
     A = Scrambled((9, 11), 0.5)
     return tracker, x, measure(A, x), A
 
@@ -137,7 +139,7 @@ def test_leaves_inputs_states_and_the_random_state_alone(name):
 @every_filter
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_units_only_scale_the_result(name, factor):
-    tracker, _, y, A = case(name, torch.float32)
+    tracker, _, y, A = case(name, torch.float32, frames=3)
     with torch.no_grad():
         assert relative_error(tracker(factor * y, A).x / factor, tracker(y, A).x) < 1e-6
 
@@ -164,7 +166,7 @@ def test_a_dropped_frame_is_the_prediction(name):
 
 @every_filter
 def test_precision_follows_the_inputs_after_the_module_moves(name):
-    tracker, _, y, A = case(name)
+    tracker, _, y, A = case(name, frames=2)
     with torch.no_grad():
         exact = tracker(y, A).x
         single = Dense(A.weight.float()) if name in VECTOR else A
@@ -174,7 +176,7 @@ def test_precision_follows_the_inputs_after_the_module_moves(name):
 
 @every_filter
 def test_half_precision_and_autocast_go_forward_and_backward(name):
-    tracker, _, y, A = case(name, torch.float32)
+    tracker, _, y, A = case(name, torch.float32, frames=2)
     rounded = y.bfloat16().requires_grad_()
     with torch.autocast("cpu", torch.bfloat16):
         x = tracker(rounded, A).x
@@ -187,7 +189,7 @@ def test_half_precision_and_autocast_go_forward_and_backward(name):
 
 @every_filter
 def test_complex_data_with_real_weights_works_or_is_refused_by_name(name):
-    tracker, _, y, A = case(name)
+    tracker, _, y, A = case(name, frames=2)
     phase = complex(0.6, 0.8)
     try:
         with torch.no_grad():
@@ -200,7 +202,7 @@ def test_complex_data_with_real_weights_works_or_is_refused_by_name(name):
 
 @every_filter
 def test_the_torch_path_agrees_with_the_kernels(name):
-    tracker, _, y, A = case(name)
+    tracker, _, y, A = case(name, frames=2)
     with torch.no_grad():
         compiled = tracker(y, A).x
         with torch_only():
@@ -219,7 +221,7 @@ def test_odd_and_tiny_frames_keep_their_shape(name, shape):
 
 @pytest.mark.parametrize("name", FIXED_LENGTH)
 def test_fixed_length_steps_compile_whole(name):
-    tracker, _, y, A = case(name, torch.float32)
+    tracker, _, y, A = case(name, torch.float32, filters=FIXED_LENGTH)
     state, y, A = tracker.step(y[:, 0], A)[1].detach(), y[:, 1], A.at(1)
     y[0, 0] = math.nan
     torch.compiler.reset()
@@ -229,7 +231,7 @@ def test_fixed_length_steps_compile_whole(name):
 
 @pytest.mark.parametrize("name", FIXED_LENGTH)
 def test_fixed_length_steps_stay_on_the_device_and_never_read_a_value(name):
-    tracker, _, y, A = case(name, torch.float32)
+    tracker, _, y, A = case(name, torch.float32, filters=FIXED_LENGTH)
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         y = torch.empty(y[:, 0].shape, device="cuda")
         A = torch.empty(3, 12, 20, device="cuda") if name in VECTOR else A
@@ -239,7 +241,7 @@ def test_fixed_length_steps_stay_on_the_device_and_never_read_a_value(name):
 
 @pytest.mark.parametrize("name", ["unrolled rwl1-df", "image conv-gru", "image learned"])
 def test_an_unrolled_step_exports(name):
-    tracker, _, y, A = case(name, torch.float32)
+    tracker, _, y, A = case(name, torch.float32, filters=FIXED_LENGTH)
     state = tracker.step(y[:, 0], A)[1].detach()
 
     class Step(torch.nn.Module):

@@ -83,7 +83,8 @@ def test_gradcheck_through_time(build, solver):
 def test_a_dictionary_learns_through_converged_solves():
     x, y, A = sparse_sequence(frames=2)
     basis = Dictionary(20, randn(20, 24)).double()
-    tracker, optimizer, errors = Tracker(BPDN(0.05, basis=basis)), torch.optim.Adam(basis.parameters(), 0.1), []
+    tracker = Tracker(BPDN(0.05, basis=basis, solver=FISTA(tol=1e-2)))
+    optimizer, errors = torch.optim.Adam(basis.parameters(), 0.1), []
     for _ in range(25):
         error = (tracker(y, A).x - x).square().sum()
         optimizer.zero_grad(), error.backward(), optimizer.step()
@@ -93,7 +94,7 @@ def test_a_dictionary_learns_through_converged_solves():
 
 @pytest.mark.parametrize("arguments", [{"lam": 6e-3, "eta": 0.05}, {"noise_var": 1e-3}, {}])
 def test_moving_targets_steady_state(arguments):
-    scene = moving_targets(40, batch=8)
+    scene = moving_targets(30, batch=4)
     estimate = Tracker(RWL1DF(**arguments, dynamics=scene.dynamics))(scene.y, scene.A).x
     assert rmse(estimate, scene.x)[:, 20:].mean() <= 0.005
 

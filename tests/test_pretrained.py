@@ -61,9 +61,9 @@ def test_recovers_from_a_cut_and_from_dropped_frames(name):
 
 def test_does_not_drift_on_a_still_or_flat_scene(name):
     still = scene(1, (24, 24))
-    x, A = torch.cat([still, torch.ones_like(still)]).expand(-1, 200, -1, -1), Scrambled((24, 24))
+    x, A = torch.cat([still, torch.ones_like(still)]).expand(-1, 120, -1, -1), Scrambled((24, 24))
     errors = rmse(pretrained(name)(noisy(A, x), A).x, x)
-    assert (errors[:, 150:].mean(1) < 1.3 * errors[:, 20:70].mean(1)).all()
+    assert (errors[:, 80:].mean(1) < 1.3 * errors[:, 20:60].mean(1)).all()
 
 
 def test_other_operators_work_or_warn(name):

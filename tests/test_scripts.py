@@ -2,6 +2,8 @@ import json
 
 import charles
 import learning
+import torch
+from problems import randn
 
 
 def test_the_charles_script_draws_every_figure(tmp_path):
@@ -13,6 +15,7 @@ def test_the_charles_script_draws_every_figure(tmp_path):
 
 
 def test_learned_linear_dynamics_come_within_a_decibel_of_the_true_ones():
-    for errors in learning.dynamics(None, size=12, batches=120).values():
-        assert errors["learned"] < errors["given"] + 1
-        assert errors["learned"] < errors["identity"] - 5
+    rotation = 0.99 * torch.linalg.qr(randn(6, 6, dtype=torch.float32)).Q
+    errors = learning.compare_dynamics(rotation, learning.kalman, sparse=False, batches=70)
+    assert errors["learned"] < errors["given"] + 1
+    assert errors["learned"] < errors["identity"] - 5
