@@ -9,7 +9,8 @@ from torch.testing import assert_close
 
 from torch_sparse_kf import ConvergenceWarning
 from torch_sparse_kf._kernels.dispatch import torch_only
-from torch_sparse_kf.operators import Dense, DualTree, Identity, Noiselet
+from torch_sparse_kf.operators import Dense, DualTree, Identity, Noiselet, Scrambled, Wavelet
+from torch_sparse_kf.operators.measured import without_missing
 from torch_sparse_kf.solvers import FISTA, ISTA, Problem, fista, ista
 
 DTYPES = [torch.float64, torch.complex128]
@@ -140,3 +141,30 @@ def test_bad_arguments_are_named(change, message):
     A, y = lasso()
     with pytest.raises(ValueError, match=message):
         fista(**({"A": A, "y": y, "lam": 0.1} | change))
+
+
+@pytest.mark.parametrize("sensing", [Noiselet, Scrambled])
+@pytest.mark.parametrize("basis", [Wavelet, DualTree])
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_the_compiled_image_loop_takes_the_steps_of_the_torch_one(sensing, basis, dynamic):
+    y = randn(2, 128)
+    y[0, :9] = torch.nan if dynamic else 0
+    y, A = without_missing(y, sensing((16, 32)))
+    terms = {"kappa": torch.tensor([[0.1], [0.5]]).double(), "prediction": randn(2, 16, 32)} if dynamic else {}
+    problem = Problem(A, y, y.new_full((1, 1), 0.02), basis((16, 32)), **terms)
+    compiled = FISTA(iterations=6)(problem).z
+    with torch_only():
+        torch.testing.assert_close(compiled, FISTA(iterations=6)(problem).z)
+
+
+def test_a_subclass_that_changes_the_map_is_obeyed():
+    class Halved(Noiselet):
+        def forward(self, x):
+            return super().forward(x) / 2
+
+        def adjoint(self, y):
+            return super().adjoint(y) / 2
+
+    A, W, y = Halved((16, 16)), Wavelet((16, 16)), randn(1, 64)
+    z = FISTA(iterations=100)(Problem(A, y, y.new_zeros(1, 1), W)).z
+    torch.testing.assert_close(A(W(z)), y)

@@ -54,8 +54,15 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
     return functools.reduce(torch.promote_types, (tensor.dtype for tensor in tensors), torch.float32)
 
 
+def as_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(dtype)`, for paths where even a call that does nothing would show."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
 def cast_like(tensor: Tensor, like: Tensor) -> Tensor:
     """Move to the device and precision of `like`; real stays real and complex stays complex."""
+    if tensor.dtype == like.dtype and tensor.device == like.device:
+        return tensor
     return tensor.to(like.device, complex_dtype(like.dtype) if tensor.is_complex() else real_dtype(like.dtype))
 
 
@@ -63,7 +70,7 @@ def on_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """Apply a real linear map, in at least single precision, to a real or complex tensor."""
     if x.is_complex():
         return torch.complex(real_map(x.real), real_map(x.imag))
-    return real_map(x).to(x.dtype) if x.element_size() >= 4 else real_map(x.float()).to(x.dtype)
+    return as_dtype(real_map(x if x.element_size() >= 4 else x.float()), x.dtype)
 
 
 def with_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:

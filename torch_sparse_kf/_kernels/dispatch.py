@@ -39,14 +39,13 @@ def use_kernels(tensor: Tensor) -> bool:
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """A contiguous array that may share the tensor's memory."""
-    return tensor.detach().resolve_neg().contiguous().numpy()
+    return tensor.contiguous().numpy(force=True)
 
 
 def run_split(function: Callable[..., None], tasks: int, work_per_task: int, *arguments: Any) -> None:
     """Call `function(start, stop, *arguments)` over `range(tasks)`, on as many threads as torch may use."""
     worth = min(tasks, tasks * work_per_task // _WORK_PER_THREAD)
-    threads = min(torch.get_num_threads(), worth)
-    if threads <= 1:
+    if worth <= 1 or (threads := min(torch.get_num_threads(), worth)) == 1:
         function(0, tasks, *arguments)
         return
     pieces = threads * min(_PIECES_PER_THREAD, max(1, worth // (4 * threads)))

@@ -24,13 +24,16 @@ def analyse(x: np.ndarray, taps: np.ndarray, levels: int) -> np.ndarray:
     return z
 
 
+def adjoint_taps(taps: np.ndarray) -> np.ndarray:
+    """The adjoint has the same polyphase form, with time reversed and the roles of phase and band swapped."""
+    return taps.reshape(2, taps.shape[1], 2, -1, 2)[:, :, :, ::-1].transpose(0, 1, 4, 3, 2).copy().reshape(taps.shape)
+
+
 def synthesise(z: np.ndarray, taps: np.ndarray, levels: int, height: int, width: int) -> np.ndarray:
-    """The adjoint of `analyse`."""
+    """The adjoint of `analyse`, given its `adjoint_taps`."""
     pairs, length = taps.shape[1], taps.shape[3]
     x = np.empty((len(z) * pairs, height, width), z.dtype)
-    # The adjoint has the same polyphase form, with time reversed and the roles of phase and band swapped.
-    phases = taps.reshape(2, pairs, 2, -1, 2)[:, :, :, ::-1].transpose(0, 1, 4, 3, 2).copy().reshape(taps.shape)
-    run_split(_synthesise, len(x), 3 * length * pairs * height * width, x, z, phases, levels, (0,) * (length // 2))
+    run_split(_synthesise, len(x), 3 * length * pairs * height * width, x, z, taps, levels, (0,) * (length // 2))
     return x if pairs == 1 else x[::2] + x[1::2]
 
 

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_memory, check_shape, check_tensor, has_values
+from torch_sparse_kf._kernels.dispatch import use_kernels
+from torch_sparse_kf._kernels.linear import ArrayMap
 from torch_sparse_kf._tensors import cast_like, complex_dtype, divide, energy, per_sample, real_dtype, root, squared
 from torch_sparse_kf.operators import _random
 
@@ -116,6 +118,10 @@ class Operator(nn.Module):
             raise ValueError(f"{name} must have a batch of {self.batch}, like the operator; got {lead[-1]}")
         return lead
 
+    def _array_maps(self, like: Tensor) -> tuple[ArrayMap, ArrayMap] | None:
+        """See `array_maps`."""
+        return None
+
     def _constant(self, name: str, like: Tensor) -> Tensor:
         """The tensor attribute `name` on the device and in the precision of `like`.
 
@@ -187,6 +193,14 @@ class Composition(Operator):
 
     def norm(self, like: Tensor) -> Tensor:
         return self.outer.norm(like) * self.inner.norm(like)
+
+
+def array_maps(A: Operator, like: Tensor) -> tuple[ArrayMap, ArrayMap] | None:
+    """The compiled map and adjoint, on flat real arrays `(B, size)` in the precision of `like`, if `A` has them.
+
+    They spare a loop the checks and conversions of each call. A user's subclass may have changed the map, and has none.
+    """
+    return A._array_maps(like) if type(A).__module__.startswith(__package__) and use_kernels(like) else None
 
 
 def _refit(tensor: Tensor, old: tuple[int, ...], new: tuple[int, ...]) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect, has_values
-from torch_sparse_kf._tensors import cast_like, divide, energy, per_sample, root, squared
+from torch_sparse_kf._tensors import as_dtype, cast_like, divide, energy, per_sample, root, squared
 from torch_sparse_kf.operators.base import Operator
 
 _LARGEST_GRAM = 256
@@ -85,7 +85,8 @@ class Dense(MatrixOperator):
         return Dense(self.weight.narrow(-3, frame, 1), self.in_shape)
 
     def matrix(self, like: Tensor) -> Tensor:
-        return cast_like(self.weight[(None,) * (4 - self.weight.ndim)][:, 0], like)
+        weight = self.weight
+        return cast_like(weight[:, 0] if weight.ndim == 4 else weight[:1] if weight.ndim == 3 else weight[None], like)
 
     def _derived(self, name: str, like: Tensor, compute: Callable[[], Tensor]) -> Tensor:
         """Kept for as long as the matrix is the same tensor, and has not been written to."""
@@ -100,9 +101,9 @@ def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:
     """Row vectors `(..., B, K)` times matrices `(B, K, L)` or `(1, K, L)`, in the rows' precision."""
     if rows.is_complex() and not matrices.is_complex():
         return torch.complex(_multiply(rows.real, matrices), _multiply(rows.imag, matrices))
-    rows = rows.to(matrices.dtype)
-    if len(matrices) == 1:
-        return (rows @ matrices[0]).to(rows.dtype)
+    rows = as_dtype(rows, matrices.dtype)
+    if matrices.shape[0] == 1:
+        return as_dtype(rows @ matrices[0], rows.dtype)
     lead = torch.broadcast_shapes(rows.shape[:-1], matrices.shape[:1])
     by_sample = rows.expand(*lead, -1).reshape(-1, lead[-1], rows.shape[-1]).transpose(0, 1)
     return (by_sample @ matrices).transpose(0, 1).reshape(*lead, -1).to(rows.dtype)

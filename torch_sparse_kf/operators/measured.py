@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect, sums_finitely
-from torch_sparse_kf._tensors import complex_dtype, real_dtype, working_dtype
-from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf._kernels.linear import ArrayMap
+from torch_sparse_kf._tensors import as_dtype, complex_dtype, real_dtype, working_dtype
+from torch_sparse_kf.operators.base import Operator, array_maps
 from torch_sparse_kf.operators.dense import Dense, MatrixOperator, as_frame_operator, as_operator
 
 
@@ -34,6 +35,12 @@ class Masked(Operator):
 
     def matrix(self, like: Tensor) -> Tensor:
         return self.inner.matrix(like) * self.observed[..., None]
+
+    def _array_maps(self, like: Tensor) -> tuple[ArrayMap, ArrayMap] | None:
+        if (maps := array_maps(self.inner, like)) is None:
+            return None
+        (forward, adjoint), observed = maps, self.observed.numpy()
+        return lambda x: forward(x) * observed, lambda y: adjoint(y * observed)
 
 
 def unmasked(A: Operator) -> Operator:
@@ -69,10 +76,8 @@ def checked_frame(y: Tensor, A: Operator | Tensor) -> tuple[Tensor, Operator]:
         raise ValueError(f"y must have shape (B, {', '.join(map(str, A.out_shape))}) to fit A, got {tuple(y.shape)}")
     if A.batch not in (None, len(y)):
         raise ValueError(f"A holds matrices for {A.batch} samples, but y has a batch of {len(y)}")
-    if free_to_inspect(y):
-        check_finite("y", y, allow_nan=True)
     dtype = working_dtype(y, A.weight) if isinstance(A, Dense) else working_dtype(y)
-    y = y.to(complex_dtype(dtype) if A.is_complex else dtype).resolve_conj()
+    y = as_dtype(y, complex_dtype(dtype) if A.is_complex else dtype).resolve_conj()
     if isinstance(A, Dense) and (real_dtype(A.weight.dtype) != real_dtype(dtype) or A.weight.device != y.device):
         A = Dense(A.matrix(y)[:, None], A.in_shape)  # cast once, not at every product
     return y, A
@@ -80,7 +85,9 @@ def checked_frame(y: Tensor, A: Operator | Tensor) -> tuple[Tensor, Operator]:
 
 def without_missing(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
     """Turn each NaN of `y` into a zero measured by a zero row, before any arithmetic can spread it."""
-    if free_to_inspect(y) and sums_finitely(y):
-        return y, A
+    if free_to_inspect(y):
+        if sums_finitely(y):
+            return y, A
+        check_finite("y", y, allow_nan=True)
     observed = y.isfinite()
     return torch.where(observed, y, 0), Masked(A, observed)

@@ -1,6 +1,5 @@
 """Random rows of a fast real orthonormal transform."""
 
-import functools
 from types import ModuleType
 
 import numpy as np
@@ -68,17 +67,17 @@ class _SignFlipped(OrthonormalRows):
 
     def _sample(self, x: Tensor) -> Tensor:
         if use_kernels(x):
-            return apply_linear(x, *self._kernels(x))
+            return apply_linear(x, *self._array_maps(x))
         return super()._sample(self._transform(self._constant("_signs", x) * x))
 
     def _spread(self, y: Tensor) -> Tensor:
         if use_kernels(y):
-            return apply_linear(y, *reversed(self._kernels(y)))
+            return apply_linear(y, *reversed(self._array_maps(y)))
         return self._constant("_signs", y) * self._transform(super()._spread(y))
 
-    def _kernels(self, like: Tensor) -> list[ArrayMap]:
-        constants = {"signs": self._constant("_signs", like).numpy(), "rows": self._rows.numpy()}
-        return [functools.partial(kernel, **constants) for kernel in (self._compiled.sample, self._compiled.spread)]
+    def _array_maps(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
+        signs, rows, compiled = self._constant("_signs", like).numpy(), self._rows.numpy(), self._compiled
+        return lambda x: compiled.sample(x, signs, rows), lambda y: compiled.spread(y, signs, rows)
 
 
 class Scrambled(_SignFlipped):

@@ -1,6 +1,5 @@
 """Orthonormal wavelets and the dual-tree frame, with periodic boundaries."""
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -35,7 +34,7 @@ class _Trees(Transform):
         self._choices = [[0]] * len(shape) if taps.shape[1] == 1 else [[0, 1, 0, 1], [0, 1, 1, 0]]
         self._trees = len(self._choices[0])
         super().__init__(self._trees * math.prod(self._padded), shape)
-        self._taps = torch.from_numpy(taps)
+        self._taps, self._adjoint_taps = torch.from_numpy(taps), torch.from_numpy(kernels.adjoint_taps(taps))
 
     def forward(self, z: Tensor) -> Tensor:
         lead = self._leading("z", z, self.in_shape)
@@ -61,9 +60,17 @@ class _Trees(Transform):
         return torch.cat([torch.full((count,), band, device=like.device) for band, count in runs]).repeat(self._trees)
 
     def _kernels(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
-        taps, (height, width) = self._constant("_taps", like).numpy(), self._padded
-        analyse = functools.partial(kernels.analyse, taps=taps, levels=self.levels)
-        return analyse, functools.partial(kernels.synthesise, taps=taps, levels=self.levels, height=height, width=width)
+        forward, back = (self._constant(name, like).numpy() for name in ("_taps", "_adjoint_taps"))
+        return (
+            lambda x: kernels.analyse(x, forward, self.levels),
+            lambda z: kernels.synthesise(z, back, self.levels, *self._padded),
+        )
+
+    def _array_maps(self, like: Tensor) -> tuple[ArrayMap, ArrayMap] | None:
+        if len(self._padded) != 2 or self._padded != self.out_shape:
+            return None
+        analyse, synthesise = self._kernels(like)
+        return lambda z: synthesise(z).reshape(len(z), -1), lambda x: analyse(x.reshape(-1, *self._padded))
 
     def _analyse(self, x: Tensor) -> Tensor:
         if x.ndim == 3 and use_kernels(x):

@@ -6,7 +6,9 @@ from torch import Tensor
 
 from torch_sparse_kf._kernels import proximal
 from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels
+from torch_sparse_kf._kernels.linear import ArrayMap
 from torch_sparse_kf._tensors import inner
+from torch_sparse_kf.operators.base import array_maps
 from torch_sparse_kf.operators.dense import MatrixOperator
 from torch_sparse_kf.operators.measured import unmasked
 from torch_sparse_kf.operators.transforms import Identity
@@ -49,11 +51,12 @@ class _FusedDescent(Descent):
         self._iterates = self.z.numpy(), self.point.numpy(), np.ones(len(start), self.z.numpy().dtype)
         thresholds = (self.step * problem.weights).expand(problem.shape)
         self._settings = as_array(self.step[:, 0]), as_array(thresholds), accelerate
+        self._gradient = _compiled_gradient(problem) or (lambda z: as_array(problem.gradient(torch.from_numpy(z))))
 
     def advance(self, iterations: int, active: Tensor | None = None) -> None:
         batch, size = self.problem.shape
         for _ in range(iterations):
-            gradient = as_array(self.problem.gradient(self.point))
+            gradient = self._gradient(self._iterates[1])
             run_split(proximal.descend, batch, 12 * size, *self._iterates, gradient, *self._settings)
 
 
@@ -81,6 +84,28 @@ def descent(problem: Problem, start: Tensor, accelerate: bool) -> Descent:
     small = isinstance(A, MatrixOperator) and A.in_size * A.out_size <= _LARGEST_CACHED_MATRIX
     implementation = _DenseDescent if small and isinstance(problem.W, Identity) else _FusedDescent
     return implementation(problem, start.detach(), accelerate)
+
+
+def _compiled_gradient(problem: Problem) -> ArrayMap | None:
+    """`Problem.gradient` on arrays. For one small image, the calls through torch take longer than the arithmetic."""
+    sensing, basis = array_maps(problem.A, problem.y), array_maps(problem.W, problem.y)
+    fits = problem.A.in_shape == problem.W.out_shape and problem.y.shape[1:] == problem.A.out_shape
+    if sensing is None or basis is None or not fits:  # kernels check no sizes
+        return None
+    (measure, spread), (synthesise, analyse), y = sensing, basis, as_array(problem.y)
+    if problem.kappa is None or problem.prediction is None:
+        return lambda z: analyse(spread(measure(synthesise(z)) - y))
+    kappa, prediction = as_array(problem.kappa), as_array(problem.prediction.flatten(1))
+
+    def gradient(z: np.ndarray) -> np.ndarray:
+        x = synthesise(z)
+        total = spread(measure(x) - y)
+        x -= prediction
+        x *= kappa
+        total += x
+        return analyse(total)
+
+    return gradient
 
 
 def _needs_graph(problem: Problem, start: Tensor) -> bool:
