@@ -12,7 +12,7 @@ from _footage import held_out_clips, measured
 from torch_sparse_kf import BPDN, BPDNDF, RWL1, RWL1DF, OracleLeastSquares, Tracker, load_tunings, make_filter, tune
 from torch_sparse_kf.data import generated_scene, moving_targets, read_clip
 from torch_sparse_kf.metrics import rmse
-from torch_sparse_kf.solvers import Homotopy
+from torch_sparse_kf.solvers import FISTA, Homotopy
 
 TABLE_FILTERS = ("bpdn", "rwl1", "bpdn-df", "rwl1-df", "dcs-amp", "wl1p", "modcs")
 TARGET_NOISE, VIDEO_NOISE, TARGETS = 1e-3, 1e-4, 20
@@ -104,21 +104,33 @@ def by_name(rows):
     return {name: [row[name] for row in rows] for name in rows[0]}
 
 
-def video_errors(x, tuned, **extra):
-    """Each filter's rMSE in percent, `(clips, T)`."""
-    y, A, tunings = *measured(x), load_tunings(tuned)
-    filters = {
-        name: make_filter(
-            name, x.shape[2:], noise_var=VIDEO_NOISE, gains=tunings[name].gains, **tunings[name].arguments
-        )
-        for name in TABLE_FILTERS
+def tuned_filters(x, tuned, names=TABLE_FILTERS, **arguments):
+    tunings, shared = load_tunings(tuned), {"noise_var": VIDEO_NOISE, **arguments}
+    return {
+        name: make_filter(name, x.shape[-2:], gains=tunings[name].gains, **tunings[name].arguments, **shared)
+        for name in names
     }
-    return {name: 100 * rmse(Tracker(step)(y, A).x, x) for name, step in (filters | extra).items()}
+
+
+def video_errors(x, filters):
+    """Each filter's rMSE in percent, `(clips, T)`."""
+    y, A = measured(x)
+    return {name: 100 * rmse(Tracker(step)(y, A).x, x) for name, step in filters.items()}
+
+
+def convergence(x, tuned, iterations):
+    """Mean errors on the usual budget of steps, and with solves so long that the warm start no longer matters."""
+    solvers = {"budget": None, "long solves": FISTA(iterations=iterations)}
+    runs = {
+        kind: video_errors(x[None], tuned_filters(x, tuned, ("wl1p", "modcs", "rwl1-df"), solver=solver))
+        for kind, solver in solvers.items()
+    }
+    return {kind: {name: error.mean().item() for name, error in run.items()} for kind, run in runs.items()}
 
 
 def foreman(output, x, tuned):
     printed = {"rwl1-df, printed constants": RWL1DF(0.012, 1.0, 1.0, basis="dual-tree")}
-    errors = {name: error[0] for name, error in video_errors(x[None], tuned, **printed).items()}
+    errors = {name: error[0] for name, error in video_errors(x[None], tuned_filters(x, tuned) | printed).items()}
     figure, panels = new_figure(2)
     for axes, number, names in zip(panels, (5, 6), (TABLE_FILTERS[:4], TABLE_FILTERS[3:]), strict=True):
         shown = {name: errors[name] for name in names}
@@ -135,7 +147,7 @@ def foreman(output, x, tuned):
 
 
 def database(output, x, tuned):
-    errors = video_errors(x, tuned)
+    errors = video_errors(x, tuned_filters(x, tuned))
     ours, hard = errors.pop("rwl1-df"), errors["bpdn"].mean(1) > 1
     figure, panels = new_figure(2, sharey=True)
     result = {}
@@ -161,7 +173,8 @@ def main(arguments=None):
     parser.add_argument(
         "--tuned", type=Path, default=Path(__file__).with_name("tuned.json"), help="from sparse-kf tune"
     )
-    parser.add_argument("--parts", nargs="+", choices=(parts := ("targets", "foreman", "database")), default=parts)
+    parts = "targets", "foreman", "convergence", "database"
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("-o", "--output", type=Path, default=Path("results/charles"))
     parser.add_argument("--quick", action="store_true", help="small problems and few trials")
     options = parser.parse_args(arguments)
@@ -180,6 +193,7 @@ def main(arguments=None):
     runs = {
         "targets": lambda: targets(options.output, options.quick),
         "foreman": lambda: foreman(options.output, single, options.tuned),
+        "convergence": lambda: convergence(single[:40], options.tuned, 20 if options.quick else 2000),
         "database": lambda: database(options.output, clips, options.tuned),
     }
     for part in options.parts:
