@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from torch_sparse_kf import MotionCompensation
 from torch_sparse_kf._kernels.dispatch import torch_only
 from torch_sparse_kf.data import generated_scene
-from torch_sparse_kf.motion import warp
+from torch_sparse_kf.motion import flow_step, warp
 
 
 @pytest.mark.parametrize("mode", ["bilinear", "bicubic"])
@@ -31,3 +31,14 @@ def test_motion_compensation_continues_a_pan(phase):
     before, last, following = (phase * picture[None, :, 3 * t : 3 * t + 64] for t in range(3))
     prediction, _ = MotionCompensation()(last, before, 2)
     assert relative_error(prediction[..., :56], following[..., :56]) < relative_error(last, following) / 20
+
+
+@pytest.mark.parametrize("shape", [(16, 32), (13, 22), (3, 1)])
+@pytest.mark.parametrize("level", [0, 1, 2])
+def test_the_flow_kernel_agrees_with_torch(shape, level):
+    warped, target = randn(2, 3, 1, *shape)
+    warped[2] = target[2] = 1
+    for shares in ((), (randn(3, 1, 4, 5).exp(), torch.full((1, 1, 1, 1), 0.01).double())):
+        compiled = flow_step(warped, target, level, *shares)
+        with torch_only():
+            torch.testing.assert_close(compiled, flow_step(warped, target, level, *shares))

@@ -6,6 +6,7 @@ from problems import measure, randn, relative_error, sparse_sequence
 from torch.testing import assert_close
 
 from torch_sparse_kf import BPDNDF, RWL1DF, Dynamics, KalmanFilter, MotionCompensation, Tracker
+from torch_sparse_kf._kernels.dispatch import torch_only
 from torch_sparse_kf.data import generated_scene
 from torch_sparse_kf.operators import DualTree, Scrambled
 from torch_sparse_kf.solvers import FISTA, ISTA, Problem
@@ -104,6 +105,27 @@ def test_lista_learns_to_beat_as_many_ista_layers():
         relative_error(solver(problem).z[192:], x[192:])
         < relative_error(ISTA(iterations=4)(problem).z[192:], x[192:]) / 2
     )
+
+
+@pytest.mark.parametrize("block", [1, 2, 3, 4])
+@pytest.mark.parametrize("shape", [(16, 24), (13, 18), (1, 5)])
+def test_the_learned_filters_kernels_agree_with_torch(block, shape):
+    x, A = torch.stack([generated_scene(2, shape, seed) for seed in range(2)]), Scrambled(shape, 0.6)
+    y, tracker = measure(A, x), shaken(Tracker(LearnedFilter(stages=3, channels=4, hidden=2, block=block)))
+    y[0, 1, 0] = math.nan
+    with torch.no_grad():
+        compiled = tracker(y, A).x
+        with torch_only():
+            assert_close(compiled, tracker(y, A).x, atol=2e-4, rtol=1e-4)
+
+
+def test_one_part_of_a_frozen_learned_filter_still_gets_its_gradient():
+    x, A = generated_scene(1, (8, 8))[None], Scrambled((8, 8))
+    tracker, gradients = Tracker(LearnedFilter(stages=2, channels=4)), []
+    for frozen in (False, True):
+        weight = tracker.requires_grad_(not frozen).filter.stages[0].think.weight.requires_grad_()
+        gradients += torch.autograd.grad(tracker(measure(A, x), A).x.square().sum(), weight)
+    assert_close(*gradients, atol=1e-4, rtol=1e-3)
 
 
 def test_the_learned_filter_follows_an_offset():

@@ -1,14 +1,18 @@
 """Optical flow, and dynamics that follow it. Images here are `(B, C, H, W)`."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torch_sparse_kf._checks import check_count
-from torch_sparse_kf._kernels import warp as kernels
-from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels
+from torch_sparse_kf._kernels import flow as flow_kernels
+from torch_sparse_kf._kernels import warp as warp_kernels
+from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels, wants_gradient
 from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.dynamics import Dynamics
+
+_LONGEST_STEP = 1.5  # pixels; the linearisation holds for little more than one
 
 
 def local_mean(image: Tensor) -> Tensor:
@@ -29,10 +33,10 @@ def shrunk(image: Tensor, factor: int) -> Tensor:
 
 def warp(image: Tensor, flow: Tensor, mode: str = "bicubic") -> Tensor:
     """`image(r + flow(r))`, for a flow `(B, 2, h, w)` on any grid, in the image's pixels and with columns first."""
-    if use_kernels(image) and not (torch.is_grad_enabled() and (image.requires_grad or flow.requires_grad)):
+    if use_kernels(image) and not wants_gradient(image, flow):
         warped = image.new_empty(image.shape)
         arrays = as_array(image), as_array(flow), mode == "bicubic", warped.numpy()
-        run_split(kernels.warp, len(image), 200 * image[0].numel(), *arrays)
+        run_split(warp_kernels.warp, len(image), 200 * image[0].numel(), *arrays)
         return warped
     (height, width), flow = image.shape[-2:], resized(flow, image)
     columns = (flow[:, 0] + torch.arange(0.5, width, dtype=flow.dtype, device=flow.device)) * (2 / width) - 1
@@ -49,6 +53,8 @@ def flow_step(
     regions are kept still by damping, with the shares `flat` of the mean squared gradient and `noisy` of the mean
     squared change. Each is a number or a map.
     """
+    if use_kernels(warped) and target.dtype == warped.dtype and not wants_gradient(warped, target, flat, noisy):
+        return _compiled_flow_step(warped, target, level, flat, noisy)
     warped, target = shrunk(warped, 2**level), shrunk(target, 2**level)
     padded = functional.pad(warped, (1, 1, 1, 1), "replicate")
     across, down = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2], padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
@@ -60,9 +66,24 @@ def flow_step(
     damping = flat * steepness + noisy * change.square().mean((2, 3), keepdim=True)
     xx, xy, yy, xt, yt = divide(moments, damping).unbind(1)
     xx, yy = xx + 1, yy + 1
-    # The differences span two pixels, and the linearisation holds for little more than one.
+    # The differences span two pixels.
     step = 2 * torch.stack([yy * xt - xy * yt, xx * yt - xy * xt], 1) / (xx * yy - xy * xy)[:, None]
-    return 2**level * step.clamp(-1.5, 1.5)
+    return 2**level * step.clamp(-_LONGEST_STEP, _LONGEST_STEP)
+
+
+def _compiled_flow_step(warped: Tensor, target: Tensor, level: int, *shares: Tensor | float) -> Tensor:
+    flow = warped.new_empty(len(warped), 2, *(-(-size // 2 ** (level + 1)) for size in warped.shape[2:]))
+    maps = np.empty((2, len(flow), *flow.shape[2:]))
+    for index, share in enumerate(shares):
+        if isinstance(share, Tensor):
+            maps[index] = as_array(resized(share, flow) if share.numel() > 1 else share)[:, 0]
+        else:
+            maps[index] = share
+    images = as_array(warped)[:, 0], as_array(target)[:, 0]
+    run_split(
+        flow_kernels.step, len(flow), 30 * images[0][0].size, *images, 2**level, *maps, _LONGEST_STEP, flow.numpy()
+    )
+    return flow
 
 
 class MotionCompensation(Dynamics):

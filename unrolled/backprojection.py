@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from torch_sparse_kf._kernels.dispatch import as_array, wants_gradient
 from torch_sparse_kf._tensors import divide, energy, inner, per_sample, root
 from torch_sparse_kf.operators.balance import balanced
-from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.base import Operator, array_maps
 from torch_sparse_kf.operators.measured import unmasked
 from torch_sparse_kf.operators.orthonormal_rows import OrthonormalRows
 
@@ -22,6 +23,7 @@ class Backprojection:
     def __init__(self, y: Tensor, A: Operator) -> None:
         self._orthonormal = isinstance(unmasked(A), OrthonormalRows)
         y, self.A = balanced(y, A)
+        self._maps = array_maps(A, y) if self._orthonormal else None
         rows = (self.A.row_energy(y) > 0).sum(1).clamp(min=1).to(y.dtype).expand(len(y))
         with torch.autocast(y.device.type, enabled=False):
             flat = self.A(y.new_ones(1, *A.in_shape))
@@ -42,6 +44,9 @@ class Backprojection:
         return torch.addcmul(self.mean, x, self.contrast)[:, 0]
 
     def __call__(self, x: Tensor) -> Tensor:
+        if self._maps is not None and not wants_gradient(x, self.y):
+            (measure, spread), flat = self._maps, as_array(x).reshape(len(x), -1)
+            return torch.from_numpy(spread(as_array(self.y) - measure(flat)).reshape(x.shape))
         with torch.autocast(x.device.type, enabled=False):
             correction = self._pseudo_inverse(self.y - self.A(x[:, 0]))[:, None]
         if self._mean_excess is None:

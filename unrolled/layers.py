@@ -27,8 +27,11 @@ class Conv(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, x: Tensor) -> Tensor:
-        weight = cast_like(self.weight, x).unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
-        return functional.conv2d(x, weight, cast_like(self.bias, x), padding=self.size // 2)
+        weight, bias = cast_like(self.weight, x), cast_like(self.bias, x)
+        if self.size == 1:  # a matrix product has far less to set up
+            return functional.linear(x.movedim(1, 3), weight, bias).movedim(3, 1)
+        weight = weight.view(len(bias), self.size, self.size, -1).permute(0, 3, 1, 2)
+        return functional.conv2d(x, weight, bias, padding=self.size // 2)
 
 
 def require_real_images(who: str, x: Tensor) -> None:

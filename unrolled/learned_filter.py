@@ -5,75 +5,19 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._tensors import cast_like, energy, per_sample
 from torch_sparse_kf.dynamics import DynamicsLike
 from torch_sparse_kf.filters.base import Filter
-from torch_sparse_kf.motion import local_mean, warp
+from torch_sparse_kf.motion import warp
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import unmasked
 from torch_sparse_kf.state import State
 from unrolled.alignment import Alignment
 from unrolled.backprojection import Backprojection
-from unrolled.layers import Conv, require_real_images
-
-_MAPS = 4  # pictures that a stage reads, and that it writes
-_SMALLEST_ERROR = 0.01  # of the contrast; below this a stage's inputs are not amplified further
-
-
-class _Stage(nn.Module):
-    """A gradient step, then a learned proximal step at `1 / block` of the resolution."""
-
-    def __init__(
-        self, channels: int, hidden: int, block: int, first: bool, last: bool, random: torch.Generator
-    ) -> None:
-        super().__init__()
-        self.block, pixels = block, _MAPS * block**2
-        self.read = Conv(pixels + (0 if first else hidden), channels, random, size=3 if block < 4 else 1, gain=0.7)
-        self.think = Conv(channels, channels, random)
-        self.write = Conv(channels, pixels + (0 if last else hidden), random, size=3 if block < 4 else 1, gain=0.1)
-        self.by_error, self.by_rate = nn.Parameter(torch.zeros(channels)), nn.Parameter(torch.zeros(channels))
-        self.step = nn.Parameter(torch.tensor([0.3, -0.4]))  # the logarithm at rate 1/4, and its slope in log rate
-
-    def forward(
-        self, x: Tensor, correction: Tensor, prediction: Tensor, hidden: Tensor | None, rate: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        log_rate, step = (4 * rate).log(), cast_like(self.step, x)
-        # The correction holds a random share `rate` of the error's energy.
-        error = (correction.square().mean((2, 3), keepdim=True) / rate + _SMALLEST_ERROR**2).sqrt()
-        change = correction * (step[0] + step[1] * log_rate).exp()
-        x = x + change
-        to_prediction, to_neighbours = prediction - x, local_mean(x) - x
-        # Bounded or relative inputs keep the output proportional to the error, so that a bad frame cannot blow up.
-        pictures = torch.cat([(x / 2).tanh(), to_neighbours / (error + 0.1), to_prediction / error, change / error], 1)
-
-        features = _fold(pictures, self.block)
-        features = self.read(features if hidden is None else torch.cat([features.to(hidden.dtype), hidden], 1))
-        context = cast_like(self.by_error, x)[:, None, None] * (10 * error).log()
-        context = context + cast_like(self.by_rate, x)[:, None, None] * log_rate
-        features = self.write(self.think((features + context.to(features.dtype)).relu_()).relu_())
-
-        pixels = _MAPS * self.block**2
-        maps, hidden = features.split([pixels, features.shape[1] - pixels], 1)
-        residual, trust, smooth, undo = _unfold(maps, self.block, x).split(1, 1)
-        x = x + error * residual + (trust - 1).sigmoid() * to_prediction + (smooth - 1).sigmoid() * to_neighbours
-        return x - undo.tanh() * change, hidden
-
-
-def _fold(pictures: Tensor, block: int) -> Tensor:
-    """Move each block of pixels into channels, in the channels-last layout that convolutions are fastest in."""
-    height, width = pictures.shape[-2:]
-    if height % block or width % block:
-        pictures = functional.pad(pictures, (0, -width % block, 0, -height % block), "replicate")
-    return functional.pixel_unshuffle(pictures, block).contiguous(memory_format=torch.channels_last)
-
-
-def _unfold(features: Tensor, block: int, like: Tensor) -> Tensor:
-    blocks = features.unflatten(1, (-1, block, block)).permute(0, 1, 4, 2, 5, 3)
-    pictures = blocks.flatten(4).flatten(2, 3).to(like.dtype)
-    return pictures if pictures.shape[-2:] == like.shape[-2:] else pictures[..., : like.shape[-2], : like.shape[-1]]
+from unrolled.layers import require_real_images
+from unrolled.stage import Stage
 
 
 class LearnedState(State):
@@ -129,7 +73,7 @@ class LearnedFilter(Filter[LearnedState]):
         )
         self.flow_memory = nn.Parameter(torch.tensor(0.5))  # the logit of the share of the last flow to start from
         self.stages = nn.ModuleList(
-            _Stage(channels, hidden, block, stage == 0, stage == stages - 1, random) for stage in range(stages)
+            Stage(channels, hidden, block, stage == 0, stage == stages - 1, random) for stage in range(stages)
         )
         self.final_step = nn.Parameter(torch.tensor(1.0))
         self._trained_on: tuple[list[str], list[float]] | None = None  # operators and rates, set on loading

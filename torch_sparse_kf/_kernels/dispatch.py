@@ -37,6 +37,11 @@ def use_kernels(tensor: Tensor) -> bool:
     return free_to_inspect(tensor) and tensor.dtype in (torch.float32, torch.float64) and _enabled.get()
 
 
+def wants_gradient(*tensors: object) -> bool:
+    """Whether a result of these must join the autograd graph, which most kernels cannot."""
+    return torch.is_grad_enabled() and any(isinstance(tensor, Tensor) and tensor.requires_grad for tensor in tensors)
+
+
 def as_array(tensor: Tensor) -> np.ndarray:
     """A contiguous array that may share the tensor's memory."""
     return tensor.contiguous().numpy(force=True)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_finite, check_memory, free_to_inspect
 from torch_sparse_kf._kernels import kalman as kernels
-from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels
+from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels, wants_gradient
 from torch_sparse_kf._tensors import in_double, squared
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.operators.base import Operator
@@ -129,8 +129,7 @@ def condition(
     precision = torch.finfo(root.dtype if root.device.type == "mps" else torch.float64)
     # Each pivot is raised by the rounding error it may hold. Below `floor`, underflow has made it meaningless.
     slack, floor = 2 * (M + N) * precision.eps, precision.tiny / precision.eps
-    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    if not tracked and M + N <= _LARGEST_FOR_KERNEL and use_kernels(root):
+    if not wants_gradient(*inputs) and M + N <= _LARGEST_FOR_KERNEL and use_kernels(root):
         gain, new_root = root.new_empty(batch, M, N), root.new_empty(batch, N, N)
         arrays = (as_array(tensor.to(root.dtype)) for tensor in inputs)
         run_split(kernels.condition, batch, (M + N) ** 3, *arrays, slack, floor, gain.numpy(), new_root.numpy())

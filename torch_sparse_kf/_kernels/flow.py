@@ -1,0 +1,96 @@
+"""One Lucas-Kanade step, with the arithmetic and the names of `motion.flow_step`."""
+
+import numpy as np
+
+from torch_sparse_kf._kernels.dispatch import kernel
+
+
+@kernel
+def local_mean(image: np.ndarray) -> None:
+    """Replace each pixel by the mean of its 3 x 3 neighbourhood, with repeated borders."""
+    height, width = image.shape
+    sums, ninth = np.empty((height, width + 2), image.dtype), image.dtype.type(1 / 9)
+    for i in range(height):
+        above, here, below, line = image[max(i - 1, 0)], image[i], image[min(i + 1, height - 1)], sums[i]
+        for j in range(width):
+            line[j + 1] = above[j] + here[j] + below[j]
+        line[0], line[width + 1] = line[1], line[width]
+    for i in range(height):
+        line, out = sums[i], image[i]
+        for j in range(width):
+            out[j] = ninth * (line[j] + line[j + 1] + line[j + 2])
+
+
+@kernel
+def _shrink(image: np.ndarray, factor: int, small: np.ndarray) -> None:
+    """The mean of each block; those at the edge may be smaller."""
+    height, width = image.shape
+    sums, whole = np.empty(width, image.dtype), width // factor
+    for i in range(len(small)):
+        top, bottom, out = i * factor, min((i + 1) * factor, height), small[i]
+        sums[:], out[:] = 0, 0
+        for row in range(top, bottom):
+            for j in range(width):
+                sums[j] += image[row, j]
+        share = image.dtype.type(1 / ((bottom - top) * factor))
+        for offset in range(factor):
+            for j in range(whole):
+                out[j] += share * sums[np.uint64(j * factor + offset)]
+        for j in range(whole * factor, width):
+            out[whole] += sums[j] / ((bottom - top) * (width - whole * factor))
+
+
+@kernel
+def _products(warped: np.ndarray, target: np.ndarray, products: np.ndarray) -> float:
+    """Fill the five products of differences, and return the mean squared change."""
+    height, width = warped.shape
+    line, total = np.empty(width + 2, warped.dtype), 0.0
+    for i in range(height):
+        above, below = warped[max(i - 1, 0)], warped[min(i + 1, height - 1)]
+        for j in range(width):
+            line[j + 1] = warped[i, j]
+        line[0], line[width + 1] = line[1], line[width]
+        for j in range(width):
+            across, down, change = line[j + 2] - line[j], below[j] - above[j], target[i, j] - line[j + 1]
+            products[0, i, j], products[1, i, j], products[2, i, j] = across * across, across * down, down * down
+            products[3, i, j], products[4, i, j] = across * change, down * change
+            total += change * change
+    return total / warped.size
+
+
+@kernel
+def step(
+    start: int,
+    stop: int,
+    warped: np.ndarray,
+    target: np.ndarray,
+    factor: int,
+    flat: np.ndarray,
+    noisy: np.ndarray,
+    reach: float,
+    flow: np.ndarray,
+) -> None:
+    """`warped` and `target` are `(B, H, W)`, `flat` and `noisy` `(B, h, w)`, and `flow` is `(B, 2, h, w)`."""
+    height, width, rows, columns = -(-warped.shape[1] // factor), -(-warped.shape[2] // factor), *flow.shape[2:]
+    small, products = np.empty((2, height, width), flow.dtype), np.empty((5, height, width), flow.dtype)
+    moments = np.empty((5, rows, columns), flow.dtype)
+    for b in range(start, stop):
+        _shrink(warped[b], factor, small[0])
+        _shrink(target[b], factor, small[1])
+        change = _products(small[0], small[1], products)
+        for kind in range(5):
+            _shrink(products[kind], 2, moments[kind])
+            local_mean(moments[kind])
+            local_mean(moments[kind])
+        steepness = 0.0
+        for i in range(rows):
+            for j in range(columns):
+                steepness += (moments[0, i, j] + moments[2, i, j]) / (rows * columns)
+        for i in range(rows):
+            for j in range(columns):
+                damping = flat[b, i, j] * steepness + noisy[b, i, j] * change
+                scale = 1 / damping if damping > 0 else 0.0
+                xx, xy, yy = scale * moments[0, i, j] + 1, scale * moments[1, i, j], scale * moments[2, i, j] + 1
+                xt, yt, gain = scale * moments[3, i, j], scale * moments[4, i, j], 2 / (xx * yy - xy * xy)
+                flow[b, 0, i, j] = factor * min(max(gain * (yy * xt - xy * yt), -reach), reach)
+                flow[b, 1, i, j] = factor * min(max(gain * (xx * yt - xy * xt), -reach), reach)
