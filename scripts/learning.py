@@ -1,4 +1,4 @@
-"""Checks of what is learned: drift, recovery, unknown dynamics, unrolled constants, and training without the truth."""
+"""Checks of what is learned: drift, recovery, other operators, unknown dynamics, constants, and no ground truth."""
 
 import argparse
 import dataclasses
@@ -7,13 +7,16 @@ import tempfile
 from pathlib import Path
 
 import lightning
+import scipy.linalg
 import torch
 from _footage import measured
 from torch.utils.data import DataLoader
 
-from torch_sparse_kf import BPDNDF, RWL1DF, KalmanFilter, Tracker, tune
+from torch_sparse_kf import BPDNDF, RWL1DF, KalmanFilter, Tracker, make_filter, tune
 from torch_sparse_kf.data import Clip, Sensing, find_clips, read_clip, save_measurements
+from torch_sparse_kf.data._real_signal import RealParts
 from torch_sparse_kf.metrics import rmse
+from torch_sparse_kf.operators import Dense, Fourier, Noiselet, PixelMask
 from unrolled import LinearDynamics, Recipe, TrackerModule, UnrolledFISTA, load_tracker, pretrained, train
 
 PRETRAINED = ("learned", "learned-fast")
@@ -56,6 +59,35 @@ def recovery(options):
         result[name] = {
             kind: [round(v, 1) for v in torch.stack(runs).mean(0).tolist()] for kind, runs in excess.items()
         }
+    return result
+
+
+def coarsest_hadamard(side):
+    """The quarter of the Hadamard patterns with the fewest changes of sign, as many single-pixel cameras take."""
+    line = torch.from_numpy(scipy.linalg.hadamard(side)).float()
+    changes = line.diff().count_nonzero(1)
+    chosen = (changes[:, None] ** 2 + changes**2).flatten().argsort(stable=True)[: side**2 // 4]
+    return Dense(torch.kron(line, line)[chosen] / side, (side, side))
+
+
+@torch.no_grad()
+def operators(options, side=64):
+    """The rMSE in dB after the first ten frames, with a quarter as many real numbers as pixels."""
+    x, shape = read_clip(options.data / "val/silent.mp4", shrink=4, crop=side, frames=30)[None], (side, side)
+    random, result = torch.Generator().manual_seed(0), {}
+    sensings = {
+        "noiselets": Noiselet(shape),
+        "fixed noiselets": Noiselet(shape, redraw=False),
+        "pixel mask": PixelMask(shape),
+        "k-space": RealParts(Fourier(shape, 0.125)),
+        "coarsest Hadamard": coarsest_hadamard(side),
+    }
+    trackers = {name: pretrained(name) for name in PRETRAINED}
+    trackers["rwl1-df"] = Tracker(make_filter("rwl1-df", shape, noise_var=1e-4))
+    for kind, A in sensings.items():
+        y = torch.stack([A.at(t)(frame) for t, frame in enumerate(x.unbind(1))], 1)
+        y = y + 0.01 * torch.randn(y.shape, generator=random)
+        result[kind] = {name: decibels(rmse(tracker(y, A).x, x)[:, 10:]) for name, tracker in trackers.items()}
     return result
 
 
@@ -138,7 +170,8 @@ def no_truth(options):
 
 
 def main():
-    checks = {check.__name__.replace("_", "-"): check for check in (drift, recovery, dynamics, unrolled, no_truth)}
+    functions = drift, recovery, operators, dynamics, unrolled, no_truth
+    checks = {check.__name__.replace("_", "-"): check for check in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("check", choices=checks)
     parser.add_argument("--data", type=Path, default=Path("data"), help="the footage folder")

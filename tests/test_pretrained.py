@@ -5,12 +5,14 @@ from importlib import resources
 import pytest
 import torch
 import yaml
+from learning import coarsest_hadamard
 from problems import measure, randn, relative_error
 
 from torch_sparse_kf import Tracker, make_filter
 from torch_sparse_kf.data import generated_scene
+from torch_sparse_kf.data._real_signal import RealParts
 from torch_sparse_kf.metrics import rmse
-from torch_sparse_kf.operators import Dense, Gaussian, PixelMask, Scrambled
+from torch_sparse_kf.operators import Dense, Fourier, Gaussian, PixelMask, Scrambled
 from unrolled import pretrained
 from unrolled.checkpoints import read_checkpoint
 
@@ -66,6 +68,15 @@ def test_does_not_drift_on_a_still_or_flat_scene(name):
     assert (errors[:, 80:].mean(1) < 1.3 * errors[:, 20:60].mean(1)).all()
 
 
+@pytest.mark.parametrize("A", [PixelMask((32, 32)), RealParts(Fourier((32, 32), 0.125)), coarsest_hadamard(32)])
+def test_operators_that_do_not_mix_get_a_warning_and_a_sound_estimate(name, A):
+    x = scene(10, shape := A.in_shape)
+    with pytest.warns(UserWarning, match="operator is unlike"):
+        learned = pretrained(name)(measure(A, x), A).x
+    classical = Tracker(make_filter("rwl1-df", shape))(measure(A, x), A).x
+    assert relative_error(learned[:, 6:], x[:, 6:]) < 2 * relative_error(classical[:, 6:], x[:, 6:])
+
+
 def test_other_operators_work_or_warn(name):
     shape, tracker = (32, 32), pretrained(name)
     x = scene(8, shape)
@@ -78,7 +89,5 @@ def test_other_operators_work_or_warn(name):
         assert error(Gaussian(shape)) < 1.5 * familiar
     with pytest.warns(UserWarning, match="Dense operator"):
         assert error(Dense(randn(8, 256, 1024) > 0, shape)) < 1.5 * familiar
-    with pytest.warns(UserWarning, match="PixelMask operator"):
-        assert math.isfinite(error(PixelMask(shape)))
     with pytest.warns(UserWarning, match="rates 0.1 to 0.5"):
         assert error(Scrambled(shape, 0.9)) < familiar

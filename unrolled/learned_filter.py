@@ -100,7 +100,7 @@ class LearnedFilter(Filter[LearnedState]):
                 prediction = warp(previous, flow)
                 if index == 0:
                     x, correction = prediction, data(prediction)
-            x, hidden = stage(x, correction, prediction, hidden, data.rate)
+            x, hidden = stage(x, correction, prediction, hidden, data)
             correction = data(x)
         return state.replace(x=data.restore(x + cast_like(self.final_step, x) * correction), flow=flow)
 
@@ -113,7 +113,7 @@ class LearnedFilter(Filter[LearnedState]):
         if type(A).__name__.lower() not in familiar:
             warnings.warn(
                 f"these weights were trained on {' and '.join(operators)} measurements; "
-                f"if this {type(A).__name__} operator is unlike them the result can be far off: use rwl1-df or retrain",
+                f"if this {type(A).__name__} operator is unlike them, rwl1-df may do better, or retrain",
                 stacklevel=2,
             )
         elif not 0.95 * min(rates) <= rate <= 1.05 * max(rates):

@@ -11,9 +11,11 @@ from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels, 
 from torch_sparse_kf._kernels.stage import MAPS
 from torch_sparse_kf._tensors import cast_like
 from torch_sparse_kf.motion import local_mean
+from unrolled.backprojection import Backprojection
 from unrolled.layers import Conv
 
 _SMALLEST_ERROR = 0.01  # of the contrast; below this a stage's inputs are not amplified further
+_CAUTION = 0.5
 
 Correct = Callable[[Tensor], Tensor]
 
@@ -33,12 +35,17 @@ class Stage(nn.Module):
         self.step = nn.Parameter(torch.tensor([0.3, -0.4]))  # the logarithm at rate 1/4, and its slope in log rate
 
     def forward(
-        self, x: Tensor, correction: Tensor, prediction: Tensor, hidden: Tensor | None, rate: Tensor
+        self, x: Tensor, correction: Tensor, prediction: Tensor, hidden: Tensor | None, data: Backprojection
     ) -> tuple[Tensor, Tensor]:
+        rate = data.rate
         log_rate, (step, slope) = (4 * rate).log(), cast_like(self.step, x).unbind()
         # The correction holds a random share `rate` of the error's energy.
         error = (correction.square().mean((2, 3), keepdim=True) / rate + _SMALLEST_ERROR**2).sqrt()
-        change = correction * torch.addcmul(step, slope, log_rate).exp()
+        length = torch.addcmul(step, slope, log_rate).exp()
+        if data.mixes is not None:
+            # The network takes a correction for a thin sample of the error, and enlarges it. A full one overshoots.
+            length = torch.where(data.mixes, length, _CAUTION * step.exp())
+        change = correction * length
         x = x + change
         compiled = x.dtype == torch.float32 and use_kernels(x) and not torch.is_autocast_enabled("cpu")
         compiled = compiled and not wants_gradient(x, prediction, hidden)
