@@ -1,7 +1,7 @@
 """Small batched helpers. The first axis is the batch."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -57,6 +57,11 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
 def as_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """`tensor.to(dtype)`, for paths where even a call that does nothing would show."""
     return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
+def as_shape(tensor: Tensor, shape: Sequence[int]) -> Tensor:
+    """`tensor.reshape(shape)`, likewise."""
+    return tensor if tensor.shape == shape else tensor.reshape(shape)
 
 
 def cast_like(tensor: Tensor, like: Tensor) -> Tensor:

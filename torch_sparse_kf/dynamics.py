@@ -1,10 +1,11 @@
 """How a filter predicts the next frame."""
 
+import math
 from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from torch_sparse_kf._tensors import with_jacobian
+from torch_sparse_kf._tensors import as_dtype, as_shape, with_jacobian
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import as_operator
 
@@ -85,14 +86,15 @@ class _Linear(Dynamics):
         self.operator = operator
 
     def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor | None]:
-        if x[0].numel() != self.operator.in_size:
-            raise ValueError(f"dynamics act on {self.operator.in_size} entries, but the signal has {x[0].numel()}")
-        if self.operator.batch not in (None, len(x)):
-            raise ValueError(f"dynamics hold {self.operator.batch} samples, but the batch has {len(x)}")
-        return self.operator.at(frame)(x.reshape(len(x), *self.operator.in_shape)).reshape(x.shape), memory
+        F, batch, size = self.operator, x.shape[0], math.prod(x.shape[1:])
+        if size != F.in_size:
+            raise ValueError(f"dynamics act on {F.in_size} entries, but the signal has {size}")
+        if F.batch not in (None, batch):
+            raise ValueError(f"dynamics hold {F.batch} samples, but the batch has {batch}")
+        return as_shape(F.at(frame)(as_shape(x, (batch, *F.in_shape))), x.shape), memory
 
     def jacobian(self, x: Tensor, memory: Tensor | None, frame: int) -> Tensor:
-        return self.operator.at(frame).matrix(x).to(x.dtype)
+        return as_dtype(self.operator.at(frame).matrix(x), x.dtype)
 
 
 DynamicsLike = Dynamics | Operator | Tensor | Callable[[Tensor], Tensor] | None

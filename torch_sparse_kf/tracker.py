@@ -88,11 +88,13 @@ class Tracker(nn.Module):
         estimates, converged = [], []
         for last in states:
             estimates.append(_estimate(last, y))
-            converged.append(y.new_ones(len(y), dtype=torch.bool) if last.converged is None else last.converged)
+            converged.append(last.converged)
             for name, values in fields.items():
                 values.append(_field(last, name))
         records = {name: torch.stack(values, 1) for name, values in fields.items()}
-        return Track(torch.stack(estimates, 1), last, torch.stack(converged, 1), records)
+        everywhere = y.new_ones(len(y), dtype=torch.bool)
+        flags = torch.stack([everywhere if flag is None else flag for flag in converged], 1)
+        return Track(torch.stack(estimates, 1), last, flags, records)
 
     def states(self, y: Tensor, A: Operator | Tensor, state: State | Tensor | None = None) -> Iterator[State]:
         """Yield each frame's state, holding one at a time. Arguments as for the whole sequence."""

@@ -52,17 +52,31 @@ def subtract_columns(support: Support, count: int, vector: np.ndarray, amounts: 
     """`out = vector - amounts @ columns`, reading none of the leading zeros."""
     columns = support.columns
     copy(vector, len(out), out)
-    for i in range(count):
-        amount = amounts[i]
-        for m in range(np.uint64(support.zeros[i]), np.uint64(len(out))):
-            out[m] -= amount * columns[i, m]
+    zeros, rows, whole = support.zeros, np.uint64(len(out)), count - count % 4
+    for i in range(0, whole, 4):
+        a, b, c, d = amounts[i], amounts[i + 1], amounts[i + 2], amounts[i + 3]
+        for m in range(np.uint64(min(zeros[i], zeros[i + 1], zeros[i + 2], zeros[i + 3])), rows):
+            out[m] -= a * columns[i, m] + b * columns[i + 1, m] + c * columns[i + 2, m] + d * columns[i + 3, m]
+    for i in range(whole, count):
+        a = amounts[i]
+        for m in range(np.uint64(zeros[i]), rows):
+            out[m] -= a * columns[i, m]
 
 
 @inner
 def overlap(support: Support, count: int, vector: np.ndarray, zeros: int) -> None:
     """`overlaps = columns @ vector`, for a vector that begins with so many `zeros`."""
     columns, rows = support.columns, np.uint64(len(support.leftover))
-    for i in range(count):
+    leading, whole = support.zeros, count - count % 4
+    for i in range(0, whole, 4):
+        a = b = c = d = 0.0
+        for m in range(np.uint64(max(zeros, min(leading[i], leading[i + 1], leading[i + 2], leading[i + 3]))), rows):
+            a += columns[i, m] * vector[m]
+            b += columns[i + 1, m] * vector[m]
+            c += columns[i + 2, m] * vector[m]
+            d += columns[i + 3, m] * vector[m]
+        support.overlaps[i], support.overlaps[i + 1], support.overlaps[i + 2], support.overlaps[i + 3] = a, b, c, d
+    for i in range(whole, count):
         total = 0.0
         for m in range(np.uint64(max(zeros, support.zeros[i])), rows):
             total += columns[i, m] * vector[m]

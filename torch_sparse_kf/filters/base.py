@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_choice, check_finite, check_tensor
+from torch_sparse_kf._tensors import as_dtype
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike, as_dynamics
 from torch_sparse_kf.operators.base import Operator
@@ -49,7 +50,7 @@ class Filter(nn.Module, Generic[S]):
             raise ValueError(f"dynamics must keep the signal's shape {tuple(state.x.shape)}, got {tuple(x.shape)}")
         if x.is_complex() and not state.x.is_complex():
             raise ValueError("dynamics made a real signal complex; pass a complex y to track a complex signal")
-        return state.replace(x=x.to(state.x.dtype), memory=memory)
+        return state.replace(x=as_dtype(x, state.x.dtype), memory=memory)
 
     def update(self, state: S, y: Tensor, A: Operator) -> S:
         """Correct the predicted state with one frame's measurements."""

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_sparse_kf._checks import check_finite, check_memory, free_to_inspect
 from torch_sparse_kf._kernels import kalman as kernels
 from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels, wants_gradient
-from torch_sparse_kf._tensors import in_double, squared
+from torch_sparse_kf._tensors import as_dtype, as_shape, in_double, squared
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.scale import Scale
@@ -131,7 +131,7 @@ def condition(
     slack, floor = 2 * (M + N) * precision.eps, precision.tiny / precision.eps
     if not wants_gradient(*inputs) and M + N <= _LARGEST_FOR_KERNEL and use_kernels(root):
         gain, new_root = root.new_empty(batch, M, N), root.new_empty(batch, N, N)
-        arrays = (as_array(tensor.to(root.dtype)) for tensor in inputs)
+        arrays = (as_array(as_dtype(tensor, root.dtype)) for tensor in inputs)
         run_split(kernels.condition, batch, (M + N) ** 3, *arrays, slack, floor, gain.numpy(), new_root.numpy())
         return gain, new_root
 
@@ -165,5 +165,5 @@ def covariance(root: Tensor) -> Tensor:
 
 def corrected(mean: Tensor, innovation: Tensor, gain: Tensor) -> Tensor:
     """The mean `(B, ...)` after an innovation `(B, M)`, with the gain that `condition` returns."""
-    change = innovation @ gain[0] if len(gain) == 1 else innovation[:, None] @ gain
-    return mean + change.reshape(mean.shape)
+    change = innovation @ gain[0] if gain.shape[0] == 1 else innovation[:, None] @ gain
+    return mean + as_shape(change, mean.shape)

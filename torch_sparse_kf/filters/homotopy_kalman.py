@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_sparse_kf._checks import check_count, check_memory
-from torch_sparse_kf._tensors import real_dtype
+from torch_sparse_kf._tensors import as_dtype, real_dtype
 from torch_sparse_kf.constant import Constant
 from torch_sparse_kf.dynamics import DynamicsLike, is_static
 from torch_sparse_kf.filters.base import Filter
@@ -142,7 +142,7 @@ class HomotopyKalman(Filter[WindowState]):
         state = state.replace(
             tau=self._shifted_tau(state, y, A),
             y=_shift(_lengthen(state.y, 2, count), _lengthen(y, 1, count)),
-            rows=_shift(_lengthen(state.rows, 2, count), _lengthen(A.matrix(y).to(y.dtype), 1, count)),
+            rows=_shift(_lengthen(state.rows, 2, count), _lengthen(as_dtype(A.matrix(y), y.dtype), 1, count)),
         )
         window = Window(state.rows, state.transitions, None if isinstance(W, Identity) else W.matrix(y)[0])
         start = state.innovations.flatten(1)
@@ -163,7 +163,9 @@ class HomotopyKalman(Filter[WindowState]):
 
     def _shifted_tau(self, state: WindowState, y: Tensor, A: Operator) -> Tensor:
         if self.tau.value is not None:
-            newest = _tau_of_frame(self.tau(y), state.frame, len(y), state.innovations.shape[2])
+            if not (tau := self.tau(y)).ndim:
+                return _shift(state.tau, tau)
+            newest = _tau_of_frame(tau, state.frame, len(y), state.innovations.shape[2])
             return _shift(state.tau.expand(-1, -1, newest.shape[1]), newest)
         scale = Scale.of(y, A)
         newest = self.tau(y, (self.noise_var(y, scale.noise_var) * scale.column).sqrt())

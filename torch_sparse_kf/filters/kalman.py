@@ -122,7 +122,8 @@ class KalmanFilter(Filter[KalmanState]):
         return self.process_var.value is None or self.noise_var.value is None or self.initial_var.value is None
 
     def _process(self, state: KalmanState, power: Tensor) -> Tensor:
-        return self.process_var.of(state.x.flatten(1), self._process_share * power[:, :1])
+        default = self._process_share * power[:, :1] if self.process_var.value is None else None
+        return self.process_var.of(state.x.flatten(1), default)
 
     def _late_initial(self, state: KalmanState, power: Tensor) -> Tensor:
         """The default first variance, for the samples of `state` that are still without it."""

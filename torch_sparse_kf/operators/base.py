@@ -48,7 +48,8 @@ class Operator(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # An operator is built at every frame, and the checks of `nn.Module` would be much of a small filter's time.
-        if isinstance(value, (int, tuple, dict)):
+        plain = value is None or type(value) is Tensor
+        if isinstance(value, (int, tuple, dict)) or (plain and not self._is_registered(name)):
             object.__setattr__(self, name, value)
         else:
             super().__setattr__(name, value)
@@ -152,6 +153,9 @@ class Operator(nn.Module):
         if not value.requires_grad:
             self._constants[key] = value
         return value
+
+    def _is_registered(self, name: str) -> bool:
+        return any(name in self.__dict__.get(kind, ()) for kind in ("_parameters", "_buffers", "_modules"))
 
     def _is_learned(self) -> bool:
         return any(tensor.requires_grad for tensor in (*self.parameters(), *self.buffers()))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect, has_values
-from torch_sparse_kf._tensors import as_dtype, cast_like, divide, energy, per_sample, root, squared
+from torch_sparse_kf._tensors import as_dtype, as_shape, cast_like, divide, energy, per_sample, root, squared
 from torch_sparse_kf.operators.base import Operator
 
 _LARGEST_GRAM = 256
@@ -18,7 +18,7 @@ class MatrixOperator(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         lead = self._leading("x", x, self.in_shape)
-        return _multiply(x.reshape(*lead, self.in_size), self.matrix(x).mT)
+        return _multiply(as_shape(x, (*lead, self.in_size)), self.matrix(x).mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._leading("y", y, self.out_shape)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_sparse_kf._kernels import hadamard, hartley
 from torch_sparse_kf._kernels.dispatch import use_kernels
 from torch_sparse_kf._kernels.linear import ArrayMap, apply_linear
-from torch_sparse_kf._tensors import on_parts, real_dtype
+from torch_sparse_kf._tensors import as_shape, on_parts, real_dtype
 from torch_sparse_kf.operators import _random
 from torch_sparse_kf.operators.seeded import Seeded
 
@@ -28,7 +28,7 @@ class OrthonormalRows(Seeded):
 
     def forward(self, x: Tensor) -> Tensor:
         lead = self._leading("x", x, self.in_shape)
-        return on_parts(self._sample, x.reshape(-1, self.in_size)).reshape(*lead, self.out_size)
+        return as_shape(on_parts(self._sample, x.reshape(-1, self.in_size)), (*lead, self.out_size))
 
     def adjoint(self, y: Tensor) -> Tensor:
         lead = self._leading("y", y, self.out_shape)
