@@ -15,7 +15,7 @@ _SATURATED = np.float32(9)  # beyond this, tanh rounds to one
 
 
 @kernel
-def _tanh(x: float) -> float:
+def _tanh(x: np.float32) -> np.floating:
     """A Pade approximant at an eighth of `x`, doubled three times. Unlike the library's, it vectorises."""
     u = min(max(x, -_SATURATED), _SATURATED) * np.float32(1 / 8)
     v = u * u
@@ -29,7 +29,7 @@ def _tanh(x: float) -> float:
 
 
 @kernel
-def _gate(logit: float) -> float:
+def _gate(logit: np.float32) -> np.floating:
     """`sigmoid(logit - 1)`."""
     return _HALF + _HALF * _tanh(_HALF * (logit - _ONE))
 
