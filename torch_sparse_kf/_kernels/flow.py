@@ -6,8 +6,8 @@ from torch_sparse_kf._kernels.dispatch import kernel
 
 
 @kernel
-def local_mean(image: np.ndarray) -> None:
-    """Replace each pixel by the mean of its 3 x 3 neighbourhood, with repeated borders."""
+def local_mean(image: np.ndarray, means: np.ndarray) -> None:
+    """The mean of each 3 x 3 neighbourhood, with repeated borders. `means` may be `image`."""
     height, width = image.shape
     sums, ninth = np.empty((height, width + 2), image.dtype), image.dtype.type(1 / 9)
     for i in range(height):
@@ -16,7 +16,7 @@ def local_mean(image: np.ndarray) -> None:
             line[j + 1] = above[j] + here[j] + below[j]
         line[0], line[width + 1] = line[1], line[width]
     for i in range(height):
-        line, out = sums[i], image[i]
+        line, out = sums[i], means[i]
         for j in range(width):
             out[j] = ninth * (line[j] + line[j + 1] + line[j + 2])
 
@@ -28,7 +28,10 @@ def _shrink(image: np.ndarray, factor: int, small: np.ndarray) -> None:
     sums, whole = np.empty(width, image.dtype), width // factor
     for i in range(len(small)):
         top, bottom, out = i * factor, min((i + 1) * factor, height), small[i]
-        sums[:], out[:] = 0, 0
+        for j in range(width):
+            sums[j] = 0
+        for j in range(len(out)):
+            out[j] = 0
         for row in range(top, bottom):
             for j in range(width):
                 sums[j] += image[row, j]
@@ -79,9 +82,10 @@ def step(
         _shrink(target[b], factor, small[1])
         change = _products(small[0], small[1], products)
         for kind in range(5):
-            _shrink(products[kind], 2, moments[kind])
-            local_mean(moments[kind])
-            local_mean(moments[kind])
+            moment = moments[kind]
+            _shrink(products[kind], np.intp(2), moment)  # not a literal, which would compile it again
+            local_mean(moment, moment)
+            local_mean(moment, moment)
         steepness = 0.0
         for i in range(rows):
             for j in range(columns):

@@ -50,9 +50,10 @@ def gather(
     (_, height, width), (_, rows, columns, channels) = x.shape, features.shape
     lines = np.empty((MAPS, columns * block), np.float32)
     for b in range(start, stop):
-        to_neighbours[b] = x[b]
-        local_mean(to_neighbours[b])
-        to_neighbours[b] -= x[b]
+        local_mean(x[b], to_neighbours[b])
+        here, smooth = at(x, b * height * width), at(to_neighbours, b * height * width)
+        for j in range(height * width):
+            smooth[j] -= here[j]
         sharp, soft = _ONE / error[b], _ONE / (error[b] + np.float32(0.1))
         for i in range(rows * block):
             first = (b * height + min(i, height - 1)) * width

@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _demo(parser: argparse.ArgumentParser) -> None:
     _output(parser, "FOLDER", "default: %(default)s", default="sparse-kf-demo")
-    parser.add_argument("--frames", type=_count, default=60, metavar="N", help="default: %(default)s")
+    parser.add_argument("--frames", type=_count, default=30, metavar="N", help="default: %(default)s")
     _device(parser)
 
 
