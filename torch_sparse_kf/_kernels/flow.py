@@ -77,13 +77,14 @@ def step(
     height, width, rows, columns = -(-warped.shape[1] // factor), -(-warped.shape[2] // factor), *flow.shape[2:]
     small, products = np.empty((2, height, width), flow.dtype), np.empty((5, height, width), flow.dtype)
     moments = np.empty((5, rows, columns), flow.dtype)
+    two = flow.shape[1]  # a literal would have `_shrink` compiled a second time
     for b in range(start, stop):
         _shrink(warped[b], factor, small[0])
         _shrink(target[b], factor, small[1])
         change = _products(small[0], small[1], products)
         for kind in range(5):
             moment = moments[kind]
-            _shrink(products[kind], np.intp(2), moment)  # not a literal, which would compile it again
+            _shrink(products[kind], two, moment)
             local_mean(moment, moment)
             local_mean(moment, moment)
         steepness = 0.0
