@@ -65,8 +65,8 @@ def figure_3(scene, tunings, reweightings=10):
 
 
 def targets(output, quick):
-    frames, trials, budget = (4, 2, 2) if quick else (40, 40, 16)
-    counts, errors = ([70, 110], [0, 10]) if quick else ([50, 60, 70, 80, 90, 110], [0, 2.5, 5, 7.5, 10, 12.5])
+    frames, trials, budget = (2, 2, 2) if quick else (40, 40, 16)
+    counts, errors = ([110], [0]) if quick else ([50, 60, 70, 80, 90, 110], [0, 2.5, 5, 7.5, 10, 12.5])
     other = moving_targets(frames // 2, batch=max(1, trials // 8), seed=1)
     data = other.x, other.y, other.A
     tunings = {

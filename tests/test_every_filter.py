@@ -239,7 +239,7 @@ def test_fixed_length_steps_stay_on_the_device_and_never_read_a_value(name):
     assert {field.device.type for field in (estimate, *vars(state).values()) if torch.is_tensor(field)} == {"cuda"}
 
 
-@pytest.mark.parametrize("name", ["unrolled rwl1-df", "image conv-gru", "image learned"])
+@pytest.mark.parametrize("name", ["unrolled rwl1-df", "image conv", "image learned"])
 def test_an_unrolled_step_exports(name):
     tracker, _, y, A = case(name, torch.float32, filters=FIXED_LENGTH)
     state = tracker.step(y[:, 0], A)[1].detach()

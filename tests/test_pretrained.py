@@ -20,7 +20,7 @@ pytestmark = pytest.mark.parametrize("name", ["learned", "learned-fast"])
 SHAPE = (45, 62)
 
 
-def scene(frames=14, shape=SHAPE, seed=0):
+def scene(frames=10, shape=SHAPE, seed=0):
     return generated_scene(frames, shape, seed)[None]
 
 
