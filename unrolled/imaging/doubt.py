@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_sparse_kf.extend import cast_like, divide, squared
+from torch_sparse_kf.extend import cast_like, divide, local_mean, shrunk, squared
 from unrolled.imaging.data_step import DataStep
 from unrolled.imaging.folding import unfold
 from unrolled.imaging.imager_stage import BLOCK, CONTEXT
@@ -14,6 +14,8 @@ from unrolled.layers.conv import Conv
 _HELD = 0.9  # the share of errors for which the deviation is calibrated
 _REACH = {False: 1.6449, True: math.sqrt(math.log(10))}  # of that interval in deviations, for real and complex errors
 _NOISE_WEIGHT = 0.05  # one number a frame, beside an error bar for each pixel
+_CLUES = 4
+_FAINTEST = 1e-4  # of the error's power; fainter clues look alike
 
 
 class Doubt(nn.Module):
@@ -21,15 +23,32 @@ class Doubt(nn.Module):
 
     def __init__(self, hidden: int, random: torch.Generator) -> None:
         super().__init__()
-        self.read, self.write = Conv(hidden + 1, hidden, random), Conv(hidden, BLOCK**2 + 1, random, gain=0.0)
-        self.bias = nn.Parameter(torch.zeros(CONTEXT + 3, hidden))
+        self.read = Conv(hidden + 1 + 2 * _CLUES, 2 * hidden, random)
+        self.write = Conv(2 * hidden, BLOCK**2 + 1, random, gain=0.0)
+        self.bias = nn.Parameter(torch.zeros(CONTEXT + 3, 2 * hidden))
 
     def forward(
-        self, x: Tensor, hidden: Tensor, error: Tensor, context: Tensor, last_log_std: Tensor, data: DataStep
+        self,
+        x: Tensor,
+        changes: list[Tensor],
+        hidden: Tensor,
+        error: Tensor,
+        context: Tensor,
+        last_log_std: Tensor,
+        data: DataStep,
     ) -> tuple[Tensor, Tensor]:
-        """The deviation is in the units of the planes `x`, and the variance `(B,)` in those of `y`."""
+        """The deviation is in the units of the planes `x`, and the variance `(B,)` in those of `y`.
+
+        Errors are large where `x` has detail, and where the three `changes` are: what the measurements still ask for,
+        what the last stage did, and what the frame before did not foresee.
+        """
         size = data.per_plane(error.detach())
-        features = self.read(torch.cat([hidden, ((last_log_std - size.log()) / 2).to(hidden.dtype)], 1))
+        powers = torch.cat([part.detach().square().sum(1, keepdim=True) for part in (local_mean(x) - x, *changes)], 1)
+        clues = (shrunk(powers, BLOCK) / size.square() + _FAINTEST).log() / 4
+        clues = torch.cat(
+            [(last_log_std - size.log()) / 2, clues, clues.mean((2, 3), keepdim=True).expand_as(clues)], 1
+        )
+        features = self.read(torch.cat([hidden, clues.to(hidden.dtype)], 1))
         features = features + data.per_plane(context @ cast_like(self.bias, x)).to(features.dtype)
         spread, noise = self.write(features.relu()).to(x.dtype).split([BLOCK**2, 1], 1)
         factor = (8 * (noise.reshape(len(error), -1).mean(1) / 4).tanh() - 1).exp()

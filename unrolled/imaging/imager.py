@@ -287,10 +287,13 @@ class LearnedImager(Filter[ImagerState]):
                     x, correction = warped, self._correction(data, warped)
             if hidden and not alone:
                 hidden += snapshots.features_beside(hidden[0], flow, data.frames)
-            x, kept = stage(x, correction, list(warped.chunk(self.layout.sides)), hidden, remembered, scene)
+            before, neighbours = x, list(warped.chunk(self.layout.sides))
+            x, kept = stage(x, correction, neighbours, hidden, remembered, scene)
             hidden = [kept]
-        change, error, context = self.last_gain(x, self._correction(data, x), kept, scene)
-        std, noise_var = self.doubt(x, kept, error, context, remembered[:, :1], data)
+        correction = self._correction(data, x)
+        change, error, context = self.last_gain(x, correction, kept, scene)
+        changes = [correction, x - before, x - neighbours[0]]
+        std, noise_var = self.doubt(x, changes, kept, error, context, remembered[:, :1], data)
         log_std, features = shrunk(std.detach().square(), BLOCK).log() / 2, self.remember(kept).to(x.dtype).tanh()
         x, gain = x + change, None
         if self.hindsight is not None and self.window > 1:

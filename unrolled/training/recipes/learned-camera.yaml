@@ -6,12 +6,12 @@ epochs: 1000
 minutes: 120
 epoch_batches: 40
 batch_size: 4
-frames: 12
+frames: 14
 truncate: 2
 crop: 64
 tallest: 288
 shrink: [1, 2, 2, 3]
-generated: 0.05
+generated: 0.1
 cut_probability: 0.1
 still_probability: 0.1
 operators: [any-camera]

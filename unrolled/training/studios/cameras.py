@@ -9,25 +9,32 @@ from torch import Tensor
 from torch_sparse_kf.operators import Blocks, Hadamard, Noiselet, Operator, PixelMask, Scrambled
 
 _FIXED_SHARE = 0.25  # of the cameras that could redraw their patterns, and do not
+_LONG_SHARE = 0.2  # of the cameras with fixed patterns, under which errors add up only slowly
 _KINDS = {"mixture": 0.42, "coarse": 0.1, "hadamard": 0.17, "mask": 0.15, "blocks": 0.16}
 
 
 def any_camera(x: Tensor, rate: float, random: np.random.Generator) -> tuple[Tensor, Operator]:
     """Random mixtures, Hadamard patterns, a mask of pixels or blocks, for windows `(B, T, H, W)`."""
-    shape, seed = tuple(x.shape[2:]), int(random.integers(2**62))
+    A = _camera(tuple(x.shape[2:]), rate, random)
+    long = A.at(1) is A and random.random() < _LONG_SHARE
+    return torch.cat([x, x.flip(1), x], 1) if long else x, A
+
+
+def _camera(shape: tuple[int, ...], rate: float, random: np.random.Generator) -> Operator:
+    seed = int(random.integers(2**62))
     kind, redraw = random.choice(list(_KINDS), p=list(_KINDS.values())), bool(random.random() > _FIXED_SHARE)
     has_hadamard = math.prod(shape).bit_count() == 1
     if kind == "blocks":
-        return x, Blocks(_block_matrix(int(random.choice([8, 16, 16, 32])), rate, random), shape)
+        return Blocks(_block_matrix(int(random.choice([8, 16, 16, 32])), rate, random), shape)
     if kind == "mask":
-        return x, PixelMask(shape, min(1.0, rate * random.choice([1, 1, 2, 4])), seed=seed, redraw=redraw)
+        return PixelMask(shape, min(1.0, rate * random.choice([1, 1, 2, 4])), seed=seed, redraw=redraw)
     if kind == "mixture" or not has_hadamard:
         redraw = redraw or bool(random.random() < 0.5)
-        return x, (Noiselet if has_hadamard else Scrambled)(shape, rate, seed=seed, redraw=redraw)
+        return (Noiselet if has_hadamard else Scrambled)(shape, rate, seed=seed, redraw=redraw)
     if kind == "coarse":
-        return x, Hadamard(shape, rate)
+        return Hadamard(shape, rate)
     fixed = max(1, round(rate * math.prod(shape) * random.choice([0.01, 0.125, 0.25, 0.5])))
-    return x, Hadamard(shape, rate, fixed=fixed, seed=seed, redraw=redraw)
+    return Hadamard(shape, rate, fixed=fixed, seed=seed, redraw=redraw)
 
 
 def _block_matrix(side: int, rate: float, random: np.random.Generator) -> Tensor:

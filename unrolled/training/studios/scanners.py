@@ -32,7 +32,7 @@ def any_scanner(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operato
 def _anatomy(window: Tensor, other: Tensor, random: Random) -> Tensor:
     """Magnitudes `(T, H, W)`: mostly dark, mostly still, with a part that moves and parts that take up contrast."""
     frames, shape = len(window), tuple(window.shape[1:])
-    if random.random() < 0.75:
+    if random.random() < 0.7:
         still = window[:1] if random.random() < 0.6 else other[None]
         moving = window if random.random() < 0.5 else window[:1].expand_as(window)
         window = still.lerp(moving, _ellipse(shape, random, 0.25, 0.8, softness=random.uniform(0.5, 5)))
@@ -50,7 +50,7 @@ def _anatomy(window: Tensor, other: Tensor, random: Random) -> Tensor:
         x = x * _ellipse(shape, random, 0.7, 1.3, softness=random.uniform(0.1, 1.2))
     if random.random() < 0.8:
         x = _beating(x, random)
-    for _ in range(random.choice([0, 0, 1, 3])):  # what comes and goes must not be taken for noise
+    for _ in range(random.choice([0, 1, 3, 8])):  # what comes and goes must not be taken for noise
         first = random.integers(frames)
         spot = _ellipse(shape, random, 0.02, 0.08, softness=0.4) * random.uniform(0.1, 0.8)
         x[first : first + random.integers(1, 6)] += spot
