@@ -1,6 +1,7 @@
 """Argument checks, so that every module words its errors alike."""
 
 import cmath
+import contextvars
 import math
 import numbers
 import warnings
@@ -11,6 +12,8 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 from torch_sparse_kf._memory import memory_limit
+
+as_on_gpu = contextvars.ContextVar("as_on_gpu", default=False)
 
 
 class ConvergenceWarning(UserWarning):
@@ -30,7 +33,7 @@ def has_values(tensor: Tensor) -> bool:
 
 def free_to_inspect(tensor: Tensor) -> bool:
     """Whether values can be read without waiting for an accelerator."""
-    return tensor.is_cpu and has_values(tensor)
+    return tensor.is_cpu and has_values(tensor) and not as_on_gpu.get()
 
 
 def check_tensor(name: str, value: object) -> Tensor:

@@ -87,6 +87,17 @@ def with_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tens
     return value, torch.func.vmap(pull_back)(units.expand(size, *value.shape))[0].flatten(2).transpose(0, 1).conj()
 
 
+def has_double(device: torch.device) -> bool:
+    """Apple's GPUs have no double precision."""
+    return device.type != "mps"
+
+
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """Move, and round to single precision where the device has no double."""
+    single = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+    return tensor.to(device, tensor.dtype if has_double(device) else single.get(tensor.dtype, tensor.dtype))
+
+
 def in_double(tensor: Tensor) -> Tensor:
     """In double precision where the device has it. Covariances and normal equations square the condition number."""
-    return tensor if tensor.device.type == "mps" else tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64)) if has_double(tensor.device) else tensor

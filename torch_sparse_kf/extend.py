@@ -12,6 +12,7 @@ from torch_sparse_kf._checks import (
 from torch_sparse_kf._files import PathLike, atomic_output, read_tensors
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split, use_kernels, wants_gradient
 from torch_sparse_kf._kernels.pointers import at
+from torch_sparse_kf._linalg import solve_factored
 from torch_sparse_kf._tensors import cast_like, divide, energy, inner, on_parts, per_sample, root, squared
 from torch_sparse_kf.catalog import LEARNED_NAMES, load_plugins
 from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics
@@ -31,6 +32,7 @@ from torch_sparse_kf.operators.scale import Scale
 from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
 from torch_sparse_kf.solvers._evidence import universal_threshold
 from torch_sparse_kf.solvers._gaussian import factorise, sparsity_and_quality, times
+from torch_sparse_kf.solvers.descent import scheduled_descent
 
 __all__ = [
     "LEARNED_NAMES",
@@ -82,8 +84,10 @@ __all__ = [
     "root",
     "run_split",
     "running_power",
+    "scheduled_descent",
     "sensing",
     "shrunk",
+    "solve_factored",
     "sparsity_and_quality",
     "squared",
     "times",

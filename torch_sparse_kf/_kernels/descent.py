@@ -61,6 +61,17 @@ def fused(gradient: ArrayMap, step: Tensor, thresholds: Tensor, accelerate: bool
     return advance
 
 
+def layers(
+    gradient: ArrayMap, start: Tensor, weights: Tensor, steps: Tensor, edges: Tensor, factors: Tensor, momenta: Tensor
+) -> Tensor:
+    """`L` iterations with `steps` `(L, B, 1)`, `momenta` `(L,)`, and `factors` `(L, R)` for the runs between `edges`."""
+    z, point, given, bounds = as_array(start).copy(), as_array(start).copy(), as_array(weights), as_array(edges)
+    for step, factor, momentum in zip(*map(as_array, (steps[..., 0], factors, momenta[:, None])), strict=True):
+        arrays = z, point, gradient(point), step, given, bounds, factor, momentum
+        run_split(proximal.layer, len(z), _WORK_PER_COEFFICIENT * z.shape[1], *arrays)
+    return torch.from_numpy(z)
+
+
 def through_torch(gradient: Callable[[Tensor], Tensor]) -> ArrayMap:
     return lambda z: as_array(gradient(torch.from_numpy(z)))
 

@@ -1,7 +1,6 @@
 """When a compiled kernel is used, and how its work is spread over threads."""
 
 import contextlib
-import contextvars
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_sparse_kf._checks import free_to_inspect
+from torch_sparse_kf._checks import as_on_gpu, free_to_inspect
 from torch_sparse_kf._kernels.compiling import kernel as kernel
 from torch_sparse_kf._kernels.team import run_together
 
@@ -19,23 +18,24 @@ from torch_sparse_kf._kernels.team import run_together
 _WORK_PER_THREAD = 3_000_000
 _PIECES_PER_THREAD = 4  # long jobs are cut finer, since samples differ in cost
 _RECORDING = torch._C._TorchDispatchModeKey.PROXY  # the mode in which `make_fx` traces
-_enabled = contextvars.ContextVar("kernels_enabled", default=True)
 
 
 @contextlib.contextmanager
 def torch_only() -> Iterator[None]:
     """Within this block no compiled CPU kernel runs: every algorithm takes its torch path, as on a GPU.
 
+    As there, a fixed-length step reads no value, so it takes an infinite measurement for a missing one.
+
     Examples:
         >>> with torch_only():
         ...     use_kernels(torch.ones(1))
         False
     """
-    token = _enabled.set(False)
+    token = as_on_gpu.set(True)
     try:
         yield
     finally:
-        _enabled.reset(token)
+        as_on_gpu.reset(token)
 
 
 def use_kernels(tensor: Tensor) -> bool:
@@ -50,7 +50,7 @@ def use_kernels(tensor: Tensor) -> bool:
         >>> use_kernels(torch.ones(1)), use_kernels(torch.ones(1, dtype=torch.complex64))
         (True, False)
     """
-    return is_plain(tensor) and tensor.dtype in (torch.float32, torch.float64) and _enabled.get()
+    return is_plain(tensor) and tensor.dtype in (torch.float32, torch.float64)
 
 
 def is_plain(tensor: Tensor) -> bool:

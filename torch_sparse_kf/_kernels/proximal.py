@@ -28,6 +28,32 @@ def descend(
 
 
 @kernel
+def layer(
+    start: int,
+    stop: int,
+    z: np.ndarray,
+    point: np.ndarray,
+    gradient: np.ndarray,
+    step: np.ndarray,
+    weights: np.ndarray,
+    edges: np.ndarray,
+    factors: np.ndarray,
+    momentum: np.ndarray,
+) -> None:
+    """One iteration with a given `momentum` `(1,)`. The threshold has a factor for each run between two `edges`."""
+    size, push = z.shape[1], momentum[0]
+    for b in range(start, stop):
+        length = step[b]
+        for run in range(len(factors)):
+            first, scale = b * size + edges[run], length * factors[run]
+            old, ahead, slope, weight = at(z, first), at(point, first), at(gradient, first), at(weights, first)
+            for j in range(edges[run + 1] - edges[run]):
+                moved, limit = ahead[j] - length * slope[j], scale * weight[j]
+                new = moved - max(min(moved, limit), -limit)
+                old[j], ahead[j] = new, new + push * (new - old[j])
+
+
+@kernel
 def iterate_dense(
     start: int,
     stop: int,

@@ -23,7 +23,7 @@ def run_plainly(command: Callable[[], None]) -> int:
             command()
     except SystemExit as stop:
         if isinstance(stop.code, str):
-            _say("error", stop.code)
+            say("error", stop.code)
         return 1 if isinstance(stop.code, str) else int(stop.code or 0)
     except KeyboardInterrupt:
         print("sparse-kf: interrupted", file=sys.stderr)
@@ -31,7 +31,7 @@ def run_plainly(command: Callable[[], None]) -> int:
     except Exception as error:
         if os.environ.get("SPARSE_KF_TRACEBACK"):
             raise
-        _say("error", describe(error))
+        say("error", describe(error))
         return 1
     return 0
 
@@ -57,7 +57,7 @@ def progress(title: str, total: int | None) -> Iterator[Callable[[], None]]:
         yield lambda: bar.advance(task)
 
 
-def _say(kind: str, text: object) -> None:
+def say(kind: str, text: object) -> None:
     print(f"sparse-kf: {kind}: {' '.join(str(text).split())}", file=sys.stderr)
 
 
@@ -68,7 +68,7 @@ def _single_line_warnings() -> Iterator[None]:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in said:
             said.add(str(message))
-            _say("warning", message)
+            say("warning", message)
 
     with warnings.catch_warnings():
         warnings.showwarning = show

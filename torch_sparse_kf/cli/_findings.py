@@ -3,13 +3,13 @@
 import dataclasses
 import statistics
 import warnings
+from collections.abc import Sequence
 
 from torch import Tensor
 
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.l1 import L1Filter
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.tracker import Estimate
 
 _LISTED = 10
 _ENERGY = 0.99
@@ -20,7 +20,6 @@ _TOO_MANY_AT_FIRST, _TOO_MANY = 0.45, 0.25
 
 @dataclasses.dataclass
 class Findings:
-    filter: Filter
     dropped: int = 0
     unconverged: list[int] = dataclasses.field(default_factory=list)
     misfits: list[int] = dataclasses.field(default_factory=list)
@@ -33,26 +32,25 @@ class Findings:
         observed = A.observed(y)
         self._rows = int((present if observed is None else present & observed).sum(1).max()) or self._rows
 
-    def add_estimate(self, t: int, estimate: Estimate) -> None:
-        state = estimate.state
-        if state.fits is not None and not state.fits.all():
+    def add_estimate(self, t: int, filter: Filter, x: Tensor, fits: Tensor, converged: Tensor) -> None:
+        if not fits.all():
             self.misfits.append(t)
-        elif state.converged is not None and not state.converged.all():
+        elif not converged.all():
             self.unconverged.append(t)
-        if len(self._fills) < _JUDGED and self._needs_sparse_entries(estimate.x):
-            energy = estimate.x.flatten(1).abs().cpu().double().square().sort(descending=True).values.cumsum(1)
+        if len(self._fills) < _JUDGED and self._needs_sparse_entries(filter, x):
+            energy = x.flatten(1).abs().double().square().sort(descending=True).values.cumsum(1)
             self._fills.append(int((energy < _ENERGY * energy[:, -1:]).sum(1).max()) / self._rows)
 
     def warn(self, total: int) -> None:
         if self.misfits:
             warnings.warn(
                 f"{len(self.misfits)} of {total} frames do not fit their measurements, so do not trust them:"
-                f" {_listed(self.misfits)}. Likely causes are a wrong shape, pixel order, sign or offset, a noise"
+                f" {listed(self.misfits)}. Likely causes are a wrong shape, pixel order, sign or offset, a noise"
                 " variance that is far too low, or a filter that does not suit this instrument",
                 stacklevel=2,
             )
         if missed := self.unconverged:
-            warnings.warn(f"{len(missed)} of {total} frames did not converge: {_listed(missed)}", stacklevel=2)
+            warnings.warn(f"{len(missed)} of {total} frames did not converge: {listed(missed)}", stacklevel=2)
         if self._fills and self._fills[0] > _TOO_MANY_AT_FIRST and statistics.fmean(self._fills) > _TOO_MANY:
             warnings.warn(
                 "the signal was taken to be sparse as it is, but its estimate is not, and is probably wrong. For an"
@@ -60,11 +58,11 @@ class Findings:
                 stacklevel=2,
             )
 
-    def _needs_sparse_entries(self, x: Tensor) -> bool:
+    def _needs_sparse_entries(self, filter: Filter, x: Tensor) -> bool:
         """Whether the filter seeks a signal with few entries, from fewer measurements than unknowns."""
-        is_l1 = isinstance(self.filter, L1Filter) and 0 < self._rows < x[0].numel()
-        return is_l1 and self.filter.basis(tuple(x.shape[1:])).properties.identity  # type: ignore[operator]
+        is_l1 = isinstance(filter, L1Filter) and 0 < self._rows < x[0].numel()
+        return is_l1 and filter.basis(tuple(x.shape[1:])).properties.identity  # type: ignore[operator]
 
 
-def _listed(frames: list[int]) -> str:
-    return ", ".join(map(str, frames[:_LISTED])) + ", ..." * (len(frames) > _LISTED)
+def listed(items: Sequence[object]) -> str:
+    return ", ".join(map(str, items[:_LISTED])) + ", ..." * (len(items) > _LISTED)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 
+from torch_sparse_kf.data.formats.cfl import pair_of
 from torch_sparse_kf.data.formats.clips import Clip, find_clips
 from torch_sparse_kf.data.formats.images import IMAGE_SUFFIXES
 from torch_sparse_kf.data.formats.measurements import load_measurements
@@ -36,6 +37,19 @@ def open_clips(options: Namespace) -> list[Clip]:
 def sensing_from(options: Namespace, rate: float, seed: int) -> Sensing:
     given = {name: getattr(options, name) for name in _SENSING_FLAGS}
     return Sensing(rate=rate, seed=seed, options=dict(options.option), **given)
+
+
+def side_inputs(options: Namespace) -> list[Path]:
+    """The files that `track` reads beside the measurements."""
+    named = with_headers([options.matrix, options.checkpoint, options.tuned])
+    return named + with_headers([options.trajectory, options.maps], always=True)
+
+
+def with_headers(paths: Iterable[Path | None], *, always: bool = False) -> list[Path]:
+    """BART's arrays are two files each, and some flags `always` take their name without a suffix."""
+    given = [path for path in paths if path is not None]
+    pairs = [path.suffix.lower() in (".cfl", ".hdr") or (always and not path.exists()) for path in given]
+    return [part for path, is_pair in zip(given, pairs, strict=True) for part in (pair_of(path) if is_pair else [path])]
 
 
 def device_named(name: str) -> torch.device:

@@ -1,6 +1,8 @@
 """From names, tuning files and checkpoints to trackers."""
 
 import dataclasses
+import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -46,6 +48,23 @@ class TrackerSpec:
         arguments = {"noise_var": noise_var} | self.arguments
         step = make_filter(self.name, shape, gains=self.gains, operator=operator, lag=lag, **arguments)
         return Tracker(step, lag=lag).eval()
+
+
+def spec_from(options: Namespace, default: str) -> TrackerSpec:
+    """The one tracker that the flags of `track` name."""
+    if options.checkpoint:
+        if options.tuned or options.filter not in (None, *LEARNED_NAMES):
+            warnings.warn(f"{options.checkpoint} is a whole tracker, so --filter and --tuned are unused", stacklevel=1)
+        return TrackerSpec(checkpoint=options.checkpoint, arguments=dict(options.set))
+    spec = TrackerSpec(options.filter or default)
+    if options.tuned:
+        specs = tuned_specs(options.tuned)
+        if options.filter not in specs and (options.filter or len(specs) != 1):
+            raise ValueError(f"{options.tuned} holds tunings of {', '.join(specs)}; choose one with --filter")
+        spec = specs[options.filter or next(iter(specs))]
+    (arguments,) = arguments_by_filter(options.set, [spec.name]).values()
+    gains = {name: gain for name, gain in spec.gains.items() if name not in arguments}  # a given value is meant as is
+    return TrackerSpec(spec.name, spec.arguments | arguments, gains)
 
 
 def tuned_specs(path: Path) -> dict[str, TrackerSpec]:

@@ -71,8 +71,9 @@ def _track(parser: argparse.ArgumentParser) -> None:
     add(
         "measurements",
         type=Path,
+        nargs="+",
         metavar="FILE",
-        help="a scan (.cfl .h5), your own .npz .npy .mat .csv, or from `measure`",
+        help="a scan (.cfl .h5), your own .npz .npy .mat .csv, or from `measure`; or several, or a folder of them",
     )
     _output(parser, "FILE", "numbers (.npy .npz .mat .csv .tif .cfl .nii) or pictures (.mp4 .mov .mkv .avi .gif)")
     default = f"default: auto, but rwl1-df for a matrix A and for {', '.join(_OPERATORS)}"
@@ -89,6 +90,13 @@ def _track(parser: argparse.ArgumentParser) -> None:
         help="the noise variance, in place of what the file gives or shows",
     )
     _device(parser)
+    precisions = ("32", "bf16", "16", "32-true", "bf16-mixed", "16-mixed")
+    add("--precision", choices=precisions, default="32", metavar="BITS", help="of a learned network: 32, bf16 or 16")
+
+    add = parser.add_argument_group("many files, for which -o and --std name folders").add_argument
+    add("--format", metavar="SUFFIX", help="of the outputs, which are named after their inputs (default: npy)")
+    add("--batch-size", type=_count, default=16, metavar="N", help="files tracked together (default: %(default)s)")
+    add("--devices", type=_count, default=1, metavar="N", help="so many of --device, each with its own process")
 
     add = parser.add_argument_group("part of a sequence").add_argument
     add("--frames", type=_count, metavar="N", help="track at most so many")

@@ -1,16 +1,19 @@
 """What an instrument recorded: every reader returns one, whatever the instrument and the file."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_sparse_kf.catalog import AUTO
 from torch_sparse_kf.data.formats.reading import DEFAULT_FPS
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.measured import checked_sequence
 
 Step = tuple[Tensor, Operator]
@@ -77,6 +80,38 @@ class Acquisition:
 
         return cls(steps=steps, length=len(frames), shape=operator.in_shape, **attributes)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Acquisition"]) -> "Acquisition":
+        """Recordings as one batch, whose rows are those of each part in turn. Each part's `frames` takes its own rows.
+
+        Args:
+            parts: One recording, or several with the same `batch_key`.
+        """
+        first, *others = parts
+        if not others:
+            return first
+        if (key := first.batch_key()) is None or any(part.batch_key() != key for part in others):
+            raise ValueError("these recordings cannot share a batch: their sizes or their operators differ")
+
+        def steps() -> Iterable[Step]:
+            with contextlib.ExitStack() as stack:
+                passes = [stack.enter_context(contextlib.closing(iter(part))) for part in parts]
+                for _ in range(first.length):
+                    yield _one_step(map(next, passes), shared=first.sensing is not None)
+
+        return cls(steps=steps, length=first.length, shape=first.shape)
+
+    def batch_key(self) -> Hashable | None:
+        """Equal for recordings that can be `joined`: those of one simulated instrument, or of matrices of one size.
+
+        It is `None` for any other, and for photon counts, which weigh the operator's rows by the data.
+        """
+        y, A = self.first()
+        sizes = self.shape, self.length, y.shape, y.dtype
+        if self.sensing is None:
+            return (*sizes, A.weight.dtype) if type(A) is Dense else None
+        return None if self.sensing.photons else (*sizes, dataclasses.replace(self.sensing, noise_var=None))
+
     def __iter__(self) -> Generator[Step, None, None]:
         yield from self.steps()
 
@@ -102,6 +137,19 @@ class Acquisition:
 
 
 Measurements = Acquisition
+
+
+def _one_step(steps: Iterable[Step], *, shared: bool) -> Step:
+    """Of a `shared` operator one copy is kept, since a frame's operator can be far larger than its file."""
+    rows, matrices, operator = [], [], None
+    for y, A in steps:
+        rows.append(y)
+        operator = operator or A
+        matrices += [] if shared else [A.matrix(y).expand(len(y), -1, -1)]
+    assert operator is not None
+    if not shared and (operator.batch or not all(torch.equal(matrix, matrices[0]) for matrix in matrices)):
+        operator = Dense(torch.cat(matrices)[:, None], operator.in_shape)
+    return torch.cat(rows), operator
 
 
 def unit_of(y: Tensor) -> float:

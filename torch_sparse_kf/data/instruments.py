@@ -129,7 +129,7 @@ def _blocks(shape: tuple[int, ...], rate: float, seed: int, redraw: bool, block:
     rows = max(1, round(rate * block**2))
 
     def make(frame: int) -> Operator:
-        columns, triangle = np.linalg.qr(_random.normal(rows * block**2, seed, frame).reshape(-1, rows))
+        columns, triangle = np.linalg.qr(_random.normal(rows * block**2, seed, frame).numpy().reshape(-1, rows))
         return operators.Blocks(torch.from_numpy((columns * np.sign(triangle.diagonal())).T.copy()), shape)
 
     return _sequence(make, redraw)
@@ -143,7 +143,7 @@ def _snapshot(shape: tuple[int, ...], rate: float, seed: int, redraw: bool, subf
     check_memory(f"{count} masks of shape {shape}", 4 * size, torch.empty(0).double(), "take fewer frames a snapshot")
 
     def make(step: int) -> Operator:
-        return operators.CodedExposure(torch.from_numpy(_random.signs(size, seed, step) > 0).reshape(count, *shape))
+        return operators.CodedExposure((_random.signs(size, seed, step) > 0).reshape(count, *shape))
 
     return _sequence(make, redraw)
 

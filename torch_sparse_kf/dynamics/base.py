@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch_sparse_kf._tensors import as_dtype, as_shape, with_jacobian
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.dense import as_operator
+from torch_sparse_kf.operators.dense import as_operator, is_one_dense
 
 
 class Dynamics(nn.Module):
@@ -49,6 +49,11 @@ class Dynamics(nn.Module):
 def is_static(dynamics: Dynamics) -> bool:
     """Whether the prediction is the last estimate."""
     return type(dynamics).forward is Dynamics.forward
+
+
+def is_one_matrix(dynamics: Dynamics) -> bool:
+    """Whether all frames and samples share one transition matrix, which may be the identity."""
+    return type(dynamics) is Dynamics or (type(dynamics) is _Linear and is_one_dense(dynamics.operator))
 
 
 class TimeVarying(Dynamics):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_tensor
+from torch_sparse_kf._tensors import to_device
 from torch_sparse_kf.data.formats.clips import Clip
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation._cases import ClipLike, as_clip, by_frame
@@ -46,7 +47,7 @@ class Batch:
         errors, lit = (torch.cat(each, 1)[:, burn_in:] for each in zip(*pieces, strict=True))
         if not lit.any():
             raise ValueError("x is zero throughout, so it has no relative error")
-        return (errors.where(lit, 0).sum(1) / lit.sum(1))[lit.any(1)].double().cpu()
+        return (errors.where(lit, 0).sum(1) / lit.sum(1))[lit.any(1)].cpu().double()
 
 
 def batches_of(data: Example | Sequence[Example], sensing: Sensing, device: torch.device | str | None) -> list[Batch]:
@@ -70,7 +71,8 @@ def batches_of(data: Example | Sequence[Example], sensing: Sensing, device: torc
 
 
 def _given(x: Tensor, y: Tensor, A: Operator | Tensor, device: torch.device) -> Batch:
-    x, y, A = x.to(device), y.to(device), A.to(device) if isinstance(A, Tensor) else A  # operators follow their input
+    x, y = to_device(x, device), to_device(y, device)
+    A = to_device(A, device) if isinstance(A, Tensor) else A  # operators follow their input
     return Batch(lambda tracker: [(tracker(y, A).x, x)], tuple(x.shape[2:]), x.shape[1], device)
 
 
@@ -80,7 +82,7 @@ def _simulated(x: Tensor, sensing: Sensing, device: torch.device) -> Batch:
 
     def track(tracker: Tracker) -> Iterable[tuple[Tensor, Tensor]]:
         for estimate, truth, _ in paired(tracker, steps(), device):
-            yield by_frame(estimate.x), by_frame(truth.to(device))
+            yield by_frame(estimate.x), by_frame(to_device(truth, device))
 
     truth = next(steps())[0]
     frames = x.shape[1] - x.shape[1] % by_frame(truth).shape[1]

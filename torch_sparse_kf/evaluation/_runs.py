@@ -19,6 +19,7 @@ from torch_sparse_kf.evaluation._cases import Case, Step, by_frame
 from torch_sparse_kf.evaluation.metrics import coverage, psnr, rmse, ssim
 from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import on_device
 from torch_sparse_kf.tracker import Estimate, Tracker
 
 Arrays = dict[str, np.ndarray]
@@ -48,7 +49,7 @@ def paired(tracker: Tracker, steps: Iterable[Step], device: torch.device) -> Ite
         paused = time.perf_counter()
         for truth, y, A in steps:
             truths.append(truth)
-            step = y.to(device), A.to(device)
+            step = on_device(y, A, device)
             began += _now(device) - paused
             yield step
             paused = _now(device)

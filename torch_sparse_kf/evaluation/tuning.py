@@ -216,7 +216,7 @@ def _tracker_for(batch: Batch, filter: Filter | str, arguments: Mapping[str, Any
 
 
 def _is_zero(value: float | Tensor | None) -> bool:
-    return value is not None and not torch.as_tensor(value, dtype=torch.float64).any()
+    return value is not None and not (value.any() if isinstance(value, Tensor) else value)
 
 
 @contextlib.contextmanager

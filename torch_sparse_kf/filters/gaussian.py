@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_finite, check_memory, free_to_inspect
 from torch_sparse_kf._kernels import kalman as kernels
 from torch_sparse_kf._kernels.dispatch import is_plain
@@ -33,7 +34,7 @@ class Variance(Constant):
         super().__init__(name, value if matrix is None else None, allow_zero=allow_zero)
         self.name = name
         if matrix is not None:
-            matrix = matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double()
+            matrix = matrix if matrix.is_floating_point() or matrix.is_complex() else in_double(matrix.float())
             _check_covariance(name, matrix.detach(), allow_zero)
             self._rounding = torch.finfo(matrix.dtype).eps
             del self.value
@@ -75,7 +76,7 @@ def _check_covariance(name: str, matrix: Tensor, allow_zero: bool) -> None:
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).real
     symmetric = (matrix - matrix.mH).abs().max() <= rounding**0.5 * diagonal.max()
     empty = (matrix == 0).all(-1) & allow_zero
-    if not symmetric or torch.linalg.cholesky_ex(_lifted(matrix, rounding) + torch.diag_embed(empty)).info.any():
+    if not symmetric or _linalg.cholesky(_lifted(matrix, rounding) + torch.diag_embed(empty)).info.any():
         raise ValueError(f"{name} must be symmetric and positive {'semi-' if allow_zero else ''}definite")
 
 
@@ -148,10 +149,10 @@ def condition(
     A, P, R = in_double(matrix.to(root.dtype)), moved.mH @ moved + as_matrix(process, N), as_matrix(noise, M)
     joint, reach = _joint_covariance(A, P, R)
     alive = reach.abs() > floor
-    U, failed = torch.linalg.cholesky_ex(joint + torch.diag_embed(torch.where(alive, slack * reach, 1)), upper=True)
+    U, failed = _linalg.cholesky(joint + torch.diag_embed(torch.where(alive, slack * reach, 1)), upper=True)
     # Only a learned matrix that has left the positive cone can fail, and it must not do so silently.
     U = torch.where(failed[:, None, None] > 0, torch.nan, U)
-    gain = torch.linalg.solve_triangular(U[:, :M, :M], U[:, :M, M:], upper=True).conj().resolve_conj()
+    gain = _linalg.solve_triangular(U[:, :M, :M], U[:, :M, M:], upper=True).conj().resolve_conj()
     U = (U * alive[..., None]).to(root.dtype)
     return Conditioned(gain.to(root.dtype), U[:, M:, M:].contiguous(), U[:, :M, :M].contiguous())
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_choice, check_count, check_positive, warn_unconverged
 from torch_sparse_kf._tensors import in_double, real_dtype, root, squared
 from torch_sparse_kf.dynamics.base import DynamicsLike
@@ -275,7 +276,7 @@ class _ActivePrior:
         self._process_var = process_var.gather(1, self._index)
         # Dynamics that copy a component make the covariance singular; the margin is relative to each variance.
         diagonal = torch.where(variance > 0, self._process_var + _ROUNDING * variance, 1)
-        self._padded_root = torch.linalg.cholesky_ex(rows @ rows.mH + torch.diag_embed(diagonal))[0]
+        self._padded_root = _linalg.cholesky(rows @ rows.mH + torch.diag_embed(diagonal))[0]
         self._root = self._padded_root * (variance > 0)[..., None]
         self.unit = UnitPrior(columns_at(D, self._index) @ self._root)
 
@@ -287,7 +288,7 @@ class _ActivePrior:
 
         # The process noise, in its own deviations, is `share` times the unit variable plus an independent rest.
         deviations = torch.diag_embed(root(self._process_var)).to(block.dtype)
-        share = torch.linalg.solve_triangular(self._padded_root, deviations, upper=False).mH
+        share = _linalg.solve_triangular(self._padded_root, deviations, upper=False).mH
         rest = (1 - squared(share).sum(2)).clamp(min=0)
         moment = self._process_var * (squared(times(share, mean)) + squared(share @ self.unit.factor).sum(2) + rest)
         return spread(times(self._root, mean), self._index, self._size), factor, spread(moment, self._index, self._size)

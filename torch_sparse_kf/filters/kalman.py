@@ -5,12 +5,18 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torch_sparse_kf._checks import sums_finitely
+from torch_sparse_kf._kernels.dispatch import use_kernels, wants_gradient
 from torch_sparse_kf._tensors import root, squared
-from torch_sparse_kf.dynamics.base import DynamicsLike
+from torch_sparse_kf.dynamics.base import DynamicsLike, is_one_matrix
 from torch_sparse_kf.filters import gaussian
 from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.filters.uncertainty import InnovationState
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.dense import is_one_dense
+
+_SHORTEST_SHORTCUT = 3  # frames; the first and the last take ordinary steps
 
 
 class KalmanState(InnovationState):
@@ -116,6 +122,37 @@ class KalmanFilter(Filter[KalmanState]):
             innovation=innovation,
             innovation_root=gaussian.observed_root(measured.innovation_root, y, A),
         )
+
+    def _has_shortcut(self, y: Tensor, A: Operator | Tensor, state: KalmanState | Tensor | None) -> bool:
+        """One covariance serves the batch, no measurement is missing, and nothing watches the steps."""
+        if type(self) is not KalmanFilter or self._follows_data() or y.ndim != 3 or y.shape[1] < _SHORTEST_SHORTCUT:
+            return False
+        if not (is_one_dense(A) and is_one_matrix(self.dynamics) and use_kernels(y)):
+            return False
+        weight = A if isinstance(A, Tensor) else A.weight
+        given = vars(state).values() if isinstance(state, State) else [state]
+        return (
+            (weight.dtype, weight.device) == (y.dtype, y.device)
+            and getattr(self.noise_var.value, "ndim", 0) < 3
+            and getattr(getattr(state, "x", None), "dtype", y.dtype) == y.dtype
+            and not (self._forward_hooks or self._forward_pre_hooks or torch.is_autocast_enabled("cpu"))
+            and not wants_gradient(y, weight, *given, *self.parameters(), *self.buffers())
+            and sums_finitely(y)
+        )
+
+    def _shortcut(self, state: KalmanState, y: Tensor, A: Operator) -> tuple[Tensor, Tensor, KalmanState]:
+        x, root, matrix, means = state.x.flatten(1), gaussian.unexpanded(state.root), A.matrix(y), []
+        process, noise = self._process(state, state.power), self.noise_var.of(y[:, 0], None)
+        transition = self.dynamics.jacobian(state.x, None, state.frame)
+        F, H = None if transition is None else transition[0].mT, matrix[0].mT
+        for measured in y.unbind(1):
+            gain, root, _ = gaussian.condition(root, process, matrix, noise, transition)
+            x = x if F is None else x @ F
+            means.append(x := gaussian.corrected(x, torch.addmm(measured, x, H, alpha=-1), gain))
+        estimates = torch.stack(means, 1).unflatten(2, A.in_shape)
+        fits, _ = self._verdict(estimates.flatten(0, 1), y.flatten(0, 1), A)
+        later = state.replace(x=x.view_as(state.x), root=root.expand_as(state.root), frame=state.frame + len(means))
+        return estimates, fits.view(y.shape[:2]), later
 
     def _smoothed(self, state: KalmanState, later: KalmanState, control: Tensor | None) -> KalmanState:
         """One step of `rts_smooth`: the next frame measures this one, through `F` and with the noise `Q`."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_sparse_kf import _linalg
 from torch_sparse_kf._tensors import per_sample
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters import gaussian
@@ -84,4 +85,4 @@ def _whitener(root: Tensor, invertible: Tensor, shape: tuple[int, ...]) -> Opera
     """`D` with `D^H D` the inverse covariance, and the identity for samples that have none."""
     identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
     root = gaussian.unexpanded(torch.where(invertible[:, None, None], root, identity))
-    return Dense(torch.linalg.solve_triangular(root.mH, identity, upper=False)[:, None], shape)
+    return Dense(_linalg.solve_triangular(root.mH, identity, upper=False)[:, None], shape)

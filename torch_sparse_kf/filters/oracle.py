@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_memory, check_tensor
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.filter import Filter
@@ -54,4 +55,4 @@ class OracleLeastSquares(Filter[State]):
         used = active.gather(1, index)
         units = y.new_zeros(self._width, len(y), size).scatter(2, index.T[..., None], used.T[..., None].to(y.dtype))
         columns = A(W(units)).permute(1, 2, 0)
-        return state.replace(x=W(spread(times(torch.linalg.pinv(columns), y) * used, index, size)))
+        return state.replace(x=W(spread(times(_linalg.pinv(columns), y) * used, index, size)))

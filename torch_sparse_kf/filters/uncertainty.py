@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torch_sparse_kf import _linalg
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import root, squared
 from torch_sparse_kf.filters.contract.state import State
@@ -47,7 +48,7 @@ class InnovationState(State):
         pivots = self.innovation_root.diagonal(dim1=1, dim2=2).real
         counted = pivots != 0
         lower = self.innovation_root.mH + torch.diag_embed(~counted)
-        white = torch.linalg.solve_triangular(lower, self.innovation[..., None], upper=False)[..., 0]
+        white = _linalg.solve_triangular(lower, self.innovation[..., None], upper=False)[..., 0]
         misfit = (squared(white) + 2 * torch.where(counted, pivots, 1).log()) * counted
         return log_density(misfit.sum(1), counted.sum(1), is_complex=white.is_complex())
 

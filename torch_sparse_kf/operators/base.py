@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,7 @@ from torch_sparse_kf._tensors import (
     working_dtype,
 )
 from torch_sparse_kf.operators import _random
+from torch_sparse_kf.operators._residence import Residence, can_hold
 from torch_sparse_kf.operators.properties import Properties
 
 _POWER_ITERATIONS = 30
@@ -74,11 +75,12 @@ class Operator(nn.Module):
         self.in_shape = check_shape("in_shape", in_shape)
         self.out_shape = check_shape("out_shape", out_shape)
         self._constants: dict[tuple[str, torch.device, torch.dtype], Any] = {}
+        self._residence = Residence()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # An operator is built at every frame, and the checks of `nn.Module` would be much of a small filter's time.
         plain = value is None or type(value) is Tensor
-        if isinstance(value, (int, tuple, dict)) or (plain and not self._is_registered(name)):
+        if isinstance(value, (int, tuple, dict, Residence)) or (plain and not self._is_registered(name)):
             object.__setattr__(self, name, value)
         else:
             super().__setattr__(name, value)
@@ -230,12 +232,25 @@ class Operator(nn.Module):
     def _constant(self, name: str, like: Tensor) -> Tensor:
         """The tensor attribute `name` on the device and in the precision of `like`.
 
-        Constants are not buffers, so `.half()` cannot round them and `.to()` cannot leave them stale.
+        Constants are not buffers, so `.half()` cannot round them.
         """
         value: Tensor = getattr(self, name)
         if value.is_floating_point() or value.is_complex():
-            return self._cached(name, like, lambda: cast_like(value, like))
-        return self._cached(name, like, lambda: value.to(like.device))
+            return self._lasting(name, value, like, lambda: cast_like(value, like))
+        return self._lasting(name, value, like, lambda: value.to(like.device))
+
+    def _lasting(self, name: str, source: Tensor, like: Tensor, compute: Callable[[], Tensor]) -> Tensor:
+        """As `_cached`, and shared by all frames that have the same `source`."""
+        return self._cached(name, like, lambda: self._residence.kept(name, source, like, compute))
+
+    def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`.to(device)` moves the constants too, since a compiled step keeps no copies of them."""
+        if (device := convert(torch.empty(0, dtype=torch.uint8, device=self._residence.device)).device).type != "meta":
+            self._residence.device = device
+            for name, value in list(vars(self).items()):
+                if type(value) is Tensor and can_hold(device, value):
+                    setattr(self, name, value.to(device))
+        return super()._apply(convert, recurse)
 
     def _derived(self, name: str, like: Tensor, compute: Callable[[], Tensor]) -> Tensor:
         """A property of the map, kept only if no parameter or buffer could change it."""

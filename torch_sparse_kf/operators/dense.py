@@ -136,6 +136,12 @@ def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:
     return (by_sample @ matrices).transpose(0, 1).reshape(*lead, -1).to(rows.dtype)
 
 
+def is_one_dense(A: Operator | Tensor) -> bool:
+    """Whether this is one matrix, for all frames and samples."""
+    weight = A.weight if type(A) is Dense else A
+    return isinstance(weight, Tensor) and weight.shape[:-2].numel() == 1
+
+
 def as_operator(A: Operator | Tensor, name: str = "A") -> Operator:
     """An operator for a sequence: a 3-D tensor is `(T, M, N)`."""
     if isinstance(A, Operator):

@@ -1,10 +1,13 @@
 """Pairing measurements with their operator: shapes, precision and missing entries."""
 
+import functools
+
 import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect, sums_finitely
 from torch_sparse_kf._kernels.linear import ArrayMap
+from torch_sparse_kf._tensors import to_device
 from torch_sparse_kf.operators.base import Operator, array_maps
 from torch_sparse_kf.operators.dense import Dense, as_frame_operator, as_operator
 
@@ -87,6 +90,15 @@ def checked_frame(y: Tensor, A: Operator | Tensor) -> tuple[Tensor, Operator]:
         raise ValueError(f"A holds matrices for {A.batch} samples, but y has a batch of {len(y)}")
     y, A = A._matched(y)
     return (y if y.ndim == 2 else y.flatten(1)).resolve_conj(), A.flattened()
+
+
+def on_device(y: Tensor, A: Operator | Tensor, device: torch.device) -> tuple[Tensor, Operator | Tensor]:
+    """Move one step. An operator's constants follow their input by themselves, but its matrices do not."""
+    move = functools.partial(to_device, device=device)
+    if isinstance(A, Tensor):
+        return move(y), move(A)
+    is_elsewhere = any(tensor.device.type != device.type for tensor in (*A.parameters(), *A.buffers()))
+    return move(y), A._apply(move) if is_elsewhere else A
 
 
 def without_missing(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:

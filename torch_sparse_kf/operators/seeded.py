@@ -57,5 +57,5 @@ class Seeded(Operator):
         """Set what all frames share."""
 
     def _draw(self, frame: int) -> None:
-        """Set the constants of one frame."""
+        """Set the constants of one frame, on the device of `_residence`."""
         raise NotImplementedError

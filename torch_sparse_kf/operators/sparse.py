@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_memory
-from torch_sparse_kf._tensors import cast_like, squared, working_dtype
+from torch_sparse_kf._tensors import squared, working_dtype
 from torch_sparse_kf.operators.base import Operator
 
 
@@ -58,8 +58,8 @@ class Sparse(Operator):
     def matrix(self, like: Tensor) -> Tensor:
         what = f"a dense {self.out_size} x {self.in_size} operator"
         check_memory(what, 4 * self.out_size * self.in_size, like, "use a matrix-free filter such as RWL1DF (rwl1-df)")
-        dense = self._values.new_zeros(self.out_size, self.in_size).index_put((self._rows, self._columns), self._values)
-        return cast_like(dense[None], like)
+        values, rows, columns = (self._constant(name, like) for name in ("_values", "_rows", "_columns"))
+        return values.new_zeros(self.out_size, self.in_size).index_put((rows, columns), values)[None]
 
     def _matched(self, y: Tensor) -> tuple[Tensor, Operator]:
         return y.to(working_dtype(y, self._values)), self

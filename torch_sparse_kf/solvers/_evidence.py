@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import free_to_inspect
 from torch_sparse_kf._tensors import divide, root, squared
 from torch_sparse_kf.solvers._gaussian import UnitPrior, columns_at, slots, spread, times
@@ -49,9 +50,9 @@ class Evidence(NamedTuple):
         used, variances = active.gather(1, index), prior.gather(1, index)
         columns = columns_at(self.D, index) * used[:, None]
         ridge = torch.where(used, (noise_var / variances).clamp(min=_LEAST_RIDGE), 1)
-        factor, failed = torch.linalg.cholesky_ex(columns.mH @ columns + torch.diag_embed(ridge))
+        factor, failed = _linalg.cholesky(columns.mH @ columns + torch.diag_embed(ridge))
         identity = torch.eye(index.shape[1], dtype=factor.dtype, device=factor.device)
-        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+        inverse = _linalg.solve_triangular(factor, identity, upper=False)
         span = inverse @ columns.mH
         mean = times(inverse.mH, times(span, self.y))
         residual = self.y - times(columns, mean)
@@ -172,9 +173,9 @@ def _polish(D: Tensor, y: Tensor, noise_var: Tensor, prior: Tensor) -> Tensor:
         slope = resolved.diagonal(dim1=1, dim2=2).real - squared(mean)
         with torch.no_grad():
             curvature = 2 * (mean.conj()[..., None] * resolved * mean[:, None]).real - squared(resolved)
-            factor, failed = torch.linalg.cholesky_ex(curvature + identity * (variances == 0)[:, None])
+            factor, failed = _linalg.cholesky(curvature + identity * (variances == 0)[:, None])
             factor = torch.where(failed[:, None, None] == 0, factor, identity)
-        step = torch.cholesky_solve(slope[..., None], factor)[..., 0]
+        step = _linalg.solve_factored(factor, slope[..., None])[..., 0]
         trusted = (failed == 0) & (step.abs().amax(1) < _NEWTON_REACH)
         variances = variances * (1 - step * trusted[:, None])
     return spread(variances, index, prior.shape[1])

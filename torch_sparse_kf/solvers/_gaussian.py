@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import has_values
 from torch_sparse_kf._tensors import squared
 
@@ -43,11 +44,11 @@ class UnitPrior:
 
     def __init__(self, U: Tensor) -> None:
         identity = torch.eye(U.shape[2], dtype=U.dtype, device=U.device).expand(len(U), -1, -1)
-        Q, R = torch.linalg.qr(torch.cat([U, identity], 1))
+        Q, R = _linalg.qr(torch.cat([U, identity], 1))
         signs = R.diagonal(dim1=1, dim2=2).real.detach().sign()
         self._range = Q[:, : U.shape[1]] * signs[:, None]
         self._identity = identity
-        self.factor = torch.linalg.solve_triangular(R * signs[..., None], identity, upper=True)
+        self.factor = _linalg.solve_triangular(R * signs[..., None], identity, upper=True)
 
     def mean(self, y: Tensor) -> Tensor:
         return times(self.factor, times(self._range.mH, y))
@@ -62,7 +63,7 @@ class UnitPrior:
 
     def whiten(self, columns: Tensor) -> Tensor:
         """`T columns`, with `T^H T = (I + U U^H)^-1`, in `O(M K)` a column."""
-        inside = torch.linalg.solve_triangular(self._identity + self.factor, self._range.mH @ columns, upper=True)
+        inside = _linalg.solve_triangular(self._identity + self.factor, self._range.mH @ columns, upper=True)
         return columns - self._range @ inside
 
 
@@ -70,10 +71,10 @@ def factorise(covariance: Tensor, noise_var: Tensor) -> Tensor:
     """The Cholesky factor of `covariance + noise_var I`, with the noise raised to what the precision resolves."""
     diagonal = covariance.diagonal(dim1=1, dim2=2).real
     noise_var = torch.maximum(noise_var, 8 * torch.finfo(diagonal.dtype).eps * diagonal.sum(1, keepdim=True))
-    return torch.linalg.cholesky_ex(covariance + torch.diag_embed(noise_var.expand_as(diagonal)))[0]
+    return _linalg.cholesky(covariance + torch.diag_embed(noise_var.expand_as(diagonal)))[0]
 
 
 def sparsity_and_quality(D: Tensor, y: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
     """`d_i^H C^-1 d_i` and `d_i^H C^-1 y` for every column, each `(B, N)`, where `C = factor factor^H`."""
-    white = torch.linalg.solve_triangular(factor, D, upper=False)
-    return squared(white).sum(1), (white.mH @ torch.linalg.solve_triangular(factor, y[..., None], upper=False))[..., 0]
+    white = _linalg.solve_triangular(factor, D, upper=False)
+    return squared(white).sum(1), (white.mH @ _linalg.solve_triangular(factor, y[..., None], upper=False))[..., 0]

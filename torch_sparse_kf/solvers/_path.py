@@ -29,9 +29,11 @@ from torch_sparse_kf._kernels.homotopy_limits import (
 )
 from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.operators.window import Window
+from torch_sparse_kf.solvers._pivoting import pivoted
 from torch_sparse_kf.solvers._support import Support
 
 _STEPS_PER_SYNC = 8
+_LARGEST_TABLEAUS = 2**25  # entries in all; each step rewrites them, which beyond this takes longer than launches do
 
 
 class End(NamedTuple):
@@ -49,20 +51,40 @@ def follow_paths(window: Window, y: Tensor, weights: Tensor, start: Tensor, know
     """Solve from `start`, whose first correlations are taken from the leading `known_rows` rows."""
     squares = [None if part is None else part.square() for part in (window.transitions, window.synthesis)]
     norms = Window(window.rows.square(), *squares).adjoint(torch.ones_like(y)).sqrt()
-    z, steps, optimal = start, y.new_zeros(len(y), dtype=torch.long), y.new_zeros(len(y), dtype=torch.bool)
+    budget = STEPS_PER_RANK * min(window.in_size, window.out_size) + SPARE_STEPS
+    none = y.new_zeros(len(y), dtype=torch.long)
+    end = End(start, none, none.bool(), y, start, norms)
+    if len(y) * window.in_size * max(window.in_size, window.out_size) <= _LARGEST_TABLEAUS:
+        end = _checked(window, y, weights, norms, *_by_pivoting(window, y, weights, start, known_rows, budget))
+        if end.optimal.all():
+            return end
+        end = end._replace(z=torch.where(end.optimal[:, None], end.z, start), steps=end.steps * end.optimal)
     for attempt in range(ATTEMPTS):
-        path = _Path(window, y, weights, norms, running=~optimal)
-        path.begin(z, y.shape[1] if attempt else known_rows, attempt)
-        steps = steps + path.follow((STEPS_PER_RANK * path.support.rank + SPARE_STEPS) << attempt)
-        z = torch.where(optimal[:, None], z, path.support.scatter(path.support.z, z))
-        residual = y - window(z)
-        correlation = window.adjoint(residual)
-        violation = torch.where(z == 0, correlation.abs() - weights, (correlation - weights * z.sign()).abs())
-        allowed = OPTIMAL * _size(y, norms, z).minimum(LARGEST_SIZE * y.norm(dim=1, keepdim=True))
-        optimal = (violation <= allowed * norms).all(1)
-        if optimal.all():
+        path = _Path(window, y, weights, norms, running=~end.optimal)
+        path.begin(end.z, y.shape[1] if attempt else known_rows, attempt)
+        steps = end.steps + path.follow(budget << attempt)
+        z = torch.where(end.optimal[:, None], end.z, path.support.scatter(path.support.z, start))
+        if (end := _checked(window, y, weights, norms, z, steps)).optimal.all():
             break
-    return End(z, steps, optimal, residual, correlation, norms)
+    return end
+
+
+def _by_pivoting(
+    window: Window, y: Tensor, weights: Tensor, start: Tensor, known_rows: int, budget: int
+) -> tuple[Tensor, Tensor]:
+    D = window.matrix(y)
+    lengths, size = (torch.where(norm > 0, norm, 1) for norm in (D.norm(dim=1), y.norm(dim=1, keepdim=True)))
+    scaled = D / lengths[:, None], y / size, weights / (lengths * size), start * lengths / size
+    z, steps = pivoted(*scaled, known_rows, budget)
+    return z * size / lengths, steps
+
+
+def _checked(window: Window, y: Tensor, weights: Tensor, norms: Tensor, z: Tensor, steps: Tensor) -> End:
+    residual = y - window(z)
+    correlation = window.adjoint(residual)
+    violation = torch.where(z == 0, correlation.abs() - weights, (correlation - weights * z.sign()).abs())
+    allowed = OPTIMAL * _size(y, norms, z).minimum(LARGEST_SIZE * y.norm(dim=1, keepdim=True))
+    return End(z, steps, (violation <= allowed * norms).all(1), residual, correlation, norms)
 
 
 def _size(y: Tensor, norms: Tensor, z: Tensor) -> Tensor:

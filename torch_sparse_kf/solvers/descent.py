@@ -1,12 +1,16 @@
 """The proximal gradient iteration."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torch_sparse_kf._kernels import descent as kernels
-from torch_sparse_kf._kernels.dispatch import use_kernels
+from torch_sparse_kf._kernels.dispatch import use_kernels, wants_gradient
+from torch_sparse_kf._kernels.linear import ArrayMap
 from torch_sparse_kf._tensors import inner
 from torch_sparse_kf.operators.base import array_maps
+from torch_sparse_kf.operators.transforms.base import Transform
 from torch_sparse_kf.solvers.problem import Problem
 
 _LARGEST_CACHED_MATRIX = 2**18  # entries; a megabyte in single precision, the size of a core's own cache
@@ -26,12 +30,14 @@ class Descent:
 
     def advance(self, iterations: int, active: Tensor | None = None) -> None:
         """Iterate. Samples that are not `active` may or may not move."""
+        prox, one, half = self.problem._prox_at(self.step), torch.ones_like(self.step), torch.full_like(self.step, 0.5)
         for _ in range(iterations):
-            z = self.problem.prox(self.point - self.step * self.problem.gradient(self.point), self.step)
+            z = prox(torch.addcmul(self.point, self.step, self.problem.gradient(self.point), value=-1))
             if self.accelerate:
-                age = torch.where(inner(self.point - z, z - self.z)[:, None] > 0, 1, self.clock)
-                self.clock = (1 + (1 + 4 * age * age).sqrt()) / 2
-                self.point = torch.addcmul(z, (age - 1) / self.clock, z - self.z)
+                change = z - self.z
+                age = torch.where(inner(self.point - z, change)[:, None] > 0, one, self.clock)
+                self.clock = half + age.hypot(half)
+                self.point = torch.addcmul(z, (age - 1) / self.clock, change)
             else:
                 self.point = z
             self.z = z
@@ -48,8 +54,61 @@ class _CompiledDescent(Descent):
 
 def descent(problem: Problem, start: Tensor, accelerate: bool) -> Descent:
     """The fastest implementation that fits the problem."""
-    compiled = use_kernels(start) and problem.pull is None and not _needs_graph(problem, start)
-    return (_CompiledDescent if compiled else Descent)(problem, start, accelerate)
+    return (_CompiledDescent if _can_compile(problem, start) else Descent)(problem, start, accelerate)
+
+
+def scheduled_descent(
+    problem: Problem,
+    start: Tensor,
+    steps: Tensor,
+    thresholds: Tensor,
+    momenta: Tensor,
+    before_shrinking: Callable[[Tensor, int], Tensor] | None = None,
+) -> Tensor:
+    """`L` proximal gradient iterations whose constants are given, as an unrolled solver's are. It returns `z` `(B, K)`.
+
+        z <- soft(point - s gradient(point), t s weights),    point <- z + m (z - z_old)
+
+    Args:
+        problem: What to solve.
+        start: The first `z`.
+        steps: Factors on the problem's step size, which give each `s`; `(L,)`.
+        thresholds: Each `t`, `(L, 1)`, or `(L, S)` with a column for each of the basis's `subbands`.
+        momenta: Each `m`, `(L,)`. The last has no effect.
+        before_shrinking: A further map of the coefficients in each iteration, given its number.
+
+    Examples:
+        >>> problem, one = Problem.of(torch.eye(1), torch.tensor([[3.0]]), lam=1.0), torch.ones(1)
+        >>> scheduled_descent(problem, problem.start(None), one, 2 * one[None], 0 * one)
+        tensor([[1.]])
+    """
+    steps, by_band = steps[:, None, None] * problem.step_size(), thresholds.shape[1] > 1
+    if before_shrinking is None and not wants_gradient(steps, thresholds, momenta) and _can_compile(problem, start):
+        bands, edges = _runs(problem.W, start) if by_band else (torch.tensor([0]), torch.tensor([0, start.shape[1]]))
+        weights = problem.weights.expand(problem.shape)
+        return kernels.layers(_array_gradient(problem), start, weights, steps, edges, thresholds[:, bands], momenta)
+    z = point = start
+    for layer, (step, threshold, momentum) in enumerate(zip(steps, thresholds, momenta, strict=True)):
+        threshold = threshold.index_select(0, problem.W.subbands(z)) if by_band else threshold
+        moved = torch.addcmul(point, step, problem.gradient(point), value=-1)
+        moved = moved if before_shrinking is None else before_shrinking(moved, layer)
+        previous, z = z, problem.prox(moved, step * threshold)
+        point = z + momentum * (z - previous) if layer < len(steps) - 1 else z
+    return z
+
+
+def _runs(W: Transform, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The subband of each run of coefficients that share one, and the edges of the runs."""
+
+    def find() -> tuple[Tensor, Tensor]:
+        bands, lengths = W.subbands(like).unique_consecutive(return_counts=True)
+        return bands, torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
+
+    return W._cached("runs", like, find)
+
+
+def _can_compile(problem: Problem, start: Tensor) -> bool:
+    return use_kernels(start) and problem.pull is None and not _needs_graph(problem, start)
 
 
 def _kernel_for(problem: Problem, start: Tensor, step: Tensor, accelerate: bool) -> kernels.Advance:
@@ -57,11 +116,16 @@ def _kernel_for(problem: Problem, start: Tensor, step: Tensor, accelerate: bool)
     data, settings = (y, problem.kappa, problem.prediction), (step, (step * problem.weights).expand(problem.shape))
     if A.properties.explicit and A.in_size * A.out_size <= _LARGEST_CACHED_MATRIX and W.properties.identity:
         return kernels.dense(A.matrix(start), *data, *settings, accelerate)
-    # For one small image, the calls through torch take longer than the arithmetic.
+    return kernels.fused(_array_gradient(problem), *settings, accelerate)
+
+
+def _array_gradient(problem: Problem) -> ArrayMap:
+    """For one small image, the calls through torch take longer than the arithmetic."""
+    A, W, y = problem.A, problem.W, problem.y
     sensing, basis = array_maps(A, y), array_maps(W, y)
     if sensing and basis and A.in_shape == W.out_shape and y.shape[1:] == A.out_shape:  # kernels check no sizes
-        return kernels.fused(kernels.quadratic_gradient(sensing, basis, *data), *settings, accelerate)
-    return kernels.fused(kernels.through_torch(problem.gradient), *settings, accelerate)
+        return kernels.quadratic_gradient(sensing, basis, y, problem.kappa, problem.prediction)
+    return kernels.through_torch(problem.gradient)
 
 
 def _needs_graph(problem: Problem, start: Tensor) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_finite, check_memory, warn_unconverged
 from torch_sparse_kf._kernels import homotopy_workspace
 from torch_sparse_kf._kernels.dispatch import use_kernels
-from torch_sparse_kf._tensors import energy
+from torch_sparse_kf._tensors import as_dtype, cast_like, energy, has_double
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.window import Window
 from torch_sparse_kf.solvers._path import End, follow_paths
@@ -44,7 +44,7 @@ class Homotopy(Solver):
         if problem.pull is not None:
             raise ValueError("the homotopy cannot take an l1 pull toward the prediction; use the l2 form, or FISTA")
         window, y = _as_window(problem)
-        weights, z = problem.weights.double().expand(problem.shape), problem.start(start).double()
+        weights, z = _double(problem.weights).expand(problem.shape), _double(problem.start(start))
         has_history = start is not None and window.length > 1
         known_rows = window.out_size - has_history * window.rows.shape[2]
         if use_kernels(y):
@@ -53,9 +53,9 @@ class Homotopy(Solver):
         else:
             end = follow_paths(window, y, weights, z, known_rows)
         warn_unconverged("Homotopy", end.optimal, "columns are too nearly dependent, so raise lam or use FISTA")
-        ended, dtype = _Ended(window, y, weights, problem.W, end=end), problem.y.dtype
-        gap = ended.gap(end.z, -end.correlation).to(dtype) if self.gap else None
-        return Solution(end.z.to(dtype), end.optimal, end.steps, gap)
+        ended, device = _Ended(window, y, weights, problem.W, end=end), problem.y.device
+        gap = cast_like(ended.gap(end.z, -end.correlation), problem.y) if self.gap else None
+        return Solution(cast_like(end.z, problem.y), end.optimal.to(device), end.steps.to(device), gap)
 
 
 def homotopy(A: Operator | Tensor, y: Tensor, lam: float | Tensor, *, start: Tensor | None = None) -> Solution:
@@ -103,11 +103,16 @@ def _as_window(problem: Problem) -> tuple[Window, Tensor]:
         _check_fits(problem, matrices=0)
         parts = A.rows, A.transitions, A.synthesis
         if any(part is not None and part.dtype != torch.float64 for part in parts):
-            A = Window(A.rows.double(), *(None if part is None else part.double() for part in parts[1:]))
-        return A, problem.y.double()
+            A = Window(_double(A.rows), *(None if part is None else _double(part) for part in parts[1:]))
+        return A, _double(problem.y)
     _check_fits(problem, matrices=(problem.A.batch or 1) if problem.kappa is None else len(problem.y))
     matrix, y = problem.as_matrix()
-    return Window(matrix.double()[:, None]), y.double()
+    return Window(_double(matrix)[:, None]), _double(y)
+
+
+def _double(tensor: Tensor) -> Tensor:
+    """On the host, if the device has no double precision."""
+    return as_dtype(tensor if has_double(tensor.device) else tensor.cpu(), torch.float64)
 
 
 def _check_fits(problem: Problem, matrices: int) -> None:
@@ -116,4 +121,4 @@ def _check_fits(problem: Problem, matrices: int) -> None:
     elements = at_once * rank * (rank + rows) + 2 * matrices * rows * size
     if elements > _SURELY_FITS:
         advice = "use FISTA, or a matrix-free filter such as RWL1DF (rwl1-df)"
-        check_memory(f"a homotopy on a {rows} x {size} matrix", elements, problem.y.double(), advice)
+        check_memory(f"a homotopy on a {rows} x {size} matrix", elements, _double(problem.y), advice)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import warn_unconverged
+from torch_sparse_kf._linalg import exact_products
 from torch_sparse_kf._tensors import divide, energy, inner
 from torch_sparse_kf.solvers.problem import Problem
 
@@ -54,7 +55,7 @@ class _NewtonStep(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        with torch.autocast(gradient.device.type, enabled=False):
+        with torch.autocast(gradient.device.type, enabled=False), exact_products():
             return -_conjugate_residuals(ctx.hessian, gradient * ctx.free), None, None
 
 

@@ -1,5 +1,6 @@
 """The weighted l1 problem, its solution, and the solver interface."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -24,9 +25,18 @@ def soft_threshold(z: Tensor, threshold: Tensor) -> Tensor:
         >>> soft_threshold(torch.tensor([-3.0, 0.5]), torch.tensor(1.0))
         tensor([-2.,  0.])
     """
-    if z.is_complex():
-        return z.sgn() * torch.relu(z.abs() - threshold)
-    return z - torch.maximum(torch.minimum(z, threshold), -threshold)
+    return _shrinker(threshold)(z)
+
+
+def _shrinker(threshold: Tensor) -> Callable[[Tensor], Tensor]:
+    lowest = -threshold
+
+    def shrink(z: Tensor) -> Tensor:
+        if z.is_complex():
+            return z.sgn() * torch.relu(z.abs() - threshold)
+        return z - torch.maximum(torch.minimum(z, threshold), lowest)
+
+    return shrink
 
 
 @dataclass(frozen=True)
@@ -115,13 +125,16 @@ class Problem:
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         """The proximal map of `step` times the l1 terms."""
-        threshold = step * self.weights
-        if self.pull is None or self.anchor is None:
-            return soft_threshold(z, threshold)
+        return self._prox_at(step)(z)
+
+    def _prox_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        """`prox` as a function of `z`, for many iterations with one `step`."""
+        shrink, anchor = _shrinker(step * self.weights), self.anchor
+        if self.pull is None or anchor is None:
+            return shrink
         # Two kinks: the answer is the anchor, held between the solutions for the pull's two signs.
         pull = step * self.pull
-        low, high = soft_threshold(z - pull, threshold), soft_threshold(z + pull, threshold)
-        return torch.maximum(torch.minimum(self.anchor, high), low)
+        return lambda z: torch.maximum(torch.minimum(anchor, shrink(z + pull)), shrink(z - pull))
 
     def objective(self, z: Tensor) -> Tensor:
         """The value being minimised, `(B,)`."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count, check_finite, check_positive, warn_unconverged
+from torch_sparse_kf._linalg import exact_products
 from torch_sparse_kf._tensors import energy
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.solvers.descent import descent
@@ -54,7 +55,7 @@ class ISTA(Solver):
                 run = descent(problem, start, self._accelerate)
                 run.advance(self.iterations)
                 return Solution(run.z, None, torch.full((len(start),), self.iterations, device=start.device), None)
-            with torch.no_grad():
+            with torch.no_grad(), exact_products():
                 z, converged, iterations, gap = self._converge(problem, start)
             warn_unconverged(type(self).__name__, converged, f"raise max_iter ({self.max_iter}), tol or lam")
             return Solution(with_gradient(problem, z), converged, iterations, gap)

@@ -20,6 +20,7 @@ from torch_sparse_kf.extend import (
     follow,
     observed_root,
     sensing,
+    solve_factored,
     sparsity_and_quality,
     squared,
     times,
@@ -140,7 +141,7 @@ class UnrolledHBKalman(Filter[UnrolledHBKalmanState]):
         factor, S, Q = explain(new)
         process_var = state.process_var + new
         prior = state.covariance + torch.diag_embed(process_var)
-        gain = torch.cholesky_solve(D @ prior, factor).mH
+        gain = solve_factored(factor, D @ prior).mH
         kept = torch.eye(prior.shape[1], dtype=y.dtype, device=y.device) - gain @ D
         covariance = kept @ prior @ kept.mH + (noise_var[..., None] * gain) @ gain.mH
         covariance = (covariance + covariance.mH) / 2

@@ -22,6 +22,7 @@ from torch_sparse_kf.extend import (
     per_sample,
     root,
     running_power,
+    solve_factored,
     times,
     white_noise,
 )
@@ -209,7 +210,7 @@ def _update(mean: Tensor, d: Tensor, L: Tensor | None, y: Tensor, A: Tensor, noi
     if L is not None:
         cross, prior = cross + A @ L @ L.mT, d + L.square().sum(2)
     innovation, factor = y - times(A, mean), factorise(cross @ A.mT.squeeze(0), noise_var)
-    x = mean + (torch.cholesky_solve(innovation[..., None], factor).mT @ cross)[:, 0]
+    x = mean + (solve_factored(factor, innovation[..., None]).mT @ cross)[:, 0]
     return _Update(x, innovation, factor, cross, prior)
 
 

@@ -1,12 +1,23 @@
 """K layers of proximal gradient descent, with learnable constants."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
-from torch_sparse_kf.extend import cast_like, check_choice, check_count, divide, energy, per_sample, root
+from torch_sparse_kf.extend import (
+    cast_like,
+    check_choice,
+    check_count,
+    divide,
+    energy,
+    per_sample,
+    root,
+    scheduled_descent,
+)
 from torch_sparse_kf.solvers import Problem, Solution, Solver
 from unrolled.layers.conv import Conv, require_real_images
 
@@ -44,26 +55,20 @@ class UnrolledISTA(Solver):
         self.extra_momentum = nn.Parameter(torch.zeros(layers - 1)) if self._accelerate else None
 
     def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
-        z = point = problem.start(start)
-        steps = cast_like(self.log_step, z).exp()[:, None, None] * problem.step_size()
-        thresholds = cast_like(self.log_threshold, z).exp().expand(self.layers, -1)
-        bands = problem.W.subbands(z) if thresholds.shape[1] > 1 else None
-        clock = 1.0
-        for layer, (step, threshold) in enumerate(zip(steps, thresholds, strict=True)):
-            threshold = threshold if bands is None else threshold.index_select(0, bands)
-            moved = torch.addcmul(point, -step, problem.gradient(point))
-            previous, z = z, self._shrink(problem, moved, step * threshold, layer)
-            point = z
-            if self.extra_momentum is not None and layer < self.layers - 1:
-                before, clock = clock, (1 + math.sqrt(1 + 4 * clock**2)) / 2
-                point = z + ((before - 1) / clock + cast_like(self.extra_momentum, z)[layer]) * (z - previous)
+        start = problem.start(start)
+        steps, thresholds = (cast_like(logarithm, start).exp() for logarithm in (self.log_step, self.log_threshold))
+        momenta = torch.zeros_like(steps)
+        if self.extra_momentum is not None:
+            momenta = functional.pad(_nesterov(steps) + cast_like(self.extra_momentum, start), (0, 1))
+        schedule = steps, thresholds.expand(self.layers, -1), momenta
+        z = scheduled_descent(problem, start, *schedule, self._network(problem))
         return Solution(z, None, torch.full((len(z),), self.layers, device=z.device), None)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}"
 
-    def _shrink(self, problem: Problem, z: Tensor, step: Tensor, layer: int) -> Tensor:
-        return problem.prox(z, step)
+    def _network(self, problem: Problem) -> Callable[[Tensor, int], Tensor] | None:
+        return None
 
 
 class UnrolledFISTA(UnrolledISTA):
@@ -105,9 +110,20 @@ class LearnedProximal(UnrolledFISTA):
             for _ in range(layers)
         )
 
-    def _shrink(self, problem: Problem, z: Tensor, step: Tensor, layer: int) -> Tensor:
-        x = problem.W(z)
-        require_real_images("LearnedProximal", x)
-        size = per_sample(root(energy(x) / x[0].numel()), x)
-        change = _CHANGE_SHARE * size * self.networks[layer](divide(x, size)[:, None])[:, 0]
-        return problem.prox(z + problem.W.adjoint(change), step)
+    def _network(self, problem: Problem) -> Callable[[Tensor, int], Tensor]:
+        def corrected(z: Tensor, layer: int) -> Tensor:
+            x = problem.W(z)
+            require_real_images("LearnedProximal", x)
+            size = per_sample(root(energy(x) / x[0].numel()), x)
+            return z + problem.W.adjoint(_CHANGE_SHARE * size * self.networks[layer](divide(x, size)[:, None])[:, 0])
+
+        return corrected
+
+
+def _nesterov(like: Tensor) -> Tensor:
+    """FISTA's momenta between as many layers as `like` has entries. They are written on its device, not uploaded."""
+    momenta, clock = like.new_zeros(len(like) - 1), 1.0
+    for layer in range(len(momenta)):
+        before, clock = clock, (1 + math.sqrt(1 + 4 * clock**2)) / 2
+        momenta[layer].fill_((before - 1) / clock)
+    return momenta

@@ -1,11 +1,7 @@
 """Running a recipe."""
 
-import contextlib
 import dataclasses
 import inspect
-import logging
-import warnings
-from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -17,7 +13,6 @@ from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
-from torch.multiprocessing import ProcessRaisedException
 
 from torch_sparse_kf import Tracker, choose_filter
 from torch_sparse_kf.data import MovingMNISTClips, load_measurements
@@ -26,6 +21,7 @@ from unrolled.layers.conv import Conv
 from unrolled.layers.linear import Linear
 from unrolled.training import checkpoints
 from unrolled.training.data_module import MeasurementDataModule, SequenceDataModule, VideoDataModule
+from unrolled.training.devices import accelerator_for, quiet_lightning
 from unrolled.training.models import build_tracker, options_of
 from unrolled.training.module import TrackerModule
 from unrolled.training.recipe import Recipe
@@ -103,29 +99,10 @@ def train(recipe: Recipe, *, progress: bool = True) -> Tracker:
         if trainer.is_global_zero:
             with atomic_output(folder / "recipe.yaml") as temporary:
                 temporary.write_text(yaml.safe_dump(dataclasses.asdict(recipe), sort_keys=False), encoding="utf-8")
-        try:
-            if adapting and not last.exists():  # what is kept must beat the weights that it started from
-                keeper.offer(trainer.validate(module, data, verbose=False)[0]["val_db"], module, write=True)
-            trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
-        except ProcessRaisedException as error:  # another process's traceback, as text
-            raise ChildProcessError(error.msg.strip().splitlines()[-1]) from error
+        if adapting and not last.exists():  # what is kept must beat the weights that it started from
+            keeper.offer(trainer.validate(module, data, verbose=False)[0]["val_db"], module, write=True)
+        trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
     return checkpoints.load_tracker(folder / "tracker.safetensors")
-
-
-@contextlib.contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's banners, and its advice about choices that are deliberate here."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"lightning\.")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
 
 
 def _check_same_model(path: str | Path, recipe: Recipe) -> None:
@@ -197,11 +174,10 @@ def _data(recipe: Recipe) -> LightningDataModule:
 
 def _trainer(recipe: Recipe, keeper: _Keeper, progress: bool) -> Trainer:
     check_count("epochs", recipe.epochs)
-    check_count("devices", recipe.devices)
     if recipe.minutes is not None:
         check_positive("minutes", recipe.minutes)
     return Trainer(
-        accelerator=recipe.accelerator,
+        accelerator=accelerator_for(recipe.accelerator, recipe.devices),
         devices=recipe.devices,
         strategy="ddp_spawn_find_unused_parameters_true" if recipe.devices > 1 else "auto",
         precision=recipe.precision,

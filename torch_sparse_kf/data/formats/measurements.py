@@ -15,6 +15,7 @@ from torch_sparse_kf.data.formats import simulated
 from torch_sparse_kf.data.formats.arrays import ARRAY_SUFFIXES, arrays_in
 from torch_sparse_kf.data.formats.bart import read_bart
 from torch_sparse_kf.data.formats.csv_tables import CSV_SUFFIXES
+from torch_sparse_kf.data.formats.folders import visible_entries
 from torch_sparse_kf.data.formats.hdf5_scans import read_hdf5_scan
 from torch_sparse_kf.data.formats.kspace_arrays import read_kspace_arrays
 from torch_sparse_kf.data.formats.matrices import read_matrices
@@ -163,6 +164,15 @@ def load_measurements(
     if not isinstance(acquisition := reader.read(found, **given), Acquisition):
         raise TypeError(f"the reader of {found} must return an Acquisition, got {type(acquisition).__name__}")
     return acquisition
+
+
+def measurements_in(folder: Path) -> list[Path]:
+    """The files that some reader may open. A header stands beside its data, and a text file is usually a note."""
+    load_plugins()
+    suffixes = tuple({suffix for reader in _READERS for suffix in reader.suffixes} - {".hdr", ".txt"})
+    return sorted(
+        path for path in visible_entries(folder) if path.name.lower().endswith(suffixes) and not path.is_dir()
+    )
 
 
 def _takes(read: Callable[..., Acquisition], option: str) -> bool:

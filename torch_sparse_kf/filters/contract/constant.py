@@ -34,7 +34,7 @@ class Constant(nn.Module):
         super().__init__()
         if value is not None:
             check_positive(name, value, allow_zero=allow_zero)
-            if probability and torch.as_tensor(value, dtype=torch.float64).max() >= 1:
+            if probability and (value.max() if isinstance(value, Tensor) else value) >= 1:
                 raise ValueError(f"{name} must be below 1, got {value}")
         self.probability = probability
         self.log_gain = nn.Parameter(torch.zeros(()), requires_grad=False)

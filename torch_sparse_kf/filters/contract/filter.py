@@ -109,6 +109,17 @@ class Filter(nn.Module, Generic[S]):
             constants[name].log_gain.requires_grad_()
         return self
 
+    def _has_shortcut(self, y: Tensor, A: Operator | Tensor, state: S | Tensor | None) -> bool:
+        """Whether `_shortcut` can take this sequence, and gives what its steps would."""
+        return False
+
+    def _shortcut(self, state: S, y: Tensor, A: Operator) -> tuple[Tensor, Tensor, S]:
+        """The estimates of several frames, their `fits`, and a state to go on from.
+
+        It is for a filter whose step is so little work that the Python around it would take most of the time.
+        """
+        raise NotImplementedError
+
     def _verdict(self, x: Tensor, y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
         """Whether the estimate fits its measurements, and whether nothing else is known to be wrong with it either."""
         if x.requires_grad or y.requires_grad:
@@ -128,7 +139,7 @@ class Filter(nn.Module, Generic[S]):
             if state.x.is_complex() != y.is_complex():
                 raise ValueError(f"state is {state.x.dtype} but y and A are {y.dtype}; both must be real or complex")
             stale = state.x.dtype != y.dtype or state.x.device != y.device
-            state = state.to(y.device).to(y.dtype) if stale else state
+            state = state.to(y.dtype).to(y.device) if stale else state
             if state.fits is None and state.frame and self._once_padded(A):
                 return self.start(state.x, A).replace(frame=state.frame, memory=state.memory)
             return state

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_finite, check_shape, check_tensor
 from torch_sparse_kf._tensors import cast_like, complex_dtype, in_double, squared
 from torch_sparse_kf.operators.base import Operator
@@ -43,7 +44,7 @@ class Blocks(Operator):
             raise ValueError(f"a matrix {tuple(matrix.shape)} does not fit blocks {self.block} of images {shape}")
         grid = [-(-size // side) for size, side in zip(shape, self.block, strict=True)]
         super().__init__(shape, (*grid, len(matrix)))
-        self.weight = matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double()
+        self.weight = matrix if matrix.is_floating_point() or matrix.is_complex() else in_double(matrix.float())
         self.is_complex = matrix.is_complex()
 
     def forward(self, x: Tensor) -> Tensor:
@@ -62,7 +63,7 @@ class Blocks(Operator):
     def precondition(self, y: Tensor) -> Tensor:
         def inverse() -> Tensor:
             weight = in_double(self.weight)
-            return cast_like(torch.linalg.pinv(weight @ weight.mH, rtol=_NEGLIGIBLE, hermitian=True), y)
+            return cast_like(_linalg.pinv(weight @ weight.mH, rtol=_NEGLIGIBLE, hermitian=True), y)
 
         return _times(y, self._cached("inverse", y, inverse).mT)
 

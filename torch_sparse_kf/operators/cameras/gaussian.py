@@ -1,6 +1,5 @@
 """Gaussian measurement matrices."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,5 +36,6 @@ class Gaussian(Seeded, MatrixOperator):
         check_memory(what, 8 * self.out_size * self.in_size, torch.empty(0).double(), "use Scrambled (scrambled)")
 
     def _draw(self, frame: int) -> None:
-        entries = _random.normal(self.out_size * self.in_size, self.seed, frame).reshape(1, self.out_size, -1)
-        self._entries = torch.from_numpy(entries / np.linalg.norm(entries, axis=1, keepdims=True))
+        entries = _random.normal(self.out_size * self.in_size, self.seed, frame, device=self._residence.device)
+        entries = entries.view(1, self.out_size, -1)
+        self._entries = entries / entries.square().sum(1, keepdim=True).sqrt()

@@ -59,15 +59,15 @@ class Hadamard(Noiselet):
     def _prepare(self) -> None:
         super()._prepare()
         self._signs = torch.full((self.in_size,), self.in_size**-0.5, dtype=torch.float64)
-        self._sequence = _sequence(self.in_shape, self._choice[0])
+        self._sequence = torch.from_numpy(_sequence(self.in_shape, self._choice[0]))
 
     def _draw(self, frame: int) -> None:
         fixed = min(self.out_size, self.out_size if self._choice[1] is None else self._choice[1])
-        rows, others = self._sequence[:fixed], self._sequence[fixed:]
+        rows, others = self._residence.here("order", self._sequence).tensor_split([fixed])
         if fixed < self.out_size:
-            drawn = _random.smallest(_random.bits(len(others), self.seed, frame), self.out_size - fixed)
-            rows = np.concatenate([rows, others[drawn]])
-        self._rows = torch.from_numpy(rows.copy())
+            luck = _random.bits(len(others), self.seed, frame, device=others.device)
+            rows = torch.cat([rows, others.index_select(0, _random.smallest(luck, self.out_size - fixed))])
+        self._rows = rows
 
 
 def _sequence(shape: tuple[int, ...], order: str) -> np.ndarray:

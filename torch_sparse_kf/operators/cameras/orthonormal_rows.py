@@ -15,7 +15,7 @@ from torch_sparse_kf.operators import _random
 from torch_sparse_kf.operators.properties import Properties
 from torch_sparse_kf.operators.seeded import Seeded
 
-_LARGEST_FACTOR = 64
+_LARGEST_FACTOR = 128  # two products transform 128 x 128 pixels
 
 
 class OrthonormalRows(Seeded):
@@ -38,7 +38,8 @@ class OrthonormalRows(Seeded):
         return on_parts(self._spread, y.reshape(-1, self.out_size)).reshape(*lead, *self.in_shape)
 
     def _draw(self, frame: int) -> None:
-        self._rows = torch.from_numpy(_random.smallest(_random.bits(self.in_size, self.seed, frame), self.out_size))
+        luck = _random.bits(self.in_size, self.seed, frame, device=self._residence.device)
+        self._rows = _random.smallest(luck, self.out_size)
 
     def _sample(self, x: Tensor) -> Tensor:
         """`(B, N)` to `(B, M)`."""
@@ -91,7 +92,7 @@ class _SignFlipped(OrthonormalRows):
         return self._kernels(like)
 
     def _kernels(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
-        signs, rows, compiled = self._constant("_signs", like).numpy(), self._rows.numpy(), self._compiled
+        signs, rows, compiled = self._constant("_signs", like).numpy(), self._rows.numpy(force=True), self._compiled
         return lambda x: compiled.sample(x, signs, rows), lambda y: compiled.spread(y, signs, rows)
 
 
@@ -115,7 +116,7 @@ class Scrambled(_SignFlipped):
 
     def _draw(self, frame: int) -> None:
         super()._draw(frame)
-        self._signs = torch.from_numpy(_random.signs(self.in_size, self.seed, frame, 1))
+        self._signs = _random.signs(self.in_size, self.seed, frame, 1, device=self._residence.device)
 
     def _transform(self, x: Tensor) -> Tensor:
         spectrum = torch.fft.rfft(x, norm="ortho")
@@ -154,9 +155,9 @@ class Noiselet(_SignFlipped):
 
     def _transform(self, x: Tensor) -> Tensor:
         """A Kronecker product of small Hadamard matrices; each pass moves the digit it transformed to the front."""
-        remaining = self.in_size
+        remaining, block = self.in_size, self._constant("_block", x)
         while remaining > 1:
             factor = min(remaining, _LARGEST_FACTOR)
-            x = (self._constant("_block", x)[:factor, :factor] @ x.unflatten(1, (-1, factor)).mT).flatten(1)
+            x = torch.bmm(block[:factor, :factor].expand(len(x), -1, -1), x.unflatten(1, (-1, factor)).mT).flatten(1)
             remaining //= factor
         return x

@@ -74,25 +74,33 @@ class WaveletPatterns(OrthonormalRows):
 
     def _prepare(self) -> None:
         (height, width), (wavelet, self.levels, *_) = self.in_shape, self._choice
-        fineness = np.zeros(self.in_shape, np.uint64)
+        fineness = torch.zeros(self.in_shape, dtype=torch.long, device="cpu")
         for level in range(self.levels):
             fineness[: height >> level, : width >> level] = self.levels - level
             for name, side in (("_down", height), ("_across", width)):
                 split = np.concatenate(pywt.dwt(np.eye(side >> level), wavelet, "periodization", axis=0))
                 setattr(self, f"{name}{level}", torch.from_numpy(split))
         fineness[: height >> self.levels, : width >> self.levels] = 0
-        self._fineness = fineness.ravel()
+        self._fineness = fineness.flatten()
 
     def _draw(self, frame: int) -> None:
-        *_, fixed, rows = self._choice
-        if rows is None:
-            luck = _random.bits(self.in_size, self.seed, frame)
-            coarse_first = np.lexsort((luck, self._fineness))
-            rows, others = np.split(coarse_first, [self.out_size if fixed is None else min(fixed, self.out_size)])
-            again = _random.bits(len(others), self.seed, frame, 1)
-            rows = np.concatenate([rows, others[np.argsort(again)[: self.out_size - len(rows)]]])
-            rows = rows[np.lexsort((rows, self._fineness[rows]))]
-        self._rows = torch.from_numpy(rows)
+        *_, fixed, chosen = self._choice
+        if chosen is not None:
+            self._rows = torch.from_numpy(chosen)
+            return
+        fineness = self._residence.here("fineness", self._fineness)
+
+        def coarse_first(rows: Tensor) -> Tensor:
+            return rows.gather(0, fineness.gather(0, rows).argsort(stable=True))
+
+        shuffled = _random.bits(self.in_size, self.seed, frame, device=fineness.device).argsort()
+        rows, others = coarse_first(shuffled).tensor_split(
+            [self.out_size if fixed is None else min(fixed, self.out_size)]
+        )
+        drawn = _random.bits(len(others), self.seed, frame, 1, device=fineness.device).argsort()[
+            : self.out_size - len(rows)
+        ]
+        self._rows = coarse_first(torch.cat([rows, others.gather(0, drawn)]).sort().values)
 
     def _sample(self, x: Tensor) -> Tensor:
         x = x.unflatten(1, self.in_shape)

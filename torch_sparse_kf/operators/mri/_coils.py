@@ -48,8 +48,8 @@ class CoilOperator(Operator):
         if not 0 <= frame < self.frames:
             raise ValueError(f"the sampling covers {self.frames} frames, but frame {frame} was asked for")
         fixed = copy.copy(self)
-        fixed.frames, fixed._sampling = None, self._sequence[frame]
-        fixed._constants = {key: value for key, value in self._constants.items() if key[0] == "maps"}
+        fixed.frames, fixed._constants = None, {}
+        fixed._sampling = self._residence.here("sampling", self._sequence)[frame]
         return fixed
 
     def coils(self, like: Tensor) -> tuple[Tensor, Operator]:
@@ -78,7 +78,9 @@ class CoilOperator(Operator):
     def _from_coils(self, images: Tensor) -> Tensor:
         if self.maps is None:
             return images
-        conjugates = self._cached("conjugates", images, lambda: self._own_maps(images).conj().resolve_conj())
+        conjugates = self._lasting(
+            "conjugates", self.maps, images, lambda: self._own_maps(images).conj().resolve_conj()
+        )
         return (images * conjugates).sum(-3)
 
     def _own_maps(self, like: Tensor) -> Tensor:
@@ -89,7 +91,7 @@ class CoilOperator(Operator):
         """`|maps|^2`, `(B or 1, C, H, W)`."""
         if self.maps is None:
             return like.new_ones(1, 1, 1, 1, dtype=real_dtype(like.dtype))
-        return self._cached("power", like, lambda: squared(self._constant("maps", like)))
+        return self._lasting("power", self.maps, like, lambda: squared(self._constant("maps", like)))
 
     def _peak_power(self, like: Tensor) -> Tensor:
         """The largest sum of squares of the maps, `(B,)` or `(1,)`."""

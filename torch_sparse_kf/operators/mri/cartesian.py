@@ -75,4 +75,4 @@ class CartesianMRI(CoilOperator):
         return CartesianMRI(self._sampling)
 
     def _weights(self, like: Tensor) -> Tensor:
-        return self._cached("weights", like, lambda: self._sampling.to(like.device, real_dtype(like.dtype)))
+        return self._cached("weights", like, lambda: self._constant("_sampling", like).to(real_dtype(like.dtype)))

@@ -47,9 +47,10 @@ class Fourier(OrthonormalRows):
 
     def _prepare(self) -> None:
         frequencies = np.stack(np.meshgrid(*map(np.fft.fftfreq, self.in_shape), indexing="ij"))
-        self._rarity = _CENTRE_RADIUS**2 + np.square(frequencies).sum(0).ravel()
+        self._rarity = torch.from_numpy(_CENTRE_RADIUS**2 + np.square(frequencies).sum(0).ravel())
+        self._rarity[0] = 0  # the mean is always measured
 
     def _draw(self, frame: int) -> None:
-        scores = _random.uniform(self.in_size, self.seed, frame) * self._rarity
-        scores[0] = 0  # the mean is always measured
-        self._rows = torch.from_numpy(_random.smallest(scores, self.out_size))
+        rarity = self._residence.here("rarity", self._rarity)
+        luck = _random.uniform(self.in_size, self.seed, frame, device=rarity.device)
+        self._rows = _random.smallest(luck * rarity, self.out_size)

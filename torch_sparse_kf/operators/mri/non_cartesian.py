@@ -95,7 +95,7 @@ class NonCartesianMRI(CoilOperator):
         """Radians a pixel, `(2, M)`."""
 
         def convert() -> Tensor:
-            cycles = self._sampling.to(like.device, real_dtype(like.dtype)).unbind(1)
+            cycles = self._constant("_sampling", like).to(real_dtype(like.dtype)).unbind(1)
             return torch.stack([k * (2 * math.pi / size) for k, size in zip(cycles, self.in_shape, strict=True)])
 
         return self._cached("angles", like, convert)

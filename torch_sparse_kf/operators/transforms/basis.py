@@ -1,6 +1,7 @@
 """A filter's `basis` argument: a transform, or the name of one that is built to fit each signal."""
 
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +18,7 @@ BASES: dict[str, Callable[[tuple[int, ...], bool], Transform]] = {
     "wavelet": lambda shape, stretch: Wavelet(shape, stretch=stretch),
     "dual-tree": lambda shape, stretch: DualTree(shape, stretch=stretch),
 }
-_FOR_COMPILED: dict[tuple[str, tuple[int, ...], bool], Transform] = {}
+_FOR_COMPILED: dict[tuple[str, tuple[int, ...], bool, str], Transform] = {}
 
 
 class Basis(nn.Module):
@@ -31,13 +32,14 @@ class Basis(nn.Module):
             raise TypeError(f"basis must be a name or a Transform; wrap a matrix in {Dictionary.__name__}")
         check_choice("basis", self.name, BASES)
         self.is_default, self.stretches = basis is None, True
+        self._device = torch.device("cpu")
         self._built: dict[tuple[tuple[int, ...], bool], Transform] = {}
 
     def forward(self, shape: tuple[int, ...]) -> Transform:
         if self.transform is None:
             key = shape, self.stretches and min(shape[-2:]) >= _SHORTEST_STRETCHED
             if key not in self._built:
-                self._built[key] = _built(self.name, *key)
+                self._built[key] = _built(self.name, *key, self._device)
             return self._built[key]
         if self.transform.out_shape != shape:
             raise ValueError(
@@ -49,17 +51,24 @@ class Basis(nn.Module):
     def extra_repr(self) -> str:
         return self.name if self.transform is None else ""
 
+    def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A compiled step finds the transform's constants on the device that the filter was moved to."""
+        device = convert(torch.empty(0, dtype=torch.uint8, device=self._device)).device
+        if device != self._device and device.type != "meta":
+            self._device, self._built = device, {}
+        return super()._apply(convert, recurse)
 
-def _built(name: str, shape: tuple[int, ...], stretch: bool) -> Transform:
+
+def _built(name: str, shape: tuple[int, ...], stretch: bool, device: torch.device) -> Transform:
     if not torch.compiler.is_compiling():
-        return BASES[name](shape, stretch)
-    _build_untraced(name, shape, stretch)
-    return _FOR_COMPILED[name, shape, stretch]
+        return BASES[name](shape, stretch).to(device)
+    _build_untraced(name, shape, stretch, str(device))
+    return _FOR_COMPILED[name, shape, stretch, str(device)]
 
 
 @torch.compiler.assume_constant_result
-def _build_untraced(name: str, shape: tuple[int, ...], stretch: bool) -> bool:
+def _build_untraced(name: str, shape: tuple[int, ...], stretch: bool, device: str) -> bool:
     """The compiler runs this as it stands. It could not trace the design of the filters, which is done in NumPy."""
-    if (name, shape, stretch) not in _FOR_COMPILED:
-        _FOR_COMPILED[name, shape, stretch] = BASES[name](shape, stretch)
+    if (name, shape, stretch, device) not in _FOR_COMPILED:
+        _FOR_COMPILED[name, shape, stretch, device] = BASES[name](shape, stretch).to(device)
     return True

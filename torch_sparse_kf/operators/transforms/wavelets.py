@@ -15,6 +15,7 @@ from torch_sparse_kf._kernels.dispatch import use_kernels
 from torch_sparse_kf._kernels.linear import ArrayMap, apply_linear
 from torch_sparse_kf._tensors import on_parts, root, squared
 from torch_sparse_kf.operators.transforms.base import Transform
+from torch_sparse_kf.operators.transforms.filter_banks import filter_banks
 from torch_sparse_kf.operators.transforms.wavelet_filters import hilbert_pair, named_lowpass, with_highpass
 
 _LONGEST_STRETCHED = 4096  # stretching is a dense matrix for each axis; a longer signal has little border anyway
@@ -33,14 +34,14 @@ class _Trees(Transform):
         self._planes = math.prod(whole[:-2])
         self.levels = max(1, min(levels, min(shape).bit_length() - 1))
         self._padded = tuple(math.ceil(size / 2**self.levels) * 2**self.levels for size in shape)
-        # Which of an axis's trees each tree uses, for each axis.
-        self._choices = [[0]] * len(shape) if taps.shape[1] == 1 else [[0, 1, 0, 1], [0, 1, 1, 0]]
-        self._trees = len(self._choices[0])
+        self._trees = taps.shape[1] ** 2
         super().__init__(self._planes * self._trees * math.prod(self._padded), whole)
         self.is_stretched = stretch and self._padded != shape and max(shape) <= _LONGEST_STRETCHED
         if self.is_stretched:
             self._down, self._across = (_stretching(shape[axis], self._padded[axis]) for axis in (0, -1))
         self._taps, self._adjoint_taps = torch.from_numpy(taps), torch.from_numpy(kernels.adjoint_taps(taps))
+        self._banks = filter_banks(self._padded, self.levels, taps)
+        self._mixing = torch.tensor([[-1.0], [1.0]], device="cpu")  # a pair of trees gives its difference and its sum
 
     def forward(self, z: Tensor) -> Tensor:
         lead = self._leading("z", z, self.in_shape)
@@ -54,6 +55,9 @@ class _Trees(Transform):
 
     def subbands(self, like: Tensor) -> Tensor:
         """0 for the approximation, then one number for each kind of detail, from the finest level up."""
+        return self._cached("subbands", like, lambda: self._numbered_bands(like))
+
+    def _numbered_bands(self, like: Tensor) -> Tensor:
         kinds, size = 2 ** len(self._padded), math.prod(self._padded)
         runs = [(0, size // kinds**self.levels)]
         for level in reversed(range(self.levels)):
@@ -90,53 +94,18 @@ class _Trees(Transform):
     def _analyse(self, x: Tensor) -> Tensor:
         if x.ndim == 3 and use_kernels(x):
             return apply_linear(x, *self._kernels(x))
-        axes, details = len(self._padded), []
-        coarse = x[:, None].expand(-1, self._trees, *self._padded)
-        for level in range(self.levels):
-            bands = coarse[:, :, None]
-            for axis in range(axes):
-                # Filter the first axis and rotate it to the back, putting its two bands with the others.
-                bands = self._filter(bands.movedim(3, -1), level, axis, adjoint=False).movedim(-1, 3).flatten(2, 3)
-            coarse = bands[:, :, 0]
-            details.append(bands[:, :, 1:].flatten(2))
-        z = torch.cat([coarse.flatten(2), *reversed(details)], 2)
+        z = self._banks.adjoint(x)
         if self._trees > 1:
-            z = torch.stack([z[:, ::2] - z[:, 1::2], z[:, ::2] + z[:, 1::2]], 2)
+            z = torch.addcmul(z[:, ::2, None], self._constant("_mixing", z), z[:, 1::2, None])
         return z.flatten(1)
 
     def _synthesise(self, z: Tensor) -> Tensor:
         if len(self._padded) == 2 and use_kernels(z):
             return apply_linear(z, *reversed(self._kernels(z)))
-        z = z.unflatten(1, (self._trees, -1))
         if self._trees > 1:
-            z = torch.stack([z[:, 1::2] + z[:, ::2], z[:, 1::2] - z[:, ::2]], 2).flatten(1, 2)
-        axes = len(self._padded)
-        coarse = z[..., : z.shape[2] >> (axes * self.levels)]
-        for level in reversed(range(self.levels)):
-            details = z[..., coarse.shape[2] : coarse.shape[2] << axes]
-            bands = torch.cat([coarse, details], 2).unflatten(2, (-1, *(size >> (level + 1) for size in self._padded)))
-            for axis in reversed(range(axes)):
-                interleaved = bands.unflatten(2, (-1, 2)).movedim(3, -1).flatten(-2)
-                bands = self._filter(interleaved, level, axis, adjoint=True).movedim(-1, 3)
-            coarse = bands.flatten(2)
-        return coarse.sum(1).unflatten(1, self._padded)
-
-    def _filter(self, x: Tensor, level: int, axis: int, *, adjoint: bool) -> Tensor:
-        """Split the last axis of `(B, trees, ..., n)` into two bands `(..., n / 2, 2)`, or join interleaved ones."""
-        banks = self._constant("_taps", x)[min(level, 1)]
-        size, length = x.shape[-1], banks.shape[-1]
-        results = []
-        for signal, choice in zip(x.unbind(1), self._choices[axis], strict=True):
-            # The second tree starts one sample late, which its later levels keep at half a sample.
-            lag = length // 2 - 1 + (choice if level == 0 else 0)
-            wrapped = (torch.arange(size + length - 2, device=x.device) - (length - 2 if adjoint else lag)) % size
-            windows = signal.index_select(-1, wrapped).unfold(-1, length, 2)
-            if adjoint:
-                phases = banks[choice].unflatten(1, (-1, 2)).flip(1).transpose(0, 1).flatten(0, 1)
-                results.append((windows @ phases).flatten(-2).roll(-lag, -1))
-            else:
-                results.append(windows @ banks[choice].mT)
-        return torch.stack(results, 1)
+            first, second = z.unflatten(1, (2, 2, -1)).split(1, 2)
+            z = torch.addcmul(second, self._constant("_mixing", z), first, value=-1)
+        return self._banks(z.reshape(len(z), *self._banks.in_shape))
 
 
 def _stretching(size: int, length: int) -> Tensor:

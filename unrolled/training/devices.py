@@ -1,0 +1,76 @@
+"""Sharing work among devices through Lightning."""
+
+import contextlib
+import logging
+import operator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.accelerators import MPSAccelerator
+from lightning.pytorch.strategies import DDPStrategy
+from torch.multiprocessing import ProcessRaisedException
+from torch.utils.data import DataLoader
+
+from torch_sparse_kf.extend import check_count
+
+_PATIENCE = timedelta(days=30)  # a device that has finished waits for the others, however long their jobs are
+
+
+def accelerator_for(accelerator: str, devices: int) -> str:
+    """A Mac has one GPU, which Lightning would pick for "auto" even when several devices are asked for."""
+    check_count("devices", devices)
+    if devices == 1:
+        return accelerator
+    if accelerator == "mps" or (accelerator == "gpu" and MPSAccelerator.is_available()):
+        raise ValueError(f"mps is one device, but devices is {devices}; take 1, or the cpu for several processes")
+    return "cpu" if accelerator == "auto" and MPSAccelerator.is_available() else accelerator
+
+
+def share_out(work: Callable[[Any, torch.device], None], jobs: Sequence[Any], devices: int, accelerator: str) -> None:
+    """Call `work(job, device)` once for each job. With several devices each gets a process, so both must pickle."""
+    check_count("devices", devices)
+    devices = min(devices, len(jobs))
+    with quiet_lightning():
+        trainer = Trainer(
+            accelerator=accelerator_for(accelerator, devices),
+            devices=devices,
+            strategy=DDPStrategy(start_method="spawn", timeout=_PATIENCE) if devices > 1 else "auto",
+            barebones=True,
+            inference_mode=False,
+        )
+        trainer.predict(_Worker(work, jobs), return_predictions=False)
+
+
+@contextlib.contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's banners and its advice about deliberate choices, and put a process's failure in one line."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        except ProcessRaisedException as error:  # another process's traceback, as text
+            raise ChildProcessError(error.msg.strip().splitlines()[-1]) from error
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+class _Worker(LightningModule):
+    def __init__(self, work: Callable[[Any, torch.device], None], jobs: Any) -> None:
+        super().__init__()
+        self.work, self.jobs = work, jobs
+
+    def predict_dataloader(self) -> DataLoader[int]:
+        indices: Any = range(len(self.jobs))
+        return DataLoader(indices, collate_fn=operator.itemgetter(0), generator=torch.Generator())
+
+    def predict_step(self, index: int, _: int) -> None:
+        self.work(self.jobs[index], self.device)
