@@ -7,7 +7,7 @@ import statistics
 import tempfile
 import time
 
-GROUPS = ("lasso", "window", "bpdn_df", "dual_tree", "kalman", "training_step")
+GROUPS = ("lasso", "single_lasso", "window", "bpdn_df", "dual_tree", "kalman", "training_step")
 
 
 def timed(run, wait):

@@ -1,5 +1,6 @@
 """The time of some filters as a share of `rwl1-df`'s 60 FISTA steps, on 128x128 frames and one core."""
 
+import collections
 import statistics
 import time
 
@@ -16,10 +17,11 @@ def main():
     y, A = camera(1, 128)
     trackers = {name: Tracker(WORKLOADS[name].filter()) for name in NAMES}
     warm, times = {name: tracker(y[:, :1], A).state for name, tracker in trackers.items()}, {name: [] for name in NAMES}
+    frames = [(y[:, t], A.at(t)) for t in range(1, FRAMES)]  # as in `compare`, drawing patterns is not timed
     for _ in range(ROUNDS):
         for name, tracker in trackers.items():
             began = time.process_time()
-            tracker(y[:, 1:], A, warm[name])
+            collections.deque(tracker.stream(frames, warm[name]), 0)
             times[name].append((time.process_time() - began) / (FRAMES - 1))
     for name, spent in times.items():
         share = statistics.median(spent) / statistics.median(times["rwl1-df"])

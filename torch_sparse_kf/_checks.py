@@ -13,6 +13,7 @@ from torch._subclasses.fake_tensor import is_fake
 
 from torch_sparse_kf._memory import memory_limit
 
+_SURELY_FITS = 2**26  # bytes; asking the system for its limits would slow a small filter
 as_on_gpu = contextvars.ContextVar("as_on_gpu", default=False)
 
 
@@ -97,7 +98,7 @@ def check_shape(name: str, shape: int | Sequence[int]) -> tuple[int, ...]:
 
 def check_memory(what: str, elements: int, like: Tensor, advice: str) -> None:
     """Refuse, before allocating, `elements` numbers that would fill over half of the memory that may be used."""
-    if not has_values(like):
+    if elements * like.element_size() < _SURELY_FITS or not has_values(like):
         return
     total, whose = (torch.cuda.mem_get_info(like.device)[1], "of the GPU") if like.is_cuda else memory_limit()
     needed = elements * like.element_size()

@@ -15,7 +15,7 @@ from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State, load_state
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.dense import as_frame_operator, as_operator
+from torch_sparse_kf.operators.dense import as_frame_operator
 from torch_sparse_kf.operators.measured import checked_sequence, on_device
 
 
@@ -117,8 +117,8 @@ class Tracker(nn.Module):
         if self.lag and "std" in fields:
             raise ValueError("std belongs to the causal estimate, not to one with a lag; record it with lag=0")
         is_bare = isinstance(self.filter, Filter) and not (fields or progress or self.lag or control is not None)
-        if is_bare and self.filter._has_shortcut(check_tensor("y", y), A, state):
-            return self._by_shortcut(y, as_operator(A), state)
+        if is_bare and (whole := self.filter._shortcut(state, check_tensor("y", y), A)) is not None:
+            return Track(*whole, records={})
 
         def recorded(states: Iterable[State]) -> Iterator[State]:
             for state in states:
@@ -187,14 +187,6 @@ class Tracker(nn.Module):
     def load_state(self, path: PathLike) -> State:
         """Read a file written by `State.save`. Tracking goes on as if it had never stopped."""
         return load_state(path)
-
-    def _by_shortcut(self, y: Tensor, A: Operator, state: State | Tensor | None) -> Track:
-        """The first frame takes an ordinary step, which checks every size, and so does the last, for its state."""
-        first = self._advance(state, y[:, 0], A, None)
-        x, fits, state = self.filter._shortcut(first, y[:, 1:-1], A)
-        last = self._advance(state, y[:, -1], A, None)
-        converged = [_flag(first.converged, first)[:, None], fits, _flag(last.converged, last)[:, None]]
-        return Track(torch.cat([first.x[:, None], x, last.x[:, None]], 1), last, torch.cat(converged, 1), {})
 
     def _advance(self, state: State | Tensor | None, y: Tensor, A: Operator, control: Tensor | None) -> State:
         if isinstance(state, State) and self.truncate and state.frame % self.truncate == 0:

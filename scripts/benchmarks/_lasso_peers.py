@@ -29,14 +29,20 @@ def skglm(A, y, lam, tol, start=None):
     return solver.solve(A, y, Quadratic(), L1(lam / len(y)), *warm)[0]
 
 
-def judge(problems, lam):
+def coordinate_descent(A, y, lam, tol):
+    from sklearn.linear_model import lasso_path
+
+    return lasso_path(A, y, alphas=[lam / len(y)], tol=tol, max_iter=200_000, precompute=False, copy_X=False)[1][:, 0]
+
+
+def judge(problems, lam, exact=lars):
     """A function from solutions of the pairs `(A, y)` to their largest relative duality gap.
 
     The dual point is the exact one, so a solver need only be accurate, and does not have to prove it.
     """
     floors = []
     for A, y in problems:
-        residual = y - A @ lars(A, y, lam)
+        residual = y - A @ exact(A, y, lam)
         dual = residual * min(1.0, lam / np.abs(A.T @ residual).max())
         floors.append(dual @ y - dual @ dual / 2)
 

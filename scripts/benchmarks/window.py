@@ -15,6 +15,7 @@ from benchmarks import Race
 from benchmarks._lasso_peers import GAP, celer, judge, lars, skglm
 from torch_sparse_kf import HomotopyKalman, Tracker
 from torch_sparse_kf.data import sparse_innovations
+from torch_sparse_kf.solvers import Homotopy
 
 WINDOW, CHANGES, TAU, WARM_UP, UPDATES = 10, 5, 0.1, 30, 10
 # Each is the loosest of 1 and 3 times a power of ten that brings every window within the gap.
@@ -29,10 +30,11 @@ def dense_window(previous, y, A):
     return (np.asfortranarray(matrix), (y - A @ held).ravel()), start.ravel()
 
 
-def updates(device):
+def updates(device, leap):
     """Our runner, and the same updates as problems `(A, y)` and warm starts."""
     data = sparse_innovations(WARM_UP + UPDATES, changes=CHANGES, initial_sparsity=CHANGES, dtype=torch.float64)
-    y, A, tracker = data.y.to(device), data.A.to(device), Tracker(HomotopyKalman(TAU, WINDOW))
+    solver = Homotopy(gap=False, leap=leap)
+    y, A, tracker = data.y.to(device), data.A.to(device), Tracker(HomotopyKalman(TAU, WINDOW, solver=solver))
     warm, frames = tracker(y[:, :WARM_UP], A[:, :WARM_UP]).state, range(WARM_UP, WARM_UP + UPDATES)
 
     def states():
@@ -47,13 +49,18 @@ def updates(device):
 
 
 def races(device):
-    ours, problems, starts = updates(device)
+    yield race(device, leap=True)
+    yield race(device, leap=False)
+
+
+def race(device, leap):
+    ours, problems, starts = updates(device, leap)
 
     def warm_started(solve, tol):
         return [solve(A, y, TAU, tol, start) for (A, y), start in zip(problems, starts, strict=True)]
 
-    yield Race(
-        name=f"{UPDATES} window updates, N 128, M 64, P {WINDOW}, K {CHANGES}",
+    return Race(
+        name=f"{UPDATES} window updates, N 128, M 64, P {WINDOW}, K {CHANGES}, leap={leap}",
         ours=ours,
         peers={
             "lars_path": lambda: [lars(A, y, TAU) for A, y in problems],

@@ -21,6 +21,7 @@ from torch.utils.data import DataLoader
 from torch_sparse_kf import BPDN, BPDNDF, Filter, Tracker
 from torch_sparse_kf.cli import main
 from torch_sparse_kf.data import Clip, ClipWindows, MovingMNISTClips, Sensing, generated_scene, save_measurements
+from torch_sparse_kf.data.simulators import windows
 from torch_sparse_kf.operators import Dense, Scrambled
 from unrolled import LISTA, LinearDynamics, Recipe, TrackerModule, UnrolledFISTA, load_tracker, predict, train
 from unrolled.training.models import build_tracker
@@ -286,3 +287,13 @@ def test_moving_mnist_is_split_by_sequence(tmp_path):
 def test_manifests_describe_the_footage(name, footage):
     for file in yaml.safe_load((ROOT / "datasets" / f"{name}.yaml").read_text())["files"]:
         assert hashlib.sha256((footage / file["path"]).read_bytes()).hexdigest() == file["sha256"]
+
+
+def test_moving_mnist_is_kept_only_if_it_arrives_whole(tmp_path, monkeypatch):
+    np.save(served := tmp_path / "served.npy", np.zeros((20, 10, 64, 64), np.uint8))
+    monkeypatch.setattr(windows, "_MOVING_MNIST_URL", served.as_uri())
+    with pytest.raises(ValueError, match="checksum"):
+        MovingMNISTClips(tmp_path, download=True)
+    assert not any((tmp_path / "MovingMNIST").iterdir())
+    monkeypatch.setattr(windows, "_MOVING_MNIST_MD5", hashlib.md5(served.read_bytes()).hexdigest())
+    assert len(MovingMNISTClips(tmp_path, download=True)) == 8

@@ -64,7 +64,7 @@ def fused(gradient: ArrayMap, step: Tensor, thresholds: Tensor, accelerate: bool
 def layers(
     gradient: ArrayMap, start: Tensor, weights: Tensor, steps: Tensor, edges: Tensor, factors: Tensor, momenta: Tensor
 ) -> Tensor:
-    """`L` iterations with `steps` `(L, B, 1)`, `momenta` `(L,)`, and `factors` `(L, R)` for the runs between `edges`."""
+    """`steps` is `(L, B, 1)` and `momenta` `(L,)`. `factors` `(L, R)` belong to the runs between the `edges`."""
     z, point, given, bounds = as_array(start).copy(), as_array(start).copy(), as_array(weights), as_array(edges)
     for step, factor, momentum in zip(*map(as_array, (steps[..., 0], factors, momenta[:, None])), strict=True):
         arrays = z, point, gradient(point), step, given, bounds, factor, momentum

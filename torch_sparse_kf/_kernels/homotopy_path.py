@@ -1,7 +1,7 @@
 """The homotopy, one sample at a time. `solvers/_path.py` explains the method, and takes the same steps in torch.
 
 A step's cost is reading the matrix from the cache. So events are looked for in a single-precision copy for as long as
-it shows any clearly. That can only reorder events that all but tie: targets, and the last steps, are always in double.
+it shows any clearly. That can only reorder events that all but tie: the last steps are always in double.
 """
 
 from typing import NamedTuple
@@ -19,8 +19,9 @@ from torch_sparse_kf._kernels.homotopy_limits import (
     SPARE_STEPS,
     STEPS_PER_RANK,
 )
-from torch_sparse_kf._kernels.homotopy_products import Blocks, clear, copy, correlate, dot, inner, survey
+from torch_sparse_kf._kernels.homotopy_products import Blocks, clear, copy, correlate, dot, explain, inner, survey
 from torch_sparse_kf._kernels.homotopy_support import (
+    CANCELLED,
     Support,
     add_solution,
     insert,
@@ -32,7 +33,10 @@ from torch_sparse_kf._kernels.homotopy_support import (
 
 _FREE, _ACTIVE, _BARRED = 0, 1, 2
 _REFINEMENTS = 2
+# A pass admits so many columns at most, whose excess is within this factor of the largest. Others would soon leave.
+_LEAP_COLUMNS, _LEAP_SPAN = 8, 2.0
 _SINGLE_NOISE = 1e-5  # times |a_j| |residual|
+_FRAMES_NOISE = 1e-7  # times the size of the terms, where the residual is in single precision too
 _NEVER = 2.0  # a time past the target
 
 
@@ -50,6 +54,7 @@ class Path(NamedTuple):
     ahead: np.ndarray
     status: np.ndarray
     times: np.ndarray
+    signals: np.ndarray
 
 
 @inner
@@ -72,11 +77,11 @@ def _refine(path: Path, support: Support, count: int) -> None:
 
 
 @inner
-def _begin(path: Path, support: Support, z: np.ndarray, known_rows: int, attempt: int) -> int:
-    """Factor the independent part of the support of `z`, and choose correlations under which it is optimal."""
-    weights, now, status = path.weights, path.now, path.status
+def _factor(path: Path, support: Support, z: np.ndarray) -> int:
+    """Take the independent part of the support of `z`, and return its size."""
+    weights, status = path.weights, path.status
     count = 0
-    for j in range(len(z)):
+    for j in range(len(z)):  # the oldest frames come first, whose coefficients seldom leave
         status[j] = _FREE
         if z[j] != 0 and path.y_norm > 0 and count + 1 < len(support.members):
             distance = project(support, count, path.blocks, j)
@@ -84,21 +89,27 @@ def _begin(path: Path, support: Support, z: np.ndarray, known_rows: int, attempt
                 insert(support, count, distance, np.sign(z[j]) * (weights[j] > 0), z[j])
                 status[j] = _ACTIVE
                 count += 1
+    copy(support.z, count, support.target)
+    _refine(path, support, count)
+    return count
+
+
+@inner
+def _begin(path: Path, support: Support, count: int, known_rows: int, attempt: int) -> None:
+    """Choose correlations under which the current point is optimal."""
+    weights, now, status = path.weights, path.now, path.status
     subtract_columns(support, count, path.y, support.z, support.leftover)
     clear(support.leftover[known_rows:], len(path.y) - known_rows)
     correlate(path.blocks, support.leftover, now)
     excess = 1.0
-    for j in range(len(z)):
+    for j in range(len(now)):
         if abs(now[j]) > excess * weights[j] and status[j] == _FREE and weights[j] > 0:
             excess = abs(now[j]) / weights[j]
-    for j in range(len(z)):
+    for j in range(len(now)):
         spread = (j + 1) * attempt * GOLDEN
         now[j] *= (weights[j] > 0) * (1 - (spread - np.floor(spread)) / 2) / excess
     for i in range(count):
         now[support.members[i]] = weights[support.members[i]] * support.sign[i]
-    copy(support.z, count, support.target)
-    _refine(path, support, count)
-    return count
 
 
 @inner
@@ -176,29 +187,56 @@ def _enter(path: Path, support: Support, count: int, j: int) -> int:
     if distance == 0:
         path.status[j] = _BARRED
         return count
+    _admit(path, support, count, distance, sign, value, dot(support.columns[count], path.residual, len(path.y)))
+    return count + 1
+
+
+@inner
+def _admit(
+    path: Path, support: Support, count: int, distance: float, sign: float, value: float, correlation: float
+) -> None:
+    """Make the projected candidate active, given its `correlation` at the target, and move the target."""
+    j, target, fit = support.members[count], support.target, support.fit
     insert(support, count, distance, sign * (path.weights[j] > 0), value)
-    change = (dot(support.columns[count], path.residual, len(path.y)) - sign * path.weights[j]) / distance**2
+    change = (correlation - sign * path.weights[j]) / distance**2
     for i in range(count):
         target[i] -= change * fit[i]
     target[count], path.status[j] = change, _ACTIVE
-    return count + 1
+
+
+@inner
+def _look_ahead(path: Path, support: Support, count: int, single: bool) -> float:
+    """Find the residual and the correlations at the target, and return their rounding error."""
+    residual, signals, size = path.residual, path.signals, _size(path, support, count)
+    if single and len(signals):  # the frames cost less than the support's columns, which are as long as the window
+        entries = signals.shape[1]
+        for p in range(len(signals)):
+            clear(signals[p], entries)
+        for i in range(count):
+            signals[support.members[i] // entries, support.members[i] % entries] = support.target[i]
+        for p in range(1, len(signals)):
+            frame, before = signals[p], signals[p - 1]
+            for n in range(entries):
+                frame[n] += before[n]
+        explain(path.rounded, signals, path.y, residual, path.ahead)
+        return _FRAMES_NOISE * size + _SINGLE_NOISE * np.sqrt(dot(residual, residual, len(residual)))
+    subtract_columns(support, count, path.y, support.target, residual)
+    if single:
+        correlate(path.rounded, residual, path.ahead)
+        return NOISE * size + _SINGLE_NOISE * np.sqrt(dot(residual, residual, len(residual)))
+    correlate(path.blocks, residual, path.ahead)
+    return NOISE * size
 
 
 @inner
 def _follow(path: Path, support: Support, count: int, budget: int, single: bool) -> tuple[int, int]:
     """Walk until the target is reached or the budget is spent; return the support's size and the steps taken."""
-    now, ahead, residual, z, target = path.now, path.ahead, path.residual, support.z, support.target
+    now, ahead, z, target = path.now, path.ahead, support.z, support.target
     steps = 0
     while steps < budget:
         if not single:
             _refine(path, support, count)
-        subtract_columns(support, count, path.y, target, residual)
-        noise = NOISE * _size(path, support, count)
-        if single:
-            correlate(path.rounded, residual, ahead)
-            noise += _SINGLE_NOISE * np.sqrt(dot(residual, residual, len(residual)))
-        else:
-            correlate(path.blocks, residual, ahead)
+        noise = _look_ahead(path, support, count, single)
         column, enters = _first_to_enter(path, noise)
         slot, leaves = _first_to_leave(path, support, count, noise)
         time = min(enters, leaves)
@@ -216,6 +254,51 @@ def _follow(path: Path, support: Support, count: int, budget: int, single: bool)
                 z[i] = target[i] if abs(target[i]) * path.norms[support.members[i]] > noise else 0.0
             return count, steps + 1
     return count, steps
+
+
+@inner
+def _arrive(path: Path, support: Support, count: int) -> int:
+    """Move to the target, heeding no correlation, and drop the coefficients that reach zero on the way."""
+    z, target = support.z, support.target
+    while True:
+        slot, time = _first_to_leave(path, support, count, 0.0)
+        if time > 1:
+            copy(target, count, z)
+            return count
+        for i in range(count):
+            z[i] += time * (target[i] - z[i])
+        count = _leave(path, support, count, slot)
+
+
+@inner
+def _leap(path: Path, support: Support, count: int) -> tuple[int, int]:
+    """An active-set descent, which admits several columns for each pass over the matrix, and ends near the solution.
+
+    It returns the support's size and the number of its changes.
+    """
+    weights, norms, ahead, status, urgency = path.weights, path.norms, path.ahead, path.status, path.times
+    first, admitted, rows, width = count, 0, len(path.y), len(urgency) // len(path.blocks.rows)
+    count = _arrive(path, support, count)
+    for _ in range(len(support.members)):
+        noise, before = _look_ahead(path, support, count, True), admitted
+        for j in range(len(urgency)):
+            excess = abs(ahead[j]) - weights[j]
+            urgency[j] = norms[j] / excess if (status[j] == _FREE) & (excess > noise * norms[j]) else np.inf
+        limit = _LEAP_SPAN * _earliest(urgency, len(urgency))[1]
+        for _ in range(_LEAP_COLUMNS):
+            j, least = _earliest(urgency, len(urgency))
+            if not least < limit:
+                break
+            for twin in range(j % width, len(urgency), width):  # the same entry in other frames is much the same column
+                urgency[twin] = np.inf
+            distance, column = project(support, count, path.blocks, j), support.columns[count]
+            correlation = dot(column, path.y, rows) - dot(support.overlaps, support.target, count)
+            if distance**2 > 2 * CANCELLED * dot(column, column, rows) and abs(correlation) > weights[j]:
+                _admit(path, support, count, distance, np.sign(correlation), 0.0, correlation)
+                count, admitted = _arrive(path, support, count + 1), admitted + 1
+        if admitted == before:
+            break
+    return count, 2 * admitted + first - count
 
 
 @inner
@@ -239,9 +322,9 @@ def solve_samples(
     first: int, last: int, given: tuple, end: tuple, rounded: Blocks, support: Support, work: tuple
 ) -> None:
     """`homotopy_workspace.solve`, with its memory."""
-    rows, transitions, synthesis, y, weights, known_rows = given
+    rows, transitions, synthesis, y, weights, known_rows, leap = given
     z, steps, optimal, residual, correlation, norms = end
-    scratch, ones, now, status, times = work
+    scratch, ones, now, status, times, signals = work
     for b in range(first, last):
         blocks = Blocks(rows[b % len(rows)], transitions[b % len(rows)], synthesis, scratch)
         if b == first or len(rows) > 1:
@@ -250,11 +333,25 @@ def solve_samples(
             copy(norms[first], len(now), norms[b])
         y_norm = np.sqrt(dot(y[b], y[b], len(ones)))
         path = Path(
-            blocks, rounded, y[b], y_norm, weights[b], norms[b], residual[b], now, correlation[b], status, times
+            blocks,
+            rounded,
+            y[b],
+            y_norm,
+            weights[b],
+            norms[b],
+            residual[b],
+            now,
+            correlation[b],
+            status,
+            times,
+            signals,
         )
         steps[b] = 0
         for attempt in range(ATTEMPTS):
-            count = _begin(path, support, z[b], len(ones) if attempt else known_rows, attempt)
+            count = _factor(path, support, z[b])
+            if leap and attempt == 0:
+                count, steps[b] = _leap(path, support, count)
+            _begin(path, support, count, len(ones) if attempt or leap else known_rows, attempt)
             budget = (STEPS_PER_RANK * (len(support.members) - 1) + SPARE_STEPS) << attempt
             count, taken = _follow(path, support, count, budget, attempt == 0)
             steps[b] += taken

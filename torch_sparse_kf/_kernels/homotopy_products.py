@@ -121,6 +121,30 @@ def correlate(blocks: Blocks, residual: np.ndarray, out: np.ndarray) -> None:
 
 
 @inner
+def explain(blocks: Blocks, signals: np.ndarray, y: np.ndarray, residual: np.ndarray, out: np.ndarray) -> None:
+    """The `residual` of `signals` `(P, N)` and its correlations, for a window of plain sums. A block stays in cache."""
+    rows, real = blocks.rows, blocks.rows.dtype.type
+    length, count, size = rows.shape
+    total, span, whole = blocks.scratch[0], range(np.uint64(size)), count - count % 4
+    clear(total, size)
+    for p in range(length - 1, -1, -1):
+        matrix, x, measured, left = rows[p], signals[p], y[p * count :], residual[p * count :]
+        for i in range(0, whole, 4):
+            a = b = c = d = real(0)
+            for j in span:
+                a += matrix[i, j] * x[j]
+                b += matrix[i + 1, j] * x[j]
+                c += matrix[i + 2, j] * x[j]
+                d += matrix[i + 3, j] * x[j]
+            left[i], left[i + 1] = measured[i] - a, measured[i + 1] - b
+            left[i + 2], left[i + 3] = measured[i + 2] - c, measured[i + 3] - d
+        for i in range(whole, count):
+            left[i] = measured[i] - dot(matrix[i], x, size)
+        accumulate(matrix, count, 0, size, left, total)
+        copy(total, size, out[p * size :])
+
+
+@inner
 def _survey(matrix: np.ndarray, weights: np.ndarray, squares: np.ndarray, rounded: np.ndarray) -> None:
     """`squares += weights @ matrix^2`, and copy the matrix while it is at hand."""
     for i in range(matrix.shape[0]):

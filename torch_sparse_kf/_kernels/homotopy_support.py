@@ -13,22 +13,22 @@ from torch_sparse_kf._kernels.homotopy_products import (
     dot,
     fill_column,
     inner,
-    multiply,
 )
 
 # Below this share of a column's energy, a difference of squares is too coarse for its distance from the span.
-_CANCELLED = 1e-3
+CANCELLED = 1e-3
 
 
 class Support(NamedTuple):
     """The first `count` slots are in use and the next holds a candidate. `factor.T @ factor` inverts their Gram matrix.
 
     `z` is the current point, and `target` is where the path would end if the support stayed as it is. `zeros` counts
-    those that lead each column. The last four are scratch.
+    those that lead each column, and a row of the factor is zero from its `reach` on. The last four are scratch.
     """
 
     members: np.ndarray
     zeros: np.ndarray
+    reach: np.ndarray
     columns: np.ndarray
     factor: np.ndarray
     sign: np.ndarray
@@ -43,8 +43,23 @@ class Support(NamedTuple):
 @inner
 def add_solution(support: Support, count: int, out: np.ndarray) -> None:
     """`out += inverse(Gram) @ overlaps`."""
-    multiply(support.factor, count, 0, count, support.overlaps, support.rotated)
-    accumulate(support.factor, count, 0, count, support.rotated, out)
+    factor, reach, overlaps, rotated = support.factor, support.reach, support.overlaps, support.rotated
+    whole = count - count % 4
+    for i in range(0, whole, 4):  # four rows at a time are used twice, while they are in the first cache
+        span = range(np.uint64(min(count, max(reach[i], reach[i + 1], reach[i + 2], reach[i + 3]))))
+        a = b = c = d = 0.0
+        for j in span:
+            a += factor[i, j] * overlaps[j]
+            b += factor[i + 1, j] * overlaps[j]
+            c += factor[i + 2, j] * overlaps[j]
+            d += factor[i + 3, j] * overlaps[j]
+        rotated[i], rotated[i + 1], rotated[i + 2], rotated[i + 3] = a, b, c, d
+        for j in span:
+            out[j] += a * factor[i, j] + b * factor[i + 1, j] + c * factor[i + 2, j] + d * factor[i + 3, j]
+    for i in range(whole, count):
+        rotated[i] = a = dot(factor[i], overlaps, count)
+        for j in range(count):
+            out[j] += a * factor[i, j]
 
 
 @inner
@@ -93,7 +108,7 @@ def project(support: Support, count: int, blocks: Blocks, index: int) -> float:
     overlap(support, count, column, support.zeros[count])
     add_solution(support, count, support.fit)
     outside = energy - dot(support.rotated, support.rotated, count)
-    if outside < _CANCELLED * energy:
+    if outside < CANCELLED * energy:
         subtract_columns(support, count, column, support.fit, support.leftover)
         overlap(support, count, support.leftover, 0)
         add_solution(support, count, support.fit)
@@ -110,7 +125,7 @@ def insert(support: Support, count: int, distance: float, sign: float, z: float)
         factor[i, count] = 0.0
     for i in range(count):
         factor[count, i] = -fit[i] / distance
-    factor[count, count] = 1 / distance
+    factor[count, count], support.reach[count] = 1 / distance, count + 1
     support.sign[count], support.z[count] = sign, z
 
 
@@ -131,8 +146,10 @@ def remove(support: Support, count: int, slot: int) -> None:
         mixed[j] = scale * (mixed[j] + shift * factor[last, j])
     for i in range(last):
         part = normal[i]
-        for j in range(count):
-            factor[i, j] -= part * mixed[j]
+        if part != 0:  # the rows from before `slot` was filled do not involve it
+            support.reach[i] = count
+            for j in range(count):
+                factor[i, j] -= part * mixed[j]
     for i in range(last):
         factor[i, slot] = factor[i, last]
     support.members[slot], support.zeros[slot] = support.members[last], support.zeros[last]

@@ -28,12 +28,13 @@ def follow_paths(
     weights: Tensor,
     start: Tensor,
     known_rows: int,
+    leap: bool,
 ) -> tuple[Tensor, ...]:
     """`solvers._path.follow_paths` for a window with these blocks. It returns the fields of `End`."""
     z, blocks = as_array(start).copy(), as_array(rows)
     moves = np.empty((len(blocks), 0, 0, 0)) if transitions is None else as_array(transitions)
     basis = np.empty((0, 0)) if synthesis is None else as_array(synthesis)
-    given = blocks, moves, basis, as_array(y), as_array(weights), known_rows
+    given = blocks, moves, basis, as_array(y), as_array(weights), known_rows, leap
     end = z, np.empty(len(z), np.int64), np.empty(len(z), bool), np.empty(y.shape), np.empty_like(z), np.empty_like(z)
     run_split(solve, len(z), blocks[0].size * min(z.shape[1], y.shape[1]), given, end)
     return tuple(map(torch.from_numpy, end))
@@ -42,10 +43,10 @@ def follow_paths(
 def solve(first: int, last: int, given: tuple, end: tuple) -> None:
     """Solve samples `first` to `last`.
 
-    `given` is `(rows, transitions, synthesis, y, weights, known_rows)`, the first three as in `Blocks` but with a batch
-    axis on two. `end` has the fields of `solvers._path.End`; its `z` holds the start, and all are overwritten.
+    `given` is `(rows, transitions, synthesis, y, weights, known_rows, leap)`, the first three as in `Blocks` but with a
+    batch axis on two. `end` has the fields of `solvers._path.End`, to be overwritten; its `z` holds the start.
     """
-    rows, transitions, synthesis, y, weights, _ = given
+    rows, transitions, synthesis, y, weights, *_ = given
     height, width = y.shape[1], weights.shape[1]
     shapes = rows.shape[1:], transitions.shape[1:], synthesis.shape, height, width
     small = height * width + math.prod(transitions.shape[1:]) + synthesis.size <= _LARGEST_KEPT
@@ -63,10 +64,11 @@ def _allocate(rows: Shape, transitions: Shape, synthesis: Shape, height: int, wi
     rounded = Blocks(*(_aligned(shape, np.float32) for shape in (rows, transitions, synthesis, signals)))
     # Lengths are rounded up so that every row starts on a cache line too.
     columns, factor = (_aligned((slots, length + -length % 8)) for length in (height, slots))
-    members, zeros = np.empty((2, slots), np.int64)
-    support = Support._make([members, zeros, columns, factor, *_aligned((6, slots + -slots % 8)), _aligned((height,))])
+    indices = np.empty((3, slots), np.int64)
+    support = Support._make([*indices, columns, factor, *_aligned((6, slots + -slots % 8)), _aligned((height,))])
     work = _aligned(signals), np.ones(height), _aligned((width,)), np.empty(width, np.uint8), _aligned((width,))
-    return rounded, support, work
+    is_sum = rows[0] > 1 and not math.prod(transitions) + math.prod(synthesis)
+    return rounded, support, (*work, _aligned((rows[0] * is_sum, rows[2]), np.float32))
 
 
 def _aligned(shape: Shape, dtype: type = np.float64) -> np.ndarray:

@@ -15,7 +15,7 @@ from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_finite, check_memory, free_to_inspect
 from torch_sparse_kf._kernels import kalman as kernels
 from torch_sparse_kf._kernels.dispatch import is_plain
-from torch_sparse_kf._tensors import as_dtype, as_shape, in_double, real_dtype, squared
+from torch_sparse_kf._tensors import as_dtype, as_shape, has_double, in_double, real_dtype, squared
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.scale import Scale
@@ -139,9 +139,7 @@ def condition(
     `P` and the noise may be singular.
     """
     _, M, N = matrix.shape
-    precision = torch.finfo(root.dtype if root.is_mps else torch.float64)
-    # Each pivot is raised by the rounding error it may hold. Below `floor`, underflow has made it meaningless.
-    slack, floor = 2 * (M + N) * precision.eps, precision.tiny / precision.eps
+    slack, floor = _pivot_limits(matrix)
     if (compiled := kernels.condition(root, process, matrix, noise, transition, slack, floor)) is not None:
         return Conditioned(*compiled)
 
@@ -155,6 +153,20 @@ def condition(
     gain = _linalg.solve_triangular(U[:, :M, :M], U[:, :M, M:], upper=True).conj().resolve_conj()
     U = (U * alive[..., None]).to(root.dtype)
     return Conditioned(gain.to(root.dtype), U[:, M:, M:].contiguous(), U[:, :M, :M].contiguous())
+
+
+def repeated(
+    root: Tensor, process: Tensor, matrix: Tensor, noise: Tensor, transition: Tensor | None, *, frames: int
+) -> Conditioned | None:
+    """`condition` for many frames of one covariance: each frame's gain, and the last roots. `None` without a kernel."""
+    compiled = kernels.repeated(root, process, matrix, noise, transition, *_pivot_limits(matrix), frames)
+    return None if compiled is None else Conditioned(*compiled)
+
+
+def _pivot_limits(matrix: Tensor) -> tuple[float, float]:
+    """Each pivot is raised by the rounding error it may hold. Below the floor, underflow has made it meaningless."""
+    precision = torch.finfo(torch.float64 if has_double(matrix.device) else torch.float32)
+    return 2 * sum(matrix.shape[1:]) * precision.eps, precision.tiny / precision.eps
 
 
 def _joint_covariance(A: Tensor, P: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:

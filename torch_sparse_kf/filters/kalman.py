@@ -15,8 +15,7 @@ from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.filters.uncertainty import InnovationState
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import is_one_dense
-
-_SHORTEST_SHORTCUT = 3  # frames; the first and the last take ordinary steps
+from torch_sparse_kf.operators.measured import checked_frame, checked_sequence
 
 
 class KalmanState(InnovationState):
@@ -123,36 +122,44 @@ class KalmanFilter(Filter[KalmanState]):
             innovation_root=gaussian.observed_root(measured.innovation_root, y, A),
         )
 
-    def _has_shortcut(self, y: Tensor, A: Operator | Tensor, state: KalmanState | Tensor | None) -> bool:
-        """One covariance serves the batch, no measurement is missing, and nothing watches the steps."""
-        if type(self) is not KalmanFilter or self._follows_data() or y.ndim != 3 or y.shape[1] < _SHORTEST_SHORTCUT:
-            return False
-        if not (is_one_dense(A) and is_one_matrix(self.dynamics) and use_kernels(y)):
-            return False
-        weight = A if isinstance(A, Tensor) else A.weight
-        given = vars(state).values() if isinstance(state, State) else [state]
-        return (
-            (weight.dtype, weight.device) == (y.dtype, y.device)
-            and getattr(self.noise_var.value, "ndim", 0) < 3
-            and getattr(getattr(state, "x", None), "dtype", y.dtype) == y.dtype
-            and not (self._forward_hooks or self._forward_pre_hooks or torch.is_autocast_enabled("cpu"))
-            and not wants_gradient(y, weight, *given, *self.parameters(), *self.buffers())
-            and sums_finitely(y)
+    def _shortcut(
+        self, state: KalmanState | Tensor | None, y: Tensor, A: Operator | Tensor
+    ) -> tuple[Tensor, KalmanState, Tensor] | None:
+        """With one model for all frames and samples, the gains do not depend on `y`."""
+        if not self._is_one_model(y, A) or wants_gradient(
+            y, *(vars(state).values() if isinstance(state, State) else [state])
+        ):
+            return None
+        first, A = checked_frame(y[:, 0], checked_sequence(y, A)[0])
+        state = self._checked_state(state, first, A)
+        matrix, transition = A.matrix(y), self.dynamics.jacobian(state.x, None, state.frame)
+        if first.dtype != y.dtype or (transition is not None and transition.shape[2] != A.in_size):
+            return None
+        model = self._process(state, state.power), matrix, self.noise_var.of(first, None), transition
+        if (run := gaussian.repeated(gaussian.unexpanded(state.root), *model, frames=y.shape[1])) is None:
+            return None
+        means, x, rows = y.new_empty(*y.shape[:2], A.in_size), state.x.flatten(1), matrix[0].mT
+        for measured, mean, gain in zip(y.unbind(1), means.unbind(1), run.gain, strict=True):
+            x = mean.copy_(x) if transition is None else torch.mm(x, transition[0].mT, out=mean)
+            x.addmm_(innovation := torch.addmm(measured, x, rows, alpha=-1), gain)
+        means = means.unflatten(2, A.in_shape)
+        fits = self._verdict(means.flatten(0, 1), y.flatten(0, 1), A)[0].view(y.shape[:2])
+        flags = dict.fromkeys(("fits", "converged"), fits[:, -1].clone())
+        roots = {name: getattr(run, name).expand(len(y), -1, -1) for name in ("root", "innovation_root")}
+        last = state.replace(
+            x=means[:, -1].clone(), frame=state.frame + y.shape[1], innovation=innovation, **roots, **flags
         )
+        return means, last, fits
 
-    def _shortcut(self, state: KalmanState, y: Tensor, A: Operator) -> tuple[Tensor, Tensor, KalmanState]:
-        x, root, matrix, means = state.x.flatten(1), gaussian.unexpanded(state.root), A.matrix(y), []
-        process, noise = self._process(state, state.power), self.noise_var.of(y[:, 0], None)
-        transition = self.dynamics.jacobian(state.x, None, state.frame)
-        F, H = None if transition is None else transition[0].mT, matrix[0].mT
-        for measured in y.unbind(1):
-            gain, root, _ = gaussian.condition(root, process, matrix, noise, transition)
-            x = x if F is None else x @ F
-            means.append(x := gaussian.corrected(x, torch.addmm(measured, x, H, alpha=-1), gain))
-        estimates = torch.stack(means, 1).unflatten(2, A.in_shape)
-        fits, _ = self._verdict(estimates.flatten(0, 1), y.flatten(0, 1), A)
-        later = state.replace(x=x.view_as(state.x), root=root.expand_as(state.root), frame=state.frame + len(means))
-        return estimates, fits.view(y.shape[:2]), later
+    def _is_one_model(self, y: Tensor, A: Operator | Tensor) -> bool:
+        """Whether it is given, real and fixed, no measurement is missing, and nothing watches the steps."""
+        if type(self) is not KalmanFilter or self._follows_data() or y.ndim != 3 or not y.numel():
+            return False
+        if not (use_kernels(y) and is_one_dense(A) and is_one_matrix(self.dynamics)):
+            return False
+        tensors = A if isinstance(A, Tensor) else A.weight, *self.parameters(), *self.buffers()
+        watched = self._forward_hooks or self._forward_pre_hooks or torch.is_autocast_enabled("cpu")
+        return not (watched or wants_gradient(*tensors) or any(map(torch.is_complex, tensors))) and sums_finitely(y)
 
     def _smoothed(self, state: KalmanState, later: KalmanState, control: Tensor | None) -> KalmanState:
         """One step of `rts_smooth`: the next frame measures this one, through `F` and with the noise `Q`."""

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch_sparse_kf._checks import free_to_inspect
 from torch_sparse_kf._tensors import has_double
 
-_INCREMENT, _MULTIPLIERS, _SHIFTS = 0x9E3779B97F4A7C15, (0xBF58476D1CE4E5B9, 0x94D049BB133111EB, 1), (30, 27, 31)
+_INCREMENT = 0x9E3779B97F4A7C15
+_ROUNDS, _LAST_SHIFT = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)), 31
 _HOST = torch.device("cpu")
 
 
@@ -49,12 +50,13 @@ def _words(count: int, key: tuple[int, ...], device: torch.device) -> Tensor:
     origin = 0
     for part in key:
         origin = (origin + _INCREMENT + int(part)) % 2**64
-        for shift, multiplier in zip(_SHIFTS, _MULTIPLIERS, strict=True):
+        for shift, multiplier in _ROUNDS:
             origin = (origin ^ (origin >> shift)) * multiplier % 2**64
+        origin ^= origin >> _LAST_SHIFT
     words = torch.arange(1, count + 1, device=device).mul_(_signed(_INCREMENT)).add_(_signed(origin))
-    for shift, multiplier in zip(_SHIFTS, _MULTIPLIERS, strict=True):
+    for shift, multiplier in _ROUNDS:
         words.bitwise_xor_(_shifted(words, shift)).mul_(_signed(multiplier))
-    return words
+    return words.bitwise_xor_(_shifted(words, _LAST_SHIFT))
 
 
 def _shifted(words: Tensor, places: int) -> Tensor:

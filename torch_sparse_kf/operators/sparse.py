@@ -1,5 +1,6 @@
 """Matrices that are mostly zero."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -60,6 +61,11 @@ class Sparse(Operator):
         check_memory(what, 4 * self.out_size * self.in_size, like, "use a matrix-free filter such as RWL1DF (rwl1-df)")
         values, rows, columns = (self._constant(name, like) for name in ("_values", "_rows", "_columns"))
         return values.new_zeros(self.out_size, self.in_size).index_put((rows, columns), values)[None]
+
+    @functools.cached_property
+    def _by_columns(self) -> scipy.sparse.csc_array:
+        rows, columns, values = (part.numpy(force=True) for part in (self._rows, self._columns, self._values))
+        return scipy.sparse.csc_array((values.astype(np.float64), (rows, columns)), (self.out_size, self.in_size))
 
     def _matched(self, y: Tensor) -> tuple[Tensor, Operator]:
         return y.to(working_dtype(y, self._values)), self

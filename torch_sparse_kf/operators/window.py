@@ -83,4 +83,6 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     matrices = cast_like(matrices, vectors)
     if matrices.dtype != vectors.dtype:
         matrices, vectors = (tensor.to(complex_dtype(vectors.dtype)) for tensor in (matrices, vectors))
+    if matrices.shape[:-2] == vectors.shape[:-1]:
+        return (vectors[..., None, :] @ matrices.mT)[..., 0, :]
     return torch.einsum("...mn,...n->...m", matrices, vectors)

@@ -1,3 +1,4 @@
+from .fastest import lasso as lasso
 from .homotopy_solver import Homotopy as Homotopy
 from .homotopy_solver import homotopy as homotopy
 from .problem import Problem as Problem

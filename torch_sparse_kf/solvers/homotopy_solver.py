@@ -14,8 +14,6 @@ from torch_sparse_kf.operators.window import Window
 from torch_sparse_kf.solvers._path import End, follow_paths
 from torch_sparse_kf.solvers.problem import Problem, Solution, Solver
 
-_SURELY_FITS = 2**24  # numbers; asking the system for its memory would slow a small solve
-
 
 class Homotopy(Solver):
     """The exact solver behind `homotopy`, for any filter that takes a solver. It has nothing to tune.
@@ -27,15 +25,17 @@ class Homotopy(Solver):
 
     Args:
         gap: Whether to report the duality gap, which takes a noticeable part of a short path's time.
+        leap: On a CPU, leap most of the way by an active-set descent, and follow the path only from there. The
+            minimum is the same and comes sooner, but `iterations` no longer counts the pieces of the whole path.
 
     Examples:
         >>> Homotopy()(Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)).z
         tensor([[2., 0.]])
     """
 
-    def __init__(self, *, gap: bool = True) -> None:
+    def __init__(self, *, gap: bool = True, leap: bool = False) -> None:
         super().__init__()
-        self.gap = gap
+        self.gap, self.leap = gap, leap
 
     @torch.no_grad()
     def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
@@ -49,7 +49,7 @@ class Homotopy(Solver):
         known_rows = window.out_size - has_history * window.rows.shape[2]
         if use_kernels(y):
             blocks = window.rows, window.transitions, window.synthesis
-            end = End(*homotopy_workspace.follow_paths(*blocks, y, weights, z, known_rows))
+            end = End(*homotopy_workspace.follow_paths(*blocks, y, weights, z, known_rows, self.leap))
         else:
             end = follow_paths(window, y, weights, z, known_rows)
         warn_unconverged("Homotopy", end.optimal, "columns are too nearly dependent, so raise lam or use FISTA")
@@ -119,6 +119,5 @@ def _check_fits(problem: Problem, matrices: int) -> None:
     (batch, size), rows = problem.shape, problem.A.out_size + (problem.kappa is not None) * problem.A.in_size
     rank, at_once = min(rows, size), min(batch, torch.get_num_threads()) if use_kernels(problem.y) else batch
     elements = at_once * rank * (rank + rows) + 2 * matrices * rows * size
-    if elements > _SURELY_FITS:
-        advice = "use FISTA, or a matrix-free filter such as RWL1DF (rwl1-df)"
-        check_memory(f"a homotopy on a {rows} x {size} matrix", elements, _double(problem.y), advice)
+    advice = "use FISTA, or a matrix-free filter such as RWL1DF (rwl1-df)"
+    check_memory(f"a homotopy on a {rows} x {size} matrix", elements, _double(problem.y), advice)

@@ -1,5 +1,6 @@
 """torch Datasets of short clips."""
 
+import hashlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,8 +13,11 @@ from torch.nn import functional
 from torch.utils.data import Dataset
 
 from torch_sparse_kf._checks import check_choice, check_count
-from torch_sparse_kf._files import PathLike
+from torch_sparse_kf._files import PathLike, atomic_output
 from torch_sparse_kf.data.simulators.scenes import generated_scene
+
+_MOVING_MNIST_URL = "http://www.cs.toronto.edu/~nitish/unsupervised_video/mnist_test_seq.npy"
+_MOVING_MNIST_MD5 = "be083ec986bfe91a449d63653c411eb2"
 
 
 class ClipWindows(Dataset[Tensor]):
@@ -99,10 +103,19 @@ class ClipWindows(Dataset[Tensor]):
         return functional.grid_sample(window[:, None], grid, "bicubic", "reflection", align_corners=False)[:, 0]
 
 
-class MovingMNISTClips(Sequence[Tensor]):
-    """torchvision's Moving MNIST as clips `(20, 64, 64)` in [-1, 1], split 80 / 10 / 10 by sequence.
+def _fetch_moving_mnist(file: Path) -> None:
+    with atomic_output(file) as temporary:
+        torch.hub.download_url_to_file(_MOVING_MNIST_URL, str(temporary))
+        with temporary.open("rb") as content:
+            if hashlib.file_digest(content, "md5").hexdigest() != _MOVING_MNIST_MD5:
+                raise ValueError(f"{_MOVING_MNIST_URL} did not hold Moving MNIST: its checksum differs")
 
-    torchvision's own `split` cuts along time, which puts every sequence in both halves.
+
+class MovingMNISTClips(Sequence[Tensor]):
+    """Moving MNIST as clips `(20, 64, 64)` in [-1, 1], split 80 / 10 / 10 by sequence.
+
+    The file lies where torchvision keeps it. torchvision's own `split` cuts along time, which puts every sequence in
+    both halves.
 
     Args:
         root: The folder that holds `MovingMNIST/mnist_test_seq.npy`.
@@ -114,15 +127,15 @@ class MovingMNISTClips(Sequence[Tensor]):
     """
 
     def __init__(self, root: PathLike, split: str = "train", *, download: bool = False) -> None:
-        from torchvision.datasets import MovingMNIST  # slow to import
-
         tenths = {"train": (0, 8), "val": (8, 9), "test": (9, 10)}
         check_choice("split", split, tenths)
-        if not download and not (file := Path(root) / "MovingMNIST" / "mnist_test_seq.npy").is_file():
-            raise FileNotFoundError(f"{file}: no such file; MovingMNISTClips(root, download=True) fetches it")
-        sequences = MovingMNIST(Path(root), download=download).data[:, :, 0]
+        if not (file := Path(root).expanduser() / "MovingMNIST" / "mnist_test_seq.npy").is_file():
+            if not download:
+                raise FileNotFoundError(f"{file}: no such file; MovingMNISTClips(root, download=True) fetches it")
+            _fetch_moving_mnist(file)
+        sequences = np.load(file, mmap_mode="r").swapaxes(0, 1)
         first, last = (len(sequences) * tenth // 10 for tenth in tenths[split])
-        self._sequences = sequences[first:last].clone()
+        self._sequences = torch.from_numpy(np.array(sequences[first:last], order="C"))
 
     def __len__(self) -> int:
         return len(self._sequences)

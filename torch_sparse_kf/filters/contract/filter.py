@@ -109,16 +109,12 @@ class Filter(nn.Module, Generic[S]):
             constants[name].log_gain.requires_grad_()
         return self
 
-    def _has_shortcut(self, y: Tensor, A: Operator | Tensor, state: S | Tensor | None) -> bool:
-        """Whether `_shortcut` can take this sequence, and gives what its steps would."""
-        return False
-
-    def _shortcut(self, state: S, y: Tensor, A: Operator) -> tuple[Tensor, Tensor, S]:
-        """The estimates of several frames, their `fits`, and a state to go on from.
+    def _shortcut(self, state: S | Tensor | None, y: Tensor, A: Operator | Tensor) -> tuple[Tensor, S, Tensor] | None:
+        """A whole sequence's estimates, last state and `converged`, as its steps would give them; or `None`.
 
         It is for a filter whose step is so little work that the Python around it would take most of the time.
         """
-        raise NotImplementedError
+        return None
 
     def _verdict(self, x: Tensor, y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
         """Whether the estimate fits its measurements, and whether nothing else is known to be wrong with it either."""

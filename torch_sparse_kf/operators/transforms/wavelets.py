@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from torch_sparse_kf._checks import check_count, check_shape
 from torch_sparse_kf._kernels import wavelet as kernels
-from torch_sparse_kf._kernels.dispatch import use_kernels
+from torch_sparse_kf._kernels.dispatch import use_kernels, wants_gradient
 from torch_sparse_kf._kernels.linear import ArrayMap, apply_linear
 from torch_sparse_kf._tensors import on_parts, root, squared
 from torch_sparse_kf.operators.transforms.base import Transform
@@ -162,4 +162,6 @@ class DualTree(_Trees):
     def magnitude(self, z: Tensor) -> Tensor:
         """The root mean square of each complex coefficient's two parts, which a small shift leaves alone."""
         power = squared(z).unflatten(-1, (self._planes, 4, -1))
+        if use_kernels(power) and not wants_gradient(power):  # no derivative needs guarding at zero
+            return power.add_(power.flip(-2)).mul_(0.5).sqrt_().flatten(-3)
         return root((power + power.flip(-2)) / 2).flatten(-3)
