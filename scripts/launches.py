@@ -11,12 +11,12 @@ from torch_sparse_kf import Tracker
 
 
 @torch.no_grad()
-def count(workload, batch=1, side=128, kind="cuda"):
+def count(workload, batch=1, side=128, kind="cuda", frames=FRAMES):
     """The counts of the last frame, and its estimate."""
     (y, A), tracker, state = workload.problem(batch, side), Tracker(workload.filter()), None
     with pretend(kind) as counts:
         y, tracker = y.to(kind), tracker.to(kind)
-        for t in range(FRAMES):
+        for t in range(frames):
             counts.reset()
             x, state = tracker.step(y[:, t], A, state)
         return dataclasses.replace(counts), x.cpu()

@@ -18,6 +18,7 @@ PACKAGES = (
     "unrolled",
 )
 MODULES = ("torch_sparse_kf.metrics", "torch_sparse_kf.plots", "torch_sparse_kf.evaluation", "torch_sparse_kf.extend")
+MODULES += tuple(f"torch_sparse_kf.extend.{room}" for room in ("flow", "gaussian", "kernels"))
 
 
 def is_ours(thing):

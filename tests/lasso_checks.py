@@ -1,6 +1,7 @@
 """Judges of lasso solutions that share no code with the solvers."""
 
 import contextlib
+from unittest import mock
 
 import pytest
 import torch
@@ -8,7 +9,16 @@ from sklearn.linear_model import lars_path
 
 from torch_sparse_kf._kernels.dispatch import torch_only
 
-both_paths = pytest.mark.parametrize("path", [contextlib.nullcontext, torch_only], ids=["kernel", "torch"])
+
+@contextlib.contextmanager
+def without_tableaus():
+    """The torch path of problems that are too large to pivot."""
+    with torch_only(), mock.patch("torch_sparse_kf.solvers._path._LARGEST_TABLEAUS", 0):
+        yield
+
+
+PATHS = {"kernel": contextlib.nullcontext, "torch": torch_only, "torch, large": without_tableaus}
+every_path = pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)
 
 
 def violation(A, y, lam, z):

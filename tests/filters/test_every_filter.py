@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from _pretend_device import pretend
 from problems import measure, randn, relative_error, sparse_sequence
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
@@ -290,3 +291,29 @@ def test_the_gpu_agrees_with_the_cpu(name):
     with torch.no_grad():
         on_cpu = tracker(y, A).x
         assert relative_error(tracker.cuda()(y.cuda(), A.cuda()).x.cpu(), on_cpu) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["unrolled rwl1-df", "image learned", "image imager"])
+@torch.no_grad()
+def test_a_compiled_step_serves_every_later_frame(name):
+    """The compiler takes the frame's number for a constant until it has seen a second one."""
+    tracker, _, y, A = case(name, torch.float32, filters=FIXED_LENGTH)
+    torch.compiler.reset()
+    step, state = torch.compile(tracker.filter, fullgraph=True, backend="eager"), tracker.step(y[:, 0], A)[1]
+    for frame in (1, 2, 3, 31, 32, 33):
+        with torch.compiler.set_stance("fail_on_recompile" if frame > 2 else "default"):
+            state = step(state.replace(frame=frame), y[:, frame % 4], A.at(frame % 4))
+        assert state.frame == frame + 1
+
+
+@every_filter
+@torch.no_grad()
+def test_apples_gpus_need_no_double_precision_and_no_complex_factorisation(name):
+    tracker, _, y, A = case(name, torch.float32, frames=2)
+    y = y[:1] if name in REAL_ONLY else complex(0.6, 0.8) * y[:1]
+    A = Dense(A.weight[:1]) if name in VECTOR else A
+    expected = tracker(y, A).x
+    with pretend("mps"):
+        x = tracker.to("mps")(y.to("mps"), A.to("mps")).x
+        assert x.device.type == "mps"
+        assert relative_error(x.cpu(), expected) < 1e-4

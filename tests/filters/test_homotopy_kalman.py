@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from lasso_checks import both_paths, lars, violation
+from lasso_checks import every_path, lars, violation
 
 from torch_sparse_kf import HomotopyKalman, Tracker
 from torch_sparse_kf._kernels.dispatch import torch_only
@@ -49,7 +49,7 @@ def test_still_exact_after_2000_shifts():
     assert state.frame == 2005
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("window", [1, 3, 9])
 @pytest.mark.parametrize("atoms", [None, 15])
 def test_singular_dynamics_a_tau_a_frame_and_missing_entries_match_cvxpy(path, window, atoms):

@@ -280,7 +280,7 @@ def test_wavelet_matches_pywavelets(name):
 
 @settings(derandomize=True, deadline=None, max_examples=40, database=None)
 @given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 6), st.sampled_from([Wavelet, DualTree]))
-def test_wavelet_frames_are_parseval_at_any_size_on_both_paths(height, width, levels, kind):
+def test_wavelet_frames_are_parseval_at_any_size_on_every_path(height, width, levels, kind):
     W, x = kind((height, width), levels=levels), randn(2, height, width)
     z = randn(2, W.in_size)
     assert_close(W(W.adjoint(x)), x)
@@ -350,3 +350,13 @@ def test_a_matrix_changed_in_place_gets_a_new_norm():
     before = A.norm(matrix)
     matrix *= 3
     assert_close(A.norm(matrix), 3 * before)
+
+
+@pytest.mark.parametrize("build", [lambda: Wavelet((12, 20), "db3"), lambda: Wavelet(40), lambda: DualTree((16, 8))])
+def test_large_frames_take_a_cascade_that_agrees_with_the_matrices(build, monkeypatch):
+    dense = build()
+    monkeypatch.setattr("torch_sparse_kf.operators.transforms.filter_banks._LONGEST_DENSE", 0)
+    cascade, x, z = build(), randn(2, *dense.out_shape), randn(2, dense.in_size)
+    assert type(cascade._banks) is not type(dense._banks)
+    with torch_only():
+        torch.testing.assert_close((cascade(z), cascade.adjoint(x)), (dense(z), dense.adjoint(x)))

@@ -1,9 +1,11 @@
 """The exact solver, against the optimality conditions and scikit-learn."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import torch
-from lasso_checks import both_paths, lars, violation
+from lasso_checks import every_path, lars, violation
 
 from torch_sparse_kf import BPDNDF, RWL1DF, ConvergenceWarning, Tracker
 from torch_sparse_kf._kernels import dispatch
@@ -20,7 +22,7 @@ def problems(batch=4, rows=20, columns=50):
     return normal(batch, rows, columns), normal(batch, rows)
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("shape", [(20, 50), (30, 12), (40, 200)])
 def test_agrees_with_lars_path(path, shape):
     A, y = problems(3, *shape)
@@ -33,7 +35,7 @@ def test_agrees_with_lars_path(path, shape):
         torch.testing.assert_close(solution.z[b], lars(A[b], y[b], 0.3)[0], atol=1e-9, rtol=0)
 
 
-@both_paths
+@every_path
 def test_weights_are_a_rescaling_of_the_columns(path):
     (A, y), weights = problems(), normal(4, 50).exp()
     with path():
@@ -53,7 +55,7 @@ def test_kernel_and_torch_take_the_same_steps():
         assert torch.equal(compiled.iterations, batched.iterations)
 
 
-@both_paths
+@every_path
 def test_any_start_gives_the_same_answer_and_a_near_one_saves_steps(path):
     A, y = problems()
     with path():
@@ -86,7 +88,7 @@ def named_cases():
     }
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("name", named_cases())
 def test_degenerate_cases_end_optimal(path, name):
     A, y, lam = named_cases()[name]
@@ -96,7 +98,7 @@ def test_degenerate_cases_end_optimal(path, name):
         assert violation(A, y, lam, solution.z).max() < 1e-10
 
 
-@both_paths
+@every_path
 def test_support_reaches_the_number_of_rows(path):
     A, y = problems()
     with path():
@@ -115,10 +117,10 @@ MATRICES = {
 }
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("kind", MATRICES)
 def test_random_degenerate_problems_end_optimal(path, kind):
-    random, batch = np.random.default_rng(0), 40 if path is torch_only else 600
+    random, batch = np.random.default_rng(0), 600 if path is contextlib.nullcontext else 40
     for rows, columns in [(1, 3), (3, 1), (3, 8), (6, 6), (12, 5), (8, 30), (16, 40)]:
         A = MATRICES[kind](random, (batch, rows, columns)).astype(float)
         copies = A[::3][..., random.integers(0, columns, columns)]
@@ -134,7 +136,7 @@ def test_random_degenerate_problems_end_optimal(path, kind):
         assert (violation(A, y, lam, z) <= 1e-9 * A.norm(dim=1) * y.norm(dim=1, keepdim=True)).all()
 
 
-@both_paths
+@every_path
 def test_a_problem_beyond_double_precision_is_reported_and_spares_its_neighbour(path):
     A = torch.tensor([[[1, 1], [0, 1e-9]], [[1, 1], [0, 1]]], dtype=torch.float64)
     with path(), pytest.warns(ConvergenceWarning, match="nearly dependent"):
@@ -143,7 +145,7 @@ def test_a_problem_beyond_double_precision_is_reported_and_spares_its_neighbour(
     torch.testing.assert_close(solution.z[1], torch.tensor([0.0, 1.0]).double())
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize(("matrix_unit", "unit"), [(1, 1e-9), (1, 1e9), (1e-60, 1), (1e60, 1e-20), (1, 1e45)])
 def test_units_do_not_matter(path, matrix_unit, unit):
     A, y = problems()

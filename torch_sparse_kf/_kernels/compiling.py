@@ -12,6 +12,10 @@ import numba
 
 # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+_OPTIONS["no_cfunc_wrapper"] = True  # nothing takes a kernel as an argument
+
+part = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+"""For a function that only kernels call. With no entry from Python and no cache of its own, it compiles sooner."""
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -4,6 +4,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
+from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split, use_kernels, wants_gradient
 
 _WORK_PER_PIXEL = 30
@@ -31,7 +32,7 @@ def step(
     return flow
 
 
-@kernel
+@part
 def local_mean(image: np.ndarray, means: np.ndarray) -> None:
     """The mean of each 3 x 3 neighbourhood, with repeated borders. `means` may be `image`."""
     height, width = image.shape
@@ -47,7 +48,7 @@ def local_mean(image: np.ndarray, means: np.ndarray) -> None:
             out[j] = ninth * (line[j] + line[j + 1] + line[j + 2])
 
 
-@kernel
+@part
 def _shrink(image: np.ndarray, factor: int, small: np.ndarray) -> None:
     """The mean of each block; those at the edge may be smaller."""
     height, width = image.shape
@@ -69,7 +70,7 @@ def _shrink(image: np.ndarray, factor: int, small: np.ndarray) -> None:
             out[whole] += sums[j] / ((bottom - top) * (width - whole * factor))
 
 
-@kernel
+@part
 def _products(warped: np.ndarray, target: np.ndarray, products: np.ndarray) -> float:
     """Fill the five products of differences, and return the mean squared change."""
     height, width = warped.shape

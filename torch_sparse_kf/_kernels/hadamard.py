@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import kernel, run_split
 from torch_sparse_kf._kernels.pointers import Pointer, at
 
@@ -47,7 +48,7 @@ def _sample(
     scratch[0] = 0  # pointers do not keep their array alive; this use does
 
 
-@kernel
+@part
 def _transform(source: Pointer, target: Pointer, size: int) -> Pointer:
     """Constant-geometry butterflies: every pass is one long loop, which vectorises."""
     remaining, quarter, half = size, size // 4, size // 2

@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import Tensor
 
+from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split, use_kernels, wants_gradient
 from torch_sparse_kf._kernels.pointers import Pointer, at
 
@@ -112,7 +113,7 @@ def _tile_product(height: int) -> Any:
 _block_product, _row_product = _tile_product(TILE), _tile_product(1)
 
 
-@kernel
+@part
 def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
     """A tile that straddled cache lines would take twice as long to load."""
     flat = np.zeros(rows * columns + TILE)
@@ -120,32 +121,32 @@ def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
     return flat[skip : skip + rows * columns].reshape(rows, columns)
 
 
-@kernel
+@part
 def _padded(size: int) -> int:
     return -(-size // TILE) * TILE
 
 
-@kernel
+@part
 def _copy(target: Pointer, target_width: int, source: Pointer, source_width: int, rows: int, columns: int) -> None:
     for i in range(rows):
         for j in range(columns):
             target[i * target_width + j] = source[i * source_width + j]
 
 
-@kernel
+@part
 def _copy_transposed(target: Pointer, target_width: int, source: Pointer, size: int) -> None:
     for i in range(size):
         for j in range(size):
             target[i * target_width + j] = source[j * size + i]
 
 
-@kernel
+@part
 def _clear(target: Pointer, count: int) -> None:
     for i in range(count):
         target[i] = 0
 
 
-@kernel
+@part
 def _is_zero(source: Pointer, width: int, rows: int, columns: int) -> bool:
     total = 0.0
     for i in range(rows):
@@ -154,7 +155,7 @@ def _is_zero(source: Pointer, width: int, rows: int, columns: int) -> bool:
     return total == 0
 
 
-@kernel
+@part
 def _transpose(target: np.ndarray, source: np.ndarray, i: int, j: int) -> None:
     """Fill the tile at `(i, j)` from the one at `(j, i)`."""
     width, source_width = target.shape[1], source.shape[1]
@@ -164,7 +165,7 @@ def _transpose(target: np.ndarray, source: np.ndarray, i: int, j: int) -> None:
             to[row * width + column] = origin[column * source_width + row]
 
 
-@kernel
+@part
 def _add_variance(corner: Pointer, width: int, size: int, variance: np.ndarray) -> None:
     rows, columns = variance.shape
     entries = at(variance, 0)
@@ -176,7 +177,7 @@ def _add_variance(corner: Pointer, width: int, size: int, variance: np.ndarray) 
                 corner[i * width + j] += entries[i * size + j]
 
 
-@kernel
+@part
 def _move(moved: np.ndarray, root: np.ndarray, transition: np.ndarray, split: int) -> None:
     """`moved = root @ transition` from index `split` on, skipping the zeros of a triangular root."""
     size, flipped = root.shape[1], root.T
@@ -188,7 +189,7 @@ def _move(moved: np.ndarray, root: np.ndarray, transition: np.ndarray, split: in
             _block_product(moved, flipped, transition, i, j, first, size, 1.0, 1.0)
 
 
-@kernel
+@part
 def _cholesky(joint: np.ndarray) -> None:
     """Overwrite the upper triangle with `U`, where `U.T @ U = joint`; the lower one is left undefined."""
     size = len(joint)
@@ -204,7 +205,7 @@ def _cholesky(joint: np.ndarray) -> None:
                 _row_product(joint, joint, joint, i, j, top, i, -1.0, scale)
 
 
-@kernel
+@part
 def _copy_root(target: Pointer, corner: Pointer, width: int, size: int, alive: Pointer) -> None:
     """Take out an upper triangle, with zeros in the rows that are not alive."""
     for i in range(size):

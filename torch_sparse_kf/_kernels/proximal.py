@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import kernel
 from torch_sparse_kf._kernels.pointers import Pointer, at
 
@@ -95,7 +96,7 @@ def iterate_dense(
     scratch[0] = 0  # pointers do not keep their array alive; this use does
 
 
-@kernel
+@part
 def _descend(
     z: Pointer,
     point: Pointer,

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split
 from torch_sparse_kf._kernels.pointers import Pointer, at
 
@@ -74,7 +75,7 @@ def _ascend(
     scratch[0] = 0  # pointers do not keep their array alive; this use does
 
 
-@kernel
+@part
 def _to_factors(power: Pointer, radius: Pointer, length: int, parts: int, one: float) -> None:
     """Turn squared norms into the factors that bring them within their radius."""
     if parts == 2:

@@ -3,6 +3,7 @@
 import numpy as np
 from torch import Tensor
 
+from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split, use_kernels, wants_gradient
 from torch_sparse_kf._kernels.pointers import Pointer, at
 
@@ -59,7 +60,7 @@ def _warp(start: int, stop: int, images: np.ndarray, flow: np.ndarray, cubic: bo
     padded[0, 0] = wide[0, 0, 0]  # pointers do not keep their array alive; this use does
 
 
-@kernel
+@part
 def _neighbours(size: int, coarse: int, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each fine position, the coarse ones on either side, and the share of the second."""
     first, second, share = np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, like.dtype)
@@ -69,7 +70,7 @@ def _neighbours(size: int, coarse: int, like: np.ndarray) -> tuple[np.ndarray, n
     return first, second, share
 
 
-@kernel
+@part
 def _pad(image: np.ndarray, padded: np.ndarray) -> None:
     height, width = image.shape
     for i in range(len(padded)):
@@ -80,19 +81,19 @@ def _pad(image: np.ndarray, padded: np.ndarray) -> None:
             target[j], target[_MARGIN + width + j] = source[0], source[width - 1]
 
 
-@kernel
+@part
 def _bilinear(corner: Pointer, stride: int, dx: float, dy: float) -> float:
     top = corner[0] + dx * (corner[1] - corner[0])
     return top + dy * (corner[stride] + dx * (corner[stride + 1] - corner[stride]) - top)
 
 
-@kernel
+@part
 def _cubic(a: float, b: float, c: float, d: float, t: float, real: type) -> float:
     bend = real(_SHARPNESS) * t * (real(1) - t)
     return b + t * t * (real(3) - t - t) * (c - b) + bend * ((real(1) - t) * (a - c) + t * (d - b))
 
 
-@kernel
+@part
 def _bicubic(corner: Pointer, stride: int, dx: float, dy: float, real: type) -> float:
     p, q, r, s = at(corner, -stride - 1), at(corner, -1), at(corner, stride - 1), at(corner, 2 * stride - 1)
     first, second = _cubic(p[0], q[0], r[0], s[0], dy, real), _cubic(p[1], q[1], r[1], s[1], dy, real)

@@ -9,6 +9,7 @@ axis, the products aa, bb and ab, ba form two pairs, each stored as its differen
 
 import numpy as np
 
+from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import kernel, run_split
 from torch_sparse_kf._kernels.pointers import Pointer, at
 
@@ -37,7 +38,7 @@ def synthesise(z: np.ndarray, taps: np.ndarray, levels: int, height: int, width:
     return x if pairs == 1 else x[::2] + x[1::2]
 
 
-@kernel
+@part
 def _filter(source: Pointer, apart: int, step: int, taps: Pointer, target: Pointer, count: int, half: Unrolled) -> None:
     """Two input planes `apart` from each other give two output planes the same distance apart."""
     other, second = at(source, apart), at(target, apart)
@@ -52,7 +53,7 @@ def _filter(source: Pointer, apart: int, step: int, taps: Pointer, target: Point
         target[j], second[j] = low, high
 
 
-@kernel
+@part
 def _filter_planes(
     planes: Pointer, plane: int, rows: int, stride: int, down: Pointer, across: Pointer, half: Unrolled
 ) -> None:
@@ -64,7 +65,7 @@ def _filter_planes(
         _filter(at(between, 2 * i * plane), plane, 1, across, at(planes, 2 * i * plane), rows * stride, half)
 
 
-@kernel
+@part
 def _wrap(index: int, size: int) -> int:
     while index < 0:
         index += size
@@ -73,7 +74,7 @@ def _wrap(index: int, size: int) -> int:
     return index
 
 
-@kernel
+@part
 def _split(
     image: Pointer, rows: int, columns: int, top: int, left: int, planes: Pointer, plane: int, margin: int
 ) -> None:
@@ -93,7 +94,7 @@ def _split(
             even[j], odd[j] = line[_wrap(2 * j - left, 2 * columns)], line[_wrap(2 * j + 1 - left, 2 * columns)]
 
 
-@kernel
+@part
 def _merge(
     image: Pointer, rows: int, columns: int, top: int, left: int, planes: Pointer, plane: int, margin: int
 ) -> None:
@@ -109,7 +110,7 @@ def _merge(
             line[_wrap(2 * j - left, 2 * columns)], line[_wrap(2 * j + 1 - left, 2 * columns)] = even[j], odd[j]
 
 
-@kernel
+@part
 def _copy_rows(source: Pointer, source_stride: int, target: Pointer, stride: int, rows: int, columns: int) -> None:
     for i in range(rows):
         line, written = at(source, i * source_stride), at(target, i * stride)
@@ -117,7 +118,7 @@ def _copy_rows(source: Pointer, source_stride: int, target: Pointer, stride: int
             written[j] = line[j]
 
 
-@kernel
+@part
 def _pad(band: Pointer, rows: int, columns: int, target: Pointer, margin: int) -> None:
     """Copy a band below and to the right of its wrapped margins."""
     stride = columns + margin
@@ -130,7 +131,7 @@ def _pad(band: Pointer, rows: int, columns: int, target: Pointer, margin: int) -
         _copy_rows(at(target, (margin + _wrap(i - margin, rows)) * stride), 0, at(target, i * stride), 0, 1, stride)
 
 
-@kernel
+@part
 def _plane_size(height: int, width: int, margin: int) -> int:
     return ((height // 2 + margin) * (width // 2 + margin) + 31) // 16 * 16
 

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import kernel
 
 _FIRST_COLUMNS = 200
@@ -144,7 +145,7 @@ def _sweep_gram(gram: np.ndarray, correlation: np.ndarray, weights: np.ndarray, 
                     correlation[i] -= change * gram[j, i]
 
 
-@kernel
+@part
 def _best(correlation: float, energy: float, weight: float, z: float) -> float:
     pull = correlation + energy * z
     return (pull - np.copysign(weight, pull)) / energy if abs(pull) > weight else 0.0

@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torch_sparse_kf.cli._head_start import compiling
 from torch_sparse_kf.cli._inputs import check_outputs, device_named
 from torch_sparse_kf.cli.compare import STORE, report
 from torch_sparse_kf.data import Clip, Sensing, generated_scene
@@ -39,7 +40,9 @@ def run(options: Namespace) -> None:
     check_outputs([options.output / name for name in REPORT_FILES], [])
     demo = {"video": _video, "mri": _mri, "snapshot": _snapshot}[options.variant](options.frames)
     print(flush=True)
-    report(compare(*demo, device=device, store=options.output / STORE, progress=True), options.output)
+    with compiling(("tv-window", "learned") if (options.variant, device.type) == ("video", "cpu") else ()):
+        comparison = compare(*demo, device=device, store=options.output / STORE, progress=True)
+    report(comparison, options.output)
 
 
 def _video(frames: int) -> _Demo:

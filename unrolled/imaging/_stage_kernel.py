@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import as_array, at, kernel, run_split, use_kernels, wants_gradient
+from torch_sparse_kf.extend.kernels import as_array, at, kernel, run_split, use_kernels, wants_gradient
 
 MAPS = 4
 _ONE, _HALF = np.float32(1), np.float32(0.5)

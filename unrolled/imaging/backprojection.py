@@ -5,18 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import (
-    array_maps,
-    as_array,
-    balanced,
-    divide,
-    energy,
-    fitted_mean,
-    inner,
-    per_sample,
-    root,
-    wants_gradient,
-)
+from torch_sparse_kf.extend import balanced, divide, energy, fitted_mean, inner, per_sample, root
+from torch_sparse_kf.extend.kernels import array_maps, as_array, wants_gradient
 from torch_sparse_kf.operators import Operator
 
 _WHITENING_STEPS = 6

@@ -3,18 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import (
-    balanced,
-    divide,
-    fitted_mean,
-    inner,
-    local_mean,
-    per_sample,
-    resized,
-    root,
-    shrunk,
-    squared,
-)
+from torch_sparse_kf.extend import balanced, divide, fitted_mean, inner, per_sample, root, squared
+from torch_sparse_kf.extend.flow import local_mean, resized, shrunk
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging.survey import Survey
 

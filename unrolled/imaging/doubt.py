@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_sparse_kf.extend import cast_like, divide, local_mean, shrunk, squared
+from torch_sparse_kf.extend import cast_like, divide, squared
+from torch_sparse_kf.extend.flow import local_mean, shrunk
 from unrolled.imaging.data_step import DataStep
 from unrolled.imaging.folding import unfold
 from unrolled.imaging.imager_stage import BLOCK, CONTEXT

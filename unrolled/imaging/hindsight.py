@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torch_sparse_kf.extend import root, warp_signal
+from torch_sparse_kf.extend import root
+from torch_sparse_kf.extend.flow import warp_signal
 from unrolled.imaging.folding import fold, unfold
 from unrolled.imaging.imager_stage import BLOCK
 from unrolled.layers.conv import Conv

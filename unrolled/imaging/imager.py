@@ -18,9 +18,8 @@ from torch_sparse_kf.extend import (
     divide,
     energy,
     per_sample,
-    shrunk,
-    warp,
 )
+from torch_sparse_kf.extend.flow import shrunk, warp
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging import hindsight, snapshots, survey
 from unrolled.imaging.alignment import Alignment
@@ -241,9 +240,10 @@ class LearnedImager(Filter[ImagerState]):
         x = warp(past, flow, "bilinear").repeat_interleave(data.frames, 0)
         # After a cut, a flat image fits the measurements better than the last frame does.
         useful = data.mean_square(data.correction(x.detach())) < data.mean_square(data.from_flat)
-        if self.planes != "frames" and state.frame % _LONGEST_UNCHECKED == 0:
+        if self.planes != "frames":
             # What repeated patterns never see, nothing corrects, and the network's errors would add up there.
-            useful = useful & ~data.survey.never_completes(state.seen)
+            due = torch.full_like(data.contrast, state.frame % _LONGEST_UNCHECKED) == 0  # a branch would recompile
+            useful = useful & ~(due & data.survey.never_completes(state.seen))
         past, flow, memory = (torch.where(useful[:, None, None, None], part, 0) for part in (past, flow, memory))
         if self.planes != "frames":
             return past, useful, _Iterate(torch.where(data.per_plane(useful), x, 0), flow, memory)

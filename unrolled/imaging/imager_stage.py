@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_sparse_kf.extend import cast_like, local_mean, shrunk
+from torch_sparse_kf.extend import cast_like
+from torch_sparse_kf.extend.flow import local_mean, shrunk
 from unrolled.imaging.data_step import DataStep
 from unrolled.imaging.folding import fold, unfold
 from unrolled.imaging.stage import Stage

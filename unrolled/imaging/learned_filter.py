@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_sparse_kf.extend import DynamicsLike, Filter, State, cast_like, check_count, energy, per_sample, warp
+from torch_sparse_kf.extend import DynamicsLike, Filter, State, cast_like, check_count, energy, per_sample
+from torch_sparse_kf.extend.flow import warp
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging.alignment import Alignment
 from unrolled.imaging.backprojection import Backprojection

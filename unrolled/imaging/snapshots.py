@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import divide, local_mean, warp
+from torch_sparse_kf.extend import divide
+from torch_sparse_kf.extend.flow import local_mean, warp
 from unrolled.imaging.data_step import DataStep
 from unrolled.imaging.imager_stage import BLOCK
 

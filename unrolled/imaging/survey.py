@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torch_sparse_kf.extend import divide, energy, inner, shrunk
+from torch_sparse_kf.extend import divide, energy, inner
+from torch_sparse_kf.extend.flow import shrunk
 from torch_sparse_kf.operators import Operator
 
 _BLOCKS = ((2, 1), (1, 2), (2, 2), (4, 4), (8, 8))

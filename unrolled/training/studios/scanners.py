@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torch_sparse_kf.extend import warp
+from torch_sparse_kf.extend.flow import warp
 from torch_sparse_kf.operators import CartesianMRI, NonCartesianMRI, Operator, golden_angle_spokes
 
 Random = np.random.Generator

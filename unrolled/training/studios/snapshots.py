@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import local_mean
+from torch_sparse_kf.extend.flow import local_mean
 from torch_sparse_kf.operators import CodedExposure, Operator
 
 FRAMES_A_SNAPSHOT = (4, 6, 8, 8, 8, 8, 8, 10, 12, 16)

@@ -1,0 +1,192 @@
+"""What a GPU would do, counted on a stand-in that keeps its rules."""
+
+import shlex
+
+import gpu
+import launches
+import numpy as np
+import pytest
+import torch
+from _pretend_device import pretend
+from _workloads import FRAMES, WORKLOADS
+from lasso_checks import violation, without_tableaus
+from lightning.pytorch.accelerators import MPSAccelerator
+from problems import randn, relative_error
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_sparse_kf import Tracker, operators, torch_only
+from torch_sparse_kf.cli import main
+from torch_sparse_kf.data import generated_scene
+from torch_sparse_kf.evaluation import tune
+from torch_sparse_kf.operators import _random
+from torch_sparse_kf.solvers import fista
+from unrolled.training.devices import accelerator_for
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*[Dd]isabling")  # autocast notices that there is no GPU
+SHAPE = (16, 16)
+# Launches of the third frame at 16x16 and a batch of two, with a twentieth to spare for other versions of torch.
+BUDGETS = {
+    "zero-filling": 80,
+    "bpdn": 5280,
+    "rwl1": 9200,
+    "bpdn-df": 2890,
+    "rwl1-df": 2820,
+    "rwl1-df-motion": 3650,
+    "wl1p": 2790,
+    "modcs": 2790,
+    "dcs-amp": 6060,
+    "unrolled rwl1-df": 590,
+    "learned": 1260,
+    "learned-fast": 380,
+    "learned-camera": 2800,
+    "view-sharing": 90,
+    "tv-window": 2830,
+    "learned-mri": 2990,
+    "learned-snapshot": 5240,
+    "kalman": 150,
+    "spike-slab": 2430,
+    "extended kalman": 150,
+    "learned gain": 190,
+    "unrolled hb-kalman": 400,
+    "rwl1-df, converged": 3350,
+    "l1-kalman": 9460,
+    "homotopy-kalman": 1440,
+    "hb-kalman": 1750,
+    "sbl-df": 430,
+    "kf-cs": 870,
+}
+OPERATORS = {
+    "noiselet": lambda: operators.Noiselet(SHAPE),
+    "scrambled": lambda: operators.Scrambled(SHAPE, seed=2**40),
+    "pixel mask": lambda: operators.PixelMask(SHAPE),
+    "gaussian": lambda: operators.Gaussian(SHAPE),
+    "fourier": lambda: operators.Fourier(SHAPE),
+    "hadamard": lambda: operators.Hadamard(SHAPE, fixed=4),
+    "wavelets": lambda: operators.WaveletPatterns(SHAPE, 0.4, fixed=4),
+    "blocks": lambda: operators.Blocks(randn(4, 16), SHAPE),
+    "radial": lambda: operators.NonCartesianMRI(
+        operators.golden_angle_spokes(SHAPE, 3, 4), SHAPE, operators.ring_coils(SHAPE, 2)
+    ),
+    "composed": lambda: 2 * operators.Noiselet(SHAPE) @ operators.DualTree(SHAPE),
+}
+
+
+def test_the_stand_in_notices_each_kind_of_work():
+    with pretend("mps") as counts:
+        x = torch.ones(3).to("mps")
+        (x + 1)[:2].sum().item()
+        assert (counts.launches, counts.waits, counts.uploaded) == (4, 1, 12)
+        with pytest.raises(RuntimeError, match="both the CPU and mps"):
+            x + torch.ones(3)
+        with pytest.raises(TypeError, match="no torch.float64"):
+            x.double()
+        with pytest.raises(NotImplementedError):
+            torch.linalg.solve_triangular(x.diag() * 1j, x[:, None] * 1j, upper=True)
+
+
+@pytest.mark.parametrize("name", WORKLOADS)
+@torch.no_grad()
+def test_a_frame_keeps_to_its_launches_and_uploads_nothing(name):
+    workload = WORKLOADS[name]
+    counts, x = launches.count(workload, 2, 16, frames=3)
+    y, A = workload.problem(2, 16)
+    assert relative_error(x, Tracker(workload.filter())(y[:, :3], A).x[:, -1]) < 1e-6
+    assert counts.uploaded == 0
+    assert counts.waits <= (0 if workload.fixed_length else 6 + counts.launches / 150)
+    assert counts.launches <= BUDGETS[name]
+
+
+def test_rwl1_df_launches_little_on_a_whole_frame():
+    assert launches.count(WORKLOADS["rwl1-df"], frames=2)[0].launches <= 2_800
+
+
+@torch.no_grad()
+def test_pivoting_takes_the_homotopys_steps_in_a_tenth_of_the_launches():
+    workload = WORKLOADS["homotopy-kalman"]
+    (y, A), tracker, found = workload.problem(1, 0), Tracker(workload.filter()), []
+    state = tracker(y[:, :-1], A).state
+    for path in (torch_only, without_tableaus):
+        with path(), pretend() as counts:
+            steps = tracker.step(y[:, FRAMES - 1].to("cuda"), A, state)[1].steps.tolist()
+        found.append((counts.launches, steps))
+    assert found[0][1] == found[1][1]
+    assert found[0][0] <= found[1][0] / 10
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_each_frames_operator_is_made_on_the_device_with_the_same_values(name):
+    A, x = OPERATORS[name](), randn(1, *OPERATORS[name]().in_shape).float()
+    expected = OPERATORS[name]().at(2)(x)
+    with pretend() as counts:
+        x = x.to("cuda")
+        for frame in range(3):
+            counts.reset()
+            now = A.at(frame)
+            y = now(x)
+            now.project(x)
+        assert (counts.waits, counts.uploaded) == (0, 0)
+        assert relative_error(y.cpu(), expected) < 1e-9
+
+
+def test_the_random_words_are_those_of_splitmix64():
+    published = [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]  # from a state of zero
+    assert [word + 2**63 for word in _random.bits(3).tolist()] == published
+
+
+def test_a_moved_filter_and_operator_hold_their_constants_on_the_device():
+    """A compiled step has no caches, and would upload any that stayed behind at every frame."""
+    with pretend():
+        A, W = operators.Noiselet(SHAPE).to("cuda").at(5), WORKLOADS["rwl1-df"].filter().to("cuda").basis(SHAPE)
+        constants = [value for part in (A, *W.modules()) for value in vars(part).values() if torch.is_tensor(value)]
+        assert {constant.device.type for constant in constants} == {"cuda"}
+
+
+def test_double_precision_files_are_tracked_and_tuned_on_apples_gpus(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    A, x = randn(12, 20), (torch.arange(20) % 9 == 0) * randn(2, 20)
+    np.savez("m.npz", y=x @ A.T, A=A)
+    assert main(shlex.split("track m.npz -o cpu.npy")) == 0
+    with pretend("mps"):
+        assert main(shlex.split("track m.npz -o mps.npy --device mps")) == 0
+        clip = generated_scene(2, (4, 4)).double()
+        assert tune("kalman", clip, trials=2, device="mps").gains
+    assert "mps has no double precision" in capsys.readouterr().out
+    np.testing.assert_allclose(np.load("mps.npy"), np.load("cpu.npy"), atol=1e-3)
+
+
+def test_several_devices_on_a_mac_are_processes(monkeypatch):
+    assert accelerator_for("auto", 2) == "auto"
+    monkeypatch.setattr(MPSAccelerator, "is_available", lambda: True)
+    assert [accelerator_for("auto", devices) for devices in (1, 2)] == ["auto", "cpu"]
+    with pytest.raises(ValueError, match="mps is one device"):
+        accelerator_for("mps", 2)
+
+
+class TF32(TorchDispatchMode):
+    """While torch allows it, a product's inputs keep ten bits of their mantissa."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation.overloadpacket.__name__ in ("mm", "bmm") and torch.backends.cuda.matmul.fp32_precision == "tf32":
+            args = [(part.contiguous().view(torch.int32) & -(2**13)).view(torch.float32) for part in args]
+        return operation(*args, **(kwargs or {}))
+
+
+def test_tf32_is_suspended_while_fista_converges(monkeypatch):
+    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    A, y = randn(20, 40).float(), randn(2, 20).float()
+    with torch_only(), TF32():
+        assert relative_error(y @ A, y.double() @ A.double()) > 1e-8
+        solution = fista(A, y, 0.5, max_iter=3000)
+    assert solution.converged.all()
+    assert violation(A, y, 0.5, solution.z).max() < 1e-4
+    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+
+
+def test_the_check_for_a_gpu_passes_what_agrees_and_fails_what_does_not(monkeypatch, capsys):
+    flags = ["kalman", "learned-fast", "--device=cuda", "--side=16", "--batch=2", "--rounds=1"]
+    monkeypatch.setattr(gpu, "wait", lambda device: None)
+    with pretend():
+        assert gpu.main(flags) == 0
+        monkeypatch.setattr(gpu, "AGREEMENT", 0)
+        assert gpu.main(flags[1:]) == 1
+    assert "DISAGREES" in capsys.readouterr().out
