@@ -35,7 +35,8 @@ def pretend(kind="cuda"):
     """Within this block `tensor.to(kind)` works, for "cuda" or "mps". It yields the `Counts`."""
     counts = Counts()
     memory = mock.patch("torch.cuda.mem_get_info", return_value=(2**34, 2**34))
-    with memory, _Kernels(kind, counts) as kernels, _Placement(torch.device(kind, 0), kernels):
+    waiting = mock.patch("torch.accelerator.synchronize")
+    with memory, waiting, _Kernels(kind, counts) as kernels, _Placement(torch.device(kind, 0), kernels):
         yield counts
 
 

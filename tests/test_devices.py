@@ -115,7 +115,7 @@ def test_pivoting_takes_the_homotopys_steps_in_a_tenth_of_the_launches():
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_each_frames_operator_is_made_on_the_device_with_the_same_values(name):
-    A, x = OPERATORS[name](), randn(1, *OPERATORS[name]().in_shape).float()
+    A, x = OPERATORS[name](), randn(1, *OPERATORS[name]().in_shape)
     expected = OPERATORS[name]().at(2)(x)
     with pretend() as counts:
         x = x.to("cuda")
@@ -125,7 +125,7 @@ def test_each_frames_operator_is_made_on_the_device_with_the_same_values(name):
             y = now(x)
             now.project(x)
         assert (counts.waits, counts.uploaded) == (0, 0)
-        assert relative_error(y.cpu(), expected) < 1e-9
+        assert relative_error(y.cpu(), expected) < 1e-20
 
 
 def test_the_random_words_are_those_of_splitmix64():
@@ -171,20 +171,20 @@ class TF32(TorchDispatchMode):
         return operation(*args, **(kwargs or {}))
 
 
-def test_tf32_is_suspended_while_fista_converges(monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+def test_tf32_is_suspended_while_fista_converges(request):
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision("high")
     A, y = randn(20, 40).float(), randn(2, 20).float()
     with torch_only(), TF32():
-        assert relative_error(y @ A, y.double() @ A.double()) > 1e-8
+        assert relative_error(y @ A, torch.from_numpy(y.numpy() @ A.numpy())) > 1e-8
         solution = fista(A, y, 0.5, max_iter=3000)
     assert solution.converged.all()
     assert violation(A, y, 0.5, solution.z).max() < 1e-4
-    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    assert torch.get_float32_matmul_precision() == "high"
 
 
 def test_the_check_for_a_gpu_passes_what_agrees_and_fails_what_does_not(monkeypatch, capsys):
     flags = ["kalman", "learned-fast", "--device=cuda", "--side=16", "--batch=2", "--rounds=1"]
-    monkeypatch.setattr(gpu, "wait", lambda device: None)
     with pretend():
         assert gpu.main(flags) == 0
         monkeypatch.setattr(gpu, "AGREEMENT", 0)

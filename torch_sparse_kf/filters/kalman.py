@@ -138,16 +138,21 @@ class KalmanFilter(Filter[KalmanState]):
         model = self._process(state, state.power), matrix, self.noise_var.of(first, None), transition
         if (run := gaussian.repeated(gaussian.unexpanded(state.root), *model, frames=y.shape[1])) is None:
             return None
-        means, x, rows = y.new_empty(*y.shape[:2], A.in_size), state.x.flatten(1), matrix[0].mT
-        for measured, mean, gain in zip(y.unbind(1), means.unbind(1), run.gain, strict=True):
-            x = mean.copy_(x) if transition is None else torch.mm(x, transition[0].mT, out=mean)
-            x.addmm_(innovation := torch.addmm(measured, x, rows, alpha=-1), gain)
-        means = means.unflatten(2, A.in_shape)
+        x, rows, moves, estimates = (
+            state.x.flatten(1),
+            matrix[0].mT,
+            None if transition is None else transition[0].mT,
+            [],
+        )
+        for measured, gain in zip(y.unbind(1), run.gain, strict=True):
+            x = x.clone() if moves is None else x @ moves
+            estimates.append(x.addmm_(innovation := torch.addmm(measured, x, rows, alpha=-1), gain))
+        means = torch.stack(estimates, 1).unflatten(2, A.in_shape)
         fits = self._verdict(means.flatten(0, 1), y.flatten(0, 1), A)[0].view(y.shape[:2])
         flags = dict.fromkeys(("fits", "converged"), fits[:, -1].clone())
         roots = {name: getattr(run, name).expand(len(y), -1, -1) for name in ("root", "innovation_root")}
         last = state.replace(
-            x=means[:, -1].clone(), frame=state.frame + y.shape[1], innovation=innovation, **roots, **flags
+            x=x.view_as(state.x), frame=state.frame + y.shape[1], innovation=innovation, **roots, **flags
         )
         return means, last, fits
 

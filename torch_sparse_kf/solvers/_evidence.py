@@ -142,7 +142,7 @@ def _climb(evidence: Evidence, prior: Tensor, propose: Proposal, tol: float, max
             if finished == len(live):
                 break
             if 8 * finished > len(live):
-                keep = ~done[:, 0]
+                keep = (~done).nonzero()[:, 0]  # one wait, where a mask would wait for each field
                 evidence = Evidence(*(field[keep] if len(field) > 1 else field for field in evidence))
                 fit = Fit(*(field[keep] for field in fit))
                 live, gain, choice, done, cautious = (field[keep] for field in (live, gain, choice, done, cautious))

@@ -15,6 +15,7 @@ from torch_sparse_kf._kernels.homotopy_limits import DEPENDENT, NOISE
 
 _STEPS_PER_SYNC = 8
 _UNNOTICED = 1e-11  # of |y|: the updates' own rounding, by which an entry may seem to cross
+_LEAST_PIVOT = 1e-10  # an entering column's share outside the support's span; less may be rounding
 _REFINEMENTS = 2
 
 
@@ -29,13 +30,15 @@ def pivoted(
     free = _times(D.mT, residual) * ((side == 0) & (weights > 0))
     point = torch.where(side == 0, free / (free.abs() / weights).nan_to_num(0.0).amax(1, True).clamp(min=1), start)
     tableau = _Tableau(gram, _times(D.mT, y), weights, side, point + _pushes(weights, side))
-    steps = torch.ones(len(y), dtype=y.dtype, device=y.device)
+    steps, sound = y.new_ones(len(y), dtype=torch.long), y.new_ones(len(y), dtype=torch.bool)
     for _ in range(0, budget, _STEPS_PER_SYNC):
-        moves = torch.cat([tableau.step() for _ in range(_STEPS_PER_SYNC)], 1).abs()
-        steps += moves.sum(1)
-        if not moves[:, -1].any():
+        pivots = torch.cat([tableau.step() for _ in range(_STEPS_PER_SYNC)], 1).abs()
+        moved, sound = pivots < torch.inf, sound & ~(pivots < _LEAST_PIVOT).any(1)
+        steps += moved.sum(1)
+        if not (moved[:, -1] & sound).any():
             break
-    return _solution(D, gram, y, weights, tableau.region[:, 0, :, 0] - 1), steps.long()
+    z = _solution(D, gram, y, weights, tableau.region[:, 0, :, 0] - 1)
+    return torch.where(sound[:, None], z, torch.nan), steps
 
 
 class _Tableau:
@@ -60,7 +63,7 @@ class _Tableau:
         self.region = (side.long() + 1)[:, None, :, None]
 
     def step(self) -> Tensor:
-        """Go to the next crossing, and return its direction `(B, 1)`: zero for a path that has arrived."""
+        """Go to the next crossing, and return its pivot `(B, 1)`, which is not finite for a path that has arrived."""
         batch, size, width = self.rows.shape
         low, high, turn = self.regions.gather(3, self.region.expand(-1, 3, -1, -1))[..., 0].unbind(1)
         excess = functional.hardshrink(self.target - self.target.clamp(low, high), _UNNOTICED)
@@ -71,10 +74,11 @@ class _Tableau:
         self.region[:, 0, :, 0].scatter_add_(1, index, direction.long())
         row = self.rows.gather(1, index[..., None].expand(batch, 1, width))
         column = self.rows.gather(2, index[..., None].expand(batch, size, 1))[..., 0]
-        column = (column / ((turn + column).gather(1, index) / direction.abs())).nan_to_num_(0.0)
+        pivot = (turn + column).gather(1, index) / direction.abs()
+        column = (column / pivot).nan_to_num_(0.0)
         self.rows.addcmul_(column[..., None], row, value=-1)
         self.target.addcmul_(column, excess, value=-1)
-        return direction
+        return pivot
 
 
 def _solution(D: Tensor, gram: Tensor, y: Tensor, weights: Tensor, side: Tensor) -> Tensor:
