@@ -120,7 +120,7 @@ def choose_filter(A: Operator, *, complex_data: bool = False, lag: int = 0) -> s
             return "learned-mri" if is_complex else "learned-camera"
         if instrument == "snapshot" and shape[0] in _SNAPSHOT_FRAMES and not (is_complex or lag):
             return "learned-snapshot"
-    # On random mixtures of pixels, which a camera's own matrix usually is, wavelets beat total variation.
+    # On random mixtures of pixels, total variation falls behind rwl1-df wherever much moves, and `auto` must not.
     is_mixture = len(shape) == 2 and (A.properties.mixes or A.properties.explicit)
     return "rwl1-df" if is_mixture and not lag else "tv-window"
 

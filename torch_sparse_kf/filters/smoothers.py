@@ -1,15 +1,15 @@
 """Estimates of every frame from a whole sequence of measurements."""
 
-import math
 from dataclasses import dataclass
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_choice, check_finite, check_memory, check_tensor
+from torch_sparse_kf._checks import check_choice, check_memory
 from torch_sparse_kf._tensors import root
 from torch_sparse_kf.dynamics.base import Dynamics, DynamicsLike, as_dynamics, is_static
+from torch_sparse_kf.filters.contract.checks import checked_control
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.filters.kalman import KalmanFilter, KalmanState
@@ -84,7 +84,7 @@ def rts_smooth(
     inputs, states = None, list[KalmanState]()
     if control is not None:
         first, _ = checked_frame(y[:, 0], operator.at(times[0]))
-        inputs = _checked_inputs(control, (*y.shape[:2], *operator.in_shape), first)
+        inputs = checked_control(control, y.shape[:2], operator.in_shape, first)
     for t, frame in enumerate(times):
         states.append(
             filter(states[-1] if t else state, y[:, t], operator.at(frame), None if inputs is None else inputs[:, t])
@@ -149,7 +149,7 @@ def l1_smooth(
 
     weights = Constant("lam", lam, allow_zero=True)(flat, (scale.noise_var.sqrt() * scale.column.sqrt())[..., None])
     weights = _broadcast("lam", weights, (batch, length, W.in_size)).flatten(1)
-    inputs = None if control is None else _checked_inputs(control, (batch, length, *shape), flat).flatten(1)
+    inputs = None if control is None else checked_control(control, (batch, length), shape, flat).flatten(1)
     frames: Operator = synthesis
     driven: Tensor | float = 0.0
     if sparse == "innovations":
@@ -167,17 +167,6 @@ def l1_smooth(
     solution = (FISTA() if solver is None else solver)(Problem(measure, flat, weights, synthesis))
     x, z = (frames(solution.z) + driven).reshape(batch, length, *shape), solution.z.reshape(batch, length, -1)
     return Smoothed(x, z=z, converged=solution.converged)
-
-
-def _checked_inputs(control: Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """`control` in the `shape` of the sequence. One input may serve the whole batch, and its frames may be flat."""
-    (batch, length, *frame), given = shape, tuple(check_tensor("control", control).shape)
-    if given[:2] not in ((batch, length), (1, length)) or given[2:] not in (tuple(frame), (math.prod(frame),)):
-        raise ValueError(f"control must have shape {shape}, got {given}")
-    if control.is_complex() and not like.is_complex():
-        raise ValueError("control is complex but y and A are real; pass a complex y")
-    check_finite("control", control)
-    return control.to(like).reshape(-1, *shape[1:]).expand(shape)
 
 
 def _broadcast(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -1,13 +1,14 @@
-"""What every estimate is checked for: that it explains its measurements, and that a picture got a basis."""
+"""What every step checks: its control, that the estimate explains its measurements, and that a picture got a basis."""
 
 import math
 import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_sparse_kf._checks import free_to_inspect
+from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect
 from torch_sparse_kf._tensors import cast_like, energy, inner, squared
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.operators.base import Operator
@@ -54,6 +55,18 @@ def needs_basis(x: Tensor, y: Tensor, A: Operator) -> Tensor:
         advice = 'pass basis="dual-tree" or "wavelet", or use make_filter; basis="identity" says that it is meant'
         warnings.warn(f"the signal looks like a picture, which is not sparse without a basis; {advice}", stacklevel=2)
     return lacking
+
+
+def checked_control(control: Tensor, lead: Sequence[int], shape: Sequence[int], like: Tensor) -> Tensor:
+    """`control` as `(*lead, *shape)`. One input may serve the whole batch, and its frames may be flat."""
+    fitting = [(batch, *lead[1:], *axes) for batch in (1, lead[0]) for axes in (shape, (math.prod(shape),))]
+    if tuple(check_tensor("control", control).shape) not in fitting:
+        raise ValueError(f"control must have shape {(*lead, *shape)}, as the signal does; got {tuple(control.shape)}")
+    if control.is_complex() and not like.is_complex():
+        raise ValueError("control is complex but y and A are real; pass a complex y")
+    if free_to_inspect(control):
+        check_finite("control", control)
+    return control.to(like).reshape(-1, *lead[1:], *shape).expand(*lead, *shape)
 
 
 def _white_gradient(shape: tuple[int, ...]) -> float:

@@ -6,7 +6,7 @@ from typing import ClassVar, Generic, Self, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from torch_sparse_kf._checks import check_choice, check_finite, check_tensor, free_to_inspect
+from torch_sparse_kf._checks import check_choice, check_finite, check_tensor
 from torch_sparse_kf._tensors import as_dtype
 from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics
 from torch_sparse_kf.filters.contract import checks
@@ -80,7 +80,9 @@ class Filter(nn.Module, Generic[S]):
         """
         y, A = checked_frame(y, A)
         last = self._checked_state(state, y, A)
-        predicted = self.predict(last if control is None else last.replace(control=_checked_control(control, last.x)))
+        if control is not None:
+            last = last.replace(control=checks.checked_control(control, y.shape[:1], A.in_shape, y))
+        predicted = self.predict(last)
         y, A = without_missing(y, A)
         suspend = not self.allows_autocast and torch.is_autocast_enabled(y.device.type)
         with torch.autocast(y.device.type, enabled=False) if suspend else contextlib.nullcontext():
@@ -154,14 +156,3 @@ class Filter(nn.Module, Generic[S]):
         """Whether states of format 1, which have no `fits`, hold coefficients of another basis than this."""
         basis = self._modules.get("basis")
         return isinstance(basis, Basis) and basis.transform is None and basis(A.in_shape).is_stretched
-
-
-def _checked_control(control: Tensor, x: Tensor) -> Tensor:
-    shapes = [(batch, *axes) for batch in (1, len(x)) for axes in (x.shape[1:], x.flatten(1).shape[1:])]
-    if tuple(check_tensor("control", control).shape) not in shapes:
-        raise ValueError(f"control must have the signal's shape {tuple(x.shape)}, got {tuple(control.shape)}")
-    if control.is_complex() and not x.is_complex():
-        raise ValueError("control is complex but y and A are real; pass a complex y")
-    if free_to_inspect(control):
-        check_finite("control", control)
-    return control.to(x).reshape(-1, *x.shape[1:])
