@@ -53,6 +53,7 @@ nav:
       - papers.md
       - errata.md
       - performance.md
+      - gpus.md
       - bibliography.md
   - Reference:
       - reference/filters.md

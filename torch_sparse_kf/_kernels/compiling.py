@@ -14,7 +14,7 @@ import numba
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
 _OPTIONS["no_cfunc_wrapper"] = True  # nothing takes a kernel as an argument
 
-part = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+part = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
 """For a function that only kernels call. With no entry from Python and no cache of its own, it compiles sooner."""
 
 

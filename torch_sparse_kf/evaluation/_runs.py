@@ -44,7 +44,7 @@ def paired(tracker: Tracker, steps: Iterable[Step], device: torch.device) -> Ite
     truths: collections.deque[Tensor] = collections.deque()
     began = time.perf_counter()
 
-    def measurements() -> Iterator[tuple[Tensor, Operator]]:
+    def measurements() -> Iterator[tuple[Tensor, Operator | Tensor]]:
         nonlocal began
         paused = time.perf_counter()
         for truth, y, A in steps:

@@ -1,6 +1,6 @@
 """The Kalman filter, in square-root form."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -162,7 +162,7 @@ class KalmanFilter(Filter[KalmanState]):
             return False
         if not (use_kernels(y) and is_one_dense(A) and is_one_matrix(self.dynamics)):
             return False
-        tensors = A if isinstance(A, Tensor) else A.weight, *self.parameters(), *self.buffers()
+        tensors: tuple[Any, ...] = A if isinstance(A, Tensor) else A.weight, *self.parameters(), *self.buffers()
         watched = self._forward_hooks or self._forward_pre_hooks or torch.is_autocast_enabled("cpu")
         return not (watched or wants_gradient(*tensors) or any(map(torch.is_complex, tensors))) and sums_finitely(y)
 
