@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from _pretend_device import pretend
-from _workloads import FRAMES, WORKLOADS
+from _workloads import FRAMES, WORKLOADS, camera
 from lasso_checks import violation, without_tableaus
 from lightning.pytorch.accelerators import MPSAccelerator
 from problems import randn, relative_error
@@ -24,7 +24,7 @@ from unrolled.training.devices import accelerator_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Dd]isabling")  # autocast notices that there is no GPU
 SHAPE = (16, 16)
-# Launches of the third frame at 16x16 and a batch of two, with a twentieth to spare for other versions of torch.
+# Launches of an early frame at 16x16 and a batch of two, with a twentieth to spare for other versions of torch.
 BUDGETS = {
     "zero-filling": 80,
     "bpdn": 5280,
@@ -88,9 +88,10 @@ def test_the_stand_in_notices_each_kind_of_work():
 @torch.no_grad()
 def test_a_frame_keeps_to_its_launches_and_uploads_nothing(name):
     workload = WORKLOADS[name]
-    counts, x = launches.count(workload, 2, 16, frames=3)
+    frames = 2 if workload.problem is camera else 3  # a scan's masks are uploaded at the second, all at once
+    counts, x = launches.count(workload, 2, 16, frames=frames)
     y, A = workload.problem(2, 16)
-    assert relative_error(x, Tracker(workload.filter())(y[:, :3], A).x[:, -1]) < 1e-6
+    assert relative_error(x, Tracker(workload.filter())(y[:, :frames], A).x[:, -1]) < 1e-6
     assert counts.uploaded == 0
     assert counts.waits <= (0 if workload.fixed_length else 6 + counts.launches / 150)
     assert counts.launches <= BUDGETS[name]

@@ -255,6 +255,11 @@ def test_fixed_length_steps_compile_whole(name):
     torch.compiler.reset()
     compiled = torch.compile(tracker.step, fullgraph=True, backend="eager")
     assert relative_error(compiled(y, A, state)[0], tracker.step(y, A, state)[0].detach()) < 1e-8
+    if name in ("unrolled rwl1-df", "image learned", "image imager"):
+        compiled(y, A, state.replace(frame=2))  # the compiler takes a number for a constant until it has seen a second
+        with torch.compiler.set_stance("fail_on_recompile"):
+            later = case(name, torch.float32, filters=FIXED_LENGTH)[3].at(2) if name in IMAGE else A
+            assert [compiled(y, later, state.replace(frame=t))[1].frame for t in (3, 32, 33)] == [4, 33, 34]
 
 
 @pytest.mark.parametrize("name", FIXED_LENGTH)
@@ -291,19 +296,6 @@ def test_the_gpu_agrees_with_the_cpu(name):
     with torch.no_grad():
         on_cpu = tracker(y, A).x
         assert relative_error(tracker.cuda()(y.cuda(), A.cuda()).x.cpu(), on_cpu) < 1e-8
-
-
-@pytest.mark.parametrize("name", ["unrolled rwl1-df", "image learned", "image imager"])
-@torch.no_grad()
-def test_a_compiled_step_serves_every_later_frame(name):
-    """The compiler takes the frame's number for a constant until it has seen a second one."""
-    tracker, _, y, A = case(name, torch.float32, filters=FIXED_LENGTH)
-    torch.compiler.reset()
-    step, state = torch.compile(tracker.filter, fullgraph=True, backend="eager"), tracker.step(y[:, 0], A)[1]
-    for frame in (1, 2, 3, 31, 32, 33):
-        with torch.compiler.set_stance("fail_on_recompile" if frame > 2 else "default"):
-            state = step(state.replace(frame=frame), y[:, frame % 4], A.at(frame % 4))
-        assert state.frame == frame + 1
 
 
 @every_filter

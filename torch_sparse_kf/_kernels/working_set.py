@@ -8,8 +8,8 @@ exactly. Only the search for new columns reads the whole matrix.
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
+from scipy.linalg import blas
 
 from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import kernel
@@ -90,9 +90,11 @@ def _settle(gram: np.ndarray, first: np.ndarray, weights: np.ndarray, z: np.ndar
     if not len(support := np.flatnonzero(z)):
         return True
     now, pushes, system = z[support], weights[support] * np.sign(z[support]), gram.take(support, 0).take(support, 1)
-    _, target, failed = scipy.linalg.lapack.dposv(system.T, first[support] - pushes, lower=True, overwrite_a=True)
-    if failed:
+    try:  # NumPy's, as the products are: SciPy's threads would fight with NumPy's for the cores
+        upper = np.linalg.cholesky(system).T
+    except np.linalg.LinAlgError:
         return False
+    target = blas.dtrsv(upper, blas.dtrsv(upper, first[support] - pushes, trans=True))
     if not len(crossing := np.flatnonzero(pushes * target < 0)):
         z[support] = target
         return True

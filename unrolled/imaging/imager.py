@@ -69,6 +69,7 @@ class LearnedImager(Filter[ImagerState]):
         flow: For the first stages, the pyramid levels at which the flow is improved before that stage.
         steps: Conjugate gradient steps for each gain. Operators with disjoint rows need none.
         passes: How often the stages run on a first frame, and on every snapshot.
+        clues: Also show the error bars where the image has detail and where it changed, which calibrates them better.
         window: The frames that the state holds, for a `Tracker` with a lag. Snapshots take none.
         noise_var: Of an entry of `y`; a number, or `(B,)` with NaN where it is unknown. By default it is estimated.
         dynamics: Applied before the flow; see `Dynamics`.
@@ -94,6 +95,7 @@ class LearnedImager(Filter[ImagerState]):
         flow: Sequence[Sequence[int]] = ((2, 1), (1, 0), (0,), (), (0,)),
         steps: int = 2,
         passes: int = 2,
+        clues: bool = False,
         window: int = 1,
         noise_var: float | Tensor | None = None,
         dynamics: DynamicsLike = None,
@@ -123,7 +125,7 @@ class LearnedImager(Filter[ImagerState]):
         self.stages = nn.ModuleList(ImagerStage(layout, index, random) for index in range(stages))
         self.last_gain = Gain(hidden, random, roughness=0.03)
         self.remember = Conv(hidden, memory - 1, random, size=1, gain=0.3)
-        self.doubt, self.window = Doubt(hidden, random), window
+        self.doubt, self.window = Doubt(hidden, random, clues=clues), window
         self.hindsight = None if planes == "frames" else hindsight.Hindsight(hidden, random)
         with torch.no_grad():
             self.last_gain.step.zero_()

@@ -1,6 +1,6 @@
 # sparse-kf train --recipe learned-camera --data "[TRAIN, TRAIN-MORE]" --val VAL -o runs/learned-camera
 model: imager
-options: {planes: real, stages: 8, flow: [[2, 1], [1, 0], [0], [], [0]], steps: 2, passes: 2, window: 3}
+options: {planes: real, stages: 8, flow: [[2, 1], [1, 0], [0], [], [0]], steps: 2, passes: 2, clues: true, window: 3}
 init: learned
 epochs: 1000
 minutes: 120
