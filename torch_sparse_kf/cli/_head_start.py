@@ -1,39 +1,51 @@
-"""Compiling the kernels of the demo's later filters on a spare core, while the first filter compiles its own."""
+"""Compiling the demo's kernels on a spare core. It begins before torch is imported, which takes seconds."""
 
 import contextlib
+import os
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import torch
-
-from torch_sparse_kf._kernels import flow
-from torch_sparse_kf.catalog import make_filter
-from torch_sparse_kf.operators.cameras.orthonormal_rows import PixelMask
-from torch_sparse_kf.tracker import Tracker
+from torch_sparse_kf._kernels.compiling import cache_folder
 
 _SHAPE = (16, 16)
+_LAST_KERNEL = "flow._step-*.nbi"
 
 
 @contextlib.contextmanager
-def compiling(names: Sequence[str]) -> Iterator[None]:
-    """numba compiles on one thread, so another process does it, and hands the results over through the cache."""
-    cache = flow._step.stats.cache_path
-    if not names or cache is None or torch.get_num_threads() == 1 or any(Path(cache).glob("flow._step-*.nbi")):
-        yield
+def compiling(*, wanted: bool) -> Iterator[Callable[[], object]]:
+    """numba compiles on one thread, so another process does a part, and hands it over through the cache.
+
+    What is yielded waits for the wavelets, which the first filter needs. The network's kernels follow meanwhile.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not wanted or cores == 1 or (folder := cache_folder()) is None or any(Path(folder).glob(_LAST_KERNEL)):
+        yield lambda: None
         return
-    command = [sys.executable, "-P", "-m", __name__, *names]
+    command = [sys.executable, "-P", "-m", __name__]
     with subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as helper:
+        assert helper.stdout is not None
         try:
-            yield
+            yield helper.stdout.readline
         finally:
             helper.kill()  # what it has not compiled is compiled when it is needed
 
 
-if __name__ == "__main__":
+def _compile() -> None:
+    import torch
+
+    from torch_sparse_kf import Tracker, make_filter
+    from torch_sparse_kf.operators import DualTree, PixelMask
+
     torch.set_num_threads(1)
-    for name in sys.argv[1:]:
-        Tracker(make_filter(name, _SHAPE))(torch.ones(1, 2, 64).cumsum(2), PixelMask(_SHAPE))
+    W = DualTree(_SHAPE)
+    W(W.adjoint(torch.ones(1, *_SHAPE)))
+    print(flush=True)
+    Tracker(make_filter("learned", _SHAPE))(torch.ones(1, 2, 64).cumsum(2), PixelMask(_SHAPE))
+
+
+if __name__ == "__main__":
+    _compile()

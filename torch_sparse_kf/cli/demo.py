@@ -1,14 +1,13 @@
 """`sparse-kf demo`."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib import metadata
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.cli._head_start import compiling
 from torch_sparse_kf.cli._inputs import check_outputs, device_named
 from torch_sparse_kf.cli.compare import STORE, report
 from torch_sparse_kf.data import Clip, Sensing, generated_scene
@@ -35,14 +34,13 @@ class _LongExposure(Filter):
         return state.replace(x=mean.reshape(len(y), 1, *A.in_shape[1:]).expand_as(state.x))
 
 
-def run(options: Namespace) -> None:
+def run(options: Namespace, wait_for_kernels: Callable[[], object]) -> None:
     device = device_named(options.device)
     check_outputs([options.output / name for name in REPORT_FILES], [])
     demo = {"video": _video, "mri": _mri, "snapshot": _snapshot}[options.variant](options.frames)
     print(flush=True)
-    with compiling(("tv-window", "learned") if (options.variant, device.type) == ("video", "cpu") else ()):
-        comparison = compare(*demo, device=device, store=options.output / STORE, progress=True)
-    report(comparison, options.output)
+    wait_for_kernels()
+    report(compare(*demo, device=device, store=options.output / STORE, progress=True), options.output)
 
 
 def _video(frames: int) -> _Demo:
