@@ -5,7 +5,7 @@ import dataclasses
 
 import torch
 from _pretend_device import pretend
-from _workloads import FRAMES, WORKLOADS
+from _workloads import FRAMES, WORKLOADS, camera
 
 from torch_sparse_kf import Tracker
 
@@ -30,7 +30,8 @@ def main(argv=None):
     options = parser.parse_args(argv)
     print("| Filter |", *(f"Launches at batch {batch} | Waits | Bytes |" for batch in options.batches))
     for name in options.filters:
-        counts = [count(WORKLOADS[name], batch, options.side)[0] for batch in options.batches]
+        frames = 2 if WORKLOADS[name].problem is camera else FRAMES  # no window has to fill
+        counts = [count(WORKLOADS[name], batch, options.side, frames=frames)[0] for batch in options.batches]
         print(f"| {name} |", *(f"{c.launches:,} | {c.waits:,} | {c.uploaded:,} |" for c in counts), flush=True)
 
 

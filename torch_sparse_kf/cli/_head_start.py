@@ -1,6 +1,7 @@
 """Compiling the demo's kernels on a spare core. It begins before torch is imported, which takes seconds."""
 
 import contextlib
+import functools
 import os
 import subprocess
 import sys
@@ -17,7 +18,7 @@ _LAST_KERNEL = "flow._step-*.nbi"
 def compiling(*, wanted: bool) -> Iterator[Callable[[], object]]:
     """numba compiles on one thread, so another process does a part, and hands it over through the cache.
 
-    What is yielded waits for the wavelets, which the first filter needs. The network's kernels follow meanwhile.
+    What is yielded compiles the small kernels and waits for the wavelets. Those of the network follow during the demo.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if not wanted or cores == 1 or (folder := cache_folder()) is None or any(Path(folder).glob(_LAST_KERNEL)):
@@ -29,12 +30,22 @@ def compiling(*, wanted: bool) -> Iterator[Callable[[], object]]:
     ) as helper:
         assert helper.stdout is not None
         try:
-            yield helper.stdout.readline
+            yield functools.partial(_compile_here, helper.stdout.readline)
         finally:
             helper.kill()  # what it has not compiled is compiled when it is needed
 
 
-def _compile() -> None:
+def _compile_here(wait: Callable[[], object]) -> None:
+    import torch
+
+    from torch_sparse_kf import RWL1DF
+    from torch_sparse_kf.operators import Noiselet
+
+    RWL1DF(basis="dct")(None, torch.ones(1, 64).cumsum(1), Noiselet(_SHAPE))
+    wait()
+
+
+def _compile_beside() -> None:
     import torch
 
     from torch_sparse_kf import Tracker, make_filter
@@ -48,4 +59,4 @@ def _compile() -> None:
 
 
 if __name__ == "__main__":
-    _compile()
+    _compile_beside()
