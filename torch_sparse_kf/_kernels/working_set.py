@@ -45,16 +45,12 @@ def solve(matrix: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray) ->
         chosen = np.sort(np.concatenate([kept, new]))
         columns, now = _columns(matrix, chosen), z[chosen]
         exact = len(missing) <= _FEW * len(chosen) or rounds >= _ROUGH_ROUNDS
-        if (
-            not _descend(columns, residual, weights[chosen], now, slack / 8 if exact else _ROUGH * worst, exact)
-            and exact
-        ):
+        tolerance = slack / 8 if exact else _ROUGH * worst
+        if not _descend(columns, residual, weights[chosen], now, tolerance, exact) and exact:
             if len(chosen) > _MOST_IN_GRAM:
                 return None
-            gram = columns.T @ columns
-            _on_gram(
-                gram.toarray("C") if scipy.sparse.issparse(gram) else gram, first[chosen], weights[chosen], now, slack
-            )
+            gram = (columns.T @ columns).toarray("C") if scipy.sparse.issparse(columns) else columns.T @ columns
+            _on_gram(gram, first[chosen], weights[chosen], now, slack)
         z[chosen], residual = now, y - columns @ now
     return None
 

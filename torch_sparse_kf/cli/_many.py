@@ -56,17 +56,16 @@ def run(options: Namespace) -> None:
 
 def _tasks(options: Namespace) -> list[Task]:
     beside, suffix = {path.resolve() for path in side_inputs(options)}, f".{(options.format or 'npy').lstrip('.')}"
+    folders = [folder for folder in (options.output, options.std) if folder]
     sources: dict[Path, Path] = {}
     for given in options.measurements:
-        if given.is_dir() and given.resolve() in {
-            folder.resolve() for folder in (options.output, options.std) if folder
-        }:
+        if given.is_dir() and given.resolve() in map(Path.resolve, folders):
             raise ValueError(f"the outputs would join the measurements in {given}; choose another folder")
         found = measurements_in(given) if given.is_dir() else [given]
         sources |= {path.resolve(): path for path in found if path.resolve() not in beside}
     if not sources:
         raise FileNotFoundError(f"{', '.join(map(str, options.measurements))} holds no measurement files")
-    for folder in filter(None, (options.output, options.std)):
+    for folder in folders:
         if folder.is_file() or (folder.suffix and not folder.exists() and _is_format(folder)):
             raise NotADirectoryError(f"many files need a folder to be written to, not {folder}; see --format")
     names = collections.defaultdict(list)

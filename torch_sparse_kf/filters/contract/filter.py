@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_choice, check_finite, check_tensor
-from torch_sparse_kf._tensors import as_dtype
+from torch_sparse_kf._tensors import as_dtype, has_double
 from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics
 from torch_sparse_kf.filters.contract import checks
 from torch_sparse_kf.filters.contract.constant import Constant
@@ -136,8 +136,8 @@ class Filter(nn.Module, Generic[S]):
                 raise ValueError(f"state holds signals {tuple(state.x.shape)}, but y and A need {shape}")
             if state.x.is_complex() != y.is_complex():
                 raise ValueError(f"state is {state.x.dtype} but y and A are {y.dtype}; both must be real or complex")
-            stale = state.x.dtype != y.dtype or state.x.device != y.device
-            state = state.to(y.dtype).to(y.device) if stale else state
+            if state.x.dtype != y.dtype or state.x.device != y.device:
+                state = state.to(y.device).to(y.dtype) if has_double(y.device) else state.to(y.dtype).to(y.device)
             if state.fits is None and state.frame and self._once_padded(A):
                 return self.start(state.x, A).replace(frame=state.frame, memory=state.memory)
             return state
