@@ -126,9 +126,8 @@ class KalmanFilter(Filter[KalmanState]):
         self, state: KalmanState | Tensor | None, y: Tensor, A: Operator | Tensor
     ) -> tuple[Tensor, KalmanState, Tensor] | None:
         """With one model for all frames and samples, the gains do not depend on `y`."""
-        if not self._is_one_model(y, A) or wants_gradient(
-            y, *(vars(state).values() if isinstance(state, State) else [state])
-        ):
+        carried = vars(state).values() if isinstance(state, State) else [state]
+        if not self._is_one_model(y, A) or wants_gradient(y, *carried):
             return None
         first, A = checked_frame(y[:, 0], checked_sequence(y, A)[0])
         state = self._checked_state(state, first, A)
@@ -138,12 +137,8 @@ class KalmanFilter(Filter[KalmanState]):
         model = self._process(state, state.power), matrix, self.noise_var.of(first, None), transition
         if (run := gaussian.repeated(gaussian.unexpanded(state.root), *model, frames=y.shape[1])) is None:
             return None
-        x, rows, moves, estimates = (
-            state.x.flatten(1),
-            matrix[0].mT,
-            None if transition is None else transition[0].mT,
-            [],
-        )
+        rows, moves = matrix[0].mT, None if transition is None else transition[0].mT
+        x, estimates = state.x.flatten(1), []
         for measured, gain in zip(y.unbind(1), run.gain, strict=True):
             x = x.clone() if moves is None else x @ moves
             estimates.append(x.addmm_(innovation := torch.addmm(measured, x, rows, alpha=-1), gain))
