@@ -14,7 +14,9 @@ import numba
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
 _OPTIONS["no_cfunc_wrapper"] = True  # nothing takes a kernel as an argument
 
-part = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
+_PART_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+
+part = numba.njit(**_PART_OPTIONS)
 """For a function that only kernels call. With no entry from Python and no cache of its own, it compiles sooner."""
 
 
