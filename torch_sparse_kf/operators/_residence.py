@@ -49,3 +49,9 @@ class Residence:
 
 def can_hold(device: torch.device, tensor: Tensor) -> bool:
     return has_double(device) or tensor.dtype not in (torch.float64, torch.complex128)
+
+
+def destination(convert: Callable[[Tensor], Tensor], device: torch.device) -> torch.device | None:
+    """Where a module's `.to(...)` takes what is on `device`; `None` for "meta", which would lose the values."""
+    target = convert(torch.empty(0, dtype=torch.uint8, device=device)).device
+    return None if target.type == "meta" else target

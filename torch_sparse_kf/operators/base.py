@@ -26,7 +26,7 @@ from torch_sparse_kf._tensors import (
     working_dtype,
 )
 from torch_sparse_kf.operators import _random
-from torch_sparse_kf.operators._residence import Residence, can_hold
+from torch_sparse_kf.operators._residence import Residence, can_hold, destination
 from torch_sparse_kf.operators.properties import Properties
 
 _POWER_ITERATIONS = 30
@@ -245,7 +245,7 @@ class Operator(nn.Module):
 
     def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`.to(device)` moves the constants too, since a compiled step keeps no copies of them."""
-        if (device := convert(torch.empty(0, dtype=torch.uint8, device=self._residence.device)).device).type != "meta":
+        if (device := destination(convert, self._residence.device)) is not None:
             self._residence.device = device
             for name, value in list(vars(self).items()):
                 if type(value) is Tensor and can_hold(device, value):

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_sparse_kf._kernels.homotopy_limits import DEPENDENT, NOISE
+from torch_sparse_kf.solvers._gaussian import times
 
 _STEPS_PER_SYNC = 8
 _UNNOTICED = 1e-11  # of |y|: the updates' own rounding, by which an entry may seem to cross
@@ -25,11 +26,11 @@ def pivoted(
     """The end of each path `(B, K)`, and its steps `(B,)`. Each column, and `y`, has a norm of one or zero."""
     gram = D.mT @ D
     side = start.sign()
-    residual = y - _times(D, start)
+    residual = y - times(D, start)
     residual[:, known_rows:] = 0
-    free = _times(D.mT, residual) * ((side == 0) & (weights > 0))
+    free = times(D.mT, residual) * ((side == 0) & (weights > 0))
     point = torch.where(side == 0, free / (free.abs() / weights).nan_to_num(0.0).amax(1, True).clamp(min=1), start)
-    tableau = _Tableau(gram, _times(D.mT, y), weights, side, point + _pushes(weights, side))
+    tableau = _Tableau(gram, times(D.mT, y), weights, side, point + _pushes(weights, side))
     steps, sound = y.new_ones(len(y), dtype=torch.long), y.new_ones(len(y), dtype=torch.bool)
     for _ in range(0, budget, _STEPS_PER_SYNC):
         pivots = torch.cat([tableau.step() for _ in range(_STEPS_PER_SYNC)], 1).abs()
@@ -51,7 +52,7 @@ class _Tableau:
         identity = torch.eye(gram.shape[2], dtype=gram.dtype, device=gram.device)
         coupling = (gram - identity).expand(len(side), -1, -1)
         system = torch.addcmul(identity, coupling, side.abs()[:, None])
-        known = correlation + _times(coupling, _pushes(weights, side))
+        known = correlation + times(coupling, _pushes(weights, side))
         self.rows = torch.linalg.solve_ex(system, torch.cat([coupling, known[..., None]], 2)).result
         self.target, self.way = self.rows[..., -1].clone(), self.rows[..., -1]
         self.way -= point
@@ -88,7 +89,7 @@ def _solution(D: Tensor, gram: Tensor, y: Tensor, weights: Tensor, side: Tensor)
     factor, failed = torch.linalg.cholesky_ex(system)
     z = torch.zeros_like(weights)
     for _ in range(1 + _REFINEMENTS):
-        miss = ((_times(D.mT, y - _times(D, z)) - pushes) * active)[..., None]
+        miss = ((times(D.mT, y - times(D, z)) - pushes) * active)[..., None]
         half = torch.linalg.solve_triangular(factor, miss, upper=False)
         z = z + torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
     independent = (failed == 0) & (factor.diagonal(dim1=1, dim2=2).amin(1) > DEPENDENT**0.5)
@@ -99,7 +100,3 @@ def _solution(D: Tensor, gram: Tensor, y: Tensor, weights: Tensor, side: Tensor)
 def _pushes(weights: Tensor, side: Tensor) -> Tensor:
     """The correlations of the support. A weight off it may be infinite."""
     return torch.where(side != 0, weights * side, 0)
-
-
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return vectors @ matrices[0].mT if len(matrices) == 1 else (matrices @ vectors[..., None])[..., 0]

@@ -94,12 +94,9 @@ class WaveletPatterns(OrthonormalRows):
             return rows.gather(0, fineness.gather(0, rows).argsort(stable=True))
 
         shuffled = _random.bits(self.in_size, self.seed, frame, device=fineness.device).argsort()
-        rows, others = coarse_first(shuffled).tensor_split(
-            [self.out_size if fixed is None else min(fixed, self.out_size)]
-        )
-        drawn = _random.bits(len(others), self.seed, frame, 1, device=fineness.device).argsort()[
-            : self.out_size - len(rows)
-        ]
+        kept = self.out_size if fixed is None else min(fixed, self.out_size)
+        rows, others = coarse_first(shuffled).tensor_split([kept])
+        drawn = _random.bits(len(others), self.seed, frame, 1, device=fineness.device).argsort()[: self.out_size - kept]
         self._rows = coarse_first(torch.cat([rows, others.gather(0, drawn)]).sort().values)
 
     def _sample(self, x: Tensor) -> Tensor:

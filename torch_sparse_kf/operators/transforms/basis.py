@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_choice
+from torch_sparse_kf.operators._residence import destination
 from torch_sparse_kf.operators.transforms.base import DCT, Dictionary, Identity, Transform
 from torch_sparse_kf.operators.transforms.wavelets import DualTree, Wavelet
 
@@ -53,8 +54,7 @@ class Basis(nn.Module):
 
     def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """A compiled step finds the transform's constants on the device that the filter was moved to."""
-        device = convert(torch.empty(0, dtype=torch.uint8, device=self._device)).device
-        if device != self._device and device.type != "meta":
+        if (device := destination(convert, self._device)) is not None and device != self._device:
             self._device, self._built = device, {}
         return super()._apply(convert, recurse)
 
