@@ -38,7 +38,7 @@ BUDGETS = {
     "unrolled rwl1-df": 590,
     "learned": 1260,
     "learned-fast": 380,
-    "learned-camera": 2800,
+    "learned-camera": 3460,
     "view-sharing": 90,
     "tv-window": 2830,
     "learned-mri": 2990,

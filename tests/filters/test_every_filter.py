@@ -56,12 +56,14 @@ IMAGE = {
     "image proximal": lambda: unrolled_for_images(2, skf.BPDN, basis="wavelet", solver=unrolled.LearnedProximal(2)),
     "image learned": lambda: perturbed(unrolled.LearnedFilter(stages=2, channels=8, hidden=4)),
     "image imager": lambda: perturbed(unrolled.LearnedImager(stages=2, channels=8, hidden=4, memory=2, window=2)),
+    "image revisit": lambda: perturbed(unrolled.LearnedImager(stages=2, channels=8, hidden=4, memory=2, revisit=[1])),
     "image tv-window": lambda: skf.make_filter("tv-window", (9, 11)),
 }
 FILTERS = VECTOR | IMAGE
 # Tracing takes time for each operation, so these are short, and each transform appears once.
 FIXED_LENGTH = {
-    name: FILTERS[name] for name in ("zero-filling", "kalman", "sparse learned gain", "image learned", "image imager")
+    name: FILTERS[name]
+    for name in ("zero-filling", "kalman", "sparse learned gain", "image learned", "image imager", "image revisit")
 } | {
     "dcs-amp": lambda: skf.DCSAMP(iterations=2),
     "unrolled rwl1-df": lambda: perturbed(skf.RWL1DF(solver=unrolled.UnrolledFISTA(2), reweightings=2).learn()),
@@ -78,9 +80,10 @@ NOT_DIFFERENTIABLE = {"homotopy-kalman"}
 NO_GRADIENT = {name: {"threshold"} for name in ("wl1p", "modcs", "hb-kalman")} | {
     "kf-cs": {"lam", "add", "delete"},
     "image imager": {"doubt", "hindsight"},
+    "image revisit": {"doubt", "hindsight"},
 }
 REAL_ONLY = {"homotopy-kalman", "bpdn-df l1", "extended kalman", "learned gain", "sparse learned gain"} | {
-    f"image {name}" for name in ("conv", "conv-gru", "proximal", "learned", "imager")
+    f"image {name}" for name in ("conv", "conv-gru", "proximal", "learned", "imager", "revisit")
 }
 # On odd and tiny frames at rate 0.7. What is not measured is 0.3 of a frame, and the first four filters leave it out.
 ODD_ERRORS = dict.fromkeys(("zero-filling", "view-sharing", "kalman", "hb-kalman"), (0.35, 0.35)) | dict.fromkeys(
@@ -255,10 +258,12 @@ def test_fixed_length_steps_compile_whole(name):
     torch.compiler.reset()
     compiled = torch.compile(tracker.step, fullgraph=True, backend="eager")
     assert relative_error(compiled(y, A, state)[0], tracker.step(y, A, state)[0].detach()) < 1e-8
-    if name in ("unrolled rwl1-df", "image learned", "image imager"):
+    if name in ("unrolled rwl1-df", "image learned", "image imager", "image revisit"):
         compiled(y, A, state.replace(frame=2))  # the compiler takes a number for a constant until it has seen a second
         with torch.compiler.set_stance("fail_on_recompile"):
-            later = case(name, torch.float32, filters=FIXED_LENGTH)[3].at(2) if name in IMAGE else A
+            twin = case(name, torch.float32, filters=FIXED_LENGTH)[3]
+            later = twin.at(2) if name in IMAGE else A
+            state = state.replace(operator=twin.at(1)) if name == "image revisit" else state  # of the same instrument
             assert [compiled(y, later, state.replace(frame=t))[1].frame for t in (3, 32, 33)] == [4, 33, 34]
 
 

@@ -55,6 +55,41 @@ def test_the_data_step_is_the_kalman_gain(name):
     assert relative_error(stepped.flatten(), x.flatten() + gain @ (y - A(x))[0]) < 1e-5
 
 
+def revisiting():
+    """The shipped camera weights, whose stages revisit the last frame's operator."""
+    return pretrained("learned-camera", noise_var=1e-6)
+
+
+@torch.no_grad()
+def test_revisiting_keeps_a_still_scene_closer_to_the_last_measurements():
+    x, A, tracker = generated_scene(1, (32, 32))[None].expand(1, 2, -1, -1), Noiselet((32, 32)), revisiting()
+    y = measure(A, x)
+    state = tracker.step(y[:, 0], A)[1]
+    kept, forgotten = (tracker.step(y[:, 1], A, start)[0] for start in (state, state.replace(operator=None)))
+    assert relative_error(A.at(0)(kept), y[:, 0]) < 0.5 * relative_error(A.at(0)(forgotten), y[:, 0])
+    assert relative_error(kept, x[:, 1]) < relative_error(forgotten, x[:, 1])
+
+
+@pytest.mark.parametrize("name", ["noiselet", "mask", "blocks", "mirrors"])
+@torch.no_grad()
+def test_a_stored_state_brings_back_the_last_operator_with_its_missing_rows(name, tmp_path):
+    A = Dense((randn(1, 3, 12, 20) > 0).double(), (4, 5)) if name == "mirrors" else OPERATORS[name]()
+    tracker, y = revisiting(), measure(A, randn(2, 1, *A.in_shape) + 0.1 * randn(2, 3, *A.in_shape, seed=1))
+    y[0, 1, :3] = math.nan
+    state = tracker.step(y[:, 1], A, tracker.step(y[:, 0], A)[1])[1]
+    loaded = state
+    for _ in range(2):  # a state that was only read is written whole again
+        loaded.save(tmp_path / "state")
+        loaded = tracker.load_state(tmp_path / "state")
+    assert torch.equal(tracker.step(y[:, 2], A, loaded)[0], tracker.step(y[:, 2], A, state)[0])
+
+
+@pytest.mark.parametrize("options", [{"revisit": [0]}, {"revisit": [8]}, {"revisit": [1], "planes": "frames"}])
+def test_only_later_stages_of_single_images_revisit(options):
+    with pytest.raises(ValueError, match="revisit takes stages 1 to 7"):
+        LearnedImager(**options)
+
+
 def test_a_survey_tells_mixtures_coarse_patterns_and_masks_apart():
     y = torch.zeros(1, 4096)
     mixture, coarse, mask = (Survey.of(kind((128, 128)), y) for kind in (Noiselet, Hadamard, PixelMask))

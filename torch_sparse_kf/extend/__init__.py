@@ -6,6 +6,7 @@ from torch_sparse_kf._tensors import cast_like, divide, energy, inner, on_parts,
 from torch_sparse_kf.catalog import LEARNED_NAMES, load_plugins
 from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics
 from torch_sparse_kf.filters._coefficients import follow
+from torch_sparse_kf.filters._past_operators import packed_operator, unpacked_operator
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State
@@ -47,9 +48,11 @@ __all__ = [
     "inner",
     "load_plugins",
     "on_parts",
+    "packed_operator",
     "per_sample",
     "read_tensors",
     "root",
     "scheduled_descent",
     "squared",
+    "unpacked_operator",
 ]

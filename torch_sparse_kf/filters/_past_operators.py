@@ -5,15 +5,18 @@ stored, and put back into a copy of the operator that the next frame brings.
 """
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_sparse_kf._kernels.dispatch import torch_only
 from torch_sparse_kf._tensors import energy
+from torch_sparse_kf.operators._random import hashed_signs
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.measured import without_missing
+from torch_sparse_kf.operators.measured import observed_rows, without_missing
 
 Layout = dict[str, Any]
 """An operator's attributes by their path: integers, lists of them, or for a tensor the key that it is stored under."""
@@ -54,6 +57,47 @@ def rebuilt(
     except (KeyError, IndexError, RuntimeError, TypeError, ValueError):  # it was another kind of operator
         return None
     return A if (mismatch <= _AGREEMENT * energy(backprojection)).all() else None
+
+
+@torch.no_grad()
+def packed_operator(A: Operator, x: Tensor) -> tuple[list[Layout], dict[str, Tensor]]:
+    """An operator as two fields that `State.save` can write, for a state that keeps its last frame's.
+
+    Args:
+        A: As `Filter.update` got it.
+        x: The state's estimate, `(B, *shape)`.
+
+    Examples:
+        >>> from torch_sparse_kf.operators import Scrambled
+        >>> A, x = Scrambled(16, rate=0.5), torch.ones(1, 16)
+        >>> torch.equal(unpacked_operator(A.at(1), *packed_operator(A.at(0), x), x)(x), A.at(0)(x))
+        True
+    """
+    layouts, tensors = taken_apart([A.unmasked()])
+    y = hashed_signs(torch.arange(A.out_size, device=x.device), 0).to(x.dtype).expand(len(x), -1)
+    return layouts, tensors | {"y": torch.where(observed_rows(y, A), y, math.nan), "backprojection": A.adjoint(y)}
+
+
+def unpacked_operator(
+    present: Operator, layouts: list[Layout], tensors: dict[str, Tensor], x: Tensor
+) -> Operator | None:
+    """The operator that `packed_operator` stored, or `None` if it was of another kind than the present one.
+
+    Args:
+        present: As `Filter.update` gets it now.
+        layouts: The first result of `packed_operator`.
+        tensors: The second.
+        x: The state's estimate, `(B, *shape)`.
+
+    Examples:
+        >>> from torch_sparse_kf.operators import PixelMask, Scrambled
+        >>> x = torch.ones(1, 4, 4)
+        >>> print(unpacked_operator(PixelMask((4, 4)), *packed_operator(Scrambled((4, 4)), x), x))
+        None
+    """
+    y, backprojection = tensors["y"].to(x), tensors["backprojection"].to(x)
+    A = rebuilt(present.unmasked(), layouts[0], tensors, y, backprojection)
+    return None if A is None else without_missing(y, A)[1]
 
 
 def _attributes(A: Operator) -> Iterator[tuple[str, Any, str]]:

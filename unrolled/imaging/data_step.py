@@ -64,6 +64,10 @@ class DataStep:
         """Nearly `A^+ (y - A x)`, the smallest change that would fit the measurements."""
         return self._planes(self._back - self.A.project(self._signal(planes)))
 
+    def measured(self, planes: Tensor, A: Operator) -> Tensor:
+        """The part of `planes` that another frame's operator sees."""
+        return self._planes(A.project(self._signal(planes)))
+
     def kalman_step(self, correction: Tensor, variance: Tensor, noise_var: Tensor) -> Tensor:
         """`P A^H (A P A^H + noise_var)^-1 (y - A x)`, for the `variance` `P` of each pixel and `noise_var` `(B,)`."""
         gradient, variance = self._signal(correction), variance.reshape(-1, *self.A.in_shape)

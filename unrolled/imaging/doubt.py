@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch_sparse_kf.extend import cast_like, divide, squared
 from torch_sparse_kf.extend.flow import local_mean, shrunk
 from unrolled.imaging.data_step import DataStep
-from unrolled.imaging.folding import unfold
-from unrolled.imaging.imager_stage import BLOCK, CONTEXT
+from unrolled.imaging.folding import BLOCK, unfold
+from unrolled.imaging.scene import CONTEXT
 from unrolled.layers.conv import Conv
 
 _HELD = 0.9  # the share of errors for which the deviation is calibrated

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+BLOCK = 2  # the convolutions of `LearnedImager` see blocks of this side as one position
+
 
 def fold(pictures: Tensor, block: int) -> Tensor:
     """Move each block of pixels into channels, in the channels-last layout that convolutions are fastest in."""

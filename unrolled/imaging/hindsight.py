@@ -5,8 +5,7 @@ from torch import Tensor, nn
 
 from torch_sparse_kf.extend import root
 from torch_sparse_kf.extend.flow import warp_signal
-from unrolled.imaging.folding import fold, unfold
-from unrolled.imaging.imager_stage import BLOCK
+from unrolled.imaging.folding import BLOCK, fold, unfold
 from unrolled.layers.conv import Conv
 
 

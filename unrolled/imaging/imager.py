@@ -21,13 +21,16 @@ from torch_sparse_kf.extend import (
 )
 from torch_sparse_kf.extend.flow import shrunk, warp
 from torch_sparse_kf.operators import Operator
-from unrolled.imaging import hindsight, snapshots, survey
+from unrolled.imaging import hindsight, snapshots
 from unrolled.imaging.alignment import Alignment
 from unrolled.imaging.data_step import DataStep
 from unrolled.imaging.doubt import Doubt, doubt_loss
-from unrolled.imaging.imager_stage import BLOCK, CONTEXT, Gain, ImagerStage, Layout, Scene
+from unrolled.imaging.folding import BLOCK
+from unrolled.imaging.imager_stage import Gain, ImagerStage, Layout
 from unrolled.imaging.imager_state import ImagerState
 from unrolled.imaging.learned_filter import LearnedFilter
+from unrolled.imaging.revisit import looking_back
+from unrolled.imaging.scene import CONTEXT, FACTS, Scene, described
 from unrolled.layers.conv import Conv, initial_weights
 
 # For each kind of signal: its parts, the frames beside each frame, and what to say of any other.
@@ -36,8 +39,6 @@ _PLANES = {
     "complex": (2, 1, "complex images (H, W), such as learned-mri"),
     "frames": (1, 2, "the real frames (K, H, W) of a snapshot, such as learned-snapshot"),
 }
-_FIRST_NOISE = 0.03  # of the contrast: the deviation assumed until there is an estimate
-_LEAST_NOISE = 1e-3  # likewise: anything less looks the same to the network
 _LONGEST_UNCHECKED = 32  # frames; a few training windows, within which no drift shows
 _MEMORY_WARPS = 2  # later alignments change the flow too little to matter at half of the resolution
 _SIDE_WEIGHT = 0.2  # the error bars and the noise estimate must not bend the features away from the estimate
@@ -67,6 +68,7 @@ class LearnedImager(Filter[ImagerState]):
         hidden: Channels passed from stage to stage.
         memory: Channels passed from frame to frame.
         flow: For the first stages, the pyramid levels at which the flow is improved before that stage.
+        revisit: The stages, after the first, that also check the update against the last frame's operator.
         steps: Conjugate gradient steps for each gain. Operators with disjoint rows need none.
         passes: How often the stages run on a first frame, and on every snapshot.
         clues: Also show the error bars where the image has detail and where it changed, which calibrates them better.
@@ -93,6 +95,7 @@ class LearnedImager(Filter[ImagerState]):
         hidden: int = 16,
         memory: int = 8,
         flow: Sequence[Sequence[int]] = ((2, 1), (1, 0), (0,), (), (0,)),
+        revisit: Sequence[int] = (),
         steps: int = 2,
         passes: int = 2,
         clues: bool = False,
@@ -113,6 +116,8 @@ class LearnedImager(Filter[ImagerState]):
             check_count(name, count)
         for name, count in {"hidden": hidden, "memory": memory}.items():
             check_count(name, count, minimum=2)
+        if not set(revisit) <= set(range(1, stages)) or (revisit and planes == "frames"):
+            raise ValueError(f"revisit takes stages 1 to {stages - 1} of a tracker of single images, got {revisit}")
         if noise_var is not None:
             check_positive("noise_var", torch.as_tensor(noise_var).nan_to_num(0.0, math.inf), allow_zero=True)
         random, layout = torch.Generator().manual_seed(seed), Layout(*_PLANES[planes][:2], channels, hidden, memory)
@@ -121,11 +126,14 @@ class LearnedImager(Filter[ImagerState]):
             {str(i): Alignment(levels, hidden if i else 0, random) for i, levels in enumerate(flow[:stages]) if levels}
         )
         self.flow_memory = nn.Parameter(torch.tensor(0.5))  # the logit of the share of the last flow to start from
-        self.encode = initial_weights(CONTEXT - 1, survey.FEATURES + 6, random)
-        self.stages = nn.ModuleList(ImagerStage(layout, index, random) for index in range(stages))
+        self.encode = initial_weights(CONTEXT - 1, FACTS, random)
+        self.stages = nn.ModuleList(
+            ImagerStage(layout, index, random, revisits=index in revisit) for index in range(stages)
+        )
         self.last_gain = Gain(hidden, random, roughness=0.03)
         self.remember = Conv(hidden, memory - 1, random, size=1, gain=0.3)
         self.doubt, self.window = Doubt(hidden, random, clues=clues), window
+        self.revisits = bool(revisit)
         self.hindsight = None if planes == "frames" else hindsight.Hindsight(hidden, random)
         with torch.no_grad():
             self.last_gain.step.zero_()
@@ -167,13 +175,16 @@ class LearnedImager(Filter[ImagerState]):
         with torch.autocast(y.device.type, enabled=False):
             data = DataStep(y, A, state.x, self.steps)
             past, useful, iterate = self._recalled(state, data)
+            last = state.last_operator(A) if self.revisits else None
+            before = None if last is None else looking_back(last, y, data, useful)
         blurred = iterate.x if self.planes == "frames" else None
         passes, estimated = self._passes(state.frame), state.noise_var.detach()
         for index in range(passes):
             # A snapshot's passes learn one at a time, which lets them go deeper than memory and time would.
             with torch.no_grad() if blurred is not None and index < passes - 1 else contextlib.nullcontext():
                 last_seen = data.survey.seen if index else state.seen
-                scene = self._scene(data, last_seen, estimated.detach(), useful, index > 0, blurred)
+                told = described(data, self.encode, last_seen, self.noise_var, estimated.detach(), useful, index > 0)
+                scene = Scene(data, *told, blurred, before)
                 iterate, std, estimated, gain = self._pass(iterate, past, useful, scene)
             if blurred is None and index < passes - 1:  # the same frame comes again, as if time stood still
                 past, iterate = iterate.x, iterate._replace(flow=torch.zeros_like(iterate.flow))
@@ -190,6 +201,9 @@ class LearnedImager(Filter[ImagerState]):
             features=iterate.memory[data.frames - 1 :: data.frames, 1:],
             seen=data.survey.seen,
             noise_var=estimated,
+            operator=A if self.revisits else None,
+            layouts=None,
+            entries=None,
         )
 
     def smoothed(self, state: ImagerState, lag: int) -> Tensor:
@@ -252,22 +266,6 @@ class LearnedImager(Filter[ImagerState]):
         memory = memory.repeat_interleave(data.frames, 0)
         return past, useful, _Iterate(snapshots.still_picture(data), snapshots.steady_flows(flow, data.frames), memory)
 
-    def _scene(
-        self, data: DataStep, last_seen: Tensor, estimated: Tensor, useful: Tensor, again: bool, blurred: Tensor | None
-    ) -> Scene:
-        ones = torch.ones_like(estimated)
-        given = math.nan if self.noise_var is None else self.noise_var
-        given = ones * (cast_like(given, ones) if isinstance(given, Tensor) else given)
-        known = ~given.isnan()
-        noise_var = divide(torch.where(known, given, estimated) * data.survey.noise_gain, data.contrast.square())
-        noise_var = torch.where(known | (estimated > 0), noise_var, _FIRST_NOISE**2).detach()
-        loudness = ((noise_var + _LEAST_NOISE**2) / _FIRST_NOISE**2).log() / 4
-        others = [loudness, *(fact * ones for fact in (known, useful, again, math.log(data.frames), 1))]
-        facts = torch.cat([data.survey.features(last_seen), torch.stack(others, 1)], 1)
-        with torch.autocast(ones.device.type, enabled=False):
-            encoded = (facts @ cast_like(self.encode, facts).mT).tanh()
-        return Scene(data, torch.cat([(4 * data.survey.rate).log()[:, None] / 2, encoded / 2], 1), noise_var, blurred)
-
     def _pass(
         self, iterate: _Iterate, past: Tensor, useful: Tensor, scene: Scene
     ) -> tuple[_Iterate, Tensor, Tensor, Tensor | None]:
@@ -290,7 +288,7 @@ class LearnedImager(Filter[ImagerState]):
             if hidden and not alone:
                 hidden += snapshots.features_beside(hidden[0], flow, data.frames)
             before, neighbours = x, list(warped.chunk(self.layout.sides))
-            x, kept = stage(x, correction, neighbours, hidden, remembered, scene)
+            x, kept = stage(x, correction, neighbours, hidden, remembered, flow, scene)
             hidden = [kept]
         correction = self._correction(data, x)
         change, error, context = self.last_gain(x, correction, kept, scene)

@@ -8,13 +8,12 @@ from torch.nn import functional
 
 from torch_sparse_kf.extend import cast_like
 from torch_sparse_kf.extend.flow import local_mean, shrunk
-from unrolled.imaging.data_step import DataStep
-from unrolled.imaging.folding import fold, unfold
+from unrolled.imaging.folding import BLOCK, fold, unfold
+from unrolled.imaging.revisit import Revisit
+from unrolled.imaging.scene import CONTEXT, Scene
 from unrolled.imaging.stage import Stage
 from unrolled.layers.conv import Conv
 
-BLOCK = 2  # the convolutions see blocks of this side as one position
-CONTEXT = 32
 _SMALLEST_ERROR = 0.01  # of the contrast; below this a stage's inputs are not amplified further
 _VARIANCE_RANGE = 3.0  # a pixel's variance stays within e to this power of the frame's
 _LIMIT = 8.0  # of the network's inputs
@@ -37,21 +36,6 @@ class Layout(NamedTuple):
     @property
     def maps(self) -> int:
         return 2 + self.parts + self.sides
-
-
-class Scene(NamedTuple):
-    """What stays the same through the stages of one pass.
-
-    Attributes:
-        context: The operator and the noise, encoded, `(B, CONTEXT)`.
-        noise_var: In the planes' units, `(B,)`.
-        blurred: The frames' common picture, where there are several.
-    """
-
-    data: DataStep
-    context: Tensor
-    noise_var: Tensor
-    blurred: Tensor | None
 
 
 class Gain(nn.Module):
@@ -86,7 +70,7 @@ class Gain(nn.Module):
 class ImagerStage(nn.Module):
     """A Kalman-gain data step, then a learned proximal step at half of the resolution, and perhaps a quarter too."""
 
-    def __init__(self, layout: Layout, index: int, random: torch.Generator) -> None:
+    def __init__(self, layout: Layout, index: int, random: torch.Generator, *, revisits: bool) -> None:
         super().__init__()
         self.layout, width, hidden = layout, layout.channels, layout.hidden if index else 0
         self.gain = Gain(hidden, random, roughness=0.03 if layout.sides == 1 else 0.7)
@@ -97,6 +81,7 @@ class ImagerStage(nn.Module):
         self.think = Conv(width, width, random)
         self.write = Conv(width, layout.maps * BLOCK**2 + layout.hidden, random, gain=0.1)
         self.bias = nn.Parameter(torch.zeros(CONTEXT + 3, width))
+        self.revisit = Revisit(hidden, layout.parts, width, random) if revisits else None
 
     def forward(
         self,
@@ -105,24 +90,30 @@ class ImagerStage(nn.Module):
         neighbours: list[Tensor],
         hidden: list[Tensor],
         memory: Tensor,
+        flow: Tensor,
         scene: Scene,
     ) -> tuple[Tensor, Tensor]:
         """`neighbours` are the frames beside `x`, warped onto it. `hidden` starts with the last stage's features."""
         data, parts = scene.data, self.layout.parts
         change, error, context = self.gain(x, correction, hidden[0] if hidden else None, scene)
-        x, error = x + change, data.per_plane(error)
+        error, bias = data.per_plane(error), data.per_plane(context @ cast_like(self.bias, x))
+        log_std = memory[:, :1] - error.log()
+        if self.revisit is not None and scene.before is not None:
+            back, shown = self.revisit(x - neighbours[0], flow.detach(), hidden[0], log_std, error, context, scene)
+            x, bias = x + back, bias + shown
+        x = x + change
         to_smooth, (to_before, *to_after) = local_mean(x) - x, (neighbour - x for neighbour in neighbours)
         # Bounded or relative inputs keep the output proportional to the error, so that a bad frame cannot blow up.
         each = [(x / 2).tanh(), to_smooth / (error + 0.1), to_before / error, change / error, correction / error]
         pictures = [torch.stack(each, 2).flatten(1, 2), data.coverage]
         if scene.blurred is not None:
             pictures += [to_after[0] / error, (scene.blurred - x) / error]
-        remembered = torch.cat([(memory[:, :1] - error.log()) / 2, memory[:, 1:]], 1)
+        remembered = torch.cat([log_std / 2, memory[:, 1:]], 1)
         inputs = [fold(_LIMIT * (torch.cat(pictures, 1) / _LIMIT).tanh(), BLOCK), *hidden, remembered]
         dtype = hidden[0].dtype if hidden else x.dtype
         features = self.read(torch.cat([_for_convolution(part, dtype) for part in inputs], 1))
 
-        features = (features + data.per_plane(context @ cast_like(self.bias, x)).to(features.dtype)).relu_()
+        features = (features + bias.to(features.dtype)).relu_()
         if self.widen is not None:
             coarse = self.widen[1](self.widen[0](shrunk(features, 2)).relu_())
             height, width = features.shape[2:]

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_sparse_kf.extend import divide
 from torch_sparse_kf.extend.flow import local_mean, warp
 from unrolled.imaging.data_step import DataStep
-from unrolled.imaging.imager_stage import BLOCK
+from unrolled.imaging.folding import BLOCK
 
 _FILL = 1e-3  # the neighbours' say, which counts only where no mask was open
 

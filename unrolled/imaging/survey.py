@@ -57,13 +57,19 @@ class Survey(NamedTuple):
         """Whether these are the last frame's patterns again, and leave a part of the image unseen."""
         return (energy(self.seen - last_seen) < _SAME * energy(self.seen)) & (self.rate < _COMPLETE)
 
+    def novelty(self, other: Operator, y: Tensor) -> Tensor:
+        """0 if the `other` operator has the same patterns, and 1 if it has none of them."""
+        return _difference(self.seen, other.project(_noise(other.in_shape, y).expand(self.seen.shape)).real.detach())
+
     def features(self, last_seen: Tensor) -> Tensor:
         """`(B, FEATURES)`. They tell whether the patterns repeat the last frame's, and so bring no fresh evidence."""
         pair = [part.reshape(len(part), -1, *part.shape[-2:]) for part in (self.seen, last_seen)]
-        novelty = [
-            divide(energy(new - old), energy(new) + energy(old)) for new, old in (pair, [shrunk(p, 4) for p in pair])
-        ]
+        novelty = [_difference(*pair), _difference(*(shrunk(part, 4) for part in pair))]
         return torch.cat([self.shares, torch.stack([(4 * self.rate).log() / 2, self.diagonal, *novelty], 1)], 1)
+
+
+def _difference(new: Tensor, old: Tensor) -> Tensor:
+    return divide(energy(new - old), energy(new) + energy(old))
 
 
 def _noise(shape: tuple[int, ...], like: Tensor) -> Tensor:

@@ -1,6 +1,14 @@
 # sparse-kf train --recipe learned-camera --data "[TRAIN, TRAIN-MORE]" --val VAL -o runs/learned-camera
 model: imager
-options: {planes: real, stages: 8, flow: [[2, 1], [1, 0], [0], [], [0]], steps: 2, passes: 2, clues: true, window: 3}
+options:
+  planes: real
+  stages: 8
+  flow: [[2, 1], [1, 0], [0], [], [0]]
+  revisit: [1, 2, 3, 4, 5, 6, 7]
+  steps: 2
+  passes: 2
+  clues: true
+  window: 3
 init: learned
 epochs: 1000
 minutes: 120
