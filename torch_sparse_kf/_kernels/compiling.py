@@ -46,11 +46,6 @@ def kernel(function: Callable[..., Any]) -> Any:
         config.CACHE_DIR = chosen
 
 
-def cache_folder() -> str | None:
-    """Where this package's kernels are kept, if anywhere."""
-    return kernel(cache_folder).stats.cache_path
-
-
 def _private_folder() -> Path:
     """A cache is code that will be run, so nobody else may be able to write to it."""
     if not hasattr(os, "geteuid"):

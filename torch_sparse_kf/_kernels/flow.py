@@ -14,7 +14,7 @@ def can_step(warped: Tensor, target: Tensor, *shares: Tensor | float) -> bool:
     """The kernel takes one channel, and checks no sizes."""
     alike = target.shape == warped.shape and target.dtype == warped.dtype
     grey = warped.ndim == 4 and warped.shape[1] == 1 and warped.numel() > 0
-    return use_kernels(warped) and alike and grey and not wants_gradient(warped, target, *shares)
+    return use_kernels(warped, slow_to_pay=True) and alike and grey and not wants_gradient(warped, target, *shares)
 
 
 def step(

@@ -14,7 +14,8 @@ _WORK_PER_PIXEL = 200
 
 def can_warp(image: Tensor, flow: Tensor, mode: str) -> bool:
     fits = image.ndim == flow.ndim == 4 and flow.shape[:2] == (len(image), 2) and 0 not in (*image.shape, *flow.shape)
-    return use_kernels(image) and fits and mode in ("bilinear", "bicubic") and not wants_gradient(image, flow)
+    known = mode in ("bilinear", "bicubic")
+    return use_kernels(image, slow_to_pay=True) and fits and known and not wants_gradient(image, flow)
 
 
 def warp(image: Tensor, flow: Tensor, mode: str) -> Tensor:

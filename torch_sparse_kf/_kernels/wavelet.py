@@ -7,6 +7,9 @@ margins included, turns both separable passes into long loops that vectorise at 
 axis, the products aa, bb and ab, ba form two pairs, each stored as its difference and its sum.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from torch_sparse_kf._kernels.compiling import part
@@ -21,7 +24,8 @@ def analyse(x: np.ndarray, taps: np.ndarray, levels: int) -> np.ndarray:
     batch, height, width = x.shape
     pairs, length = taps.shape[1], taps.shape[3]
     z = np.empty((batch, pairs**2 * height * width), x.dtype)
-    run_split(_analyse, batch * pairs, 3 * length * pairs * height * width, x, z, taps, levels, (0,) * (length // 2))
+    work = 3 * length * pairs * height * width
+    run_split(_with_scratch, batch * pairs, work, _analyse, x, z, taps, levels, (0,) * (length // 2))
     return z
 
 
@@ -34,8 +38,16 @@ def synthesise(z: np.ndarray, taps: np.ndarray, levels: int, height: int, width:
     """The adjoint of `analyse`, given its `adjoint_taps`."""
     pairs, length = taps.shape[1], taps.shape[3]
     x = np.empty((len(z) * pairs, height, width), z.dtype)
-    run_split(_synthesise, len(x), 3 * length * pairs * height * width, x, z, taps, levels, (0,) * (length // 2))
+    work = 3 * length * pairs * height * width
+    run_split(_with_scratch, len(x), work, _synthesise, x, z, taps, levels, (0,) * (length // 2))
     return x if pairs == 1 else x[::2] + x[1::2]
+
+
+def _with_scratch(start: int, stop: int, compiled: Callable[..., None], x: np.ndarray, *arguments: Any) -> None:
+    """Room for an image and eight planes, made here since an allocation is slow to compile."""
+    (_, height, width), margin = x.shape, len(arguments[-1])
+    planes = 8 * ((height // 2 + margin) * (width // 2 + margin) + 32)
+    compiled(start, stop, np.zeros(height * width + planes, x.dtype), x, *arguments)
 
 
 @part
@@ -59,10 +71,13 @@ def _filter_planes(
 ) -> None:
     """Filter four planes down the columns and then along the rows, in place, through four more."""
     between = at(planes, 4 * plane)
-    for i in range(2):
-        _filter(at(planes, i * plane), 2 * plane, stride, down, at(between, i * plane), rows * stride, half)
-    for i in range(2):
-        _filter(at(between, 2 * i * plane), plane, 1, across, at(planes, 2 * i * plane), rows * stride, half)
+    for i in range(4):  # each call would be compiled anew, so there is only one
+        if i < 2:
+            source, target, apart, step, taps = at(planes, i * plane), at(between, i * plane), 2 * plane, stride, down
+        else:
+            first = 2 * (i - 2) * plane
+            source, target, apart, step, taps = at(between, first), at(planes, first), plane, 1, across
+        _filter(source, apart, step, taps, target, rows * stride, half)
 
 
 @part
@@ -99,7 +114,7 @@ def _merge(
     image: Pointer, rows: int, columns: int, top: int, left: int, planes: Pointer, plane: int, margin: int
 ) -> None:
     """Interleave four planes into an image, written from `(-top, -left)`."""
-    skipped = min((left + 1) // 2, columns)
+    skipped = (left + 1) // 2 if left < 2 * columns else columns
     for i in range(2 * rows):
         line = at(image, _wrap(i - top, 2 * rows) * 2 * columns)
         even = at(planes, (i & 1) * 2 * plane + (i >> 1) * (columns + margin))
@@ -128,7 +143,9 @@ def _pad(band: Pointer, rows: int, columns: int, target: Pointer, margin: int) -
         for i in range(rows):
             target[(margin + i) * stride + j] = band[i * columns + column]
     for i in range(margin):
-        _copy_rows(at(target, (margin + _wrap(i - margin, rows)) * stride), 0, at(target, i * stride), 0, 1, stride)
+        line, written = at(target, (margin + _wrap(i - margin, rows)) * stride), at(target, i * stride)
+        for j in range(stride):
+            written[j] = line[j]
 
 
 @part
@@ -138,11 +155,17 @@ def _plane_size(height: int, width: int, margin: int) -> int:
 
 @kernel
 def _analyse(
-    start: int, stop: int, x: np.ndarray, z: np.ndarray, taps: np.ndarray, levels: int, half: Unrolled
+    start: int,
+    stop: int,
+    scratch: np.ndarray,
+    x: np.ndarray,
+    z: np.ndarray,
+    taps: np.ndarray,
+    levels: int,
+    half: Unrolled,
 ) -> None:
     _, height, width = x.shape
     pairs, size, margin, bank = taps.shape[1], height * width, len(half) - 1, 4 * len(half)
-    scratch = np.zeros(8 * _plane_size(height, width, margin), x.dtype)
     planes = at(scratch, 0)
     for task in range(start, stop):
         for member in range(pairs):
@@ -163,16 +186,21 @@ def _analyse(
             one, other = at(z, 2 * task * size), at(z, (2 * task + 1) * size)
             for j in range(size):
                 one[j], other[j] = one[j] - other[j], one[j] + other[j]
-    scratch[0] = 0  # pointers do not keep their array alive; this use does
 
 
 @kernel
 def _synthesise(
-    start: int, stop: int, x: np.ndarray, z: np.ndarray, taps: np.ndarray, levels: int, half: Unrolled
+    start: int,
+    stop: int,
+    scratch: np.ndarray,
+    x: np.ndarray,
+    z: np.ndarray,
+    taps: np.ndarray,
+    levels: int,
+    half: Unrolled,
 ) -> None:
     _, height, width = x.shape
     pairs, size, margin, bank = taps.shape[1], height * width, len(half) - 1, 4 * len(half)
-    scratch = np.zeros(size + 8 * _plane_size(height, width, margin), x.dtype)
     bands, planes = at(scratch, 0), at(scratch, size)
     for task in range(start, stop):
         one, other, image = at(z, task * pairs * size), at(z, (task * pairs + pairs - 1) * size), at(x, task * size)
@@ -193,4 +221,3 @@ def _synthesise(
         if pairs == 2:
             for j in range(size):
                 image[j] += bands[j]
-    scratch[0] = 0

@@ -19,10 +19,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _dispatch(arguments: list[str]) -> None:
     if arguments[:1] == ["train"]:
         importlib.import_module(f"{__name__}.train").run(arguments[1:])
-    elif (options := build_parser().parse_args(arguments or ["--help"])).command == "demo":
-        from torch_sparse_kf.cli._head_start import compiling
-
-        with compiling(wanted=(options.variant, options.device) == ("video", "cpu")) as wait:
-            importlib.import_module(f"{__name__}.demo").run(options, wait)
     else:
+        options = build_parser().parse_args(arguments or ["--help"])
         importlib.import_module(f"{__name__}.{options.command}").run(options)

@@ -1,13 +1,15 @@
 """`sparse-kf demo`."""
 
+import contextlib
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from importlib import metadata
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from torch_sparse_kf._kernels.dispatch import short_run
 from torch_sparse_kf.cli._inputs import check_outputs, device_named
 from torch_sparse_kf.cli.compare import STORE, report
 from torch_sparse_kf.data import Clip, Sensing, generated_scene
@@ -34,13 +36,14 @@ class _LongExposure(Filter):
         return state.replace(x=mean.reshape(len(y), 1, *A.in_shape[1:]).expand_as(state.x))
 
 
-def run(options: Namespace, wait_for_kernels: Callable[[], object]) -> None:
+def run(options: Namespace) -> None:
     device = device_named(options.device)
     check_outputs([options.output / name for name in REPORT_FILES], [])
     demo = {"video": _video, "mri": _mri, "snapshot": _snapshot}[options.variant](options.frames)
     print(flush=True)
-    wait_for_kernels()
-    report(compare(*demo, device=device, store=options.output / STORE, progress=True), options.output)
+    # The other two spend most of their time in the kernels that this would leave out.
+    with short_run() if options.variant == "video" else contextlib.nullcontext():
+        report(compare(*demo, device=device, store=options.output / STORE, progress=True), options.output)
 
 
 def _video(frames: int) -> _Demo:

@@ -36,7 +36,7 @@ def minimise(
     """Take a fixed number of steps. `weights` `(B, T, 2, C, H, W)` holds the spatial and the temporal ones."""
     x, dual, pull = start
     ahead, dual = x, dual.clone(memory_format=torch.contiguous_format)  # the kernel overwrites it
-    compiled = use_kernels(weights)
+    compiled = use_kernels(weights, slow_to_pay=True)
     radii = kernels.paired(weights) if compiled and x.is_complex() else weights
     for _ in range(iterations):
         if compiled and not wants_gradient(x, dual, pull, weights, offset):
