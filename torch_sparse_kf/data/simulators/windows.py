@@ -93,7 +93,7 @@ class ClipWindows(Dataset[Tensor]):
         velocity = random.normal(size=4) + 0.5 * random.normal(size=(self.frames, 4)).cumsum(0)
         path = (velocity * 1.2 * random.random() ** 2).cumsum(0)
         path -= path.mean(0)
-        magnify = math.exp(random.uniform(-0.1, 0.5))
+        magnify = math.exp(random.uniform(-0.35, 0.15))  # more would blur, and teach too smooth a prior
         similarity = np.exp((path[:, 0] + 1j * path[:, 1]) * 0.2 / self.crop + 0.2j * random.normal()) / magnify
         centre = path[:, 2:] + random.uniform(-0.5, 0.5, 2) * (np.array([width, height]) - self.crop / magnify)
         cos, sin = similarity.real * self.crop / 2, similarity.imag * self.crop / 2
