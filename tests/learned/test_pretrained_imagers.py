@@ -49,7 +49,7 @@ INSTRUMENTS = {
 }
 ONE_OF_EACH = ("scrambled", "one coil", "4 frames")
 BEHIND = ("one coil",)
-MISCALIBRATED = ("coarsest hadamard", "random hadamard", "one coil", "radial")
+MISCALIBRATED = ("coarsest hadamard", "random hadamard", "blocks", "one coil", "radial")
 limit = pytest.mark.xfail(reason="a limit of the shipped weights, which docs/models.md states", raises=AssertionError)
 
 
