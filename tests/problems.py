@@ -1,6 +1,10 @@
 """Seeded inputs that several test modules share."""
 
+import contextlib
+
+import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 
 def randn(*shape, dtype=torch.float64, seed=0):
@@ -24,3 +28,14 @@ def sparse_sequence(batch=3, frames=4, rows=12, size=20, dtype=torch.float64, se
 
 def relative_error(estimate, truth):
     return float((estimate - truth).detach().abs().square().sum() / truth.abs().square().sum())
+
+
+@contextlib.contextmanager
+def fake_cuda():
+    """Within this block "cuda" tensors have shapes and no values."""
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        try:
+            torch.empty(1, device="cuda")[None]
+        except RuntimeError:
+            pytest.skip("this torch needs a CUDA driver even for fake tensors")
+        yield

@@ -1,7 +1,8 @@
 """Small batched helpers. The first axis is the batch."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -78,13 +79,25 @@ def on_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return as_dtype(real_map(x if x.element_size() >= 4 else x.float()), x.dtype)
 
 
+@contextlib.contextmanager
+def derivatives_allowed() -> Iterator[None]:
+    """In inference mode the `torch.func` of torch 2.9 quietly gives zeros. Within this block that is `no_grad`."""
+    if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+        yield
+    else:
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+
+
 def with_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """A function's value `(B, ...)` and its derivative for each sample, `(B, outputs, inputs)`."""
-    value, pull_back, *_ = torch.func.vjp(function, x)
-    size = value[0].numel()
-    # Samples are independent, so one cotangent shared by the batch gives one row of every Jacobian.
-    units = torch.eye(size, dtype=value.dtype, device=x.device).reshape(size, 1, *value.shape[1:])
-    return value, torch.func.vmap(pull_back)(units.expand(size, *value.shape))[0].flatten(2).transpose(0, 1).conj()
+    with derivatives_allowed():
+        value, pull_back, *_ = torch.func.vjp(function, x)
+        size = value[0].numel()
+        # Samples are independent, so one cotangent shared by the batch gives one row of every Jacobian.
+        units = torch.eye(size, dtype=value.dtype, device=x.device).reshape(size, 1, *value.shape[1:])
+        rows = torch.func.vmap(pull_back)(units.expand(size, *value.shape))[0]
+    return value, rows.flatten(2).transpose(0, 1).conj()
 
 
 def has_double(device: torch.device) -> bool:

@@ -8,8 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from _pretend_device import pretend
-from problems import measure, randn, relative_error, sparse_sequence
-from torch._subclasses.fake_tensor import FakeTensorMode
+from problems import fake_cuda, measure, randn, relative_error, sparse_sequence
 from torch.testing import assert_close
 
 import torch_sparse_kf as skf
@@ -270,7 +269,7 @@ def test_fixed_length_steps_compile_whole(name):
 @pytest.mark.parametrize("name", FIXED_LENGTH)
 def test_fixed_length_steps_stay_on_the_device_and_never_read_a_value(name):
     tracker, _, y, A = case(name, torch.float32, filters=FIXED_LENGTH)
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+    with fake_cuda():
         y = torch.empty(y[:, 0].shape, device="cuda")
         A = torch.empty(3, 12, 20, device="cuda") if name in VECTOR else A
         estimate, state = tracker.step(y, A, tracker.step(y, A)[1])

@@ -5,8 +5,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from problems import measure, randn, relative_error
-from torch._subclasses.fake_tensor import FakeTensorMode
+from problems import fake_cuda, measure, randn, relative_error
 from torch.testing import assert_close
 
 from torch_sparse_kf import Tracker, TVWindow, ViewSharing, torch_only
@@ -152,7 +151,7 @@ def test_the_subframes_of_a_snapshot_are_times():
 @pytest.mark.parametrize("name", ["orthonormal", "cartesian", "snapshot"])
 def test_it_stays_on_the_device_and_reads_no_value(kind, name):
     A, tracker = OPERATORS[name]().at(0), Tracker(kind())
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+    with fake_cuda():
         y = torch.empty(2, *A.out_shape, device="cuda")
         state = tracker.step(y, A, tracker.filter.start(A.adjoint(y), A).replace(frame=1))[1]
     assert {field.device.type for field in vars(state).values() if torch.is_tensor(field)} == {"cuda"}

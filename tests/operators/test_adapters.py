@@ -7,6 +7,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from torch_sparse_kf import BPDNDF, ExtendedL1Kalman, KalmanFilter, Tracker, make_filter
+from torch_sparse_kf._tensors import with_jacobian
 from torch_sparse_kf.operators import (
     CartesianMRI,
     Dense,
@@ -124,6 +125,13 @@ def test_the_autograd_adjoint_compiles_and_can_be_built_in_inference_mode():
     with torch.inference_mode():
         weight = 2 * MATRIX
         torch.testing.assert_close(FunctionOperator(lambda x: x @ weight.T, 12).adjoint(y), y @ weight)
+
+
+def test_a_jacobian_is_right_in_inference_mode():
+    with torch.inference_mode():
+        x, weight = noise(7, torch.float32)(2, 12), 2 * MATRIX
+        jacobian = with_jacobian(lambda x: x.sin() @ weight.T, x)[1]
+        torch.testing.assert_close(jacobian, weight * x.cos()[:, None])
 
 
 def test_a_module_follows_to():

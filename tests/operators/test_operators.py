@@ -10,8 +10,7 @@ import scipy.sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import randn
-from torch._subclasses.fake_tensor import FakeTensorMode
+from problems import fake_cuda, randn
 from torch.testing import assert_close
 
 from torch_sparse_kf._kernels.dispatch import torch_only
@@ -189,7 +188,7 @@ def test_the_shortcuts_equal_what_they_stand_for(name):
 @pytest.mark.parametrize("name", [name for name in OPERATORS if name != "function"])  # a user's function may index
 def test_everything_stays_on_the_device_and_reads_no_value(name):
     A = OPERATORS[name]()
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+    with fake_cuda():
         x = torch.empty(3, *A.in_shape, device="cuda")
         results = [A.adjoint(A(x)), A.normal(x), A.project(x), A.norm(x), A.row_energy(x)]
     assert {result.device.type for result in results} == {"cuda"}

@@ -61,7 +61,6 @@ class Prior(NamedTuple):
     survivor_var: Tensor
     newborn_var: Tensor
 
-    @property
     def mean(self) -> Tensor:
         return self.survives * self.amplitude
 
@@ -189,7 +188,7 @@ def learn(past: Past, model: Model, tally: Tally, bands: Subbands, inertia: Tens
     """One step of expectation maximisation from `model`, held back by the last frame's where evidence is thin."""
     _, last, known, elapsed = past
 
-    def blend(before: Tensor, estimate: Tensor, count: Tensor, least: float, most: float | None = None) -> Tensor:
+    def blend(before: Tensor, estimate: Tensor, count: Tensor, least: float, most: float = math.inf) -> Tensor:
         weight = count / (count + inertia * known + 1)
         return torch.lerp(before.log(), estimate.clamp(least, most).log(), weight).exp()
 

@@ -183,7 +183,7 @@ class DCSAMP(Filter[DCSAMPState]):
             z=z,
             activity=found.activity * informed,
             spread=found.spread * unit * informed,
-            model=bands.each(torch.stack(model, 1)) * informed[..., None],
+            model=bands.each(torch.stack([*model], 1)) * informed[..., None],
             elapsed=torch.zeros_like(state.elapsed),
         )
 
@@ -194,7 +194,7 @@ class DCSAMP(Filter[DCSAMPState]):
         rows, caution = scale.rate * A.in_size, self.caution(y)
         # The atoms of a redundant frame are too alike for AMP, so a Parseval frame denoises the signal's analysis.
         atom_energy = A.in_size / W.in_size if W.is_parseval else 1.0
-        model, z = past.model, advance(past, past.model, bands).mean
+        model, z = past.model, advance(past, past.model, bands).mean()
         x, activity = W(z), past.belief.activity
         now = _Iterate(z, x, y - A(x), torch.zeros_like(rows), activity, activity * past.belief.variance)
         limit = _WORST_MISFIT * (squared(now.misfit).sum(1, keepdim=True) + rows * least_noise)

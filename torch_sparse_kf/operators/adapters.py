@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_count, check_shape, check_tensor
 from torch_sparse_kf._kernels.linear import apply_linear
-from torch_sparse_kf._tensors import cast_like, complex_dtype, real_dtype
+from torch_sparse_kf._tensors import cast_like, complex_dtype, derivatives_allowed, real_dtype
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.properties import Properties
 
@@ -97,7 +97,8 @@ class FunctionOperator(Operator):
 
         def back(part: Tensor) -> Tensor:
             part = part.to(complex_dtype(dtype)) if self.is_complex or dtype.is_complex else part.real.to(dtype)
-            return cast_like(self._mapped(function, part, lead, self._result_shape, self.in_shape), y)
+            with derivatives_allowed():  # deepinv's own adjoints may use them
+                return cast_like(self._mapped(function, part, lead, self._result_shape, self.in_shape), y)
 
         # The adjoint of a function of real signals gives only the real part of the complex one.
         return torch.complex(back(y).real, back(-1j * y).real) if y.is_complex() and not dtype.is_complex else back(y)
@@ -112,8 +113,9 @@ class FunctionOperator(Operator):
                 return super().adjoint(y)
         lead = torch.broadcast_shapes(self._leading("y", y, self.out_shape), (self.batch,) if self.batch else ())
         x = y.new_zeros(*lead, *self.in_shape, dtype=complex_dtype(y.dtype) if self.is_complex else y.dtype)
-        image, pull_back, *_ = torch.func.vjp(self.forward, x)
-        return pull_back(y.to(image.dtype).expand_as(image))[0]
+        with derivatives_allowed():
+            image, pull_back, *_ = torch.func.vjp(self.forward, x)
+            return pull_back(y.to(image.dtype).expand_as(image))[0]
 
     def _mapped(
         self, function: _Map, tensor: Tensor, lead: torch.Size, takes: tuple[int, ...], gives: tuple[int, ...]

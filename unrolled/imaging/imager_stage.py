@@ -1,6 +1,6 @@
 """One unrolled iteration of `LearnedImager`."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,8 @@ _LIMIT = 8.0  # of the network's inputs
 _SHARED = 4  # the pictures read and the maps written, at the front of each layout, that `Stage` has too
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True)
+class Layout:
     """A model's sizes. `parts` is 2 for complex images, and `sides` is 2 where a frame has the next one beside it."""
 
     parts: int

@@ -1,7 +1,7 @@
 """What an operator sees, found by showing it one picture of noise."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -17,7 +17,8 @@ _SAME, _COMPLETE = 0.01, 0.9
 FEATURES = len(_BLOCKS) + 4
 
 
-class Survey(NamedTuple):
+@dataclass(frozen=True)
+class Survey:
     """Each field is `(B,)` unless it says otherwise.
 
     Attributes:

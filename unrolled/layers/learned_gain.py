@@ -161,7 +161,7 @@ class LearnedGain(Filter[LearnedGainState]):
 
         measured = sized if (observed := A.observed(y)) is None else sized & observed.any(1, keepdim=True)
         x = torch.where(measured, size * x, state.x.flatten(1))
-        variance = last.variance() if last is first else torch.where(measured, last.variance(), first.prior)
+        variance = torch.where(measured, last.variance(), first.prior) if len(self.thresholds) > 1 else last.variance()
         return state.replace(
             x=x.view_as(state.x),
             hidden=hidden,

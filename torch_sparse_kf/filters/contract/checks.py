@@ -20,6 +20,7 @@ _NOISE_FACTOR, _SPARE = 10, 30
 _SHARE_BESIDE_NOISE, _SHARE_WITH_NOISE = 0.25, 0.4
 _FEWEST_TO_JUDGE = 8  # measurements; the size of fewer says nothing of their noise
 _ROUNDING = 1.001
+_NUMBERS = (float, Tensor)  # the compiler of torch 2.9 takes no union
 
 _SPARSE_ENERGY = 0.95  # a recovered sparse signal has more than this in as many entries as a quarter of the rows
 _SMOOTH = 5.0  # standard deviations of the correlation between neighbours in white noise
@@ -27,7 +28,7 @@ _SMOOTH = 5.0  # standard deviations of the correlation between neighbours in wh
 
 def fits(x: Tensor, y: Tensor, A: Operator, noise_var: object, share: float | None) -> Tensor:
     """Whether `|y - A x|^2` is within reach of the noise and a `share` of `|y|^2`, `(B,)`. It never synchronises."""
-    known = noise_var.value is not None if isinstance(noise_var, Constant) else isinstance(noise_var, float | Tensor)
+    known = noise_var.value is not None if isinstance(noise_var, Constant) else isinstance(noise_var, _NUMBERS)
     share = (_SHARE_BESIDE_NOISE if known else _SHARE_WITH_NOISE) if share is None else _ROUNDING * share
     misfit, size = vector_norm(A(x) - y, dim=1), vector_norm(y, dim=1)
     close = misfit <= math.sqrt(share) * size
