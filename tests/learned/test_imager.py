@@ -27,7 +27,7 @@ from unrolled.imaging import hindsight
 from unrolled.imaging.data_step import DataStep
 from unrolled.imaging.doubt import doubt_loss
 from unrolled.imaging.survey import Survey
-from unrolled.training.batches import STUDIOS, Camera, SimulatedBatches
+from unrolled.training.batches import INSTRUMENTS, Camera, SimulatedBatches
 
 OPERATORS = {
     "noiselet": lambda: Noiselet((4, 4), 0.5),
@@ -124,17 +124,17 @@ def test_it_starts_about_as_good_as_the_weights_that_it_adopts():
         new.adopt(pretrained("learned-fast").filter)
 
 
-@pytest.mark.parametrize("studio", [*STUDIOS, *instrument_names()])
-def test_simulated_batches_are_seeded_measurements_of_their_truth(studio):
+@pytest.mark.parametrize("instrument", [*INSTRUMENTS, *instrument_names()])
+def test_simulated_batches_are_seeded_measurements_of_their_truth(instrument):
     windows = ClipWindows([generated_scene(40, (24, 24))], frames=2, crop=16, augment=True)
-    batches = SimulatedBatches(windows, Camera([studio], (0.1, 0.5), 1e-2, 0.3, 0.3), 2, 0, 25)
+    batches = SimulatedBatches(windows, Camera([instrument], (0.1, 0.5), 1e-2, 0.3, 0.3), 2, 0, 25)
     kinds = set()
     for index in range(len(batches)):
         batch = batches[index]
         noise = batch["y"] - measure(batch["A"], batch["x"]).flatten(2)
         assert math.log(noise.abs().square().mean() / 1e-2) == pytest.approx(0, abs=0.5)
         kinds.add((type(batch["A"]), batch["A"].in_shape))
-    assert len(kinds) > 1 or studio not in STUDIOS
+    assert len(kinds) > 1 or instrument not in INSTRUMENTS
     assert_close(batches[3]["y"], batches[3]["y"], atol=0, rtol=0)
 
 

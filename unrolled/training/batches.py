@@ -12,13 +12,16 @@ from torch.utils.data import Dataset
 
 from torch_sparse_kf.data import ClipWindows, Sensing
 from torch_sparse_kf.extend import check_count, check_positive
-from unrolled.training.studios.cameras import any_camera
-from unrolled.training.studios.scanners import any_scanner
-from unrolled.training.studios.snapshots import FRAMES_A_SNAPSHOT, any_snapshot
+from torch_sparse_kf.operators import Operator
+from unrolled.training.random_instruments.cameras import any_camera
+from unrolled.training.random_instruments.readings import with_bad_readings
+from unrolled.training.random_instruments.scanners import any_scanner
+from unrolled.training.random_instruments.snapshots import FRAMES_A_SNAPSHOT, any_snapshot, flawed_snapshot
 
 Batch = dict[str, Any]
 Range = float | Sequence[float]
-STUDIOS = {"any-camera": any_camera, "any-scanner": any_scanner, "any-snapshot": any_snapshot}
+INSTRUMENTS = {"any-camera": any_camera, "any-scanner": any_scanner, "any-snapshot": any_snapshot}
+FLAWED_INSTRUMENTS = {"any-snapshot": flawed_snapshot}
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,12 @@ class Camera:
     noise_var: Range
     cut_probability: float = 0.0
     still_probability: float = 0.0
+    flaw_probability: float = 0.0
 
     def __post_init__(self) -> None:
         check_count("the number of operators", len(self.operators))
         for operator in self.operators:
-            if operator not in STUDIOS:
+            if operator not in INSTRUMENTS:
                 Sensing(operator=operator)
         for name, value in {"rate": self.rate, "noise_var": self.noise_var}.items():
             if np.size(value) not in (1, 2):
@@ -45,6 +49,10 @@ class Camera:
 def _draw(value: Range, random: np.random.Generator, count: int) -> np.ndarray:
     low, high = np.broadcast_to(value, 2)
     return np.full(count, low) if low == high else np.exp(random.uniform(math.log(low), math.log(high), count))
+
+
+def _measured(A: Operator, x: torch.Tensor) -> torch.Tensor:
+    return torch.stack([A.at(t)(frame).flatten(1) for t, frame in enumerate(x.unbind(1))], 1)
 
 
 class SimulatedBatches(Dataset[Batch]):
@@ -62,20 +70,36 @@ class SimulatedBatches(Dataset[Batch]):
         random = np.random.default_rng([self.windows.seed, index, 1])
         operator, rate = str(random.choice(self.camera.operators)), float(_draw(self.camera.rate, random, 1)[0])
         seed = int(random.integers(2**62))
-        if operator == "any-snapshot":
-            count = int(random.choice(FRAMES_A_SNAPSHOT))
-            x, A = any_snapshot(self._windows(index, count, random).unflatten(1, (-1, count)), rate, random)
-        elif operator in STUDIOS:
-            x, A = STUDIOS[operator](self._windows(index, 1, random), rate, random)
-        else:
+        flawed = np.random.default_rng([self.windows.seed, index, 2]).random() < self.camera.flaw_probability
+        x, A, actual = self._filmed(index, operator, rate, seed, flawed, random)
+        y = _measured(actual, x)
+        noise_var = torch.from_numpy(_draw(self.camera.noise_var, random, len(x))).to(x.real)
+        noise = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(seed))
+        noisy = y + noise_var.sqrt()[:, None, None] * noise
+        if actual is not A:  # to a filter, what its model gets wrong is noise too
+            noise_var = noise_var + (y - _measured(A, x)).abs().square().mean((1, 2))
+        if flawed:
+            noisy = with_bad_readings(noisy, noise_var, random)
+        return {"y": noisy, "A": A, "x": x, "noise_var": noise_var}
+
+    def _filmed(
+        self, index: int, operator: str, rate: float, seed: int, flawed: bool, random: np.random.Generator
+    ) -> tuple[torch.Tensor, Operator, Operator]:
+        """The truth, the operator that the filter is given, and the one that measures."""
+        if operator not in INSTRUMENTS:
             sensing = Sensing(operator=operator, rate=rate, seed=seed)
             A = sensing.build((self.windows.crop, self.windows.crop))
             x = self._windows(index, A.in_size // self.windows.crop**2, random)
-            x = torch.stack([truth for truth, _, _ in sensing.simulate(x.unbind(1))], 1)
-        y = torch.stack([A.at(t)(frame).flatten(1) for t, frame in enumerate(x.unbind(1))], 1)
-        noise_var = torch.from_numpy(_draw(self.camera.noise_var, random, len(x))).to(x.real)
-        noise = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(seed))
-        return {"y": y + noise_var.sqrt()[:, None, None] * noise, "A": A, "x": x, "noise_var": noise_var}
+            return torch.stack([truth for truth, _, _ in sensing.simulate(x.unbind(1))], 1), A, A
+        if operator == "any-snapshot":
+            count = int(random.choice(FRAMES_A_SNAPSHOT))
+            x = self._windows(index, count, random).unflatten(1, (-1, count))
+        else:
+            x = self._windows(index, 1, random)
+        if flawed:
+            return FLAWED_INSTRUMENTS[operator](x, rate, random)
+        x, A = INSTRUMENTS[operator](x, rate, random)
+        return x, A, A
 
     def _windows(self, index: int, count: int, random: np.random.Generator) -> torch.Tensor:
         """Windows with `count` frames for each step, some of them still and some with a cut between two steps."""

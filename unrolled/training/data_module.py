@@ -67,6 +67,7 @@ class VideoDataModule(_EpochData):
         augment: See `ClipWindows`.
         cut_probability: The share of training windows that get a scene cut.
         still_probability: The share in which nothing moves.
+        flaw_probability: The share of batches whose instrument has flaws, such as bad readings or a wrong calibration.
         batch_size: Windows a batch, in each process.
         epoch_batches: Batches between validations.
         workers: DataLoader processes.
@@ -95,6 +96,7 @@ class VideoDataModule(_EpochData):
         augment: bool = True,
         cut_probability: float = 0.0,
         still_probability: float = 0.0,
+        flaw_probability: float = 0.0,
         batch_size: int = 4,
         epoch_batches: int = 50,
         workers: int = 0,
@@ -104,8 +106,8 @@ class VideoDataModule(_EpochData):
         check_count("batch_size", batch_size)
         self._sources, self._windows = (train, val), dict[bool, ClipWindows]()
         self._cameras = {
-            True: Camera(operators, rate, noise_var, cut_probability, still_probability),
-            False: Camera(operators, rate, noise_var),
+            True: Camera(operators, rate, noise_var, cut_probability, still_probability, flaw_probability),
+            False: Camera(operators, rate, noise_var, flaw_probability=flaw_probability),
         }
         self.frames, self.crop, self.shrink, self.generated = frames, crop, shrink, generated
         self.augment, self.batch_size, self.seed, self.tallest = augment, batch_size, seed, tallest

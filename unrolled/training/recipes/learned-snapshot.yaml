@@ -12,6 +12,7 @@ tallest: 288
 shrink: [1, 1, 2, 3]
 generated: 0.1
 cut_probability: 0.25
+flaw_probability: 0.5
 operators: [any-snapshot]
 noise_var: [1.0e-8, 5.0e-3]
 optimizer: muon

@@ -3,12 +3,11 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torch_sparse_kf.extend.flow import warp
 from torch_sparse_kf.operators import CartesianMRI, NonCartesianMRI, Operator, golden_angle_spokes
+from unrolled.training.random_instruments.drawing import Random, course, ellipse, field, fields, grid
 
-Random = np.random.Generator
 # The network sees only the combined image, so a few coils stand for many, at a fraction of the time.
 _COILS = (1, 1, 1, 2, 3, 4, 4, 6, 8)
 _RADIAL_SHARE = 0.2
@@ -21,7 +20,7 @@ def any_scanner(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operato
     radial, coils = random.random() < _RADIAL_SHARE, int(random.choice(_COILS))
     maps = None if coils == 1 else _maps(shape, min(coils, 4) if radial else coils, random)
     if maps is not None and random.random() < 0.2:  # estimated maps end where the signal does
-        inside = _ellipse(shape, random, 0.9, 1.3) > 0.5
+        inside = ellipse(shape, random, 0.9, 1.3) > 0.5
         maps, series = maps * inside, series * inside
     if not radial:
         return series, CartesianMRI(_masks(frames, shape, rate, random), maps)
@@ -35,7 +34,7 @@ def _anatomy(window: Tensor, other: Tensor, random: Random) -> Tensor:
     if random.random() < 0.7:
         still = window[:1] if random.random() < 0.6 else other[None]
         moving = window if random.random() < 0.5 else window[:1].expand_as(window)
-        window = still.lerp(moving, _ellipse(shape, random, 0.25, 0.8, softness=random.uniform(0.5, 5)))
+        window = still.lerp(moving, ellipse(shape, random, 0.25, 0.8, softness=random.uniform(0.5, 5)))
     low, high = window.min(), window.max()
     x = (((window - low) / (high - low + 0.05) - random.uniform(-0.1, 0.3)).clamp(min=0)) ** random.uniform(1, 2.5)
     x = x / (x.max() + 0.05)
@@ -43,27 +42,27 @@ def _anatomy(window: Tensor, other: Tensor, random: Random) -> Tensor:
     if flat:
         x = x * random.uniform(0, 0.3) ** 2 + random.uniform(0.05, 0.4)
     for _ in range(random.integers(4, 12) if flat else random.integers(5)):
-        level = random.uniform(0, 1) ** 1.5 + _course(frames, random) * random.choice([0, 0, 0.15, 0.5])
-        organ = _ellipse(shape, random, 0.05, 0.5, softness=random.uniform(0.05, 0.7))
+        level = random.uniform(0, 1) ** 1.5 + course(frames, random) * random.choice([0, 0, 0.15, 0.5])
+        organ = ellipse(shape, random, 0.05, 0.5, softness=random.uniform(0.05, 0.7))
         x = x.lerp(level.clamp(min=0) * (1 if flat else 0.7 + 0.6 * x), organ)
     if random.random() < 0.7:
-        x = x * _ellipse(shape, random, 0.7, 1.3, softness=random.uniform(0.1, 1.2))
+        x = x * ellipse(shape, random, 0.7, 1.3, softness=random.uniform(0.1, 1.2))
     if random.random() < 0.8:
         x = _beating(x, random)
     for _ in range(random.choice([0, 1, 3, 8])):  # what comes and goes must not be taken for noise
         first = random.integers(frames)
-        spot = _ellipse(shape, random, 0.02, 0.08, softness=0.4) * random.uniform(0.1, 0.8)
+        spot = ellipse(shape, random, 0.02, 0.08, softness=0.4) * random.uniform(0.1, 0.8)
         x[first : first + random.integers(1, 6)] += spot
-    return _with_fine_detail(x * (_field(shape, 3, random) * random.uniform(0, 0.6)).exp(), random)
+    return _with_fine_detail(x * (field(shape, 3, random) * random.uniform(0, 0.6)).exp(), random)
 
 
 def _with_fine_detail(x: Tensor, random: Random) -> Tensor:
     """Video is smoother than a scan. Detail that no prior can guess teaches the network to keep what it measured."""
     frames, shape = len(x), tuple(x.shape[1:])
     if random.random() < 0.5:
-        x = x * (_field(shape, int(shape[0] * random.uniform(0.6, 1)), random) * random.uniform(0, 0.2)).exp()
+        x = x * (field(shape, int(shape[0] * random.uniform(0.6, 1)), random) * random.uniform(0, 0.2)).exp()
     if random.random() < 0.4:  # real tissue flickers: flow, and motion through the slice
-        grain = torch.stack([_field(shape, int(shape[0] * random.uniform(0.4, 1)), random) for _ in range(frames)])
+        grain = torch.stack([field(shape, int(shape[0] * random.uniform(0.4, 1)), random) for _ in range(frames)])
         x = (x + grain * random.uniform(0, 0.08) * (x + random.uniform(0, 0.7) * x.mean())).abs()
     if random.random() < 0.25:  # few grey levels
         step = (x.max() + 1e-6) / random.uniform(8, 50)
@@ -74,31 +73,31 @@ def _with_fine_detail(x: Tensor, random: Random) -> Tensor:
 def _beating(x: Tensor, random: Random) -> Tensor:
     """A patch swells and shrinks, and the whole may sway as in breathing."""
     frames, shape = len(x), tuple(x.shape[1:])
-    down, across = _grid(shape)
+    down, across = grid(shape)
     centre, reach = random.uniform(-0.4, 0.4, 2), random.uniform(0.2, 0.6)
     offset = torch.stack([across - centre[0], down - centre[1]]) / reach
-    swell = (offset + 0.4 * _fields(shape, 5, random)) * (-offset.square().sum(0)).exp() * random.uniform(0, 9)
-    sway = (_fields(shape, 3, random) + float(random.normal())) * random.choice([0, 0, 0, 0.5, 1.5])
-    flow = _course(frames, random)[:, None] * swell + _course(frames, random)[:, None] * sway
+    swell = (offset + 0.4 * fields(shape, 5, random)) * (-offset.square().sum(0)).exp() * random.uniform(0, 9)
+    sway = (fields(shape, 3, random) + float(random.normal())) * random.choice([0, 0, 0, 0.5, 1.5])
+    flow = course(frames, random)[:, None] * swell + course(frames, random)[:, None] * sway
     return warp(x[:, None].contiguous(), flow)[:, 0].clamp(min=0)
 
 
 def _with_phase(x: Tensor, random: Random) -> Tensor:
     """A smooth phase; for half of the series also ramps, ripples and a part that follows the tissue."""
     shape = tuple(x.shape[1:])
-    phase = random.uniform(0, 7) + _field(shape, 3, random) * random.uniform(0, 1)
+    phase = random.uniform(0, 7) + field(shape, 3, random) * random.uniform(0, 1)
     if random.random() < 0.5:
-        ramp = sum(axis * random.normal() * 2.5 for axis in _grid(shape))
-        ripples = _field(shape, int(random.integers(4, 12)), random) * random.uniform(0, 1)
+        ramp = sum(axis * random.normal() * 2.5 for axis in grid(shape))
+        ripples = field(shape, int(random.integers(4, 12)), random) * random.uniform(0, 1)
         tissue = x.mean(0) if random.random() < 0.7 else x
         phase = phase + ramp + ripples + tissue / (tissue.max() + 1e-6) * random.uniform(-3, 3)
     if random.random() < 0.15:
-        phase = phase + _course(len(x), random) * _field(shape, 4, random) * random.uniform(0, 0.5)
+        phase = phase + course(len(x), random) * field(shape, 4, random) * random.uniform(0, 0.5)
     return torch.polar(x, phase.expand_as(x))
 
 
 def _maps(shape: tuple[int, ...], coils: int, random: Random) -> Tensor:
-    pixels = torch.complex(*_grid(shape))
+    pixels = torch.complex(*grid(shape))
     angles = 2 * np.pi * (np.arange(coils) + random.uniform(-0.2, 0.2, coils)) / coils + random.uniform(0, 7)
     wires = torch.from_numpy(random.uniform(1.45, 1.9, coils) * np.exp(1j * angles)).to(pixels.dtype)
     maps = (pixels - wires[:, None, None]) ** -int(random.choice([1, 1, 2]))
@@ -121,32 +120,3 @@ def _masks(frames: int, shape: tuple[int, ...], rate: float, random: Random) -> 
     masks = scores <= np.sort(scores.reshape(draws, -1))[:, count - 1, None, None]
     sampled = torch.from_numpy(masks).expand(frames, height, width)
     return sampled.mT if turned else sampled
-
-
-def _grid(shape: tuple[int, ...]) -> tuple[Tensor, ...]:
-    return torch.meshgrid(*(torch.linspace(-1, 1, size) for size in shape), indexing="ij")
-
-
-def _ellipse(shape: tuple[int, ...], random: Random, least: float, most: float, softness: float = 0.5) -> Tensor:
-    """1 inside, with a wavy edge about `softness` pixels wide. Large ones stay near the centre."""
-    radii = np.exp(random.uniform(np.log(least), np.log(most), 2))
-    centre = complex(*random.uniform(-1, 1, 2) * max(0.1, 0.75 - radii.max()))
-    local = (torch.complex(*_grid(shape)) - centre) * complex(np.exp(1j * random.uniform(0, np.pi)))
-    depth = 1 - torch.hypot(local.real / radii[0], local.imag / radii[1]) + 0.1 * _field(shape, 6, random)
-    return (depth * (radii.min() * min(shape) / 2 / softness)).sigmoid()
-
-
-def _field(shape: tuple[int, ...], knots: int, random: Random) -> Tensor:
-    """A smooth random picture of about unit variance."""
-    values = torch.from_numpy(random.standard_normal((1, 1, max(knots, 1), max(knots, 1)), np.float32))
-    return functional.interpolate(values, shape, mode="bicubic", align_corners=True)[0, 0]
-
-
-def _fields(shape: tuple[int, ...], knots: int, random: Random) -> Tensor:
-    return torch.stack([_field(shape, knots, random) for _ in range(2)])
-
-
-def _course(frames: int, random: Random) -> Tensor:
-    """A wave over time, `(T, 1, 1)`, with a period of 10 to 50 frames."""
-    speed = np.exp(random.uniform(np.log(0.125), np.log(0.63)))
-    return (speed * torch.arange(frames) + random.uniform(0, 7)).sin()[:, None, None]

@@ -1,0 +1,104 @@
+"""What real scenes have and footage lacks: fast objects, points, text, and light that changes."""
+
+import string
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from torch import Tensor
+from torch.nn import functional
+
+from unrolled.training.random_instruments.drawing import Random, blurred, course, ellipse, field, grid
+
+_CHARACTERS = list(string.ascii_letters + string.digits)
+
+
+def lit_scenes(x: Tensor, random: Random, *, fast_share: float) -> Tensor:
+    """Windows `(B, T, H, W)` in [-1, 1] as intensities from 0 to about 1. Some get or become points or text."""
+    light = (x + 1) / 2
+    return torch.stack([_scene(window, light[i - 1, -1], fast_share, random) for i, window in enumerate(light)])
+
+
+def with_brightness_change(x: Tensor, random: Random) -> Tensor:
+    """Windows `(B, T, ...)`, of which some flicker and some dim or brighten at once."""
+    gains = torch.ones(x.shape[:2])
+    for gain in gains:
+        if random.random() < 0.25:
+            gain[random.integers(1, max(len(gain), 2)) :] *= float(np.exp(random.uniform(-1.6, 1.0)))
+        if random.random() < 0.2:
+            gain *= 1 + course(len(gain), random)[:, 0, 0] * random.uniform(0, 0.15)
+    return x * gains.reshape(*gains.shape, *[1] * (x.ndim - 2))
+
+
+def points(frames: int, shape: tuple[int, ...], random: Random) -> Tensor:
+    """Bright points `(T, H, W)` on black, as stars or beads: still, drifting together, or each on its own course."""
+    count = max(2, round(shape[0] * shape[1] * np.exp(random.uniform(np.log(0.002), np.log(0.03)))))
+    velocity = random.normal(size=(count if random.random() < 0.6 else 1, 2)) * random.choice([0, 0.3, 0.7, 1.2])
+    places = random.uniform(0, shape, (count, 2)) + np.arange(frames)[:, None, None] * velocity
+    width = random.uniform(0.5, 1.3)
+    if random.random() < 0.4:  # single pixels
+        places, width = places.round(), 0.1
+    down, across = (
+        (-0.5 * ((torch.arange(size) - torch.from_numpy(places[..., axis, None] % size).float()) / width) ** 2).exp()
+        for axis, size in enumerate(shape)
+    )
+    return (down * torch.from_numpy(random.uniform(0.3, 1, (count, 1))).float()).mT @ across
+
+
+def text(shape: tuple[int, ...], random: Random) -> Tensor:
+    """Lines of random characters `(H, W)`, 1 on 0."""
+    size = round(np.exp(random.uniform(np.log(9), np.log(44))))
+    page = Image.new("L", shape[::-1])
+    pen, font, bold = ImageDraw.Draw(page), ImageFont.load_default(size), int(random.integers(1 + size // 14))
+    pen.fontmode = "1" if random.random() < 0.3 else "L"
+    for top in range(-int(random.integers(size)) // 2, shape[0], round(size * random.uniform(1.05, 1.7))):
+        line = "".join(random.choice(_CHARACTERS + [" "] * 12, 3 * shape[1] // size))
+        pen.text((-int(random.integers(size)) // 2, top), line, 255, font, stroke_width=bold)
+    return torch.from_numpy(np.array(page)).float() / 255
+
+
+def _scene(window: Tensor, other: Tensor, fast_share: float, random: Random) -> Tensor:
+    frames, shape, kind = len(window), tuple(window.shape[1:]), random.random()
+    if kind < 0.12:
+        return points(frames, shape, random) + window[:1] * random.choice([0, 0, 0.05, 0.2])
+    if kind < 0.27:
+        page = _printed(tuple(2 * size for size in shape), random)
+        return _moving(page[None], frames, shape, random.choice([0, 0.3, 1, 1.5]), random)[:, 0]
+    if random.random() < fast_share:
+        if random.random() < 0.6:
+            window = (window[:1] if random.random() < 0.6 else _shaded(shape, random)).expand_as(window)
+        for _ in range(random.integers(1, 4)):
+            window = _with_fast_object(window, other, random)
+    return window
+
+
+def _shaded(shape: tuple[int, ...], random: Random) -> Tensor:
+    return random.uniform(0.03, 0.9) * (field(shape, 3, random) * random.uniform(0, 0.2)).exp()
+
+
+def _printed(shape: tuple[int, ...], random: Random) -> Tensor:
+    paper, ink = random.permutation([random.uniform(0, 0.3) ** 2, random.uniform(0.5, 1)])
+    return paper + (ink - paper) * text(shape, random)
+
+
+def _with_fast_object(window: Tensor, picture: Tensor, random: Random) -> Tensor:
+    """A textured, printed or plain patch crosses the window at 1 to 3 pixels a frame."""
+    shape, kind = tuple(window.shape[1:]), random.random()
+    surface = picture if kind < 0.4 else _printed(shape, random) if kind < 0.65 else _shaded(shape, random)
+    cover = ellipse(shape, random, 0.15, 0.9, softness=random.uniform(0.2, 1))
+    cover = cover * torch.stack(grid(shape)).abs().amax(0).lt(1)  # or the edge would repeat outside the patch
+    moved = _moving(torch.stack([surface, cover]), len(window), shape, random.uniform(0.7, 3), random)
+    return window.lerp(moved[:, 0], moved[:, 1])
+
+
+def _moving(layers: Tensor, frames: int, shape: tuple[int, ...], speed: float, random: Random) -> Tensor:
+    """Views `(T, C, *shape)` of `layers` `(C, H, W)`, which swing and turn at up to `speed` pixels a frame."""
+    reach = random.uniform(0.25, 0.5) * min(shape)
+    travel = reach * (torch.arange(frames)[:, None, None] * (speed / reach) + random.uniform(0, 7)).sin()
+    turn = travel * random.choice([0, 1]) * random.normal() / min(shape) + random.choice([0, random.uniform(0, 7)])
+    down, across = (torch.arange(size) - (size - 1) / 2 for size in shape)
+    pixels = torch.complex(*torch.meshgrid(across, down, indexing="xy"))
+    places = (pixels - travel * complex(np.exp(1j * random.uniform(0, 7)))) * (1j * turn).exp()
+    scaled = torch.view_as_real(places) * 2 / torch.tensor(layers.shape[:0:-1])
+    views = functional.grid_sample(layers.expand(frames, -1, -1, -1), scaled, "bicubic", "border", align_corners=False)
+    return (blurred(views, random.uniform(0.4, 1)) if random.random() < 0.3 else views).clamp(0, 1)
