@@ -164,3 +164,19 @@ def test_with_full_gains_the_smoother_carries_the_newest_frame_back_along_the_fl
     earlier, gains = randn(1, 2, 8, 12, seed=1), torch.ones(1, 2, 8, 12)
     assert_close(hindsight.smoothed(x, earlier, flows, gains, 2)[..., 2:], x[..., :-2])
     assert_close(hindsight.smoothed(x, earlier, flows, 0 * gains, 2), earlier[:, 0])
+
+
+@pytest.mark.parametrize("instrument", INSTRUMENTS)
+def test_flawed_instruments_differ_from_their_model_by_the_noise_that_they_state(instrument):
+    windows = ClipWindows([generated_scene(40, (40, 40))], frames=2, crop=32, augment=True)
+    batches = SimulatedBatches(windows, Camera([instrument], (0.1, 0.5), 1e-6, flaw_probability=1.0), 2, 0, 25)
+    stated, missing = [], 0
+    for batch in batches:
+        y, clean = batch["y"], measure(batch["A"], batch["x"]).flatten(2)
+        measured = y.isfinite() & ((clean != 0) | (batch["A"].at(0).observed(y) is None))
+        power = (y - clean).where(measured, 0).abs().square().sum((1, 2)) / measured.sum((1, 2))
+        assert (power / batch["noise_var"]).log().abs().max() < 0.7
+        stated, missing = [*stated, float(batch["noise_var"].max())], missing + bool(y.isnan().any())
+    assert max(stated) > 1e-5
+    assert 0 < missing < len(batches)
+    assert_close(batches[3]["y"], batches[3]["y"], atol=0, rtol=0, equal_nan=True)

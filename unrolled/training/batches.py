@@ -13,15 +13,15 @@ from torch.utils.data import Dataset
 from torch_sparse_kf.data import ClipWindows, Sensing
 from torch_sparse_kf.extend import check_count, check_positive
 from torch_sparse_kf.operators import Operator
-from unrolled.training.random_instruments.cameras import any_camera
+from unrolled.training.random_instruments.cameras import any_camera, flawed_camera
 from unrolled.training.random_instruments.readings import with_bad_readings
-from unrolled.training.random_instruments.scanners import any_scanner
+from unrolled.training.random_instruments.scanners import any_scanner, flawed_scanner
 from unrolled.training.random_instruments.snapshots import FRAMES_A_SNAPSHOT, any_snapshot, flawed_snapshot
 
 Batch = dict[str, Any]
 Range = float | Sequence[float]
 INSTRUMENTS = {"any-camera": any_camera, "any-scanner": any_scanner, "any-snapshot": any_snapshot}
-FLAWED_INSTRUMENTS = {"any-snapshot": flawed_snapshot}
+FLAWED_INSTRUMENTS = {"any-camera": flawed_camera, "any-scanner": flawed_scanner, "any-snapshot": flawed_snapshot}
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,12 @@ def _measured(A: Operator, x: torch.Tensor) -> torch.Tensor:
     return torch.stack([A.at(t)(frame).flatten(1) for t, frame in enumerate(x.unbind(1))], 1)
 
 
+def _mean_power(readings: torch.Tensor, A: Operator) -> torch.Tensor:
+    """Of each sample. K-space on a grid has a place for what was not sampled, which does not count."""
+    sampled = A.at(0).observed(readings)
+    return readings.abs().square().mean((1, 2)) / (1 if sampled is None else sampled.float().mean())
+
+
 class SimulatedBatches(Dataset[Batch]):
     """Batches `first .. first + length` of an endless, seeded stream of measured windows."""
 
@@ -77,7 +83,7 @@ class SimulatedBatches(Dataset[Batch]):
         noise = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(seed))
         noisy = y + noise_var.sqrt()[:, None, None] * noise
         if actual is not A:  # to a filter, what its model gets wrong is noise too
-            noise_var = noise_var + (y - _measured(A, x)).abs().square().mean((1, 2))
+            noise_var = noise_var + _mean_power(y - _measured(A, x), A)
         if flawed:
             noisy = with_bad_readings(noisy, noise_var, random)
         return {"y": noisy, "A": A, "x": x, "noise_var": noise_var}

@@ -3,10 +3,12 @@
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torch_sparse_kf.extend.flow import warp
 from torch_sparse_kf.operators import CartesianMRI, NonCartesianMRI, Operator, golden_angle_spokes
-from unrolled.training.random_instruments.drawing import Random, course, ellipse, field, fields, grid
+from unrolled.training.random_instruments.drawing import Random, course, ellipse, field, fields, grid, white
+from unrolled.training.random_instruments.scenes import lit_scenes, with_brightness_change
 
 # The network sees only the combined image, so a few coils stand for many, at a fraction of the time.
 _COILS = (1, 1, 1, 2, 3, 4, 4, 6, 8)
@@ -15,17 +17,53 @@ _RADIAL_SHARE = 0.2
 
 def any_scanner(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operator]:
     """Complex series made of the windows `(B, T, H, W)`, and a scan of them at about `1 / rate` times acceleration."""
-    frames, shape = x.shape[1], tuple(x.shape[2:])
     series = torch.stack([_with_phase(_anatomy(window, x[i - 1, 0], random), random) for i, window in enumerate(x)])
-    radial, coils = random.random() < _RADIAL_SHARE, int(random.choice(_COILS))
+    series, maps, sampling = _scan(series, rate, _RADIAL_SHARE, random)
+    return series, _operator(sampling, tuple(x.shape[2:]), maps)
+
+
+def flawed_scanner(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operator, Operator]:
+    """Series, a scanner as calibrated, and that scanner as it is: with other maps, and delays that were left over."""
+    shape, drawn = tuple(x.shape[2:]), lit_scenes(x, random, drawn=0.5, fast=1.0)
+    sizes = [
+        _anatomy(window, x[i - 1, 0], random) if random.random() < 0.7 else drawn[i] / (_size(drawn[i]) + 1e-6)
+        for i, window in enumerate(x)
+    ]
+    series = with_brightness_change(torch.stack([_with_phase(size, random) for size in sizes]), random)
+    series, maps, sampling = _scan(series, rate, 2 * _RADIAL_SHARE, random)
+    A, wrongness = _operator(sampling, shape, maps), random.uniform(0, 1) ** 2
+    if maps is not None:
+        error = torch.stack([torch.complex(*fields(shape, int(random.integers(3, 9)), random)) for _ in maps])
+        # An error along the maps would only rescale the image, which no filter could know.
+        error = error - maps * (maps.conj() * error).sum(0)
+        maps = maps + 0.04 * wrongness / len(maps) ** 0.5 * error * (maps != 0)
+    if sampling.is_floating_point():
+        spokes = sampling.unflatten(1, (-1, 2 * max(shape)))
+        directions = functional.normalize(spokes[:, :, -1:] - spokes[:, :, :1], dim=-1)
+        sampling = (spokes + 0.05 * wrongness * directions * white((2,), random)).flatten(1, 2)
+    return series, A, _operator(sampling, shape, maps)
+
+
+def _scan(series: Tensor, rate: float, radial_share: float, random: Random) -> tuple[Tensor, Tensor | None, Tensor]:
+    """What the coils see of the series, their maps, and the masks or the trajectory."""
+    frames, shape = series.shape[1], tuple(series.shape[2:])
+    radial, coils = random.random() < radial_share, int(random.choice(_COILS))
     maps = None if coils == 1 else _maps(shape, min(coils, 4) if radial else coils, random)
     if maps is not None and random.random() < 0.2:  # estimated maps end where the signal does
         inside = ellipse(shape, random, 0.9, 1.3) > 0.5
         maps, series = maps * inside, series * inside
     if not radial:
-        return series, CartesianMRI(_masks(frames, shape, rate, random), maps)
+        return series, maps, _masks(frames, shape, rate, random)
     spokes, first = max(3, round(0.8 * rate * max(shape))), int(random.integers(1000))
-    return series, NonCartesianMRI(golden_angle_spokes(shape, frames, spokes, first=first), shape, maps)
+    return series, maps, golden_angle_spokes(shape, frames, spokes, first=first)
+
+
+def _operator(sampling: Tensor, shape: tuple[int, ...], maps: Tensor | None) -> Operator:
+    return NonCartesianMRI(sampling, shape, maps) if sampling.is_floating_point() else CartesianMRI(sampling, maps)
+
+
+def _size(x: Tensor) -> Tensor:
+    return x.square().mean().sqrt()
 
 
 def _anatomy(window: Tensor, other: Tensor, random: Random) -> Tensor:
@@ -67,7 +105,7 @@ def _with_fine_detail(x: Tensor, random: Random) -> Tensor:
     if random.random() < 0.25:  # few grey levels
         step = (x.max() + 1e-6) / random.uniform(8, 50)
         x = (x / step).round() * step
-    return x / (x.square().mean().sqrt() + 1e-6)
+    return x / (_size(x) + 1e-6)
 
 
 def _beating(x: Tensor, random: Random) -> Tensor:

@@ -13,10 +13,13 @@ from unrolled.training.random_instruments.drawing import Random, blurred, course
 _CHARACTERS = list(string.ascii_letters + string.digits)
 
 
-def lit_scenes(x: Tensor, random: Random, *, fast_share: float) -> Tensor:
-    """Windows `(B, T, H, W)` in [-1, 1] as intensities from 0 to about 1. Some get or become points or text."""
+def lit_scenes(x: Tensor, random: Random, *, drawn: float, fast: float) -> Tensor:
+    """Windows `(B, T, H, W)` in [-1, 1] as intensities from 0 to about 1.
+
+    The share `drawn` of them become points or text, and the share `fast` of the others get fast objects.
+    """
     light = (x + 1) / 2
-    return torch.stack([_scene(window, light[i - 1, -1], fast_share, random) for i, window in enumerate(light)])
+    return torch.stack([_scene(window, light[i - 1, -1], drawn, fast, random) for i, window in enumerate(light)])
 
 
 def with_brightness_change(x: Tensor, random: Random) -> Tensor:
@@ -57,14 +60,17 @@ def text(shape: tuple[int, ...], random: Random) -> Tensor:
     return torch.from_numpy(np.array(page)).float() / 255
 
 
-def _scene(window: Tensor, other: Tensor, fast_share: float, random: Random) -> Tensor:
+def _scene(window: Tensor, other: Tensor, drawn: float, fast: float, random: Random) -> Tensor:
     frames, shape, kind = len(window), tuple(window.shape[1:]), random.random()
-    if kind < 0.12:
+    if kind < 0.45 * drawn:
         return points(frames, shape, random) + window[:1] * random.choice([0, 0, 0.05, 0.2])
-    if kind < 0.27:
+    if kind < drawn:
         page = _printed(tuple(2 * size for size in shape), random)
+        if random.random() < 0.4:  # as on a screen, where it keeps its sharp edges
+            step = random.integers(-1, 2, 2)
+            return torch.stack([page.roll(tuple(t * step), (0, 1))[: shape[0], : shape[1]] for t in range(frames)])
         return _moving(page[None], frames, shape, random.choice([0, 0.3, 1, 1.5]), random)[:, 0]
-    if random.random() < fast_share:
+    if random.random() < fast:
         if random.random() < 0.6:
             window = (window[:1] if random.random() < 0.6 else _shaded(shape, random)).expand_as(window)
         for _ in range(random.integers(1, 4)):
@@ -73,7 +79,7 @@ def _scene(window: Tensor, other: Tensor, fast_share: float, random: Random) -> 
 
 
 def _shaded(shape: tuple[int, ...], random: Random) -> Tensor:
-    return random.uniform(0.03, 0.9) * (field(shape, 3, random) * random.uniform(0, 0.2)).exp()
+    return random.uniform(0, 0.9) * (field(shape, 3, random) * max(0, random.uniform(-0.15, 0.2))).exp()
 
 
 def _printed(shape: tuple[int, ...], random: Random) -> Tensor:

@@ -34,7 +34,7 @@ def any_snapshot(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operat
 def flawed_snapshot(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operator, Operator]:
     """Fast scenes, the masks as calibrated, and the masks as they were: one coarse, blurred sheet that slides."""
     count, shape = x.shape[2], tuple(x.shape[3:])
-    light = lit_scenes(x.flatten(1, 2), random, fast_share=0.7)
+    light = lit_scenes(x.flatten(1, 2), random, drawn=0.27, fast=0.7)
     if random.random() < 0.4:
         light = blurred(light, random.uniform(0.4, 1.2))
     if random.random() < 0.3:  # mains light flickers within an exposure

@@ -22,6 +22,7 @@ shrink: [1, 2, 2, 3]
 generated: 0.1
 cut_probability: 0.1
 still_probability: 0.1
+flaw_probability: 0.4
 operators: [any-camera]
 rate: [0.02, 0.7]
 noise_var: [3.0e-6, 1.0e-2]
