@@ -1,4 +1,5 @@
 from ._checks import ConvergenceWarning as ConvergenceWarning
+from ._checks import MisfitWarning as MisfitWarning
 from ._kernels.dispatch import torch_only as torch_only
 from .catalog import choose_filter as choose_filter
 from .catalog import filter_names as filter_names

@@ -21,6 +21,10 @@ class ConvergenceWarning(UserWarning):
     """A solver stopped before it reached its tolerance."""
 
 
+class MisfitWarning(ConvergenceWarning):
+    """An estimate misses its measurements by far more than noise would, so it should not be trusted."""
+
+
 def has_values(tensor: Tensor) -> bool:
     """False while compiling or tracing, when code may not branch on a tensor's values."""
     return not (

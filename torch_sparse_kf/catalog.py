@@ -51,9 +51,6 @@ _FILTERS = {
 FILTER_NAMES = tuple(_FILTERS)
 """The classical filters."""
 LEARNED_NAMES = ("learned", "learned-fast", "learned-camera", "learned-mri", "learned-snapshot")
-# What the pretrained trackers were trained for, or are known to serve.
-_CAMERAS = ("noiselet", "scrambled", "gaussian", "hadamard", "pixel-mask", "blocks")
-_SCANNERS = ("mri", "fourier")
 _SNAPSHOT_FRAMES = range(4, 17)
 _SMALLEST_LEARNED_SIDE = 16
 
@@ -99,7 +96,7 @@ def filter_names() -> tuple[str, ...]:
 
 
 def choose_filter(A: Operator, *, complex_data: bool = False, lag: int = 0) -> str:
-    """The name of the filter that suits an operator best, by what that declares. This is `auto`.
+    """The name of the filter that suits an operator best, by what that declares and does. This is `auto`.
 
     Args:
         A: The operator.
@@ -111,18 +108,23 @@ def choose_filter(A: Operator, *, complex_data: bool = False, lag: int = 0) -> s
         >>> choose_filter(Gaussian(100))
         'rwl1-df'
     """
-    shape, instrument = A.in_shape, A.properties.instrument
+    from torch_sparse_kf.operators import behaviour
+
+    shape, is_complex = A.in_shape, complex_data or A.is_complex
     if len(shape) == 1:
         return "homotopy-kalman" if lag else "rwl1-df"
-    if min(shape[-2:]) >= _SMALLEST_LEARNED_SIDE:
-        is_complex = complex_data or A.is_complex
-        if len(shape) == 2 and instrument in (_SCANNERS if is_complex else _CAMERAS):
-            return "learned-mri" if is_complex else "learned-camera"
-        if instrument == "snapshot" and shape[0] in _SNAPSHOT_FRAMES and not (is_complex or lag):
-            return "learned-snapshot"
+    is_large = min(shape[-2:]) >= _SMALLEST_LEARNED_SIDE
+    if behaviour.is_snapshot(A):
+        fits = is_large and shape[0] in _SNAPSHOT_FRAMES and not (is_complex or lag)
+        return "learned-snapshot" if fits else "tv-window"
+    if len(shape) > 2 or not A.properties.linear or behaviour.is_ill_conditioned(A.at(0)):
+        return "tv-window"
+    if is_large and not is_complex:
+        return "learned-camera"
+    if is_large and behaviour.samples_kspace(A.at(0)):
+        return "learned-mri"
     # On random mixtures of pixels, total variation falls behind rwl1-df wherever much moves, and `auto` must not.
-    is_mixture = len(shape) == 2 and (A.properties.mixes or A.properties.explicit)
-    return "rwl1-df" if is_mixture and not lag else "tv-window"
+    return "rwl1-df" if (A.properties.mixes or A.properties.explicit) and not lag else "tv-window"
 
 
 def make_filter(
@@ -133,6 +135,8 @@ def make_filter(
     gains: Mapping[str, float] | None = None,
     operator: Operator | None = None,
     lag: int = 0,
+    nonnegative: bool = False,
+    robust: bool | None = None,
     **arguments: Any,
 ) -> Filter:
     """The filter that the command line knows as `name`, with a basis that suits signals of `shape`.
@@ -144,6 +148,8 @@ def make_filter(
         gains: Factors on the filter's constants, as `tune` finds them.
         operator: What "auto" chooses by.
         lag: That of the `Tracker` it is for. A filter with a window gets one that is long enough.
+        nonnegative: Keep the estimate at zero or above; see `Filter.nonnegative`.
+        robust: Switch `Filter.robust` on or off, whatever the filter's own choice.
         **arguments: Passed to the filter's class.
 
     Examples:
@@ -168,6 +174,8 @@ def make_filter(
     if "window" in accepted and isinstance(usual := accepted["window"].default, int) and lag >= usual:
         chosen["window"] = lag + 1
     filter = build(**({key: value for key, value in chosen.items() if key in accepted} | arguments))
+    filter.nonnegative = filter.nonnegative or nonnegative
+    filter.robust = filter.robust if robust is None else robust
     constants = filter.constants()
     for constant, gain in (gains or {}).items():
         check_choice(f"a constant of {name}", constant, constants)

@@ -10,8 +10,9 @@ from rich.progress import track
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_sparse_kf._checks import check_count, check_tensor
+from torch_sparse_kf._checks import check_count, check_tensor, free_to_inspect, has_values
 from torch_sparse_kf._files import PathLike
+from torch_sparse_kf.filters.contract.checks import warn_of_misfit
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State, load_state
 from torch_sparse_kf.operators.base import Operator
@@ -129,10 +130,13 @@ class Tracker(nn.Module):
         estimates: Iterable[Estimate] = self._delayed(recorded(self.states(y, A, state, control=control)))
         if progress:
             estimates = track(estimates, "Tracking", total=y.shape[1], console=Console(stderr=True))
-        frames, converged = [], []
+        frames, converged, fits = [], [], []
         for estimate in estimates:
             frames.append(_in_precision_of(y, estimate.x))
             converged.append(estimate.converged)
+            fits.append(estimate.fits)
+        if has_values(y) and not (free_to_inspect(y) or frames[-1].requires_grad):  # its steps did not wait to look
+            warn_of_misfit(torch.stack(fits))
         records = {name: _stacked(name, values) for name, values in fields.items()}
         return Track(torch.stack(frames, 1), estimate.state, torch.stack(converged, 1), records)
 

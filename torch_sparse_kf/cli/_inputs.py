@@ -41,7 +41,7 @@ def sensing_from(options: Namespace, rate: float, seed: int) -> Sensing:
 
 def side_inputs(options: Namespace) -> list[Path]:
     """The files that `track` reads beside the measurements."""
-    named = with_headers([options.matrix, options.checkpoint, options.tuned])
+    named = with_headers([options.matrix, options.psf, options.checkpoint, options.tuned])
     return named + with_headers([options.trajectory, options.maps], always=True)
 
 

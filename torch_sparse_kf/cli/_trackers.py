@@ -22,6 +22,7 @@ class TrackerSpec:
     arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
     gains: dict[str, float] = dataclasses.field(default_factory=dict)
     checkpoint: Path | None = None
+    nonnegative: bool = False
 
     def __post_init__(self) -> None:
         if self.arguments and (self.checkpoint or self.name in LEARNED_NAMES):
@@ -42,10 +43,12 @@ class TrackerSpec:
         if self.checkpoint is not None:
             import unrolled
 
-            return unrolled.load_tracker(self.checkpoint, noise_var=noise_var, lag=lag)
+            tracker = unrolled.load_tracker(self.checkpoint, noise_var=noise_var, lag=lag)
+            tracker.filter.nonnegative = self.nonnegative
+            return tracker
         if taken := {"operator", "lag", "gains"} & self.arguments.keys():
             raise ValueError(f"--set {taken.pop()} is no argument of {self.name}; see sparse-kf track --help")
-        arguments = {"noise_var": noise_var} | self.arguments
+        arguments = {"noise_var": noise_var, "nonnegative": self.nonnegative} | self.arguments
         step = make_filter(self.name, shape, gains=self.gains, operator=operator, lag=lag, **arguments)
         return Tracker(step, lag=lag).eval()
 
@@ -55,7 +58,7 @@ def spec_from(options: Namespace, default: str) -> TrackerSpec:
     if options.checkpoint:
         if options.tuned or options.filter not in (None, *LEARNED_NAMES):
             warnings.warn(f"{options.checkpoint} is a whole tracker, so --filter and --tuned are unused", stacklevel=1)
-        return TrackerSpec(checkpoint=options.checkpoint, arguments=dict(options.set))
+        return TrackerSpec(checkpoint=options.checkpoint, arguments=dict(options.set), nonnegative=options.nonnegative)
     spec = TrackerSpec(options.filter or default)
     if options.tuned:
         specs = tuned_specs(options.tuned)
@@ -64,7 +67,7 @@ def spec_from(options: Namespace, default: str) -> TrackerSpec:
         spec = specs[options.filter or next(iter(specs))]
     (arguments,) = arguments_by_filter(options.set, [spec.name]).values()
     gains = {name: gain for name, gain in spec.gains.items() if name not in arguments}  # a given value is meant as is
-    return TrackerSpec(spec.name, spec.arguments | arguments, gains)
+    return TrackerSpec(spec.name, spec.arguments | arguments, gains, nonnegative=options.nonnegative)
 
 
 def tuned_specs(path: Path) -> dict[str, TrackerSpec]:

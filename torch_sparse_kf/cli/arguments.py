@@ -79,6 +79,7 @@ def _track(parser: argparse.ArgumentParser) -> None:
     default = f"default: auto, but rwl1-df for a matrix A and for {', '.join(_OPERATORS)}"
     add("--filter", type=_filter_name, metavar="NAME", help=f"{', '.join(_ALL_NAMES)} ({default})")
     _lag(parser)
+    _nonnegative(parser)
     add("--std", type=Path, metavar="FILE", help="write a standard deviation for each entry of the estimate")
     add("--checkpoint", type=Path, metavar="FILE", help="a tracker from `train`, instead of a named filter")
     add("--tuned", type=Path, metavar="FILE", help="constants from `tune`")
@@ -126,6 +127,8 @@ def _cameras(parser: argparse.ArgumentParser) -> None:
     add("--pairs", choices=("alternate", "halves"), help="y has a positive and a negative reading of each pattern")
     add("--dark", type=_finite, metavar="D", help="the reading with no light")
     add("--photons", action="store_const", const=True, help="y holds photon counts, with Poisson noise")
+    add("--psf", type=Path, metavar="FILE", help="the point spread function that blurred y, as in a lensless camera")
+    add("--boundary", choices=("cropped", "circular"), help="of that blur (default: cropped)")
 
 
 def _scans(parser: argparse.ArgumentParser) -> None:
@@ -185,6 +188,10 @@ def _device(parser: argparse.ArgumentParser) -> None:
 
 def _lag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--lag", type=_whole, default=0, metavar="K", help="estimate each frame with the next K too")
+
+
+def _nonnegative(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--nonnegative", action="store_true", help="the signal is an intensity, and never below zero")
 
 
 def _settings(parser: argparse.ArgumentParser, summary: str) -> None:

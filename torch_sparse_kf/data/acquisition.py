@@ -39,6 +39,7 @@ class Acquisition:
         levels: The black and white of the signal, if known.
         fps: Frames a second.
         unit: What `y` was divided by. It is 1 unless the file's values are too large or small for single precision.
+        gain: What the operator was divided by. `frames` undoes both this and `unit`.
         support: Where the instrument sees anything, boolean `(B, H, W)`, if that is not everywhere.
         default_filter: What `sparse-kf track` runs unless it is told otherwise.
         notes: What the reader estimated or assumed, a sentence each. `sparse-kf track` prints them.
@@ -60,6 +61,7 @@ class Acquisition:
     levels: tuple[float, float] | None = None
     fps: float = DEFAULT_FPS
     unit: float = 1.0
+    gain: float = 1.0
     support: Tensor | None = dataclasses.field(default=None, repr=False, compare=False)
     default_filter: str = AUTO
     notes: tuple[str, ...] = ()
@@ -122,7 +124,7 @@ class Acquisition:
     def frames(self, x: Tensor) -> Tensor:
         """One step's estimate `(B, *shape)` as its frames, `(K, H, W)` or `(K, B, H, W)`, in the units of the file."""
         x = x if self.support is None else x * self.support.to(x.device)
-        frames = self.unit * (x.transpose(0, 1) if len(self.shape) == 3 else x[None])
+        frames = self.unit / self.gain * (x.transpose(0, 1) if len(self.shape) == 3 else x[None])
         return frames if len(x) > 1 else frames[:, 0]
 
     def first(self) -> Step:

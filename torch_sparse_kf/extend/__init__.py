@@ -10,6 +10,7 @@ from torch_sparse_kf.filters._past_operators import packed_operator, unpacked_op
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.filters.contract.surprises import Revision
 from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
 from torch_sparse_kf.operators.balance import balanced, fitted_mean
 from torch_sparse_kf.operators.dense import as_operator
@@ -28,6 +29,7 @@ __all__ = [
     "L1Filter",
     "L1State",
     "PathLike",
+    "Revision",
     "Scale",
     "State",
     "as_dynamics",

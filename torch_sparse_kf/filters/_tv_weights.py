@@ -19,6 +19,7 @@ ETA = 0.35  # spreads; the change that halves a temporal weight
 _EDGE = 3.0  # spreads; an edge this high through the whole window halves the spatial weight
 _SHARED = 0.4  # of the spatial weight is given up where nothing moves, since the frames pool their evidence there
 _ASSUMED_NOISE, _MODEL_ERROR = 0.5, 0.02  # deviations of a pixel, as shares of the mean gradient
+_FIRST_STEP, _LEAST_STEP = 0.1, 2e-4  # spreads
 _LEAST_DETAIL = 1e-3  # of the image's size, so that a flat one has a scale too
 _NEIGHBOURHOOD = 5  # pixels across, over which change is pooled
 _OWN_CHANGE = 0.5  # a frame's share in that; the rest is the window's mean
@@ -46,12 +47,23 @@ class Sizes(NamedTuple):
     spread: Tensor
 
     @classmethod
-    def of(cls, x: Tensor, column: Tensor, noise_var: Constant) -> "Sizes":
-        """From an estimate, and the mean squared norm of a column of the operator."""
+    def of(cls, x: Tensor, column: Tensor, noise_var: Constant, misfit: Tensor | None = None) -> "Sizes":
+        """From an estimate, and the mean squared norm of a column of the operator. A `misfit` stands for the noise."""
         detail = edges(x).flatten(1).mean(1) + _LEAST_DETAIL * root(squared(x).flatten(1).mean(1))
         power, column = (torch.where(size > 0, size, 1) for size in (detail.square(), column))
-        noise = noise_var(x, _ASSUMED_NOISE**2 * power * column) + _MODEL_ERROR**2 * power * column
+        noise = (
+            noise_var(x, _ASSUMED_NOISE**2 * power * column if misfit is None else misfit)
+            + _MODEL_ERROR**2 * power * column
+        )
         return cls(noise, (power + noise / column).sqrt())
+
+    def within_reach(self, lipschitz: Tensor, remaining: float) -> "Sizes":
+        """With noise enough that the weights can act within gradient steps that are `1 / lipschitz` long.
+
+        A first frame starts with far more, which falls with the share of its steps that is `remaining`.
+        """
+        least = _LEAST_STEP * (_FIRST_STEP / _LEAST_STEP) ** remaining
+        return self._replace(noise_var=self.noise_var.maximum(least * lipschitz * self.spread.square()))
 
 
 def stiffening(innovation: Tensor, rows: Tensor, column: Tensor, sizes: Sizes) -> Tensor:

@@ -5,12 +5,13 @@ from torch import Tensor
 
 from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_choice, check_count, check_positive, warn_unconverged
-from torch_sparse_kf._tensors import in_double, real_dtype, root, squared
+from torch_sparse_kf._tensors import divide, in_double, real_dtype, root, squared
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters._coefficients import coefficient_jacobian, follow, sensing
 from torch_sparse_kf.filters._white_noise import white_noise
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.surprises import Revision
 from torch_sparse_kf.filters.gaussian import check_size
 from torch_sparse_kf.filters.uncertainty import BasisState, log_density, variance_of_sum
 from torch_sparse_kf.operators.base import Operator
@@ -35,6 +36,8 @@ _PATIENCE = 4  # insignificant frames in a row before a component is dropped
 _RETENTION = 0.8  # a memory of about five frames, a little longer than the patience
 _NOISE_RATE = 0.3  # the noise estimate follows a change within a few frames
 _LEAST_NOISE_SHARE = 1e-6  # an estimate far below this would not recover once the noise rose
+_FEWEST_SPARE = 4  # measurements, to judge the noise by
+_FREELY = 1e4  # a prior deviation, in units of the noise, that constrains nothing
 _ROUNDING = 1e-13  # some hundreds of double precision's errors
 
 
@@ -136,7 +139,7 @@ class HBKalman(Filter[HBKalmanState]):
         self.noise_var = white_noise(noise_var)
         self.threshold = Constant("threshold", threshold)
         self.retention = Constant("retention", retention, allow_zero=True, probability=True)
-        self.basis = Basis(basis)
+        self.basis, self.robust = Basis(basis), variant == "robust"
 
     def start(self, x: Tensor, A: Operator) -> HBKalmanState:
         z = self.basis(A.in_shape).adjoint(x)
@@ -163,6 +166,16 @@ class HBKalman(Filter[HBKalmanState]):
             return moved
         # A component that an input has just pushed must not be dropped for its past.
         return moved.replace(idle=moved.idle * (squared(moved.z) < _SIGNIFICANT * moved.variance))
+
+    def revised(self, state: HBKalmanState, revision: Revision) -> HBKalmanState:
+        return state.replace(
+            x=revision.of_amplitude(state.x),
+            z=revision.of_amplitude(state.z),
+            variance=revision.of_variance(state.variance),
+            factor=revision.of_deviation(state.factor),
+            process_var=revision.of_variance(state.process_var),
+            noise_var=revision.of_noise(state.noise_var),
+        )
 
     def update(self, state: HBKalmanState, y: Tensor, A: Operator) -> HBKalmanState:
         W, real = self.basis(A.in_shape), real_dtype(y.dtype)
@@ -221,14 +234,17 @@ class HBKalman(Filter[HBKalmanState]):
 
     def _noise_estimate(self, state: HBKalmanState, y: Tensor, A: Operator, D: Tensor, innovation: Tensor) -> Tensor:
         """The running estimate. A static fit starts it, since a guess that is far too low takes many frames to mend."""
-        if state.noise_var.all():
-            return in_double(state.noise_var)
+        running = in_double(state.noise_var)
+        if (gain := state.prediction_gain) is not None and (changed := (gain[:, None] != 1) & (running > 0)).any():
+            running = torch.where(changed, _unexplained(state, D, innovation, running), running)
+        if running.all():
+            return running
         scale = Scale.of(y, A)
         first = in_double(scale.noise_var)
         if self.noise_var.value is None and ((state.noise_var == 0) & (y != 0)).any():
             fit = learn_sparse(D, innovation, None, expand_and_backtrack, None, self.tol, self.max_iter)
             first = torch.maximum(fit.noise_var[:, None], _LEAST_NOISE_SHARE * scale.measurement)
-        return torch.where(state.noise_var > 0, state.noise_var, first)
+        return torch.where(running > 0, running, first)
 
     def _search(self, D: Tensor, innovation: Tensor, threshold: float) -> Search:
         """The sparse variances that explain an innovation under unit noise."""
@@ -249,6 +265,17 @@ class HBKalman(Filter[HBKalmanState]):
         white = carried.unit.whiten(D), carried.unit.whiten(innovation[..., None])[..., 0]
         new = self._search(*white, universal_threshold(D.shape[2], is_complex=D.is_complex()))
         return _ActivePrior(D, factor, remembered + new.prior) if new.prior.any() else carried, new.converged
+
+
+def _unexplained(state: HBKalmanState, D: Tensor, innovation: Tensor, guess: Tensor) -> Tensor:
+    """The noise variance that is left once the active components have moved freely, or the `guess` if little is."""
+    index = slots(active := state.variance > 0)
+    columns = columns_at(D, index) * active.gather(1, index)[:, None]
+    columns = divide(_FREELY * columns, root(squared(columns).sum(1, keepdim=True)))
+    free = UnitPrior(columns)
+    spare = (innovation != 0).sum(1, keepdim=True) - free.determined()
+    left = squared(innovation - times(columns, free.mean(innovation))).sum(1, keepdim=True)
+    return torch.where((spare >= _FEWEST_SPARE) & (left > 0), left / spare.clamp(min=1), guess)
 
 
 def _carried_along(state: HBKalmanState, jacobian: Tensor) -> HBKalmanState:

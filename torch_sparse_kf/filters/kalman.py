@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import sums_finitely
 from torch_sparse_kf._kernels.dispatch import use_kernels, wants_gradient
-from torch_sparse_kf._tensors import root, squared
+from torch_sparse_kf._tensors import per_sample, root, squared
 from torch_sparse_kf.dynamics.base import DynamicsLike, is_one_matrix
 from torch_sparse_kf.filters import gaussian
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.filters.contract.surprises import Revision
 from torch_sparse_kf.filters.uncertainty import InnovationState
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import is_one_dense
@@ -89,6 +90,7 @@ class KalmanFilter(Filter[KalmanState]):
         self.process_var = gaussian.Variance("process_var", process_var, allow_zero=self._allows_singular)
         self.noise_var = gaussian.Variance("noise_var", noise_var, allow_zero=self._allows_singular)
         self.initial_var = gaussian.Variance("initial_var", initial_var, allow_zero=True)
+        self.robust = process_var is None and initial_var is None
 
     def start(self, x: Tensor, A: Operator) -> KalmanState:
         batch, size, joint = len(x), A.in_size, A.in_size + A.out_size
@@ -101,6 +103,10 @@ class KalmanFilter(Filter[KalmanState]):
     def predict(self, state: KalmanState) -> KalmanState:
         """Move the mean. The covariance follows in `update`, where one pass over it does all the work."""
         return super().predict(state).replace(jacobian=self.dynamics.jacobian(state.x, state.memory, state.frame))
+
+    def revised(self, state: KalmanState, revision: Revision) -> KalmanState:
+        x, root = revision.of_amplitude(state.x), revision.of_deviation(state.root)
+        return state.replace(x=x, root=root, power=revision.of_variance(state.power))
 
     def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
         power = gaussian.running_power(state.power, y, A) if self._follows_data() else state.power
@@ -169,9 +175,10 @@ class KalmanFilter(Filter[KalmanState]):
         initial = self._late_initial(state, later.power) if self.initial_var.value is None else nothing
         jacobian = self.dynamics.jacobian(state.x, state.memory, state.frame)
         jacobian = gaussian.as_matrix(nothing + 1, size) if jacobian is None else jacobian
-        process = self._process(state, later.power)
+        process, prediction = self._process(state, later.power), super().predict(state.replace(control=control)).x
+        if (level := later.prediction_gain) is not None:
+            jacobian, prediction = per_sample(level, jacobian) * jacobian, per_sample(level, prediction) * prediction
         gain, root, _ = gaussian.condition(gaussian.unexpanded(state.root), initial, jacobian, process)
-        prediction = super().predict(state.replace(control=control)).x
         x = gaussian.corrected(state.x, (later.x - prediction).flatten(1), gain)
         spread = gaussian.unexpanded(later.root) @ gain.conj()
         root = gaussian.triangular(torch.cat([root.expand_as(spread), spread], 1), nothing)

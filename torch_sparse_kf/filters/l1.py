@@ -13,6 +13,7 @@ from torch_sparse_kf.filters._image_prediction import averaged, first_prediction
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.filters.contract.surprises import Revision
 from torch_sparse_kf.operators.balance import balanced
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.scale import Scale, is_image_basis
@@ -133,7 +134,7 @@ class L1Filter(Filter[L1State]):
 
     @plain.setter
     def plain(self, plain: bool) -> None:
-        self.basis.stretches = not plain
+        self.basis.stretches, self.robust = not plain, not plain and self.lam.value is None
 
     def constants(self) -> dict[str, Constant]:
         # The noise only scales the default of lam, so a gain on it would repeat lam's.
@@ -148,6 +149,17 @@ class L1Filter(Filter[L1State]):
             return predicted
         W = self.basis(tuple(state.x.shape[1:]))
         return predicted.replace(z=follow(state.z, state.x, predicted.x, W))
+
+    def revised(self, state: L1State, revision: Revision) -> L1State:
+        W = self.basis(tuple(state.x.shape[1:]))
+        x, z, noise_var = (
+            revision.of_amplitude(state.x),
+            revision.of_amplitude(state.z),
+            revision.of_noise(state.noise_var),
+        )
+        if is_image_basis(W):
+            x, z = (lit := revision.of_picture(state.x)), follow(z, x, lit, W)
+        return state.replace(x=x, z=z, noise_var=noise_var)
 
     def update(self, state: L1State, y: Tensor, A: Operator) -> L1State:
         frame = self._frame(state, y, A)

@@ -9,20 +9,23 @@ from torch.nn import functional
 
 from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._files import PathLike
-from torch_sparse_kf._tensors import divide, per_sample
+from torch_sparse_kf._tensors import divide, energy, per_sample
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters._past_operators import rebuilt, taken_apart
 from torch_sparse_kf.filters._tv_weights import ETA, FRAMES, SPATIAL, SUBFRAMES, Sizes, reweighting, stiffening
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State, select
+from torch_sparse_kf.filters.contract.surprises import Revision
 from torch_sparse_kf.operators.balance import balanced, fitted_mean
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.behaviour import is_ill_conditioned, is_snapshot
 from torch_sparse_kf.operators.measured import observed_rows, without_missing
 from torch_sparse_kf.solvers._data_steps import DataStep, GramStep, data_step
-from torch_sparse_kf.solvers.total_variation import Iterate, minimise
+from torch_sparse_kf.solvers.total_variation import Accelerated, Iterate, descend, minimise
 
 _FIRST_PASSES = 12  # the first frame has no warm start
+_GRADIENT_STEPS = 4  # for each of `iterations`, where FISTA takes the place of the primal-dual method
 
 
 class TVState(State):
@@ -37,6 +40,7 @@ class TVState(State):
         pulls: Of the data on each frame, `(B, P, *shape)`.
         multipliers: Of the measurements, `(B, P, M)`, or `(B, P, 0)` if none are needed.
         subframes: Whether the signal's first axis is time.
+        ill_conditioned: Whether the first frame's operator was.
         operators: Those of the `P` frames; `None` in a state that was read from a file, until the next frame.
         layouts: In such a state, the sizes of each operator.
         entries: And the operators' tensors.
@@ -50,6 +54,7 @@ class TVState(State):
     pulls: Tensor
     multipliers: Tensor
     subframes: bool
+    ill_conditioned: bool = False
     operators: tuple[Operator, ...] | None = None
     layouts: list[dict[str, Any]] | None = None
     entries: dict[str, Tensor] | None = None
@@ -112,13 +117,14 @@ class TVWindow(Filter[TVState]):
         self.eta, self.noise_var = Constant("eta", eta), Constant("noise_var", noise_var, allow_zero=True)
         self.window, self.iterations, self.reweight, self.subframes = int(window), iterations, reweight, subframes
         self._tolerated_misfit = None if spatial is None and temporal is None else 1.0
+        self.robust = spatial is None and temporal is None
 
     def constants(self) -> dict[str, Constant]:
         """Without `noise_var`, which only rescales the weights."""
         return {name: constant for name, constant in super().constants().items() if constant is not self.noise_var}
 
     def start(self, x: Tensor, A: Operator) -> TVState:
-        subframes = A.properties.instrument == "snapshot" if self.subframes is None else self.subframes
+        subframes = is_snapshot(A) if self.subframes is None else self.subframes
         if subframes and x.ndim < 3:
             raise ValueError(f"subframes needs signals with time as their first of several axes, got {A.in_shape}")
         no_frames, no_rows = x.new_zeros(len(x), 0, *x.shape[1:]), x.new_zeros(len(x), 0, 0)
@@ -132,6 +138,7 @@ class TVWindow(Filter[TVState]):
             pulls=no_frames,
             multipliers=no_rows,
             subframes=subframes,
+            ill_conditioned=is_ill_conditioned(A, x),
             operators=(),
         )
 
@@ -145,9 +152,15 @@ class TVWindow(Filter[TVState]):
             frames=_appended(state.frames, predicted.x), drift=_appended(state.drift, predicted.x - state.x)
         )
 
+    def revised(self, state: TVState, revision: Revision) -> TVState:
+        """A change of level is not penalised as change. A cut needs nothing, since the weights fall where much moves."""
+        x = torch.where(per_sample(revision.gain == 0, state.x), state.x, revision.of_picture(state.x))
+        frames, drift = state.frames[:, :-1], state.drift[:, :-1]
+        return state.replace(x=x, frames=_appended(frames, x), drift=_appended(drift, state.drift[:, -1] + x - state.x))
+
     def update(self, state: TVState, y: Tensor, A: Operator) -> TVState:
         state = self._with_frame(state, y, A)
-        solved = self._solved(state, y, A)
+        solved = (self._descended if state.ill_conditioned or self.nonnegative else self._solved)(state, y, A)
         observed = A.observed(y)
         return solved if observed is None else select(~observed.any(1), state, solved)
 
@@ -218,6 +231,39 @@ class TVWindow(Filter[TVState]):
             multipliers=torch.stack([_padded(step.multiplier / unit[:, None], width) for step in steps], 1),
         )
 
+    def _descended(self, state: TVState, y: Tensor, A: Operator) -> TVState:
+        """As `_solved`, by FISTA. What the estimate cannot fit stands for the noise, unless that is given."""
+        if self.nonnegative and y.is_complex():
+            raise ValueError("nonnegative is for real signals, but y or A is complex")
+        pairs = [without_missing(state.y[:, t, : A.out_size], A) for t, A in enumerate(state.operators or ())]
+        pairs = pairs if state.ill_conditioned else [balanced(*pair) for pair in pairs]
+        shape, (y, A), rows = state.pulls.shape, pairs[-1], observed_rows(y, A).sum(1)
+        held, window = state.frames.split([state.frames.shape[1] - len(pairs), len(pairs)], 1)
+        before = _last(_planes(held, state.subframes), 1)
+        offset = _offsets(state, before)
+        lipschitz = torch.stack([each.norm(y).square().expand(len(y)) for _, each in pairs]).amax(0)
+        column = (A.row_energy(y).sum(1) / A.in_size).expand(len(y))
+
+        def gradient(x: Tensor) -> Tensor:
+            pieces = zip(pairs, x.reshape(shape).unbind(1), strict=True)
+            pulls = torch.stack([each.adjoint(each(frame) - data) for (data, each), frame in pieces], 1)
+            return divide(pulls, per_sample(lipschitz, pulls)).reshape(x.shape)
+
+        x = _planes(window, state.subframes)
+        iterate = Accelerated(x, state.dual, x, torch.zeros_like(column))
+        regime = SUBFRAMES if state.subframes else FRAMES
+        for index in range(passes := 2 * (regime.passes if state.frame else _FIRST_PASSES)):
+            misfit = divide(energy(A(iterate.x.reshape(shape).select(1, -1)) - y), rows.to(column.dtype))
+            guess = iterate.x - gradient(iterate.x)
+            sizes = Sizes.of(guess, column, self.noise_var, misfit)
+            sizes = sizes.within_reach(lipschitz, 0.0 if state.frame else 1 - index / (passes - 1))
+            weights, mu = self._weights(guess, offset, before, sizes, torch.ones_like(column), state.subframes)
+            weights = weights * per_sample(divide(mu, lipschitz), weights)
+            steps = _GRADIENT_STEPS * self.iterations // 2
+            iterate = descend(iterate, gradient, weights, offset, steps, nonnegative=self.nonnegative)
+        frames = iterate.x.reshape(shape)
+        return state.replace(x=frames.select(1, -1).clone(), frames=torch.cat([held, frames], 1), dual=iterate.dual)
+
     def _weights(
         self, x: Tensor, offset: Tensor, before: Tensor, sizes: Sizes, most: Tensor, subframes: bool
     ) -> tuple[Tensor, Tensor]:
@@ -242,7 +288,7 @@ def _data_steps(state: TVState) -> list[DataStep | GramStep]:
     steps = []
     for index, A in enumerate(state.operators or ()):
         y, multiplier = (field.select(1, index)[:, : A.out_size] for field in (state.y, state.multipliers))
-        steps.append(data_step(*balanced(*without_missing(y, A)), state.backprojections.select(1, index), multiplier))
+        steps.append(data_step(*without_missing(y, A), state.backprojections.select(1, index), multiplier))
     return steps
 
 

@@ -5,6 +5,7 @@ from .algebra import Stack as Stack
 from .base import Operator as Operator
 from .cameras.blocks import Blocks as Blocks
 from .cameras.coded_exposure import CodedExposure as CodedExposure
+from .cameras.convolution import Convolution as Convolution
 from .cameras.gaussian import Gaussian as Gaussian
 from .cameras.hadamard import Hadamard as Hadamard
 from .cameras.orthonormal_rows import Noiselet as Noiselet

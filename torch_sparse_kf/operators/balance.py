@@ -63,7 +63,7 @@ def balanced(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
     That direction's singular value is about `sqrt(M)` times the rest, and gradient steps would be `M` times too short.
     The equations `y = A x` stay true. Samples without such a direction are unchanged.
     """
-    if A.properties.centred:
+    if A.properties.centred or A.properties.ill_conditioned:
         return y, A
     response = flat_response(A, y)
     direction = divide(response, per_sample(root(energy(response)), response))

@@ -16,6 +16,7 @@ class Properties(NamedTuple):
         explicit: It holds its entries, so `matrix` costs nothing.
         identity: It only reshapes.
         linear: False for a nonlinear measurement, which has no adjoint.
+        ill_conditioned: Its gains span decades in a way that `precondition` does not even out, as a blur's do.
 
     Examples:
         >>> from torch_sparse_kf.operators import PixelMask, Wavelet
@@ -31,6 +32,7 @@ class Properties(NamedTuple):
     explicit: bool = False
     identity: bool = False
     linear: bool = True
+    ill_conditioned: bool = False
 
 
 def composed(outer: Properties, inner: Properties) -> Properties:
@@ -43,9 +45,10 @@ def composed(outer: Properties, inner: Properties) -> Properties:
         centred=outer.centred and inner.identity,
         identity=outer.identity and inner.identity,
         linear=outer.linear and inner.linear,
+        ill_conditioned=outer.ill_conditioned or inner.ill_conditioned,
     )
 
 
 def scaled(inner: Properties) -> Properties:
     """What holds of a multiple of an operator."""
-    return Properties(inner.instrument, False, inner.disjoint_rows, inner.mixes, inner.centred, linear=inner.linear)
+    return inner._replace(orthonormal_rows=False, explicit=False, identity=False)

@@ -8,15 +8,20 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._tensors import divide, energy, inner, per_sample, root
+from torch_sparse_kf.operators.balance import balanced
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.behaviour import largest_projection
+
+_SLACK = 0.75  # a linearised step stays stable up to 4/3 of the length that the curvature allows
 
 
 class DataStep:
     """A step in the space of the measurements, preconditioned by `A.precondition`. `multiplier` is `p`, `(B, M)`."""
 
     def __init__(self, y: Tensor, A: Operator, multiplier: Tensor) -> None:
-        self.y, self.A, self.multiplier = y, A, multiplier
-        self.exact = A.properties.orthonormal_rows or A.properties.disjoint_rows
+        (self.y, self.A), self.multiplier = balanced(y, A), multiplier
+        self.exact = self.A.properties.orthonormal_rows or self.A.properties.disjoint_rows
+        self.peak = None if self.exact else largest_projection(A.unmasked(), y)
 
     def prepare(self, mu: Tensor, factor: Tensor) -> None:
         """Take a new `mu` `(B,)`, and rescale the multiplier by `factor` `(B,)`."""
@@ -26,7 +31,9 @@ class DataStep:
         self.weights = (
             divide(torch.ones_like(rows), self.mu + rows) if self.exact else root(divide(rows, self.mu + rows))
         )
-        self.curvature = torch.zeros_like(mu)
+        if self.peak is not None:
+            size = rows.mean(1)
+            self.curvature = _SLACK * divide(mu + size * self.peak, mu + size)
 
     def __call__(self, w: Tensor, pull: Tensor) -> Tensor:
         residual = self.A(w) - self.y - self.mu * self.multiplier
@@ -36,7 +43,7 @@ class DataStep:
             return self.A.adjoint(change)
         change = self.weights * self.A.precondition(change)
         back = self.A.adjoint(change)
-        # The step is one over the largest curvature met so far, which costs nothing, unlike a bound on the norm.
+        # Power iteration approaches the largest curvature from below, so any larger one that is met counts.
         met = divide(self.mu[:, 0] * energy(change) + energy(back), inner(change, residual))
         self.curvature = torch.maximum(self.curvature, met)
         length = divide(torch.ones_like(met), self.curvature)

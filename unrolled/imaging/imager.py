@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_sparse_kf import Filter
 from torch_sparse_kf.extend import (
     DynamicsLike,
+    Revision,
     cast_like,
     check_choice,
     check_count,
@@ -85,6 +86,7 @@ class LearnedImager(Filter[ImagerState]):
     """
 
     allows_autocast = True
+    robust = True
 
     def __init__(
         self,
@@ -171,6 +173,10 @@ class LearnedImager(Filter[ImagerState]):
             )
         )
 
+    def revised(self, state: ImagerState, revision: Revision) -> ImagerState:
+        x, std = revision.of_picture(state.x), revision.of_deviation(state.std)
+        return state.replace(x=x, std=std, noise_var=revision.of_noise(state.noise_var))
+
     def update(self, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
         with torch.autocast(y.device.type, enabled=False):
             data = DataStep(y, A, state.x, self.steps)
@@ -191,9 +197,9 @@ class LearnedImager(Filter[ImagerState]):
         std = std.reshape(state.std.shape) * per_sample(data.contrast.detach(), state.std)
         if gain is not None and state.motions is not None and state.gains is not None:
             motions = torch.cat([state.motions[:, :-1], iterate.flow[:, None]], 1)
-            state = state.replace(
-                motions=motions, gains=torch.cat([state.gains[:, :-1], gain * data.per_plane(useful)], 1)
-            )
+            alike = useful if state.prediction_gain is None else useful & (state.prediction_gain == 1)
+            gains = torch.cat([state.gains[:, :-1], gain * data.per_plane(alike)], 1)
+            state = state.replace(motions=motions, gains=gains)
         return state.replace(
             x=data.restore(iterate.x),
             std=std,

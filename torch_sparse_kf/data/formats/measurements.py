@@ -11,6 +11,7 @@ from torch_sparse_kf._checks import check_choice, check_shape
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.catalog import load_plugins
 from torch_sparse_kf.data.acquisition import Acquisition, Measurements
+from torch_sparse_kf.data.cameras.blurred_images import read_blurred_images
 from torch_sparse_kf.data.formats import simulated
 from torch_sparse_kf.data.formats.arrays import ARRAY_SUFFIXES, arrays_in
 from torch_sparse_kf.data.formats.bart import read_bart
@@ -40,6 +41,7 @@ _FLAGS = {"options": "--option", "slice_index": "--slice"}
 _OWN_ARRAYS = {"matrix", "y_key", "a_key"}  # these say that the file is y and A, whatever else it holds
 _CONTAINERS = (".npz", ".mat")
 _MATRICES = _Reader("y and A", read_matrices, sorted(ARRAY_SUFFIXES | CSV_SUFFIXES))
+_BLURRED = _Reader("blurred pictures", read_blurred_images, sorted(ARRAY_SUFFIXES))
 _READERS = [  # the first that fits is taken
     _Reader("one of `sparse-kf measure`, which describes itself", simulated.read_simulated, [".npz"], simulated.KEYS),
     dataclasses.replace(_MATRICES, suffixes=_CONTAINERS, keys=("y", "A")),
@@ -100,6 +102,8 @@ def load_measurements(
     dark: float | None = None,
     photons: bool | None = None,
     zeros: str | None = None,
+    psf: PathLike | None = None,
+    boundary: str | None = None,
     trajectory: PathLike | None = None,
     maps: PathLike | None = None,
     axes: str | None = None,
@@ -133,6 +137,8 @@ def load_measurements(
         dark: The reading with no light.
         photons: Whether `y` holds photon counts, with Poisson noise.
         zeros: Whether a zero in `y` is `"missing"` or `"measured"`.
+        psf: The file of the point spread function that blurred `y`, which is then `(H, W)` or `(T, H, W)`.
+        boundary: That blur is `"cropped"` to the sensor, as it is by default, or `"circular"`; see `Convolution`.
         trajectory: The file of a non-Cartesian scan's trajectory, in cycles per field of view.
         maps: The file of the coil maps. Without any, they are estimated.
         axes: A letter for each axis of `kspace`: t time, s slices, c coils; h and w, or r readouts and m samples.
@@ -184,6 +190,8 @@ def _takes(read: Callable[..., Acquisition], option: str) -> bool:
 
 
 def _reader_of(path: Path, given: Mapping[str, Any]) -> _Reader:
+    if "psf" in given:
+        return _BLURRED
     load_plugins()
     names = functools.cache(lambda: list(arrays_in(path)))
     for reader in _READERS:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect
+from torch_sparse_kf._checks import MisfitWarning, check_finite, check_tensor, free_to_inspect
 from torch_sparse_kf._tensors import cast_like, energy, inner, squared
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.operators.base import Operator
@@ -40,6 +40,14 @@ def fits(x: Tensor, y: Tensor, A: Operator, noise_var: object, share: float | No
         return close | (misfit.isfinite() & ((size == 0) | (count < _FEWEST_TO_JUDGE)))
     noise = _largest(noise_var(y) if isinstance(noise_var, Constant) else noise_var, y)
     return misfit.square() <= share * size.square() + noise * (_NOISE_FACTOR * count + _SPARE)
+
+
+def warn_of_misfit(fitting: Tensor) -> None:
+    """It reads the flags, and so waits for the device."""
+    if not all(fitting.flatten().tolist()):
+        causes = "a wrong shape, pixel order, sign or offset, too low a noise_var, or a filter that does not suit A"
+        message = f"an estimate does not fit its measurements; `fits` says which. Likely causes are {causes}"
+        warnings.warn(message, MisfitWarning, stacklevel=2)
 
 
 def needs_basis(x: Tensor, y: Tensor, A: Operator) -> Tensor:

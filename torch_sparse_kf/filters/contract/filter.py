@@ -6,14 +6,16 @@ from typing import ClassVar, Generic, Self, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from torch_sparse_kf._checks import check_choice, check_finite, check_tensor
+from torch_sparse_kf._checks import check_choice, check_finite, check_tensor, free_to_inspect
 from torch_sparse_kf._tensors import as_dtype, has_double
 from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics
 from torch_sparse_kf.filters.contract import checks
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.state import State, select
+from torch_sparse_kf.filters.contract.surprises import Revision, revision_for
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.measured import checked_frame, without_missing
+from torch_sparse_kf.operators.measured import Masked, checked_frame, without_missing
+from torch_sparse_kf.operators.outliers import outliers_among
 from torch_sparse_kf.operators.transforms.basis import Basis
 
 S = TypeVar("S", bound=State)
@@ -25,7 +27,8 @@ class Filter(nn.Module, Generic[S]):
     A subclass defines `update`, and `start` and `predict` if its state holds more than the estimate. It gets checked
     inputs in one dtype, and never sees NaN: a missing measurement arrives as a zero, taken by a zero row.
     Each estimate is then checked against `y`, which sets the state's `fits` and `converged`. If the filter has a
-    `Constant` named `noise_var`, the check goes by it.
+    `Constant` named `noise_var`, the check goes by it. A filter that is `robust` also has its prediction and its
+    readings checked against each other before the update.
 
     Args:
         dynamics: How to predict; see `Dynamics`. By default the prediction is the last estimate.
@@ -40,6 +43,13 @@ class Filter(nn.Module, Generic[S]):
 
     window: int = 1
     """The number of frames that the state holds; a `Tracker` may lag by one fewer."""
+    robust: bool = False
+    """Set outliers aside, follow a sudden change of level, and let go of a refuted prediction; see `revised`.
+
+    The library's filters set it where they run on their defaults, and not where you have given them a model.
+    """
+    nonnegative: bool = False
+    """Keep every entry of a real estimate at zero or above. A filter that can solves for that; others are clipped."""
     updates_dropped_frames: ClassVar[bool] = False
     """Set where an update without measurements is already the prediction, and must run to keep the state in step."""
     allows_autocast: ClassVar[bool] = False
@@ -69,6 +79,10 @@ class Filter(nn.Module, Generic[S]):
         """Correct the predicted state with one frame's measurements."""
         raise NotImplementedError(f"{type(self).__name__} must define update")
 
+    def revised(self, state: S, revision: Revision) -> S:
+        """The predicted state once the signal's level has changed. A gain of zero should leave a fresh start."""
+        return state.replace(x=revision.of_amplitude(state.x))
+
     def forward(self, state: S | Tensor | None, y: Tensor, A: Operator | Tensor, control: Tensor | None = None) -> S:
         """Take one step.
 
@@ -86,7 +100,11 @@ class Filter(nn.Module, Generic[S]):
         y, A = without_missing(y, A)
         suspend = not self.allows_autocast and torch.is_autocast_enabled(y.device.type)
         with torch.autocast(y.device.type, enabled=False) if suspend else contextlib.nullcontext():
+            if self.robust and A.properties.linear:
+                predicted, y, A = self._screened(predicted, y, A)
             updated = self.update(predicted, y, A)
+        if self.nonnegative:
+            updated = self._clipped(updated)
         solved = None if updated.converged is last.converged else updated.converged  # a filter may leave the old flag
         if not self.updates_dropped_frames and (observed := A.observed(y)) is not None:
             updated = select(~observed.any(1), predicted, updated)
@@ -118,12 +136,36 @@ class Filter(nn.Module, Generic[S]):
         """
         return None
 
+    def _screened(self, state: S, y: Tensor, A: Operator) -> tuple[S, Tensor, Operator]:
+        """The prediction and the frame, less whatever in either is refuted by the rest."""
+        with torch.no_grad(), torch.autocast(y.device.type, enabled=False):
+            observed, expected = A.observed(y), A(state.x)
+            present = torch.ones_like(y, dtype=torch.bool) if observed is None else observed.expand(y.shape)
+            outliers = outliers_among(y, expected, A, present.sum(1, keepdim=True, dtype=y.real.dtype))
+            if has_outliers := not free_to_inspect(y) or bool(outliers.any()):
+                present = present & ~outliers
+                A, expected = Masked(A.unmasked(), present), expected * present
+        y = y * present if has_outliers else y
+        with torch.no_grad(), torch.autocast(y.device.type, enabled=False):
+            count = present.sum(1, dtype=y.real.dtype)
+            revision, power = revision_for(y, expected, A, count, state.innovation_power)
+        gain = y.new_ones(len(y)) if revision is None else revision.gain
+        state = state.replace(outliers=outliers, prediction_gain=gain, innovation_power=power)
+        return state if revision is None else self.revised(state, revision), y, A
+
+    def _clipped(self, state: S) -> S:
+        if state.x.is_complex():
+            raise ValueError("nonnegative is for real signals, but y or A is complex")
+        return state.replace(x=state.x.clamp(min=0))
+
     def _verdict(self, x: Tensor, y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
         """Whether the estimate fits its measurements, and whether nothing else is known to be wrong with it either."""
-        if x.requires_grad or y.requires_grad:
+        if learning := x.requires_grad or y.requires_grad:
             x, y = x.detach(), y.detach()
         noise_var = self._modules.get("noise_var") or self.__dict__.get("noise_var")
         fits = checks.fits(x, y, A, noise_var, self._tolerated_misfit)
+        if free_to_inspect(y) and not (learning and self.training):  # weights that are still being trained may not fit
+            checks.warn_of_misfit(fits)
         basis = self._modules.get("basis")
         if x.ndim > 2 and A.properties.linear and isinstance(basis, Basis) and basis.is_default:
             return fits, fits & ~checks.needs_basis(x, y, A)

@@ -15,7 +15,7 @@ from torch_sparse_kf._files import PathLike, atomic_output, read_tensors
 from torch_sparse_kf._tensors import complex_dtype, per_sample, real_dtype
 
 _FORMAT = "torch-sparse-kf state"
-_VERSION = 2  # 1 named a state by its class alone, and had no dictionaries of tensors
+_VERSION = 3  # 1 named a state by its class alone and had no dictionaries of tensors; 2 had no `robust` fields
 _OWN_PACKAGES = ("torch_sparse_kf.", "unrolled.")
 _STATE_TYPES: dict[str, type["State"]] = {}
 S = TypeVar("S", bound="State")
@@ -46,6 +46,9 @@ class State(_Frozen):
         converged: Whether the last update met its solver's tolerance and `fits`, `(B,)`.
         fits: False where the estimate misses the frame's measurements by far more than noise would, `(B,)`.
         control: A known input on its way into `predict`; `None` between steps.
+        outliers: The readings that a `robust` filter set aside in the last frame, boolean `(B, M)`.
+        prediction_gain: What it multiplied its prediction by, `(B,)`: 1 as a rule, and 0 where it let go of it.
+        innovation_power: The usual mean square of `y - A prediction`, by which it knows a surprise, `(B,)`.
 
     Examples:
         >>> State(x=torch.zeros(2, 5)).to(torch.float64).x.dtype
@@ -58,6 +61,9 @@ class State(_Frozen):
     converged: Tensor | None = None
     fits: Tensor | None = None
     control: Tensor | None = None
+    outliers: Tensor | None = None
+    prediction_gain: Tensor | None = None
+    innovation_power: Tensor | None = None
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""

@@ -1,0 +1,1 @@
+"""Recordings of cameras: their readers and their calibration."""

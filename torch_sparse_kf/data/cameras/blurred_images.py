@@ -1,0 +1,54 @@
+"""Pictures `(H, W)` or `(T, H, W)` that a known point spread function has blurred, as a lensless camera's are."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from torch_sparse_kf._checks import check_finite
+from torch_sparse_kf._files import PathLike
+from torch_sparse_kf.data.acquisition import Acquisition, Step, unit_of
+from torch_sparse_kf.data.formats.arrays import ARRAY_SUFFIXES, arrays_in
+from torch_sparse_kf.data.formats.reading import check_frame_size, existing
+from torch_sparse_kf.data.formats.variables import checked_frames, in_single, variable
+from torch_sparse_kf.operators.cameras.convolution import Convolution
+
+
+def read_blurred_images(
+    path: Path,
+    *,
+    psf: PathLike,
+    boundary: str = "cropped",
+    y_key: str | None = None,
+    time_axis: str | None = None,
+    dark: float = 0.0,
+) -> Acquisition:
+    for file in (path, psf_path := existing(psf)):
+        if file.suffix.lower() not in ARRAY_SUFFIXES:
+            raise ValueError(f"--psf works on arrays, so {file} must end in one of {' '.join(sorted(ARRAY_SUFFIXES))}")
+    y = variable(path, arrays_in(path), y_key, "y", "--y-key")
+    stored = variable(psf_path, arrays_in(psf_path), None, "psf", "the key `psf`")
+    if len(y.shape) not in (2, 3) or len(stored.shape) != 2:
+        raise ValueError(
+            f"{y.label} {y.shape} and {stored.label} {stored.shape} do not fit: expected pictures (H, W) or (T, H, W),"
+            " and one point spread function (h, w)"
+        )
+    if np.iscomplexobj(taps := stored.read()) or not taps.any():
+        raise ValueError(f"{stored.label} must be real, and not all zero")
+    check_finite(stored.label, response := in_single(taps))
+    is_last = time_axis == "last" if time_axis else y.shape[:2] == taps.shape != y.shape[1:]
+    check_frame_size(y.label, shape := y.shape[:2] if is_last else y.shape[-2:])
+    # The estimate is in the units of y over those of the psf, and either may be too large for single precision.
+    gain = unit_of(response.double().abs().sum())
+    A = Convolution(response / gain, shape, boundary=boundary)
+
+    def steps(unit: float = 1.0) -> Iterator[Step]:
+        whole = (frame for frame in [y.read()]) if len(y.shape) == 2 else y.slices(-1 if is_last else 0)
+        with contextlib.closing(whole) as frames:
+            yield from (
+                (in_single((frame.numpy()[None] - dark) / unit), A) for frame in checked_frames(y.label, frames)
+            )
+
+    unit, length = unit_of(next(steps())[0]), 1 if len(y.shape) == 2 else y.shape[-1 if is_last else 0]
+    return Acquisition(steps=lambda: steps(unit), length=length, shape=shape, unit=unit, gain=gain)

@@ -1,0 +1,90 @@
+"""Checking a prediction against a frame before the update: has the signal's level changed, or the whole scene?"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import free_to_inspect
+from torch_sparse_kf._tensors import per_sample
+from torch_sparse_kf.operators.balance import flat_response
+from torch_sparse_kf.operators.base import Operator
+
+_FEWEST_READINGS = 8
+_CLEAR = 4.0  # a ratio of powers that neither motion nor chance gives; with few readings it must be larger
+_CHANCE = 1e10  # to the power of one over the spare readings, that larger ratio
+_EXPLAINED = 0.5  # of a frame's power; a prediction that explains less is not worth rescaling
+_LEAST_CHANGE = 0.1  # of the level; filters follow less by themselves
+_LOUDER = 1.5  # errors of a prediction only ever shrink its fitted gain, so a gain above this is real
+_NOISE_STAYED = 2.0  # the factor by which the innovation's power must then fall short of following the level
+
+
+class Revision(NamedTuple):
+    """The prediction `p` becomes `gain * p + offset`. Each field is `(B,)`.
+
+    Attributes:
+        gain: 1 where nothing changed, and 0 where the prediction is let go. It is complex for a complex signal.
+        offset: For pictures, whose black need not be zero.
+        noise: The factor on an estimate of the noise variance. Noise may follow the signal's level, or stay.
+    """
+
+    gain: Tensor
+    offset: Tensor
+    noise: Tensor
+
+    def of_amplitude(self, field: Tensor) -> Tensor:
+        return per_sample(self.gain, field) * field
+
+    def of_deviation(self, field: Tensor) -> Tensor:
+        return per_sample(self.gain.abs(), field) * field
+
+    def of_variance(self, field: Tensor) -> Tensor:
+        return per_sample(self.gain.abs().square(), field) * field
+
+    def of_noise(self, field: Tensor) -> Tensor:
+        return per_sample(self.noise, field) * field
+
+    def of_picture(self, x: Tensor) -> Tensor:
+        return self.of_amplitude(x) + per_sample(self.offset, x)
+
+
+def revision_for(
+    y: Tensor, expected: Tensor, A: Operator, count: Tensor, usual: Tensor | None
+) -> tuple[Revision | None, Tensor]:
+    """Fit `y = gain * expected + offset * A 1`. Return what to do about it, and the new `usual` innovation power.
+
+    `count` `(B,)` readings are present. The revision is `None` if it is known to change nothing.
+    """
+    readings = torch.stack([y, expected], 1)
+    flat = flat_response(A, y).to(y.dtype)[:, None]
+    means = readings @ flat.mH / (flat @ flat.mH).real.clamp(min=torch.finfo(y.dtype).tiny)
+    varying = readings - means * flat
+    products = varying @ varying.mH
+    size, predicted, shared = products[:, 0, 0].real, products[:, 1, 1].real, products[:, 0, 1]
+    gain = (shared / predicted).nan_to_num(0.0)
+    before, after = (
+        torch.linalg.vector_norm(varying[:, 0] - fitted, dim=1).square()
+        for fitted in (varying[:, 1], gain[:, None] * varying[:, 1])
+    )
+    usual = torch.zeros_like(size) if usual is None else usual
+    clear = (_CHANCE ** (1 / (count - 3))).clamp(min=_CLEAR)
+    # Rounding is all that is left of a flat frame.
+    telling = torch.finfo(y.dtype).eps * torch.linalg.vector_norm(readings, dim=2).square()
+    judged = (count >= _FEWEST_READINGS) & (size > telling[:, 0]) & (predicted > telling[:, 1])
+    mended, surprising = before > clear * after, (before > clear * count * usual) & (usual > 0)
+    explained = after < _EXPLAINED * size
+    rescaled = (
+        judged & explained & torch.where(mended, (gain - 1).abs() > _LEAST_CHANGE, surprising & (gain.abs() > _LOUDER))
+    )
+    refuted = judged & ~explained & (mended | surprising)
+
+    power = torch.where(rescaled, after, torch.where(refuted, size, before)) / count.clamp(min=1)
+    afresh = rescaled | refuted | (usual == 0)
+    following = torch.where(size > 0, torch.where(afresh, power, power.sqrt() * usual.sqrt()), usual)
+    if free_to_inspect(y) and not (rescaled | refuted).any():
+        return None, following
+    gain = torch.where(rescaled, gain, ~refuted)
+    squared_gain = gain.abs().square()
+    lagging = (power / (squared_gain * usual)) ** (1 - squared_gain).sign()
+    noise = torch.where(lagging > _NOISE_STAYED, 1, squared_gain)
+    return Revision(gain, (means[:, 0, 0] - gain * means[:, 1, 0]) * rescaled, noise * ~refuted), following

@@ -1,0 +1,69 @@
+"""What an operator does, where it has not declared it: found by showing it one picture of noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import has_values
+from torch_sparse_kf._tensors import complex_dtype, divide, energy, inner, per_sample, root, working_dtype
+from torch_sparse_kf.operators.balance import balanced
+from torch_sparse_kf.operators.base import Operator
+
+_MOST_UNEVEN = 2.5  # orthogonal rows give 1, a random square matrix 2, and a blur one pixel wide 6
+_POWER_STEPS = 8
+_SCANNERS = ("mri", "fourier")
+_COARSE_SHARE = 0.6  # of a flat picture; k-space has its centre, where a random mixture has only its rate
+
+
+def is_snapshot(A: Operator) -> bool:
+    """Whether each reading is one pixel of a sensor, summed over the frames `(K, H, W)` of an exposure."""
+    one_a_pixel = len(A.in_shape) == 3 and A.properties.disjoint_rows and A.out_size == math.prod(A.in_shape[1:])
+    return A.properties.instrument == "snapshot" or one_a_pixel
+
+
+@torch.no_grad()
+def samples_kspace(A: Operator) -> bool:
+    """Whether it is complex and sees the coarse part of a picture nearly whole, as a scanner does."""
+    if A.properties.instrument in _SCANNERS or not A.is_complex:
+        return A.is_complex
+    flat = _like(A).new_ones(1, *A.in_shape)
+    return bool(inner(flat, A.project(flat)).median() > _COARSE_SHARE * A.in_size)
+
+
+@torch.no_grad()
+def is_ill_conditioned(A: Operator, like: Tensor | None = None) -> bool:
+    """Whether `A.project` is far from a projection, even once the signal's mean no longer dominates the rows.
+
+    The test is the mean square of its eigenvalues over their mean. It waits for the device.
+    """
+    promised = A.properties
+    like = _like(A) if like is None else like
+    is_even = promised.orthonormal_rows or promised.disjoint_rows or promised.mixes or promised.instrument in _SCANNERS
+    if promised.ill_conditioned or is_even or not has_values(like):
+        return promised.ill_conditioned
+    _, A = balanced(like.new_zeros(A.batch or 1, A.out_size), A.flattened())
+    probe = A._probe(0, like).to(like.dtype).expand(A.batch or 1, *A.in_shape)
+    seen = A.project(probe)
+    return bool(divide(energy(seen), inner(probe, seen)).median() > _MOST_UNEVEN)
+
+
+def largest_projection(A: Operator, like: Tensor) -> Tensor:
+    """The largest eigenvalue of `project` once `A` is `balanced`, `(B,)` or `(1,)`, from a few power iterations."""
+
+    @torch.no_grad()
+    def compute() -> Tensor:
+        _, even = balanced(like.new_zeros(A.batch or 1, A.out_size), A)
+        x = (A._probe(0, like) + 0.1).to(like.dtype)
+        for _ in range(_POWER_STEPS):
+            x = even.project(divide(x, per_sample(root(energy(x)), x)))
+        return root(energy(x))
+
+    return A._derived("largest projection", like, compute)
+
+
+def _like(A: Operator) -> Tensor:
+    """A tensor where the operator keeps its own, and in their precision."""
+    held = [tensor for tensor in (*A.parameters(), *A.buffers()) if tensor.is_floating_point() or tensor.is_complex()]
+    dtype = complex_dtype(working_dtype(*held)) if A.is_complex else working_dtype(*held)
+    return torch.zeros(1, dtype=dtype, device=held[0].device if held else None)
