@@ -53,12 +53,16 @@ class Estimate:
         state: The state that it was read from: that of `lag` frames later.
         converged: Whether both that step and the frame's own converged, `(B,)`.
         fits: Whether the frame's own step explained its measurements, `(B,)`.
+        outliers: The readings that a robust filter set aside in that step, boolean `(B, M)`.
+        prediction_gain: What it multiplied that step's prediction by, `(B,)`.
     """
 
     x: Tensor
     state: State
     converged: Tensor
     fits: Tensor
+    outliers: Tensor | None = None
+    prediction_gain: Tensor | None = None
 
 
 class Tracker(nn.Module):
@@ -202,18 +206,20 @@ class Tracker(nn.Module):
 
     def _delayed(self, states: Iterable[State]) -> Iterator[Estimate]:
         """Hold each frame back for `lag` more. The last frames have fewer after them, and all come from one state."""
-        waiting: deque[tuple[Tensor, Tensor]] = deque()
+        waiting: deque[tuple[Tensor, Tensor, Tensor | None, Tensor | None]] = deque()
 
         def oldest(state: State) -> Estimate:
-            converged, fits = waiting.popleft()
+            converged, *own = waiting.popleft()
             if not waiting:
-                return Estimate(state.x, state, converged, fits)
+                return Estimate(state.x, state, converged, *own)
             # A copy, since a view would keep the whole window alive.
             x = self.filter.smoothed(state, len(waiting)).clone()
-            return Estimate(x, state, converged & waiting[-1][0], fits)
+            return Estimate(x, state, converged & waiting[-1][0], *own)
 
         for state in states:
-            waiting.append((_flag(state.converged, state), _flag(state.fits, state)))
+            waiting.append(
+                (_flag(state.converged, state), _flag(state.fits, state), state.outliers, state.prediction_gain)
+            )
             if len(waiting) > self.lag:
                 yield oldest(state)
         while waiting:

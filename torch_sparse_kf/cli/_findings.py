@@ -3,7 +3,7 @@
 import dataclasses
 import statistics
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
@@ -23,6 +23,10 @@ class Findings:
     dropped: int = 0
     unconverged: list[int] = dataclasses.field(default_factory=list)
     misfits: list[int] = dataclasses.field(default_factory=list)
+    outliers: list[str] = dataclasses.field(default_factory=list)
+    outlier_count: int = 0
+    rescaled: list[int] = dataclasses.field(default_factory=list)
+    restarted: list[int] = dataclasses.field(default_factory=list)
     _fills: list[float] = dataclasses.field(default_factory=list)
     _rows: int = 0
 
@@ -40,6 +44,21 @@ class Findings:
         if len(self._fills) < _JUDGED and self._needs_sparse_entries(filter, x):
             energy = x.flatten(1).abs().double().square().sort(descending=True).values.cumsum(1)
             self._fills.append(int((energy < _ENERGY * energy[:, -1:]).sum(1).max()) / self._rows)
+
+    def add_surprises(self, t: int, outliers: Tensor, prediction_gain: Tensor) -> None:
+        readings = outliers.any(0).nonzero()[:, 0].tolist()
+        self.outlier_count += len(readings)
+        self.outliers = [*self.outliers, *(f"reading {index} of frame {t}" for index in readings)][: _LISTED + 1]
+        if (prediction_gain != 1).any():
+            (self.rescaled if prediction_gain.all() else self.restarted).append(t)
+
+    def surprises(self) -> Iterator[str]:
+        if count := self.outlier_count:
+            yield f"Set aside {count} outlier{'s' * (count > 1)}: {listed(self.outliers)}; --no-robust keeps them."
+        if self.rescaled:
+            yield f"Followed a sudden change of level at frames {listed(self.rescaled)}."
+        if self.restarted:
+            yield f"Let go of a prediction that the data refuted at frames {listed(self.restarted)}."
 
     def warn(self, total: int) -> None:
         if self.misfits:

@@ -24,7 +24,7 @@ from torch_sparse_kf.data.acquisition import Acquisition, Step
 from torch_sparse_kf.data.formats.measurements import load_measurements
 from torch_sparse_kf.data.formats.writers import write_clip
 from torch_sparse_kf.filters.contract.state import State
-from torch_sparse_kf.tracker import Tracker
+from torch_sparse_kf.tracker import Estimate, Tracker
 
 T = TypeVar("T")
 _LOW_PRECISIONS = {"bf16": torch.bfloat16, "16": torch.float16}
@@ -36,7 +36,6 @@ class Job:
 
     acquisition: Acquisition
     spec: TrackerSpec
-    noise_var: float | None
     rows: int
     remarks: list[str]
     findings: Findings = dataclasses.field(default_factory=Findings)
@@ -46,27 +45,27 @@ class Job:
         acquisition = load_measurements(path, **file_options(options))
         (y, A), asked = acquisition.first(), spec_from(options, acquisition.default_filter)
         spec = asked.chosen(A, complex_data=y.is_complex(), lag=options.lag)
-        noise_var = acquisition.noise_var if options.noise_var is None else options.noise_var / acquisition.unit**2
         remarks = [note for note in acquisition.notes if options.noise_var is None or "noise variance" not in note]
         if asked.name == AUTO:
             remarks.append(f"auto picks {spec.name} for {A.properties.instrument or 'this operator'}.")
         if y.real.dtype == torch.float64 and not has_double(torch.device(options.device)):
             remarks.append(f"{options.device} has no double precision, so this is tracked in single.")
-        return cls(acquisition, spec, noise_var, len(y), remarks)
+        return cls(acquisition, spec, len(y), remarks)
 
     def tracker(self, lag: int) -> Tracker:
-        return self.spec.build(self.acquisition.shape, self.noise_var, lag=lag)
+        return self.spec.build(self.acquisition.shape, self.acquisition.noise_var, lag=lag)
 
     def write(self, path: Path, steps: Iterable[Tensor], *, levels: bool = True) -> None:
         file, frames = self.acquisition, itertools.chain.from_iterable(map(self.acquisition.frames, steps))
         write_clip(path, frames, levels=file.levels if levels else None, fps=file.fps, slices=self._has_slices)
 
     def summary(self, output: Path, steps: range) -> str:
-        each, shape = self.acquisition.frames_per_step, self.acquisition.shape[-2:]
+        each, shape = self.acquisition.frames_per_step, self.acquisition.crop or self.acquisition.shape[-2:]
         shape = (self.rows, *shape) if self._has_slices else shape
         dropped = f"; {self.findings.dropped} had no measurements and were predicted" if self.findings.dropped else ""
         frames = f"frames {steps.start * each} to {steps.stop * each - 1}"
-        return f"Wrote {output}: {frames} of shape {shape}, by {self.spec.checkpoint or self.spec.name}{dropped}."
+        wrote = f"Wrote {output}: {frames} of shape {shape}, by {self.spec.checkpoint or self.spec.name}{dropped}."
+        return " ".join([wrote, *self.acquisition.findings(), *self.findings.surprises()])
 
     @property
     def _has_slices(self) -> bool:
@@ -98,6 +97,7 @@ class Session:
                 parts = (self._shares(part.cpu()) for part in (x, estimate.fits, estimate.converged))
                 for job, *shares in zip(self.jobs, *parts, strict=True):
                     job.findings.add_estimate(t, self.tracker.filter, *shares)
+                self._note_surprises(t, estimate)
                 yield self._shares(x)
 
     def deviations(self) -> tuple[Tensor, ...]:
@@ -111,6 +111,12 @@ class Session:
                 f"--std needs a filter with error bars, such as {able}; {spec.checkpoint or spec.name} has none"
             )
         return self._shares(std.cpu())
+
+    def _note_surprises(self, t: int, estimate: Estimate) -> None:
+        if estimate.outliers is not None and estimate.prediction_gain is not None:
+            parts = (self._shares(part.cpu()) for part in (estimate.outliers, estimate.prediction_gain))
+            for job, *shares in zip(self.jobs, *parts, strict=True):
+                job.findings.add_surprises(t, *shares)
 
     def _noted(self, step: Step) -> Step:
         for job, y in zip(self.jobs, self._shares(step[0]), strict=True):

@@ -125,7 +125,7 @@ def _track_share(
             if (kind := job.acquisition.batch_key()) is None:
                 track([(task, job, said)])
             else:
-                batches[kind, repr(job.spec), job.noise_var].append((task, job, said))
+                batches[kind, repr(job.spec), job.acquisition.noise_var].append((task, job, said))
             continue
         advance()
     for batch in batches.values():

@@ -23,6 +23,7 @@ class TrackerSpec:
     gains: dict[str, float] = dataclasses.field(default_factory=dict)
     checkpoint: Path | None = None
     nonnegative: bool = False
+    robust: bool | None = None
 
     def __post_init__(self) -> None:
         if self.arguments and (self.checkpoint or self.name in LEARNED_NAMES):
@@ -45,20 +46,22 @@ class TrackerSpec:
 
             tracker = unrolled.load_tracker(self.checkpoint, noise_var=noise_var, lag=lag)
             tracker.filter.nonnegative = self.nonnegative
+            tracker.filter.robust = tracker.filter.robust if self.robust is None else self.robust
             return tracker
         if taken := {"operator", "lag", "gains"} & self.arguments.keys():
             raise ValueError(f"--set {taken.pop()} is no argument of {self.name}; see sparse-kf track --help")
-        arguments = {"noise_var": noise_var, "nonnegative": self.nonnegative} | self.arguments
+        arguments = {"noise_var": noise_var, "nonnegative": self.nonnegative, "robust": self.robust} | self.arguments
         step = make_filter(self.name, shape, gains=self.gains, operator=operator, lag=lag, **arguments)
         return Tracker(step, lag=lag).eval()
 
 
 def spec_from(options: Namespace, default: str) -> TrackerSpec:
     """The one tracker that the flags of `track` name."""
+    switches = {"nonnegative": options.nonnegative, "robust": options.robust}
     if options.checkpoint:
         if options.tuned or options.filter not in (None, *LEARNED_NAMES):
             warnings.warn(f"{options.checkpoint} is a whole tracker, so --filter and --tuned are unused", stacklevel=1)
-        return TrackerSpec(checkpoint=options.checkpoint, arguments=dict(options.set), nonnegative=options.nonnegative)
+        return TrackerSpec(checkpoint=options.checkpoint, arguments=dict(options.set), **switches)
     spec = TrackerSpec(options.filter or default)
     if options.tuned:
         specs = tuned_specs(options.tuned)
@@ -67,7 +70,7 @@ def spec_from(options: Namespace, default: str) -> TrackerSpec:
         spec = specs[options.filter or next(iter(specs))]
     (arguments,) = arguments_by_filter(options.set, [spec.name]).values()
     gains = {name: gain for name, gain in spec.gains.items() if name not in arguments}  # a given value is meant as is
-    return TrackerSpec(spec.name, spec.arguments | arguments, gains, nonnegative=options.nonnegative)
+    return TrackerSpec(spec.name, spec.arguments | arguments, gains, **switches)
 
 
 def tuned_specs(path: Path) -> dict[str, TrackerSpec]:

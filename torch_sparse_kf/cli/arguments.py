@@ -78,8 +78,12 @@ def _track(parser: argparse.ArgumentParser) -> None:
     _output(parser, "FILE", "numbers (.npy .npz .mat .csv .tif .cfl .nii) or pictures (.mp4 .mov .mkv .avi .gif)")
     default = f"default: auto, but rwl1-df for a matrix A and for {', '.join(_OPERATORS)}"
     add("--filter", type=_filter_name, metavar="NAME", help=f"{', '.join(_ALL_NAMES)} ({default})")
+    add("--causal", action="store_const", const=True, help="no step looks ahead in time, calibration included")
     _lag(parser)
     _nonnegative(parser)
+    add(
+        "--robust", action=argparse.BooleanOptionalAction, help="set outliers aside, and follow sudden changes of level"
+    )
     add("--std", type=Path, metavar="FILE", help="write a standard deviation for each entry of the estimate")
     add("--checkpoint", type=Path, metavar="FILE", help="a tracker from `train`, instead of a named filter")
     add("--tuned", type=Path, metavar="FILE", help="constants from `tune`")
@@ -138,9 +142,15 @@ def _scans(parser: argparse.ArgumentParser) -> None:
     add("--maps", type=Path, metavar="FILE", help="coil maps (default: the file's, or estimated)")
     add("--calibration-frames", type=_count, metavar="N", help="estimate maps from the first so many (default: all)")
     add("--virtual-coils", type=_count, metavar="N", help="compress to so many coils (default: at most 16)")
+    add("--no-delays", action="store_const", const=False, dest="delays", help="do not correct gradient delays")
+    add("--field-of-view", type=_positive, metavar="F", help="solve on a field F times as wide, and crop it")
     add("--slice", type=_whole, dest="slice_index", metavar="N", help="take only this one, counted from 0")
     add("--series", type=_whole, metavar="N", help="of an ISMRMRD file with several contrasts, sets or encodings")
-    add("--axes", metavar="LETTERS", help="of kspace: t time, s slices, c coils; h and w, or r readouts and m samples")
+    add(
+        "--axes",
+        metavar="LETTERS",
+        help="of kspace: t time, s slices or d partitions, c coils; h and w, or r readouts and m samples",
+    )
     centred = "what has its origin mid-array: none for fft2(x), kspace for fftshift(fft2(x)) (default: both)"
     add("--centred", choices=("both", "kspace", "image", "none"), help=centred)
 

@@ -1,5 +1,6 @@
 from .acquisition import Acquisition as Acquisition
 from .acquisition import Measurements as Measurements
+from .cameras.photons import for_photon_counts as for_photon_counts
 from .formats.clips import Clip as Clip
 from .formats.clips import find_clips as find_clips
 from .formats.clips import read_clip as read_clip
@@ -9,11 +10,10 @@ from .formats.measurements import save_measurements as save_measurements
 from .formats.writers import write_clip as write_clip
 from .instruments import instrument_names as instrument_names
 from .instruments import register_instrument as register_instrument
-from .preparation.coil_maps import estimate_maps as estimate_maps
-from .preparation.coils import coil_compression as coil_compression
-from .preparation.coils import estimate_noise_var as estimate_noise_var
-from .preparation.coils import prewhitening as prewhitening
-from .preparation.photons import for_photon_counts as for_photon_counts
+from .scans.coil_maps import estimate_maps as estimate_maps
+from .scans.coils import coil_compression as coil_compression
+from .scans.coils import estimate_noise_var as estimate_noise_var
+from .scans.coils import prewhitening as prewhitening
 from .simulators.drifting_support import drifting_support as drifting_support
 from .simulators.innovations import sparse_innovations as sparse_innovations
 from .simulators.phantom import beating_heart as beating_heart

@@ -41,8 +41,10 @@ class Acquisition:
         unit: What `y` was divided by. It is 1 unless the file's values are too large or small for single precision.
         gain: What the operator was divided by. `frames` undoes both this and `unit`.
         support: Where the instrument sees anything, boolean `(B, H, W)`, if that is not everywhere.
+        crop: The middle `(H, W)` that `frames` keeps, where the signal covers a wider field than was asked for.
         default_filter: What `sparse-kf track` runs unless it is told otherwise.
         notes: What the reader estimated or assumed, a sentence each. `sparse-kf track` prints them.
+        findings: Gives more such sentences, about the steps that have been read so far.
 
     Examples:
         >>> import torch
@@ -63,8 +65,10 @@ class Acquisition:
     unit: float = 1.0
     gain: float = 1.0
     support: Tensor | None = dataclasses.field(default=None, repr=False, compare=False)
+    crop: tuple[int, ...] | None = None
     default_filter: str = AUTO
     notes: tuple[str, ...] = ()
+    findings: Callable[[], Sequence[str]] = dataclasses.field(default=tuple, repr=False, compare=False)
 
     @classmethod
     def of(cls, y: Tensor, A: Operator | Tensor, **attributes: Any) -> "Acquisition":
@@ -124,6 +128,8 @@ class Acquisition:
     def frames(self, x: Tensor) -> Tensor:
         """One step's estimate `(B, *shape)` as its frames, `(K, H, W)` or `(K, B, H, W)`, in the units of the file."""
         x = x if self.support is None else x * self.support.to(x.device)
+        for axis, side in zip((-2, -1), self.crop or (), strict=False):
+            x = x.narrow(axis, x.shape[axis] // 2 - side // 2, side)
         frames = self.unit / self.gain * (x.transpose(0, 1) if len(self.shape) == 3 else x[None])
         return frames if len(x) > 1 else frames[:, 0]
 

@@ -153,7 +153,7 @@ class TVWindow(Filter[TVState]):
         )
 
     def revised(self, state: TVState, revision: Revision) -> TVState:
-        """A change of level is not penalised as change. A cut needs nothing, since the weights fall where much moves."""
+        """A change of level is not penalised as change. A cut needs nothing: the weights fall where much moves."""
         x = torch.where(per_sample(revision.gain == 0, state.x), state.x, revision.of_picture(state.x))
         frames, drift = state.frames[:, :-1], state.drift[:, :-1]
         return state.replace(x=x, frames=_appended(frames, x), drift=_appended(drift, state.drift[:, -1] + x - state.x))

@@ -121,6 +121,13 @@ class Scaled(Compound):
     def observed(self, like: Tensor) -> Tensor | None:
         return self.parts[0].observed(like)
 
+    def project(self, x: Tensor) -> Tensor:
+        return self.parts[0].project(x) if self.factor else super().project(x)
+
+    def coils(self, like: Tensor) -> tuple[Tensor, Operator] | None:
+        parts = self.parts[0].coils(like)
+        return None if parts is None else (parts[0], self.factor * parts[1])
+
     def norm(self, like: Tensor) -> Tensor:
         return abs(self.factor) * self.parts[0].norm(like)
 

@@ -13,13 +13,13 @@ import numpy as np
 from torch_sparse_kf._checks import check_finite
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import MATRIX_FILTER, Acquisition, Step
+from torch_sparse_kf.data.cameras.detector import detected
+from torch_sparse_kf.data.cameras.patterns import from_blocks, from_instrument
 from torch_sparse_kf.data.formats.arrays import ARRAY_SUFFIXES, StoredArray, arrays_in
 from torch_sparse_kf.data.formats.csv_tables import CSV_SUFFIXES, CsvOptions, read_csv
 from torch_sparse_kf.data.formats.layout import find_layout
-from torch_sparse_kf.data.formats.patterns import from_blocks, from_instrument
 from torch_sparse_kf.data.formats.reading import check_frame_size, existing
 from torch_sparse_kf.data.formats.variables import as_tensor, checked_frames, variable
-from torch_sparse_kf.data.preparation.detector import detected
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.sparse import Sparse

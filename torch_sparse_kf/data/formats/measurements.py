@@ -7,24 +7,24 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torch_sparse_kf._checks import check_choice, check_shape
+from torch_sparse_kf._checks import check_choice, check_positive, check_shape
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.catalog import load_plugins
 from torch_sparse_kf.data.acquisition import Acquisition, Measurements
 from torch_sparse_kf.data.cameras.blurred_images import read_blurred_images
+from torch_sparse_kf.data.cameras.snapshots import read_snapshots
 from torch_sparse_kf.data.formats import simulated
 from torch_sparse_kf.data.formats.arrays import ARRAY_SUFFIXES, arrays_in
-from torch_sparse_kf.data.formats.bart import read_bart
 from torch_sparse_kf.data.formats.csv_tables import CSV_SUFFIXES
 from torch_sparse_kf.data.formats.folders import visible_entries
-from torch_sparse_kf.data.formats.hdf5_scans import read_hdf5_scan
-from torch_sparse_kf.data.formats.kspace_arrays import read_kspace_arrays
 from torch_sparse_kf.data.formats.matrices import read_matrices
 from torch_sparse_kf.data.formats.reading import TIME_AXES, existing
 from torch_sparse_kf.data.formats.simulated import save_measurements
-from torch_sparse_kf.data.formats.snapshots import read_snapshots
 from torch_sparse_kf.data.formats.variables import alike
-from torch_sparse_kf.data.preparation.scan import prepared
+from torch_sparse_kf.data.scans.bart import read_bart
+from torch_sparse_kf.data.scans.hdf5_scans import read_hdf5_scan
+from torch_sparse_kf.data.scans.kspace_arrays import read_kspace_arrays
+from torch_sparse_kf.data.scans.preparation import prepared
 
 __all__ = ["Measurements", "load_measurements", "register_reader", "save_measurements"]
 
@@ -37,7 +37,8 @@ class _Reader:
     keys: Sequence[str] = ()
 
 
-_FLAGS = {"options": "--option", "slice_index": "--slice"}
+_FOR_ANY_FILE = {"causal", "noise_var"}  # only scans need to be told
+_FLAGS = {"delays": "--no-delays", "options": "--option", "slice_index": "--slice"}
 _OWN_ARRAYS = {"matrix", "y_key", "a_key"}  # these say that the file is y and A, whatever else it holds
 _CONTAINERS = (".npz", ".mat")
 _MATRICES = _Reader("y and A", read_matrices, sorted(ARRAY_SUFFIXES | CSV_SUFFIXES))
@@ -113,6 +114,10 @@ def load_measurements(
     slice_index: int | None = None,
     calibration_frames: int | None = None,
     virtual_coils: int | None = None,
+    delays: bool | None = None,
+    field_of_view: float | None = None,
+    causal: bool | None = None,
+    noise_var: float | None = None,
 ) -> Acquisition:
     """Open a scan, snapshots, a camera's readings, your own `y` and `A`, or a file of `sparse-kf measure`.
 
@@ -142,12 +147,18 @@ def load_measurements(
         trajectory: The file of a non-Cartesian scan's trajectory, in cycles per field of view.
         maps: The file of the coil maps. Without any, they are estimated.
         axes: A letter for each axis of `kspace`: t time, s slices, c coils; h and w, or r readouts and m samples.
+            A 3-D scan has d, its partitions.
         centred: What has its origin mid-array: `"both"`, only the `"kspace"`, only the `"image"`, or `"none"`.
         spokes: Cut the readouts of a non-Cartesian scan into frames of so many.
         series: Which contrast, set or encoding of an ISMRMRD file, counted from 0.
         slice_index: The one slice to take, counted from 0 (`--slice`). Otherwise slices are the batch.
         calibration_frames: Estimate maps from only the first so many frames, so that the rest are causal.
         virtual_coils: Compress to so many coils; by default to at most 16.
+        delays: False takes a radial trajectory as it is (`--no-delays`). Otherwise gradient delays are corrected.
+        field_of_view: Solve a non-Cartesian scan on a field so many times as wide as the image, and crop it. By default
+            the field grows as far as the object reaches.
+        causal: Calibrate each frame by the frames up to it, and never by later ones.
+        noise_var: The noise variance, in the units of the file, in place of what the file gives or shows.
 
     Examples:
         >>> import numpy as np
@@ -163,13 +174,21 @@ def load_measurements(
     check_choice("order", order, (None, "row", "column"))
     check_choice("decimal", decimal, (None, "point", "comma"))
     check_choice("empty_rows", empty_rows, (None, "skip", "missing"))
+    if noise_var is not None:
+        check_positive("noise_var", noise_var, allow_zero=True)
     reader = _reader_of(found := existing(path), given)
+    if "preparation" not in (parameters := inspect.signature(reader.read).parameters):
+        given = {name: value for name, value in given.items() if name in parameters or name not in _FOR_ANY_FILE}
     if unused := [name for name in given if not _takes(reader.read, name)]:
         flags = ", ".join(_FLAGS.get(name, f"--{name.replace('_', '-')}") for name in unused)
         raise ValueError(f"{found} is read as {reader.kind}; drop {flags}")
     if not isinstance(acquisition := reader.read(found, **given), Acquisition):
         raise TypeError(f"the reader of {found} must return an Acquisition, got {type(acquisition).__name__}")
-    return acquisition
+    return (
+        acquisition
+        if noise_var is None
+        else dataclasses.replace(acquisition, noise_var=noise_var / acquisition.unit**2)
+    )
 
 
 def measurements_in(folder: Path) -> list[Path]:

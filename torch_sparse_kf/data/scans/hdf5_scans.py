@@ -11,10 +11,11 @@ import numpy as np
 
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.formats.bart import read_maps
-from torch_sparse_kf.data.formats.ismrmrd_scans import check_stored, ismrmrd_scan, without_oversampling
 from torch_sparse_kf.data.formats.reading import check_fits, parsing
-from torch_sparse_kf.data.preparation.scan import RawFrame, Scan, prepared
+from torch_sparse_kf.data.scans.bart import read_maps
+from torch_sparse_kf.data.scans.ismrmrd_scans import check_stored, ismrmrd_scan, without_oversampling
+from torch_sparse_kf.data.scans.preparation import prepared
+from torch_sparse_kf.data.scans.scan import RawFrame, Scan, one_slice
 
 
 def read_hdf5_scan(
@@ -63,9 +64,7 @@ def _fastmri_scan(path: Path, key: str, slice_index: int | None) -> Scan:
         rows = _recon_rows(file["ismrmrd_header"][()]) if "ismrmrd_header" in file else None
     if len(sizes) not in (3, 4) or dtype.kind != "c" or 0 in sizes:
         raise ValueError(f"{label} must be complex, (slices, coils, H, W) or (slices, H, W); got {dtype} {sizes}")
-    if slice_index is not None and not 0 <= slice_index < sizes[0]:
-        raise ValueError(f"{label} has no slice {slice_index}: it holds {sizes[0]}, counted from 0")
-    chosen = range(sizes[0]) if slice_index is None else [slice_index]
+    chosen = range(sizes[0])[slice(None) if slice_index is None else one_slice(label, sizes[0], slice_index)]
     check_fits(label, (len(chosen), *sizes[1:]), dtype.itemsize, "take one slice with --slice")
     rows = rows if rows and rows < sizes[-2] and (mask is None or mask.size == sizes[-1]) else sizes[-2]
 

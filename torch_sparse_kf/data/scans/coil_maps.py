@@ -1,14 +1,14 @@
 """Coil maps from the scan itself, by ESPIRiT (Uecker et al., 2014)."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_shape, check_tensor
 from torch_sparse_kf._tensors import complex_dtype, divide, energy, inner, per_sample, squared
-from torch_sparse_kf.data.preparation.edge_maps import mended_at_the_edges
+from torch_sparse_kf.data.scans.edge_maps import mended_at_the_edges
 from torch_sparse_kf.operators.mri.non_cartesian import NonCartesianMRI
 
 _REGION, _KERNEL = 24, 6  # samples along each axis
@@ -20,6 +20,7 @@ _CHUNK = 2**21  # entries of the pixels' matrices that are held at once
 _GRID = 40  # the side of the small images that are fitted to a trajectory's centre
 _ENOUGH_SAMPLES = 2**15
 _FIT_STEPS = 15
+_ROUGH = 2  # samples on each side of the centre
 
 
 def estimate_maps(kspace: Tensor, trajectory: Tensor | None = None, shape: Sequence[int] | None = None) -> Tensor:
@@ -51,7 +52,10 @@ def estimate_maps(kspace: Tensor, trajectory: Tensor | None = None, shape: Seque
     frames = kspace.reshape(-1, 1, *kspace.shape[-axes:])
     if trajectory is None:
         shape = kspace.shape[-2:]
-        centre = pooled_grid(torch.where((frame != 0).any(1, keepdim=True), frame, math.nan) for frame in frames)
+        grid = GridPool()
+        for frame in frames:
+            grid.add(torch.where((frame != 0).any(1, keepdim=True), frame, math.nan))
+        centre = grid.mean()
     else:
         if check_tensor("trajectory", trajectory).shape not in (
             (kspace.shape[-1], 2),
@@ -60,37 +64,66 @@ def estimate_maps(kspace: Tensor, trajectory: Tensor | None = None, shape: Seque
             raise ValueError(f"trajectory {tuple(trajectory.shape)} does not fit kspace {tuple(kspace.shape)}")
         if shape is None or len(shape := check_shape("shape", shape)) != 2:
             raise ValueError(f"a trajectory needs the image's shape (H, W), got {shape}")
-        centre = pooled_trajectory(zip(frames, trajectory.expand(len(frames), -1, -1), strict=True))
+        pool = TrajectoryPool()
+        for frame, places in zip(frames, trajectory.expand(len(frames), -1, -1), strict=True):
+            pool.add(frame, places, torch.zeros_like(places))
+        centre = pool.gridded()
     return espirit(centre[0], check_shape("shape", shape or ()), on_grid=trajectory is None).to(
         complex_dtype(kspace.dtype)
     )
 
 
-def pooled_grid(frames: Iterable[Tensor]) -> Tensor:
-    """Each sample's mean over the frames `(S, C, H, W)` that have it, or NaN."""
-    total = count = torch.zeros(())
-    for frame in frames:
-        total, count = total + frame.nan_to_num(), count + frame.isfinite().all(1, keepdim=True)
-    return torch.where(count > 0, total / count.clamp(min=1), math.nan)
+class GridPool:
+    """Each sample's mean over the frames `(S, C, H, W)` that have had it so far."""
+
+    is_full = False
+
+    def __init__(self) -> None:
+        self._total = self._count = torch.zeros(())
+
+    def add(self, frame: Tensor) -> None:
+        sampled = frame.isfinite().all(1, keepdim=True)
+        self._total, self._count = self._total + frame.nan_to_num() * sampled, self._count + sampled
+
+    def mean(self) -> Tensor:
+        """NaN where no frame had the sample."""
+        return torch.where(self._count > 0, self._total / self._count.clamp(min=1), math.nan)
 
 
-def pooled_trajectory(frames: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
-    """The centre of k-space on a grid, `(S, C, h, w)`, fitted to the first frames `(S, C, M)` and trajectories."""
-    samples, places = [], []
-    for data, trajectory in frames:
-        near = (trajectory.abs().amax(1) < _GRID / 2 - 1) & data.isfinite().flatten(0, 1).all(0)
-        samples.append(data[..., near])
-        places.append(trajectory[near])
-        if sum(map(len, places)) >= _ENOUGH_SAMPLES:
-            break
-    if not len(place := torch.cat(places)):
-        raise ValueError("the trajectory never comes near the centre of k-space, so it cannot give coil maps")
-    y = torch.cat(samples, -1)
-    images = _least_squares(_unit(y).flatten(0, 1), NonCartesianMRI(place, (_GRID, _GRID)))
-    grid = torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(images, (1, 2))), (1, 2))
-    radius = (torch.arange(_GRID, device=y.device) - _GRID // 2).abs()
-    covered = (radius[:, None] ** 2 + radius**2).sqrt()
-    return torch.where(covered <= place.norm(dim=1).max(), grid, math.nan).unflatten(0, y.shape[:2])
+class TrajectoryPool:
+    """The first frames' samples near the centre of k-space, each with its place and its readout's step."""
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    @property
+    def is_full(self) -> bool:
+        return sum(len(places) for _, places, _ in self._parts) >= _ENOUGH_SAMPLES
+
+    def add(self, data: Tensor, trajectory: Tensor, steps: Tensor) -> None:
+        """`data` is `(S, C, M)`, and the others are `(M, 2)`."""
+        if not self.is_full:
+            near = (trajectory.abs().amax(1) < _GRID / 2 - 1) & data.isfinite().flatten(0, 1).all(0)
+            self._parts.append((data[..., near], trajectory[near], steps[near]))
+
+    def gridded(self, delays: Tensor | None = None) -> Tensor:
+        """The centre of k-space on a grid, `(S, C, h, w)`, fitted to the samples where gradient `delays` put them."""
+        samples, places, steps = zip(*self._parts, strict=True)
+        if not len(place := torch.cat(places)):
+            raise ValueError("the trajectory never comes near the centre of k-space, so it cannot give coil maps")
+        y, place = torch.cat(samples, -1), place if delays is None else place + torch.cat(steps) @ delays
+        images = _least_squares(_unit(y).flatten(0, 1), NonCartesianMRI(place, (_GRID, _GRID)))
+        grid = torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(images, (1, 2))), (1, 2))
+        radius = (torch.arange(_GRID, device=y.device) - _GRID // 2).abs()
+        covered = (radius[:, None] ** 2 + radius**2).sqrt()
+        return torch.where(covered <= place.norm(dim=1).max(), grid, math.nan).unflatten(0, y.shape[:2])
+
+
+def rough_maps(kspace: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Maps from whatever `kspace` `(C, h, w)` has at its very centre, for frames that come before ESPIRiT can."""
+    rows, columns = (slice(max(side // 2 - _ROUGH, 0), side // 2 + _ROUGH + 1) for side in kspace.shape[1:])
+    images = _blurred_images(_unit(kspace).nan_to_num(), rows, columns, shape) + 1e-6
+    return images / squared(images).sum(0).sqrt()
 
 
 def espirit(kspace: Tensor, shape: tuple[int, ...], *, on_grid: bool) -> Tensor:
@@ -125,9 +158,11 @@ def _unit(values: Tensor) -> Tensor:
 
 
 def _full_region(kspace: Tensor) -> tuple[slice, slice]:
-    """Grow a box from the strongest sample, side by side, for as long as all of it was sampled."""
+    """Grow a box from the strongest sample near the middle, side by side, for as long as all of it was sampled."""
     sampled = kspace.isfinite().all(0).cpu()
-    peak = divmod(int(squared(kspace.nan_to_num()).sum(0).argmax()), kspace.shape[2])
+    down, across = ((torch.arange(side) - side // 2).abs() for side in sampled.shape)
+    nearness = 1 / (1 + (down[:, None] ** 2 + across**2) / _KERNEL) ** 2  # a spike further out must not win
+    peak = divmod(int((squared(kspace.nan_to_num()).sum(0).cpu() * nearness).argmax()), kspace.shape[2])
     box = [slice(index, index + 1) for index in peak]
     for _ in range(_REGION):
         for axis, (before, after) in ((0, (1, 0)), (1, (1, 0)), (0, (0, 1)), (1, (0, 1))):

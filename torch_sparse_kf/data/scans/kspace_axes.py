@@ -1,6 +1,7 @@
 """Working out which axis of a `kspace` array is which.
 
 Axes have letters: t time, s slices, c coils, and then h and w on a grid, or r readouts of m samples on a trajectory.
+A 3-D scan has d, its partitions, in the place of s.
 """
 
 import contextlib
@@ -17,13 +18,13 @@ _STRAIGHT = 1e-3
 
 
 def checked_axes(axes: str, kspace: StoredArray, *, on_grid: bool) -> str:
-    allowed, needed = ("tschw", "hw") if on_grid else ("tscrm", "m")
+    allowed, needed = ("tsdchw", "hw") if on_grid else ("tsdcrm", "m")
     letters = axes.lower()
-    if len(set(letters)) != len(letters) or not set(needed) <= set(letters) <= set(allowed):
+    if len(set(letters.replace("d", "s"))) != len(letters) or not set(needed) <= set(letters) <= set(allowed):
         raise ValueError(f"--axes must name each axis once, from the letters {allowed} and with {needed}; got {axes!r}")
     if len(letters) != len(kspace.shape):
         raise ValueError(f"--axes {axes} does not fit {kspace.label} {kspace.shape}")
-    return letters
+    return letters.replace("d", "s")
 
 
 def grid_axes(kspace: StoredArray, maps: tuple[int, ...] | None) -> str:
@@ -31,8 +32,8 @@ def grid_axes(kspace: StoredArray, maps: tuple[int, ...] | None) -> str:
     sizes = kspace.shape
     if not 2 <= len(sizes) <= 4:
         raise ValueError(
-            f"{kspace.label} {sizes} must be (T, C, H, W), or without C or T; 3-D scans are not handled."
-            " For slices, name the axes, as in --axes tschw"
+            f"{kspace.label} {sizes} must be (T, C, H, W), or without C or T."
+            " For slices or 3-D scans, name the axes, as in --axes tschw or --axes tcdhw"
         )
     if len(sizes) == 2:
         return "hw"

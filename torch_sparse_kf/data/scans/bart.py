@@ -13,7 +13,9 @@ from torch_sparse_kf.data.formats.arrays import ARRAY_SUFFIXES, arrays_in
 from torch_sparse_kf.data.formats.cfl import COIL_DIM, DIMENSIONS, SLICE_DIM, TIME_DIM, Cfl
 from torch_sparse_kf.data.formats.reading import existing
 from torch_sparse_kf.data.formats.variables import variable
-from torch_sparse_kf.data.preparation.scan import RawFrame, Scan, cut_into_frames, prepared, shape_for
+from torch_sparse_kf.data.scans.preparation import prepared
+from torch_sparse_kf.data.scans.scan import RawFrame, Scan, cut_into_frames, shape_for
+from torch_sparse_kf.data.scans.volumes import as_slices, by_partition, stacking_axis
 
 _SPACE = (0, 1, 2)
 _SAMPLE_DIM, _SPOKE_DIM, _MAP_DIM = 1, 2, 4
@@ -38,17 +40,19 @@ def read_bart(
         return prepared(_along(kspace, Cfl.open(trajectory), shape, spokes, given), **preparation)
     if spokes is not None:
         raise ValueError(f"--spokes cuts a non-Cartesian scan; give the --trajectory of {path}")
-    space = _image_dims(kspace)
-    found = tuple(kspace.dims[dim] for dim in space)
-    if shape not in (None, found):
-        raise ValueError(f"--shape {shape} does not fit {path}, whose k-space is {found}; does it need --trajectory?")
+    depth, *space = _volume_dims(kspace)
 
     def frames() -> Iterator[RawFrame]:
         for t in range(kspace.dims[TIME_DIM]):
-            yield RawFrame(_arranged(kspace.read({TIME_DIM: t}), SLICE_DIM, COIL_DIM, *space))
+            yield RawFrame(_arranged(kspace.read({TIME_DIM: t}), depth, COIL_DIM, *space))
 
     _check_not_radial(kspace, next(frames()).data)
+    found = tuple(kspace.dims[dim] for dim in space)
     scan = Scan(label=str(path), frames=frames, length=kspace.dims[TIME_DIM], shape=found, maps=given)
+    scan = scan if depth == SLICE_DIM else as_slices(scan)
+    if shape not in (None, scan.shape):
+        advice = "does it need --trajectory?"
+        raise ValueError(f"--shape {shape} does not fit {path}, whose k-space is {scan.shape}; {advice}")
     return prepared(scan, **preparation)
 
 
@@ -59,7 +63,8 @@ def read_maps(path: PathLike) -> np.ndarray:
         return stored.reshape((1,) * (4 - stored.ndim) + stored.shape)
     maps = Cfl.open(path)
     _check_dims(maps, (*_SPACE, COIL_DIM, _MAP_DIM, SLICE_DIM))
-    return _arranged(maps.read({_MAP_DIM: 0}), SLICE_DIM, COIL_DIM, *_image_dims(maps))
+    depth, *space = _volume_dims(maps)
+    return _arranged(maps.read({_MAP_DIM: 0}), depth, COIL_DIM, *space)
 
 
 def _along(
@@ -85,16 +90,25 @@ def _along(
 
     moving = functools.reduce(np.logical_or, (path.any((0, 1)) for path in paths()))
     if moving.all():
-        raise ValueError(f"{trajectory.path} moves along three axes: 3-D scans are not handled")
-    plane = np.flatnonzero(moving) if moving.sum() == 2 else [0, 1]
+        at_once = readouts  # a partition's readouts may lie anywhere in a frame
+        stacked = stacking_axis(str(trajectory.path), next(paths()))
+        plane = np.delete(_SPACE, stacked)
+    else:
+        stacked, plane = None, np.flatnonzero(moving) if moving.sum() == 2 else np.arange(2)
 
     def frames() -> Iterator[RawFrame]:
         for data, path in zip(pieces(kspace), paths(), strict=True):
-            yield RawFrame(_arranged(data, SLICE_DIM, COIL_DIM, _SPOKE_DIM, _SAMPLE_DIM), trajectory=path[..., plane])
+            samples = _arranged(data, SLICE_DIM, COIL_DIM, _SPOKE_DIM, _SAMPLE_DIM)
+            if stacked is None:
+                yield RawFrame(samples, trajectory=path[..., plane])
+            else:
+                yield by_partition(str(trajectory.path), RawFrame(samples, trajectory=path), stacked)
 
     shape = shape_for(str(trajectory.path), (path[..., plane] for path in paths()), shape)
     scan = Scan(label=str(kspace.path), frames=frames, length=length, shape=shape, maps=maps)
-    return cut_into_frames(scan, length * readouts, spokes)
+    if stacked is None:
+        return cut_into_frames(scan, length * readouts, spokes)
+    return cut_into_frames(as_slices(scan), length * next(frames()).data.shape[2], spokes)
 
 
 def _check_dims(array: Cfl, handled: tuple[int, ...]) -> None:
@@ -106,16 +120,16 @@ def _check_dims(array: Cfl, handled: tuple[int, ...]) -> None:
             )
 
 
-def _image_dims(array: Cfl) -> list[int]:
+def _volume_dims(array: Cfl) -> list[int]:
+    """That of the slices, or of a 3-D scan's partitions; and then the image's two."""
     used = [dim for dim in _SPACE if array.dims[dim] > 1]
-    if len(used) == 3:
+    if len(used) == 3 and array.dims[SLICE_DIM] > 1:
         raise ValueError(
-            f"{array.path} ({array.sizes}) is a 3-D scan, which is not handled. If its readout is fully sampled,"
-            " make that the slices: `bart fft -i -u 1`, then `bart transpose 0 13`"
+            f"{array.path} ({array.sizes}) is a 3-D scan of several slabs; take one with `bart slice 13 0`"
         )
     if len(used) < 2:
         raise ValueError(f"{array.path} ({array.sizes}) must have an image on two of the dimensions 0, 1 and 2")
-    return used
+    return [SLICE_DIM, *used] if len(used) == 2 else [2, 0, 1]
 
 
 def _check_not_radial(kspace: Cfl, data: np.ndarray) -> None:

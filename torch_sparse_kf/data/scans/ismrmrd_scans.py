@@ -11,7 +11,8 @@ import numpy as np
 import scipy.fft
 
 from torch_sparse_kf.data.formats.reading import check_fits, check_frame_size, parsing
-from torch_sparse_kf.data.preparation.scan import RawFrame, Scan, cut_into_frames, shape_for
+from torch_sparse_kf.data.scans.scan import RawFrame, Scan, cut_into_frames, one_slice, shape_for
+from torch_sparse_kf.data.scans.volumes import as_slices
 
 _KIND = "ISMRMRD raw data"
 _COUNTS = ("number_of_samples", "active_channels", "discard_pre", "discard_post", "center_sample")
@@ -30,6 +31,7 @@ _NOT_IMAGING = (
 )
 _AT_ONCE = 256  # readouts
 _MOST_UNDERSAMPLING = 256  # of a whole series; a header that promises a larger matrix is damaged
+_MOST_SKIPPED = 8  # likewise, of the partitions
 _NORMALISED = 0.51
 
 
@@ -45,26 +47,26 @@ def ismrmrd_scan(
     measured = ~raw.flagged(*_NOT_IMAGING)
     reference = measured & raw.flagged("PARALLEL_CALIBRATION") & ~raw.flagged("PARALLEL_CALIBRATION_AND_IMAGING")
     imaging = _one_series(raw, measured & ~reference, series)
-    slices = np.unique(raw.heads["slice"][imaging])
-    if slice_index is not None:
-        if not 0 <= slice_index < len(slices):
-            raise ValueError(f"{path} has no slice {slice_index}: it holds {len(slices)}, counted from 0")
-        slices = slices[slice_index : slice_index + 1]
-    imaging, reference = (rows & np.isin(raw.heads["slice"], slices) for rows in (imaging, reference))
     encoding = raw.encoding(np.flatnonzero(imaging)[0])
-    if encoding.encodedSpace.matrixSize.z > 1 or len(np.unique(raw.heads["kspace_encode_step_2"][imaging])) > 1:
-        raise ValueError(f"{path} is a 3-D scan, which is not handled")
+    partitions = np.unique(raw.heads["kspace_encode_step_2"][imaging])
+    if is_volume := encoding.encodedSpace.matrixSize.z > 1 or len(partitions) > 1:
+        slices = _partitions_as_slices(raw, imaging, encoding)
+    else:
+        slices = np.unique(raw.heads["slice"][imaging])
+        slices = slices if slice_index is None else slices[one_slice(str(path), len(slices), slice_index)]
+    imaging, reference = (rows & np.isin(raw.heads["slice"], slices) for rows in (imaging, reference))
     if encoding.trajectory.value == "epi":
         raise ValueError(f"{path} is an EPI scan, which is not handled: its lines need a phase correction first")
     if len(coils := np.unique(raw.heads["active_channels"][imaging | reference])) > 1 or not coils[0]:
         raise ValueError(f"the readouts of {path} must all have the same coils, but have {coils.tolist()}")
     if encoding.trajectory.value != "cartesian":
-        scan = cut_into_frames(_along(raw, imaging, slices, encoding, shape), imaging.sum() // len(slices), spokes)
+        scan = _along(raw, imaging, slices, encoding, shape)
     elif spokes is not None:
         raise ValueError(f"--spokes cuts a non-Cartesian scan, but {path} is Cartesian")
     else:
         scan = _on_grid(raw, imaging, reference, slices, encoding)
-    return dataclasses.replace(scan, noise=_noise(raw, imaging))
+    scan = as_slices(scan, slice_index) if is_volume else scan
+    return dataclasses.replace(cut_into_frames(scan, imaging.sum() // len(slices), spokes), noise=_noise(raw, imaging))
 
 
 def check_stored(dataset: h5py.Dataset) -> None:
@@ -154,6 +156,22 @@ def _one_series(raw: _RawFile, imaging: np.ndarray, series: int | None) -> np.nd
     return imaging & (keys == found[series or 0]).all(1)
 
 
+def _partitions_as_slices(raw: _RawFile, imaging: np.ndarray, encoding: Any) -> np.ndarray:
+    """Number the readouts' slices by their partitions, with the centre in the middle. Return all those numbers."""
+    steps = raw.heads["kspace_encode_step_2"].astype(int)
+    taken, depth = np.unique(steps[imaging]), encoding.encodedSpace.matrixSize.z
+    if len(np.unique(raw.heads["slice"][imaging])) > 1:
+        raise ValueError(f"{raw.path} is a 3-D scan of several slabs, which is not handled")
+    is_stack = encoding.trajectory.value != "cartesian"
+    if len(taken) < (depth if is_stack else max(2, depth / _MOST_SKIPPED)):
+        raise ValueError(f"{raw.path} is a 3-D scan that holds only {len(taken)} of its {depth} partitions")
+    limits = getattr(encoding.encodingLimits, "kspace_encoding_step_2", None)
+    steps -= getattr(limits, "center", 0) or max(depth, len(taken)) // 2
+    depth = max(depth, -2 * steps[imaging].min(), 2 * steps[imaging].max() + 1)
+    raw.heads["slice"] = steps + depth // 2
+    return np.unique(raw.heads["slice"][imaging]) if is_stack else np.arange(depth)
+
+
 def _on_grid(raw: _RawFile, imaging: np.ndarray, reference: np.ndarray, slices: np.ndarray, encoding: Any) -> Scan:
     first, steps = np.flatnonzero(imaging)[0], raw.heads["kspace_encode_step_1"][imaging].astype(int)
     encoded, recon = encoding.encodedSpace, encoding.reconSpace
@@ -240,7 +258,11 @@ def _along(
         return RawFrame(data, trajectory=path * units)
 
     shape = shape_for(f"the trajectory of {raw.path}", [stored(frames[0])[1] * units], shape or (size.y, size.x))
-    return Scan(label=str(raw.path), frames=lambda: map(frame, frames), length=len(frames), shape=shape)
+    encoded, shown = encoding.encodedSpace.fieldOfView_mm.x, encoding.reconSpace.fieldOfView_mm.x
+    wider = min(encoded / shown, 2.0) if 0 < shown < encoded else 1.0
+    return Scan(
+        label=str(raw.path), frames=lambda: map(frame, frames), length=len(frames), shape=shape, oversampling=wider
+    )
 
 
 def _noise(raw: _RawFile, imaging: np.ndarray) -> np.ndarray | None:

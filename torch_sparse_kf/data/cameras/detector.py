@@ -13,7 +13,7 @@ from torch_sparse_kf._checks import check_choice, check_positive
 from torch_sparse_kf._tensors import working_dtype
 from torch_sparse_kf.catalog import AUTO
 from torch_sparse_kf.data.acquisition import Acquisition, Step
-from torch_sparse_kf.data.preparation.photons import PHOTON_NOISE_VAR, for_photon_counts
+from torch_sparse_kf.data.cameras.photons import PHOTON_NOISE_VAR, for_photon_counts
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
 

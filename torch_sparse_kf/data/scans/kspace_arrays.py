@@ -12,11 +12,13 @@ import numpy as np
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.formats.arrays import StoredArray, arrays_in
-from torch_sparse_kf.data.formats.bart import read_maps
-from torch_sparse_kf.data.formats.kspace_axes import checked_axes, grid_axes, trajectory_axes
 from torch_sparse_kf.data.formats.reading import existing
 from torch_sparse_kf.data.formats.variables import optional, variable
-from torch_sparse_kf.data.preparation.scan import RawFrame, Scan, cut_into_frames, prepared, shape_for
+from torch_sparse_kf.data.scans.bart import read_maps
+from torch_sparse_kf.data.scans.kspace_axes import checked_axes, grid_axes, trajectory_axes
+from torch_sparse_kf.data.scans.preparation import prepared
+from torch_sparse_kf.data.scans.scan import RawFrame, Scan, cut_into_frames, shape_for
+from torch_sparse_kf.data.scans.volumes import as_slices, by_partition, stacking_axis
 
 _NAMES = {"t": "frames", "s": "slices", "c": "coils"}
 
@@ -52,6 +54,7 @@ def read_kspace_arrays(
     if noise is not None and len(noise.shape) == 2 and min(noise.shape) > 1:
         samples = noise.read()
         scan = dataclasses.replace(scan, noise=samples if len(samples) < samples.shape[1] else samples.T)
+    scan = as_slices(scan) if "d" in (axes or "").lower() else scan
     return prepared(cut_into_frames(scan, readouts, spokes), **preparation)
 
 
@@ -94,10 +97,9 @@ def _along(
     path = places.read()
     if np.iscomplexobj(path) or path.ndim < 2 or path.shape[-1] not in (2, 3):
         raise ValueError(f"{places.label} {path.shape} must be real, with (down, across) on its last axis")
-    if path[..., 2:].any():
-        raise ValueError(f"{places.label} moves along three axes: 3-D scans are not handled")
-    path = path[..., :2].astype(np.float32)
-    shape = shape_for(places.label, [path], shape)
+    stacked = stacking_axis(places.label, path) if path[..., 2:].any() else None
+    path = (path[..., :2] if stacked is None else path).astype(np.float32)
+    shape = shape_for(places.label, [path if stacked is None else np.delete(path, stacked, -1)], shape)
     if given_axes is None:
         coils = None if maps is None else len(maps) if maps.ndim > 2 else 1
         axes = trajectory_axes(kspace, path, coils, is_stream=is_stream)
@@ -114,12 +116,15 @@ def _along(
 
     def frames() -> Iterator[RawFrame]:
         for t, data in enumerate(_frames(kspace, axes, "scrm")):
-            yield RawFrame(_complex(kspace, data), trajectory=paths[t % len(paths)])
+            frame = RawFrame(_complex(kspace, data), trajectory=paths[t % len(paths)])
+            yield frame if stacked is None else by_partition(places.label, frame, stacked)
 
     maps = None if maps is None else maps.reshape((1,) * (4 - maps.ndim) + maps.shape)
     notes = _notes(axes, sizes) if given_axes is None else ()
     scan = Scan(label=kspace.label, frames=frames, length=length, shape=shape, maps=maps, notes=notes)
-    return scan, length * sizes.get("r", 1)
+    if stacked is None:
+        return scan, length * sizes.get("r", 1)
+    return as_slices(scan), length * next(frames()).data.shape[2]
 
 
 def _mask_axes(mask: StoredArray, kspace: StoredArray, axes: str) -> str:

@@ -73,21 +73,16 @@ def estimate_noise_var(kspace: Tensor, trajectory: Tensor | None = None) -> floa
         >>> round(estimate_noise_var(2 * noise))
         4
     """
-    samples = _by_coil("kspace", kspace)
-    if on_grid := trajectory is None and kspace.ndim == 3:
-        trajectory = torch.cartesian_prod(*((torch.arange(side) - side // 2) / side for side in kspace.shape[1:]))
-    if trajectory is None or trajectory.shape != (samples.shape[1], 2):
-        raise ValueError(f"kspace must be (C, H, W), or (C, M) with a trajectory (M, 2); got {tuple(kspace.shape)}")
-    sampled = samples.isfinite().all(0) & (samples != 0).any(0)
-    samples, radius = samples[:, sampled], trajectory.to(samples.device)[sampled].square().sum(1)
-    coils, count = len(samples), max(round(_OUTER_SHARE * len(radius)), _SAMPLES_A_COIL * len(samples))
-    if len(radius) <= coils:
-        raise ValueError(f"{len(radius)} samples of {coils} coils are too few to show the noise; give its variance")
-    samples = samples[samples.any(1)]  # a dead coil has no noise either
-    outer = samples[:, radius.argsort(descending=True, stable=True)[:count]]
+    samples, radius, sampled = _by_radius(kspace, trajectory)
+    if len(radius) <= len(samples):
+        raise ValueError(
+            f"{len(radius)} samples of {len(samples)} coils are too few to show the noise; give its variance"
+        )
+    alive = samples.any(1)  # a dead coil has no noise either
+    samples, outer = samples[alive], _outermost(samples, radius)[alive]
     energies, mixtures = torch.linalg.eigh(outer @ outer.mH / outer.shape[1])
     quiet = energies[: math.ceil(_QUIET_SHARE * len(outer))].clamp(min=0)
-    if len(quiet) == 1 and on_grid:
+    if len(quiet) == 1 and trajectory is None:
         # Edges fill the outer k-space, but only a part of its image. A smooth taper keeps them from ringing.
         taper = (radius / radius.max()).square().to(energies)
         grid = outer.new_zeros(len(sampled)).masked_scatter(sampled, taper * (mixtures[:, 0].conj() @ samples))
@@ -95,6 +90,27 @@ def estimate_noise_var(kspace: Tensor, trajectory: Tensor | None = None) -> floa
         flattest = power.flatten().kthvalue(math.ceil(_QUIET_SHARE * power.numel())).values
         return float(flattest) / -math.log(1 - _QUIET_SHARE)
     return float(quiet.mean()) / (1 - _QUIET_BIAS * math.sqrt((len(outer) - 1) / outer.shape[1])) ** 2
+
+
+def outer_samples(kspace: Tensor, trajectory: Tensor | None) -> Tensor:
+    """The samples `(C, n)` furthest from the centre, which hold the least signal."""
+    return _outermost(*_by_radius(kspace, trajectory)[:2])
+
+
+def _outermost(samples: Tensor, radius: Tensor) -> Tensor:
+    count = max(round(_OUTER_SHARE * len(radius)), _SAMPLES_A_COIL * len(samples))
+    return samples[:, radius.argsort(descending=True, stable=True)[:count]]
+
+
+def _by_radius(kspace: Tensor, trajectory: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The samples `(C, n)` that were taken, their squared distances from the centre, and which they are."""
+    samples = _by_coil("kspace", kspace)
+    if trajectory is None and kspace.ndim == 3:
+        trajectory = torch.cartesian_prod(*((torch.arange(side) - side // 2) / side for side in kspace.shape[1:]))
+    if trajectory is None or trajectory.shape != (samples.shape[1], 2):
+        raise ValueError(f"kspace must be (C, H, W), or (C, M) with a trajectory (M, 2); got {tuple(kspace.shape)}")
+    sampled = samples.isfinite().all(0) & (samples != 0).any(0)
+    return samples[:, sampled], trajectory.to(samples.device)[sampled].square().sum(1), sampled
 
 
 def _by_coil(name: str, samples: Tensor) -> Tensor:

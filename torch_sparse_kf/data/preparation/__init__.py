@@ -1,1 +1,0 @@
-"""From what a detector or a scanner recorded to what a filter takes."""

@@ -1,0 +1,1 @@
+"""MRI scans: their readers and their calibration."""

@@ -1,0 +1,178 @@
+"""Calibration as a step with a state: it learns from frames, and turns a frame into `y` and its operator."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._tensors import divide, squared
+from torch_sparse_kf.data.acquisition import Step
+from torch_sparse_kf.data.scans import coil_maps
+from torch_sparse_kf.data.scans.coils import coil_compression
+from torch_sparse_kf.data.scans.frames import Frame, mixed, within
+from torch_sparse_kf.data.scans.gradient_delays import GradientDelays
+from torch_sparse_kf.data.scans.noise import CoilNoise
+from torch_sparse_kf.operators.mri.cartesian import CartesianMRI
+from torch_sparse_kf.operators.mri.non_cartesian import NonCartesianMRI
+
+_NOISE_FRAMES = 8  # show which coils are noisy
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Setup:
+    """What is known of a scan before any of its frames.
+
+    Attributes:
+        shape: Of the field that is solved on.
+        coils: Their number.
+        virtual_coils: How many are kept.
+        maps: `(S, C, H, W)`, if they were given.
+        whitening: `(C, C)`, if there was a noise scan.
+        corrects_delays: Whether the trajectory is made of spokes that may be corrected.
+    """
+
+    shape: tuple[int, ...]
+    coils: int
+    virtual_coils: int
+    maps: Tensor | None
+    whitening: Tensor | None
+    corrects_delays: bool
+
+    @property
+    def estimates_maps(self) -> bool:
+        return self.maps is None and self.coils > 1
+
+
+class Calibration:
+    """`learn` gathers evidence, `settle` draws the estimates from it, and `step` applies them.
+
+    Attributes:
+        delays: The gradient delays `(2, 2)` in samples, or `None`.
+        coil_weights: Without a noise scan, the factors `(C,)` on coils of which some are noisy; or `None`.
+        is_rough: Whether the maps are makeshift, since the centre of k-space has not been filled yet.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.is_rough, self._frames = setup, False, 0
+        self.delays: Tensor | None = None
+        self.coil_weights: Tensor | None = None
+        self._grid, self._centre = coil_maps.GridPool(), coil_maps.TrajectoryPool()
+        self._spokes, self._coil_noise, self._on_grid = GradientDelays(), CoilNoise(), True
+        self._whitening, self._maps = setup.whitening, setup.maps
+        self._compression: Tensor | None = None
+
+    @property
+    def wants_frames(self) -> bool:
+        """Whether `learn` would still gain by more."""
+        return self._wants_noise or (self.setup.corrects_delays and not self._spokes.is_full and self._frames < 512)
+
+    @property
+    def wants_references(self) -> bool:
+        """Whether `learn_maps` would."""
+        return self.setup.estimates_maps and not self._centre.is_full
+
+    def learn(self, frame: Frame) -> None:
+        """The delays and the coils' noise."""
+        if self._wants_noise:
+            self._coil_noise.add(*_flat(frame))
+        if self.setup.corrects_delays:
+            self._spokes.add(frame)
+        self._frames += 1
+
+    def learn_maps(self, frame: Frame) -> None:
+        if not self.wants_references:
+            return
+        self._on_grid = frame.trajectory is None
+        if frame.trajectory is None:
+            self._grid.add(frame.data)
+        else:
+            self._centre.add(frame.data.flatten(2), frame.trajectory.flatten(0, 1), _steps(frame).flatten(0, 1))
+
+    def settle(self, *, provisional: bool = False) -> None:
+        """A `provisional` estimate makes do with too few samples, where a final one refuses."""
+        setup = self.setup
+        self.delays = self._spokes.estimate()
+        if setup.whitening is None:
+            self.coil_weights = self._coil_noise.weights()
+            self._whitening = None if self.coil_weights is None else self.coil_weights.diag().to(torch.complex64)
+        if setup.coils == 1:
+            return
+        reference = mixed(self._whitening, self._pooled(provisional) if setup.maps is None else setup.maps)
+        if setup.virtual_coils < setup.coils:
+            self._compression = _aligned(
+                torch.stack([coil_compression(part, setup.virtual_coils) for part in reference]), self._compression
+            )
+            reference = mixed(self._compression, reference)
+        self.is_rough = False
+        if setup.maps is None:
+            reference = self._in_image_units(torch.stack([self._estimated(part, provisional) for part in reference]))
+        self._maps = reference
+
+    def whitened(self, frame: Frame) -> tuple[Tensor, Tensor | None]:
+        """The frame's samples, `(S, C, H, W)` or `(S, C, M)`, and their corrected places `(M, 2)`."""
+        if frame.trajectory is None:
+            return mixed(self._whitening, frame.data), None
+        places = frame.trajectory if self.delays is None else frame.trajectory + _steps(frame) @ self.delays
+        inside = within(places, self.setup.shape)
+        return mixed(self._whitening, frame.data[:, :, inside]), places[inside]
+
+    def step(self, data: Tensor, trajectory: Tensor | None) -> Step:
+        """`y` and its operator, for what `whitened` returns."""
+        data, maps = mixed(self._compression, data), self._maps
+        y = data if maps is not None else data[:, 0]
+        if trajectory is not None:
+            return y, NonCartesianMRI(trajectory, self.setup.shape, maps)
+        mask = data.isfinite().flatten(0, 1).any(0)
+        return torch.where(mask, y, 0) if mask.any() else y, CartesianMRI(mask, maps)
+
+    @property
+    def _wants_noise(self) -> bool:
+        return self.setup.whitening is None and self.setup.coils > 1 and self._frames < _NOISE_FRAMES
+
+    def _pooled(self, provisional: bool) -> Tensor:
+        try:
+            return self._grid.mean() if self._on_grid else self._centre.gridded(self.delays)
+        except ValueError:
+            if not provisional:
+                raise
+            return torch.full((1, self.setup.coils, 1, 1), math.nan, dtype=torch.complex64)
+
+    def _estimated(self, kspace: Tensor, provisional: bool) -> Tensor:
+        """A slice with no samples gets maps all the same, so that the others can be tracked."""
+        if not kspace.nan_to_num().any():
+            self.is_rough = provisional
+            return kspace.new_ones(len(kspace), *self.setup.shape)
+        try:
+            return coil_maps.espirit(kspace, self.setup.shape, on_grid=self._on_grid)
+        except ValueError:
+            if not provisional:
+                raise
+            self.is_rough = True
+            return coil_maps.rough_maps(kspace, self.setup.shape)
+
+    def _in_image_units(self, maps: Tensor) -> Tensor:
+        """Scale maps of whitened coils so that those of the real coils have a root sum of squares of one."""
+        if self._whitening is None:
+            return maps
+        whole = maps if self._compression is None else mixed(self._compression.mH, maps)
+        return divide(maps, squared(mixed(self._whitening.pinverse(), whole)).sum(1, keepdim=True).sqrt())
+
+
+def _flat(frame: Frame) -> tuple[Tensor, Tensor | None]:
+    return frame if frame.trajectory is None else (frame.data.flatten(2), frame.trajectory.flatten(0, 1))
+
+
+def _steps(frame: Frame) -> Tensor:
+    """Each sample's step along its spoke, `(R, M, 2)`; zero if the readouts are no spokes."""
+    assert frame.trajectory is not None
+    steps = frame.spacing()
+    return torch.zeros_like(frame.trajectory) if steps is None else steps[:, None].expand_as(frame.trajectory)
+
+
+def _aligned(compression: Tensor, last: Tensor | None) -> Tensor:
+    """The same subspace, with virtual coils as near to the `last` ones as they can be."""
+    if last is None:
+        return compression
+    left, _, right = torch.linalg.svd(last @ compression.mH)
+    return left @ right @ compression

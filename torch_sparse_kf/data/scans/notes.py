@@ -1,0 +1,88 @@
+"""What a scan's calibration did, in sentences for the user."""
+
+import dataclasses
+
+import numpy as np
+from torch import Tensor
+
+from torch_sparse_kf.data.scans.calibration import Calibration, Setup
+from torch_sparse_kf.data.scans.scan import Scan
+
+_LISTED = 5
+
+
+def about_coils(setup: Setup, calibration: Calibration | None, noise: np.ndarray | None) -> list[str]:
+    notes = [] if noise is None else [f"Prewhitened by {noise.shape[1]:,} noise samples a coil."]
+    if setup.virtual_coils < setup.coils:
+        notes.append(f"Compressed {setup.coils} coils to {setup.virtual_coils}; --virtual-coils sets how many.")
+    return notes if calibration is None else notes + _about_noisy_coils(calibration.coil_weights)
+
+
+def about_maps(scan: Scan, frames: int | None, causal: bool) -> list[str]:
+    if scan.calibration is not None:
+        return ["Coil maps come from the calibration scan."]
+    if scan.length == 1:
+        return ["Coil maps come from the centre of k-space."]
+    if causal:
+        return ["Each frame's coil maps come from the frames up to it."]
+    if frames is not None and frames < scan.length:
+        return [f"Coil maps come from the first {frames} of {scan.length} frames."]
+    return ["Coil maps come from the whole series, which looks ahead; with --causal they do not."]
+
+
+def about_delays(delays: Tensor | None) -> list[str]:
+    if delays is None:
+        return []
+    sizes = f"{delays[0, 0]:.2f} samples down and {delays[1, 1]:.2f} across"
+    return [f"Corrected gradient delays of {sizes}; --no-delays takes the trajectory as it is."]
+
+
+@dataclasses.dataclass
+class Findings:
+    """What turned up while frames were read. Reading them again changes nothing."""
+
+    _spikes: list[str] = dataclasses.field(default_factory=list)
+    _spike_count: int = 0
+    _noise_changes: list[str] = dataclasses.field(default_factory=list)
+    _running: list[str] = dataclasses.field(default_factory=list)
+    _rough_frames: int = 0
+    _weight: float = 1.0
+    _frames: int = 0
+
+    def add_spikes(self, t: int, spikes: Tensor, *, on_grid: bool) -> None:
+        if t >= self._frames:
+            axes = ("row", "column") if on_grid else ("readout", "sample")
+            self._spike_count += int(spikes.sum())
+            for s, down, across in spikes.nonzero()[: _LISTED - len(self._spikes)].tolist():
+                part = f", slice {s}" * (len(spikes) > 1)
+                self._spikes.append(f"frame {t}{part}, {axes[0]} {down}, {axes[1]} {across}")
+
+    def add_calibration(self, t: int, calibration: Calibration) -> None:
+        if t >= self._frames:
+            self._rough_frames += calibration.is_rough
+            self._running = about_delays(calibration.delays) + _about_noisy_coils(calibration.coil_weights)
+
+    def add_weight(self, t: int, weight: float) -> None:
+        """This ends frame `t`."""
+        if t >= self._frames:
+            if weight != self._weight and len(self._noise_changes) < _LISTED:
+                self._noise_changes.append(f"{weight**-2:.2g} times the first frame's from frame {t}")
+            self._weight, self._frames = weight, t + 1
+
+    def sentences(self) -> list[str]:
+        notes = list(self._running)
+        if self._rough_frames:
+            notes.append(
+                f"{self._rough_frames} frames came before the centre of k-space was filled, and have rough maps."
+            )
+        if count := self._spike_count:
+            places = "; ".join(self._spikes) + "; ..." * (count > _LISTED)
+            notes.append(f"Set aside {count} spike{'s' * (count > 1)} in k-space: {places}.")
+        if self._noise_changes:
+            notes.append(f"The noise variance was taken to be {', and '.join(self._noise_changes)}.")
+        return notes
+
+
+def _about_noisy_coils(weights: Tensor | None) -> list[str]:
+    noisy = [] if weights is None else [(c, weight) for c, weight in enumerate(weights.tolist()) if weight < 1]
+    return [f"Coil {c} has {1 / weight:.1f} times the usual noise, and counts for less." for c, weight in noisy]

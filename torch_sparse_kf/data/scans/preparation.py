@@ -1,0 +1,175 @@
+"""From what an MRI reader found to an acquisition, calibrated by the whole scan or frame by frame."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Generator, Iterable, Iterator
+
+import numpy as np
+import torch
+
+from torch_sparse_kf._checks import check_choice, check_count
+from torch_sparse_kf.data.acquisition import Acquisition, Step, unit_of
+from torch_sparse_kf.data.formats.reading import check_fits, check_frame_size
+from torch_sparse_kf.data.scans.calibration import Calibration, Setup
+from torch_sparse_kf.data.scans.centring import CENTRED, check_centred
+from torch_sparse_kf.data.scans.coils import prewhitening
+from torch_sparse_kf.data.scans.field_of_view import needed_field, widened
+from torch_sparse_kf.data.scans.frames import Frame, checked_frames, first_with_samples, given_maps
+from torch_sparse_kf.data.scans.noise import NoiseLevel, noise_var_of
+from torch_sparse_kf.data.scans.notes import Findings, about_coils, about_delays, about_maps
+from torch_sparse_kf.data.scans.scan import RawFrame, Scan
+from torch_sparse_kf.data.scans.spikes import spikes_in
+
+_MOST_COILS = 16
+_WORKING_COPIES = 6  # of a frame's coil images, in a filter's step
+_GROWTH = 1.3  # running estimates are renewed whenever the frames seen have grown by this factor
+
+
+def prepared(
+    scan: Scan,
+    *,
+    centred: str | None = None,
+    slice_index: int | None = None,
+    calibration_frames: int | None = None,
+    virtual_coils: int | None = None,
+    delays: bool = True,
+    field_of_view: float | None = None,
+    causal: bool = False,
+    noise_var: float | None = None,
+) -> Acquisition:
+    """The keywords are those of `load_measurements` that every scan takes."""
+    check_choice("centred", centred, (None, *CENTRED))
+    for name, count in (("calibration_frames", calibration_frames), ("virtual_coils", virtual_coils)):
+        if count is not None:
+            check_count(name, count)
+    check_frame_size(scan.label, scan.shape)
+    raw = functools.partial(checked_frames, scan, centred, slice_index)
+    first = _despiked(first_with_samples(scan.label, raw(scan.frames)), math.nan)[0]
+    maps, (slices, coils) = given_maps(scan, first.data, slice_index), first.data.shape[:2]
+    shape, unit = _field(scan, first, field_of_view), unit_of(first.data)
+    check_fits(f"tracking {scan.label}", (_WORKING_COPIES, slices, coils, *shape), 8, "take one with --slice")
+    if first.trajectory is None and centred is None:
+        check_centred(scan.label, first.data)
+    elif first.trajectory is not None and centred is not None:
+        raise ValueError(f"{scan.label} has a trajectory, which says where its centre is; drop --centred")
+
+    noise = None if scan.noise is None else torch.from_numpy(scan.noise.astype(np.complex128) / unit)
+    setup = Setup(
+        shape=shape,
+        coils=coils,
+        virtual_coils=min(coils, virtual_coils or _MOST_COILS),
+        maps=maps,
+        whitening=None if noise is None else prewhitening(noise).to(first.data.dtype),
+        corrects_delays=delays and first.spacing() is not None,
+    )
+    passes = _Passes(scan, raw, unit, setup, calibration_frames)
+    calibration = passes.by_first_frame(first) if causal else passes.by_whole_scan()
+    notes = [*scan.notes, *about_coils(setup, None if causal else calibration, scan.noise)]
+    level = None
+    if noise is not None:
+        noise_var = float(noise.abs().square().mean())
+    elif noise_var is None and (noise_var := noise_var_of(*calibration.whitened(passes.scaled(first)))):
+        notes.append(f"The first frame's outer k-space gives a noise variance of {noise_var * unit**2:.3g}.")
+        level = noise_var
+    notes += about_maps(scan, calibration_frames, causal) * setup.estimates_maps
+    notes += [] if causal else about_delays(calibration.delays)
+    if shape != scan.shape:
+        notes.append(
+            f"The object may reach beyond the image, so a field of {shape[0]}x{shape[1]} is solved and cropped."
+        )
+    return Acquisition(
+        steps=lambda: passes.steps(None if causal else calibration, level),
+        length=scan.length,
+        shape=shape,
+        noise_var=noise_var,
+        unit=unit,
+        gain=math.sqrt(math.prod(shape) / math.prod(scan.shape)),
+        support=None if maps is None else (maps != 0).any(1),
+        crop=None if shape == scan.shape else scan.shape,
+        notes=tuple(notes),
+        findings=passes.findings.sentences,
+    )
+
+
+@dataclasses.dataclass
+class _Passes:
+    """The ways to read through a scan. Calibration takes at most `limit` frames."""
+
+    scan: Scan
+    raw: Callable[[Callable[[], Iterable[RawFrame]]], Generator[Frame, None, None]]
+    unit: float
+    setup: Setup
+    limit: int | None
+    findings: Findings = dataclasses.field(default_factory=Findings)
+
+    def scaled(self, frame: Frame) -> Frame:
+        """In the acquisition's unit, and in cycles for each width of the field that is solved on."""
+        stretch = torch.tensor(self.setup.shape) / torch.tensor(self.scan.shape)
+        return Frame(frame.data / self.unit, None if frame.trajectory is None else frame.trajectory * stretch)
+
+    def by_first_frame(self, first: Frame) -> Calibration:
+        """Enough to judge that frame's noise. Maps are not needed for it."""
+        calibration = Calibration(dataclasses.replace(self.setup, maps=torch.ones_like(first.data[..., :1, :1])))
+        calibration.learn(self.scaled(first))
+        calibration.settle()
+        return calibration
+
+    def by_whole_scan(self) -> Calibration:
+        calibration = Calibration(self.setup)
+        with contextlib.closing(self._references(self.scan.frames)) as frames:
+            while calibration.wants_frames and (frame := next(frames, None)):
+                calibration.learn(frame)
+        with contextlib.closing(self._references(self.scan.calibration or self.scan.frames)) as frames:
+            while calibration.wants_references and (frame := next(frames, None)):
+                calibration.learn_maps(frame)
+        calibration.settle()
+        return calibration
+
+    def steps(self, settled: Calibration | None, noise_var: float | None) -> Iterator[Step]:
+        """Without a `settled` calibration, one that runs along. With a `noise_var`, frames are weighted to keep it."""
+        calibration, due = settled or Calibration(self.setup), 1.0
+        level = None if noise_var is None else NoiseLevel(noise_var)
+        with contextlib.ExitStack() as stack:
+            frames = stack.enter_context(contextlib.closing(self.raw(self.scan.frames)))
+            separate = stack.enter_context(contextlib.closing(self._references(self.scan.calibration or tuple)))
+            for t, whole in enumerate(map(self.scaled, frames)):
+                frame, spikes = _despiked(whole, math.nan)
+                self.findings.add_spikes(t, spikes, on_grid=frame.trajectory is None)
+                if settled is None and t < (self.limit or math.inf):
+                    calibration.learn(reference := _despiked(whole, 0)[0] if spikes.any() else whole)
+                    if own := next(separate, None) if self.scan.calibration else reference:
+                        calibration.learn_maps(own)
+                    if t + 1 >= min(due, self.limit or math.inf) or calibration.is_rough:
+                        calibration.settle(provisional=True)
+                        due = _GROWTH * (t + 1)
+                if settled is None:
+                    self.findings.add_calibration(t, calibration)
+                data, trajectory = calibration.whitened(frame)
+                y, A = calibration.step(data, trajectory)
+                weight = 1.0 if level is None else level.weight(data, trajectory)
+                self.findings.add_weight(t, weight)
+                yield (y, A) if weight == 1 else (weight * y, weight * A)
+
+    def _references(self, source: Callable[[], Iterable[RawFrame]]) -> Generator[Frame, None, None]:
+        """Frames to calibrate by. A spike becomes a zero, since the maps need a patch with no gap."""
+        with contextlib.closing(self.raw(source)) as frames:
+            yield from (_despiked(self.scaled(frame), 0)[0] for frame in itertools.islice(frames, self.limit))
+
+
+def _despiked(frame: Frame, fill: float) -> tuple[Frame, torch.Tensor]:
+    spikes = spikes_in(frame)
+    return frame._replace(data=frame.data.masked_fill(spikes[:, None], fill)) if spikes.any() else frame, spikes
+
+
+def _field(scan: Scan, first: Frame, factor: float | None) -> tuple[int, ...]:
+    """The shape to solve on."""
+    if factor is None:
+        return scan.shape if scan.maps is not None else widened(scan.shape, needed_field(first, scan.oversampling))
+    if not 1 <= factor <= 4:
+        raise ValueError(f"--field-of-view must lie between 1 and 4, got {factor:g}")
+    if factor > 1 and (first.trajectory is None or scan.maps is not None):
+        raise ValueError(f"--field-of-view widens a non-Cartesian scan that has no maps, which {scan.label} is not")
+    return widened(scan.shape, factor)
