@@ -34,7 +34,7 @@ def main(argv=None):
         if contender == "bart":
             x, seconds = bart.reconstruct(case, arguments.cache)
         else:
-            x, seconds = protocols.timed(protocols.tracker_for(contender, case, arguments.lag), case)
+            x, seconds = protocols.timed(protocols.tracker_for(contender, case, arguments.lag, arguments.smooth), case)
         return mri.score(x, case.truth), seconds / x.shape[1]
 
     series = mri.VALIDATION if arguments.validation or arguments.search_bart else mri.REPORTING

@@ -12,7 +12,7 @@ def main(argv=None):
     arguments = parser.parse_args(argv)
 
     def run(contender, case):
-        x, seconds = protocols.timed(protocols.tracker_for(contender, case, arguments.lag), case)
+        x, seconds = protocols.timed(protocols.tracker_for(contender, case, arguments.lag, arguments.smooth), case)
         return snapshot.score(x, case.truth), seconds / x.shape[1:3].numel()
 
     cases = snapshot.cases(arguments.data, snapshot.VALIDATION if arguments.validation else snapshot.REPORTING)

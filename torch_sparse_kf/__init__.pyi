@@ -8,6 +8,7 @@ from .catalog import register_filter as register_filter
 from .dynamics.base import Dynamics as Dynamics
 from .dynamics.base import TimeVarying as TimeVarying
 from .dynamics.motion import MotionCompensation as MotionCompensation
+from .estimates import Estimate as Estimate
 from .evaluation.bounds import bpdn_df_error_bound as bpdn_df_error_bound
 from .evaluation.tuning import Tuning as Tuning
 from .evaluation.tuning import load_tunings as load_tunings
@@ -39,6 +40,5 @@ from .filters.tv_window import TVWindow as TVWindow
 from .filters.view_sharing import ViewSharing as ViewSharing
 from .filters.wl1p import WL1P as WL1P
 from .filters.zero_filling import ZeroFilling as ZeroFilling
-from .tracker import Estimate as Estimate
 from .tracker import Track as Track
 from .tracker import Tracker as Tracker

@@ -1,6 +1,6 @@
 """The loop over time."""
 
-from collections import deque
+import contextlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,13 +11,16 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_sparse_kf._checks import check_count, check_tensor, free_to_inspect, has_values
+from torch_sparse_kf._disk_stack import DiskStack
 from torch_sparse_kf._files import PathLike
+from torch_sparse_kf.estimates import Estimate, delayed
 from torch_sparse_kf.filters.contract.checks import warn_of_misfit
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State, load_state
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import as_frame_operator
 from torch_sparse_kf.operators.measured import checked_sequence, on_device
+from torch_sparse_kf.smoothing import Step, check_smoothable, smoothed
 
 
 @dataclass(frozen=True)
@@ -25,10 +28,11 @@ class Track:
     """A tracked sequence.
 
     Attributes:
-        x: The estimates, `(B, T, *shape)`; causal unless the tracker has a lag.
+        x: The estimates, `(B, T, *shape)`; causal unless the tracker has a lag or smooths.
         state: The last state, from which tracking can go on.
         converged: False where a solver missed its tolerance or the estimate does not fit `y`, `(B, T)`.
-        records: The state fields named in `record`, each `(B, T, ...)`. Entry `t` is from frame `t`'s own step.
+        records: The state fields named in `record`, each `(B, T, ...)`. Entry `t` is from frame `t`'s own step,
+            but a smoothed "std" is that of the smoothed estimate.
     """
 
     x: Tensor
@@ -44,27 +48,6 @@ class Track:
         return self.records["std"]
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """One frame of a stream.
-
-    Attributes:
-        x: The frame, `(B, *shape)`.
-        state: The state that it was read from: that of `lag` frames later.
-        converged: Whether both that step and the frame's own converged, `(B,)`.
-        fits: Whether the frame's own step explained its measurements, `(B,)`.
-        outliers: The readings that a robust filter set aside in that step, boolean `(B, M)`.
-        prediction_gain: What it multiplied that step's prediction by, `(B,)`.
-    """
-
-    x: Tensor
-    state: State
-    converged: Tensor
-    fits: Tensor
-    outliers: Tensor | None = None
-    prediction_gain: Tensor | None = None
-
-
 class Tracker(nn.Module):
     """Runs a filter over time: `state_t = filter(state_{t-1}, y_t, A_t)`.
 
@@ -73,6 +56,8 @@ class Tracker(nn.Module):
     Args:
         filter: The step.
         lag: Estimate frame `t` from the frames up to `t + lag`. The filter must hold a window of `lag + 1` or more.
+        smooth: Estimate every frame from the whole sequence. A Kalman filter does so exactly. Any other runs forward
+            and then back, and its two estimates are weighed by their error bars, or alike if it has none.
         truncate: Cut gradients through time after every so many frames.
         recompute: Recompute each step in the backward pass, which saves the memory of its activations.
 
@@ -86,7 +71,15 @@ class Tracker(nn.Module):
         True
     """
 
-    def __init__(self, filter: Filter, *, lag: int = 0, truncate: int | None = None, recompute: bool = False) -> None:
+    def __init__(
+        self,
+        filter: Filter,
+        *,
+        lag: int = 0,
+        smooth: bool = False,
+        truncate: int | None = None,
+        recompute: bool = False,
+    ) -> None:
         super().__init__()
         if not isinstance(filter, nn.Module):
             raise TypeError(f"filter must be a Filter instance such as RWL1DF(), got {filter!r}")
@@ -96,7 +89,11 @@ class Tracker(nn.Module):
         if lag and lag >= (window := filter.window):
             held = f"only {window} frames" if window > 1 else "no past frames; tv-window and homotopy-kalman do"
             raise ValueError(f"lag {lag} needs a window of {lag + 1} frames, but this filter holds {held}")
-        self.filter, self.lag, self.truncate, self.recompute = filter, lag, truncate, recompute
+        if smooth:
+            if lag:
+                raise ValueError("smooth already uses every later frame, so it takes no lag")
+            check_smoothable(filter)
+        self.filter, self.lag, self.smooth, self.truncate, self.recompute = filter, lag, smooth, truncate, recompute
 
     def forward(
         self,
@@ -121,17 +118,27 @@ class Tracker(nn.Module):
         fields: dict[str, list[Tensor]] = {name: [] for name in ([record] if isinstance(record, str) else record)}
         if self.lag and "std" in fields:
             raise ValueError("std belongs to the causal estimate, not to one with a lag; record it with lag=0")
-        is_bare = isinstance(self.filter, Filter) and not (fields or progress or self.lag or control is not None)
+        is_bare = isinstance(self.filter, Filter) and not (
+            fields or progress or self.lag or self.smooth or control is not None
+        )
         if is_bare and (whole := self.filter._shortcut(state, check_tensor("y", y), A)) is not None:
             return Track(*whole, records={})
 
-        def recorded(states: Iterable[State]) -> Iterator[State]:
-            for state in states:
-                for name, values in fields.items():
-                    values.append(_field(state, name))
-                yield state
+        kept = {name: values for name, values in fields.items() if not (self.smooth and name == "std")}
 
-        estimates: Iterable[Estimate] = self._delayed(recorded(self.states(y, A, state, control=control)))
+        def recorded(state: State) -> State:
+            for name, values in kept.items():
+                values.append(_field(state, name))
+            return state
+
+        estimates: Iterable[Estimate]
+        if self.smooth:
+            steps = _steps(y, A, state, control)
+            estimates = smoothed(
+                self.filter, steps, lambda *step: recorded(self._advance(*step)), self._advance, state, list
+            )
+        else:
+            estimates = delayed(self.filter, map(recorded, self.states(y, A, state, control=control)), self.lag)
         if progress:
             estimates = track(estimates, "Tracking", total=y.shape[1], console=Console(stderr=True))
         frames, converged, fits = [], [], []
@@ -139,6 +146,8 @@ class Tracker(nn.Module):
             frames.append(_in_precision_of(y, estimate.x))
             converged.append(estimate.converged)
             fits.append(estimate.fits)
+            if fields.keys() - kept.keys():
+                fields["std"].append(_field(estimate.state, "std") if estimate.std is None else estimate.std)
         if has_values(y) and not (free_to_inspect(y) or frames[-1].requires_grad):  # its steps did not wait to look
             warn_of_misfit(torch.stack(fits))
         records = {name: _stacked(name, values) for name, values in fields.items()}
@@ -148,12 +157,8 @@ class Tracker(nn.Module):
         self, y: Tensor, A: Operator | Tensor, state: State | Tensor | None = None, *, control: Tensor | None = None
     ) -> Iterator[State]:
         """Yield each frame's state, holding one at a time. Arguments as for the whole sequence."""
-        operator, frames = checked_sequence(y, A, state.frame if isinstance(state, State) else 0)
-        if control is not None and check_tensor("control", control).shape[1:2] != y.shape[1:2]:
-            raise ValueError(f"control must have shape (B, {y.shape[1]}, *shape) to fit y, got {tuple(control.shape)}")
-        for t, frame in enumerate(frames):
-            state = self._advance(state, y[:, t], operator.at(frame), None if control is None else control[:, t])
-            yield state
+        for step in _steps(y, A, state, control):
+            yield (state := self._advance(state, step))
 
     def stream(
         self,
@@ -164,18 +169,30 @@ class Tracker(nn.Module):
     ) -> Iterator[Estimate]:
         """Yield one `Estimate` for each frame, in order, `lag` frames after it was measured. Memory stays flat.
 
+        A tracker that smooths reads all the frames first, and keeps them in temporary files.
+
         Args:
             frames: Each frame's `y` and operator, as `step` takes them and `load_measurements` yields them.
             state: As for the whole sequence.
             device: Move each frame there first. On Apple's MPS, that rounds double precision to single.
         """
 
+        def steps() -> Iterator[Step]:
+            for t, frame in enumerate(frames, _next_frame(state)):
+                y, A = frame if device is None else on_device(*frame, torch.device(device))
+                yield Step(y, as_frame_operator(A).at(t))
+
         def states(state: State | Tensor | None) -> Iterator[State]:
             for frame in frames:
                 y, A = frame if device is None else on_device(*frame, torch.device(device))
                 yield (state := self.step(y, A, state)[1])
 
-        return self._delayed(states(state))
+        def from_disk() -> Iterator[Estimate]:
+            with contextlib.ExitStack() as files:
+                stack = lambda: files.enter_context(DiskStack())  # noqa: E731
+                yield from smoothed(self.filter, steps(), self._advance, self._advance, state, stack)
+
+        return from_disk() if self.smooth else delayed(self.filter, states(state), self.lag)
 
     def step(
         self, y: Tensor, A: Operator | Tensor, state: State | Tensor | None = None, *, control: Tensor | None = None
@@ -188,46 +205,32 @@ class Tracker(nn.Module):
             state: As for the whole sequence.
             control: A known input `(B, *shape)`, which is added to the prediction.
         """
-        frame = state.frame if isinstance(state, State) else 0
-        state = self._advance(state, y, as_frame_operator(A).at(frame), control)
+        state = self._advance(state, Step(y, as_frame_operator(A).at(_next_frame(state)), control))
         return _in_precision_of(y, state.x).clone(), state
 
     def load_state(self, path: PathLike) -> State:
         """Read a file written by `State.save`. Tracking goes on as if it had never stopped."""
         return load_state(path)
 
-    def _advance(self, state: State | Tensor | None, y: Tensor, A: Operator, control: Tensor | None) -> State:
+    def _advance(self, state: State | Tensor | None, step: Step) -> State:
         if isinstance(state, State) and self.truncate and state.frame % self.truncate == 0:
             state = state.detach()
-        inputs = (state, y, A) if control is None else (state, y, A, control)
+        inputs = (state, step.y, step.A) if step.control is None else (state, *step)
         if self.recompute and torch.is_grad_enabled():
             return checkpoint(self.filter, *inputs, use_reentrant=False)
         return self.filter(*inputs)
 
-    def _delayed(self, states: Iterable[State]) -> Iterator[Estimate]:
-        """Hold each frame back for `lag` more. The last frames have fewer after them, and all come from one state."""
-        waiting: deque[tuple[Tensor, Tensor, Tensor | None, Tensor | None]] = deque()
 
-        def oldest(state: State) -> Estimate:
-            converged, *own = waiting.popleft()
-            if not waiting:
-                return Estimate(state.x, state, converged, *own)
-            # A copy, since a view would keep the whole window alive.
-            x = self.filter.smoothed(state, len(waiting)).clone()
-            return Estimate(x, state, converged & waiting[-1][0], *own)
-
-        for state in states:
-            waiting.append(
-                (_flag(state.converged, state), _flag(state.fits, state), state.outliers, state.prediction_gain)
-            )
-            if len(waiting) > self.lag:
-                yield oldest(state)
-        while waiting:
-            yield oldest(state)
+def _steps(y: Tensor, A: Operator | Tensor, state: State | Tensor | None, control: Tensor | None) -> Iterator[Step]:
+    operator, frames = checked_sequence(y, A, _next_frame(state))
+    if control is not None and check_tensor("control", control).shape[1:2] != y.shape[1:2]:
+        raise ValueError(f"control must have shape (B, {y.shape[1]}, *shape) to fit y, got {tuple(control.shape)}")
+    for t, frame in enumerate(frames):
+        yield Step(y[:, t], operator.at(frame), None if control is None else control[:, t])
 
 
-def _flag(flag: Tensor | None, state: State) -> Tensor:
-    return state.x.new_ones(len(state.x), dtype=torch.bool) if flag is None else flag
+def _next_frame(state: State | Tensor | None) -> int:
+    return state.frame if isinstance(state, State) else 0
 
 
 def _stacked(name: str, values: list[Tensor]) -> Tensor:

@@ -26,6 +26,7 @@ def add_arguments(parser, filters):
     parser.add_argument("--data", type=Path, required=True, help="the data folder")
     parser.add_argument("--filters", default=filters, help="names, with commas between")
     parser.add_argument("--lag", type=int, default=0, help="for the filters that hold a window")
+    parser.add_argument("--smooth", action="store_true", help="estimate every frame from the whole series")
     parser.add_argument("--checkpoint", type=Path, help="a trained tracker, run after the filters")
     parser.add_argument("--validation", action="store_true", help="use the series that are for choosing")
     parser.add_argument("--only", default="", help="run the cases whose name holds this text")
@@ -36,7 +37,7 @@ def contenders(arguments):
     return [*filter(None, arguments.filters.split(",")), *filter(None, [arguments.checkpoint])]
 
 
-def tracker_for(contender, case, lag=0):
+def tracker_for(contender, case, lag=0, smooth=False):
     """A filter by name or a checkpoint by path, told the noise variance. One without a window gets no lag."""
     if isinstance(contender, Path):
         from unrolled import load_tracker
@@ -44,7 +45,7 @@ def tracker_for(contender, case, lag=0):
         filter = load_tracker(contender, noise_var=case.noise_var, lag=lag).filter
     else:
         filter = make_filter(contender, case.A.in_shape, noise_var=case.noise_var, operator=case.A, lag=lag)
-    return Tracker(filter, lag=min(lag, filter.window - 1)).eval()
+    return Tracker(filter, lag=min(lag, filter.window - 1), smooth=smooth).eval()
 
 
 @torch.no_grad()

@@ -52,8 +52,9 @@ class Job:
             remarks.append(f"{options.device} has no double precision, so this is tracked in single.")
         return cls(acquisition, spec, len(y), remarks)
 
-    def tracker(self, lag: int) -> Tracker:
-        return self.spec.build(self.acquisition.shape, self.acquisition.noise_var, lag=lag)
+    def tracker(self, options: Namespace) -> Tracker:
+        tracker = self.spec.build(self.acquisition.shape, self.acquisition.noise_var, lag=options.lag)
+        return Tracker(tracker.filter, smooth=True).eval() if options.smooth else tracker
 
     def write(self, path: Path, steps: Iterable[Tensor], *, levels: bool = True) -> None:
         file, frames = self.acquisition, itertools.chain.from_iterable(map(self.acquisition.frames, steps))
@@ -81,6 +82,7 @@ class Session:
     device: torch.device
     precision: str
     state: State | None = None
+    _std: Tensor | None = None
 
     def estimates(self, steps: range) -> Iterator[tuple[Tensor, ...]]:
         """Each step's estimate for each job."""
@@ -91,7 +93,7 @@ class Session:
                 self.tracker.to(self.device).stream(chosen, self.state, device=self.device), lowered=True
             )
             for t, estimate in zip(steps, stream, strict=False):
-                self.state, x = estimate.state, estimate.x.cpu()
+                self.state, self._std, x = estimate.state, estimate.std, estimate.x.cpu()
                 if not x.isfinite().all():
                     raise ValueError(f"the estimate of frame {t} is not finite: the filter diverged")
                 parts = (self._shares(part.cpu()) for part in (x, estimate.fits, estimate.converged))
@@ -102,7 +104,7 @@ class Session:
 
     def deviations(self) -> tuple[Tensor, ...]:
         """Those of the last estimate."""
-        if not isinstance(std := getattr(self.state, "std", None), Tensor):
+        if not isinstance(std := getattr(self.state, "std", None) if self._std is None else self._std, Tensor):
             able, spec = (
                 "kalman, sbl-df, hb-kalman, learned-camera, learned-mri and learned-snapshot",
                 self.jobs[0].spec,

@@ -140,7 +140,7 @@ def _track_batch(options: Namespace, settings: str, batch: Sequence[_Opened], de
     with contextlib.ExitStack() as stack:
         estimates, deviations = [Spool(stack) for _ in jobs], [Spool(stack) for _ in jobs if options.std]
         with _recorded() as shared, summing_up_convergence():
-            session = Session(jobs, jobs[0].tracker(options.lag), device, options.precision)
+            session = Session(jobs, jobs[0].tracker(options), device, options.precision)
             for step in session.estimates(steps):
                 parts = (*step, *(session.deviations() if options.std else ()))
                 for spool, part in zip(estimates + deviations, parts, strict=True):

@@ -79,6 +79,7 @@ def _track(parser: argparse.ArgumentParser) -> None:
     default = f"default: auto, but rwl1-df for a matrix A and for {', '.join(_OPERATORS)}"
     add("--filter", type=_filter_name, metavar="NAME", help=f"{', '.join(_ALL_NAMES)} ({default})")
     add("--causal", action="store_const", const=True, help="no step looks ahead in time, calibration included")
+    add("--smooth", action="store_true", help="estimate every frame from the whole recording")
     _lag(parser)
     _nonnegative(parser)
     add(

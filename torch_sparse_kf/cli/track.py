@@ -21,6 +21,8 @@ from torch_sparse_kf.tracker import Tracker
 def run(options: Namespace) -> None:
     if options.std and options.lag:
         raise ValueError("--std is that of the newest frame, so it cannot go with --lag")
+    if sum(map(bool, (options.causal, options.lag, options.smooth))) > 1:
+        raise ValueError("--causal, --lag and --smooth each say how far to look ahead; give one of them")
     path, *others = options.measurements
     if others or path.is_dir():
         _many.run(options)
@@ -36,7 +38,7 @@ def _run_one(path: Path, options: Namespace) -> None:
     if options.std:
         check_format(options.std)
     device, job = device_named(options.device), Job.open(path, options)
-    tracker = job.tracker(options.lag)
+    tracker = job.tracker(options)
     state = _resumed(tracker, options.resume, job.acquisition.first()) if options.resume else None
     steps, session = (
         steps_of(path, job.acquisition, options, state),
@@ -47,14 +49,15 @@ def _run_one(path: Path, options: Namespace) -> None:
 
     with contextlib.ExitStack() as stack:
         deviations = Spool(stack) if options.std else None
-        with progress("Tracking", len(steps)) as advance, summing_up_convergence():
+        with progress("Tracking", len(steps) * (1 + options.smooth)) as advance, summing_up_convergence():
+            # A smoother yields nothing until both of its passes are done.
+            tracker.filter.register_forward_hook(lambda *_: advance())
 
             def estimates() -> Iterator[Tensor]:
                 for (x,) in session.estimates(steps):
                     if deviations is not None:
                         deviations.append(*session.deviations())
                     yield x
-                    advance()
 
             job.write(options.output, estimates())
         if deviations is not None:

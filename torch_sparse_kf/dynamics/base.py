@@ -27,6 +27,9 @@ class Dynamics(nn.Module):
         tensor([[4.]])
     """
 
+    reversible: bool = False
+    """Set where the same dynamics also predict backward in time. A smoothing `Tracker` needs that."""
+
     def initial_memory(self, x: Tensor) -> Tensor | None:
         """The batch-first memory that goes with the first state."""
         return None

@@ -23,6 +23,8 @@ class MotionCompensation(Dynamics):
         >>> step = RWL1DF(basis="dual-tree", dynamics=MotionCompensation())
     """
 
+    reversible = True
+
     def __init__(self, levels: int = 3) -> None:
         super().__init__()
         check_count("levels", levels)

@@ -177,6 +177,10 @@ class LearnedImager(Filter[ImagerState]):
         x, std = revision.of_picture(state.x), revision.of_deviation(state.std)
         return state.replace(x=x, std=std, noise_var=revision.of_noise(state.noise_var))
 
+    def turned(self, state: ImagerState, A: Operator) -> ImagerState:
+        std = state.std.flip(1) if self.planes == "frames" else state.std
+        return super().turned(state, A).replace(flow=-state.flow, std=std)
+
     def update(self, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
         with torch.autocast(y.device.type, enabled=False):
             data = DataStep(y, A, state.x, self.steps)

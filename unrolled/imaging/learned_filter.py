@@ -77,6 +77,9 @@ class LearnedFilter(Filter[LearnedState]):
         require_real_images("the learned tracker", x)
         return LearnedState(x=x, flow=x.new_zeros(len(x), 2, *(-(-size // self.block) for size in x.shape[1:])))
 
+    def turned(self, state: LearnedState, A: Operator) -> LearnedState:
+        return super().turned(state, A).replace(flow=-state.flow)
+
     def update(self, state: LearnedState, y: Tensor, A: Operator) -> LearnedState:
         self._warn_if_unfamiliar(A)
         data = Backprojection(y, A)

@@ -14,6 +14,7 @@ from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.state import State, select
 from torch_sparse_kf.filters.contract.surprises import Revision, revision_for
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.behaviour import is_snapshot
 from torch_sparse_kf.operators.measured import Masked, checked_frame, without_missing
 from torch_sparse_kf.operators.outliers import outliers_among
 from torch_sparse_kf.operators.transforms.basis import Basis
@@ -82,6 +83,11 @@ class Filter(nn.Module, Generic[S]):
     def revised(self, state: S, revision: Revision) -> S:
         """The predicted state once the signal's level has changed. A gain of zero should leave a fresh start."""
         return state.replace(x=revision.of_amplitude(state.x))
+
+    def turned(self, state: S, A: Operator) -> S:
+        """The last state, ready to go back through the frames before it. A smoothing `Tracker` calls this."""
+        x = state.x.flip(1) if is_snapshot(A) else state.x
+        return state.replace(x=x, memory=self.dynamics.initial_memory(x))
 
     def forward(self, state: S | Tensor | None, y: Tensor, A: Operator | Tensor, control: Tensor | None = None) -> S:
         """Take one step.
