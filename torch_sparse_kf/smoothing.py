@@ -1,13 +1,11 @@
 """Estimates of every frame from a whole recording, by one pass forward and one back."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
-from torch_sparse_kf._tensors import divide
+from torch_sparse_kf._tensors import divide, root
 from torch_sparse_kf.dynamics.base import is_static
 from torch_sparse_kf.estimates import Estimate, delayed
 from torch_sparse_kf.filters.contract.filter import Filter
@@ -15,7 +13,6 @@ from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.filters.kalman import KalmanFilter
 from torch_sparse_kf.operators.algebra import Compound
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.behaviour import is_snapshot
 
 _CORRELATION = 0.6  # of the two passes' errors, which share the frame's own measurements and the prior
 _COLD_START = 3.0  # the extra error variance of a first frame, which halves with each frame after it
@@ -37,9 +34,6 @@ class Stack(Protocol):
     def __len__(self) -> int: ...
 
 
-Advance = Callable[[Any, Step], State]
-
-
 def check_smoothable(filter: Filter) -> None:
     if not (isinstance(filter, KalmanFilter) or is_static(filter.dynamics) or filter.dynamics.reversible):
         raise ValueError(
@@ -49,18 +43,22 @@ def check_smoothable(filter: Filter) -> None:
 
 
 def smoothed(
-    filter: Filter, steps: Iterable[Step], forward: Advance, backward: Advance, state: Any, stack: Callable[[], Stack]
+    filter: Filter,
+    steps: Iterable[Step],
+    state: Any,
+    stack: Callable[[], Stack],
+    watch: Callable[[State], object] = lambda state: None,
 ) -> Iterator[Estimate]:
-    """Each frame's estimate, in order. `forward` and `backward` take a step, and `stack` makes a place to wait in."""
-    inputs, results = stack(), stack()
+    """Each frame's estimate, in order. `stack` makes a place to wait in, and `watch` sees each forward state."""
+    filter, inputs, filtered, results = filter.for_smoothing(state), stack(), stack(), stack()
 
     def states() -> Iterator[State]:
         nonlocal state
         for step in steps:
             inputs.append(step.control if isinstance(filter, KalmanFilter) else step)
-            yield (state := forward(state, step))
+            watch(state := filter(state, *step))
+            yield state
 
-    filtered = stack()
     if isinstance(filter, KalmanFilter):
         for each in states():
             filtered.append(each)
@@ -68,7 +66,7 @@ def smoothed(
     else:
         for estimate in delayed(filter, states(), filter.window - 1, with_std=True):
             filtered.append(_parts(estimate))
-        found = _both_ways(filter, filtered, inputs, backward, state)
+        found = _both_ways(filter, filtered, inputs, state)
     for parts in found:
         results.append(parts)
     while results:
@@ -82,63 +80,60 @@ def _rauch_tung_striebel(filter: KalmanFilter, states: Stack, controls: Stack) -
         yield _parts(next(delayed(filter, [later], 0, with_std=True)))
 
 
-def _both_ways(
-    filter: Filter, estimates: Stack, steps: Stack, advance: Advance, last: State
-) -> Iterator[dict[str, Any]]:
+def _both_ways(filter: Filter, estimates: Stack, steps: Stack, last: State) -> Iterator[dict[str, Any]]:
     """Run the filter on from its `last` state through the frames in reverse, and join its two estimates of each."""
     if not steps:
         return
-    flips = is_snapshot((final := steps.pop()).A)
+    start, axes = filter.turned(last, (final := steps.pop()).A)
 
     def states() -> Iterator[State]:
-        state, later = filter.turned(last, final.A), final
+        state, control = start, final.control
         while steps:
             step = steps.pop()
-            control = None if later.control is None else -later.control
-            if flips:
-                step, later = Step(step.y, _Backward(step.A), None if control is None else control.flip(1)), step
-            else:
-                step, later = step._replace(control=control), step
-            yield (state := advance(state, step))
+            undone, control = (
+                None if control is None else -control.reshape(-1, *state.x.shape[1:]).flip(axes),
+                step.control,
+            )
+            yield (state := filter(state, step.y, _Mirrored(step.A, axes) if axes else step.A, undone))
 
     yield estimates.pop()
     for back in delayed(filter, states(), filter.window - 1, with_std=True):
-        forth = estimates.pop()
-        x, std = (part.flip(1) if flips and part is not None else part for part in (back.x, back.std))
-        if std is None:
-            warming = math.sqrt(1 + _COLD_START * 0.5 ** len(estimates))
-            share = _forward_share(x.real.new_tensor(warming), x.real.new_ones(()))
-        else:
-            share = _forward_share(forth["std"], std)
-            ahead, behind = share * forth["std"], (1 - share) * std
-            std = (ahead.square() + behind.square() + 2 * _CORRELATION * ahead * behind).sqrt()
+        forth, x = estimates.pop(), back.x.flip(axes)
+        ahead, behind = (x.real.new_ones(()),) * 2 if back.std is None else (forth["std"], back.std.flip(axes))
+        # Error bars do not know all that a filter lacks in its first frames.
+        variance = ahead.square() * (1 + _COLD_START * 0.5 ** len(estimates))
+        share = 0.5 + divide(behind.square() - variance, 2 * (behind.square() + variance))
+        ahead, behind = share * ahead, (1 - share) * behind
+        std = None if back.std is None else root(ahead.square() + behind.square() + 2 * _CORRELATION * ahead * behind)
         flags = {name: forth[name] & getattr(back, name) for name in ("converged", "fits")}
         yield forth | flags | {"x": x + share * (forth["x"] - x), "std": std}
-
-
-def _forward_share(forward: Tensor, backward: Tensor) -> Tensor:
-    """The weight that leaves the least error, given each pass's deviation. A deviation of zero says nothing."""
-    shared = _CORRELATION * forward * backward
-    share = divide(backward.square() - shared, forward.square() + backward.square() - 2 * shared).clamp(0, 1)
-    return torch.where((forward > 0) & (backward > 0), share, (1 + forward.sign() - backward.sign()) / 2)
 
 
 def _parts(estimate: Estimate) -> dict[str, Any]:
     return {name: part for name, part in vars(estimate).items() if name != "state"}
 
 
-class _Backward(Compound):
-    """An exposure whose frames run from the last to the first."""
+class _Mirrored(Compound):
+    """The same measurements, of a signal that is flipped along some `axes`."""
 
-    def __init__(self, A: Operator) -> None:
+    def __init__(self, A: Operator, axes: tuple[int, ...]) -> None:
         super().__init__(A.in_shape, A.out_shape, A)
-        self.properties = A.properties
+        self.properties, self._axes = A.properties._replace(identity=False), axes
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.parts[0](x.flip(-3))
+        return self.parts[0](x.flip(self._axes))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.parts[0].adjoint(y).flip(-3)
+        return self.parts[0].adjoint(y).flip(self._axes)
+
+    def precondition(self, y: Tensor) -> Tensor:
+        return self.parts[0].precondition(y)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.parts[0].project(x.flip(self._axes)).flip(self._axes)
+
+    def observed(self, like: Tensor) -> Tensor | None:
+        return self.parts[0].observed(like)
 
     def norm(self, like: Tensor) -> Tensor:
         return self.parts[0].norm(like)

@@ -133,10 +133,7 @@ class Tracker(nn.Module):
 
         estimates: Iterable[Estimate]
         if self.smooth:
-            steps = _steps(y, A, state, control)
-            estimates = smoothed(
-                self.filter, steps, lambda *step: recorded(self._advance(*step)), self._advance, state, list
-            )
+            estimates = smoothed(self.filter, _steps(y, A, state, control), state, list, watch=recorded)
         else:
             estimates = delayed(self.filter, map(recorded, self.states(y, A, state, control=control)), self.lag)
         if progress:
@@ -190,7 +187,7 @@ class Tracker(nn.Module):
         def from_disk() -> Iterator[Estimate]:
             with contextlib.ExitStack() as files:
                 stack = lambda: files.enter_context(DiskStack())  # noqa: E731
-                yield from smoothed(self.filter, steps(), self._advance, self._advance, state, stack)
+                yield from smoothed(self.filter, steps(), state, stack)
 
         return from_disk() if self.smooth else delayed(self.filter, states(state), self.lag)
 

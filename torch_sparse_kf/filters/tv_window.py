@@ -158,10 +158,10 @@ class TVWindow(Filter[TVState]):
         frames, drift = state.frames[:, :-1], state.drift[:, :-1]
         return state.replace(x=x, frames=_appended(frames, x), drift=_appended(drift, state.drift[:, -1] + x - state.x))
 
-    def turned(self, state: TVState, A: Operator) -> TVState:
+    def turned(self, state: TVState, A: Operator) -> tuple[TVState, tuple[int, ...]]:
         """The window starts afresh from the last frame, or it would hold the frames before that twice."""
-        last = super().turned(state, A)
-        return self.start(last.x, A).replace(frame=last.frame, memory=last.memory)
+        last, axes = super().turned(state, A)
+        return self.start(last.x, A).replace(frame=last.frame, memory=last.memory), axes
 
     def update(self, state: TVState, y: Tensor, A: Operator) -> TVState:
         state = self._with_frame(state, y, A)

@@ -1,9 +1,10 @@
 """The learned filter for every imaging instrument."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -177,9 +178,20 @@ class LearnedImager(Filter[ImagerState]):
         x, std = revision.of_picture(state.x), revision.of_deviation(state.std)
         return state.replace(x=x, std=std, noise_var=revision.of_noise(state.noise_var))
 
-    def turned(self, state: ImagerState, A: Operator) -> ImagerState:
-        std = state.std.flip(1) if self.planes == "frames" else state.std
-        return super().turned(state, A).replace(flow=-state.flow, std=std)
+    def for_smoothing(self, state: ImagerState | Tensor | None) -> Self:
+        """A twin with the same weights and a window of two, if this has none and no state binds it."""
+        if self.hindsight is None or self.window > 1 or (isinstance(state, ImagerState) and state.earlier is None):
+            return self
+        twin = copy.copy(self)
+        twin.window = 2
+        return twin
+
+    def turned(self, state: ImagerState, A: Operator) -> tuple[ImagerState, tuple[int, ...]]:
+        """The picture is mirrored too, so that the network's errors differ more between the passes."""
+        axes = tuple(range(1 - state.x.ndim, 0))
+        x, std, flow = state.x.flip(axes), state.std.flip(axes), state.flow.flip(-2, -1)  # negated by both turns
+        forgotten = {"features": torch.zeros_like(state.features), "operator": None, "layouts": None, "entries": None}
+        return state.replace(x=x, std=std, flow=flow, memory=self.dynamics.initial_memory(x), **forgotten), axes
 
     def update(self, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
         with torch.autocast(y.device.type, enabled=False):

@@ -77,8 +77,8 @@ class LearnedFilter(Filter[LearnedState]):
         require_real_images("the learned tracker", x)
         return LearnedState(x=x, flow=x.new_zeros(len(x), 2, *(-(-size // self.block) for size in x.shape[1:])))
 
-    def turned(self, state: LearnedState, A: Operator) -> LearnedState:
-        return super().turned(state, A).replace(flow=-state.flow)
+    def turned(self, state: LearnedState, A: Operator) -> tuple[LearnedState, tuple[int, ...]]:
+        return super().turned(state.replace(flow=-state.flow), A)
 
     def update(self, state: LearnedState, y: Tensor, A: Operator) -> LearnedState:
         self._warn_if_unfamiliar(A)

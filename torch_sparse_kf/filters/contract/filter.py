@@ -84,10 +84,17 @@ class Filter(nn.Module, Generic[S]):
         """The predicted state once the signal's level has changed. A gain of zero should leave a fresh start."""
         return state.replace(x=revision.of_amplitude(state.x))
 
-    def turned(self, state: S, A: Operator) -> S:
-        """The last state, ready to go back through the frames before it. A smoothing `Tracker` calls this."""
-        x = state.x.flip(1) if is_snapshot(A) else state.x
-        return state.replace(x=x, memory=self.dynamics.initial_memory(x))
+    def for_smoothing(self, state: S | Tensor | None) -> Self:
+        """The filter that a smoothing `Tracker` runs from `state`. Each of its passes lags by the whole `window`."""
+        return self
+
+    def turned(self, state: S, A: Operator) -> tuple[S, tuple[int, ...]]:
+        """The last state, ready to go back through the frames before it, and the axes along which it is mirrored.
+
+        A snapshot's frames must be. The backward pass sees every signal mirrored alike.
+        """
+        x = state.x.flip(axes := (-3,) * is_snapshot(A))
+        return state.replace(x=x, memory=self.dynamics.initial_memory(x)), axes
 
     def forward(self, state: S | Tensor | None, y: Tensor, A: Operator | Tensor, control: Tensor | None = None) -> S:
         """Take one step.
