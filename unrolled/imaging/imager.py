@@ -200,7 +200,7 @@ class LearnedImager(Filter[ImagerState]):
             last = state.last_operator(A) if self.revisits else None
             before = None if last is None else looking_back(last, y, data, useful)
         blurred = iterate.x if self.planes == "frames" else None
-        passes, estimated = self._passes(state.frame), state.noise_var.detach()
+        passes, estimated = self._passes(state.frame, data.frames), state.noise_var.detach()
         for index in range(passes):
             # A snapshot's passes learn one at a time, which lets them go deeper than memory and time would.
             with torch.no_grad() if blurred is not None and index < passes - 1 else contextlib.nullcontext():
@@ -263,9 +263,9 @@ class LearnedImager(Filter[ImagerState]):
             self.alignments[name].load_state_dict(other.alignments[name].state_dict())
         self.flow_memory.copy_(other.flow_memory)
 
-    def _passes(self, frame: int) -> int:
-        if self.planes == "frames":
-            return 1 + frame % self.passes if self.training else self.passes
+    def _passes(self, frame: int, frames: int) -> int:
+        if self.planes == "frames":  # in training each pass is the last in turn, for first snapshots too
+            return 1 + (frame + frames // 2) % self.passes if self.training else self.passes
         return 1 if frame else self.passes
 
     def _recalled(self, state: ImagerState, data: DataStep) -> tuple[Tensor, Tensor, _Iterate]:

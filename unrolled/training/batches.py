@@ -82,11 +82,12 @@ class SimulatedBatches(Dataset[Batch]):
         noise_var = torch.from_numpy(_draw(self.camera.noise_var, random, len(x))).to(x.real)
         noise = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(seed))
         noisy = y + noise_var.sqrt()[:, None, None] * noise
-        if actual is not A:  # to a filter, what its model gets wrong is noise too
-            noise_var = noise_var + _mean_power(y - _measured(A, x), A)
-        if flawed:
-            noisy = with_bad_readings(noisy, noise_var, random)
-        return {"y": noisy, "A": A, "x": x, "noise_var": noise_var}
+        if not flawed:
+            return {"y": noisy, "A": A, "x": x, "noise_var": noise_var}
+        # To a filter, what its model gets wrong is noise too, and noise of which nobody can tell it.
+        total = noise_var + _mean_power(y - _measured(A, x), A)
+        noisy = with_bad_readings(noisy, total, random)
+        return {"y": noisy, "A": A, "x": x, "noise_var": total, "untold": total > 2 * noise_var}
 
     def _filmed(
         self, index: int, operator: str, rate: float, seed: int, flawed: bool, random: np.random.Generator

@@ -33,8 +33,8 @@ class _Stretch(NamedTuple):
 class TrackerModule(LightningModule):
     """Trains a tracker on batches `{"y": (B, T, M), "A": operator or tensor, "x": (B, T, *shape)}`.
 
-    A batch may also hold `control` `(B, T, *shape)` and the true `noise_var` `(B,)`. NaN marks what is unknown, in `y`
-    and in `x`, so sequences of unequal length are padded with it.
+    A batch may also hold `control` `(B, T, *shape)` and the true `noise_var` `(B,)`, with `untold` `(B,)` for the
+    samples whose filter must not be told it. NaN marks what is unknown, in `y` and in `x`, so sequences of unequal length are padded with it.
 
     The loss is the mean over frames of `log |x - x_hat|^2`. With `holdout` the truth is not needed: the tracker is
     denied that share of the measurements, and the loss is `log |y - A x_hat|^2`, in which those stand for all that it
@@ -156,6 +156,7 @@ class TrackerModule(LightningModule):
             return contextlib.nullcontext()
         known = batch["noise_var"]
         untold = (torch.arange(len(known), device=known.device) + index) % _UNTOLD == 0
+        untold = untold | batch.get("untold", False)
         return told(known.masked_fill(untold, torch.nan) if "x" in batch else known)
 
     def _measure(self, A: Operator, x: Tensor, random: torch.Generator) -> Tensor:

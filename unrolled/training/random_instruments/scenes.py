@@ -22,6 +22,23 @@ def lit_scenes(x: Tensor, random: Random, *, drawn: float, fast: float) -> Tenso
     return torch.stack([_scene(window, light[i - 1, -1], drawn, fast, random) for i, window in enumerate(light)])
 
 
+def with_passing_objects(x: Tensor, random: Random) -> Tensor:
+    """Windows `(B, T, H, W)` of intensities, crossed by large, plain objects at up to 9 pixels a frame."""
+    frames, shape = x.shape[1], tuple(x.shape[2:])
+    canvas, scenes = tuple(3 * size for size in shape), []
+    for window in x:
+        cover, surface = torch.zeros(canvas), _shaded(canvas, random)
+        for _ in range(random.integers(3, 9)):
+            part = ellipse(canvas, random, 0.06, 0.6, softness=random.uniform(0.3, 2))
+            surface = surface.lerp(_shaded(canvas, random), part)
+            cover = cover.maximum(part) if random.random() < 0.7 else cover * (1 - part * random.uniform(0.5, 1))
+        # Three views a frame give the blur of its exposure.
+        views = _moving(torch.stack([surface, cover]), 3 * frames, shape, random.uniform(2, 9) / 3, random, swing=2.5)
+        seen = window.repeat_interleave(3, 0).lerp(views[:, 0], views[:, 1])
+        scenes.append(seen.unflatten(0, (frames, 3)).mean(1))
+    return torch.stack(scenes)
+
+
 def with_brightness_change(x: Tensor, random: Random) -> Tensor:
     """Windows `(B, T, ...)`, of which some flicker and some dim or brighten at once."""
     gains = torch.ones(x.shape[:2])
@@ -97,11 +114,15 @@ def _with_fast_object(window: Tensor, picture: Tensor, random: Random) -> Tensor
     return window.lerp(moved[:, 0], moved[:, 1])
 
 
-def _moving(layers: Tensor, frames: int, shape: tuple[int, ...], speed: float, random: Random) -> Tensor:
+def _moving(
+    layers: Tensor, frames: int, shape: tuple[int, ...], speed: float, random: Random, swing: float = 1.0
+) -> Tensor:
     """Views `(T, C, *shape)` of `layers` `(C, H, W)`, which swing and turn at up to `speed` pixels a frame."""
-    reach = random.uniform(0.25, 0.5) * min(shape)
+    reach = swing * random.uniform(0.25, 0.5) * min(shape)
     travel = reach * (torch.arange(frames)[:, None, None] * (speed / reach) + random.uniform(0, 7)).sin()
-    turn = travel * random.choice([0, 1]) * random.normal() / min(shape) + random.choice([0, random.uniform(0, 7)])
+    turn = travel * random.choice([0, 1]) * random.normal() / (swing**2 * min(shape)) + random.choice(
+        [0, random.uniform(0, 7)]
+    )
     down, across = (torch.arange(size) - (size - 1) / 2 for size in shape)
     pixels = torch.complex(*torch.meshgrid(across, down, indexing="xy"))
     places = (pixels - travel * complex(np.exp(1j * random.uniform(0, 7)))) * (1j * turn).exp()

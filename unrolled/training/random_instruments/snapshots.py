@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch_sparse_kf.extend.flow import local_mean
 from torch_sparse_kf.operators import CodedExposure, Operator
 from unrolled.training.random_instruments.drawing import Random, blurred, field, white
-from unrolled.training.random_instruments.scenes import lit_scenes, with_brightness_change
+from unrolled.training.random_instruments.scenes import lit_scenes, with_brightness_change, with_passing_objects
 
 FRAMES_A_SNAPSHOT = (4, 6, 8, 8, 8, 8, 8, 10, 12, 14, 16)
 _SUBPIXELS = 4  # of a mask's element
@@ -34,13 +34,19 @@ def any_snapshot(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operat
 def flawed_snapshot(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operator, Operator]:
     """Fast scenes, the masks as calibrated, and the masks as they were: one coarse, blurred sheet that slides."""
     count, shape = x.shape[2], tuple(x.shape[3:])
-    light = lit_scenes(x.flatten(1, 2), random, drawn=0.27, fast=0.7)
-    if random.random() < 0.4:
-        light = blurred(light, random.uniform(0.4, 1.2))
+    light = lit_scenes(x.flatten(1, 2), random, drawn=0.2, fast=0.7)
+    if random.random() < 0.45:
+        still = blurred(light[:, :1], random.uniform(0.3, 3)).expand_as(light)
+        light = with_passing_objects(still, random)
+    if random.random() < 0.55:
+        light = blurred(light, random.uniform(0.4, 1.5))
     if random.random() < 0.3:  # mains light flickers within an exposure
         phase = torch.arange(light.shape[1]) * random.uniform(0.2, 1) + random.uniform(0, 7)
         light = light * (1 + random.uniform(0, 0.25) * phase.sin()[:, None, None])
     light = with_brightness_change(light.unflatten(1, (-1, count)), random)
+    if random.random() < 0.4:  # a stage lingers where it turns
+        ends = torch.linspace(-1, 1, count).abs() ** random.uniform(2, 8)
+        light = light * (1 + random.uniform(0, 0.6) * ends[:, None, None])
 
     element, direction = random.uniform(1, 3), random.integers(4) * np.pi / 2 + random.normal() * 0.05
     speed = 1.0 if random.random() < 0.5 else random.uniform(0.7, 2)
@@ -49,8 +55,8 @@ def flawed_snapshot(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Ope
     floor, shading = random.uniform(0, 0.15), (field(shape, 3, random) * random.uniform(0, 0.15)).exp()
     calibrated = (floor + (1 - floor) * _through(sheet, element, shifts, shape)) * shading
 
-    wrongness = random.uniform(0, 1) ** 1.3
-    shifts = shifts * (1 + wrongness * random.uniform(-0.06, 0.06))
+    wrongness = random.uniform(0, 1)
+    shifts = shifts * (1 + wrongness * random.uniform(-0.06, 0.1))
     shifts = shifts + wrongness * (random.uniform(-0.25, 0.25, shifts.shape) + random.uniform(-0.12, 0.12, 2))
     floor = abs(floor + wrongness * random.uniform(-0.05, 0.1))  # stray light
     actual = (floor + (1 - floor) * _through(sheet, element, shifts, shape)) * shading
