@@ -186,8 +186,7 @@ class Tracker(nn.Module):
 
         def from_disk() -> Iterator[Estimate]:
             with contextlib.ExitStack() as files:
-                stack = lambda: files.enter_context(DiskStack())  # noqa: E731
-                yield from smoothed(self.filter, steps(), state, stack)
+                yield from smoothed(self.filter, steps(), state, lambda: files.enter_context(DiskStack()))
 
         return from_disk() if self.smooth else delayed(self.filter, states(state), self.lag)
 

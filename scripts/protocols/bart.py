@@ -48,15 +48,15 @@ def _pics(case, options, radial):
     maps = case.A.at(0).coils(case.y)[0][0]
     with tempfile.TemporaryDirectory() as folder:
         kspace, sensitivities, trajectory, out = (f"{folder}/{name}" for name in ("k", "maps", "t", "x"))
-        _write(sensitivities, maps[None], (_TIME_AXIS, 3, 0, 1))
+        write(sensitivities, maps[None], (_TIME_AXIS, 3, 0, 1))
         if radial:
             spokes = case.y.shape[-1] // (2 * max(shape))
             points = golden_angle_spokes(shape, frames, spokes).reshape(frames, spokes, -1, 2)
-            _write(trajectory, torch.nn.functional.pad(points, (0, 1)), (_TIME_AXIS, 2, 1, 0))
-            _write(kspace, case.y.reshape(frames, len(maps), spokes, -1), (_TIME_AXIS, 3, 2, 1))
+            write(trajectory, torch.nn.functional.pad(points, (0, 1)), (_TIME_AXIS, 2, 1, 0))
+            write(kspace, case.y.reshape(frames, len(maps), spokes, -1), (_TIME_AXIS, 3, 2, 1))
             options = [*options, "-t", trajectory]
         else:
-            _write(kspace, case.y.reshape(frames, len(maps), *shape), (_TIME_AXIS, 3, 0, 1))
+            write(kspace, case.y.reshape(frames, len(maps), *shape), (_TIME_AXIS, 3, 0, 1))
         start = _children_seconds()
         environment = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
         subprocess.run(
@@ -66,7 +66,7 @@ def _pics(case, options, radial):
         return np.ascontiguousarray(x), _children_seconds() - start
 
 
-def _write(stem, tensor, dimensions):
+def write(stem, tensor, dimensions):
     """Write a tensor whose axes are the given dimensions of BART."""
     sizes = [1] * (_TIME_AXIS + 1)
     for dimension, size in zip(dimensions, tensor.shape, strict=True):

@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader
 from torch_sparse_kf import BPDNDF, Filter, KalmanFilter, Tracker
 from torch_sparse_kf.cli import main
 from torch_sparse_kf.data import Clip, Sensing, generated_scene, save_measurements
+from torch_sparse_kf.extend import held_out
 from torch_sparse_kf.operators import CartesianMRI, Scrambled, ring_coils
 from unrolled import (
     LearnedFilter,
@@ -161,7 +162,7 @@ def test_sequences_that_do_not_fit_are_named(sequences, message):
 def test_coils_lose_the_same_samples_and_keep_the_centre():
     A = CartesianMRI(randn(32, 32) > -0.5, ring_coils((32, 32), 4)).flattened()
     y = A(2 + generated_scene(1, (32, 32)))
-    held = losses.held_out(y, A, 0.5, torch.Generator().manual_seed(0))
+    held = held_out(y, A, 0.5, torch.Generator().manual_seed(0))
     assert (held.view(4, -1) == held.view(4, -1)[0]).all()
     assert not (held & ~A.observed(y)).any()
     assert not held[0, y.abs().argmax()]

@@ -1,16 +1,19 @@
 """From flags to clips, sensings and devices, and the check that keeps outputs off inputs."""
 
+import dataclasses
 import inspect
+import itertools
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
 
 import torch
 
+from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.formats.cfl import pair_of
 from torch_sparse_kf.data.formats.clips import Clip, find_clips
 from torch_sparse_kf.data.formats.images import IMAGE_SUFFIXES
-from torch_sparse_kf.data.formats.measurements import load_measurements
+from torch_sparse_kf.data.formats.measurements import is_recording, load_measurements
 from torch_sparse_kf.data.simulators.sensing import Sensing
 
 _CLIP_FLAGS = ("frames", "crop", "shrink", "colour", "key", "time_axis", "bit_depth", "size", "pixel_format", "series")
@@ -34,6 +37,26 @@ def open_clips(options: Namespace) -> list[Clip]:
     return [Clip(path, **clip_options(options)) for path in {path.resolve(): path for path in paths}.values()]
 
 
+def open_recordings(options: Namespace) -> dict[Path, Acquisition]:
+    """The inputs of `compare` or `tune`, if they or the flags say that they are recordings; or else none."""
+    flags = vars(options) | {"causal": None, "pairs": "alternate" if options.pairs else None}
+    flags |= {"dark": options.dark or None, "photons": True if options.photons else None}
+    own = [name for name in _FILE_FLAGS if name not in (*_CLIP_FLAGS, *_SENSING_FLAGS, "options")]
+    asked = options.holdout is not None or any(flags[name] is not None for name in own)
+    if not asked and (options.key or not any(map(is_recording, options.clips))):
+        return {}
+    unused = [name for name in _CLIP_FLAGS if name not in (*_FILE_FLAGS, "frames") and flags[name] not in (None, 1)]
+    if unused:
+        raise ValueError(f"--{unused[0].replace('_', '-')} is for clips, and {options.clips[0]} is read as a recording")
+    reading = file_options(Namespace(**flags))
+    return {path: _shortened(load_measurements(path, **reading), options.frames) for path in options.clips}
+
+
+def _shortened(recording: Acquisition, frames: int | None) -> Acquisition:
+    length = min(recording.length, frames or recording.length)
+    return dataclasses.replace(recording, steps=lambda: itertools.islice(recording, length), length=length)
+
+
 def sensing_from(options: Namespace, rate: float, seed: int) -> Sensing:
     given = {name: getattr(options, name) for name in _SENSING_FLAGS}
     return Sensing(rate=rate, seed=seed, options=dict(options.option), **given)
@@ -41,8 +64,11 @@ def sensing_from(options: Namespace, rate: float, seed: int) -> Sensing:
 
 def side_inputs(options: Namespace) -> list[Path]:
     """The files that `track` reads beside the measurements."""
-    named = with_headers([options.matrix, options.psf, options.checkpoint, options.tuned])
-    return named + with_headers([options.trajectory, options.maps], always=True)
+    return with_headers([options.checkpoint, options.tuned]) + instrument_files(options)
+
+
+def instrument_files(options: Namespace) -> list[Path]:
+    return with_headers([options.matrix, options.psf]) + with_headers([options.trajectory, options.maps], always=True)
 
 
 def with_headers(paths: Iterable[Path | None], *, always: bool = False) -> list[Path]:

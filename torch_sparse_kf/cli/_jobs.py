@@ -16,14 +16,16 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import ConvergenceWarning
 from torch_sparse_kf._tensors import has_double
-from torch_sparse_kf.catalog import AUTO
+from torch_sparse_kf.catalog import AUTO, choose_filter, make_filter
 from torch_sparse_kf.cli._findings import Findings
 from torch_sparse_kf.cli._inputs import file_options
 from torch_sparse_kf.cli._trackers import TrackerSpec, spec_from
 from torch_sparse_kf.data.acquisition import Acquisition, Step
 from torch_sparse_kf.data.formats.measurements import load_measurements
 from torch_sparse_kf.data.formats.writers import write_clip
-from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.evaluation.held_out import RIVALS, choose_for_recording
+from torch_sparse_kf.filters.contract.state import State, load_state
+from torch_sparse_kf.filters.tv_window import TVState
 from torch_sparse_kf.tracker import Estimate, Tracker
 
 T = TypeVar("T")
@@ -44,7 +46,7 @@ class Job:
     def open(cls, path: Path, options: Namespace) -> "Job":
         acquisition = load_measurements(path, **file_options(options))
         (y, A), asked = acquisition.first(), spec_from(options, acquisition.default_filter)
-        spec = asked.chosen(A, complex_data=y.is_complex(), lag=options.lag)
+        spec = asked.chosen(_picked(acquisition, options)) if asked.name == AUTO else asked
         remarks = [note for note in acquisition.notes if options.noise_var is None or "noise variance" not in note]
         if asked.name == AUTO:
             remarks.append(f"auto picks {spec.name} for {A.properties.instrument or 'this operator'}.")
@@ -156,6 +158,18 @@ class Spool:
         self._file.seek(0)
         while self._file.tell() < end:
             yield torch.from_numpy(np.load(self._file))
+
+
+def _picked(acquisition: Acquisition, options: Namespace) -> str:
+    """What `auto` stands for. A state that is resumed, or a wish for error bars, leaves nothing to try."""
+    if not (options.resume or options.std):
+        return choose_for_recording(acquisition, lag=options.lag, causal=bool(options.causal))
+    y, A = acquisition.first()
+    usual = choose_filter(A, complex_data=y.is_complex(), lag=options.lag)
+    if options.resume and usual in RIVALS:
+        make_filter(usual, acquisition.shape)  # which makes its kind of state known
+        return RIVALS[usual] if isinstance(load_state(options.resume), TVState) else usual
+    return usual
 
 
 def steps_of(path: Path, acquisition: Acquisition, options: Namespace, state: State | None = None) -> range:

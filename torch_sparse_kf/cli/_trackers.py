@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torch_sparse_kf.catalog import AUTO, LEARNED_NAMES, choose_filter, make_filter
+from torch_sparse_kf.catalog import LEARNED_NAMES, make_filter
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.tracker import Tracker
 
@@ -29,11 +29,8 @@ class TrackerSpec:
         if self.arguments and (self.checkpoint or self.name in LEARNED_NAMES):
             raise ValueError(f"--set is for classical filters, and {self.checkpoint or self.name} is a trained one")
 
-    def chosen(self, A: Operator, *, complex_data: bool = False, lag: int = 0) -> "TrackerSpec":
+    def chosen(self, name: str) -> "TrackerSpec":
         """With `auto` replaced by the filter that it picks."""
-        if self.name != AUTO:
-            return self
-        name = choose_filter(A, complex_data=complex_data, lag=lag)
         if self.arguments and name in LEARNED_NAMES:
             raise ValueError(f"--set is for classical filters, but auto picks {name}; name one with --filter")
         return dataclasses.replace(self, name=name)
@@ -50,7 +47,11 @@ class TrackerSpec:
             return tracker
         if taken := {"operator", "lag", "gains"} & self.arguments.keys():
             raise ValueError(f"--set {taken.pop()} is no argument of {self.name}; see sparse-kf track --help")
-        arguments = {"noise_var": noise_var, "nonnegative": self.nonnegative, "robust": self.robust} | self.arguments
+        arguments: dict[str, Any] = {
+            "noise_var": noise_var,
+            "nonnegative": self.nonnegative,
+            "robust": self.robust,
+        } | self.arguments
         step = make_filter(self.name, shape, gains=self.gains, operator=operator, lag=lag, **arguments)
         return Tracker(step, lag=lag).eval()
 

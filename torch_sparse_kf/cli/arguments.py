@@ -1,18 +1,20 @@
 """Every flag of the command. This module imports nothing heavy."""
 
 import argparse
+import functools
 import importlib
 import json
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from torch_sparse_kf.catalog import AUTO, FILTER_NAMES, LEARNED_NAMES, filter_names
 
 T = TypeVar("T")
+_Add = Callable[..., object]
 _ALL_NAMES = (AUTO, *FILTER_NAMES, *LEARNED_NAMES)
 _OPERATORS = ("noiselet", "scrambled", "pixel-mask", "fourier", "gaussian")
 _INSTRUMENTS = (*_OPERATORS, "hadamard", "wavelet", "blocks", "snapshot", "cartesian-mri", "radial-mri")
@@ -41,8 +43,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("demo", "compare three filters on a sample clip", _demo),
         ("measure", "simulate compressive measurements of a clip", _measure),
         ("track", "estimate a signal from its measurements, frame by frame", _track),
-        ("compare", "score filters on clips, and write a report", _compare),
-        ("tune", "search the constants of filters on clips", _tune),
+        ("compare", "score filters on clips or recordings, and write a report", _compare),
+        ("tune", "search the constants of filters on clips or recordings", _tune),
     ):
         description = f"{summary.capitalize()}."
         options: dict[str, Any] = {"formatter_class": _Help, "allow_abbrev": False}
@@ -110,7 +112,10 @@ def _track(parser: argparse.ArgumentParser) -> None:
     add("--resume", type=Path, metavar="FILE", help="go on from a saved state")
     add("--start", type=_whole, metavar="N", help="the file's first frame to track (default: 0, or the state's)")
 
-    add = parser.add_argument_group("your own y and A").add_argument
+    _reading(parser)
+
+
+def _matrices(add: _Add) -> None:
     add("--matrix", type=Path, metavar="FILE", help="the file of A, if it is not that of y")
     add("--y-key", metavar="NAME", help="the variable that holds y")
     add("--a-key", metavar="NAME", help="the variable that holds A")
@@ -121,12 +126,9 @@ def _track(parser: argparse.ArgumentParser) -> None:
     add("--header", action=argparse.BooleanOptionalAction, help="whether a CSV row 0,1,2,... numbers the columns")
     add("--empty-rows", choices=("skip", "missing"), help="what a CSV row of empty cells means")
     add("--zeros", choices=("missing", "measured"), help="what a zero in y means (default: measured)")
-    _cameras(parser)
-    _scans(parser)
 
 
-def _cameras(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("cameras").add_argument
+def _cameras(add: _Add) -> None:
     add("--operator", type=_instrument_name, metavar="NAME", help="what took y: hadamard, wavelet, blocks, ...")
     add("--option", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="such as order=sequency")
     add("--pairs", choices=("alternate", "halves"), help="y has a positive and a negative reading of each pattern")
@@ -136,8 +138,7 @@ def _cameras(parser: argparse.ArgumentParser) -> None:
     add("--boundary", choices=("cropped", "circular"), help="of that blur (default: cropped)")
 
 
-def _scans(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("MRI").add_argument
+def _scans(add: _Add) -> None:
     add("--trajectory", type=Path, metavar="FILE", help="of a non-Cartesian scan, in cycles per field of view")
     add("--spokes", type=_count, metavar="N", help="cut a stream of spokes or spiral arms into frames of so many")
     add("--maps", type=Path, metavar="FILE", help="coil maps (default: the file's, or estimated)")
@@ -158,9 +159,9 @@ def _scans(parser: argparse.ArgumentParser) -> None:
 
 def _compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("clips", type=Path, nargs="+", metavar="CLIP", help="clips, or folders of them")
+    add("clips", type=Path, nargs="+", metavar="CLIP", help="clips or recordings, or folders of clips")
     _output(parser, "FOLDER", "finished runs in it are reused (default: %(default)s)", default="report")
-    names = f"{', '.join(_ALL_NAMES)} (default: bpdn,rwl1-df)"
+    names = f"{', '.join(_ALL_NAMES)} (default: bpdn,rwl1-df; for recordings auto,tv-window,zero-filling)"
     add("--filters", "--filter", type=_list(_filter_name), metavar="NAME,NAME", help=names)
     add("--checkpoint", type=Path, action="append", default=[], metavar="FILE", help="add a tracker from `train`")
     add("--tuned", type=Path, action="append", default=[], metavar="FILE", help="add the filters of a `tune` file")
@@ -169,11 +170,12 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     _device(parser)
     _sensing(parser, many=True)
     _clip(parser)
+    _recordings(parser)
 
 
 def _tune(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("clips", type=Path, nargs="+", metavar="CLIP", help="clips, or folders of them")
+    add("clips", type=Path, nargs="+", metavar="CLIP", help="clips or recordings, or folders of clips")
     _output(parser, "FILE.json", "for `track --tuned` and `compare --tuned`")
     names = _list(_tunable_name)
     add("--filters", "--filter", type=names, required=True, metavar="NAME,NAME", help=", ".join(FILTER_NAMES))
@@ -185,6 +187,25 @@ def _tune(parser: argparse.ArgumentParser) -> None:
     _device(parser)
     _sensing(parser)
     _clip(parser)
+    _recordings(parser)
+
+
+def _recordings(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("recordings, which are scored on hidden readings").add_argument
+    add("--holdout", type=_positive, metavar="SHARE", help="of the readings to hide (default: 0.05)")
+    _nonnegative(parser)
+    _reading(parser, but=("--time-axis", "--series", "--operator", "--option", "--pairs", "--dark", "--photons"))
+
+
+def _reading(parser: argparse.ArgumentParser, but: Collection[str] = ()) -> None:
+    """The flags by which a recording is read, `but` for those that the command already has."""
+    for title, add_flags in (("your own y and A", _matrices), ("cameras", _cameras), ("MRI", _scans)):
+        add_flags(functools.partial(_add_unless, but, parser.add_argument_group(title).add_argument))
+
+
+def _add_unless(skipped: Collection[str], add: _Add, flag: str, **settings: Any) -> None:
+    if flag not in skipped:
+        add(flag, **settings)
 
 
 def _output(parser: argparse.ArgumentParser, metavar: str, summary: str, default: str | None = None) -> None:

@@ -12,15 +12,17 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_tensor
 from torch_sparse_kf._tensors import to_device
+from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.formats.clips import Clip
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation._cases import ClipLike, as_clip, by_frame
 from torch_sparse_kf.evaluation._runs import paired
+from torch_sparse_kf.evaluation.held_out import HeldOut
 from torch_sparse_kf.evaluation.metrics import rmse
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.tracker import Tracker
 
-Example = tuple[Tensor, Tensor, Operator | Tensor] | ClipLike
+Example = tuple[Tensor, Tensor, Operator | Tensor] | ClipLike | Acquisition
 _CLIP_TYPES = (Clip, str, os.PathLike, Tensor)
 
 
@@ -50,8 +52,12 @@ class Batch:
         return (errors.where(lit, 0).sum(1) / lit.sum(1))[lit.any(1)].cpu().double()
 
 
-def batches_of(data: Example | Sequence[Example], sensing: Sensing, device: torch.device | str | None) -> list[Batch]:
-    single = isinstance(data, _CLIP_TYPES) or (isinstance(data, tuple) and data and isinstance(data[0], Tensor))
+def batches_of(
+    data: Example | Sequence[Example], sensing: Sensing, holdout: float, device: torch.device | str | None
+) -> list[Batch]:
+    single = isinstance(data, (*_CLIP_TYPES, Acquisition)) or (
+        isinstance(data, tuple) and data and isinstance(data[0], Tensor)
+    )
     examples: Any = [data] if single else data
     batches, groups = [], collections.defaultdict(list)
     for example in examples:
@@ -59,11 +65,15 @@ def batches_of(data: Example | Sequence[Example], sensing: Sensing, device: torc
             clip, where = as_clip(example), device or (example.device if isinstance(example, Tensor) else "cpu")
             x = clip.read().movedim(1, 0) if clip.colour else clip.read()[None]
             groups[x.shape[1:], x.dtype, sensing.settled(clip.shape, clip.levels), torch.device(where)].append(x)
+        elif isinstance(example, Acquisition):
+            batches.append(_recorded(HeldOut(example, holdout), torch.device(device or "cpu")))
         elif isinstance(example, tuple) and len(example) == 3:
             x, y, A = example
             batches.append(_given(check_tensor("x", x), check_tensor("y", y), A, torch.device(device or y.device)))
         else:
-            raise TypeError(f"data must hold triples (x, y, A), clips or paths, got {type(example).__name__}")
+            raise TypeError(
+                f"data must hold triples (x, y, A), clips or paths, or recordings; got {type(example).__name__}"
+            )
     batches += [_simulated(torch.cat(clips), settled, where) for (*_, settled, where), clips in groups.items()]
     if not batches:
         raise ValueError("data must hold at least one clip or triple (x, y, A)")
@@ -74,6 +84,13 @@ def _given(x: Tensor, y: Tensor, A: Operator | Tensor, device: torch.device) -> 
     x, y = to_device(x, device), to_device(y, device)
     A = to_device(A, device) if isinstance(A, Tensor) else A  # operators follow their input
     return Batch(lambda tracker: [(tracker(y, A).x, x)], tuple(x.shape[2:]), x.shape[1], device)
+
+
+def _recorded(case: HeldOut, device: torch.device) -> Batch:
+    def track(tracker: Tracker) -> Iterable[tuple[Tensor, Tensor]]:
+        return ((step.predicted[:, None], step.measured[:, None]) for step in case.predictions(tracker, device))
+
+    return Batch(track, case.recording.shape, case.recording.length, device, case.recording.noise_var)
 
 
 def _simulated(x: Tensor, sensing: Sensing, device: torch.device) -> Batch:

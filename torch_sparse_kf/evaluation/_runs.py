@@ -77,7 +77,7 @@ def run_once(
             if not frame.x.isfinite().all():
                 raise ValueError(f"it diverged at frame {t}")
             figures.append(_figures(frame, case.levels))
-            if pictures and t < _preview_length(case):
+            if pictures and t < preview_length(case.clip.shape):
                 preview.append(_picture(frame.x, case.levels))
     arrays = {name: np.array(values) for name, values in zip(BY_FRAME, zip(*figures, strict=True), strict=True)}
     if pictures:
@@ -90,7 +90,7 @@ def run_once(
 def truth_preview(case: Case) -> np.ndarray:
     """What goes beside the runs' previews."""
     frames = (frame for truth, _, _ in case for frame in by_frame(truth).unbind(1))
-    return np.array([_picture(x, case.levels) for x in itertools.islice(frames, _preview_length(case))])
+    return np.array([_picture(x, case.levels) for x in itertools.islice(frames, preview_length(case.clip.shape))])
 
 
 def _frames(tracker: Tracker, case: Case, device: torch.device) -> Iterator[_Frame]:
@@ -128,8 +128,8 @@ def _map(x: Tensor) -> np.ndarray:
     return squared(x).mean(0).sqrt().numpy(force=True)
 
 
-def _preview_length(case: Case) -> int:
-    return max(1, min(_PREVIEW_FRAMES, _PREVIEW_PIXELS // math.prod(case.clip.shape)))
+def preview_length(shape: tuple[int, ...]) -> int:
+    return max(1, min(_PREVIEW_FRAMES, _PREVIEW_PIXELS // math.prod(shape)))
 
 
 def _now(device: torch.device) -> float:

@@ -12,16 +12,19 @@ _DECIMALS = {"psnr": 2, "ssim": 3, "coverage": 3}
 _MOST_DECIMALS = 9
 
 
-def cells(rows: Sequence[Row], lag: int) -> list[list[str]]:
+def cells(rows: Sequence[Row], lag: int, *, held_out: bool = False) -> list[list[str]]:
     """The headings, then a list for each row. `lag` is the one that was asked for."""
     has_error_bars = any(not math.isnan(row.coverage) for row in rows)
     figures = [name for name in _HEADINGS if name != "coverage" or has_error_bars]
+    headings = (
+        {"rmse": "held-out rMSE %", "ms": _HEADINGS["ms"]} if held_out else {name: _HEADINGS[name] for name in figures}
+    )
     labels = list(dict.fromkeys(row.filter for row in rows))
     names = dict(zip(labels, shown(labels, LONGEST_NAME), strict=True))
     columns = {"filter": [names[row.filter] for row in rows], "rate": [f"{row.rate:g}" for row in rows]}
     if any(row.sensing for row in rows):
-        columns["sensing"] = [printable(row.sensing) for row in rows]
-    columns |= {_HEADINGS[name]: [_figure(row, name) for row in rows] for name in figures}
+        columns["recording" if held_out else "sensing"] = [printable(row.sensing) for row in rows]
+    columns |= {heading: [_figure(row, name) for row in rows] for name, heading in headings.items()}
     columns[""] = [printable(_note(row, lag)) for row in rows]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 

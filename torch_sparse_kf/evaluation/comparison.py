@@ -18,14 +18,17 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.catalog import AUTO, choose_filter
+from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.formats.clips import Clip
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation import _table
 from torch_sparse_kf.evaluation._cases import Case, ClipLike, HeldClip, Step, as_clip
 from torch_sparse_kf.evaluation._labels import describe, distinct, encodable, printable
+from torch_sparse_kf.evaluation._recordings import RecordingRuns
 from torch_sparse_kf.evaluation._runs import BY_FRAME, Arrays, run_once, truth_preview
 from torch_sparse_kf.evaluation._store import RunStore
 from torch_sparse_kf.evaluation.candidates import Candidate, FilterLike, built, label_of
+from torch_sparse_kf.evaluation.held_out import HOLDOUT
 from torch_sparse_kf.evaluation.summary import Row, Run, rows_of
 from torch_sparse_kf.tracker import Tracker
 
@@ -44,6 +47,7 @@ class Comparison:
         settings: What was compared and where, as results.json has it.
         reused: How many runs came from the store.
         truth: Up to 60 frames in 8 bits, `(T, H, W)` or `(T, 3, H, W)`. Complex frames show their modulus.
+            A recording has none.
         previews: By filter, its estimates of those frames.
         error_maps: By filter that has error bars, the last frame's `|error|` and standard deviation, each `(H, W)`.
         fps: That clip's frames a second.
@@ -59,34 +63,42 @@ class Comparison:
     fps: float
 
     def __repr__(self) -> str:
-        return _table.as_text(_table.cells(self.rows, self.settings["lag"]))
+        return _table.as_text(_table.cells(self.rows, self.settings["lag"], held_out="holdout" in self.settings))
 
 
 def compare(
     filters: FilterLike | Candidate | Iterable[FilterLike | Candidate] | Mapping[str, FilterLike | Candidate],
-    clips: ClipLike | Iterable[ClipLike] | Mapping[str, ClipLike],
+    clips: ClipLike | Acquisition | Iterable[ClipLike | Acquisition] | Mapping[str, ClipLike | Acquisition],
     sensings: Sensing | Iterable[Sensing] | None = None,
     *,
     lag: int = 0,
     device: torch.device | str | None = None,
     store: PathLike | None = None,
     progress: bool = False,
+    holdout: float = HOLDOUT,
+    seeds: Sequence[int] = (0,),
 ) -> Comparison:
     """Score and time every filter on every clip under every sensing. All filters get the same measurements.
 
     A filter that cannot run gets a row that says why, and costs the others nothing.
+
+    Recordings have no ground truth. Some of their readings are hidden, and `rmse` is `|y - A x|^2 / |y|^2` on those.
+    That figure also rewards fitting an instrument's own errors, so look at the pictures too.
 
     Args:
         filters: One, a list, or a dictionary by label. Each is a name that `make_filter` knows, a `Filter`, a
             `Tracker`, a factory, or a `Candidate`, which describes them all.
         clips: One, a list, or a dictionary by label. Each is a `Clip`, its path, or a tensor `(T, H, W)` or
             `(T, 3, H, W)`. As in a file, uint8 is scaled to [-1, 1], and other numbers span their own extremes.
+            Or each is an `Acquisition`, as `load_measurements` returns it; those take no sensings, and use no store.
         sensings: One or several; by default `Sensing()`. Those that differ only in their seed share a row.
         lag: The frames that an estimate may wait for. A filter with a shorter window lags as far as it can, and its
             row says so. A `Tracker` keeps its own lag.
         device: Where to track; by default that of the first clip if it is a tensor, or else the CPU.
         store: A folder that keeps each finished run, so that the same call resumes.
         progress: Show a progress bar if stderr is a terminal.
+        holdout: The share of a recording's readings to hide.
+        seeds: Each chooses those readings anew.
 
     Examples:
         >>> from torch_sparse_kf.data import generated_scene
@@ -96,6 +108,11 @@ def compare(
     """
     check_count("lag", lag, minimum=0)
     candidates, given, instruments = _candidates(filters), _by_label(clips), _sensings(sensings)
+    if any(recorded := [isinstance(each, Acquisition) for each in given.values()]):
+        if not all(recorded) or sensings is not None:
+            raise ValueError("recordings are already measured, so they go with neither clips nor sensings")
+        where = torch.device(device or "cpu")
+        return _on_recordings(RecordingRuns(candidates, given, holdout, seeds, lag, where), progress)
     opened = {label: as_clip(clip) for label, clip in given.items()}
     first = next(iter(given.values()))
     device = torch.device(device or (first.device if isinstance(first, Tensor) else "cpu"))
@@ -125,6 +142,20 @@ def compare(
     )
 
 
+def _on_recordings(found: RecordingRuns, progress: bool) -> Comparison:
+    found.run(_Runner(found.lag, found.device, None, progress).watched)
+    return Comparison(
+        rows=rows_of(found.runs),
+        runs=found.runs,
+        settings=found.settings() | _common_settings(found.candidates, found.device, found.lag),
+        reused=0,
+        truth=np.empty((0, 0, 0), np.uint8),
+        previews=found.previews,
+        error_maps={},
+        fps=next(iter(found.recordings.values())).fps,
+    )
+
+
 @dataclasses.dataclass
 class _Runner:
     lag: int
@@ -146,7 +177,7 @@ class _Runner:
     ) -> tuple[Run, Arrays]:
         """The run with its figures or its failure, and all its arrays."""
         title = printable(f"{count} {run.filter} on {run.clip}", _LONGEST_TITLE)
-        watch = functools.partial(self._watched, title=title, total=case.clip.length)
+        watch = functools.partial(self.watched, title=title, total=case.clip.length)
         try:
             tracker, picked = self._built(candidate, case, first)
             run = dataclasses.replace(run, lag=tracker.lag, picked=picked)
@@ -168,7 +199,7 @@ class _Runner:
         chosen = dataclasses.replace(candidate, filter=picked or candidate.filter)
         return built(chosen, A.in_shape, noise_var=case.noise_var, lag=self.lag), picked
 
-    def _watched(self, frames: Iterable, title: str, total: int | None) -> Iterable:
+    def watched(self, frames: Iterable, title: str, total: int | None) -> Iterable:
         if not self.progress or not (console := Console(stderr=True, emoji=False)).is_terminal:
             return frames
         return rich.progress.track(frames, rich.markup.escape(title), total, console=console, transient=True)
@@ -184,7 +215,7 @@ def _candidates(filters: Any) -> dict[str, Candidate]:
 def _by_label(clips: Any) -> dict[str, Any]:
     if isinstance(clips, Mapping):
         return _labelled("clips", clips, list(clips.values()))
-    several = isinstance(clips, Iterable) and not isinstance(clips, str | Clip | Tensor | np.ndarray)
+    several = isinstance(clips, Iterable) and not isinstance(clips, str | Clip | Tensor | np.ndarray | Acquisition)
     entries = list(clips) if several else [clips]
     paths = [each.path if isinstance(each, Clip) else each for each in entries]
     names = [Path(path).absolute().name if isinstance(path, str | os.PathLike) else "clip" for path in paths]
@@ -230,11 +261,12 @@ def _settings(
 
     return {
         "clips": [about(name, clip) for name, clip in clips.items()],
-        "filters": {name: {"arguments": dict(c.arguments), "gains": dict(c.gains)} for name, c in candidates.items()},
         "rates": list(dict.fromkeys(sensing.rate for sensing in sensings)),
         "seeds": list(dict.fromkeys(sensing.seed for sensing in sensings)),
-        "device": str(device),
-        "threads": torch.get_num_threads(),
-        "lag": lag,
         "sensings": [dataclasses.asdict(sensing) for sensing in sensings],
-    }
+    } | _common_settings(candidates, device, lag)
+
+
+def _common_settings(candidates: Mapping[str, Candidate], device: torch.device, lag: int) -> dict[str, Any]:
+    filters = {name: {"arguments": dict(c.arguments), "gains": dict(c.gains)} for name, c in candidates.items()}
+    return {"filters": filters, "device": str(device), "threads": torch.get_num_threads(), "lag": lag}

@@ -21,7 +21,7 @@ from torch_sparse_kf.evaluation.comparison import Comparison
 from torch_sparse_kf.evaluation.summary import FIGURES, Row, Run, mean_curve, rows_of
 
 _CAPTIONS = {
-    "comparison.gif": "The first clip beside its estimates, at the first rate and seed",
+    "comparison.gif": "The estimates of the first input at the first rate and seed, beside any truth",
     "error.png": "Error over time",
     "time.png": "Accuracy against time",
     "error-bars.png": "Error bars beside the error, on the last frame of that clip",
@@ -60,9 +60,11 @@ def write_report(comparison: Comparison, folder: PathLike) -> Path:
         for name, figure in _plots(comparison).items():
             with atomic_output(folder / name) as temporary:
                 figure.savefig(temporary)
-    panels = map(torch.from_numpy, (comparison.truth, *comparison.previews.values()))
-    clips = dict(zip(distinct(["truth", *comparison.previews]), panels, strict=True))
-    plots.side_by_side(folder / "comparison.gif", clips, levels=(0, 255), fps=comparison.fps)
+    pictures = [("truth", comparison.truth)] * bool(comparison.truth.size) + list(comparison.previews.items())
+    if pictures:  # a recording of vectors has none
+        names, panels = zip(*pictures, strict=True)
+        clips = dict(zip(distinct(names), map(torch.from_numpy, panels), strict=True))
+        plots.side_by_side(folder / "comparison.gif", clips, levels=(0, 255), fps=comparison.fps)
     _write(folder / "report.html", _page(folder, comparison, method))
     return folder / "report.html"
 
@@ -76,6 +78,8 @@ def _method(comparison: Comparison) -> list[str]:
     settings, rows = comparison.settings, comparison.rows
     clips, seeds = settings["clips"], settings["seeds"]
     names = shown((clip["name"] for clip in clips), LONGEST_NAME)
+    if "holdout" in settings:
+        return _held_out_method(settings, names)
     described = [f"{name} ({_measuring(clip, settings)})" for name, clip in zip(names, clips, strict=True)]
     over = "clips" if len(clips) > 1 else "seeds" if len(seeds) > 1 else None
     interval = f", +- half of the 95 % confidence interval over {over}" if over else ""
@@ -87,8 +91,24 @@ def _method(comparison: Comparison) -> list[str]:
     lines.append(f"Figures are means over frames{interval}. rMSE is |x - estimate|^2 / |x|^2.")
     if any(not math.isnan(row.coverage) for row in rows):
         lines.append('"in 90 %" is the share of entries inside the 90 % intervals of the error bars; 0.9 is right.')
-    lines.append(f"Times leave out warm-up. Device: {settings['device']}; threads: {settings['threads']}.")
-    return [printable(line) for line in lines]
+    return [printable(line) for line in (*lines, _timing(settings))]
+
+
+def _held_out_method(settings: Mapping[str, Any], names: Sequence[str]) -> list[str]:
+    interval = ", +- half of the 95 % confidence interval over seeds" * (len(settings["seeds"]) > 1)
+    lines = [
+        " ".join([f"Recording: {name}.", *each["notes"]]) for name, each in zip(names, settings["clips"], strict=True)
+    ]
+    lines += [
+        f"There is no ground truth, so {100 * settings['holdout']:g} % of the readings were hidden from the filters.",
+        f"The held-out rMSE is |y - A estimate|^2 / |y|^2 on those, as a mean over frames{interval}.",
+        "It includes their noise, and it rewards fitting the instrument's own errors, so look at the pictures too.",
+    ]
+    return [printable(line) for line in (*lines, _timing(settings))]
+
+
+def _timing(settings: Mapping[str, Any]) -> str:
+    return f"Times leave out warm-up. Device: {settings['device']}; threads: {settings['threads']}."
 
 
 def _measuring(clip: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
@@ -119,7 +139,8 @@ def _json(comparison: Comparison) -> str:
     def plain(value: object) -> object:
         return value.item() if isinstance(value, np.generic) else repr(value)
 
-    content = {"format": "torch-sparse-kf comparison", "version": _VERSION, "settings": comparison.settings}
+    kind = "held-out comparison" if "holdout" in comparison.settings else "comparison"
+    content = {"format": f"torch-sparse-kf {kind}", "version": _VERSION, "settings": comparison.settings}
     content |= {"table": list(map(summary, comparison.rows)), "runs": list(map(detail, comparison.runs))}
     return json.dumps(content, indent=1, default=plain) + "\n"
 
@@ -142,21 +163,26 @@ def _plots(comparison: Comparison) -> dict[str, Figure]:
 
 def _page(folder: Path, comparison: Comparison, method: Sequence[str]) -> str:
     lag, clips = comparison.settings["lag"], [clip["name"] for clip in comparison.settings["clips"]]
-    parts = ["<h1>Filter comparison</h1>", _html_table(comparison.rows, lag), *(_tag("p", line) for line in method)]
+    held_out = "holdout" in comparison.settings
+    parts = [
+        "<h1>Filter comparison</h1>",
+        _html_table(comparison.rows, lag, held_out),
+        *(_tag("p", line) for line in method),
+    ]
     for name, caption in _CAPTIONS.items():
         if (path := folder / name).exists():
             source = f"data:image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
             parts += [_tag("h2", caption), f'<img alt="{caption}" src="{source}">']
-    for clip in clips if len(clips) > 1 else ():
+    for clip in clips if len(clips) > 1 and not held_out else ():
         parts += [_tag("h2", clip), _html_table(rows_of(run for run in comparison.runs if run.clip == clip), lag)]
     head = f'<meta charset="utf-8">\n<title>Filter comparison</title>\n<style>{_STYLE}</style>'
     return "\n".join(['<!doctype html>\n<html lang="en">', head, *parts, "</html>\n"])
 
 
-def _html_table(rows: Sequence[Row], lag: int) -> str:
+def _html_table(rows: Sequence[Row], lag: int, held_out: bool = False) -> str:
     lines = (
         "".join(_tag("td" if index else "th", cell.replace(" +- ", " \xb1 ")) for cell in line)
-        for index, line in enumerate(cells(rows, lag))
+        for index, line in enumerate(cells(rows, lag, held_out=held_out))
     )
     return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
 

@@ -1,4 +1,4 @@
-"""Searching a filter's constants on data whose truth is known."""
+"""Searching a filter's constants on data whose truth is known, or on a recording's hidden readings."""
 
 import contextlib
 import copy
@@ -21,6 +21,7 @@ from torch_sparse_kf.data.formats.reading import existing, parsing
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation._batches import Batch, Example, batches_of
 from torch_sparse_kf.evaluation.candidates import Candidate, built, with_gains
+from torch_sparse_kf.evaluation.held_out import HOLDOUT
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.l1 import L1Filter
 from torch_sparse_kf.tracker import Tracker
@@ -79,6 +80,7 @@ def tune(
     arguments: Mapping[str, Any] | None = None,
     device: torch.device | str | None = None,
     watch: Callable[[], object] | None = None,
+    holdout: float = HOLDOUT,
 ) -> Tuning:
     """Search the gains on a filter's `constants()` for the lowest rMSE, by Bayesian optimisation of their logarithms.
 
@@ -88,7 +90,7 @@ def tune(
     Args:
         filter: An instance, which is not changed, or a name that `make_filter` knows.
         data: A triple `(x, y, A)` of truth `(B, T, *shape)`, measurements `(B, T, M)` and operator; a `Clip`, its
-            path, or a tensor `(T, H, W)`; or a list of these. Clips of equal size run as one batch.
+            path, or a tensor `(T, H, W)`; an `Acquisition`; or a list of these. Clips of equal size run as one batch.
         trials: The budget. Each trial tracks all the data once.
         seed: Of the search.
         span: Each gain stays within this factor of where it starts.
@@ -98,6 +100,7 @@ def tune(
         arguments: For the class of a named filter.
         device: Where to track; by default where the data is.
         watch: Called after each trial.
+        holdout: The share of an `Acquisition`'s readings to hide. It has no truth, so it is scored on those.
 
     Examples:
         >>> from torch_sparse_kf import BPDN
@@ -115,7 +118,7 @@ def tune(
         raise TypeError(f"filter must be a Filter instance, or a name with any arguments; got {type(filter).__name__}")
     if filter == AUTO:
         raise ValueError("gains belong to one filter, so name it; choose_filter says which one auto picks")
-    batches = batches_of(data, sensing or Sensing(), device)
+    batches = batches_of(data, sensing or Sensing(), holdout, device)
     if burn_in >= (frames := min(batch.frames for batch in batches)):
         raise ValueError(f"burn_in must be below the {frames} frames of the shortest sequence, got {burn_in}")
     trackers = [_tracker_for(batch, filter, arguments or {}, lag) for batch in batches]

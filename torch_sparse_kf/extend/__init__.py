@@ -14,6 +14,7 @@ from torch_sparse_kf.filters.contract.surprises import Revision
 from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
 from torch_sparse_kf.operators.balance import balanced, fitted_mean
 from torch_sparse_kf.operators.dense import as_operator
+from torch_sparse_kf.operators.measured import held_out, present_in
 from torch_sparse_kf.operators.scale import Scale
 from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
 from torch_sparse_kf.solvers.descent import scheduled_descent
@@ -47,11 +48,13 @@ __all__ = [
     "energy",
     "fitted_mean",
     "follow",
+    "held_out",
     "inner",
     "load_plugins",
     "on_parts",
     "packed_operator",
     "per_sample",
+    "present_in",
     "read_tensors",
     "root",
     "scheduled_descent",

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect, sums_finitely
 from torch_sparse_kf._kernels.linear import ArrayMap
-from torch_sparse_kf._tensors import to_device
+from torch_sparse_kf._tensors import divide, squared, to_device
 from torch_sparse_kf.operators.base import Operator, array_maps
 from torch_sparse_kf.operators.dense import Dense, as_frame_operator, as_operator
+
+_DOMINANT = 10.0  # times the mean power: the centre of k-space, or the coarsest patterns
 
 
 class Masked(Operator):
@@ -111,3 +113,20 @@ def without_missing(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
         check_finite("y", y, allow_nan=True)
     observed = y.isfinite()
     return torch.where(observed, y, 0), Masked(A, observed if sampled is None else observed & sampled)
+
+
+def present_in(y: Tensor, A: Operator) -> Tensor:
+    """Which readings of `y` `(B, M)` were sampled and are not NaN."""
+    return y.isfinite() if (sampled := A.observed(y)) is None else y.isfinite() & sampled
+
+
+def held_out(y: Tensor, A: Operator, share: float, random: torch.Generator) -> Tensor:
+    """A random `share` of the readings `y` `(B, M)` to deny a tracker, as a mask. All coils lose the same places."""
+    coils = 1 if (parts := A.coils(y)) is None else parts[0].shape[1]
+    drawn = torch.rand(len(y), y.shape[1] // coils, generator=random, device=y.device) < share
+    present = present_in(y, A)
+    if not A.properties.mixes:  # no instrument leaves these out, and their error would drown all the rest
+        power = squared(y.nan_to_num(0.0)) * present
+        typical = divide(power.sum(1, keepdim=True), present.sum(1, keepdim=True).to(power.dtype))
+        drawn = drawn & (power.unflatten(1, (coils, -1)).mean(1) <= _DOMINANT * typical)
+    return drawn.repeat(1, coils) & present

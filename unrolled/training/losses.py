@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf import State
-from torch_sparse_kf.extend import divide, squared
+from torch_sparse_kf.extend import divide, present_in, squared
 from torch_sparse_kf.operators import Operator
 
 _ERROR_FLOOR = 1e-4  # of a frame's power; keeps frames that are already perfect from ruling the logarithm
 _MOST_SHOWN_WEIGHT = 0.5  # fitting what it was shown must never be a tracker's main task
-_DOMINANT = 10.0  # times the mean power: the centre of k-space, or the coarsest patterns
 
 
 class Score(NamedTuple):
@@ -35,25 +34,13 @@ def against_truth(estimate: Tensor, truth: Tensor) -> Score:
     return Score(_log_ratio(error, torch.where(power > 0, power, count)), count > 0)
 
 
-def held_out(y: Tensor, A: Operator, share: float, random: torch.Generator) -> Tensor:
-    """The measurements to deny the tracker, boolean `(B, M)`. All coils lose the same places."""
-    coils = 1 if (parts := A.coils(y)) is None else parts[0].shape[1]
-    drawn = torch.rand(len(y), y.shape[1] // coils, generator=random, device=y.device) < share
-    present = _present(y, A)
-    if not A.properties.mixes:  # no instrument leaves these out, and their error would drown all the rest
-        power = squared(y.nan_to_num(0.0)) * present
-        typical = divide(power.sum(1, keepdim=True), present.sum(1, keepdim=True).to(power.dtype))
-        drawn = drawn & (power.unflatten(1, (coils, -1)).mean(1) <= _DOMINANT * typical)
-    return drawn.repeat(1, coils) & present
-
-
 def against_held_out(estimate: Tensor, y: Tensor, A: Operator, held: Tensor) -> Score:
     """`log |y - A estimate|^2 / |y|^2`, weighted to stand for all directions of the signal.
 
     Held-out rows speak only for the directions that the tracker was not shown. Were the rest left out, a step that
     overshoots along them would go unpunished.
     """
-    present = _present(y, A)
+    present = present_in(y, A)
     y, shown = torch.where(present, y, 0), present & ~held
     misfit = squared(A(estimate) - y)
     on_held, on_shown = (divide((misfit * rows).sum(1), rows.sum(1).to(misfit.dtype)) for rows in (held, shown))
@@ -65,12 +52,8 @@ def by_likelihood(state: State, y: Tensor, A: Operator) -> Score:
     """Twice the negative log-likelihood of a real entry, which but for a constant is the logarithm of its variance."""
     if not isinstance(log_likelihood := getattr(state, "log_likelihood", None), Tensor):
         raise ValueError("the loss likelihood needs a filter with a predictive covariance, such as KalmanFilter")
-    count = _present(y, A).sum(1) * (1 + y.is_complex())
+    count = present_in(y, A).sum(1) * (1 + y.is_complex())
     return Score(divide(-2 * log_likelihood, count.to(log_likelihood.dtype)), count)
-
-
-def _present(y: Tensor, A: Operator) -> Tensor:
-    return y.isfinite() if (sampled := A.observed(y)) is None else y.isfinite() & sampled
 
 
 def _log_ratio(error: Tensor, power: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from torch_sparse_kf import State, Tracker
-from torch_sparse_kf.extend import as_operator, check_choice, check_count, check_positive, divide
+from torch_sparse_kf.extend import as_operator, check_choice, check_count, check_positive, divide, held_out
 from torch_sparse_kf.operators import Operator
 from unrolled.layers.conv import Conv
 from unrolled.training import losses
@@ -34,7 +34,8 @@ class TrackerModule(LightningModule):
     """Trains a tracker on batches `{"y": (B, T, M), "A": operator or tensor, "x": (B, T, *shape)}`.
 
     A batch may also hold `control` `(B, T, *shape)` and the true `noise_var` `(B,)`, with `untold` `(B,)` for the
-    samples whose filter must not be told it. NaN marks what is unknown, in `y` and in `x`, so sequences of unequal length are padded with it.
+    samples whose filter must not be told it. NaN marks what is unknown, in `y` and in `x`, so sequences of unequal
+    length are padded with it.
 
     The loss is the mean over frames of `log |x - x_hat|^2`. With `holdout` the truth is not needed: the tracker is
     denied that share of the measurements, and the loss is `log |y - A x_hat|^2`, in which those stand for all that it
@@ -135,7 +136,7 @@ class TrackerModule(LightningModule):
         for t in frames:
             A, control = operator.at(t).flattened(), batch["control"][:, t] if "control" in batch else None
             y = batch["y"][:, t].flatten(1) if self.sensing is None else self._measure(A, batch["x"][:, t], random)
-            held = losses.held_out(y, A, self.holdout, random) if self.holdout else None
+            held = held_out(y, A, self.holdout, random) if self.holdout else None
             shown = y if held is None else y.masked_fill(held, torch.nan)
             estimate, state = self.tracker.step(shown, A, state, control=control)
             if self.loss == "likelihood":

@@ -200,6 +200,14 @@ def measurements_in(folder: Path) -> list[Path]:
     )
 
 
+def is_recording(path: Path) -> bool:
+    """Whether a file says that it holds measurements, where its suffix alone would also fit a clip."""
+    if not path.is_file() or not path.name.lower().endswith(tuple(end for each in _READERS for end in each.suffixes)):
+        return False
+    reader = _reader_of(path, {})
+    return reader is not _MATRICES and reader.read is not read_bart
+
+
 def _takes(read: Callable[..., Acquisition], option: str) -> bool:
     """The library's readers of scans hand their further keywords to `prepared`."""
     parameters = inspect.signature(read).parameters

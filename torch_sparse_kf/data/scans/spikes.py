@@ -21,9 +21,9 @@ def spikes_in(frame: Frame) -> Tensor:
     power = squared(frame.data.nan_to_num().to(torch.complex128)).sum(1)
     if frame.trajectory is None:
         down, across = (torch.arange(side) - side // 2 for side in power.shape[1:])
-        radius, axes = (down[:, None] ** 2 + across**2).sqrt(), (1, 2)
+        radius, axes = (down[:, None] ** 2 + across**2).sqrt(), [1, 2]
     else:
-        radius, axes = frame.trajectory.norm(dim=2), (2,)
+        radius, axes = frame.trajectory.norm(dim=2), [2]
     level = power * radius**2
     sampled = (power > 0).flatten(1).sum(1, keepdim=True)
     suspects = standing_out(level.flatten(1), sampled).view(power.shape) & (radius > _CENTRE)

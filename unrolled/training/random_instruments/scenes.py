@@ -68,7 +68,7 @@ def points(frames: int, shape: tuple[int, ...], random: Random) -> Tensor:
 def text(shape: tuple[int, ...], random: Random) -> Tensor:
     """Lines of random characters `(H, W)`, 1 on 0."""
     size = round(np.exp(random.uniform(np.log(9), np.log(44))))
-    page = Image.new("L", shape[::-1])
+    page = Image.new("L", (shape[1], shape[0]))
     pen, font, bold = ImageDraw.Draw(page), ImageFont.load_default(size), int(random.integers(1 + size // 14))
     pen.fontmode = "1" if random.random() < 0.3 else "L"
     for top in range(-int(random.integers(size)) // 2, shape[0], round(size * random.uniform(1.05, 1.7))):
