@@ -18,7 +18,7 @@ CALIBRATION = 20  # samples on each side of the centre, which are never hidden, 
 HIDDEN = 0.2
 CARTESIAN = [f"-e -i 100 -l1 -r {weight}" for weight in (0.001, 0.002, 0.005, 0.01, 0.02)]
 CARTESIAN += [f"-i 100 -R T:3:0:{weight}" for weight in (0.001, 0.003, 0.01)]
-RADIAL = [f"-t t -i 150 -u 0.03 -C 5 -R T:3:0:{weight}" for weight in (0.0003, 0.001, 0.003)]
+RADIAL = [f"-t t -i 100 {penalty}{weight}" for penalty in ("-e -l1 -r ", "-R T:3:0:") for weight in (0.002, 0.008)]
 SPOKES, FIRST_STEADY, INSIDE = 13, 4, 0.4
 
 
@@ -60,7 +60,7 @@ def brain(data):
 
 
 def radial_heart(data):
-    """Every fifth spoke is hidden beyond the centre."""
+    """Every fifth spoke is hidden beyond the centre. BART gets our coil maps, with which it does better."""
     kspace, nominal = _spokes(data / "mri/radial_heart.npz")
     hidden = (torch.arange(kspace.shape[2]) % round(1 / HIDDEN) == 2)[:, None] & (nominal[0].norm(dim=2) > CALIBRATION)
     with tempfile.TemporaryDirectory() as folder:
@@ -71,16 +71,10 @@ def radial_heart(data):
         x, A = _tracked(shown)
         ours = _held_out(A(x), whole.first()[0], shown.first()[0][0, 0].isnan()), x[0].abs()
 
-        trajectory, side = bart.without_delays(kspace, nominal), shown.shape[0]
+        trajectory = bart.without_delays(kspace, nominal)
         # Its samples are one readout, since it would take a hidden one for a zero.
         bart.put_spokes(kspace[..., ~hidden][:, :, None], trajectory[:, ~hidden][:, None])
-        for command in (
-            "nufft -i -d 24:24:1 t k low",
-            "fft -u 3 low centre",
-            f"resize -c 0 {side} 1 {side} centre grid",
-        ):
-            bart(command)
-        bart("ecalib -m1 -c0 grid maps")
+        bart.put("maps", A.coils(x)[0], (10, 3, 0, 1))
 
         def scored(x, maps):
             return _held_out(NonCartesianMRI(trajectory.flatten(0, 2), shown.shape, maps)(x), kspace, hidden), x[

@@ -224,7 +224,7 @@ def test_an_image_in_the_corners_is_noticed():
 @pytest.mark.parametrize(
     ("sizes", "message"),
     [
-        ("25 32 4 4", "3-D scan"),
+        ("25 32 2 4 1 1 1 1 1 1 1 1 1 2", "3-D scan"),
         ("25 32 1 4 1 4", "4 echoes on dimension 5"),
         ("100000 100000 1 64", "5,120,000,000,000 bytes, but k.cfl holds 102,400"),
         ("25 32", "holds 102,400"),
@@ -358,3 +358,24 @@ def test_fastmri_slices_and_oversampling():
         file.create_dataset("kspace", (1000, 32, 4096, 4096), np.complex64)
     with pytest.raises(ValueError, match="more than the file holds"):
         load_measurements("file.h5")
+
+
+@pytest.mark.parametrize("trajectory", ["cartesian", "radial"])
+def test_ismrmrd_partitions_become_slices(trajectory):
+    brightness = np.array([1.0, 3.0, 2.0])
+    weights = np.fft.fftshift(np.fft.fft(np.fft.ifftshift(brightness), norm="ortho"))
+    if trajectory == "radial":
+        places = (PATH[0] / (H, W))[..., ::-1].astype("f4")
+        lines = [(SPOKES[0, :, spoke], {}, {"trajectory": places[spoke]}) for spoke in range(13)]
+    else:
+        lines = [(OVERSAMPLED[0, :, line], {"kspace_encode_step_1": line}, {}) for line in range(H)]
+    readouts = [
+        (weight * samples, None, counters | {"kspace_encode_step_2": partition}, fields)
+        for samples, counters, fields in lines
+        for partition, weight in enumerate(weights)
+    ]
+    np.save("maps.npy", np.stack([MAPS] * 3))
+    scan = write_ismrmrd(readouts, trajectory=trajectory, depth=3)
+    volume = brightness[:, None, None] * IMAGES[0]
+    assert_explains(load_measurements(scan, maps="maps.npy"), volume[None])
+    assert_explains(load_measurements(scan, maps="maps.npy", slice_index=1), volume[None, 1])

@@ -5,7 +5,7 @@ import math
 import pytest
 from problems import measure, randn, sparse_sequence
 
-from torch_sparse_kf import BPDN, RWL1DF, Filter, KalmanFilter, Tracker, make_filter
+from torch_sparse_kf import BPDN, RWL1DF, Filter, KalmanFilter, MisfitWarning, Tracker, make_filter
 from torch_sparse_kf.catalog import FILTER_NAMES
 from torch_sparse_kf.data import generated_scene, moving_targets
 from torch_sparse_kf.operators import Dense, Scrambled
@@ -21,7 +21,8 @@ class Overshooting(Filter):
 
 
 def test_any_filter_is_checked_and_the_flag_clears_again():
-    out = Tracker(Overshooting())(randn(1, 4, 16), Scrambled(32, 0.5), record=["fits"])
+    with pytest.warns(MisfitWarning, match="does not fit its measurements"):
+        out = Tracker(Overshooting())(randn(1, 4, 16), Scrambled(32, 0.5), record=["fits"])
     assert out.converged.tolist() == out.records["fits"].tolist() == [[True, False, True, False]]
 
 
@@ -38,7 +39,9 @@ def test_measurements_in_the_wrong_order_do_not_fit(name):
     A = randn(40, 10)
     y = (randn(2, 2, 10, seed=1) @ A.T).clone()
     y[1] = y[1].flip(1)
-    assert Tracker(make_filter(name, (10,), noise_var=1e-4))(y, A).converged.tolist() == [[True] * 2, [False] * 2]
+    with pytest.warns(MisfitWarning):
+        out = Tracker(make_filter(name, (10,), noise_var=1e-4))(y, A)
+    assert out.converged.tolist() == [[True] * 2, [False] * 2]
 
 
 @pytest.mark.parametrize("kind", [KalmanFilter, BPDN])

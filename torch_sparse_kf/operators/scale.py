@@ -35,7 +35,9 @@ class Scale:
         rows = A.row_energy(y).expand(len(y), -1)
         count = (rows > 0).sum(1, keepdim=True).to(rows.dtype)
         total, frobenius = squared(y).sum(1, keepdim=True), rows.sum(1, keepdim=True)
-        sizes = divide(total, count), divide(total, frobenius), frobenius / A.in_size, count / A.in_size
+        # What passes a blur is the coarse part, at nearly the largest gain and not at the mean one.
+        passed = count * A.norm(y)[:, None].square() if A.properties.ill_conditioned else frobenius
+        sizes = divide(total, count), divide(total, passed), frobenius / A.in_size, count / A.in_size
         # A frame of zeros has no scale; any positive one gives it a finite estimate.
         return cls(*(torch.where(size > 0, size, 1) for size in sizes))
 

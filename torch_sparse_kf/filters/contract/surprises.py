@@ -1,5 +1,6 @@
 """Checking a prediction against a frame before the update: has the signal's level changed, or the whole scene?"""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,7 @@ _CHANCE = 1e10  # to the power of one over the spare readings, that larger ratio
 _EXPLAINED = 0.5  # of a frame's power; a prediction that explains less is not worth rescaling
 _LEAST_CHANGE = 0.1  # of the level; filters follow less by themselves
 _LOUDER = 1.5  # errors of a prediction only ever shrink its fitted gain, so a gain above this is real
-_NOISE_STAYED = 2.0  # the factor by which the innovation's power must then fall short of following the level
+_TELLING = math.log(1.5)  # between two expected powers; the innovation's own changes hide less
 
 
 class Revision(NamedTuple):
@@ -25,12 +26,14 @@ class Revision(NamedTuple):
     Attributes:
         gain: 1 where nothing changed, and 0 where the prediction is let go. It is complex for a complex signal.
         offset: For pictures, whose black need not be zero.
-        noise: The factor on an estimate of the noise variance. Noise may follow the signal's level, or stay.
+        before: The usual mean square of the innovation until now.
+        after: That of this frame, once the prediction is revised.
     """
 
     gain: Tensor
     offset: Tensor
-    noise: Tensor
+    before: Tensor
+    after: Tensor
 
     def of_amplitude(self, field: Tensor) -> Tensor:
         return per_sample(self.gain, field) * field
@@ -42,7 +45,13 @@ class Revision(NamedTuple):
         return per_sample(self.gain.abs().square(), field) * field
 
     def of_noise(self, field: Tensor) -> Tensor:
-        return per_sample(self.noise, field) * field
+        """An estimate of the noise variance. It follows the level, unless the innovation shows that it has stayed."""
+        square, before, after = (per_sample(part, field) for part in (self.gain.abs().square(), self.before, self.after))
+        if_scaled = square * before
+        if_stayed = if_scaled + (1 - square) * field.minimum(before)
+        apart, missed = (if_stayed / if_scaled).log().abs(), (if_stayed / after).log().abs()
+        stayed = (apart > _TELLING) & (missed < (if_scaled / after).log().abs()) & (square > 0)
+        return torch.where(stayed, 1, square) * field
 
     def of_picture(self, x: Tensor) -> Tensor:
         return self.of_amplitude(x) + per_sample(self.offset, x)
@@ -53,10 +62,11 @@ def revision_for(
 ) -> tuple[Revision | None, Tensor]:
     """Fit `y = gain * expected + offset * A 1`. Return what to do about it, and the new `usual` innovation power.
 
-    `count` `(B,)` readings are present. The revision is `None` if it is known to change nothing.
+    A vector has no offset. `count` `(B,)` readings are present.
+    The revision is `None` if it is known to change nothing.
     """
     readings = torch.stack([y, expected], 1)
-    flat = flat_response(A, y).to(y.dtype)[:, None]
+    flat = (flat_response(A, y).to(y.dtype) if len(A.in_shape) > 1 else torch.zeros_like(y))[:, None]
     means = readings @ flat.mH / (flat @ flat.mH).real.clamp(min=torch.finfo(y.dtype).tiny)
     varying = readings - means * flat
     products = varying @ varying.mH
@@ -84,7 +94,4 @@ def revision_for(
     if free_to_inspect(y) and not (rescaled | refuted).any():
         return None, following
     gain = torch.where(rescaled, gain, ~refuted)
-    squared_gain = gain.abs().square()
-    lagging = (power / (squared_gain * usual)) ** (1 - squared_gain).sign()
-    noise = torch.where(lagging > _NOISE_STAYED, 1, squared_gain)
-    return Revision(gain, (means[:, 0, 0] - gain * means[:, 1, 0]) * rescaled, noise * ~refuted), following
+    return Revision(gain, (means[:, 0, 0] - gain * means[:, 1, 0]) * rescaled, usual, power), following

@@ -61,7 +61,7 @@ class Convolution(Operator):
     def row_energy(self, like: Tensor) -> Tensor:
         def compute() -> Tensor:
             ones = like.new_ones(1, *self.in_shape, dtype=real_dtype(like.dtype))
-            return self._filtered(ones, self._spectrum(self._constant("psf", ones).square())).clamp(min=0).flatten(1)
+            return self._filtered(ones, torch.fft.rfft2(self._wrapped(ones).square())).clamp(min=0).flatten(1)
 
         return self._cached("row_energy", like, compute)
 
@@ -70,11 +70,12 @@ class Convolution(Operator):
         return whole.narrow(-2, 0, self.in_shape[0]).narrow(-1, 0, self.in_shape[1])
 
     def _response(self, like: Tensor) -> Tensor:
-        return self._cached("response", like, lambda: self._spectrum(self._constant("psf", like)))
+        return self._cached("response", like, lambda: torch.fft.rfft2(self._wrapped(like)))
 
-    def _spectrum(self, taps: Tensor) -> Tensor:
-        """Of the taps wrapped around the grid, with their centre at its origin."""
+    def _wrapped(self, like: Tensor) -> Tensor:
+        """The psf wrapped around the grid, with its centre at the origin."""
+        taps = self._constant("psf", like)
         (height, width), (down, across) = self._grid, taps.shape
         padded = functional.pad(taps, (0, -across % width, 0, -down % height))
         wrapped = padded.reshape(-1, height, padded.shape[1] // width, width).sum((0, 2))
-        return torch.fft.rfft2(wrapped.roll((-(down // 2), -(across // 2)), (0, 1)))
+        return wrapped.roll((-(down // 2), -(across // 2)), (0, 1))

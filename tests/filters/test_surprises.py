@@ -1,0 +1,203 @@
+"""Robust filters come through bad readings and changes of level as if nothing had happened, and say what they did."""
+
+import functools
+import math
+
+import pytest
+import torch
+from problems import measure, randn, relative_error
+
+from torch_sparse_kf import BPDN, RWL1DF, KalmanFilter, Tracker, make_filter
+from torch_sparse_kf._checks import as_on_gpu
+from torch_sparse_kf.data import beating_heart, generated_scene
+from torch_sparse_kf.operators import (
+    CartesianMRI,
+    CodedExposure,
+    Dense,
+    Gaussian,
+    Hadamard,
+    Noiselet,
+    PixelMask,
+    random_lines,
+    ring_coils,
+)
+
+FRAMES, WHEN, SHAPE, DEVIATION = 10, 6, (32, 32), 0.005
+RECORDS = ["outliers", "prediction_gain"]
+
+
+def sparse(seed=0):
+    support = randn(6, 1, 128, seed=seed).argsort(-1) < 6
+    return (support * (randn(6, 1, 128, seed=1).sgn() + 0.03 * randn(6, FRAMES, 128, seed=2).cumsum(1))).float()
+
+
+def video(frames=FRAMES, seed=3):
+    return (generated_scene(frames, SHAPE, seed)[None] + 1) / 2
+
+
+CASES = {
+    "rwl1-df": lambda: (sparse(), Gaussian(128, rows=40)),
+    "kalman": lambda: (sparse(), Gaussian(128, rows=40)),
+    "hb-kalman": lambda: (sparse(), Gaussian(128, rows=40)),
+    "rwl1-df, image": lambda: (video(), Noiselet(SHAPE)),
+    "tv-window": lambda: (video(), Hadamard(SHAPE, fixed=16)),
+    "learned-camera": lambda: (video(), Hadamard(SHAPE, fixed=16)),
+    "learned-mri": lambda: (
+        beating_heart(FRAMES, SHAPE)[None],
+        CartesianMRI(random_lines(SHAPE, FRAMES, 2), ring_coils(SHAPE, 2)),
+    ),
+}
+every_case = pytest.mark.parametrize("name", CASES)
+
+
+@functools.cache
+def problem(name):
+    """The truth, its measurements, their noise, and the operator."""
+    x, A = CASES[name]()
+    y = measure(A, x)
+    return x, y, DEVIATION * randn(*y.shape, dtype=y.dtype, seed=3), A
+
+
+@torch.no_grad()
+def tracked(name, y, A, **options):
+    return Tracker(make_filter(name.partition(",")[0], A.in_shape, **options))(y, A, record=RECORDS * (not options))
+
+
+@functools.cache
+def undisturbed(name, level=1.0):
+    _, y, noise, A = problem(name)
+    return tracked(name, level * y + noise, A)
+
+
+def excess(out, x, reference, reference_x):
+    """Decibels above the reference, three frames after the surprise."""
+    errors = [
+        relative_error(run.x[:, WHEN + 3], truth[:, WHEN + 3]) for run, truth in ((out, x), (reference, reference_x))
+    ]
+    return 10 * math.log10(errors[0] / errors[1])
+
+
+def from_then_on(values, factor):
+    return torch.cat([values[:, :WHEN], factor * values[:, WHEN:]], 1)
+
+
+def with_bad_reading(y, size):
+    index = int(y[0, WHEN].flatten().nonzero()[7])
+    y = y.clone()
+    y.flatten(2)[:, WHEN, index] += size * y[:, WHEN].abs().square().mean().sqrt()
+    return y, index
+
+
+@every_case
+def test_an_undisturbed_run_is_left_alone(name):
+    _, y, noise, A = problem(name)
+    out = undisturbed(name)
+    assert not out.records["outliers"].any()
+    assert (out.records["prediction_gain"] == 1).all()
+    assert relative_error(tracked(name, y + noise, A, robust=False).x, out.x) < 1e-10
+
+
+@every_case
+def test_one_bad_reading_is_set_aside_and_named(name):
+    x, y, noise, A = problem(name)
+    bad, index = with_bad_reading(y, 100)
+    out = tracked(name, bad + noise, A)
+    assert out.records["outliers"].nonzero().tolist() == [[sample, WHEN, index] for sample in range(len(y))]
+    assert excess(out, x, undisturbed(name), x) < 1
+
+
+@every_case
+@pytest.mark.parametrize("factor", [0.1, 30.0])
+def test_a_change_of_loudness_is_followed(name, factor):
+    x, y, noise, A = problem(name)
+    out = tracked(name, from_then_on(y + noise, factor), A)
+    assert (out.records["prediction_gain"][:, WHEN] / factor - 1).abs().max() < 0.2
+    assert excess(out, from_then_on(x, factor), undisturbed(name), x) < 2
+
+
+@every_case
+def test_light_that_dims_while_the_noise_stays_is_followed(name):
+    x, y, noise, A = problem(name)
+    out = tracked(name, from_then_on(y, 0.2) + noise, A)
+    assert excess(out, from_then_on(x, 0.2), undisturbed(name, 0.2), 0.2 * x) < 2
+
+
+def test_without_the_guard_the_same_surprise_lasts():
+    x, y, noise, A = problem("rwl1-df")
+    out = tracked("rwl1-df", from_then_on(y + noise, 0.01), A, robust=False)
+    assert excess(out, from_then_on(x, 0.01), undisturbed("rwl1-df"), x) > 6
+
+
+@pytest.mark.parametrize("name", ["kalman", "hb-kalman"])
+@torch.no_grad()
+def test_a_refuted_prediction_is_let_go_and_the_error_bars_start_afresh(name):
+    (x, _, noise, A), tracker = problem(name), Tracker(make_filter(name, (128,)))
+    y = measure(A, torch.cat([x[:, :WHEN], sparse(seed=9)[:, WHEN:]], 1)) + noise
+    out = tracker(y, A, record=["std", *RECORDS])
+    assert not out.records["prediction_gain"][:, WHEN].any()
+    fresh = tracker.filter(None, y[:, WHEN], A.at(WHEN))
+    assert relative_error(out.x[:, WHEN], fresh.x) < 1e-6
+    assert relative_error(out.std[:, WHEN], fresh.std) < 1e-6
+
+
+@torch.no_grad()
+def test_error_bars_widen_as_if_the_outlier_had_been_missing():
+    (_, y, noise, A), tracker = problem("kalman"), Tracker(KalmanFilter())
+    bad, index = with_bad_reading(y + noise, 100)
+    missing = bad.clone()
+    missing[:, WHEN, index] = math.nan
+    whole, set_aside, unknown = (tracker(each, A, record=["std"]).std[:, WHEN] for each in (y + noise, bad, missing))
+    torch.testing.assert_close(set_aside, unknown)
+    assert set_aside.mean() > whole.mean()
+
+
+@pytest.mark.parametrize("name", ["learned-snapshot", "tv-window"])
+def test_a_hot_pixel_costs_a_snapshot_nothing(name):
+    x, A = video(8)[None], CodedExposure(randn(8, *SHAPE) > 0)
+    hot = (y := A(x)).clone()
+    hot[..., 5, 7] = 300
+    clean, out = tracked(name, y, A), tracked(name, hot, A)
+    assert out.records["outliers"].nonzero().tolist() == [[0, 0, 5 * 32 + 7]]
+    assert relative_error(out.x, x) < 10**0.02 * relative_error(clean.x, x)
+
+
+@pytest.mark.parametrize("A", [Dense(torch.eye(1024), SHAPE), PixelMask(SHAPE, 1.0), Hadamard(SHAPE)])
+def test_a_new_target_or_a_brighter_ground_is_no_outlier(A):
+    x = 0.01 * randn(1, 1, *A.in_shape).float().repeat(1, 4, *[1] * len(A.in_shape))
+    x[:, 2:, ..., 9, 9] += 5
+    x[:, 3] += 1
+    assert not tracked("tv-window", measure(A, x), A).records["outliers"].any()
+
+
+@pytest.mark.parametrize(("ground", "set_aside"), [(0.0, 0), (1.0, 1)])
+def test_a_lone_still_point_in_a_snapshot_is_kept_only_on_a_dark_ground(ground, set_aside):
+    x, A = ground + 0.01 * randn(1, 1, 2, *SHAPE).float(), CodedExposure(torch.ones(2, *SHAPE))
+    x[..., 9, 9] += 5
+    assert tracked("tv-window", A(x), A).records["outliers"].sum() == set_aside
+
+
+@pytest.mark.parametrize("rows", [8, 12, 16, 24, 40, 200])
+@torch.no_grad()
+def test_chance_raises_next_to_no_alarm(rows):
+    """4,000 frames of a signal that drifts, with no surprise."""
+    x, A = 1 + 0.1 * randn(200, 20, 6).cumsum(1), randn(rows, 6, seed=1)
+    out = Tracker(KalmanFilter())(x @ A.T + 0.3 * randn(200, 20, rows, seed=2), A, record=RECORDS)
+    assert out.records["outliers"].any(2).sum() + (out.records["prediction_gain"] != 1).sum() <= 4
+
+
+def test_a_device_that_cannot_branch_on_values_gives_the_same():
+    _, y, noise, A = problem("kalman")
+    y = from_then_on(with_bad_reading(y + noise, 100)[0], 0.1)
+    looking, token = tracked("kalman", y, A), as_on_gpu.set(True)
+    try:
+        blind = tracked("kalman", y, A)
+    finally:
+        as_on_gpu.reset(token)
+    assert looking.records["outliers"].any()
+    torch.testing.assert_close(blind.records, looking.records)
+    assert relative_error(blind.x, looking.x) < 1e-8
+
+
+def test_a_model_that_is_given_is_taken_at_its_word():
+    assert [each.robust for each in (RWL1DF(), KalmanFilter(), KalmanFilter(noise_var=1.0))] == [True] * 3
+    assert [each.robust for each in (BPDN(lam=0.1), RWL1DF(plain=True), KalmanFilter(1.0, 1.0))] == [False] * 3
