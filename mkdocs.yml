@@ -23,6 +23,10 @@ plugins:
 nav:
   - index.md
   - choosing.md
+  - Real recordings:
+      - recordings.md
+      - robustness.md
+      - smoothing.md
   - You have a scan:
       - scans.md
       - tutorials/dynamic-mri.md

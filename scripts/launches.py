@@ -11,9 +11,10 @@ from torch_sparse_kf import Tracker
 
 
 @torch.no_grad()
-def count(workload, batch=1, side=128, kind="cuda", frames=FRAMES):
-    """The counts of the last frame, and its estimate."""
+def count(workload, batch=1, side=128, kind="cuda", frames=FRAMES, robust=True):
+    """The counts of the last frame, and its estimate. `robust=False` leaves out a robust filter's check."""
     (y, A), tracker, state = workload.problem(batch, side), Tracker(workload.filter()), None
+    tracker.filter.robust &= robust
     with pretend(kind) as counts:
         y, tracker = y.to(kind), tracker.to(kind)
         for t in range(frames):
@@ -31,7 +32,9 @@ def main(argv=None):
     print("| Filter |", *(f"Launches at batch {batch} | Waits | Bytes |" for batch in options.batches))
     for name in options.filters:
         frames = 2 if WORKLOADS[name].problem is camera else FRAMES  # no window has to fill
-        counts = [count(WORKLOADS[name], batch, options.side, frames=frames)[0] for batch in options.batches]
+        counts = [
+            count(WORKLOADS[name], batch, options.side, frames=frames, robust=False)[0] for batch in options.batches
+        ]
         print(f"| {name} |", *(f"{c.launches:,} | {c.waits:,} | {c.uploaded:,} |" for c in counts), flush=True)
 
 

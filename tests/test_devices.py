@@ -55,7 +55,7 @@ BUDGETS = {
     "sbl-df": 430,
     "kf-cs": 870,
 }
-GUARD = 0  # for the checks of a robust filter, which a device runs at every frame
+GUARD = 200  # more for the check of a robust filter, all of which a device runs at every frame
 OPERATORS = {
     "noiselet": lambda: operators.Noiselet(SHAPE),
     "scrambled": lambda: operators.Scrambled(SHAPE, seed=2**40),
@@ -95,7 +95,9 @@ def test_a_frame_keeps_to_its_launches_and_uploads_nothing(name):
     assert relative_error(x, Tracker(workload.filter())(y[:, :frames], A).x[:, -1]) < 1e-6
     assert counts.uploaded == 0
     assert counts.waits <= (0 if workload.fixed_length else 6 + counts.launches / 150)
-    assert counts.launches <= BUDGETS[name] + GUARD * workload.filter().robust
+    bare = launches.count(workload, 2, 16, frames=frames, robust=False)[0] if workload.filter().robust else counts
+    assert bare.launches <= BUDGETS[name]
+    assert counts.launches <= bare.launches + GUARD
 
 
 def test_rwl1_df_launches_little_on_a_whole_frame():

@@ -46,7 +46,9 @@ class Revision(NamedTuple):
 
     def of_noise(self, field: Tensor) -> Tensor:
         """An estimate of the noise variance. It follows the level, unless the innovation shows that it has stayed."""
-        square, before, after = (per_sample(part, field) for part in (self.gain.abs().square(), self.before, self.after))
+        square, before, after = (
+            per_sample(part, field) for part in (self.gain.abs().square(), self.before, self.after)
+        )
         if_scaled = square * before
         if_stayed = if_scaled + (1 - square) * field.minimum(before)
         apart, missed = (if_stayed / if_scaled).log().abs(), (if_stayed / after).log().abs()
