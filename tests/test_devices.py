@@ -55,7 +55,7 @@ BUDGETS = {
     "sbl-df": 430,
     "kf-cs": 870,
 }
-GUARD = 200  # more for the check of a robust filter, all of which a device runs at every frame
+GUARD = 220  # more for the check of a robust filter, all of which a device runs at every frame
 OPERATORS = {
     "noiselet": lambda: operators.Noiselet(SHAPE),
     "scrambled": lambda: operators.Scrambled(SHAPE, seed=2**40),

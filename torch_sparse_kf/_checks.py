@@ -1,11 +1,12 @@
 """Argument checks, so that every module words its errors alike."""
 
 import cmath
+import contextlib
 import contextvars
 import math
 import numbers
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -21,8 +22,17 @@ class ConvergenceWarning(UserWarning):
     """A solver stopped before it reached its tolerance."""
 
 
-class MisfitWarning(ConvergenceWarning):
+class MisfitWarning(UserWarning):
     """An estimate misses its measurements by far more than noise would, so it should not be trusted."""
+
+
+@contextlib.contextmanager
+def status_unspoken() -> Iterator[None]:
+    """Silence both warnings, for a caller that reads `converged` and `fits` itself."""
+    with warnings.catch_warnings():
+        for category in (ConvergenceWarning, MisfitWarning):
+            warnings.simplefilter("ignore", category)
+        yield
 
 
 def has_values(tensor: Tensor) -> bool:

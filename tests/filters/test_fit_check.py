@@ -3,9 +3,10 @@
 import math
 
 import pytest
+import torch
 from problems import measure, randn, sparse_sequence
 
-from torch_sparse_kf import BPDN, RWL1DF, Filter, KalmanFilter, MisfitWarning, Tracker, make_filter
+from torch_sparse_kf import BPDN, RWL1DF, ExtendedKalman, Filter, KalmanFilter, MisfitWarning, Tracker, make_filter
 from torch_sparse_kf.catalog import FILTER_NAMES
 from torch_sparse_kf.data import generated_scene, moving_targets
 from torch_sparse_kf.operators import Dense, Scrambled
@@ -47,6 +48,12 @@ def test_measurements_in_the_wrong_order_do_not_fit(name):
 @pytest.mark.parametrize("kind", [KalmanFilter, BPDN])
 def test_nothing_but_noise_fits_if_the_noise_is_known(kind):
     assert Tracker(kind(noise_var=1.0))(randn(8, 5, 40), randn(40, 3, seed=1)).converged.all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sensors_response_counts_in_the_check():
+    y = (1 + 0.1 * randn(1, 3, 12)).exp()
+    assert Tracker(ExtendedKalman(1.0, 1e-6, response=torch.exp, linearisations=8))(y, torch.eye(12)).converged.all()
 
 
 def test_a_picture_without_a_basis_says_what_to_change():

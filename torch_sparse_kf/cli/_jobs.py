@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import ConvergenceWarning
 from torch_sparse_kf._tensors import has_double
 from torch_sparse_kf.catalog import AUTO, choose_filter, make_filter
 from torch_sparse_kf.cli._findings import Findings
@@ -182,13 +181,6 @@ def steps_of(path: Path, acquisition: Acquisition, options: Namespace, state: St
     if start >= acquisition.length:
         raise ValueError(f"{path} has no frame {start}: it holds {acquisition.length}; pass --start")
     return range(acquisition.length)[start:][: options.frames]
-
-
-@contextlib.contextmanager
-def summing_up_convergence() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        yield
 
 
 def check_format(path: Path) -> None:

@@ -13,12 +13,13 @@ from typing import Any
 
 import torch
 
+from torch_sparse_kf._checks import status_unspoken
 from torch_sparse_kf.catalog import AUTO
 from torch_sparse_kf.cli import _receipts
 from torch_sparse_kf.cli._console import progress, say
 from torch_sparse_kf.cli._findings import Findings, listed
 from torch_sparse_kf.cli._inputs import check_outputs, device_named, side_inputs, with_headers
-from torch_sparse_kf.cli._jobs import Job, Session, Spool, check_format, steps_of, summing_up_convergence
+from torch_sparse_kf.cli._jobs import Job, Session, Spool, check_format, steps_of
 from torch_sparse_kf.cli._receipts import Task
 from torch_sparse_kf.cli._trackers import spec_from
 from torch_sparse_kf.data.formats.measurements import measurements_in
@@ -139,7 +140,7 @@ def _track_batch(options: Namespace, settings: str, batch: Sequence[_Opened], de
     steps = steps_of(batch[0][0].source, jobs[0].acquisition, options)
     with contextlib.ExitStack() as stack:
         estimates, deviations = [Spool(stack) for _ in jobs], [Spool(stack) for _ in jobs if options.std]
-        with _recorded() as shared, summing_up_convergence():
+        with _recorded() as shared, status_unspoken():
             session = Session(jobs, jobs[0].tracker(options), device, options.precision)
             for step in session.estimates(steps):
                 parts = (*step, *(session.deviations() if options.std else ()))

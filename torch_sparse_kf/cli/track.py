@@ -8,10 +8,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torch_sparse_kf._checks import status_unspoken
 from torch_sparse_kf.cli import _many
 from torch_sparse_kf.cli._console import progress
 from torch_sparse_kf.cli._inputs import check_outputs, device_named, side_inputs, with_headers
-from torch_sparse_kf.cli._jobs import Job, Session, Spool, check_format, steps_of, summing_up_convergence
+from torch_sparse_kf.cli._jobs import Job, Session, Spool, check_format, steps_of
 from torch_sparse_kf.data.acquisition import Step
 from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.tracker import Tracker
@@ -49,7 +50,7 @@ def _run_one(path: Path, options: Namespace) -> None:
 
     with contextlib.ExitStack() as stack:
         deviations = Spool(stack) if options.std else None
-        with progress("Tracking", len(steps) * (1 + options.smooth)) as advance, summing_up_convergence():
+        with progress("Tracking", len(steps) * (1 + options.smooth)) as advance, status_unspoken():
             # A smoother yields nothing until both of its passes are done.
             tracker.filter.register_forward_hook(lambda *_: advance())
 

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import ConvergenceWarning
+from torch_sparse_kf._checks import status_unspoken
 from torch_sparse_kf._tensors import energy
 from torch_sparse_kf.catalog import AUTO
 from torch_sparse_kf.data.acquisition import Acquisition
@@ -50,7 +49,7 @@ class RecordingRuns:
             own = label if len(self.recordings) > 1 else ""
             run = Run(filter=name, clip=label, rate=_rate(case.recording), seed=case.seed, sensing=own)
             try:
-                with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # counted instead
+                with status_unspoken():
                     run, pictures = self._finished(run, candidate, case, watch)
                 frames |= {name: pictures} if case is cases[0][1] and len(case.recording.shape) > 1 else {}
             except Exception as error:  # whatever stops one filter must not cost the others their rows

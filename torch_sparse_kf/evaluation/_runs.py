@@ -5,14 +5,13 @@ import dataclasses
 import itertools
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import ConvergenceWarning
+from torch_sparse_kf._checks import status_unspoken
 from torch_sparse_kf._tensors import squared
 from torch_sparse_kf.data.formats.writers import as_picture
 from torch_sparse_kf.evaluation._cases import Case, Step, by_frame
@@ -69,8 +68,7 @@ def run_once(
     With `pictures` also `preview`, the first estimates in 8 bits, and the last frame's `error` and `std` if it has one.
     """
     figures, preview = [], []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # counted instead
+    with status_unspoken():
         for _ in paired(tracker, itertools.islice(case, _WARM_UP_STEPS), device):
             pass
         for t, frame in enumerate(watch(_frames(tracker, case, device))):

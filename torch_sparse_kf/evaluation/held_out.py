@@ -5,14 +5,13 @@ import contextlib
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import ConvergenceWarning
+from torch_sparse_kf._checks import status_unspoken
 from torch_sparse_kf._tensors import squared, to_device
 from torch_sparse_kf.catalog import choose_filter, make_filter
 from torch_sparse_kf.data.acquisition import Acquisition
@@ -89,7 +88,7 @@ def choose_for_recording(recording: Acquisition, *, lag: int = 0, causal: bool =
     def error(name: str) -> float:
         tracker = Tracker(make_filter(name, recording.shape, noise_var=recording.noise_var)).eval()
         found = HeldOut(recording, _TRIAL_HOLDOUT).predictions(tracker, y.device, steps)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with status_unspoken():
             return sum(float(squared(each.predicted - each.measured).sum()) for each in found)
 
     return RIVALS[usual] if _TRIAL_MARGIN * error(RIVALS[usual]) < error(usual) else usual

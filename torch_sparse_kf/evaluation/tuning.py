@@ -14,7 +14,7 @@ import optuna
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import ConvergenceWarning, check_count, check_positive
+from torch_sparse_kf._checks import check_count, check_positive, status_unspoken
 from torch_sparse_kf._files import PathLike, atomic_output
 from torch_sparse_kf.catalog import AUTO, make_filter
 from torch_sparse_kf.data.formats.reading import existing, parsing
@@ -228,8 +228,7 @@ def _quiet() -> Iterator[None]:
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:
-        with warnings.catch_warnings(), torch.enable_grad():  # the sampler fits its model by autograd
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with status_unspoken(), torch.enable_grad():  # the sampler fits its model by autograd
             warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
             yield
     finally:

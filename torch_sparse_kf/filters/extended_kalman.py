@@ -56,15 +56,27 @@ class ExtendedKalman(KalmanFilter):
         super().__init__(process_var, noise_var, initial_var=initial_var, dynamics=dynamics)
         check_linearisation(response, linearisations)
         self.response, self.linearisations = response, linearisations
+        self.robust &= response is None  # through a response, no gain on the signal is one on the readings
 
     def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
         return relinearising(super().update, state, y, A, self.response, self.linearisations)
+
+    def _readings(self, x: Tensor, A: Operator) -> Tensor:
+        return through_response(x, A, self.response)
 
 
 def check_linearisation(response: Response, linearisations: int) -> None:
     if not (response is None or callable(response)):
         raise TypeError(f"response must be a function of a tensor, got {type(response).__name__}")
     check_count("linearisations", linearisations)
+
+
+def through_response(x: Tensor, A: Operator, response: Response) -> Tensor:
+    """`h(A x)`, and zero where a reading is missing."""
+    if response is None:
+        return A(x)
+    readings, observed = response(A.unmasked()(x)).detach().to(x.dtype), A.observed(x)
+    return readings if observed is None else torch.where(observed, readings, 0)
 
 
 def relinearising(

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torch_sparse_kf.dynamics.base import DynamicsLike
-from torch_sparse_kf.filters.extended_kalman import Response, check_linearisation, relinearising
+from torch_sparse_kf.filters.extended_kalman import Response, check_linearisation, relinearising, through_response
 from torch_sparse_kf.filters.kalman import KalmanState
 from torch_sparse_kf.filters.l1_kalman import L1Kalman
 from torch_sparse_kf.operators.base import Operator
@@ -57,6 +57,10 @@ class ExtendedL1Kalman(L1Kalman):
         )
         check_linearisation(response, linearisations)
         self.response, self.linearisations = response, linearisations
+        self.robust &= response is None  # through a response, no gain on the signal is one on the readings
 
     def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
         return relinearising(super().update, state, y, A, self.response, self.linearisations)
+
+    def _readings(self, x: Tensor, A: Operator) -> Tensor:
+        return through_response(x, A, self.response)

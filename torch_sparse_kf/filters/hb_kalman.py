@@ -235,8 +235,8 @@ class HBKalman(Filter[HBKalmanState]):
     def _noise_estimate(self, state: HBKalmanState, y: Tensor, A: Operator, D: Tensor, innovation: Tensor) -> Tensor:
         """The running estimate. A static fit starts it, since a guess that is far too low takes many frames to mend."""
         running = in_double(state.noise_var)
-        if (gain := state.prediction_gain) is not None and (changed := (gain[:, None] != 1) & (running > 0)).any():
-            running = torch.where(changed, _unexplained(state, D, innovation, running), running)
+        if (gain := state.prediction_gain) is not None and (rescaled := ((gain != 1) & (gain != 0))[:, None]).any():
+            running = torch.where(rescaled, _unexplained(state, D, innovation, running), running)
         if running.all():
             return running
         scale = Scale.of(y, A)

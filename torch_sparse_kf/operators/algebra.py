@@ -122,7 +122,7 @@ class Scaled(Compound):
         return self.parts[0].observed(like)
 
     def project(self, x: Tensor) -> Tensor:
-        return self.parts[0].project(x) if self.factor else super().project(x)
+        return self._times(self.factor**0 if self.factor else self.factor, self.parts[0].project(x))
 
     def coils(self, like: Tensor) -> tuple[Tensor, Operator] | None:
         parts = self.parts[0].coils(like)

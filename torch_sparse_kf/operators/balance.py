@@ -46,6 +46,12 @@ def flat_response(A: Operator, like: Tensor) -> Tensor:
     return A(like.new_ones(1, *A.in_shape, dtype=real_dtype(like.dtype)))
 
 
+def seen_flat_response(A: Operator, like: Tensor) -> Tensor:
+    """`A 1`, and exactly zero where that is only rounding."""
+    flat = flat_response(A, like)
+    return flat * _sees_mean(energy(flat), A, like)[:, None]
+
+
 def fitted_mean(y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
     """The flat signal that fits `y` `(B, M)` best: its level `(B,)`, and its measurements `(B, M)`.
 
@@ -53,7 +59,7 @@ def fitted_mean(y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
     """
     flat = flat_response(A, y)
     seen = energy(flat)
-    level = divide((flat.conj() * y).sum(1), seen * (seen > _UNSEEN * A.row_energy(y).sum(1)))
+    level = divide((flat.conj() * y).sum(1), seen * _sees_mean(seen, A, y))
     return level, level[:, None] * flat
 
 
@@ -75,3 +81,7 @@ def balanced(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
         return y, A
     damped = _Damped(A, direction, torch.where(dominant, 1 - root(divide(others, along)), 0)[:, None])
     return damped.damp(y), Dense(damped.matrix(y)[:, None], A.in_shape) if A.properties.explicit else damped
+
+
+def _sees_mean(flat_energy: Tensor, A: Operator, like: Tensor) -> Tensor:
+    return flat_energy > _UNSEEN * A.row_energy(like).sum(1)

@@ -12,7 +12,7 @@ from torch_sparse_kf.operators.balance import balanced
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.behaviour import largest_projection
 
-_SLACK = 0.75  # a linearised step stays stable up to 4/3 of the length that the curvature allows
+_LEAST_CURVATURE = 0.4  # of the largest; a first step that is longer than this allows can start a divergence
 
 
 class DataStep:
@@ -33,7 +33,7 @@ class DataStep:
         )
         if self.peak is not None:
             size = rows.mean(1)
-            self.curvature = _SLACK * divide(mu + size * self.peak, mu + size)
+            self.curvature = _LEAST_CURVATURE * divide(mu + size * self.peak, mu + size)
 
     def __call__(self, w: Tensor, pull: Tensor) -> Tensor:
         residual = self.A(w) - self.y - self.mu * self.multiplier
@@ -43,7 +43,7 @@ class DataStep:
             return self.A.adjoint(change)
         change = self.weights * self.A.precondition(change)
         back = self.A.adjoint(change)
-        # Power iteration approaches the largest curvature from below, so any larger one that is met counts.
+        # The step is one over the largest curvature met so far, which is longer than the worst case would allow.
         met = divide(self.mu[:, 0] * energy(change) + energy(back), inner(change, residual))
         self.curvature = torch.maximum(self.curvature, met)
         length = divide(torch.ones_like(met), self.curvature)

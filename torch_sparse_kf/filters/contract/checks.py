@@ -26,11 +26,11 @@ _SPARSE_ENERGY = 0.95  # a recovered sparse signal has more than this in as many
 _SMOOTH = 5.0  # standard deviations of the correlation between neighbours in white noise
 
 
-def fits(x: Tensor, y: Tensor, A: Operator, noise_var: object, share: float | None) -> Tensor:
-    """Whether `|y - A x|^2` is within reach of the noise and a `share` of `|y|^2`, `(B,)`. It never synchronises."""
+def fits(readings: Tensor, y: Tensor, A: Operator, noise_var: object, share: float | None) -> Tensor:
+    """Whether `|y - readings|^2` is within reach of the noise and a `share` of `|y|^2`, `(B,)`."""
     known = noise_var.value is not None if isinstance(noise_var, Constant) else isinstance(noise_var, _NUMBERS)
     share = (_SHARE_BESIDE_NOISE if known else _SHARE_WITH_NOISE) if share is None else _ROUNDING * share
-    misfit, size = vector_norm(A(x) - y, dim=1), vector_norm(y, dim=1)
+    misfit, size = vector_norm(readings - y, dim=1), vector_norm(y, dim=1)
     close = misfit <= math.sqrt(share) * size
     if free_to_inspect(y) and all(close.tolist()):
         return close

@@ -152,7 +152,7 @@ class Filter(nn.Module, Generic[S]):
     def _screened(self, state: S, y: Tensor, A: Operator) -> tuple[S, Tensor, Operator]:
         """The prediction and the frame, less whatever in either is refuted by the rest."""
         with torch.no_grad(), torch.autocast(y.device.type, enabled=False):
-            observed, expected = A.observed(y), A(state.x)
+            observed, expected = A.observed(y), self._readings(state.x, A)
             present = torch.ones_like(y, dtype=torch.bool) if observed is None else observed.expand(y.shape)
             outliers = outliers_among(y, expected, A, present.sum(1, keepdim=True, dtype=y.real.dtype))
             if has_outliers := not free_to_inspect(y) or bool(outliers.any()):
@@ -166,6 +166,10 @@ class Filter(nn.Module, Generic[S]):
         state = state.replace(outliers=outliers, prediction_gain=gain, innovation_power=power)
         return state if revision is None else self.revised(state, revision), y, A
 
+    def _readings(self, x: Tensor, A: Operator) -> Tensor:
+        """What the instrument would read of `x`."""
+        return A(x)
+
     def _clipped(self, state: S) -> S:
         if state.x.is_complex():
             raise ValueError("nonnegative is for real signals, but y or A is complex")
@@ -176,7 +180,7 @@ class Filter(nn.Module, Generic[S]):
         if learning := x.requires_grad or y.requires_grad:
             x, y = x.detach(), y.detach()
         noise_var = self._modules.get("noise_var") or self.__dict__.get("noise_var")
-        fits = checks.fits(x, y, A, noise_var, self._tolerated_misfit)
+        fits = checks.fits(self._readings(x, A), y, A, noise_var, self._tolerated_misfit)
         if free_to_inspect(y) and not (learning and self.training):  # weights that are still being trained may not fit
             checks.warn_of_misfit(fits)
         basis = self._modules.get("basis")

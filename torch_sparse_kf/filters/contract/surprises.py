@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import free_to_inspect
 from torch_sparse_kf._tensors import per_sample
-from torch_sparse_kf.operators.balance import flat_response
+from torch_sparse_kf.operators.balance import seen_flat_response
 from torch_sparse_kf.operators.base import Operator
 
 _FEWEST_READINGS = 8
 _CLEAR = 4.0  # a ratio of powers that neither motion nor chance gives; with few readings it must be larger
 _CHANCE = 1e10  # to the power of one over the spare readings, that larger ratio
-_EXPLAINED = 0.5  # of a frame's power; a prediction that explains less is not worth rescaling
+_UNEXPLAINED = 0.8  # of a frame's power; a prediction that leaves more is not worth keeping
 _LEAST_CHANGE = 0.1  # of the level; filters follow less by themselves
 _LOUDER = 1.5  # errors of a prediction only ever shrink its fitted gain, so a gain above this is real
 _TELLING = math.log(1.5)  # between two expected powers; the innovation's own changes hide less
@@ -26,12 +26,14 @@ class Revision(NamedTuple):
     Attributes:
         gain: 1 where nothing changed, and 0 where the prediction is let go. It is complex for a complex signal.
         offset: For pictures, whose black need not be zero.
+        loudness: The factor on the signal's power: 1 across a cut to a scene as loud, and 0 where it is unknown.
         before: The usual mean square of the innovation until now.
         after: That of this frame, once the prediction is revised.
     """
 
     gain: Tensor
     offset: Tensor
+    loudness: Tensor
     before: Tensor
     after: Tensor
 
@@ -46,9 +48,7 @@ class Revision(NamedTuple):
 
     def of_noise(self, field: Tensor) -> Tensor:
         """An estimate of the noise variance. It follows the level, unless the innovation shows that it has stayed."""
-        square, before, after = (
-            per_sample(part, field) for part in (self.gain.abs().square(), self.before, self.after)
-        )
+        square, before, after = (per_sample(part, field) for part in (self.loudness, self.before, self.after))
         if_scaled = square * before
         if_stayed = if_scaled + (1 - square) * field.minimum(before)
         apart, missed = (if_stayed / if_scaled).log().abs(), (if_stayed / after).log().abs()
@@ -68,7 +68,7 @@ def revision_for(
     The revision is `None` if it is known to change nothing.
     """
     readings = torch.stack([y, expected], 1)
-    flat = (flat_response(A, y).to(y.dtype) if len(A.in_shape) > 1 else torch.zeros_like(y))[:, None]
+    flat = (seen_flat_response(A, y).to(y.dtype) if len(A.in_shape) > 1 else torch.zeros_like(y))[:, None]
     means = readings @ flat.mH / (flat @ flat.mH).real.clamp(min=torch.finfo(y.dtype).tiny)
     varying = readings - means * flat
     products = varying @ varying.mH
@@ -84,10 +84,9 @@ def revision_for(
     telling = torch.finfo(y.dtype).eps * torch.linalg.vector_norm(readings, dim=2).square()
     judged = (count >= _FEWEST_READINGS) & (size > telling[:, 0]) & (predicted > telling[:, 1])
     mended, surprising = before > clear * after, (before > clear * count * usual) & (usual > 0)
-    explained = after < _EXPLAINED * size
-    rescaled = (
-        judged & explained & torch.where(mended, (gain - 1).abs() > _LEAST_CHANGE, surprising & (gain.abs() > _LOUDER))
-    )
+    explained = after < _UNEXPLAINED * size
+    changed = torch.where(mended, (gain - 1).abs() > _LEAST_CHANGE, surprising & (gain.abs() > _LOUDER))
+    rescaled = judged & explained & changed
     refuted = judged & ~explained & (mended | surprising)
 
     power = torch.where(rescaled, after, torch.where(refuted, size, before)) / count.clamp(min=1)
@@ -96,4 +95,6 @@ def revision_for(
     if free_to_inspect(y) and not (rescaled | refuted).any():
         return None, following
     gain = torch.where(rescaled, gain, ~refuted)
-    return Revision(gain, (means[:, 0, 0] - gain * means[:, 1, 0]) * rescaled, usual, power), following
+    as_loud = (size < _CLEAR * predicted) & (predicted < _CLEAR * size)
+    loudness = torch.where(refuted, as_loud, gain.abs().square())
+    return Revision(gain, (means[:, 0, 0] - gain * means[:, 1, 0]) * rescaled, loudness, usual, power), following
