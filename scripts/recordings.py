@@ -14,6 +14,12 @@ CASES = {  # the case, its figure, how to print that, and the tool
     "skyra": (real_scans.skyra, SAMPLES, "{:.1f} dB", "BART pics"),
     "brain": (real_scans.brain, SAMPLES, "{:.1f} dB", "BART pics"),
     "radial-heart": (real_scans.radial_heart, SAMPLES, "{:.1f} dB", "BART pics"),
+    "radial-heart-spokes": (
+        lambda data: real_scans.radial_heart(data, True),
+        "error on hidden spokes",
+        "{:.1f} dB",
+        "BART pics",
+    ),
     "radial-phantom": (real_scans.radial_phantom, "correlation, flicker", "{0[0]:.3f}, {0[1]:.1f} %", "BART rtnlinv"),
     "wheel": (real_cameras.wheel, PIXELS, "{:.2f} %", "GAP-TV"),
     "hand": (real_cameras.hand, PIXELS, "{:.2f} %", "GAP-TV"),

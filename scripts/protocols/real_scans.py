@@ -18,7 +18,9 @@ CALIBRATION = 20  # samples on each side of the centre, which are never hidden, 
 HIDDEN = 0.2
 CARTESIAN = [f"-e -i 100 -l1 -r {weight}" for weight in (0.001, 0.002, 0.005, 0.01, 0.02)]
 CARTESIAN += [f"-i 100 -R T:3:0:{weight}" for weight in (0.001, 0.003, 0.01)]
-RADIAL = [f"-t t -i 100 {penalty}{weight}" for penalty in ("-e -l1 -r ", "-R T:3:0:") for weight in (0.002, 0.008)]
+RADIAL = [
+    f"-t t -i 100 {penalty}{weight}" for penalty in ("-e -l1 -r ", "-R T:3:0:") for weight in (0.002, 0.006, 0.02)
+]
 SPOKES, FIRST_STEADY, INSIDE = 13, 4, 0.4
 
 
@@ -59,10 +61,16 @@ def brain(data):
     return _cartesian(load_measurements(data / "mri/brain_raw.cfl"))
 
 
-def radial_heart(data):
-    """Every fifth spoke is hidden beyond the centre. BART gets our coil maps, with which it does better."""
+def radial_heart(data, whole_spokes=False):
+    """A fifth of the samples or of the spokes is hidden beyond the centre.
+
+    BART gets our coil maps and no correction of delays, with which it does best.
+    """
     kspace, nominal = _spokes(data / "mri/radial_heart.npz")
-    hidden = (torch.arange(kspace.shape[2]) % round(1 / HIDDEN) == 2)[:, None] & (nominal[0].norm(dim=2) > CALIBRATION)
+    hidden = torch.rand(kspace.shape[2:], generator=torch.Generator().manual_seed(0)) < HIDDEN
+    if whole_spokes:
+        hidden = (torch.arange(len(hidden)) % round(1 / HIDDEN) == 2)[:, None]
+    hidden = hidden & (nominal[0].norm(dim=2) > CALIBRATION)
     with tempfile.TemporaryDirectory() as folder:
         bart = Bart(folder)
         for name, samples in (("whole", kspace), ("shown", kspace.masked_fill(hidden, math.nan))):
@@ -71,15 +79,12 @@ def radial_heart(data):
         x, A = _tracked(shown)
         ours = _held_out(A(x), whole.first()[0], shown.first()[0][0, 0].isnan()), x[0].abs()
 
-        trajectory = bart.without_delays(kspace, nominal)
         # Its samples are one readout, since it would take a hidden one for a zero.
-        bart.put_spokes(kspace[..., ~hidden][:, :, None], trajectory[:, ~hidden][:, None])
+        bart.put_spokes(kspace[..., ~hidden][:, :, None], nominal[:, ~hidden][:, None])
         bart.put("maps", A.coils(x)[0], (10, 3, 0, 1))
 
         def scored(x, maps):
-            return _held_out(NonCartesianMRI(trajectory.flatten(0, 2), shown.shape, maps)(x), kspace, hidden), x[
-                0
-            ].abs()
+            return _held_out(NonCartesianMRI(nominal.flatten(0, 2), shown.shape, maps)(x), kspace, hidden), x[0].abs()
 
         return _best(bart, RADIAL, shown.shape, scored), ours
 
@@ -147,9 +152,6 @@ def _best(bart, choices, shape, scored):
     for flags in choices:
         bart(f"pics -S {flags} k maps x")
         results.append(scored(bart.images("x", shape), bart.images("maps", shape)))
-        import sys
-
-        print(flags, results[-1][0], file=sys.stderr, flush=True)
     return min(results, key=lambda result: result[0])
 
 

@@ -20,7 +20,7 @@ _SAMPLES_A_SPOKE = 10
 _FEWEST_SPOKES, _MOST_SPOKES, _GROUPS = 3, 32, 4  # spokes in a group, which sees one image
 _MODEL_ERRORS = (0.1, 1e-3)  # of a sample's power. The first makes the likelihood's peak broad enough to find
 _STARTS = np.linspace(-2.5, 2.5, 11)  # samples, along each axis
-_CLEARLY_BETTER = 0.7  # the delays must leave no more than this of the disagreement
+_CLEARLY_BETTER = 1 / 3  # of the disagreement; if more is left, its cause is something else that delays only mimic
 _NEGLIGIBLE = 0.02  # samples
 
 
