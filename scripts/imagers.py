@@ -3,8 +3,6 @@
 import argparse
 import itertools
 import math
-import subprocess
-import tempfile
 import warnings
 from pathlib import Path
 
@@ -15,7 +13,7 @@ from protocols import Case, mri, snapshot
 from torch_sparse_kf import Tracker, make_filter
 from torch_sparse_kf.data import read_clip
 from torch_sparse_kf.evaluation import coverage, rmse
-from torch_sparse_kf.operators import Blocks, CartesianMRI, CodedExposure, Hadamard, Noiselet, PixelMask
+from torch_sparse_kf.operators import Blocks, CodedExposure, Hadamard, Noiselet, PixelMask
 from unrolled import load_tracker
 
 SIDE, FRAMES, FIRST_SCORED = 64, 16, 8
@@ -126,37 +124,6 @@ def spot(data):
         row(name, height, *(float((on - off) / (height * plain.max())) for on, off in gains))
 
 
-def brain(data):
-    """The error in dB with which a held-out fifth of a real scan's samples is predicted. All use BART's maps."""
-    sizes = [int(size) for size in (data / "mri/brain_raw.hdr").read_text().splitlines()[1].split()]
-    height, width, coils = (size for size in sizes if size > 1)
-    kspace = torch.from_numpy(np.fromfile(data / "mri/brain_raw.cfl", np.complex64)).view(coils, width, height).mT
-    kspace, sampled = kspace / kspace.abs().max(), (kspace != 0).any(0)
-    held = sampled & (torch.rand(sampled.shape, generator=torch.Generator().manual_seed(0)) < 0.2)
-    held[height // 2 - 12 : height // 2 + 12, width // 2 - 12 : width // 2 + 12] = False  # the calibration region
-    with tempfile.TemporaryDirectory() as folder:
-
-        def bart(*arguments):
-            subprocess.run(["bart", *arguments], cwd=folder, check=True, capture_output=True)
-            return (
-                torch.from_numpy(np.fromfile(f"{folder}/{arguments[-1]}.cfl", np.complex64)).view(-1, width, height).mT
-            )
-
-        Path(folder, "k.hdr").write_text(f"# Dimensions\n{height} {width} 1 {coils}\n")
-        (kspace * ~held).mT.contiguous().numpy().tofile(f"{folder}/k.cfl")
-        maps = bart("ecalib", "-m1", "k", "maps")
-        weights = ("0.001", "0.002", "0.005", "0.01", "0.02")
-        images = {
-            f"BART, l1-wavelet {r}": bart("pics", "-S", "-i100", "-l1", "-r", r, "k", "maps", "x") for r in weights
-        }
-    case = Case("brain", None, (kspace * ~held)[None, None], CartesianMRI(sampled & ~held, maps), None)
-    images |= {name: track(name, case).x[0] for name in ("tv-window", "learned-mri")}
-    for name, x in images.items():
-        fitted = case.A(x).flatten()  # BART has a scale of its own, so each image is scaled to the samples that it saw
-        x = x * torch.vdot(fitted, case.y.flatten()) / torch.vdot(fitted, fitted)
-        row(name, decibels(CartesianMRI(held, maps)(x)[None], (kspace * held)[None, None]))
-
-
 def rates(data):
     """The rMSE in dB of `auto` and of rwl1-df, on noiselets."""
     clips = {
@@ -201,7 +168,7 @@ def drift(data, frames=1000):
         row(name, case.name, *map(decibels, track(name, case).x.chunk(5, 1), case.truth.chunk(5, 1)))
 
 
-CHECKS = {check.__name__: check for check in (cameras, intervals, spot, brain, rates, recovery, drift)}
+CHECKS = {check.__name__: check for check in (cameras, intervals, spot, rates, recovery, drift)}
 
 
 def main(argv=None):
