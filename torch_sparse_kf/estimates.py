@@ -41,11 +41,10 @@ def delayed(filter: Filter, states: Iterable[State], lag: int, *, with_std: bool
 
     def oldest(state: State) -> Estimate:
         converged, own = waiting.popleft()
-        if not waiting:
-            return Estimate(state.x, state, converged, **own)
         # A copy, since a view would keep the whole window alive.
-        x = filter.smoothed(state, len(waiting)).clone()
-        return Estimate(x, state, converged & waiting[-1][0], **own)
+        x = filter.smoothed(state, len(waiting)).clone() if waiting else state.x
+        x = x.clamp(min=0) if getattr(filter, "nonnegative", False) else x  # later frames may have pulled it below
+        return Estimate(x, state, converged & waiting[-1][0] if waiting else converged, **own)
 
     for state in states:
         own = {"fits": _flag(state.fits, state), "outliers": state.outliers, "prediction_gain": state.prediction_gain}

@@ -92,6 +92,7 @@ def test_nonnegative_holds_for_any_image_filter_and_does_no_harm(name):
     x, A = generated_scene(3, (32, 32), seed=2)[None].clamp(min=0), Scrambled((32, 32), 0.3)
     free, bound = (Tracker(make_filter(name, (32, 32), nonnegative=on))(measure(A, x), A).x for on in (False, True))
     assert free.min() < 0 == bound.min()
+    assert Tracker(make_filter(name, (32, 32), nonnegative=True), smooth=True)(measure(A, x), A).x.min() >= 0
     assert relative_error(bound, x) < 10**0.1 * relative_error(free, x)
     with pytest.raises(ValueError, match="complex"):
         make_filter(name, (32, 32), nonnegative=True)(None, 1j * A(x[:, 0]), A)
