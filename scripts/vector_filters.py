@@ -5,7 +5,7 @@ import warnings
 
 import torch
 
-from torch_sparse_kf import ConvergenceWarning, Tracker, filter_names, make_filter
+from torch_sparse_kf import ConvergenceWarning, MisfitWarning, Tracker, filter_names, make_filter
 from torch_sparse_kf.data import drifting_support, moving_targets, sparse_innovations
 from torch_sparse_kf.evaluation import rmse
 from torch_sparse_kf.extend import LEARNED_NAMES
@@ -26,7 +26,8 @@ def score(name, data):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ConvergenceWarning)
+    for category in (ConvergenceWarning, MisfitWarning):  # the table marks both
+        warnings.simplefilter("ignore", category)
     models = {
         "Moving targets": moving_targets(FRAMES, batch=BATCH),
         "Drifting support": drifting_support(FRAMES, batch=BATCH),

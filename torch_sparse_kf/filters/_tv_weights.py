@@ -60,9 +60,10 @@ class Sizes(NamedTuple):
     def within_reach(self, lipschitz: Tensor, remaining: float) -> "Sizes":
         """With noise enough that the weights can act within gradient steps that are `1 / lipschitz` long.
 
-        A first frame starts with far more, which falls with the share of its steps that is `remaining`.
+        A first frame starts with far more, which falls with the share of its steps that is `remaining`:
+        slowly at first, since edges form only under the large weights.
         """
-        least = _LEAST_STEP * (_FIRST_STEP / _LEAST_STEP) ** remaining
+        least = _LEAST_STEP * (_FIRST_STEP / _LEAST_STEP) ** remaining**0.5
         return self._replace(noise_var=self.noise_var.maximum(least * lipschitz * self.spread.square()))
 
 
