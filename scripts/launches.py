@@ -28,12 +28,14 @@ def main(argv=None):
     parser.add_argument("filters", nargs="*", default=WORKLOADS, metavar="FILTER", help="; ".join(WORKLOADS))
     parser.add_argument("--batches", type=int, nargs="+", default=[1, 64])
     parser.add_argument("--side", type=int, default=128, help="of an image")
+    parser.add_argument("--no-robust", action="store_false", dest="robust", help="leave out the robust check")
     options = parser.parse_args(argv)
     print("| Filter |", *(f"Launches at batch {batch} | Waits | Bytes |" for batch in options.batches))
     for name in options.filters:
         frames = 2 if WORKLOADS[name].problem is camera else FRAMES  # no window has to fill
         counts = [
-            count(WORKLOADS[name], batch, options.side, frames=frames, robust=False)[0] for batch in options.batches
+            count(WORKLOADS[name], batch, options.side, frames=frames, robust=options.robust)[0]
+            for batch in options.batches
         ]
         print(f"| {name} |", *(f"{c.launches:,} | {c.waits:,} | {c.uploaded:,} |" for c in counts), flush=True)
 

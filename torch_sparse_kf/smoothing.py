@@ -90,10 +90,8 @@ def _both_ways(filter: Filter, estimates: Stack, steps: Stack, last: State) -> I
         state, control = start, final.control
         while steps:
             step = steps.pop()
-            undone, control = (
-                None if control is None else -control.reshape(-1, *state.x.shape[1:]).flip(axes),
-                step.control,
-            )
+            undone = None if control is None else -control.reshape(-1, *state.x.shape[1:]).flip(axes)
+            control = step.control
             yield (state := filter(state, step.y, _Mirrored(step.A, axes) if axes else step.A, undone))
 
     yield estimates.pop()

@@ -174,19 +174,16 @@ class Tracker(nn.Module):
             device: Move each frame there first. On Apple's MPS, that rounds double precision to single.
         """
 
-        def steps() -> Iterator[Step]:
-            for t, frame in enumerate(frames, _next_frame(state)):
-                y, A = frame if device is None else on_device(*frame, torch.device(device))
-                yield Step(y, as_frame_operator(A).at(t))
+        moved = frames if device is None else (on_device(*frame, torch.device(device)) for frame in frames)
 
         def states(state: State | Tensor | None) -> Iterator[State]:
-            for frame in frames:
-                y, A = frame if device is None else on_device(*frame, torch.device(device))
+            for y, A in moved:
                 yield (state := self.step(y, A, state)[1])
 
         def from_disk() -> Iterator[Estimate]:
+            steps = (Step(y, as_frame_operator(A).at(t)) for t, (y, A) in enumerate(moved, _next_frame(state)))
             with contextlib.ExitStack() as files:
-                yield from smoothed(self.filter, steps(), state, lambda: files.enter_context(DiskStack()))
+                yield from smoothed(self.filter, steps, state, lambda: files.enter_context(DiskStack()))
 
         return from_disk() if self.smooth else delayed(self.filter, states(state), self.lag)
 

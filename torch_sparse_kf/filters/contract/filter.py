@@ -15,7 +15,7 @@ from torch_sparse_kf.filters.contract.state import State, select
 from torch_sparse_kf.filters.contract.surprises import Revision, revision_for
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.behaviour import is_snapshot
-from torch_sparse_kf.operators.measured import Masked, checked_frame, without_missing
+from torch_sparse_kf.operators.measured import Masked, checked_frame, observed_rows, without_missing
 from torch_sparse_kf.operators.outliers import outliers_among
 from torch_sparse_kf.operators.transforms.basis import Basis
 
@@ -152,8 +152,7 @@ class Filter(nn.Module, Generic[S]):
     def _screened(self, state: S, y: Tensor, A: Operator) -> tuple[S, Tensor, Operator]:
         """The prediction and the frame, less whatever in either is refuted by the rest."""
         with torch.no_grad(), torch.autocast(y.device.type, enabled=False):
-            observed, expected = A.observed(y), self._readings(state.x, A)
-            present = torch.ones_like(y, dtype=torch.bool) if observed is None else observed.expand(y.shape)
+            present, expected = observed_rows(y, A), self._readings(state.x, A)
             outliers = outliers_among(y, expected, A, present.sum(1, keepdim=True, dtype=y.real.dtype))
             if has_outliers := not free_to_inspect(y) or bool(outliers.any()):
                 present = present & ~outliers
