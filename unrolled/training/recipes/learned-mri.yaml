@@ -14,6 +14,7 @@ shrink: [1, 2, 2, 3]
 generated: 0.1
 cut_probability: 0.02
 still_probability: 0.05
+flaw_probability: 0.3
 operators: [any-scanner]
 rate: [0.075, 0.55]
 noise_var: [5.0e-5, 2.0e-2]  # the series have a mean square of 1
