@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 
 from torch_sparse_kf.data import Clip, load_measurements
-from torch_sparse_kf.data.formats import csv_tables
+from torch_sparse_kf.data.arrays import csv_tables
 
 SPARE_MEMORY, PATIENCE = 2**30, 10  # bytes beyond those in use; CPU seconds for one file
 TABLES = (

@@ -10,7 +10,7 @@ from torch_sparse_kf.dynamics.base import is_static
 from torch_sparse_kf.estimates import Estimate, delayed
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State
-from torch_sparse_kf.filters.kalman import KalmanFilter
+from torch_sparse_kf.filters.kalman.kalman_filter import KalmanFilter
 from torch_sparse_kf.operators.algebra import Compound
 from torch_sparse_kf.operators.base import Operator
 

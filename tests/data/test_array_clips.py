@@ -8,7 +8,7 @@ import torch
 from matlab_files import save_matlab_hdf5
 
 from torch_sparse_kf.data import Clip, read_clip
-from torch_sparse_kf.data.formats.arrays import arrays_in
+from torch_sparse_kf.data.arrays.stored import arrays_in
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RANDOM = np.random.default_rng(0).random((6, 5, 16, 20), np.float32)

@@ -7,7 +7,7 @@ from problems import measure
 from torch_sparse_kf import DCSAMP, SBLDF, ConvergenceWarning, Tracker, torch_only
 from torch_sparse_kf.data import drifting_support, generated_scene, moving_targets
 from torch_sparse_kf.evaluation.metrics import rmse
-from torch_sparse_kf.filters._markov_prior import Prior, denoise
+from torch_sparse_kf.filters.bayesian.markov_prior import Prior, denoise
 from torch_sparse_kf.operators import Noiselet, PixelMask, Scrambled
 from unrolled.layers.hb_kalman import UnrolledHBKalman
 

@@ -10,7 +10,7 @@ from problems import randn
 
 from torch_sparse_kf import KFCS, KalmanFilter, L1Kalman, SpikeSlab, Tracker, rts_smooth
 from torch_sparse_kf._kernels.dispatch import torch_only
-from torch_sparse_kf.filters.gaussian import condition
+from torch_sparse_kf.filters.kalman.gaussian import condition
 from torch_sparse_kf.operators import Dense, Scrambled
 
 

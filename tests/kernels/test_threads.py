@@ -10,7 +10,7 @@ import pytest
 import torch
 from problems import randn
 
-from torch_sparse_kf._kernels import team
+from torch_sparse_kf._kernels import threads as team
 from torch_sparse_kf._kernels.dispatch import run_split
 from torch_sparse_kf.operators import DualTree
 
@@ -110,7 +110,7 @@ def test_other_openmp_runtimes(ours_too):
     if library is None or sys.platform != "linux":
         pytest.skip("needs LLVM's or Intel's OpenMP runtime, as in Debian's libomp5")
     as_if_linked = (
-        f"import torch_sparse_kf._kernels.team as team; torch._C.__file__, real = {library!r}, torch._C.__file__\n"
+        f"import torch_sparse_kf._kernels.threads as team; torch._C.__file__, real = {library!r}, torch._C.__file__\n"
     )
     as_if_linked += "assert team._openmp_launcher(); torch._C.__file__ = real\n"
     run_python(ours_too * as_if_linked + CHECK_TEAM, LD_PRELOAD=library)

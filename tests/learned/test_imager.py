@@ -23,10 +23,10 @@ from torch_sparse_kf.operators import (
     ring_coils,
 )
 from unrolled import LearnedImager, pretrained
-from unrolled.imaging import hindsight
-from unrolled.imaging.data_step import DataStep
-from unrolled.imaging.doubt import doubt_loss
-from unrolled.imaging.survey import Survey
+from unrolled.imaging import smoother as hindsight
+from unrolled.imaging.data_consistency import DataStep
+from unrolled.imaging.operator_statistics import Survey
+from unrolled.imaging.uncertainty import doubt_loss
 from unrolled.training.batches import INSTRUMENTS, Camera, SimulatedBatches
 
 OPERATORS = {

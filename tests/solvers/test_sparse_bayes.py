@@ -102,7 +102,7 @@ def test_survives_duplicate_and_zero_columns_and_dense_signals(solve, rows):
 def test_the_path_for_accelerators_agrees(solve, monkeypatch):
     A, _, y = problem(noise=0.05)
     expected = solve(A, y, 0.0025)
-    monkeypatch.setattr("torch_sparse_kf.solvers._evidence.free_to_inspect", lambda tensor: False)
+    monkeypatch.setattr("torch_sparse_kf.solvers.bayesian.evidence.free_to_inspect", lambda tensor: False)
     found = solve(A, y, 0.0025)
     torch.testing.assert_close(found.z, expected.z)
     assert torch.equal(found.iterations, expected.iterations)

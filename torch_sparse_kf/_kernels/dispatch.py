@@ -13,7 +13,7 @@ from torch.autograd import forward_ad
 
 from torch_sparse_kf._checks import as_on_gpu, free_to_inspect
 from torch_sparse_kf._kernels.compiling import kernel as kernel
-from torch_sparse_kf._kernels.team import run_together
+from torch_sparse_kf._kernels.threads import run_together
 
 # Waking a thread costs about as much as this many multiply-adds.
 _WORK_PER_THREAD = 3_000_000

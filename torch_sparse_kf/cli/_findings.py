@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from torch import Tensor
 
 from torch_sparse_kf.filters.contract.filter import Filter
-from torch_sparse_kf.filters.l1 import L1Filter
+from torch_sparse_kf.filters.l1.base import L1Filter
 from torch_sparse_kf.operators.base import Operator
 
 _LISTED = 10

@@ -10,10 +10,10 @@ from pathlib import Path
 import torch
 
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.formats.cfl import pair_of
-from torch_sparse_kf.data.formats.clips import Clip, find_clips
-from torch_sparse_kf.data.formats.images import IMAGE_SUFFIXES
-from torch_sparse_kf.data.formats.measurements import is_recording, load_measurements
+from torch_sparse_kf.data.arrays.cfl import pair_of
+from torch_sparse_kf.data.clips.clip import Clip, find_clips
+from torch_sparse_kf.data.clips.images import IMAGE_SUFFIXES
+from torch_sparse_kf.data.readers import is_recording, load_measurements
 from torch_sparse_kf.data.simulators.sensing import Sensing
 
 _CLIP_FLAGS = ("frames", "crop", "shrink", "colour", "key", "time_axis", "bit_depth", "size", "pixel_format", "series")

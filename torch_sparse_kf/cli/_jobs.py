@@ -20,11 +20,11 @@ from torch_sparse_kf.cli._findings import Findings
 from torch_sparse_kf.cli._inputs import file_options
 from torch_sparse_kf.cli._trackers import TrackerSpec, spec_from
 from torch_sparse_kf.data.acquisition import Acquisition, Step
-from torch_sparse_kf.data.formats.measurements import load_measurements
-from torch_sparse_kf.data.formats.writers import write_clip
+from torch_sparse_kf.data.clips.saving import write_clip
+from torch_sparse_kf.data.readers import load_measurements
 from torch_sparse_kf.evaluation.held_out import RIVALS, choose_for_recording
 from torch_sparse_kf.filters.contract.state import State, load_state
-from torch_sparse_kf.filters.tv_window import TVState
+from torch_sparse_kf.filters.window.tv_window import TVState
 from torch_sparse_kf.tracker import Estimate, Tracker
 
 T = TypeVar("T")

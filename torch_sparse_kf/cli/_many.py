@@ -22,7 +22,7 @@ from torch_sparse_kf.cli._inputs import check_outputs, device_named, side_inputs
 from torch_sparse_kf.cli._jobs import Job, Session, Spool, check_format, steps_of
 from torch_sparse_kf.cli._receipts import Task
 from torch_sparse_kf.cli._trackers import spec_from
-from torch_sparse_kf.data.formats.measurements import measurements_in
+from torch_sparse_kf.data.readers import measurements_in
 from torch_sparse_kf.evaluation._labels import describe
 
 _Opened = tuple[Task, Job, list[str]]  # and the warnings of its reader

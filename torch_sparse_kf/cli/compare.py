@@ -15,7 +15,7 @@ from torch_sparse_kf.cli._inputs import (
     with_headers,
 )
 from torch_sparse_kf.cli._trackers import TrackerSpec, arguments_by_filter, tuned_specs
-from torch_sparse_kf.data.formats.reading import existing
+from torch_sparse_kf.data.parsing import existing
 from torch_sparse_kf.evaluation import Candidate, Comparison, compare, write_report
 from torch_sparse_kf.evaluation._store import file_digest
 from torch_sparse_kf.evaluation.held_out import HOLDOUT

@@ -5,8 +5,8 @@ from argparse import Namespace
 
 from torch_sparse_kf.cli._console import progress
 from torch_sparse_kf.cli._inputs import check_outputs, clip_options, sensing_from
-from torch_sparse_kf.data.formats.clips import Clip
-from torch_sparse_kf.data.formats.measurements import load_measurements, save_measurements
+from torch_sparse_kf.data.clips.clip import Clip
+from torch_sparse_kf.data.readers import load_measurements, save_measurements
 
 
 def run(options: Namespace) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf.catalog import AUTO
-from torch_sparse_kf.data.formats.reading import DEFAULT_FPS
+from torch_sparse_kf.data.parsing import DEFAULT_FPS
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_tensor
 from torch_sparse_kf._tensors import to_device
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.formats.clips import Clip
+from torch_sparse_kf.data.clips.clip import Clip
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation._cases import ClipLike, as_clip, by_frame
 from torch_sparse_kf.evaluation._runs import paired

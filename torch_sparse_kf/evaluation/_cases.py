@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._files import PathLike
-from torch_sparse_kf.data.formats.clips import VIDEO_LEVELS, Clip
-from torch_sparse_kf.data.formats.reading import DEFAULT_FPS, levels_of
+from torch_sparse_kf.data.clips.clip import VIDEO_LEVELS, Clip
+from torch_sparse_kf.data.clips.frames import levels_of
+from torch_sparse_kf.data.parsing import DEFAULT_FPS
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.operators.base import Operator
 

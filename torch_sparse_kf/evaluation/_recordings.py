@@ -14,7 +14,7 @@ from torch_sparse_kf._checks import status_unspoken
 from torch_sparse_kf._tensors import energy
 from torch_sparse_kf.catalog import AUTO
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.formats.pictures import as_picture
+from torch_sparse_kf.data.clips.pictures import as_picture
 from torch_sparse_kf.evaluation._labels import describe
 from torch_sparse_kf.evaluation._runs import BY_FRAME, preview_length
 from torch_sparse_kf.evaluation.candidates import Candidate, built

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import status_unspoken
 from torch_sparse_kf._tensors import squared
-from torch_sparse_kf.data.formats.writers import as_picture
+from torch_sparse_kf.data.clips.pictures import as_picture
 from torch_sparse_kf.evaluation._cases import Case, Step, by_frame
 from torch_sparse_kf.evaluation.metrics import coverage, psnr, rmse, ssim
 from torch_sparse_kf.filters.contract.state import State

@@ -19,7 +19,7 @@ from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.catalog import AUTO, choose_filter
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.formats.clips import Clip
+from torch_sparse_kf.data.clips.clip import Clip
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation import _table
 from torch_sparse_kf.evaluation._cases import Case, ClipLike, HeldClip, Step, as_clip

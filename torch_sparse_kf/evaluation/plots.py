@@ -13,8 +13,10 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from torch_sparse_kf._files import PathLike, atomic_output
-from torch_sparse_kf.data.formats.reading import DEFAULT_FPS, levels_of
-from torch_sparse_kf.data.formats.writers import as_array, as_picture, write_pictures
+from torch_sparse_kf.data.clips.frames import levels_of
+from torch_sparse_kf.data.clips.pictures import as_picture, write_pictures
+from torch_sparse_kf.data.clips.saving import as_array
+from torch_sparse_kf.data.parsing import DEFAULT_FPS
 from torch_sparse_kf.evaluation._labels import printable, shown
 
 _MARKERS = "osD^v"

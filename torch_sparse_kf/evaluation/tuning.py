@@ -17,13 +17,13 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_count, check_positive, status_unspoken
 from torch_sparse_kf._files import PathLike, atomic_output
 from torch_sparse_kf.catalog import AUTO, make_filter
-from torch_sparse_kf.data.formats.reading import existing, parsing
+from torch_sparse_kf.data.parsing import existing, parsing
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation._batches import Batch, Example, batches_of
 from torch_sparse_kf.evaluation.candidates import Candidate, built, with_gains
 from torch_sparse_kf.evaluation.held_out import HOLDOUT
 from torch_sparse_kf.filters.contract.filter import Filter
-from torch_sparse_kf.filters.l1 import L1Filter
+from torch_sparse_kf.filters.l1.base import L1Filter
 from torch_sparse_kf.tracker import Tracker
 
 _FORMAT = "torch-sparse-kf tuning"

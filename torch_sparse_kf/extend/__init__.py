@@ -5,16 +5,16 @@ from torch_sparse_kf._files import PathLike, atomic_output, read_tensors
 from torch_sparse_kf._tensors import cast_like, divide, energy, inner, on_parts, per_sample, root, squared
 from torch_sparse_kf.catalog import LEARNED_NAMES, load_plugins
 from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics
-from torch_sparse_kf.filters._coefficients import follow
-from torch_sparse_kf.filters._past_operators import packed_operator, unpacked_operator
+from torch_sparse_kf.filters.contract.coefficients import follow
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.filters.contract.surprises import Revision
-from torch_sparse_kf.filters.l1 import Frame, L1Filter, L1State
+from torch_sparse_kf.filters.l1.base import Frame, L1Filter, L1State
 from torch_sparse_kf.operators.balance import balanced, fitted_mean
 from torch_sparse_kf.operators.dense import as_operator
 from torch_sparse_kf.operators.measured import held_out, present_in
+from torch_sparse_kf.operators.saving import packed_operator, unpacked_operator
 from torch_sparse_kf.operators.scale import Scale
 from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
 from torch_sparse_kf.solvers.descent import scheduled_descent

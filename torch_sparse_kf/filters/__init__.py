@@ -1,1 +1,1 @@
-"""One time step each, one algorithm a file. The filters are exported by `torch_sparse_kf`."""
+"""One time step each, one algorithm a file, in families that share the `contract`."""

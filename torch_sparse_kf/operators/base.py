@@ -26,7 +26,7 @@ from torch_sparse_kf._tensors import (
     working_dtype,
 )
 from torch_sparse_kf.operators import _random
-from torch_sparse_kf.operators._residence import Residence, can_hold, destination
+from torch_sparse_kf.operators.device_cache import Residence, can_hold, destination
 from torch_sparse_kf.operators.properties import Properties
 
 _POWER_ITERATIONS = 30

@@ -1,6 +1,9 @@
-from .fastest import lasso as lasso
-from .homotopy_solver import Homotopy as Homotopy
-from .homotopy_solver import homotopy as homotopy
+from .bayesian.sparse_bayes import BayesSolution as BayesSolution
+from .bayesian.sparse_bayes import fmlm as fmlm
+from .bayesian.subspace_pursuit import bsp as bsp
+from .homotopy_path.solver import Homotopy as Homotopy
+from .homotopy_path.solver import homotopy as homotopy
+from .lasso_solver import lasso as lasso
 from .problem import Problem as Problem
 from .problem import Solution as Solution
 from .problem import Solver as Solver
@@ -8,6 +11,3 @@ from .proximal_gradient import FISTA as FISTA
 from .proximal_gradient import ISTA as ISTA
 from .proximal_gradient import fista as fista
 from .proximal_gradient import ista as ista
-from .sparse_bayes import BayesSolution as BayesSolution
-from .sparse_bayes import fmlm as fmlm
-from .subspace_pursuit import bsp as bsp

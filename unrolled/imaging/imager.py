@@ -23,16 +23,17 @@ from torch_sparse_kf.extend import (
 )
 from torch_sparse_kf.extend.flow import shrunk, warp
 from torch_sparse_kf.operators import Operator
-from unrolled.imaging import hindsight, snapshots
+from unrolled.imaging import smoother as hindsight
+from unrolled.imaging import snapshots
 from unrolled.imaging.alignment import Alignment
-from unrolled.imaging.data_step import DataStep
-from unrolled.imaging.doubt import Doubt, doubt_loss
-from unrolled.imaging.folding import BLOCK
+from unrolled.imaging.data_consistency import DataStep
 from unrolled.imaging.imager_stage import Gain, ImagerStage, Layout
 from unrolled.imaging.imager_state import ImagerState
 from unrolled.imaging.learned_filter import LearnedFilter
-from unrolled.imaging.revisit import looking_back
-from unrolled.imaging.scene import CONTEXT, FACTS, Scene, described
+from unrolled.imaging.pixel_shuffle import BLOCK
+from unrolled.imaging.previous_frame import looking_back
+from unrolled.imaging.stage_context import CONTEXT, FACTS, Scene, described
+from unrolled.imaging.uncertainty import Doubt, doubt_loss
 from unrolled.layers.conv import Conv, initial_weights
 
 # For each kind of signal: its parts, the frames beside each frame, and what to say of any other.

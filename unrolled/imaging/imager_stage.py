@@ -8,10 +8,10 @@ from torch.nn import functional
 
 from torch_sparse_kf.extend import cast_like
 from torch_sparse_kf.extend.flow import local_mean, shrunk
-from unrolled.imaging.folding import BLOCK, fold, unfold
-from unrolled.imaging.revisit import Revisit
-from unrolled.imaging.scene import CONTEXT, Scene
+from unrolled.imaging.pixel_shuffle import BLOCK, fold, unfold
+from unrolled.imaging.previous_frame import Revisit
 from unrolled.imaging.stage import Stage
+from unrolled.imaging.stage_context import CONTEXT, Scene
 from unrolled.layers.conv import Conv
 
 _SMALLEST_ERROR = 0.01  # of the contrast; below this a stage's inputs are not amplified further

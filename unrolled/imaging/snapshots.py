@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torch_sparse_kf.extend import divide
 from torch_sparse_kf.extend.flow import local_mean, warp
-from unrolled.imaging.data_step import DataStep
-from unrolled.imaging.folding import BLOCK
+from unrolled.imaging.data_consistency import DataStep
+from unrolled.imaging.pixel_shuffle import BLOCK
 
 _FILL = 1e-3  # the neighbours' say, which counts only where no mask was open
 

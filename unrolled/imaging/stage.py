@@ -10,7 +10,7 @@ from torch_sparse_kf.extend.flow import local_mean
 from unrolled.imaging import _stage_kernel
 from unrolled.imaging._stage_kernel import MAPS
 from unrolled.imaging.backprojection import Backprojection
-from unrolled.imaging.folding import fold, unfold
+from unrolled.imaging.pixel_shuffle import fold, unfold
 from unrolled.layers.conv import Conv
 
 _SMALLEST_ERROR = 0.01  # of the contrast; below this a stage's inputs are not amplified further

@@ -9,9 +9,9 @@ import numpy as np
 from torch_sparse_kf._checks import check_finite
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition, Step, unit_of
-from torch_sparse_kf.data.formats.arrays import ARRAY_SUFFIXES, arrays_in
-from torch_sparse_kf.data.formats.reading import check_frame_size, existing
-from torch_sparse_kf.data.formats.variables import checked_frames, in_single, variable
+from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in
+from torch_sparse_kf.data.arrays.variables import checked_frames, in_single, variable
+from torch_sparse_kf.data.parsing import check_frame_size, existing
 from torch_sparse_kf.operators.cameras.convolution import Convolution
 
 

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torch_sparse_kf._tensors import divide, squared
 from torch_sparse_kf.data.acquisition import Acquisition, Step
-from torch_sparse_kf.data.formats.arrays import StoredArray
-from torch_sparse_kf.data.formats.reading import check_frame_size
-from torch_sparse_kf.data.formats.variables import as_tensor, checked_frames
-from torch_sparse_kf.data.instruments import check_options, find_instrument
+from torch_sparse_kf.data.arrays.stored import StoredArray
+from torch_sparse_kf.data.arrays.variables import as_tensor, checked_frames
+from torch_sparse_kf.data.parsing import check_frame_size
+from torch_sparse_kf.data.simulators.instruments import check_options, find_instrument
 from torch_sparse_kf.operators.cameras.blocks import Blocks
 from torch_sparse_kf.operators.cameras.wavelet_patterns import WaveletPatterns
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from torch_sparse_kf.data.acquisition import Acquisition, Step, unit_of
-from torch_sparse_kf.data.formats.arrays import arrays_in
-from torch_sparse_kf.data.formats.reading import check_frame_size
-from torch_sparse_kf.data.formats.variables import checked_frames, in_single, variable
+from torch_sparse_kf.data.arrays.stored import arrays_in
+from torch_sparse_kf.data.arrays.variables import checked_frames, in_single, variable
+from torch_sparse_kf.data.parsing import check_frame_size
 from torch_sparse_kf.operators.cameras.coded_exposure import CodedExposure
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.formats.arrays import ARRAY_SUFFIXES, arrays_in
-from torch_sparse_kf.data.formats.cfl import COIL_DIM, DIMENSIONS, SLICE_DIM, TIME_DIM, Cfl
-from torch_sparse_kf.data.formats.reading import existing
-from torch_sparse_kf.data.formats.variables import variable
+from torch_sparse_kf.data.arrays.cfl import COIL_DIM, DIMENSIONS, SLICE_DIM, TIME_DIM, Cfl
+from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in
+from torch_sparse_kf.data.arrays.variables import variable
+from torch_sparse_kf.data.parsing import existing
 from torch_sparse_kf.data.scans.preparation import prepared
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan, cut_into_frames, shape_for
 from torch_sparse_kf.data.scans.volumes import as_slices, by_partition, stacking_axis

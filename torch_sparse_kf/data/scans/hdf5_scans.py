@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.formats.reading import check_fits, parsing
+from torch_sparse_kf.data.parsing import check_fits, parsing
 from torch_sparse_kf.data.scans.bart import read_maps
 from torch_sparse_kf.data.scans.ismrmrd_scans import check_stored, ismrmrd_scan, without_oversampling
 from torch_sparse_kf.data.scans.preparation import prepared

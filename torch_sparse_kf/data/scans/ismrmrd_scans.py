@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import scipy.fft
 
-from torch_sparse_kf.data.formats.reading import check_fits, check_frame_size, parsing
+from torch_sparse_kf.data.parsing import check_fits, check_frame_size, parsing
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan, cut_into_frames, one_slice, shape_for
 from torch_sparse_kf.data.scans.volumes import as_slices
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.formats.arrays import StoredArray, arrays_in
-from torch_sparse_kf.data.formats.reading import existing
-from torch_sparse_kf.data.formats.variables import optional, variable
+from torch_sparse_kf.data.arrays.stored import StoredArray, arrays_in
+from torch_sparse_kf.data.arrays.variables import optional, variable
+from torch_sparse_kf.data.parsing import existing
 from torch_sparse_kf.data.scans.bart import read_maps
 from torch_sparse_kf.data.scans.kspace_axes import checked_axes, grid_axes, trajectory_axes
 from torch_sparse_kf.data.scans.preparation import prepared

@@ -9,7 +9,7 @@ import itertools
 
 import numpy as np
 
-from torch_sparse_kf.data.formats.arrays import StoredArray
+from torch_sparse_kf.data.arrays.stored import StoredArray
 
 _MOST_COILS = 128
 _COMPARED = 32

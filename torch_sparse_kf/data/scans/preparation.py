@@ -12,7 +12,7 @@ import torch
 
 from torch_sparse_kf._checks import check_choice, check_count
 from torch_sparse_kf.data.acquisition import Acquisition, Step, unit_of
-from torch_sparse_kf.data.formats.reading import check_fits, check_frame_size
+from torch_sparse_kf.data.parsing import check_fits, check_frame_size
 from torch_sparse_kf.data.scans.calibration import Calibration, Setup
 from torch_sparse_kf.data.scans.centring import CENTRED, check_centred
 from torch_sparse_kf.data.scans.coils import prewhitening

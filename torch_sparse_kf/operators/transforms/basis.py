@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_choice
-from torch_sparse_kf.operators._residence import destination
+from torch_sparse_kf.operators.device_cache import destination
 from torch_sparse_kf.operators.transforms.base import DCT, Dictionary, Identity, Transform
 from torch_sparse_kf.operators.transforms.wavelets import DualTree, Wavelet
 

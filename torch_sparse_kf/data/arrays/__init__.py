@@ -1,0 +1,1 @@
+"""Tables and array files, and the `y` and `A` that users keep in them."""

@@ -1,0 +1,101 @@
+"""BART's arrays: a .hdr of sizes in text, beside a .cfl of complex64 numbers with the first index running fastest."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from torch_sparse_kf._files import PathLike, atomic_output
+from torch_sparse_kf.data.parsing import check_fits, existing
+
+DIMENSIONS = 16
+COIL_DIM, TIME_DIM, SLICE_DIM = 3, 10, 13
+_NUMBER = np.dtype("<c8")
+_HEADER_BYTES = 2**20
+
+
+def parse_header(text: str) -> tuple[int, ...]:
+    """The 16 sizes that a header gives."""
+    lines = [line.strip() for line in text.lstrip("\ufeff").splitlines() if line.strip()]
+    marks = [index for index, line in enumerate(lines) if re.fullmatch(r"#\s*dimensions", line, re.IGNORECASE)]
+    if len(marks) != 1:
+        raise ValueError(f"it must have one line '# Dimensions', but has {len(marks)}")
+    words = " ".join(lines[marks[0] + 1 : marks[0] + 2]).split()
+    if not words or not all(re.fullmatch(r"0*[1-9][0-9]{0,17}", word) and len(word) < 20 for word in words):
+        raise ValueError(f"its sizes must be positive whole numbers, got {' '.join(words)[:60]!r}")
+    sizes = [int(word) for word in words]
+    if set(sizes[DIMENSIONS:]) - {1}:
+        raise ValueError(f"it has more than BART's {DIMENSIONS} dimensions")
+    return (*sizes, *[1] * DIMENSIONS)[:DIMENSIONS]
+
+
+@dataclass(frozen=True)
+class Cfl:
+    """An array whose header has been checked against its file, and whose values are still on disk."""
+
+    path: Path
+    dims: tuple[int, ...]
+
+    @classmethod
+    def open(cls, path: PathLike) -> "Cfl":
+        """`path` is either file of the pair, or their name without a suffix, as BART takes it."""
+        data, header = (existing(part) for part in pair_of(path))
+        try:
+            with header.open("rb") as file:
+                dims = parse_header(file.read(_HEADER_BYTES).decode(errors="replace"))
+        except ValueError as error:
+            raise ValueError(f"cannot read {header} as a BART header: {error}") from error
+        found, promised, held = cls(data, dims), _NUMBER.itemsize * math.prod(dims), data.stat().st_size
+        if promised != held:
+            raise ValueError(f"{header} gives sizes {found.sizes}, or {promised:,} bytes, but {data} holds {held:,}")
+        return found
+
+    @property
+    def sizes(self) -> str:
+        """For messages."""
+        used = max((dim for dim, size in enumerate(self.dims) if size > 1), default=0)
+        return "x".join(map(str, self.dims[: used + 1]))
+
+    def read(self, fixed: dict[int, int | slice] | None = None) -> np.ndarray:
+        """The values, with 16 axes. Of each dimension in `fixed`, only that entry or slice is read."""
+        index = [slice(None)] * DIMENSIONS
+        for dim, chosen in (fixed or {}).items():
+            index[dim] = chosen if isinstance(chosen, slice) else slice(chosen, chosen + 1)
+        # Mapped afresh each time: pages that stayed mapped would count as memory in use.
+        part = np.memmap(self.path, _NUMBER, "r", shape=self.dims, order="F")[tuple(index)]
+        check_fits(f"a frame of {self.path}", part.shape, _NUMBER.itemsize, "cut it with bart extract")
+        return np.array(part, np.complex64)
+
+
+def pair_of(path: PathLike) -> tuple[Path, Path]:
+    """The .cfl and the .hdr."""
+    given = Path(path)
+    if given.suffix.lower() not in (".cfl", ".hdr"):
+        return Path(f"{given}.cfl"), Path(f"{given}.hdr")
+
+    def part(suffix: str) -> Path:
+        spellings = [given] * (given.suffix.lower() == suffix) + [
+            given.with_suffix(s) for s in (suffix, suffix.upper())
+        ]
+        return next((each for each in spellings if each.exists()), spellings[0])
+
+    return part(".cfl"), part(".hdr")
+
+
+def write_cfl(path: PathLike, frames: Iterable[np.ndarray]) -> None:
+    """Write frames `(N,)`, `(H, W)` or `(H, W, 3)` on BART's first dimensions, with time on 10, and the .hdr beside."""
+    data, header = pair_of(path)
+    dims, count = [1] * DIMENSIONS, 0
+    with atomic_output(header) as header_part, atomic_output(data) as data_part, data_part.open("wb") as file:
+        for count, frame in enumerate(frames, 1):
+            if count > 1 and list(frame.shape) != dims[: frame.ndim]:
+                raise ValueError(f"frame {count - 1} must have the shape of the first, got {frame.shape}")
+            dims[: frame.ndim] = frame.shape
+            file.write(frame.astype(_NUMBER).tobytes(order="F"))
+        if not count:
+            raise ValueError(f"there are no frames to write to {path}")
+        dims[TIME_DIM] = count
+        header_part.write_text(f"# Dimensions\n{' '.join(map(str, dims))}\n")

@@ -1,0 +1,268 @@
+"""Tables of numbers as spreadsheets and people write them. What could be read in two ways is refused."""
+
+import codecs
+import collections
+import csv
+import io
+import itertools
+import re
+import unicodedata
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from torch_sparse_kf.data.arrays.csv_summaries import names_a_summary, summary_among
+from torch_sparse_kf.data.parsing import parsing
+
+CSV_SUFFIXES = frozenset({".csv", ".tsv", ".txt"})
+MAX_CSV_BYTES = 2**28
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none"})
+_INDEX_NAME = re.compile(r"(#|frame|index|t|time|timestamp|unnamed: 0)( ?[(\[_].*)?")
+_SPREADSHEET_ERROR = r"#[a-z/0]+[!?]|#n/a|###+(?![ #])"
+_MEANT_AS_NUMBER = re.compile(rf"\(?[-+]?([.,]?\d[-+\d.,'eij )]*|nan|inf(inity)?)|{_SPREADSHEET_ERROR}")
+_COMMENT = re.compile(rf"\s*(sep=|```|%|(?!{_SPREADSHEET_ERROR}|#[,;\t])#)")
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\x1a": None})
+_GROUPED = {
+    "point": re.compile(r"[-+]?[1-9]\d{0,2}([,' ])\d{3}(\1\d{3})*(\.\d*)?"),
+    "comma": re.compile(r"[-+]?[1-9]\d{0,2}([.' ])\d{3}(\1\d{3})*(,\d*)?"),
+}
+_SURELY_LABELS = 8  # no row of data counts 0, 1, 2, ... for this long
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class CsvOptions:
+    """Answers for files that leave a doubt; `load_measurements` describes them."""
+
+    decimal: str | None = None
+    header: bool | None = None
+    empty_rows: str | None = None
+
+
+def read_csv(path: Path, options: CsvOptions) -> np.ndarray:
+    """The table as a 2-D array, with NaN for empty cells."""
+    rows, delimiter = _split(path, _decode(path), options.decimal)
+    header, rows = _without_heading(path, rows, options.header)
+    rows = _without_empty_rows(path, _without_summary_rows(path, rows), options.empty_rows)
+    kept, labelling = _data_columns(path, header, rows)
+    data = [_Row(row.line, [row.cells[index] for index in kept]) for row in rows]
+    values = _numbers(path, data, delimiter, options.decimal)
+    _check_no_summary(path, values, rows, labelling, [header[at] if at < len(header) else "" for at in kept])
+    return values
+
+
+def _decode(path: Path) -> str:
+    if path.stat().st_size > MAX_CSV_BYTES:
+        raise ValueError(f"{path} is larger than {MAX_CSV_BYTES >> 20} MiB, the limit for text; save it as .npz")
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif data[:400].count(0) > len(data[:400]) / 4:
+        encoding = "utf-16-be" if data[:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
+    else:
+        encoding = "utf-8"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:  # code pages agree on digits, and titles do not matter
+        text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+    return unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).lower()
+
+
+def _split(path: Path, text: str, decimal: str | None) -> tuple[list[_Row], str]:
+    lines = ["" if _COMMENT.match(line) else line for line in re.split(r"\r{0,3}\n|\r", text)]
+    # The last lines are data, whatever the title holds. Quoted cells may hold any character.
+    sample = "\n".join([re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines if re.search(r"\d", line)][-2:])
+    marks = ";|\t," if ";" in sample or "|" in sample or not re.search(r",\t|\t,", sample) else ","
+    delimiter = next((mark for mark in marks if mark in sample), " ")
+    if delimiter == "," and ((decimal == "comma" and '"' not in text) or re.search(r"\d +-?\d", sample)):
+        delimiter = " "
+    lines = [line.strip() if delimiter == " " else line for line in lines]
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True, strict=False)
+    with parsing(path, "CSV"):
+        rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    return [row for row in rows if row.cells and (row.cells != [""] or '"' in lines[row.line - 1])], delimiter
+
+
+def _is_number(cell: str) -> bool:
+    return _MEANT_AS_NUMBER.fullmatch(cell) is not None
+
+
+def _holds_data(cells: list[str]) -> bool:
+    return any(map(_is_number, cells)) or (any(cells) and set(cells) <= _MISSING)
+
+
+def _without_heading(path: Path, rows: list[_Row], has_header: bool | None) -> tuple[list[str], list[_Row]]:
+    """Split off the columns' names, and drop the titles and units around them."""
+    start = next((index for index, row in enumerate(rows) if _holds_data(row.cells)), None)
+    if start is None:
+        raise ValueError(f"{path} holds no numbers")
+    first, titles = rows[start], [index for index in range(start) if any(rows[index].cells)]
+    width = sum(map(bool, first.cells))
+    headers = [
+        rows[index].cells for index in titles if sum(map(bool, rows[index].cells)) >= max(width - 1, min(width, 2))
+    ]
+    if headers:  # rows of empty cells below a header may be dropped frames
+        return headers[0], rows[titles[-1] + 1 :]
+    labels = [cell for cell in first.cells if cell and not _INDEX_NAME.fullmatch(cell) and not names_a_summary(cell)]
+    if len(labels) > 1 and labels in ([str(n + base) for n in range(len(labels))] for base in (0, 1)):
+        whole = all(re.fullmatch(r"-?\d*", cell) for row in rows[start : start + 9] for cell in row.cells)
+        if has_header is None and whole and len(labels) < _SURELY_LABELS:
+            raise ValueError(f"{path}, line {first.line}: data, or numbered columns? Pass --header or --no-header")
+        if has_header is not False:
+            return first.cells, rows[start + 1 :]
+    return [], rows[start:] if titles else rows
+
+
+def _without_summary_rows(path: Path, rows: list[_Row]) -> list[_Row]:
+    """Drop rows that are headed "Total", "Mean" or the like, unless all are: then that is what was measured."""
+    labels = [next(filter(None, row.cells), "") for row in rows]
+    summaries = {row.line: label for row, label in zip(rows, labels, strict=True) if names_a_summary(label)}
+    if not summaries or len(summaries) == sum(map(bool, labels)):
+        return rows
+    listed = ", ".join(f"line {line} ({label})" for line, label in list(summaries.items())[:8])
+    warnings.warn(f"{path}: summary rows were skipped: {listed}", stacklevel=1)
+    return [row for row in rows if row.line not in summaries]
+
+
+def _without_empty_rows(path: Path, rows: list[_Row], meaning: str | None) -> list[_Row]:
+    """A row of empty cells is how a spreadsheet writes a gap, and also how pandas writes a dropped frame."""
+    filled, empty = [row for row in rows if any(row.cells)], [row for row in rows if not any(row.cells)]
+    if not filled:
+        raise ValueError(f"{path} holds no numbers below its header")
+    if empty and meaning is None:
+        where = f"{path}, line {empty[0].line}"
+        if empty[0].line < filled[-1].line:
+            fix = "Pass --empty-rows skip or --empty-rows missing"
+            raise ValueError(f"{where}: is this row of empty cells a gap, or missing measurements? {fix}")
+        warnings.warn(f"{where}: empty rows at the end were skipped; --empty-rows missing keeps them", stacklevel=1)
+    return rows if meaning == "missing" else filled
+
+
+def _data_columns(path: Path, header: list[str], rows: list[_Row]) -> tuple[list[int], int | None]:
+    """The columns of data, and one that labels the rows. Times, notes, summaries and empty margins are no data."""
+    width = collections.Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    for row in rows:
+        if len(row.cells) < width or any(row.cells[width:]):
+            hint = "leave a missing value empty or write NaN"
+            raise ValueError(f"{path}, line {row.line}: {len(row.cells)} cells where most rows have {width}; {hint}")
+    names, columns = header + [""] * width, list(zip(*(row.cells for row in rows), strict=False))
+    used = [index for index in range(width) if names[index] or any(columns[index])]
+    if used[0] > 0 and not header:
+        warnings.warn(f"{path}: empty columns at the left were skipped; write NaN for missing values", stacklevel=1)
+
+    def is_label(index: int) -> bool:
+        unnamed_index = index == 0 and len(header) > 1 and not names[0]  # as pandas and R write it
+        notes = len(rows) > 1 and any(columns[index]) and not _holds_data(list(columns[index]))
+        return unnamed_index or notes or _INDEX_NAME.fullmatch(names[index]) is not None
+
+    kept = [index for index in range(used[0], used[-1] + 1) if not is_label(index)]
+    if not kept:
+        raise ValueError(f"{path} holds only times, frame numbers or notes")
+    labelling = next((index for index in range(used[0], kept[0]) if any(columns[index])), None)
+    summaries = [index for index in kept if names_a_summary(names[index])]
+    if 0 < len(summaries) < len(kept):
+        listed = ", ".join(names[index] for index in summaries[:8])
+        warnings.warn(f"{path}: summary columns were skipped: {listed}", stacklevel=1)
+        kept = [index for index in kept if not names_a_summary(names[index])]
+        while not names[kept[-1]] and not any(columns[kept[-1]]) and len(kept) > 1:  # a gap before them
+            kept.pop()
+    _check_order(path, [names[index] for index in kept])
+    return kept, labelling
+
+
+def _check_no_summary(
+    path: Path, values: np.ndarray, rows: list[_Row], labelling: int | None, names: list[str]
+) -> None:
+    """Refuse a summary whose heading is missing, or is no word known here."""
+    labels = ["" if labelling is None else row.cells[labelling] for row in rows]
+    words = [
+        index for index, label in enumerate(labels) if label and not re.search(r"\d", label) and label not in _MISSING
+    ]
+    if words and words[0] > 0 and all(map(_is_number, labels[: words[0]])):
+        where = f"{path}, line {rows[words[0]].line}"
+        raise ValueError(f"{where}: {labels[words[0]][:40]!r} is no frame number; delete a summary, or number a frame")
+    for lines, headings, what in ((values, labels, "row"), (values.T, names, "column")):
+        if (found := summary_among(lines)) is None:
+            continue
+        index, kind = found
+        first, own = (re.sub(r"[\d.,]+", "#", headings[at]) for at in (0, index))
+        if not own or own != first:  # numbered like the others, it is data
+            where = f"line {rows[index].line}" if what == "row" else f"column {index + 1} of its numbers"
+            advice = f"delete it, or if it is data, number every {what} or save the table as .npy"
+            raise ValueError(f"{path}, {where}: this {what} is the {kind} of those before it; {advice}")
+
+
+def _check_order(path: Path, names: list[str]) -> None:
+    """Columns count by position, so m1, m10, m2 would meet the wrong rows of the matrix."""
+    numbered = [found for name in names if (found := re.fullmatch(r"(\D*)(\d{1,18})", name))]
+    if len(numbered) == len(names) and len({found[1] for found in numbered}) == 1:
+        for before, after in itertools.pairwise(numbered):
+            if int(before[2]) > int(after[2]):
+                raise ValueError(f"{path}: column {before[0]} comes before {after[0]}; sort them, or delete the header")
+
+
+def _numbers(path: Path, rows: list[_Row], delimiter: str, decimal: str | None) -> np.ndarray:
+    if decimal is None and delimiter == "," and all(_may_be_one_number(row.cells) for row in rows):
+        _ask_for_decimal(path, rows[0].line, ",".join(rows[0].cells))
+    has_commas = any("," in cell for row in rows for cell in row.cells)
+    marks = [decimal] if decimal else ["point", "comma"] if has_commas or delimiter in ";|\t" else ["point"]
+    readings, errors = [], []
+    for mark in marks:
+        try:
+            readings.append(np.array([_row_values(row, mark) for row in rows]))
+        except ValueError as error:
+            errors.append(error.args)
+    if not readings:
+        line, cell = max(errors)  # the reading that got furthest is the one that was meant
+        raise ValueError(f"{path}, line {line}: {cell[:40]!r} cannot be read as a number; correct it, or write NaN")
+    differs = np.argwhere(np.nan_to_num(readings[0]) != np.nan_to_num(readings[-1]))
+    if len(differs):
+        row, column = differs[0]
+        _ask_for_decimal(path, rows[row].line, rows[row].cells[column])
+    return readings[0]
+
+
+def _may_be_one_number(cells: list[str]) -> bool:
+    return re.fullmatch(r"[-+]?\d+,\d+(e[-+]?\d+)?", ",".join(cells)) is not None and len(cells) == 2
+
+
+def _ask_for_decimal(path: Path, line: int, text: str) -> NoReturn:
+    raise ValueError(f"{path}, line {line}: {text!r} can be read in two ways; pass --decimal point or --decimal comma")
+
+
+def _row_values(row: _Row, decimal: str) -> np.ndarray:
+    if decimal == "point" and "_" not in "".join(row.cells):
+        try:
+            return np.array(row.cells, np.float64)
+        except ValueError:
+            pass
+    values = []
+    for cell in row.cells:
+        try:
+            values.append(_value(cell, decimal))
+        except ValueError:
+            raise ValueError(row.line, cell) from None
+    return np.array(values)
+
+
+def _value(cell: str, decimal: str) -> float | complex:
+    if cell in _MISSING:
+        return np.nan
+    separators = ",' " if decimal == "point" else ".' "
+    if _GROUPED[decimal].fullmatch(cell):
+        cell = cell.translate(str.maketrans("", "", separators))
+    if separators[0] in cell or "_" in cell:  # Python would take 2_0 for 20
+        raise ValueError(cell)
+    cell = cell.replace(",", ".")
+    if cell.endswith(("i", "j", "i)", "j)")):
+        return complex(re.sub(r"i(?=\)?$)", "j", cell.replace(" ", "").replace("+-", "-")))
+    return float(cell)

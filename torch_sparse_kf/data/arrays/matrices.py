@@ -1,0 +1,149 @@
+"""A user's own `y` and `A`, in .npz, .npy, .mat or CSV files."""
+
+import contextlib
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_sparse_kf._checks import check_finite
+from torch_sparse_kf._files import PathLike
+from torch_sparse_kf.data.acquisition import MATRIX_FILTER, Acquisition, Step
+from torch_sparse_kf.data.arrays.csv_tables import CSV_SUFFIXES, CsvOptions, read_csv
+from torch_sparse_kf.data.arrays.layout import find_layout
+from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, StoredArray, arrays_in
+from torch_sparse_kf.data.arrays.variables import as_tensor, checked_frames, variable
+from torch_sparse_kf.data.cameras.detector import detected
+from torch_sparse_kf.data.cameras.patterns import from_blocks, from_instrument
+from torch_sparse_kf.data.parsing import check_frame_size, existing
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.dense import Dense
+from torch_sparse_kf.operators.sparse import Sparse
+
+
+def read_matrices(
+    path: Path,
+    *,
+    matrix: PathLike | None = None,
+    y_key: str | None = None,
+    a_key: str | None = None,
+    time_axis: str | None = None,
+    shape: tuple[int, ...] | None = None,
+    order: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    empty_rows: str | None = None,
+    operator: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    pairs: str | None = None,
+    dark: float | None = None,
+    photons: bool | None = None,
+    zeros: str | None = None,
+) -> Acquisition:
+    arrays = _arrays(path, CsvOptions(decimal, header, empty_rows))
+    y = variable(path, arrays, y_key, "y", "--y-key")
+    detect = functools.partial(detected, label=y.label, pairs=pairs, dark=dark, photons=photons, zeros=zeros)
+    if operator not in (None, "blocks"):
+        if matrix or a_key or order:
+            raise ValueError(f"--operator {operator} takes the place of A; drop --matrix, --a-key and --order")
+        if operator == "wavelet" and shape is None and (pairs or dark or photons):
+            raise ValueError("--pairs, --dark and --photons are for readings, which need --shape; not for coefficients")
+        return detect(from_instrument(y, operator, options or {}, time_axis, shape, 2 if pairs else 1))
+    if options:
+        raise ValueError("--option is for an instrument that --operator names, and blocks has none")
+    A_path = path if matrix is None else existing(matrix)
+    if matrix is not None:
+        arrays = _arrays(A_path, CsvOptions(decimal, header, "skip"))
+    elif len(arrays) == 1:
+        raise ValueError(f"{path} holds one array {y.shape}; name the file of A with --matrix, or measure a clip first")
+    A = variable(A_path, arrays, a_key, "A", "--a-key")
+    order = order or (None if A_path.suffix.lower() == ".mat" else "row")  # both MATLAB and SciPy write .mat
+    if operator == "blocks":
+        if pairs or time_axis == "last":
+            raise ValueError("--operator blocks takes time first, and one reading a pattern")
+        return detect(from_blocks(y, A, order, shape))
+    if time_axis is None:
+        _check_not_a_mask(y, A)
+    return detect(_from_arrays(y, A, time_axis, shape, order, pairs=bool(pairs)))
+
+
+def _check_not_a_mask(y: StoredArray, A: StoredArray) -> None:
+    """A mask has an entry for each of `y`'s, or for each of a frame's, where a matrix has a row."""
+    sizes, count = (y.shape, y.shape[1:], y.shape[:-1]), math.prod(A.shape)
+    if A.load_sparse or not any(count == math.prod(part) for part in sizes):
+        return
+    if not np.isin(mask := A.read(), (0, 1)).all():
+        return
+    values = y.read()
+    unsampled = values.shape == mask.shape and np.array_equal(np.nan_to_num(values) != 0, mask != 0)
+    if np.iscomplexobj(values) or (unsampled and not mask.all() and not np.array_equal(values, mask)):
+        raise ValueError(
+            f"{A.label} {A.shape} looks like a sampling mask for {y.label} {y.shape}, not a matrix. Save k-space as"
+            " `kspace` (T, H, W) with `mask`; for pixels, put NaN in y and pass --operator pixel-mask. If it is a"
+            " matrix, pass --time-axis"
+        )
+
+
+def _arrays(path: Path, options: CsvOptions) -> dict[str, StoredArray]:
+    if path.suffix.lower() in CSV_SUFFIXES:
+        return {path.stem: StoredArray.holding(str(path), read_csv(path, options))}
+    if path.suffix.lower() not in ARRAY_SUFFIXES:
+        suffixes = " ".join(sorted(ARRAY_SUFFIXES | CSV_SUFFIXES))
+        raise ValueError(f"{path} must end in one of {suffixes}; `sparse-kf measure` turns a clip into measurements")
+    return arrays_in(path)
+
+
+def _from_arrays(
+    y: StoredArray,
+    A: StoredArray,
+    time_axis: str | None,
+    shape: tuple[int, ...] | None,
+    order: str | None,
+    *,
+    pairs: bool,
+) -> Acquisition:
+    if len(y.shape) == 1:
+        y, time_axis = StoredArray.holding(y.label, y.read()[None]), "first"
+    if len(y.shape) != 2:
+        raise ValueError(f"{y.label} must have shape (T, M) or (M, T), got {y.shape}")
+    layout = find_layout(y, A, time_axis, shape, pairs=pairs)
+    signal = shape or layout.shape
+    reshaped = len(signal) > len(layout.shape)
+    if reshaped and order is None:
+        raise ValueError(f"how does {A.label} unroll an image? Pass --order column for MATLAB's x(:), or --order row")
+
+    def operator(stored: np.ndarray) -> Operator:
+        rows = layout.matrix(stored)
+        if reshaped and order == "column":
+            rows = rows.reshape(-1, *signal, order="F").reshape(rows.shape)
+        weight = as_tensor(rows)
+        check_finite(A.label, weight)
+        return Dense(weight, signal)
+
+    @functools.cache
+    def fixed() -> Operator:
+        if A.load_sparse is None:
+            return operator(A.read())
+        check_frame_size(A.label, signal)
+        matrix = A.load_sparse().tocoo()
+        if reshaped and order == "column":
+            matrix.col = np.ravel_multi_index(np.unravel_index(matrix.col, signal, order="F"), signal)
+        return Sparse(matrix, signal)
+
+    def frames() -> Iterator[Step]:
+        with contextlib.closing(y.slices(layout.y_time)) as rows:
+            if layout.A_time is None:
+                yield from _paired(y.label, rows, itertools.repeat(fixed()))
+            else:
+                with contextlib.closing(A.slices(layout.A_time)) as matrices:
+                    yield from _paired(y.label, rows, map(operator, matrices))
+
+    return Acquisition(steps=frames, length=y.shape[layout.y_time], shape=signal, default_filter=MATRIX_FILTER)
+
+
+def _paired(label: str, rows: Iterable[np.ndarray], operators: Iterable[Operator]) -> Iterator[Step]:
+    return ((y[None], A) for y, A in zip(checked_frames(label, rows), operators, strict=False))

@@ -1,0 +1,246 @@
+"""Arrays in .npy, .npz and .mat files, read only when asked for, and slice by slice where the storage allows."""
+
+import contextlib
+import functools
+import math
+import warnings
+import zipfile
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+
+from torch_sparse_kf.data.parsing import check_fits, parsing
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+ARRAY_SUFFIXES = frozenset({".mat", ".npy", ".npz"})
+_MATLAB_TYPES = {"double": "f8", "single": "f4", "logical": "?", "sparse": "f8"} | {
+    f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array whose shape is known and whose values are still on disk.
+
+    Attributes:
+        label: What to call it in messages.
+        stream: Yields the slices along `stream_axis`, the axis whose slices lie one after another.
+        load_sparse: For a MATLAB sparse matrix, reads it as it is, in memory that grows with its nonzeros.
+    """
+
+    label: str
+    shape: tuple[int, ...]
+    itemsize: int
+    load: Callable[[], np.ndarray]
+    stream: Callable[[], Iterator[np.ndarray]] | None = None
+    stream_axis: int = 0
+    numeric: bool = True
+    load_sparse: "Callable[[], scipy.sparse.csr_array] | None" = None
+
+    @classmethod
+    def holding(cls, label: str, values: np.ndarray) -> "StoredArray":
+        return cls(label, values.shape, values.itemsize, lambda: values)
+
+    def read(self) -> np.ndarray:
+        check_fits(self.label, self.shape, self.itemsize, "save it time first in an .npy or .npz file, which streams")
+        with parsing(self.label, "an array"):
+            return self.load()
+
+    def slices(self, axis: int) -> Generator[np.ndarray, None, None]:
+        """The slices along the first axis (0) or the last (-1)."""
+        if self.stream is None or axis != self.stream_axis:
+            yield from np.moveaxis(self.read(), axis, 0)
+            return
+        check_fits(f"a frame of {self.label}", self.shape[:-1] if axis else self.shape[1:], self.itemsize, "shrink it")
+        with parsing(self.label, "an array"):
+            yield from self.stream()
+
+
+def arrays_in(path: Path) -> dict[str, StoredArray]:
+    """A file's arrays by name. The fields of a MATLAB struct are named `struct.field`."""
+    suffix = path.suffix.lower()
+    with parsing(path, f"a {suffix} file"):
+        if suffix == ".npy":
+            return {path.stem: _numpy_array(str(path), lambda: path.open("rb"))}
+        if suffix == ".npz":
+            with zipfile.ZipFile(path) as archive:
+                names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+            return {name: _numpy_array(f"{name} in {path}", functools.partial(_member, path, name)) for name in names}
+        import h5py
+
+        return _matlab_hdf5_arrays(path) if h5py.is_hdf5(path) else _matlab_arrays(path)
+
+
+def pick(path: Path, arrays: dict[str, StoredArray], candidates: list[str], what: str, flag: str) -> StoredArray:
+    """The one array among the candidates' names."""
+    found = [arrays[name] for name in candidates if name in arrays]
+    if len(found) != 1:
+        held = ", ".join(f"{name} {array.shape}" for name, array in list(arrays.items())[:12]) or "no arrays"
+        lack = f"has no variable {candidates[0]!r}" if len(candidates) == 1 else f"does not say which is {what}"
+        raise ValueError(f"{path} {lack}: it holds {held}; name {what} with {flag}")
+    if not found[0].numeric:
+        raise ValueError(f"{found[0].label} must be a plain array of numbers; objects are never unpickled")
+    if 0 in found[0].shape:
+        raise ValueError(f"{found[0].label} is empty: its shape is {found[0].shape}")
+    return found[0]
+
+
+@contextlib.contextmanager
+def _member(path: Path, name: str) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
+        yield file
+
+
+def _numpy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    first_version = np.lib.format.read_magic(file) == (1, 0)
+    return (np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0)(file)
+
+
+def _numpy_array(label: str, opened: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]) -> StoredArray:
+    with opened() as file:
+        shape, fortran, dtype = _numpy_header(file)
+
+    def load() -> np.ndarray:
+        with opened() as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    def stream() -> Iterator[np.ndarray]:
+        count, part = (shape[-1], shape[:-1]) if fortran else (shape[0], shape[1:])
+        size = math.prod(part) * dtype.itemsize
+        with opened() as file:
+            _numpy_header(file)
+            for index in range(count):
+                if len(data := file.read(size)) < size:
+                    raise EOFError(f"it is truncated after {index} of {count} frames")
+                yield np.frombuffer(data, dtype).reshape(part, order="F" if fortran else "C")
+
+    return StoredArray(label, shape, dtype.itemsize, load, stream, -1 if fortran else 0, dtype.kind in "biufc")
+
+
+def _sparse_array(label: str, shape: tuple[int, ...], columns: Callable[[], Any]) -> StoredArray:
+    """`columns` reads the matrix as MATLAB stores it, column by column."""
+    import scipy.sparse
+
+    def load_sparse() -> scipy.sparse.csr_array:
+        check_fits(f"the row index of {label}", shape[:1], 8, "its header may be damaged")
+        with parsing(label, "a sparse matrix"):
+            matrix = scipy.sparse.csc_array(columns())
+            matrix.check_format()  # SciPy follows indices without testing them
+            return matrix.tocsr()
+
+    return StoredArray(label, shape, 8, lambda: load_sparse().toarray(), load_sparse=load_sparse)
+
+
+def _matlab_arrays(path: Path) -> dict[str, StoredArray]:
+    import scipy.io
+    import scipy.sparse
+
+    def variable(name: str) -> Any:
+        with path.open("rb") as file:
+            return scipy.io.loadmat(file, variable_names=[name])[name]
+
+    def typed(value: Any, kind: str) -> Any:
+        # MATLAB stores whole doubles as small integers, which must not be mistaken for 8-bit video.
+        if scipy.sparse.issparse(value):
+            value = value.tocsc()
+            value.data = typed(value.data, kind)
+            return value
+        return value if np.iscomplexobj(value) else value.astype(_MATLAB_TYPES[kind], copy=False)
+
+    def load(name: str, kind: str) -> Any:
+        return typed(variable(name), kind)
+
+    def add(name: str, shape: tuple[int, ...], kind: str, sparse: bool, loader: Callable[[], Any]) -> None:
+        label, itemsize = f"{name} in {path}", np.dtype(_MATLAB_TYPES[kind]).itemsize
+        arrays[name] = _sparse_array(label, shape, loader) if sparse else StoredArray(label, shape, itemsize, loader)
+
+    arrays: dict[str, StoredArray] = {}
+    for name, shape, kind in _matlab_listing(path):
+        if kind in _MATLAB_TYPES:
+            # The listing does not say whether a logical matrix is sparse.
+            sparse = kind == "sparse" or (
+                kind == "logical" and len(shape) == 2 and scipy.sparse.issparse(variable(name))
+            )
+            add(name, shape, kind, sparse, functools.partial(load, name, kind))
+        elif kind == "struct" and shape == (1, 1):
+            record = variable(name)[0, 0]
+            for field in getattr(getattr(record, "dtype", None), "names", None) or ():
+                if (value := record[field]).dtype.kind in "biufc":
+                    # Fields come without their class, so their integers are taken as plain numbers.
+                    loader = functools.partial(typed, value, "double")
+                    add(f"{name}.{field}", value.shape, "double", scipy.sparse.issparse(value), loader)
+    return arrays
+
+
+def _matlab_listing(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """Each variable's name, shape and class."""
+    import scipy.io
+    import scipy.sparse
+
+    with path.open("rb") as file:
+        with contextlib.suppress(TypeError):  # SciPy cannot list a file that holds an object, but it can load one
+            return scipy.io.whosmat(file)
+        file.seek(0)
+        with warnings.catch_warnings(action="ignore"):
+            held = scipy.io.loadmat(file, mat_dtype=True)
+    classes = {np.dtype(code): kind for kind, code in _MATLAB_TYPES.items() if kind != "sparse"}
+    return [
+        (name, value.shape, "sparse" if scipy.sparse.issparse(value) else classes.get(value.dtype, "struct"))
+        for name, value in held.items()
+        if not name.startswith("__") and name != "None"
+    ]
+
+
+def _matlab_hdf5_arrays(path: Path) -> dict[str, StoredArray]:
+    """Version 7.3 is HDF5 with each array's axes reversed, and complex numbers as records."""
+    import h5py
+    import scipy.sparse
+
+    def numbers(stored: np.ndarray, kind: str) -> np.ndarray:
+        if stored.dtype.names:
+            return (stored["real"] + 1j * stored["imag"]).T
+        return (stored.astype(bool) if kind == "logical" else stored).T
+
+    def load(name: str, kind: str) -> np.ndarray:
+        with h5py.File(path, "r") as file:
+            return numbers(file[name][...], kind)
+
+    def stream(name: str, kind: str) -> Iterator[np.ndarray]:
+        with h5py.File(path, "r") as file:
+            yield from (numbers(part, kind) for part in file[name])
+
+    def columns(name: str, kind: str, shape: tuple[int, ...]) -> scipy.sparse.csc_array:
+        with h5py.File(path, "r") as file:
+            node = file[name]
+            for part in node.values():
+                check_fits(f"{part.name} in {path}", part.shape, part.dtype.itemsize, "its header may be damaged")
+            starts = node["jc"][...].ravel().astype(np.int64)
+            if not starts.any():  # a matrix of zeros is stored without values or rows
+                return scipy.sparse.csc_array(shape, dtype=_MATLAB_TYPES[kind])
+            values, rows = numbers(node["data"][...], kind).ravel(), node["ir"][...].ravel().astype(np.int64)
+        return scipy.sparse.csc_array((values, rows, starts), shape)
+
+    def visit(name: str, node: Any) -> None:
+        kind = node.attrs.get("MATLAB_class", "double")
+        kind = kind.decode() if isinstance(kind, bytes) else kind
+        if name.startswith("#") or kind not in _MATLAB_TYPES or node.attrs.get("MATLAB_empty"):
+            return
+        key = name.replace("/", ".")
+        label = f"{key} in {path}"
+        if "MATLAB_sparse" in node.attrs:
+            shape = (int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1)
+            arrays[key] = _sparse_array(label, shape, functools.partial(columns, name, kind, shape))
+        elif isinstance(node, h5py.Dataset) and "MATLAB_sparse" not in node.parent.attrs:
+            readers = functools.partial(load, name, kind), functools.partial(stream, name, kind)
+            numeric = node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag")
+            arrays[key] = StoredArray(label, node.shape[::-1], node.dtype.itemsize, *readers, -1, numeric)
+
+    arrays: dict[str, StoredArray] = {}
+    with h5py.File(path, "r") as file:
+        file.visititems(visit)
+    return arrays

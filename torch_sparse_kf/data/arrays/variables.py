@@ -1,0 +1,52 @@
+"""Finding a user's variables in a file, whatever their letter case, and turning their values into tensors."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import check_finite
+from torch_sparse_kf.data.arrays.stored import StoredArray, pick
+
+
+def alike(names: Iterable[str], usual: str) -> list[str]:
+    """`usual` if it is there, or else the names that differ from it only in case or by the struct that holds them."""
+    names = list(names)
+    return [usual] if usual in names else [name for name in names if name.rpartition(".")[2].lower() == usual.lower()]
+
+
+def variable(path: Path, arrays: dict[str, StoredArray], key: str | None, usual: str, flag: str) -> StoredArray:
+    """The array that `key` names, or else the one that is called `usual` or is alone in its file."""
+    candidates = [key] if key is not None else list(arrays) if len(arrays) == 1 else alike(arrays, usual)
+    return pick(path, arrays, candidates, usual, flag)
+
+
+def optional(path: Path, arrays: dict[str, StoredArray], *usual: str) -> StoredArray | None:
+    """The array that has the first of these names that occurs."""
+    for name in usual:
+        if len(found := alike(arrays, name)) > 1:
+            raise ValueError(f"{path} holds {' and '.join(found)}; keep one of them")
+        if found:
+            return pick(path, arrays, found, name, "its key")
+    return None
+
+
+def as_tensor(values: np.ndarray) -> Tensor:
+    """In single precision where that holds every value of the type, or else in double."""
+    single = np.result_type(values.dtype, np.float32)
+    double = np.complex128 if np.iscomplexobj(values) else np.float64
+    return torch.from_numpy(np.array(values, single if single in (np.float32, np.complex64) else double, order="C"))
+
+
+def checked_frames(label: str, frames: Iterable[np.ndarray]) -> Iterator[Tensor]:
+    """Measurements as tensors. They may hold NaN, but no infinity."""
+    for t, frame in enumerate(frames):
+        check_finite(f"frame {t} of {label}", y := as_tensor(frame), allow_nan=True)
+        yield y
+
+
+def in_single(values: np.ndarray) -> Tensor:
+    """No detector resolves more, and filters take half the time."""
+    return torch.from_numpy(np.array(values, np.complex64 if np.iscomplexobj(values) else np.float32, order="C"))

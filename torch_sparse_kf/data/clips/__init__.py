@@ -1,0 +1,1 @@
+"""Pictures in and out, one file format a module."""

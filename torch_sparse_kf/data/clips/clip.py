@@ -1,0 +1,241 @@
+"""Clips from video files, image folders and arrays, frame by frame."""
+
+import contextlib
+import functools
+import itertools
+import warnings
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import check_choice, check_count
+from torch_sparse_kf._files import PathLike, suffix_of
+from torch_sparse_kf.data.clips.dicom import is_dicom, is_multi_frame
+from torch_sparse_kf.data.clips.folders import images_in, visible_entries
+from torch_sparse_kf.data.clips.formats import CLIP_SUFFIXES, reader_for
+from torch_sparse_kf.data.clips.frames import ClipOptions, Frame, Source, levels_of
+from torch_sparse_kf.data.clips.tiff import TIFF_SUFFIXES, is_stack
+from torch_sparse_kf.data.parsing import TIME_AXES, check_fits, existing
+
+VIDEO_LEVELS = (-1.0, 1.0)
+_LUMA_WEIGHTS = np.array([0.299, 0.587, 0.114])
+_SPARE_BITS = 2  # a clip whose brightest sample leaves these unused is worth a warning
+_FAINTEST_SPAN = 1 / 64  # of the range; the default noise has a third of that as its standard deviation
+
+
+class Clip:
+    """A clip on disk. Iterating yields its frames, `(H, W)` or in colour `(3, H, W)`, and holds one at a time.
+
+    Unsigned samples of `b` bits become `v / ((2^b - 1) / 2) - 1` in float32, and other numbers keep their units.
+    No file stays open between iterations, so a clip can be pickled, left half-way and read in DataLoader workers.
+    Each option is also a flag of `sparse-kf`, by which error messages name it.
+
+    Args:
+        path: A video, a GIF, a TIFF stack, a NIfTI, DICOM, .cfl, .npy, .npz or .mat file, or a folder of images or of
+            DICOM files.
+        frames: Stop after so many.
+        crop: Keep the top-left square of this side, after shrinking.
+        shrink: Average blocks of this side.
+        colour: Keep red, green and blue, or take the luma. With `None`, arrays and the channels of a microscope
+            are kept.
+        key: The variable of an .npz or .mat file.
+        time_axis: `"first"` or `"last"`, for an array that leaves it in doubt.
+        bit_depth: The bits in use, where integers do not fill their type.
+        series: Which one to read, counted from 0, where a file or folder holds several positions, slices, coils or
+            channels.
+        size: Width and height of a raw .yuv file whose name does not give them.
+        pixel_format: FFmpeg's name for the layout of a raw .yuv file.
+
+    Attributes:
+        shape: Of a frame, `(H, W)`.
+        colour: Whether frames have three channels.
+        bits: The depth of samples that were scaled to [-1, 1], or `None` if they keep their units.
+        is_complex: Whether frames are complex.
+        length: The number of frames to expect, if known.
+        fps: Frames a second; 25 if the file does not say.
+
+    Examples:
+        >>> np.save(path := getfixture("tmp_path") / "white.npy", np.full((5, 8, 8), 255, np.uint8))
+        >>> [float(frame.sum()) for frame in Clip(path, frames=2, crop=3)]
+        [9.0, 9.0]
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        *,
+        frames: int | None = None,
+        crop: int | None = None,
+        shrink: int = 1,
+        colour: bool | None = None,
+        key: str | None = None,
+        time_axis: str | None = None,
+        bit_depth: int | None = None,
+        series: int | None = None,
+        size: tuple[int, int] | None = None,
+        pixel_format: str | None = None,
+    ) -> None:
+        for name, count in {"frames": frames, "crop": crop, "shrink": shrink, "bit_depth": bit_depth}.items():
+            if count is not None:
+                check_count(name, count)
+        if series is not None:
+            check_count("series", series, minimum=0)
+        if time_axis is not None:
+            check_choice("time_axis", time_axis, TIME_AXES)
+        self.path = existing(path)
+        self._frames, self._shrink, self._bit_depth = frames, shrink, bit_depth
+        self._options = ClipOptions(colour, key, time_axis, series, size, pixel_format)
+
+        source = self._source
+        keep_colour = source.channels if colour is None else colour
+        with contextlib.closing(source.frames()) as stored:
+            try:
+                first = next(stored)
+            except (StopIteration, EOFError) as error:
+                raise ValueError(f"{self.path}: 0 frames were read ({str(error) or 'it holds none'})") from error
+        height, width = (side // shrink for side in first.pixels.shape[:2])
+        if min(height, width) < (crop or 1):
+            cause = f"crop {crop}" if crop else f"shrink {shrink}"
+            raise ValueError(f"{cause} is too large for {self.path}, which leaves {height} rows and {width} columns")
+        self._stored_shape = first.pixels.shape[:2]
+        self.shape = (crop or height, crop or width)
+        self.colour = keep_colour and first.pixels.ndim == 3
+        self.bits = self._bits(first)
+        self.is_complex = np.iscomplexobj(first.pixels)
+        self.length = min(filter(None, (frames, source.length)), default=None)
+        self.fps = source.fps
+        if self.bits and bit_depth is None:
+            self._warn_of_unused_range(self.bits)
+
+    def __iter__(self) -> Generator[Tensor, None, None]:
+        count = 0
+        with contextlib.closing(self._source.frames()) as stored:
+            try:
+                for frame in itertools.islice(stored, self._frames):
+                    yield self._converted(frame, count)
+                    count += 1
+            except EOFError as error:
+                warnings.warn(f"{self.path} is truncated or damaged: {count} frames were read ({error})", stacklevel=2)
+
+    @functools.cached_property
+    def levels(self) -> tuple[float, float]:
+        """Black and white: -1 and 1 for scaled samples, or else the clip's extremes, of the modulus if complex."""
+        return VIDEO_LEVELS if self.bits else levels_of(frame.numpy() for frame in self)
+
+    def read(self) -> Tensor:
+        """All frames, `(T, H, W)` or `(T, 3, H, W)`."""
+        frames: list[Tensor] = []
+        for frame in self:
+            if len(frames) % 64 == 0:
+                shape = (max(self.length or 0, len(frames) + 1), *frame.shape)
+                check_fits(f"the clip {self.path}", shape, frame.element_size(), "iterate over a Clip, or pass frames")
+            frames.append(frame)
+        return torch.stack(frames)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_source"}  # it holds closures
+
+    @functools.cached_property
+    def _source(self) -> Source:
+        return reader_for(self.path)(self.path, self._options)
+
+    def _warn_of_unused_range(self, bits: int) -> None:
+        """Noise levels follow the range, so they drown a clip that fills little of it. Most clips pass at frame 0."""
+        low, high = 2**bits, 0
+        with contextlib.closing(self._source.frames()) as stored, contextlib.suppress(EOFError, ValueError):
+            for frame in itertools.islice(stored, self._frames):
+                low, high = min(low, int(frame.pixels.min())), max(high, int(frame.pixels.max()))
+                if high.bit_length() > bits - _SPARE_BITS and high - low >= _FAINTEST_SPAN * 2**bits:
+                    return
+        if high > low:
+            advice = f"pass --bit-depth {high.bit_length()}, or the camera's depth, to set the range"
+            if high - low < _FAINTEST_SPAN * 2 ** high.bit_length():
+                advice = "--bit-depth cannot remove an offset, so save it as floats, which keep their units"
+            used = f"{self.path} uses only {low} to {high} of its {bits} bits"
+            warnings.warn(f"{used}, so the default noise may drown it; {advice}", stacklevel=3)
+
+    def _bits(self, frame: Frame) -> int | None:
+        return (self._bit_depth or frame.bits) if frame.pixels.dtype.kind in "biu" else None
+
+    def _converted(self, frame: Frame, index: int) -> Tensor:
+        where, bits = f"frame {index} of {self.path}", self._bits(frame)
+        if frame.pixels.shape[:2] != self._stored_shape:
+            raise ValueError(f"{where} has shape {frame.pixels.shape[:2]}, but the first has {self._stored_shape}")
+        if (bits is None) != (self.bits is None):
+            raise ValueError(f"{where} holds {frame.pixels.dtype}, in other units than the first frame")
+        (height, width), block = self.shape, self._shrink
+        pixels = frame.pixels[: height * block, : width * block]
+        if bits and not 0 <= int(pixels.min()) <= int(pixels.max()) < 2**bits:
+            raise ValueError(f"{where} does not fit in {bits} bits; check --bit-depth, or --pixel-format if it is raw")
+        if frame.inverted:
+            pixels = (
+                2**bits - 1 - pixels.astype(np.int64) if bits else ~pixels if pixels.dtype.kind in "iu" else 1 - pixels
+            )
+        if pixels.ndim == 3:
+            pixels = np.moveaxis(pixels, -1, 0) if self.colour else pixels @ _LUMA_WEIGHTS
+        with np.errstate(over="ignore"):
+            x = torch.from_numpy(np.array(pixels, np.complex64 if self.is_complex else np.float32, order="C"))
+        if not x.isfinite().all():
+            raise ValueError(f"{where} must be finite in single precision, but holds NaN or an infinity")
+        if block > 1:
+            x = x.unflatten(-1, (width, block)).unflatten(-3, (height, block)).mean((-3, -1))
+        x = x / ((2**bits - 1) / 2) - 1 if bits else x
+        return x.expand(3, -1, -1).contiguous() if self.colour else x
+
+
+def read_clip(
+    path: PathLike, *, frames: int | None = None, crop: int | None = None, colour: bool | None = False, **options: Any
+) -> Tensor:
+    """A whole clip as float32 `(T, H, W)`, or `(T, 3, H, W)` with `colour=True`.
+
+    Video gives its raw luma plane, scaled as `v / 127.5 - 1`. A complex clip is complex64.
+
+    Args:
+        path: Any file or folder that `Clip` reads.
+        frames: Stop after so many.
+        crop: Keep the top-left square of this side.
+        colour: Keep red, green and blue, or take the luma.
+        **options: The further keywords of `Clip`.
+
+    Examples:
+        >>> np.save(path := getfixture("tmp_path") / "clip.npy", np.zeros((5, 16, 24)))
+        >>> read_clip(path, frames=3, shrink=2).shape
+        torch.Size([3, 8, 12])
+    """
+    return Clip(path, frames=frames, crop=crop, colour=colour, **options).read()
+
+
+def find_clips(folder: PathLike) -> list[Path]:
+    """The clips in a folder, in natural order: its clip files and folders of images, or itself if it holds frames.
+
+    Args:
+        folder: Only what lies directly in it counts.
+
+    Examples:
+        >>> folder = getfixture("tmp_path")
+        >>> for name in ("take10.mp4", "take2.mp4", "notes.txt"):
+        ...     (folder / name).touch()
+        >>> [path.name for path in find_clips(folder)]
+        ['take2.mp4', 'take10.mp4']
+    """
+    root = existing(folder)
+    if not root.is_dir():
+        raise NotADirectoryError(f"{root} must be a folder of clips")
+    clips = [path for path in visible_entries(root) if _is_clip(path)]
+    if len(set(images_in(root)) - set(clips)) > len(clips):  # a stray picture among clips is no sequence
+        return [root]
+    if not clips:
+        raise ValueError(f"{root} holds no clips: no images, and no file ending in {' '.join(sorted(CLIP_SUFFIXES))}")
+    return clips
+
+
+def _is_clip(path: Path) -> bool:
+    if path.is_dir():
+        return bool(images_in(path))
+    if is_dicom(path):
+        return is_multi_frame(path)
+    return is_stack(path) if suffix_of(path) in TIFF_SUFFIXES else suffix_of(path) in CLIP_SUFFIXES

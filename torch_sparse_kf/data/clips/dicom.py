@@ -1,0 +1,175 @@
+"""DICOM series and multi-frame files, through pydicom. Frames are ordered by their tags, never by file names."""
+
+import collections
+import functools
+import itertools
+import warnings
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_sparse_kf.data.clips.frames import ClipOptions, Frame, Source
+from torch_sparse_kf.data.parsing import DEFAULT_FPS, check_frame_size, chosen_series, mri_library, parsing
+
+DICOM_SUFFIXES = frozenset({".dcm", ".dicom", ".ima"})
+_PREAMBLE = 128  # bytes before the format's mark
+_SAME_PLACE = 0.01  # millimetres
+_HEADER_BYTES = "64 KB"  # longer values stay on disk
+
+
+@dataclass(frozen=True)
+class _Image:
+    """One frame of one file.
+
+    Attributes:
+        kind: All frames of a clip share it: the series' number and identifier, the echo, the type and the size.
+        place: The slice's direction, and then its distance along its normal in steps of `_SAME_PLACE`.
+        moment: The tags that give the order in time, from the most to the least telling; `None` where absent.
+    """
+
+    path: Path
+    index: int
+    kind: tuple
+    place: tuple
+    moment: tuple
+    rescale: tuple[float, float]
+    fps: float | None
+
+
+def is_dicom(path: Path) -> bool:
+    """Scanners often write files with no suffix, or named by a dotted number."""
+    if not path.is_file() or path.name.upper() == "DICOMDIR":
+        return False
+    if path.suffix.lower() in DICOM_SUFFIXES:
+        return True
+    if path.suffix and not path.suffix[1:].isdigit():
+        return False
+    with path.open("rb") as file:
+        return file.read(_PREAMBLE + 4)[_PREAMBLE:] == b"DICM"
+
+
+def is_multi_frame(path: Path) -> bool:
+    return len(_images(path)) > 1
+
+
+def dicom_source(path: Path, options: ClipOptions, files: list[Path] | None = None) -> Source:
+    """The clip in one file, or in the `files` of a folder."""
+    clips = _clips([image for file in files or [path] for image in _images(file)])
+    if not clips:
+        raise ValueError(f"{path} holds no DICOM images")
+    images = clips[chosen_series(path, len(clips), options.series, "by series number, echo, image type and slice")]
+    if len({image.moment for image in images}) < len(images) and len({image.place for image in images}) == 1:
+        warnings.warn(f"{path}: its tags do not give every frame's order, so file names decide", stacklevel=1)
+    return Source(functools.partial(_frames, images), len(images), images[0].fps or _rate_of_triggers(images))
+
+
+def _images(path: Path) -> list[_Image]:
+    pydicom = mri_library("pydicom", path)
+    with parsing(path, "DICOM"):
+        header = pydicom.dcmread(path, defer_size=_HEADER_BYTES, stop_before_pixels=True)
+        if "Rows" not in header:  # a report or an index
+            return []
+        shape, count = (int(header.Rows), int(header.Columns)), int(header.get("NumberOfFrames") or 1)
+        if not 0 < count <= path.stat().st_size:
+            raise ValueError(f"its header promises {count} frames")
+        shared = _group_tags((header.get("SharedFunctionalGroupsSequence") or [[]])[0])
+        own = [_group_tags(groups) for groups in header.get("PerFrameFunctionalGroupsSequence") or []]
+        images = [
+            _image(path, index, header, shared | (own[index] if own else {}), count > 1 and not own)
+            for index in range(count)
+        ]
+    check_frame_size(path, shape)
+    return images
+
+
+def _group_tags(groups: Any) -> dict[str, Any]:
+    """An enhanced file keeps in nested groups what others keep at the top."""
+    items = [group.value[0] for group in groups if group.VR == "SQ" and group.value and not group.is_private]
+    return {element.keyword: element.value for item in items for element in item}
+
+
+def _image(path: Path, index: int, header: Any, groups: dict[str, Any], is_loop: bool) -> _Image:
+    def tag(*names: str, kind: Any = float) -> Any:
+        values = (source.get(name) for name in names for source in (groups, header))
+        return next((kind(value) for value in values if value is not None and str(value) != ""), None)
+
+    place: tuple = ()
+    corner, sides = (
+        tag(name, kind=lambda v: np.array(v, float)) for name in ("ImagePositionPatient", "ImageOrientationPatient")
+    )
+    if corner is not None and sides is not None:
+        place = (*np.round(sides, 2), round(np.cross(sides[:3], sides[3:]) @ corner / _SAME_PLACE))
+    elif (location := tag("SliceLocation")) is not None:
+        place = (round(location / _SAME_PLACE),)
+    series = tag("SeriesNumber") or 0, tag("SeriesInstanceUID", kind=str) or ""
+    contrast = tag("EffectiveEchoTime", "EchoNumbers") or 0, tag("FrameType", "ImageType", kind=str) or ""
+    kind = *series, *contrast, header.Rows, header.Columns, (tag("InstanceNumber") or 0, str(path)) if is_loop else ()
+    clock = tag(
+        "AcquisitionTime", kind=lambda time: (tag("AcquisitionDate", kind=str) or "") + str(time).replace(":", "")
+    )
+    acquired = tag("FrameAcquisitionDateTime", kind=str) or clock or tag("AcquisitionDateTime", kind=str)
+    moment = (
+        tag("TemporalPositionIndex", "TemporalPositionIdentifier"),
+        acquired,
+        tag("NominalCardiacTriggerDelayTime", "TriggerTime"),
+        tag("InstanceNumber"),
+        index,
+    )
+    period, slope = tag("FrameTime"), tag("RescaleSlope")
+    fps = 1000 / period if period and period > 0 else tag("CineRate", "RecommendedDisplayFrameRate")
+    return _Image(path, index, kind, place, moment, (slope or 1.0, tag("RescaleIntercept") or 0.0), fps)
+
+
+def _clips(images: list[_Image]) -> list[list[_Image]]:
+    """Each slice over time is a clip. A volume that was taken once is one too, with its slices as the frames."""
+    kinds: dict[tuple, dict[tuple, list[_Image]]] = collections.defaultdict(lambda: collections.defaultdict(list))
+    for image in images:
+        kinds[image.kind][image.place].append(image)
+    clips = []
+    for _, places in sorted(kinds.items()):
+        slices = [_in_time(same) for _, same in sorted(places.items())]
+        if any(len(frames) > 1 for frames in slices):
+            clips += slices
+            continue
+        volume = [frames[0] for frames in slices]
+        follows_motion = len({image.moment[0] for image in volume}) == len(volume)
+        clips.append(_in_time(volume) if follows_motion else volume)
+    return clips
+
+
+def _in_time(images: list[_Image]) -> list[_Image]:
+    known = [all(value is not None for value in values) for values in zip(*(i.moment for i in images), strict=True)]
+    return sorted(images, key=lambda image: tuple(itertools.compress(image.moment, known)))
+
+
+def _rate_of_triggers(images: list[_Image]) -> float:
+    gaps = np.diff([image.moment[2] or 0.0 for image in images])
+    return float(1000 / np.median(gaps)) if len(gaps) and (gaps > 0).all() else DEFAULT_FPS
+
+
+def _frames(images: list[_Image]) -> Generator[Frame, None, None]:
+    for path, run in itertools.groupby(images, lambda image: image.path):
+        with parsing(path, "DICOM", raises=EOFError):
+            yield from _decoded(path, list(run))
+
+
+def _decoded(path: Path, images: list[_Image]) -> Iterator[Frame]:
+    pydicom = mri_library("pydicom", path)
+    header = pydicom.dcmread(path, defer_size=_HEADER_BYTES, stop_before_pixels=True)
+    source = pydicom.dcmread(path) if header.file_meta.TransferSyntaxUID.is_deflated else path
+    decoded = pydicom.pixels.iter_pixels(source, indices=[image.index for image in images])
+    for pixels, image in zip(decoded, images, strict=True):
+        if header.PhotometricInterpretation == "PALETTE COLOR":
+            yield Frame.of(pydicom.pixels.apply_color_lut(pixels, header))
+            continue
+        if pixels.ndim == 3:
+            yield Frame(pixels, int(header.BitsStored))
+            continue
+        if header.PhotometricInterpretation == "MONOCHROME1":  # the lowest value is white
+            pixels = 2**header.BitsStored - 1 - pixels if pixels.dtype.kind == "u" else -1 - pixels
+        if header.get("ModalityLUTSequence"):
+            pixels = pydicom.pixels.apply_modality_lut(pixels, header)
+        yield Frame(pixels if image.rescale == (1, 0) else pixels * image.rescale[0] + image.rescale[1], None)

@@ -1,0 +1,75 @@
+"""Folders that hold a clip as one file a frame."""
+
+import contextlib
+import dataclasses
+import itertools
+import re
+from pathlib import Path
+
+from torch_sparse_kf.data.clips.dicom import dicom_source, is_dicom
+from torch_sparse_kf.data.clips.frames import ClipOptions, Frame, Source
+from torch_sparse_kf.data.clips.images import IMAGE_SUFFIXES, still
+from torch_sparse_kf.data.clips.tiff import TIFF_SUFFIXES, is_single_page, tiff_source
+from torch_sparse_kf.data.parsing import chosen_series, parsing
+
+# Microscopes put the channel, the depth and the position in a file's name, beside its time.
+_NUMBER = re.compile(r"(?P<not_time>(?<![a-z])(?:c|ch|channel|z|pos|position)_?\d+)|\d+")
+
+
+def visible_entries(folder: Path) -> list[Path]:
+    """What a folder holds, in natural order: frame2 comes before frame10."""
+
+    def natural(path: Path) -> tuple[list[str | int], str]:
+        parts = re.split(r"(\d+)", path.stem.casefold())
+        return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
+
+    return sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=natural)
+
+
+def images_in(folder: Path) -> list[Path]:
+    """Its DICOM files, or else its pictures."""
+    entries = visible_entries(folder)
+    scans = [path for path in entries if is_dicom(path)]
+    return scans or [path for path in entries if path.suffix.lower() in IMAGE_SUFFIXES and path.is_file()]
+
+
+def folder_source(folder: Path, options: ClipOptions) -> Source:
+    files = images_in(folder)
+    if not files:
+        raise ValueError(f"{folder} holds no images ({', '.join(sorted(IMAGE_SUFFIXES))}) and no DICOM files")
+    if is_dicom(files[0]):
+        return dicom_source(folder, options, files)
+    if len(series := _series(files)) > 1:  # otherwise the choice is one within each file
+        what = f"with names such as {series[0][-1].name} and {series[1][-1].name}"
+        files = series[chosen_series(folder, len(series), options.series, what)]
+        options = dataclasses.replace(options, series=None)
+    if files[0].suffix.lower() not in TIFF_SUFFIXES:
+        chosen_series(folder, 1, options.series, "")
+    channels = files[0].suffix.lower() in TIFF_SUFFIXES and _tiff(files[0], options).channels
+    return Source(lambda: (_frame(path, options) for path in files), len(files), channels=channels)
+
+
+def _series(files: list[Path]) -> list[list[Path]]:
+    """The files, grouped by what their names are apart from the frame's number."""
+    for number in (lambda found: found["not_time"] or "#", lambda found: "#"):
+        groups: dict[str, list[Path]] = {}
+        for path in files:
+            groups.setdefault(_NUMBER.sub(number, path.name.casefold()), []).append(path)
+        if len(groups) < len(files):
+            break
+    return list(groups.values()) if any("#" in pattern for pattern in groups) else [files]
+
+
+def _tiff(path: Path, options: ClipOptions) -> Source:
+    return tiff_source(path, ClipOptions(series=options.series), alone=is_single_page(path))
+
+
+def _frame(path: Path, options: ClipOptions) -> Frame:
+    if path.suffix.lower() not in TIFF_SUFFIXES:
+        return still(path)
+    source = _tiff(path, options)
+    with parsing(path, "one frame"), contextlib.closing(source.frames()) as frames:
+        first, *others = itertools.islice(frames, 2)
+    if others:
+        raise ValueError(f"{path} is a stack of frames; name it instead of its folder")
+    return first

@@ -1,0 +1,82 @@
+"""NIfTI images, through nibabel. A frame's rows and columns are the file's first two axes, in that order."""
+
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
+
+from torch_sparse_kf.data.arrays.streamed import Frames, spooled
+from torch_sparse_kf.data.clips.frames import ClipOptions, Frame, Output, Source
+from torch_sparse_kf.data.parsing import (
+    DEFAULT_FPS,
+    check_frame_size,
+    chosen_series,
+    mri_library,
+    parsing,
+    series_index,
+)
+
+_TIME, _VECTOR = 3, 4
+_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+_LONGEST_AXIS = 2**15 - 1  # in NIfTI-1
+
+
+def nifti_source(path: Path, options: ClipOptions) -> Source:
+    nibabel = mri_library("nibabel", path)
+    with parsing(path, "NIfTI"):
+        header = nibabel.load(path).header
+        shape, step = header.get_data_shape(), float(header["pixdim"][_TIME + 1])
+        seconds = step * _SECONDS.get(header.get_xyzt_units()[1], 0)
+    if len(shape) < 2 or min(shape) < 1:
+        raise ValueError(f"{path} holds no pictures: its shape is {shape}")
+    long = [axis for axis, size in enumerate(shape) if size > 1]
+    space = [axis for axis in long if axis < _TIME]
+    timed = _TIME in long
+    picture = space if timed and len(space) == 2 else [0, 1]  # one slice may lie in any plane
+    time = _TIME if timed else 2 if 2 in long else None
+    real = header.get_data_dtype().kind != "c"
+    colour = [_VECTOR] if real and shape[_VECTOR:] == (3,) and header.get_intent()[0] == "rgb vector" else []
+    others = [axis for axis in long if axis not in (*picture, time, *colour)]
+    sizes = [shape[axis] for axis in others]
+    number = chosen_series(path, int(np.prod(sizes)), options.series, f"slices or components of {shape}")
+    fixed = dict(zip(others, series_index(number, sizes), strict=True))
+    check_frame_size(path, [shape[axis] for axis in picture])
+    length = 1 if time is None else shape[time]
+
+    def frames() -> Generator[Frame, None, None]:
+        # Kept open, or each frame of a .gz would be unpacked from the file's start.
+        with nibabel.openers.ImageOpener(str(path)) as file:
+            kind = nibabel.Nifti2Image if isinstance(header, nibabel.Nifti2Header) else nibabel.Nifti1Image
+            values = kind.from_file_map(kind.make_file_map({"image": file.fobj}), mmap=False).dataobj
+            for t in range(length):
+                at = fixed | {time: t} | dict.fromkeys((*picture, *colour), slice(None))
+                with parsing("the next one", "NIfTI", raises=EOFError):
+                    pixels = values[tuple(at.get(axis, 0) for axis in range(len(shape)))]  # slope and intercept apply
+                yield Frame.of(structured_to_unstructured(pixels)) if pixels.dtype.names else Frame(pixels, None)
+
+    return Source(frames, length, 1 / seconds if timed and 0 < seconds < np.inf else DEFAULT_FPS, channels=True)
+
+
+def write_nifti(path: Path, frames: Frames, output: Output) -> None:
+    """As `(H, W, S, T)`, or `(H, W, 1, T, 3)` in colour, with voxels of unit size."""
+    nibabel = mri_library("nibabel", path)
+    with spooled(path, (frame.astype(np.result_type(frame, np.float32)) for frame in frames)) as (spool, stored):
+        values, colour = np.load(spool, mmap_mode="r"), len(stored.shape) == 4 and not output.slices
+        if output.slices:
+            shape = (*values.shape[2:], values.shape[1], len(values))
+        else:
+            shape = (*values.shape[1:3], 1, len(values), *values.shape[3:])
+        header: Any = nibabel.Nifti1Header() if max(shape) <= _LONGEST_AXIS else nibabel.Nifti2Header()
+        header.set_data_dtype(values.dtype)
+        header.set_data_shape(shape)
+        header.set_zooms((1, 1, 1, 1 / output.fps, 1)[: len(shape)])
+        header.set_xyzt_units(t="sec")
+        header.set_intent("rgb vector" if colour else "none")
+        with nibabel.openers.ImageOpener(str(path), "wb") as file:
+            header.write_to(file)
+            file.write(bytes(header.get_data_offset() - file.tell()))
+            for channel in range(3 if colour else 1):
+                for frame in stored.slices(0):
+                    file.write((frame[..., channel] if colour else frame).swapaxes(-1, -2).tobytes())

@@ -1,0 +1,73 @@
+"""Writing a sequence frame by frame, as numbers or as pictures."""
+
+import itertools
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from torch_sparse_kf._checks import check_positive, check_tensor
+from torch_sparse_kf._files import PathLike, atomic_output
+from torch_sparse_kf.data.arrays.streamed import Frames, alike
+from torch_sparse_kf.data.clips.formats import writer_for
+from torch_sparse_kf.data.clips.frames import Output
+from torch_sparse_kf.data.parsing import DEFAULT_FPS
+
+
+def write_clip(
+    path: PathLike,
+    frames: Iterable[Tensor],
+    *,
+    levels: tuple[float, float] | None = None,
+    fps: float = DEFAULT_FPS,
+    slices: bool = False,
+) -> None:
+    """Write frames `(N,)`, `(H, W)` or `(3, H, W)` as they come. The file appears only when it is whole.
+
+    Args:
+        path: .npy, .npz, .mat, .csv, .tif, .nii, .nii.gz and .cfl keep the numbers; .mp4, .mov, .mkv, .avi, .gif and
+            .png hold 8-bit pictures.
+        frames: A tensor with time first, or any iterable.
+        levels: Black and white of the pictures; by default the extremes. Complex frames show their modulus.
+        fps: Frames a second.
+        slices: Whether frames are `(S, H, W)`, with slices and never colours. Pictures show them side by side.
+
+    Examples:
+        >>> import torch
+        >>> write_clip(path := getfixture("tmp_path") / "x.npy", (torch.zeros(4, 6) for _ in range(3)))
+        >>> np.load(path).shape
+        (3, 4, 6)
+    """
+    check_positive("fps", fps)
+    write, kind = writer_for(Path(path))
+
+    def arrays() -> Frames:
+        rest = map(_as_slices if slices else as_array, frames)
+        first = next(rest, None)
+        if first is None:
+            raise ValueError(f"there are no frames to write to {path}")
+        if first.ndim == 1 and not kind.vectors:
+            raise ValueError(f"{path} needs images, but frames have shape {first.shape}; pass --shape, or use .npy")
+        yield from alike(itertools.chain([first], rest))
+
+    if kind.paired:
+        write(Path(path), arrays(), Output(levels, fps, slices))
+        return
+    with atomic_output(path) as temporary:
+        temporary.touch()  # a folder that cannot be written to fails before the work, not after it
+        write(temporary, arrays(), Output(levels, fps, slices))
+
+
+def as_array(frame: Tensor) -> np.ndarray:
+    """A frame as files hold it, with any colour last."""
+    if check_tensor("a frame", frame).ndim not in (1, 2) and frame.shape[:-2] != (3,):
+        shapes = "(N,), (H, W) or (3, H, W), or else (S, H, W) with slices=True"
+        raise ValueError(f"a frame must have shape {shapes}; got {tuple(frame.shape)}")
+    return (frame.movedim(0, -1) if frame.ndim == 3 else frame).numpy(force=True)
+
+
+def _as_slices(frame: Tensor) -> np.ndarray:
+    if check_tensor("a frame", frame).ndim != 3:
+        raise ValueError(f"a frame of slices must have shape (S, H, W), got {tuple(frame.shape)}")
+    return frame.numpy(force=True)

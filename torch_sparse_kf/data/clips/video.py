@@ -1,0 +1,126 @@
+"""Video files, through PyAV."""
+
+import functools
+import re
+from collections.abc import Generator
+from pathlib import Path
+
+import av
+import numpy as np
+
+from torch_sparse_kf.data.clips.containers import ends_in_zeros, is_cut
+from torch_sparse_kf.data.clips.frames import ClipOptions, Frame, Source
+from torch_sparse_kf.data.parsing import DEFAULT_FPS, check_frame_size, chosen_series, parsing
+
+VIDEO_SUFFIXES = frozenset(
+    {".264", ".265", ".avi", ".h264", ".h265", ".hevc", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".ts"}
+    | {".webm", ".wmv", ".y4m", ".yuv"}
+)
+_NAMED_SIZES = {"qcif": (176, 144), "cif": (352, 288), "4cif": (704, 576), "720p": (1280, 720), "1080p": (1920, 1080)}
+_LUMA_IN_FIRST_PLANE = re.compile(r"(yuv[aj]?\d{3}p|gray)(\d+[lb]e)?|nv12|nv21")
+
+
+def video_source(path: Path, options: ClipOptions) -> Source:
+    layout = _raw_layout(path, options.size, options.pixel_format) if path.suffix.lower() == ".yuv" else {}
+    with _open(path, layout) as container:
+        if not container.streams.video:
+            raise ValueError(f"{path} holds no video stream")
+        # A file's first stream is the one that players show, so the others need not be asked about.
+        track = chosen_series(path, len(container.streams.video), options.series or 0, "")
+        stream = container.streams.video[track]
+        check_frame_size(path, (stream.height or 1, stream.width or 1))
+        length, fps = stream.frames or None, float(stream.average_rate or DEFAULT_FPS)
+    return Source(functools.partial(_frames, path, layout, track, bool(options.colour)), length, fps)
+
+
+def _open(path: Path, layout: dict[str, str]) -> av.container.InputContainer:
+    # An absolute path is never taken for a protocol, and a playlist in disguise cannot reach the network.
+    options = {"protocol_whitelist": "file", **layout}
+    with parsing(path, "video (0 frames were read)"):
+        kind = "rawvideo" if layout else None
+        return av.open(str(path.absolute()), "r", format=kind, container_options=options, metadata_errors="replace")
+
+
+def _frames(path: Path, layout: dict[str, str], track: int, colour: bool) -> Generator[Frame, None, None]:
+    with _open(path, layout) as container:
+        stream = container.streams.video[track]
+        # Decoder threads do not survive a fork, and can deadlock when a reader is dropped half-way.
+        stream.thread_count = 1
+        packets, last, end, cut = 0, None, 0, None if layout else is_cut(path)
+        try:
+            for packet in container.demux(stream):
+                if cut and packet.is_corrupt:  # some decoders make up the rest, and do not say so
+                    raise EOFError("it ends inside a frame")
+                if packet.size:
+                    packets, last = packets + 1, packet
+                    end = max(end, (packet.pts or 0) + (packet.duration or 0))  # the last need not be shown last
+                for frame in packet.decode():
+                    if frame.is_corrupt:
+                        raise EOFError("the next one is damaged")
+                    pixels, bits = _pixels(frame, colour)
+                    yield Frame(_as_displayed(pixels, frame), bits)
+        except av.FFmpegError as error:
+            hint = "; or else --size or --pixel-format is wrong" if layout else ""
+            raise EOFError(f"{error.strerror}{hint}") from error
+        if last is None:
+            return
+        # Most formats end quietly when cut short.
+        if container.format.name == "yuv4mpegpipe" and (last.pos or 0) + last.size < (container.size or 0):
+            raise EOFError("it ends inside a frame")
+        promise = _broken_promise(stream, packets, float(end * (stream.time_base or 0)))
+        if cut or (promise and (cut is None or ends_in_zeros(path))):
+            raise EOFError(f"its header promises {promise or 'more bytes'}")
+
+
+def _broken_promise(stream: av.VideoStream, packets: int, seconds: float) -> str | None:
+    if packets < stream.frames:
+        return str(stream.frames)
+    clock = re.fullmatch(r"(\d+):(\d+):([\d.]+)", stream.metadata.get("DURATION", ""))
+    promised = 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3]) if clock else 0
+    return f"{promised:.2f} s" if seconds + 0.5 / (stream.average_rate or DEFAULT_FPS) < promised else None
+
+
+def _as_displayed(pixels: np.ndarray, frame: av.VideoFrame) -> np.ndarray:
+    """The display matrix sends `(x, y)` to `(a x + c y, b x + d y)`; it is taken to the nearest quarter turn."""
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return pixels
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    pixels, across, down = (pixels, a, d) if abs(a) >= abs(b) else (pixels.swapaxes(0, 1), c, b)
+    return pixels[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1]
+
+
+def _pixels(frame: av.VideoFrame, colour: bool) -> tuple[np.ndarray, int]:
+    layout = frame.format
+    bits = layout.components[0].bits
+    if layout.is_rgb or layout.has_palette or (colour and len(layout.components) >= 3):
+        return (frame.to_ndarray(format="rgb48le"), 16) if bits > 8 else (frame.to_ndarray(format="rgb24"), 8)
+    if not _LUMA_IN_FIRST_PLANE.fullmatch(layout.name):
+        planar = "yuv444p" if len(layout.components) >= 3 else "gray"
+        return _pixels(frame.reformat(format=planar + "16le" * (bits > 8)), False)
+    # The plane itself: converting to "gray" would stretch 16-235 to 0-255.
+    plane = frame.planes[0]
+    stored = np.frombuffer(bytes(plane), "u1" if bits <= 8 else ">u2" if layout.is_big_endian else "<u2")
+    return stored.reshape(plane.height, -1)[:, : plane.width], bits
+
+
+def _raw_layout(path: Path, size: tuple[int, int] | None, pixel_format: str | None) -> dict[str, str]:
+    """A raw file has no header, so its layout comes from the arguments or else from its name."""
+    name = path.stem.lower()
+    if size is None:
+        sizes = {(int(width), int(height)) for width, height in re.findall(r"(\d+)x(\d+)", name)}
+        sizes = sizes or {_NAMED_SIZES[word] for word in re.split(r"[^a-z0-9]+", name) if word in _NAMED_SIZES}
+        if len(sizes) != 1:
+            raise ValueError(f"{path} is raw video, and its name gives no single frame size; pass --size WIDTHxHEIGHT")
+        (size,) = sizes
+    check_frame_size(path, size)
+    if pixel_format is None:
+        chroma = re.search(r"(?:yuv|[_.-][ip]?)(420|422|444|400)(?![\dx])", name)
+        depth = re.search(r"(?<!\d)(10|12|16)_?bit|4\d\dp(10|12|16)", name)
+        pixel_format = f"yuv{chroma[1] if chroma else 420}p".replace("yuv400p", "gray")
+        pixel_format += f"{depth[1] or depth[2]}le" if depth else ""
+    try:
+        av.VideoFormat(pixel_format)
+    except ValueError:
+        raise ValueError(f"--pixel-format must be an FFmpeg name such as yuv420p10le, got {pixel_format!r}") from None
+    return {"video_size": f"{size[0]}x{size[1]}", "pixel_format": pixel_format}

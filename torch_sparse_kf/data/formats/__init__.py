@@ -1,1 +1,0 @@
-"""Files, one format a module."""

@@ -1,0 +1,71 @@
+"""What all readers share: size limits, and one wording for broken files."""
+
+import contextlib
+import importlib
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_sparse_kf._checks import check_memory
+from torch_sparse_kf._files import PathLike, suffix_of
+
+MAX_PIXELS = 8192 * 8192
+DEFAULT_FPS = 25.0
+TIME_AXES = ("first", "last")
+
+
+def chosen_series(path: object, count: int, series: int | None, what: str) -> int:
+    """Which of a file's `count` series to read. One among several is never guessed."""
+    if series is None and count > 1:
+        raise ValueError(f"{path} holds {count} series ({what}); choose one with --series 0 to {count - 1}")
+    if series is not None and series >= count:
+        raise ValueError(f"{path} holds {count} series, counted from 0, so it has no --series {series}")
+    return series or 0
+
+
+def series_index(series: int, sizes: Sequence[int]) -> list[int]:
+    """Series count through the axes that are neither picture nor time, with the last running fastest."""
+    return [series // math.prod(sizes[axis + 1 :]) % size for axis, size in enumerate(sizes)]
+
+
+def mri_library(name: str, path: Path) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ValueError(
+            f"{suffix_of(path) or 'DICOM'} files need {name}: pip install 'torch-sparse-kf[mri]'"
+        ) from None
+
+
+def existing(path: PathLike) -> Path:
+    found = Path(path)
+    if not found.exists():
+        raise FileNotFoundError(f"{found}: no such file or folder")
+    if found.is_file() and found.stat().st_size == 0:
+        raise ValueError(f"{found} is empty")
+    return found
+
+
+@contextlib.contextmanager
+def parsing(path: object, kind: str, *, raises: type[Exception] = ValueError) -> Iterator[None]:
+    """Parsers meet a broken file with errors of any type; give them all one that names the file."""
+    try:
+        yield
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or error
+        raise raises(f"cannot read {path} as {kind}: {cause}") from error
+
+
+def check_frame_size(path: object, shape: Sequence[int]) -> None:
+    if not 0 < math.prod(shape) <= MAX_PIXELS:
+        raise ValueError(f"{path} has frames of shape {tuple(shape)}; a frame may hold 1 to {MAX_PIXELS:,} pixels")
+
+
+def check_fits(what: str, shape: Sequence[int], itemsize: int, advice: str) -> None:
+    """Refuse an array that, with its one converted copy, would fill over half of the memory."""
+    check_memory(f"{what} {tuple(shape)}", 2 * itemsize * math.prod(shape), torch.empty(0, dtype=torch.uint8), advice)

@@ -1,0 +1,230 @@
+"""Opening measurements: the one table that finds a file's reader."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from torch_sparse_kf._checks import check_choice, check_positive, check_shape
+from torch_sparse_kf._files import PathLike
+from torch_sparse_kf.catalog import load_plugins
+from torch_sparse_kf.data.acquisition import Acquisition, Measurements
+from torch_sparse_kf.data.arrays.csv_tables import CSV_SUFFIXES
+from torch_sparse_kf.data.arrays.matrices import read_matrices
+from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in
+from torch_sparse_kf.data.arrays.variables import alike
+from torch_sparse_kf.data.cameras.blurred_images import read_blurred_images
+from torch_sparse_kf.data.cameras.snapshots import read_snapshots
+from torch_sparse_kf.data.clips.folders import visible_entries
+from torch_sparse_kf.data.parsing import TIME_AXES, existing
+from torch_sparse_kf.data.scans.bart import read_bart
+from torch_sparse_kf.data.scans.hdf5_scans import read_hdf5_scan
+from torch_sparse_kf.data.scans.kspace_arrays import read_kspace_arrays
+from torch_sparse_kf.data.scans.preparation import prepared
+from torch_sparse_kf.data.simulators import measurement_file as simulated
+from torch_sparse_kf.data.simulators.measurement_file import save_measurements
+
+__all__ = ["Measurements", "load_measurements", "register_reader", "save_measurements"]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reader:
+    kind: str
+    read: Callable[..., Acquisition]
+    suffixes: Sequence[str]
+    keys: Sequence[str] = ()
+
+
+_FOR_ANY_FILE = {"causal", "noise_var"}  # only scans need to be told
+_FLAGS = {"delays": "--no-delays", "options": "--option", "slice_index": "--slice"}
+_OWN_ARRAYS = {"matrix", "y_key", "a_key"}  # these say that the file is y and A, whatever else it holds
+_CONTAINERS = (".npz", ".mat")
+_MATRICES = _Reader("y and A", read_matrices, sorted(ARRAY_SUFFIXES | CSV_SUFFIXES))
+_BLURRED = _Reader("blurred pictures", read_blurred_images, sorted(ARRAY_SUFFIXES))
+_READERS = [  # the first that fits is taken
+    _Reader("one of `sparse-kf measure`, which describes itself", simulated.read_simulated, [".npz"], simulated.KEYS),
+    dataclasses.replace(_MATRICES, suffixes=_CONTAINERS, keys=("y", "A")),
+    _Reader("k-space", read_kspace_arrays, _CONTAINERS, ["kspace"]),
+    _Reader("snapshots", read_snapshots, _CONTAINERS, ["meas", "mask"]),
+    _Reader("BART's k-space", read_bart, [".cfl", ".hdr"]),
+    _Reader("a scan", read_hdf5_scan, [".h5", ".hdf5", ".mrd"]),
+    _MATRICES,
+]
+
+
+def register_reader(read: Callable[..., Acquisition], *suffixes: str, keys: Sequence[str] = ()) -> None:
+    """Teach `load_measurements` and `sparse-kf track` a file format of your own. It is tried before the library's.
+
+    For the command to see it, list the module that calls this as an entry point in `torch_sparse_kf.plugins`.
+
+    Args:
+        read: `read(path, **options)` returns an `Acquisition`. It gets the options of `load_measurements` that were
+            given, such as `shape`, or `options` for the pairs of `--option`. One that it does not take is refused.
+        *suffixes: How the files' names end, such as ".scan".
+        keys: Take only those .npz or .mat files that hold all of these variables.
+
+    Examples:
+        >>> import numpy as np, torch
+        >>> def read_levels(path):
+        ...     y = torch.from_numpy(np.loadtxt(path, ndmin=2))
+        ...     return Acquisition.of(y[None], torch.eye(y.shape[1]))
+        >>> register_reader(read_levels, ".levels")
+        >>> np.savetxt(path := getfixture("tmp_path") / "run.levels", np.ones((5, 3)))
+        >>> load_measurements(path).length
+        5
+    """
+    if not callable(read):
+        raise TypeError(f"read must be a function that returns an Acquisition, got {read!r}")
+    if not suffixes or not all(isinstance(suffix, str) and suffix.startswith(".") for suffix in suffixes):
+        raise ValueError(f'a reader needs suffixes that begin with a dot, such as ".scan"; got {suffixes}')
+    endings = [suffix.lower() for suffix in suffixes]
+    if keys and (isinstance(keys, str) or not set(endings) <= set(_CONTAINERS)):
+        raise ValueError(f"keys must be a list of the variables of {' or '.join(_CONTAINERS)} files")
+    _READERS.insert(0, _Reader(f"a {endings[0]} file", read, endings, keys))
+
+
+def load_measurements(
+    path: PathLike,
+    *,
+    matrix: PathLike | None = None,
+    y_key: str | None = None,
+    a_key: str | None = None,
+    time_axis: str | None = None,
+    shape: tuple[int, ...] | None = None,
+    order: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    empty_rows: str | None = None,
+    operator: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    pairs: str | None = None,
+    dark: float | None = None,
+    photons: bool | None = None,
+    zeros: str | None = None,
+    psf: PathLike | None = None,
+    boundary: str | None = None,
+    trajectory: PathLike | None = None,
+    maps: PathLike | None = None,
+    axes: str | None = None,
+    centred: str | None = None,
+    spokes: int | None = None,
+    series: int | None = None,
+    slice_index: int | None = None,
+    calibration_frames: int | None = None,
+    virtual_coils: int | None = None,
+    delays: bool | None = None,
+    field_of_view: float | None = None,
+    causal: bool | None = None,
+    noise_var: float | None = None,
+) -> Acquisition:
+    """Open a scan, snapshots, a camera's readings, your own `y` and `A`, or a file of `sparse-kf measure`.
+
+    Scans and snapshots come in single precision, and other values as they are stored. NaN marks a missing measurement.
+    Each option is also a flag of `sparse-kf track`, by which error messages name it.
+
+    Args:
+        path: A .cfl, an ISMRMRD or fastMRI .h5, or an .npz, .mat, .npy or CSV file with `kspace`, with `meas` and
+            `mask`, or with `y`, `(T, M)` or `(M, T)`.
+        matrix: Holds `A`, if `path` does not: `(M, N)`, `(T, M, N)`, `(M, N, T)`, or patterns `(M, H, W)`, `(H, W, M)`.
+        y_key: The name of `y`.
+        a_key: The name of `A`.
+        time_axis: `"first"` or `"last"`, where both fit.
+        shape: Of the image that a row of `A`, a named `operator` or a `trajectory` measures.
+        order: Whether that image is unrolled by `"row"`, as in NumPy, or by `"column"`, as in MATLAB.
+        decimal: `"point"` or `"comma"`, where a CSV file fits both.
+        header: Whether a first CSV row of 0, 1, 2, ... or 1, 2, 3, ... only numbers the columns.
+        empty_rows: Whether rows of empty cells in a CSV `y` are gaps to `"skip"`, or `"missing"` measurements.
+        operator: The instrument that took `y`, instead of a matrix; for `"blocks"`, `A` is the matrix of one block.
+        options: That instrument's, or those of a reader of your own (`--option`).
+        pairs: `y` has a positive and a negative reading of each pattern, which `"alternate"` or fill its `"halves"`.
+        dark: The reading with no light.
+        photons: Whether `y` holds photon counts, with Poisson noise.
+        zeros: Whether a zero in `y` is `"missing"` or `"measured"`.
+        psf: The file of the point spread function that blurred `y`, which is then `(H, W)` or `(T, H, W)`.
+        boundary: That blur is `"cropped"` to the sensor, as it is by default, or `"circular"`; see `Convolution`.
+        trajectory: The file of a non-Cartesian scan's trajectory, in cycles per field of view.
+        maps: The file of the coil maps. Without any, they are estimated.
+        axes: A letter for each axis of `kspace`: t time, s slices, c coils; h and w, or r readouts and m samples.
+            A 3-D scan has d, its partitions.
+        centred: What has its origin mid-array: `"both"`, only the `"kspace"`, only the `"image"`, or `"none"`.
+        spokes: Cut the readouts of a non-Cartesian scan into frames of so many.
+        series: Which contrast, set or encoding of an ISMRMRD file, counted from 0.
+        slice_index: The one slice to take, counted from 0 (`--slice`). Otherwise slices are the batch.
+        calibration_frames: Estimate maps from only the first so many frames, so that the rest are causal.
+        virtual_coils: Compress to so many coils; by default to at most 16.
+        delays: False takes a radial trajectory as it is (`--no-delays`). Otherwise gradient delays are corrected.
+        field_of_view: Solve a non-Cartesian scan on a field so many times as wide as the image, and crop it. By default
+            the field grows as far as the object reaches.
+        causal: Calibrate each frame by the frames up to it, and never by later ones.
+        noise_var: The noise variance, in the units of the file, in place of what the file gives or shows.
+
+    Examples:
+        >>> import numpy as np
+        >>> np.savez(path := getfixture("tmp_path") / "own.npz", y=np.ones((4, 7)), A=np.ones((4, 9)))
+        >>> measurements = load_measurements(path, shape=(3, 3))
+        >>> y, A = next(iter(measurements))
+        >>> measurements.length, y.shape, A.in_shape
+        (7, torch.Size([1, 4]), (3, 3))
+    """
+    shape = None if shape is None else check_shape("shape", shape)
+    given = {name: value for name, value in locals().items() if name != "path" and value is not None}
+    check_choice("time_axis", time_axis, (None, *TIME_AXES))
+    check_choice("order", order, (None, "row", "column"))
+    check_choice("decimal", decimal, (None, "point", "comma"))
+    check_choice("empty_rows", empty_rows, (None, "skip", "missing"))
+    if noise_var is not None:
+        check_positive("noise_var", noise_var, allow_zero=True)
+    reader = _reader_of(found := existing(path), given)
+    if "preparation" not in (parameters := inspect.signature(reader.read).parameters):
+        given = {name: value for name, value in given.items() if name in parameters or name not in _FOR_ANY_FILE}
+    if unused := [name for name in given if not _takes(reader.read, name)]:
+        flags = ", ".join(_FLAGS.get(name, f"--{name.replace('_', '-')}") for name in unused)
+        raise ValueError(f"{found} is read as {reader.kind}; drop {flags}")
+    if not isinstance(acquisition := reader.read(found, **given), Acquisition):
+        raise TypeError(f"the reader of {found} must return an Acquisition, got {type(acquisition).__name__}")
+    return (
+        acquisition
+        if noise_var is None
+        else dataclasses.replace(acquisition, noise_var=noise_var / acquisition.unit**2)
+    )
+
+
+def measurements_in(folder: Path) -> list[Path]:
+    """The files that some reader may open. A header stands beside its data, and a text file is usually a note."""
+    load_plugins()
+    suffixes = tuple({suffix for reader in _READERS for suffix in reader.suffixes} - {".hdr", ".txt"})
+    return sorted(
+        path for path in visible_entries(folder) if path.name.lower().endswith(suffixes) and not path.is_dir()
+    )
+
+
+def is_recording(path: Path) -> bool:
+    """Whether a file says that it holds measurements, where its suffix alone would also fit a clip."""
+    if not path.is_file() or not path.name.lower().endswith(tuple(end for each in _READERS for end in each.suffixes)):
+        return False
+    reader = _reader_of(path, {})
+    return reader is not _MATRICES and reader.read is not read_bart
+
+
+def _takes(read: Callable[..., Acquisition], option: str) -> bool:
+    """The library's readers of scans hand their further keywords to `prepared`."""
+    parameters = inspect.signature(read).parameters
+    if "preparation" in parameters:
+        return option in parameters or _takes(prepared, option)
+    return option in parameters or any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+
+
+def _reader_of(path: Path, given: Mapping[str, Any]) -> _Reader:
+    if "psf" in given:
+        return _BLURRED
+    load_plugins()
+    names = functools.cache(lambda: list(arrays_in(path)))
+    for reader in _READERS:
+        if reader.read in (read_kspace_arrays, read_snapshots) and given.keys() & _OWN_ARRAYS:
+            continue
+        if path.name.lower().endswith(tuple(reader.suffixes)) and all(alike(names(), key) for key in reader.keys):
+            return reader
+    suffixes = " ".join(sorted({suffix for reader in _READERS for suffix in reader.suffixes}))
+    raise ValueError(f"{path} must end in one of {suffixes}; `sparse-kf measure` turns a clip into measurements")

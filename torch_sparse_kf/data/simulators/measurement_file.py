@@ -1,0 +1,105 @@
+"""The versioned .npz of `sparse-kf measure`: the readings, and the plain data that rebuilds their operator."""
+
+import contextlib
+import dataclasses
+import json
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_sparse_kf._checks import check_shape
+from torch_sparse_kf._files import PathLike, atomic_output
+from torch_sparse_kf.data.acquisition import MATRIX_FILTER, Acquisition, Step
+from torch_sparse_kf.data.arrays.stored import arrays_in, pick
+from torch_sparse_kf.data.arrays.streamed import write_npz
+from torch_sparse_kf.data.arrays.variables import checked_frames
+from torch_sparse_kf.data.clips.clip import Clip
+from torch_sparse_kf.data.parsing import check_frame_size, parsing
+from torch_sparse_kf.data.simulators.sensing import OPERATORS, Sensing
+
+KEYS = ("version", "operator", "redraw")
+_VERSION = 2
+_FIRST_FIELDS = ("operator", "rate", "noise_var", "seed", "redraw")
+_KIND = "a file of `sparse-kf measure`"
+
+
+def save_measurements(
+    path: PathLike, clip: Clip, sensing: Sensing, *, watch: Callable[[], object] | None = None
+) -> None:
+    """Measure a clip step by step, and write `y` with what rebuilds the operator. The clip is not stored.
+
+    The file has the oldest format that can hold it.
+
+    Args:
+        path: An .npz file.
+        clip: What to measure.
+        sensing: How to measure it.
+        watch: Called after each step.
+
+    Examples:
+        >>> folder = getfixture("tmp_path")
+        >>> np.save(folder / "clip.npy", np.ones((3, 8, 8)))
+        >>> save_measurements(folder / "m.npz", Clip(folder / "clip.npy"), Sensing(rate=0.5))
+        >>> np.load(folder / "m.npz")["y"].shape
+        (3, 32)
+    """
+    if Path(path).suffix.lower() != ".npz":
+        raise ValueError(f"a measurement file must end in .npz, got {path}")
+    sensing = sensing.settled(clip.shape, clip.levels)
+
+    def rows() -> Iterator[np.ndarray]:
+        for y in sensing.readings(clip):
+            yield (y if clip.colour else y[0]).numpy()
+            if watch is not None:
+                watch()
+
+    about_clip = {"shape": clip.shape, "real": not clip.is_complex, "colour": clip.colour, "bits": clip.bits or 0}
+    with atomic_output(path) as temporary:
+        write_npz(temporary, "y", rows(), _fields(sensing) | about_clip | {"levels": clip.levels, "fps": clip.fps})
+
+
+def read_simulated(path: Path) -> Acquisition:
+    arrays = arrays_in(path)
+    with parsing(path, _KIND):
+        version = int(arrays["version"].read())
+    if not 1 <= version <= _VERSION:
+        raise ValueError(f"{path} has measurement format {version}, not {_VERSION}; upgrade torch-sparse-kf to read it")
+    with parsing(path, f"{_KIND} in format {version}"):
+        fields = {name: array.read().tolist() for name, array in arrays.items() if math.prod(array.shape) <= 2}
+        further = json.loads(fields["sensing"]) if version > 1 else {}
+        sensing = Sensing(**{name: fields[name] for name in _FIRST_FIELDS}, **further)
+        shape, (black, white) = check_shape("shape", fields["shape"]), fields["levels"]
+        colour, real, fps = fields["colour"], fields["real"], fields["fps"]
+    check_frame_size(path, shape)
+    y, A = pick(path, arrays, ["y"], "y", "--y-key"), sensing.build(shape)
+    reading = (2, *A.out_shape) if sensing.pairs else A.out_shape
+    if y.shape[1:] != (stored := (3, *reading) if colour else reading):
+        raise ValueError(f"{y.label} must have frames of shape {stored} to fit its operator, got {y.shape}")
+
+    def steps() -> Iterator[Step]:
+        with contextlib.closing(y.slices(0)) as rows:
+            for t, row in enumerate(checked_frames(y.label, rows)):
+                yield sensing.for_filter(row.reshape(-1, *reading), A.at(t), real=real)
+
+    acquisition = Acquisition(
+        steps=steps,
+        length=y.shape[0],
+        shape=A.in_shape,
+        colour=colour,
+        sensing=sensing,
+        noise_var=sensing.entry_noise_var(real=real),
+        levels=sensing.truth_levels((black, white)),
+        fps=fps,
+    )
+    return acquisition if version > 1 else dataclasses.replace(acquisition, default_filter=MATRIX_FILTER)
+
+
+def _fields(sensing: Sensing) -> dict[str, Any]:
+    fields = dataclasses.asdict(sensing)
+    first = {name: fields.pop(name) for name in _FIRST_FIELDS}
+    if sensing.operator in OPERATORS and sensing == Sensing(**first):
+        return first | {"version": 1}
+    return first | {"version": _VERSION, "sensing": json.dumps(fields)}

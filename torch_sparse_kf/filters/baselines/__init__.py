@@ -1,0 +1,1 @@
+"""Simple estimates to compare the other filters with."""

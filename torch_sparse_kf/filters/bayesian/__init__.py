@@ -1,0 +1,1 @@
+"""Filters that infer which coefficients are active, under a sparse prior."""

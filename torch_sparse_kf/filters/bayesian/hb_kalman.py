@@ -1,0 +1,321 @@
+"""The hierarchical Bayesian Kalman filter."""
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf import _linalg
+from torch_sparse_kf._checks import check_choice, check_count, check_positive, warn_unconverged
+from torch_sparse_kf._tensors import divide, in_double, real_dtype, root, squared
+from torch_sparse_kf.dynamics.base import DynamicsLike
+from torch_sparse_kf.filters.contract.coefficients import coefficient_jacobian, follow, sensing
+from torch_sparse_kf.filters.contract.constant import Constant
+from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.surprises import Revision
+from torch_sparse_kf.filters.kalman.gaussian import check_size
+from torch_sparse_kf.filters.kalman.uncertainty import BasisState, log_density, variance_of_sum
+from torch_sparse_kf.filters.kalman.white_noise import white_noise
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import observed_rows
+from torch_sparse_kf.operators.scale import Scale
+from torch_sparse_kf.operators.transforms.base import Transform
+from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
+from torch_sparse_kf.solvers.bayesian.evidence import Search, maximise_evidence, universal_threshold
+from torch_sparse_kf.solvers.bayesian.posterior import UnitPrior, columns_at, resolvable, slots, spread, times
+from torch_sparse_kf.solvers.bayesian.sparse_bayes import (
+    MAX_ITER,
+    TOLERANCE,
+    check_threshold,
+    dense_matrix,
+    learn_sparse,
+    one_at_a_time,
+)
+from torch_sparse_kf.solvers.bayesian.subspace_pursuit import expand_and_backtrack
+
+_SIGNIFICANT = 2.0  # a squared mean of this many posterior variances
+_PATIENCE = 4  # insignificant frames in a row before a component is dropped
+_RETENTION = 0.8  # a memory of about five frames, a little longer than the patience
+_NOISE_RATE = 0.3  # the noise estimate follows a change within a few frames
+_LEAST_NOISE_SHARE = 1e-6  # an estimate far below this would not recover once the noise rose
+_FEWEST_SPARE = 4  # measurements, to judge the noise by
+_FREELY = 1e4  # a prior deviation, in units of the noise, that constrains nothing
+_ROUNDING = 1e-13  # some hundreds of double precision's errors
+
+
+class HBKalmanState(BasisState):
+    """The posterior of the `N` coefficients, of which `K` are active in the fullest sample.
+
+    Attributes:
+        z: The mean, `(B, N)`.
+        variance: The posterior variances, zero off the active set, `(B, N)`.
+        factor: The covariance is `factor @ factor.mH`; `(B, N, K)`.
+        process_var: The remembered innovation variances, `(B, N)`.
+        idle: For how many frames each mean has been insignificant, `(B, N)`.
+        noise_var: The running estimate of the noise variance, zero until something is measured, `(B, 1)`.
+        innovation: `e = y - A prediction`, `(B, M)`; zero where `y` is missing.
+        log_likelihood: The evidence `log N(e; 0, C)`, `(B,)`. `C` includes the variances fitted to this frame.
+    """
+
+    z: Tensor
+    variance: Tensor
+    factor: Tensor
+    process_var: Tensor
+    idle: Tensor
+    noise_var: Tensor
+    innovation: Tensor | None = None
+    log_likelihood: Tensor | None = None
+
+    @property
+    def covariance(self) -> Tensor:
+        """The covariance of the coefficients, `(B, N, N)`."""
+        return self.factor @ self.factor.mH
+
+    def _signal_variance(self, W: Transform) -> Tensor:
+        return variance_of_sum(W, self.factor.mT)
+
+
+class HBKalman(Filter[HBKalmanState]):
+    """A Kalman filter that learns a sparse diagonal process covariance from each frame:
+
+        z_t = z_{t-1} + N(0, diag(remembered + new)),   y_t = A W z_t + N(0, noise_var I)
+        new = argmin  log |C| + e^H C^-1 e,   e = y_t - A prediction
+        C = noise_var I + A W (P + diag(remembered + new)) (A W)^H
+
+    `remembered` is a running mean of the innovations' posterior second moments, and a component leaves the active set
+    after four frames in which it is indistinguishable from zero. `variant="printed"` is the filter as published: its
+    `C` leaves out the carried covariance `P`, and it remembers nothing and drops nothing. That takes old errors for
+    new innovations, and loses to a plain Kalman filter.
+
+    With `K` active components a frame costs `O(K M N)` for each search iteration, and the state holds `N K` numbers.
+    Dynamics other than the identity add their `N x N` Jacobian. Gradients are exact for the support that was found.
+
+    Source: Karseras, Leung and Dai, "Tracking dynamic sparse signals with Kalman filters".
+
+    Args:
+        noise_var: The noise variance, which may be zero. `None` estimates it along the way.
+        search: `"fmlm"` or `"bsp"`, the solver that finds the new variances.
+        rule: The selection rule of `fmlm`.
+        variant: `"robust"` or `"printed"`.
+        threshold: The evidence that a new variance needs, as in `fmlm`. The default is `1 + 2 log N` (complex:
+            `1 + log N`), or 1 as printed.
+        retention: The weight of the past in `remembered`, in [0, 1).
+        tol: The search's tolerance.
+        max_iter: The most search iterations in a frame.
+        basis: The sparsifying transform `W`.
+        dynamics: The prediction.
+
+    Examples:
+        >>> from torch_sparse_kf import Tracker
+        >>> A = torch.randn(4, 20, 50, generator=torch.Generator().manual_seed(0))
+        >>> y = A[None, :, :, 7] * torch.tensor([1.0, 1.5, 2.0, 2.5])[:, None]
+        >>> Tracker(HBKalman(noise_var=1e-4))(y, A).state.variance.nonzero()[:, 1]
+        tensor([7])
+    """
+
+    updates_dropped_frames = True
+
+    def __init__(
+        self,
+        noise_var: float | Tensor | None = None,
+        *,
+        search: str = "fmlm",
+        rule: str = "likelihood",
+        variant: str = "robust",
+        threshold: float | None = None,
+        retention: float = _RETENTION,
+        tol: float = TOLERANCE,
+        max_iter: int = MAX_ITER,
+        basis: BasisLike = None,
+        dynamics: DynamicsLike = None,
+    ) -> None:
+        super().__init__(dynamics)
+        check_choice("search", search, ("fmlm", "bsp"))
+        check_choice("variant", variant, ("robust", "printed"))
+        check_positive("tol", tol)
+        check_count("max_iter", max_iter)
+        one_at_a_time(rule)
+        if threshold is not None:
+            check_threshold(threshold)
+        self.search, self.rule, self.variant, self.tol, self.max_iter = search, rule, variant, tol, max_iter
+        self.noise_var = white_noise(noise_var)
+        self.threshold = Constant("threshold", threshold)
+        self.retention = Constant("retention", retention, allow_zero=True, probability=True)
+        self.basis, self.robust = Basis(basis), variant == "robust"
+
+    def start(self, x: Tensor, A: Operator) -> HBKalmanState:
+        z = self.basis(A.in_shape).adjoint(x)
+        rows, size = A.out_size, z.shape[1]
+        check_size(f"HBKalman on {rows} x {size} entries", len(x) * rows * size, 10 * rows**2 * size, x)
+        zeros = torch.zeros_like(z.real)
+        return HBKalmanState(
+            x=x,
+            z=z,
+            variance=zeros,
+            factor=torch.zeros_like(z)[..., None],
+            process_var=zeros,
+            idle=zeros.long(),
+            noise_var=zeros[:, :1],
+        )
+
+    def predict(self, state: HBKalmanState) -> HBKalmanState:
+        W = self.basis(tuple(state.x.shape[1:]))
+        moved = super().predict(state).seen_through(W)
+        moved = moved.replace(z=follow(state.z, state.x, moved.x, W))
+        jacobian = coefficient_jacobian(self.dynamics, state, W)
+        moved = moved if jacobian is None else _carried_along(moved, jacobian)
+        if state.control is None:
+            return moved
+        # A component that an input has just pushed must not be dropped for its past.
+        return moved.replace(idle=moved.idle * (squared(moved.z) < _SIGNIFICANT * moved.variance))
+
+    def revised(self, state: HBKalmanState, revision: Revision) -> HBKalmanState:
+        return state.replace(
+            x=revision.of_amplitude(state.x),
+            z=revision.of_amplitude(state.z),
+            variance=revision.of_variance(state.variance),
+            factor=revision.of_deviation(state.factor),
+            process_var=revision.of_variance(state.process_var),
+            noise_var=revision.of_noise(state.noise_var),
+        )
+
+    def update(self, state: HBKalmanState, y: Tensor, A: Operator) -> HBKalmanState:
+        W, real = self.basis(A.in_shape), real_dtype(y.dtype)
+        D = dense_matrix(sensing(A, W), y)
+        rows = observed_rows(y, A).sum(1, keepdim=True)
+        state = self._without_idle(state, rows > 0, A)
+        expected = A(state.x)
+        innovation = in_double(y - expected)
+
+        power = in_double(squared(y) + squared(expected)).mean(1, keepdim=True)
+        estimate = self._noise_estimate(state, y, A, D, innovation)
+        noise_var = resolvable(self.noise_var(power, estimate), power, real)
+        noise_var = torch.where(noise_var > 0, noise_var, estimate)
+        deviation = noise_var.sqrt()
+        D, innovation = D / deviation[..., None], innovation / deviation
+
+        prior, converged = self._learn_prior(state, D, innovation)
+        step, factor, second_moment = prior.correct(innovation)
+
+        misfit = noise_var * squared(innovation - times(D, step)).sum(1, keepdim=True)
+        surprise = misfit / noise_var + prior.unit.complexity(innovation) + rows * noise_var.log()
+        freedom = rows - prior.unit.determined()
+        estimate = estimate + _NOISE_RATE * (misfit - freedom * estimate) / freedom.clamp(min=1)
+        estimate = torch.maximum(estimate, _LEAST_NOISE_SHARE * power).to(real)
+        retention = self.retention(power)
+        remembered = retention * state.process_var + (1 - retention) * second_moment
+        step, factor = step.to(y.dtype), factor.to(y.dtype)
+        z, variance = state.z + step, squared(factor).sum(2)
+        insignificant = squared(z) < _SIGNIFICANT * variance
+        return state.replace(
+            x=state.x + W(step),
+            z=z,
+            variance=variance,
+            factor=factor,
+            process_var=remembered.to(real) if self.variant == "robust" else state.process_var,
+            idle=torch.where(rows > 0, (state.idle + 1) * insignificant, state.idle),
+            # A frame of zeros says nothing about the units, so it neither starts nor moves the noise estimate.
+            noise_var=torch.where((y != 0).any(1, keepdim=True), estimate, state.noise_var),
+            converged=converged,
+            innovation=y - expected,
+            log_likelihood=log_density(surprise, rows, is_complex=y.is_complex())[:, 0].to(real),
+        )
+
+    def _without_idle(self, state: HBKalmanState, measured: Tensor, A: Operator) -> HBKalmanState:
+        """Set long-insignificant components to zero, but not on a dropped frame, which is prediction only."""
+        if self.variant == "printed":
+            return state
+        kept = (state.idle < _PATIENCE) | ~measured
+        return state.replace(
+            x=state.x - self.basis(A.in_shape)(state.z * ~kept),
+            z=state.z * kept,
+            factor=state.factor * kept[..., None],
+            process_var=state.process_var * kept,
+            idle=state.idle * kept,
+        )
+
+    def _noise_estimate(self, state: HBKalmanState, y: Tensor, A: Operator, D: Tensor, innovation: Tensor) -> Tensor:
+        """The running estimate. A static fit starts it, since a guess that is far too low takes many frames to mend."""
+        running = in_double(state.noise_var)
+        if (gain := state.prediction_gain) is not None and (rescaled := ((gain != 1) & (gain != 0))[:, None]).any():
+            running = torch.where(rescaled, _unexplained(state, D, innovation, running), running)
+        if running.all():
+            return running
+        scale = Scale.of(y, A)
+        first = in_double(scale.noise_var)
+        if self.noise_var.value is None and ((state.noise_var == 0) & (y != 0)).any():
+            fit = learn_sparse(D, innovation, None, expand_and_backtrack, None, self.tol, self.max_iter)
+            first = torch.maximum(fit.noise_var[:, None], _LEAST_NOISE_SHARE * scale.measurement)
+        return torch.where(running > 0, running, first)
+
+    def _search(self, D: Tensor, innovation: Tensor, threshold: float) -> Search:
+        """The sparse variances that explain an innovation under unit noise."""
+        propose = expand_and_backtrack if self.search == "bsp" else one_at_a_time(self.rule)
+        unit = D.real.new_ones(1, 1)
+        level = self.threshold(unit, threshold * unit)
+        found = maximise_evidence(D, innovation, unit, level, propose, tol=self.tol, max_iter=self.max_iter)
+        warn_unconverged("HBKalman", found.converged, "raise max_iter, or noise_var if the signal is not sparse")
+        return found
+
+    def _learn_prior(self, state: HBKalmanState, D: Tensor, innovation: Tensor) -> tuple["_ActivePrior", Tensor]:
+        """The predicted covariance with this frame's new variances, and the status of their search."""
+        factor, remembered = in_double(state.factor), in_double(state.process_var)
+        if self.variant == "printed":
+            new = self._search(D, innovation, 1.0)
+            return _ActivePrior(D, factor, new.prior), new.converged
+        carried = _ActivePrior(D, factor, remembered)
+        white = carried.unit.whiten(D), carried.unit.whiten(innovation[..., None])[..., 0]
+        new = self._search(*white, universal_threshold(D.shape[2], is_complex=D.is_complex()))
+        return _ActivePrior(D, factor, remembered + new.prior) if new.prior.any() else carried, new.converged
+
+
+def _unexplained(state: HBKalmanState, D: Tensor, innovation: Tensor, guess: Tensor) -> Tensor:
+    """The noise variance that is left once the active components have moved freely, or the `guess` if little is."""
+    index = slots(active := state.variance > 0)
+    columns = columns_at(D, index) * active.gather(1, index)[:, None]
+    columns = divide(_FREELY * columns, root(squared(columns).sum(1, keepdim=True)))
+    free = UnitPrior(columns)
+    spare = (innovation != 0).sum(1, keepdim=True) - free.determined()
+    left = squared(innovation - times(columns, free.mean(innovation))).sum(1, keepdim=True)
+    return torch.where((spare >= _FEWEST_SPARE) & (left > 0), left / spare.clamp(min=1), guess)
+
+
+def _carried_along(state: HBKalmanState, jacobian: Tensor) -> HBKalmanState:
+    """Move the covariance, and what is remembered of each component, as the dynamics move the coefficients."""
+    factor, shares = jacobian @ state.factor, squared(jacobian)
+    variance, process_var = squared(factor).sum(2), times(shares, state.process_var)
+    # A change of basis leaves rounding errors in every row, which must not make every component active.
+    reached = variance > (32 * torch.finfo(variance.dtype).eps) ** 2 * variance.amax(1, keepdim=True)
+    source = (shares * state.variance[:, None]).argmax(2)
+    return state.replace(
+        factor=factor * reached[..., None],
+        variance=variance * reached,
+        process_var=process_var * reached,
+        idle=state.idle.gather(1, source) * reached,
+    )
+
+
+class _ActivePrior:
+    """The covariance `factor factor^H + diag(process_var)` on its active set, measured by `D` under unit noise."""
+
+    def __init__(self, D: Tensor, factor: Tensor, process_var: Tensor) -> None:
+        variance = squared(factor).sum(2) + process_var
+        self._index, self._size = slots(variance > 0), D.shape[2]
+        rows, variance = columns_at(factor.mT, self._index).mT, variance.gather(1, self._index)
+        self._process_var = process_var.gather(1, self._index)
+        # Dynamics that copy a component make the covariance singular; the margin is relative to each variance.
+        diagonal = torch.where(variance > 0, self._process_var + _ROUNDING * variance, 1)
+        self._padded_root = _linalg.cholesky(rows @ rows.mH + torch.diag_embed(diagonal))[0]
+        self._root = self._padded_root * (variance > 0)[..., None]
+        self.unit = UnitPrior(columns_at(D, self._index) @ self._root)
+
+    def correct(self, innovation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The square-root Kalman update: the mean's change, the new factor and the process noise's second moment."""
+        mean, block = self.unit.mean(innovation), self._root @ self.unit.factor
+        factor = block.new_zeros(len(block), self._size, block.shape[2])
+        factor = factor.scatter(1, self._index[..., None].expand_as(block), block)
+
+        # The process noise, in its own deviations, is `share` times the unit variable plus an independent rest.
+        deviations = torch.diag_embed(root(self._process_var)).to(block.dtype)
+        share = _linalg.solve_triangular(self._padded_root, deviations, upper=False).mH
+        rest = (1 - squared(share).sum(2)).clamp(min=0)
+        moment = self._process_var * (squared(times(share, mean)) + squared(share @ self.unit.factor).sum(2) + rest)
+        return spread(times(self._root, mean), self._index, self._size), factor, spread(moment, self._index, self._size)

@@ -1,0 +1,177 @@
+"""The spike-and-slab filter."""
+
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._tensors import cast_like, divide, energy, in_double, squared
+from torch_sparse_kf.dynamics.base import DynamicsLike
+from torch_sparse_kf.filters.contract.coefficients import coefficient_jacobian, follow, sensing
+from torch_sparse_kf.filters.contract.constant import Constant
+from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.state import select
+from torch_sparse_kf.filters.kalman import gaussian
+from torch_sparse_kf.filters.kalman.uncertainty import BasisState, variance_of_independent
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.transforms.base import Transform
+from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
+from torch_sparse_kf.solvers.bayesian.expectation_propagation import Mixture, propagate
+from torch_sparse_kf.solvers.bayesian.posterior import times
+from torch_sparse_kf.solvers.problem import broadcast_weights
+
+_ACTIVE_PER_MEASUREMENT = 0.25  # about as many as one frame can recover
+_DEATH = 0.1  # a coefficient lives for about ten frames
+_PROCESS_SHARE = 0.01  # and changes by a tenth of its size in each
+_SWEEPS, _DAMPING = 25, 0.3  # chosen on moving targets
+_LEAST_PROBABILITY = 1e-12  # keeps the mean of an active coefficient, `z / probability`, finite
+
+
+class SpikeSlabState(BasisState):
+    """Independent beliefs about the coefficients.
+
+    Attributes:
+        z: Their posterior means, `(B, K)`, with `x = W z`.
+        variance: Their posterior variances, `(B, K)`.
+        probability: That each is not zero, `(B, K)`.
+        power: The sizes that default variances follow, `(B, 2)`; zero until a frame has been measured.
+    """
+
+    z: Tensor
+    variance: Tensor
+    probability: Tensor
+    power: Tensor
+
+    def _signal_variance(self, W: Transform) -> Tensor:
+        return variance_of_independent(W, self.variance)
+
+
+class SpikeSlab(Filter[SpikeSlabState]):
+    """Tracks which coefficients of `x = W z` are exactly zero, and the values of the others.
+
+    With `p_i` the predicted probability that `z_i` is active and `N(m_i, v_i)` its predicted value if so, the prior is
+
+        z_i ~ a_i N(m_i, v_i) + (1 - a_i) (birth N(0, slab_var) + (1 - birth) delta_0),    a_i = (1 - death) p_i
+
+    where `birth` keeps the expected `density` steady, and is `density` itself in the first frame. The posterior is
+    approximated by damped expectation propagation, and only its marginals are carried on. The step has a fixed
+    length and is differentiable; a sweep costs about `2 M^2 K`.
+
+    Source: the overview of sparsity-aware Kalman filtering in the bibliography.
+
+    Args:
+        noise_var: The variance of the measurement noise; by default 30 dB below the measurements.
+        density: The expected share of active coefficients; by default one for every four measurements.
+        death: The probability that an active coefficient is not where the dynamics put it; 0.1 by default.
+        slab_var: The variance of a new coefficient; by default the signal's mean square over `density`.
+        process_var: The variance that an active coefficient gains in a frame; by default `slab_var / 100`.
+        iterations: Sweeps a frame.
+        damping: The share of the old approximation that a sweep keeps, in [0, 1).
+        recover: Find a lost track again. `death`, and `birth` with it, rise to the share of `y` that the prediction
+            misses, and a sweep whose residual is larger than expected trusts the measurements that much less.
+        dynamics: See `Dynamics`. Probabilities and variances move with the squared entries of their Jacobian.
+        basis: `W`; the identity by default.
+
+    Examples:
+        >>> spike_slab = SpikeSlab(noise_var=1e-4, density=0.5, slab_var=1.0)
+        >>> spike_slab(None, torch.tensor([[1.0, 0.0]]), torch.eye(2)).probability.round(decimals=1)
+        tensor([[1., 0.]])
+    """
+
+    def __init__(
+        self,
+        noise_var: float | Tensor | None = None,
+        *,
+        density: float | Tensor | None = None,
+        death: float | Tensor | None = None,
+        slab_var: float | Tensor | None = None,
+        process_var: float | Tensor | None = None,
+        iterations: int = _SWEEPS,
+        damping: float = _DAMPING,
+        recover: bool = True,
+        dynamics: DynamicsLike = None,
+        basis: BasisLike = None,
+    ) -> None:
+        super().__init__(dynamics)
+        check_count("iterations", iterations)
+        if not 0 <= damping < 1:
+            raise ValueError(f"damping must lie in [0, 1), got {damping}")
+        self.noise_var = Constant("noise_var", noise_var, allow_zero=True)
+        self.density = Constant("density", density, probability=True)
+        self.death = Constant("death", death, probability=True)
+        self.slab_var = Constant("slab_var", slab_var)
+        self.process_var = Constant("process_var", process_var, allow_zero=True)
+        self.iterations, self.damping, self.recover = iterations, damping, recover
+        self.basis = Basis(basis)
+
+    def start(self, x: Tensor, A: Operator) -> SpikeSlabState:
+        W, (batch, count) = self.basis(A.in_shape), (len(x), A.out_size)
+        work = 2 * self.iterations * count**2 * W.in_size
+        gaussian.check_size(
+            f"SpikeSlab on {batch} x {W.in_size} unknowns", batch * count * (count + W.in_size), work, x
+        )
+        z = W.adjoint(x)
+        zeros = torch.zeros_like(z.real)
+        return SpikeSlabState(x=x, z=z, variance=zeros, probability=zeros + (z != 0), power=zeros.new_zeros(batch, 2))
+
+    def predict(self, state: SpikeSlabState) -> SpikeSlabState:
+        predicted, W = super().predict(state), self.basis(tuple(state.x.shape[1:]))
+        predicted = predicted.seen_through(W)
+        if predicted.x is state.x:
+            return predicted
+        z, variance, probability = follow(state.z, state.x, predicted.x, W), state.variance, state.probability
+        if (jacobian := coefficient_jacobian(self.dynamics, state, W)) is not None:
+            flow = squared(jacobian)
+            # An entry is as likely to be active as its sources are, counted by their strength against the strongest.
+            variance, probability = times(flow, variance), divide(times(flow, probability), flow.amax(2)).clamp(max=1)
+        if state.control is not None:
+            # An input switches on what it pushes: no lower probability has this mean and variance.
+            probability = torch.maximum(probability, divide(squared(z), squared(z) + variance))
+        return predicted.replace(z=z, variance=variance, probability=probability)
+
+    def update(self, state: SpikeSlabState, y: Tensor, A: Operator) -> SpikeSlabState:
+        W, power = self.basis(A.in_shape), gaussian.running_power(state.power, y, A)
+        # Until the data have a size the prediction stands, and any size will do for the discarded update.
+        sized = power[:, 0] > 0
+        signal, noise_default = in_double(torch.where(sized[:, None], power, 1)).split(1, 1)
+        D, y = in_double(sensing(A, W).matrix(y).to(y.dtype)), in_double(y)
+
+        def setting(name: str, default: Tensor | float, size: int = W.in_size) -> Tensor:
+            return broadcast_weights(name, getattr(self, name)(y, default), len(y), size)
+
+        density = setting("density", _ACTIVE_PER_MEASUREMENT * min(A.out_size / W.in_size, 1.0))
+        slab_var = setting("slab_var", signal * W.out_size / W.in_size / density)
+        process_var, death = setting("process_var", _PROCESS_SHARE * slab_var), setting("death", _DEATH)
+        noise_var = setting("noise_var", noise_default, size=1)
+        if self.recover:
+            death = torch.maximum(death, _missed_share(y, times(D, in_double(state.z)), noise_var))
+        birth = torch.where(state.power[:, :1] > 0, death * density / (1 - density * (1 - death)), density)
+        prior = _prior(state, birth, death, slab_var, process_var)
+        posterior = propagate(
+            prior, D, y, noise_var, iterations=self.iterations, damping=self.damping, temper=self.recover
+        )
+
+        z, variance = (cast_like(moment, state.z) for moment in posterior.moments())
+        probability = cast_like(posterior.weights[:2].sum(0), state.z).clamp(max=1)
+        updated = state.replace(x=W(z), z=z, variance=variance, probability=probability, power=power)
+        return cast(SpikeSlabState, select(sized, updated, state))
+
+
+def _prior(predicted: SpikeSlabState, birth: Tensor, death: Tensor, slab_var: Tensor, process_var: Tensor) -> Mixture:
+    """Three components: a survivor, a newcomer and the spike."""
+    probability = in_double(predicted.probability).clamp(min=_LEAST_PROBABILITY)
+    mean = in_double(predicted.z) / probability
+    variance = (predicted.variance / probability - (1 - probability) * squared(mean)).clamp(min=0) + process_var
+    alive = (1 - death) * probability
+    return Mixture(
+        weights=torch.stack([alive, (1 - alive) * birth, (1 - alive) * (1 - birth)]),
+        means=torch.stack([mean, torch.zeros_like(mean), torch.zeros_like(mean)]),
+        variances=torch.stack([variance, slab_var.expand_as(variance), torch.zeros_like(variance)]),
+    )
+
+
+def _missed_share(y: Tensor, expected: Tensor, noise_var: Tensor) -> Tensor:
+    """About the share of active coefficients that the prediction has wrong, `(B, 1)`; one if it is no use at all."""
+    error = (energy(y - expected)[:, None] - noise_var * (y != 0).sum(1, keepdim=True)).clamp(min=0)
+    return divide(error, (energy(y) + energy(expected))[:, None]).clamp(max=1)

@@ -1,0 +1,197 @@
+"""The Kalman filter, in square-root form."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import sums_finitely
+from torch_sparse_kf._kernels.dispatch import use_kernels, wants_gradient
+from torch_sparse_kf._tensors import per_sample, root, squared
+from torch_sparse_kf.dynamics.base import DynamicsLike, is_one_matrix
+from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.filters.contract.surprises import Revision
+from torch_sparse_kf.filters.kalman import gaussian
+from torch_sparse_kf.filters.kalman.uncertainty import InnovationState
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.dense import is_one_dense
+from torch_sparse_kf.operators.measured import checked_frame, checked_sequence
+
+
+class KalmanState(InnovationState):
+    """A Gaussian belief with mean `x`, and the `innovation` and `log_likelihood` of its frame.
+
+    Attributes:
+        root: `U` with `covariance = U^H U`, `(B, N, N)`.
+        power: The sizes that default variances follow, `(B, 2)`; zero until a frame has been measured.
+        jacobian: `None`, except between `predict` and `update`: the `F` that the covariance has yet to move by.
+    """
+
+    root: Tensor
+    power: Tensor
+    jacobian: Tensor | None = None
+
+    @property
+    def covariance(self) -> Tensor:
+        """The covariance of the flattened signal, `(B, N, N)`."""
+        return gaussian.covariance(self.root)
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance of each entry, `(B, *shape)`."""
+        return squared(self.root).sum(1).reshape(self.x.shape)
+
+    @property
+    def std(self) -> Tensor:
+        """The standard deviation of each entry, `(B, *shape)`."""
+        return root(self.variance)
+
+
+class KalmanFilter(Filter[KalmanState]):
+    """The exact posterior of a linear Gaussian model, real or circular complex:
+
+        x_t = F_t x_{t-1} + w_t,  w_t ~ N(0, Q);      y_t = A_t x_t + v_t,  v_t ~ N(0, R)
+
+    Nonlinear dynamics are linearised at each estimate. Each variance is a number, a vector of the diagonal, or a
+    matrix, `(N, N)` or `(B, N, N)` (for `R`, `M` by `M`), and may be singular. A frame costs about `(N + M)^3`;
+    samples share that cost while they share `A`, `F` and all three variances and miss no measurement. The state offers
+    `covariance`, `std`, `innovation` and `log_likelihood`; the last is exact when all three variances are given.
+
+    Source: Kalman, "A new approach to linear filtering and prediction problems", 1960.
+
+    Args:
+        process_var: `Q`; by default a tenth of the signal's mean square.
+        noise_var: `R`; by default 30 dB below the measurements.
+        initial_var: The covariance before the first prediction. By default the signal's mean square, which
+            enters the covariance at the first measured frame.
+        dynamics: `F`; the identity by default.
+
+    Examples:
+        >>> kalman = KalmanFilter(process_var=1.0, noise_var=2.0, initial_var=1.0)
+        >>> state = kalman(None, torch.tensor([[3.0]]), torch.ones(1, 1))
+        >>> state.x, state.covariance
+        (tensor([[1.5000]]), tensor([[[1.]]]))
+    """
+
+    updates_dropped_frames = True  # the covariance must grow
+    _process_share: ClassVar[float] = 0.1  # a signal that renews itself in about ten frames
+    _allows_singular: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        process_var: float | Tensor | None = None,
+        noise_var: float | Tensor | None = None,
+        *,
+        initial_var: float | Tensor | None = None,
+        dynamics: DynamicsLike = None,
+    ) -> None:
+        super().__init__(dynamics)
+        self.process_var = gaussian.Variance("process_var", process_var, allow_zero=self._allows_singular)
+        self.noise_var = gaussian.Variance("noise_var", noise_var, allow_zero=self._allows_singular)
+        self.initial_var = gaussian.Variance("initial_var", initial_var, allow_zero=True)
+        self.robust = process_var is None and initial_var is None
+
+    def start(self, x: Tensor, A: Operator) -> KalmanState:
+        batch, size, joint = len(x), A.in_size, A.in_size + A.out_size
+        gaussian.check_size(f"{type(self).__name__} on {batch} x {size} unknowns", batch * joint**2, joint**3, x)
+        root = x.new_zeros(1, size, size)
+        if self.initial_var.value is not None:
+            root = gaussian.triangular(root, self.initial_var.of(x.flatten(1), None))
+        return KalmanState(x=x, root=root.expand(batch, -1, -1), power=x.real.new_zeros(batch, 2))
+
+    def predict(self, state: KalmanState) -> KalmanState:
+        """Move the mean. The covariance follows in `update`, where one pass over it does all the work."""
+        return super().predict(state).replace(jacobian=self.dynamics.jacobian(state.x, state.memory, state.frame))
+
+    def revised(self, state: KalmanState, revision: Revision) -> KalmanState:
+        x, root = revision.of_amplitude(state.x), revision.of_deviation(state.root)
+        return state.replace(x=x, root=root, power=revision.of_variance(state.power))
+
+    def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
+        power = gaussian.running_power(state.power, y, A) if self._follows_data() else state.power
+        process, noise = self._process(state, power), self.noise_var.of(y, power[:, 1:])
+        if self.initial_var.value is None:
+            process = gaussian.add_variances(process, self._late_initial(state, power), A.in_size)
+        if noise.shape[1] > 1 and (observed := A.observed(y)) is not None:
+            # A missing measurement must not pass for a known value of its correlated noise.
+            noise = noise * (observed[:, :, None] & observed[:, None])
+        matrix = A.matrix(y)
+        measured = gaussian.condition(gaussian.unexpanded(state.root), process, matrix, noise, state.jacobian)
+        innovation = gaussian.innovation(y, matrix, state.x)
+        return state.replace(
+            x=gaussian.corrected(state.x, innovation, measured.gain),
+            root=measured.root.expand(y.shape[0], -1, -1),
+            power=power,
+            jacobian=None,
+            innovation=innovation,
+            innovation_root=gaussian.observed_root(measured.innovation_root, y, A),
+        )
+
+    def _shortcut(
+        self, state: KalmanState | Tensor | None, y: Tensor, A: Operator | Tensor
+    ) -> tuple[Tensor, KalmanState, Tensor] | None:
+        """With one model for all frames and samples, the gains do not depend on `y`."""
+        carried = vars(state).values() if isinstance(state, State) else [state]
+        if not self._is_one_model(y, A) or wants_gradient(y, *carried):
+            return None
+        first, A = checked_frame(y[:, 0], checked_sequence(y, A)[0])
+        state = self._checked_state(state, first, A)
+        matrix, transition = A.matrix(y), self.dynamics.jacobian(state.x, None, state.frame)
+        if first.dtype != y.dtype or (transition is not None and transition.shape[2] != A.in_size):
+            return None
+        model = self._process(state, state.power), matrix, self.noise_var.of(first, None), transition
+        if (run := gaussian.repeated(gaussian.unexpanded(state.root), *model, frames=y.shape[1])) is None:
+            return None
+        rows, moves = matrix[0].mT, None if transition is None else transition[0].mT
+        x, estimates = state.x.flatten(1), []
+        for measured, gain in zip(y.unbind(1), run.gain, strict=True):
+            x = x.clone() if moves is None else x @ moves
+            estimates.append(x.addmm_(innovation := torch.addmm(measured, x, rows, alpha=-1), gain))
+        means = torch.stack(estimates, 1).unflatten(2, A.in_shape)
+        fits = self._verdict(means.flatten(0, 1), y.flatten(0, 1), A)[0].view(y.shape[:2])
+        flags = dict.fromkeys(("fits", "converged"), fits[:, -1].clone())
+        roots = {name: getattr(run, name).expand(len(y), -1, -1) for name in ("root", "innovation_root")}
+        last = state.replace(
+            x=x.view_as(state.x), frame=state.frame + y.shape[1], innovation=innovation, **roots, **flags
+        )
+        return means, last, fits
+
+    def _is_one_model(self, y: Tensor, A: Operator | Tensor) -> bool:
+        """Whether it is given, real and fixed, no measurement is missing, and nothing watches the steps."""
+        if type(self) is not KalmanFilter or self._follows_data() or y.ndim != 3 or not y.numel():
+            return False
+        if not (use_kernels(y) and is_one_dense(A) and is_one_matrix(self.dynamics)):
+            return False
+        tensors: tuple[Any, ...] = A if isinstance(A, Tensor) else A.weight, *self.parameters(), *self.buffers()
+        watched = self._forward_hooks or self._forward_pre_hooks or torch.is_autocast_enabled("cpu")
+        return not (watched or wants_gradient(*tensors) or any(map(torch.is_complex, tensors))) and sums_finitely(y)
+
+    def _smoothed(self, state: KalmanState, later: KalmanState, control: Tensor | None) -> KalmanState:
+        """One step of `rts_smooth`: the next frame measures this one, through `F` and with the noise `Q`."""
+        batch, size = len(state.x), state.root.shape[2]
+        nothing = state.root.new_zeros(1, 1, 1)
+        # A frame before the first measured one learns the size of the default variances only now.
+        initial = self._late_initial(state, later.power) if self.initial_var.value is None else nothing
+        jacobian = self.dynamics.jacobian(state.x, state.memory, state.frame)
+        jacobian = gaussian.as_matrix(nothing + 1, size) if jacobian is None else jacobian
+        process, prediction = self._process(state, later.power), super().predict(state.replace(control=control)).x
+        if (level := later.prediction_gain) is not None:
+            jacobian, prediction = per_sample(level, jacobian) * jacobian, per_sample(level, prediction) * prediction
+        gain, root, _ = gaussian.condition(gaussian.unexpanded(state.root), initial, jacobian, process)
+        x = gaussian.corrected(state.x, (later.x - prediction).flatten(1), gain)
+        spread = gaussian.unexpanded(later.root) @ gain.conj()
+        root = gaussian.triangular(torch.cat([root.expand_as(spread), spread], 1), nothing)
+        power = torch.where(state.power > 0, state.power, later.power)
+        return state.replace(x=x, root=root.expand(batch, -1, -1), power=power)
+
+    def _follows_data(self) -> bool:
+        return self.process_var.value is None or self.noise_var.value is None or self.initial_var.value is None
+
+    def _process(self, state: KalmanState, power: Tensor) -> Tensor:
+        default = self._process_share * power[:, :1] if self.process_var.value is None else None
+        return self.process_var.of(state.x.flatten(1), default)
+
+    def _late_initial(self, state: KalmanState, power: Tensor) -> Tensor:
+        """The default first variance, for the samples of `state` that are still without it."""
+        return self.initial_var.of(state.x.flatten(1), torch.where(state.power > 0, 0, power)[:, :1])

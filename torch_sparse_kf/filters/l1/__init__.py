@@ -1,0 +1,1 @@
+"""Filters that solve a weighted l1 problem in each frame."""

@@ -1,0 +1,65 @@
+"""Weighted l1 with a predicted support."""
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf.dynamics.base import DynamicsLike
+from torch_sparse_kf.filters.contract.constant import Constant
+from torch_sparse_kf.filters.l1.base import Default, Frame, L1Filter, L1State
+from torch_sparse_kf.operators.transforms.basis import BasisLike
+from torch_sparse_kf.solvers.problem import Solver
+
+_LAM = Default(vector=1.0, image=0.25)  # of a column's correlation with the noise
+_THRESHOLD = Default(vector=0.5, image=0.3)  # of the typical coefficient
+
+
+class WL1P(L1Filter):
+    """Weighted l1 with prior information: one weight on the predicted support, and another off it.
+
+        minimise  1/2 |y - A W z|^2 + lam (discount |z_S|_1 + |z_rest|_1),     S = {i : |W^H p|_i > threshold}
+
+    This is the variant that Charles, Balavoine and Rozell compare with: two-level weights, with the support taken
+    from the prediction `p`. Shapes are those of `BPDN`.
+
+    Source: as compared in Charles, Balavoine and Rozell, arXiv:1507.06145.
+
+    Args:
+        lam: A number or weights `(K,)` or `(B, K)`. By default it follows each frame's scale and noise.
+        threshold: The predicted size that puts a coefficient in the support. By default a share of the typical one.
+        discount: The factor on the weights there, from 0 to below 1.
+        noise_var: As for `BPDN`.
+        basis: As for `BPDN`.
+        dynamics: How to predict; see `Dynamics`. By default `p` is the last estimate.
+        solver: As for `BPDN`.
+        plain: As for `BPDN`.
+
+    Examples:
+        >>> first_mean, y = torch.tensor([[0.0, 1.0]]), torch.tensor([[2.0]])
+        >>> WL1P(lam=0.01, threshold=0.5)(first_mean, y, torch.ones(1, 2)).x.round(decimals=1)
+        tensor([[0., 2.]])
+    """
+
+    def __init__(
+        self,
+        lam: float | Tensor | None = None,
+        threshold: float | None = None,
+        discount: float = 0.15,
+        *,
+        noise_var: float | None = None,
+        basis: BasisLike = None,
+        dynamics: DynamicsLike = None,
+        solver: Solver | None = None,
+        plain: bool = False,
+    ) -> None:
+        super().__init__(lam, noise_var, basis, dynamics, solver, plain)
+        self.threshold = Constant("threshold", threshold, allow_zero=True)
+        self.discount = Constant("discount", discount, allow_zero=True, probability=True)
+
+    def estimate(self, state: L1State, frame: Frame) -> L1State:
+        lam = self.lam(frame.y, frame.default(_LAM) * frame.correlation)
+        predicted = frame.W.magnitude(frame.W.adjoint(state.x))
+        support = predicted > self.threshold(frame.y, self._default_threshold(frame, predicted))
+        return self.solve(state, frame, torch.where(support, self.discount(frame.y) * lam, lam))
+
+    def _default_threshold(self, frame: Frame, predicted: Tensor) -> Tensor:
+        return frame.default(_THRESHOLD) * frame.coefficient

@@ -1,0 +1,1 @@
+"""Filters that estimate the last few frames together."""

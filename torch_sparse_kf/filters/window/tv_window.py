@@ -1,0 +1,343 @@
+"""Total variation in space and time over a sliding window."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._files import PathLike
+from torch_sparse_kf._tensors import divide, energy, per_sample
+from torch_sparse_kf.dynamics.base import DynamicsLike
+from torch_sparse_kf.filters.contract.constant import Constant
+from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.state import State, select
+from torch_sparse_kf.filters.contract.surprises import Revision
+from torch_sparse_kf.filters.window.tv_weights import ETA, FRAMES, SPATIAL, SUBFRAMES, Sizes, reweighting, stiffening
+from torch_sparse_kf.operators.balance import balanced, fitted_mean
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.behaviour import is_ill_conditioned, is_snapshot
+from torch_sparse_kf.operators.measured import observed_rows, without_missing
+from torch_sparse_kf.operators.saving import rebuilt, taken_apart
+from torch_sparse_kf.solvers.data_prox import DataStep, GramStep, data_step
+from torch_sparse_kf.solvers.total_variation import Accelerated, Iterate, descend, minimise
+
+_FIRST_PASSES = 12  # the first frame has no warm start
+_GRADIENT_STEPS = 4  # for each of `iterations`, where FISTA takes the place of the primal-dual method
+
+
+class TVState(State):
+    """The last `P` frames, oldest first; `P` grows to the window's length. Times `T` are `P`, or `P K` for snapshots.
+
+    Attributes:
+        frames: The frame before the window, and then those in it, given all measurements, `(B, 1 + P, *shape)`.
+        drift: What the dynamics and the control added to each prediction, `(B, P, *shape)`.
+        y: The measurements, NaN where missing and padded to the most that a frame has had, `(B, P, M)`.
+        backprojections: Each `A^H y`, `(B, P, *shape)`.
+        dual: Of the differences, `(B, T, 3, C, H, W)`. This and the next two warm-start the solver.
+        pulls: Of the data on each frame, `(B, P, *shape)`.
+        multipliers: Of the measurements, `(B, P, M)`, or `(B, P, 0)` if none are needed.
+        subframes: Whether the signal's first axis is time.
+        ill_conditioned: Whether the first frame's operator was.
+        operators: Those of the `P` frames; `None` in a state that was read from a file, until the next frame.
+        layouts: In such a state, the sizes of each operator.
+        entries: And the operators' tensors.
+    """
+
+    frames: Tensor
+    drift: Tensor
+    y: Tensor
+    backprojections: Tensor
+    dual: Tensor
+    pulls: Tensor
+    multipliers: Tensor
+    subframes: bool
+    ill_conditioned: bool = False
+    operators: tuple[Operator, ...] | None = None
+    layouts: list[dict[str, Any]] | None = None
+    entries: dict[str, Tensor] | None = None
+
+    def save(self, path: PathLike) -> None:
+        layouts, entries = (self.layouts, self.entries) if self.operators is None else taken_apart(self.operators)
+        State.save(self.replace(operators=None, layouts=layouts, entries=entries), path)
+
+
+class TVWindow(Filter[TVState]):
+    """Total variation in space and time. Over the last `window` frames, with the one before them held, it minimises
+
+        sum_t 1/2 |y_t - A_t x_t|^2 + spatial sum u |grad x_t| + temporal sum v |x_t - x_{t-1}|
+
+    by a fixed number of primal-dual steps from the last window. The weights `u` and `v` of each pixel fall where the
+    window has edges and where it moves. `y` is `(B, *A.out_shape)` and `x` is `(B, *shape)`, real or complex: a vector,
+    an image, or images `(..., H, W)`. It takes any operator, and is differentiable. A lag reads older frames.
+
+    Args:
+        spatial: By default it follows the noise variance and the estimate's mean gradient.
+        temporal: Likewise.
+        eta: The change between frames that halves `v`; by default a share of that gradient.
+        window: The number of frames that are estimated together.
+        iterations: Steps in each pass. A frame gets 2 passes, a snapshot 4, and the first of either 12.
+        reweight: False keeps `u = v = 1`, which makes the problem convex.
+        subframes: Whether the signal's first axis is time too. By default it is for coded exposure.
+        noise_var: The variance of the measurement noise, used only for defaults. Zero makes `y` a constraint. Unless
+            given, a pixel's noise is taken to be half the mean gradient.
+        dynamics: See `Dynamics`. What they and a control add to a prediction is not penalised as change.
+
+    Examples:
+        >>> from torch_sparse_kf import Tracker
+        >>> from torch_sparse_kf.operators import Scrambled
+        >>> x, A = torch.ones(1, 5, 16, 16).tril(), Scrambled((16, 16), rate=0.25)
+        >>> y = torch.stack([A.at(t)(x[:, t]) for t in range(5)], 1)
+        >>> torch.allclose(Tracker(TVWindow(noise_var=1e-6), lag=3)(y, A).x, x, atol=0.05)
+        True
+    """
+
+    updates_dropped_frames = True
+
+    def __init__(
+        self,
+        spatial: float | None = None,
+        temporal: float | None = None,
+        eta: float | None = None,
+        *,
+        window: int = 4,
+        iterations: int = 12,
+        reweight: bool = True,
+        subframes: bool | None = None,
+        noise_var: float | Tensor | None = None,
+        dynamics: DynamicsLike = None,
+    ) -> None:
+        super().__init__(dynamics)
+        check_count("window", window)
+        check_count("iterations", iterations)
+        self.spatial = Constant("spatial", spatial, allow_zero=True)
+        self.temporal = Constant("temporal", temporal, allow_zero=True)
+        self.eta, self.noise_var = Constant("eta", eta), Constant("noise_var", noise_var, allow_zero=True)
+        self.window, self.iterations, self.reweight, self.subframes = int(window), iterations, reweight, subframes
+        self._tolerated_misfit = None if spatial is None and temporal is None else 1.0
+        self.robust = spatial is None and temporal is None
+
+    def constants(self) -> dict[str, Constant]:
+        """Without `noise_var`, which only rescales the weights."""
+        return {name: constant for name, constant in super().constants().items() if constant is not self.noise_var}
+
+    def start(self, x: Tensor, A: Operator) -> TVState:
+        subframes = is_snapshot(A) if self.subframes is None else self.subframes
+        if subframes and x.ndim < 3:
+            raise ValueError(f"subframes needs signals with time as their first of several axes, got {A.in_shape}")
+        no_frames, no_rows = x.new_zeros(len(x), 0, *x.shape[1:]), x.new_zeros(len(x), 0, 0)
+        return TVState(
+            x=x,
+            frames=x.unsqueeze(1),
+            drift=no_frames,
+            y=no_rows,
+            backprojections=no_frames,
+            dual=x.new_zeros(len(x), 0, 3, *_planes(x.unsqueeze(1), subframes).shape[2:]),
+            pulls=no_frames,
+            multipliers=no_rows,
+            subframes=subframes,
+            ill_conditioned=is_ill_conditioned(A, x),
+            operators=(),
+        )
+
+    def predict(self, state: TVState) -> TVState:
+        if not isinstance(state, TVState):
+            raise ValueError("state must come from a TVWindow; or pass only state.x")
+        if state.subframes:  # the scene stays as the last subframe left it
+            state = state.replace(x=state.x.narrow(1, state.x.shape[1] - 1, 1).expand(state.x.shape).contiguous())
+        predicted = super().predict(state)
+        return predicted.replace(
+            frames=_appended(state.frames, predicted.x), drift=_appended(state.drift, predicted.x - state.x)
+        )
+
+    def revised(self, state: TVState, revision: Revision) -> TVState:
+        """A change of level is not penalised as change. A cut needs nothing: the weights fall where much moves."""
+        x = torch.where(per_sample(revision.gain == 0, state.x), state.x, revision.of_picture(state.x))
+        frames, drift = state.frames[:, :-1], state.drift[:, :-1]
+        return state.replace(x=x, frames=_appended(frames, x), drift=_appended(drift, state.drift[:, -1] + x - state.x))
+
+    def turned(self, state: TVState, A: Operator) -> tuple[TVState, tuple[int, ...]]:
+        """The window starts afresh from the last frame, or it would hold the frames before that twice."""
+        last, axes = super().turned(state, A)
+        return self.start(last.x, A).replace(frame=last.frame, memory=last.memory), axes
+
+    def update(self, state: TVState, y: Tensor, A: Operator) -> TVState:
+        state = self._with_frame(state, y, A)
+        solved = (self._descended if state.ill_conditioned or self.nonnegative else self._solved)(state, y, A)
+        observed = A.observed(y)
+        return solved if observed is None else select(~observed.any(1), state, solved)
+
+    def smoothed(self, state: TVState, lag: int) -> Tensor:
+        if not 0 <= lag < (held := min(state.frames.shape[1] - 1, self.window)):
+            raise ValueError(f"lag must be below the {held} frames that the state holds, got {lag}")
+        return state.frames.select(1, -1 - lag)
+
+    def _with_frame(self, state: TVState, y: Tensor, A: Operator) -> TVState:
+        """Slide the window onto the new measurements."""
+        plain = A.unmasked()
+        operators = (*(_restored(state, plain) if state.operators is None else state.operators), plain)[-self.window :]
+        times = state.x.shape[1] if state.subframes else 1
+        marked = y if A is plain else torch.where(observed_rows(y, A), y, math.nan)
+        dual = torch.cat([state.dual, y.new_zeros(len(y), times, *state.dual.shape[2:])], 1)
+        grown = {
+            "drift": state.drift,
+            "y": _appended(state.y, marked),
+            "backprojections": _appended(state.backprojections, A.adjoint(y)),
+            "pulls": _appended(state.pulls, torch.zeros_like(state.x)),
+            "multipliers": _appended(state.multipliers, torch.zeros_like(y) if plain.observed(y) is None else y[:, :0]),
+        }
+        return state.replace(
+            frames=_last(state.frames, 1 + self.window),
+            dual=_last(dual, len(operators) * times),
+            operators=operators,
+            layouts=None,
+            entries=None,
+            **{name: _last(field, len(operators)) for name, field in grown.items()},
+        )
+
+    def _solved(self, state: TVState, y: Tensor, A: Operator) -> TVState:
+        steps = _data_steps(state)
+        count, shape = len(steps), state.pulls.shape
+        held, window = state.frames.split([state.frames.shape[1] - count, count], 1)
+        if state.frame == 0:
+            window = window + per_sample(fitted_mean(y - A(state.x), A)[0], window)
+        before = _last(_planes(held, state.subframes), 1)
+        offset = _offsets(state, before)
+
+        def data(x: Tensor, pull: Tensor) -> Tensor:
+            pieces = zip(steps, x.reshape(shape).unbind(1), pull.reshape(shape).unbind(1), strict=True)
+            return torch.stack([step(*piece) for step, *piece in pieces], 1).reshape(x.shape)
+
+        column = torch.stack([step.A.row_energy(y).sum(1).expand(len(y)) for step in steps]).amax(0) / A.in_size
+        rows = observed_rows(y, A).sum(1) * (self.noise_var.value is not None)  # a guess cannot show a scene at rest
+        y, A = balanced(y, A)
+        innovation = y - A(window.select(1, -1))
+        news = A.adjoint(A.precondition(innovation))
+        guess = _planes((window.select(1, -1) + news).unsqueeze(1), state.subframes)
+        iterate = Iterate(_planes(window, state.subframes), state.dual, _planes(state.pulls, state.subframes))
+        unit = torch.ones_like(column)  # the state holds the dual variables for a spread of one
+        for index in range((SUBFRAMES if state.subframes else FRAMES).passes if state.frame else _FIRST_PASSES):
+            sizes = Sizes.of(iterate.x if index else guess, column, self.noise_var)
+            most = stiffening(innovation, rows, column, sizes)
+            weights, mu = self._weights(iterate.x, offset, before, sizes, most, state.subframes)
+            factor, unit = sizes.spread / most / unit, sizes.spread / most
+            for step in steps:
+                step.prepare(mu, factor)
+            iterate = minimise(_rescaled(iterate, factor), data, weights, offset, self.iterations)
+        x, dual, pulls = _rescaled(iterate, 1 / unit)
+        width = state.multipliers.shape[2]
+        return state.replace(
+            x=x.reshape(shape).select(1, -1).clone(),
+            frames=torch.cat([held, x.reshape(shape)], 1),
+            dual=dual,
+            pulls=pulls.reshape(shape),
+            multipliers=torch.stack([_padded(step.multiplier / unit[:, None], width) for step in steps], 1),
+        )
+
+    def _descended(self, state: TVState, y: Tensor, A: Operator) -> TVState:
+        """As `_solved`, by FISTA. What the estimate cannot fit stands for the noise, unless that is given."""
+        if self.nonnegative and y.is_complex():
+            raise ValueError("nonnegative is for real signals, but y or A is complex")
+        pairs = [without_missing(state.y[:, t, : A.out_size], A) for t, A in enumerate(state.operators or ())]
+        pairs = pairs if state.ill_conditioned else [balanced(*pair) for pair in pairs]
+        shape, (y, A), rows = state.pulls.shape, pairs[-1], observed_rows(y, A).sum(1)
+        held, window = state.frames.split([state.frames.shape[1] - len(pairs), len(pairs)], 1)
+        before = _last(_planes(held, state.subframes), 1)
+        offset = _offsets(state, before)
+        lipschitz = torch.stack([each.norm(y).square().expand(len(y)) for _, each in pairs]).amax(0)
+        column = (A.row_energy(y).sum(1) / A.in_size).expand(len(y))
+
+        def gradient(x: Tensor) -> Tensor:
+            pieces = zip(pairs, x.reshape(shape).unbind(1), strict=True)
+            pulls = torch.stack([each.adjoint(each(frame) - data) for (data, each), frame in pieces], 1)
+            return divide(pulls, per_sample(lipschitz, pulls)).reshape(x.shape)
+
+        x = _planes(window, state.subframes)
+        iterate = Accelerated(x, state.dual, x, torch.zeros_like(column))
+        regime = SUBFRAMES if state.subframes else FRAMES
+        for index in range(passes := 2 * (regime.passes if state.frame else _FIRST_PASSES)):
+            misfit = divide(energy(A(iterate.x.reshape(shape).select(1, -1)) - y), rows.to(column.dtype))
+            guess = iterate.x - gradient(iterate.x)
+            sizes = Sizes.of(guess, column, self.noise_var, misfit)
+            sizes = sizes.within_reach(lipschitz, 0.0 if state.frame else 1 - index / (passes - 1))
+            weights, mu = self._weights(guess, offset, before, sizes, torch.ones_like(column), state.subframes)
+            weights = weights * per_sample(divide(mu, lipschitz), weights)
+            steps = _GRADIENT_STEPS * self.iterations // 2
+            iterate = descend(iterate, gradient, weights, offset, steps, nonnegative=self.nonnegative)
+        frames = iterate.x.reshape(shape)
+        return state.replace(x=frames.select(1, -1).clone(), frames=torch.cat([held, frames], 1), dual=iterate.dual)
+
+    def _weights(
+        self, x: Tensor, offset: Tensor, before: Tensor, sizes: Sizes, most: Tensor, subframes: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Each difference's weight and `mu`, once the objective is divided by the `mu` that gives the right step."""
+        (noise_var, spread), regime = sizes, SUBFRAMES if subframes else FRAMES
+        spatial, temporal = (
+            self.spatial(x, SPATIAL * noise_var / spread),
+            self.temporal(x, regime.temporal * noise_var / spread),
+        )
+        mu = (spatial + temporal * (SPATIAL / regime.temporal)) * most / (2 * regime.step * spread)
+        in_space, in_time = (per_sample(divide(weight, mu), x).expand(x.shape) for weight in (spatial, temporal))
+        if self.reweight:
+            u, v = reweighting(x, offset, self.eta(x, ETA * spread), spread, most)
+            in_space, in_time = in_space if subframes else u * in_space, v * in_time
+        # Zeros before the window are no estimate, only the lack of one.
+        first, others = in_time.split([1, x.shape[1] - 1], 1)
+        first = first * per_sample((before != 0).flatten(1).any(1), x)
+        return torch.stack([in_space, torch.cat([first, others], 1)], 2), mu
+
+
+def _data_steps(state: TVState) -> list[DataStep | GramStep]:
+    steps = []
+    for index, A in enumerate(state.operators or ()):
+        y, multiplier = (field.select(1, index)[:, : A.out_size] for field in (state.y, state.multipliers))
+        steps.append(data_step(*without_missing(y, A), state.backprojections.select(1, index), multiplier))
+    return steps
+
+
+def _offsets(state: TVState, before: Tensor) -> Tensor:
+    """What each time is expected to differ by from the one before. For the first, that includes the frame held."""
+    drift = (
+        state.drift.diff(dim=2, prepend=torch.zeros_like(state.drift.narrow(2, 0, 1)))
+        if state.subframes
+        else state.drift
+    )
+    drift = _planes(drift, state.subframes)
+    return drift + functional.pad(before, (0, 0, 0, 0, 0, 0, 0, drift.shape[1] - 1))
+
+
+def _restored(state: TVState, present: Operator) -> list[Operator]:
+    """The operators of a stored state, from the newest back to the first that cannot be rebuilt."""
+    operators: list[Operator] = []
+    for index, layout in reversed(list(enumerate(state.layouts or ()))):
+        A = rebuilt(present, layout, state.entries or {}, state.y[:, index], state.backprojections[:, index])
+        if A is None:
+            break
+        operators.insert(0, A)
+    return operators
+
+
+def _planes(frames: Tensor, subframes: bool) -> Tensor:
+    """Frames `(B, P, *shape)` as the solver's `(B, T, C, H, W)`."""
+    frames = frames.flatten(1, 2) if subframes else frames
+    return frames.reshape(*frames.shape[:2], math.prod(frames.shape[2:-2]), *(1, 1, *frames.shape[2:])[-2:])
+
+
+def _rescaled(iterate: Iterate, factor: Tensor) -> Iterate:
+    x, dual, pull = iterate
+    return Iterate(x, per_sample(factor, dual) * dual, per_sample(factor, pull) * pull)
+
+
+def _last(window: Tensor, count: int) -> Tensor:
+    return window.narrow(1, max(window.shape[1] - count, 0), min(count, window.shape[1]))
+
+
+def _appended(window: Tensor, newest: Tensor) -> Tensor:
+    width = max(window.shape[-1], newest.shape[-1])
+    return torch.cat([_padded(window, width), _padded(newest, width).unsqueeze(1)], 1)
+
+
+def _padded(rows: Tensor, width: int) -> Tensor:
+    return rows if rows.shape[-1] == width else functional.pad(rows, (0, width - rows.shape[-1]))

@@ -1,0 +1,1 @@
+"""Solvers that infer a prior variance for each coefficient."""

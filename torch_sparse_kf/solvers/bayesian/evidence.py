@@ -1,0 +1,181 @@
+"""The search for prior variances that maximise the marginal likelihood, shared by FMLM and subspace pursuit.
+
+With `C = noise_var I + D diag(prior) D^H`, the cost is `noise_var (log |C| + y^H C^-1 y + price * active components)`.
+It and the factors `s` and `q` are scaled by the noise variance, so they stay finite as it vanishes.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf import _linalg
+from torch_sparse_kf._checks import free_to_inspect
+from torch_sparse_kf._tensors import divide, root, squared
+from torch_sparse_kf.solvers.bayesian.posterior import UnitPrior, columns_at, slots, spread, times
+
+_INDEPENDENT = 1e-10  # the least share of a new column's energy that must lie outside the active columns' span
+_LEAST_RIDGE = 1e-13  # keeps the Gram matrix of duplicate columns positive definite
+_SYNC_EVERY = 8
+_NEWTON_STEPS = 3
+_NEWTON_REACH = 0.5
+
+
+class Fit(NamedTuple):
+    """What one choice of prior variances implies. Fields are `(B, N)`, and `cost` is `(B, 1)`."""
+
+    prior: Tensor
+    mean: Tensor  # the modulus of the posterior mean
+    s: Tensor  # noise_var d_i^H C^-1 d_i, with component i left out of C
+    q: Tensor  # noise_var |d_i^H C^-1 y|, likewise
+    best: Tensor  # the best prior variance of each component while the others stay; zero if it should be left out
+    gain: Tensor  # the fall in cost from that one change
+    cost: Tensor
+
+
+class Evidence(NamedTuple):
+    """A batch of regressions on unit or zero columns `D`. The last three fields are `(B, 1)`."""
+
+    D: Tensor
+    y: Tensor
+    noise_var: Tensor
+    threshold: Tensor  # a component is worth its price when q^2 > threshold noise_var s
+    rows: Tensor  # the number of observed measurements
+
+    def fit(self, prior: Tensor) -> Fit:
+        active, noise_var = prior > 0, self.noise_var
+        index = slots(active, None if free_to_inspect(prior) else min(self.D.shape[1:]))
+        used, variances = active.gather(1, index), prior.gather(1, index)
+        columns = columns_at(self.D, index) * used[:, None]
+        ridge = torch.where(used, (noise_var / variances).clamp(min=_LEAST_RIDGE), 1)
+        factor, failed = _linalg.cholesky(columns.mH @ columns + torch.diag_embed(ridge))
+        identity = torch.eye(index.shape[1], dtype=factor.dtype, device=factor.device)
+        inverse = _linalg.solve_triangular(factor, identity, upper=False)
+        span = inverse @ columns.mH
+        mean = times(inverse.mH, times(span, self.y))
+        residual = self.y - times(columns, mean)
+
+        # For an active component, leaving it out is a closed form in the posterior, and free of cancellation.
+        precision = 1 / squared(inverse).sum(1)
+        size = prior.shape[1]
+        projected = squared(span @ self.D).sum(1)
+        s = torch.where(active, spread(precision - ridge, index, size), 1 - projected).clamp(min=_LEAST_RIDGE)
+        q = torch.where(active, spread(mean.abs() * precision, index, size), times(self.D.mH, residual).abs())
+
+        price = self.threshold - 1 - self.threshold.log()
+        ratio = q.square() / (noise_var * s)
+        admissible = active | ((s > _INDEPENDENT) & (active.sum(1, keepdim=True) < self.rows))
+        relevant = admissible & (ratio > self.threshold)
+        best = torch.where(relevant, (ratio - 1) * noise_var / s, 0)
+        strength = prior * s / noise_var
+        # Both worths hold the same large term `ratio`; it is cancelled by hand where a variance is only re-estimated.
+        change = ratio / (1 + strength)
+        worth = ratio - change - strength.log1p() - price * active
+        gain = torch.where(relevant, change - 1 - change.log() - price * ~active, -worth)
+
+        log_volume = 2 * factor.diagonal(dim1=1, dim2=2).real.log() - ridge.log()
+        penalty = (ridge * squared(mean) + noise_var * (log_volume + price * used)).sum(1, keepdim=True)
+        cost = torch.where(failed[:, None] == 0, squared(residual).sum(1, keepdim=True) + penalty, math.inf)
+        return Fit(prior, spread(mean.abs(), index, size), s, q, best, noise_var * gain, cost)
+
+
+Proposal = Callable[[Evidence, Fit], Tensor]
+"""The prior variances to try next."""
+
+
+class Search(NamedTuple):
+    """Prior variances `(B, N)` in the units of the caller's columns, and the status `(B,)` of their search."""
+
+    prior: Tensor
+    converged: Tensor
+    iterations: Tensor
+
+
+def universal_threshold(size: int, *, is_complex: bool) -> float:
+    """A threshold that noise alone rarely exceeds in any of `size` components."""
+    return 1 + (1 if is_complex else 2) * math.log(size)
+
+
+def maximise_evidence(
+    D: Tensor,
+    y: Tensor,
+    noise_var: Tensor,
+    threshold: Tensor,
+    propose: Proposal,
+    *,
+    tol: float,
+    max_iter: int,
+    start: Tensor | None = None,
+) -> Search:
+    """Search from `start`, or from the empty model. The variances carry the gradient of the optimum they are at."""
+    with torch.no_grad():
+        energy = squared(D).sum(1)
+        if start is None and (squared(times(D.mH, y)) <= threshold * noise_var * energy).all():
+            # Most frames of a filter bring nothing new.
+            steps = torch.zeros(len(y), dtype=torch.long, device=y.device)
+            return Search(energy.new_zeros(len(y), D.shape[2]), steps == 0, steps)
+        rows = (D != 0).any(2).sum(1, keepdim=True)
+        sizes = (size.expand(len(y), 1) for size in (noise_var, threshold.clamp(min=1), rows))
+        evidence = Evidence(D * divide(torch.ones_like(energy), energy.sqrt())[:, None], y, *sizes)
+        first = energy.new_zeros(len(y), D.shape[2]) if start is None else start * energy
+        found = _climb(evidence, first, propose, tol, max_iter)
+        prior = divide(found.prior, energy)
+    return found._replace(prior=_polish(D, y, noise_var, prior) if prior.any() else prior)
+
+
+def _climb(evidence: Evidence, prior: Tensor, propose: Proposal, tol: float, max_iter: int) -> Search:
+    """Take each proposal that lowers the cost. After one that falls short, take the best single change, which must."""
+    fit = evidence.fit(prior)
+    live = torch.arange(len(prior), device=prior.device)
+    result = Search(prior.clone(), torch.zeros_like(live, dtype=torch.bool), torch.zeros_like(live))
+    cautious = stuck = torch.zeros_like(fit.cost, dtype=torch.bool)
+    for iteration in range(max_iter + 1):
+        gain, choice = fit.gain.max(1, keepdim=True)
+        done = stuck | (gain <= tol * evidence.noise_var)
+        result.prior[live], result.converged[live] = fit.prior, done[:, 0]
+        if iteration == max_iter:
+            break
+        if free_to_inspect(prior) or iteration % _SYNC_EVERY == 0:
+            finished = int(done.sum())
+            if finished == len(live):
+                break
+            if 8 * finished > len(live):
+                keep = (~done).nonzero()[:, 0]  # one wait, where a mask would wait for each field
+                evidence = Evidence(*(field[keep] if len(field) > 1 else field for field in evidence))
+                fit = Fit(*(field[keep] for field in fit))
+                live, gain, choice, done, cautious = (field[keep] for field in (live, gain, choice, done, cautious))
+        single = fit.prior.scatter(1, choice, fit.best.gather(1, choice))
+        trial = evidence.fit(torch.where(cautious, single, propose(evidence, fit)))
+        fall = fit.cost - trial.cost
+        accepted = (fall > 0) & ~done
+        stuck = done | (cautious & ~accepted)  # the gain is lost in rounding
+        cautious = ~cautious & ~(fall > (fit.gain * (fit.prior > 0)).amax(1, keepdim=True) / 2)
+        fit = Fit(*(torch.where(accepted, new, old) for new, old in zip(trial, fit, strict=True)))
+        result.iterations[live] += ~done[:, 0]
+    return result
+
+
+def _polish(D: Tensor, y: Tensor, noise_var: Tensor, prior: Tensor) -> Tensor:
+    """Newton steps on the active log variances. The last one carries the implicit gradient.
+
+    A sample that is not near an optimum keeps its variances, and they count as constants.
+    """
+    index = slots(prior > 0)
+    variances, deviation = prior.gather(1, index), noise_var.sqrt()
+    columns, y = columns_at(D, index) / deviation[..., None], y / deviation
+    identity = torch.eye(index.shape[1], dtype=prior.dtype, device=prior.device)
+    for _ in range(_NEWTON_STEPS):
+        variances = variances.detach()
+        posterior = UnitPrior(columns * root(variances)[:, None])
+        mean, resolved = posterior.mean(y), identity - posterior.factor @ posterior.factor.mH
+        slope = resolved.diagonal(dim1=1, dim2=2).real - squared(mean)
+        with torch.no_grad():
+            curvature = 2 * (mean.conj()[..., None] * resolved * mean[:, None]).real - squared(resolved)
+            factor, failed = _linalg.cholesky(curvature + identity * (variances == 0)[:, None])
+            factor = torch.where(failed[:, None, None] == 0, factor, identity)
+        step = _linalg.solve_factored(factor, slope[..., None])[..., 0]
+        trusted = (failed == 0) & (step.abs().amax(1) < _NEWTON_REACH)
+        variances = variances * (1 - step * trusted[:, None])
+    return spread(variances, index, prior.shape[1])

@@ -1,0 +1,183 @@
+"""Sparse Bayesian learning by fast marginal likelihood maximisation (FMLM)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import (
+    check_choice,
+    check_count,
+    check_finite,
+    check_memory,
+    check_positive,
+    warn_unconverged,
+)
+from torch_sparse_kf._tensors import divide, in_double, real_dtype, root, squared
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import checked_frame, without_missing
+from torch_sparse_kf.operators.scale import Scale
+from torch_sparse_kf.solvers.bayesian.evidence import Evidence, Fit, Proposal, maximise_evidence, universal_threshold
+from torch_sparse_kf.solvers.bayesian.posterior import UnitPrior, columns_at, resolvable, slots, spread, times
+
+TOLERANCE = 1e-3  # in log-likelihood, far below the price of one component
+MAX_ITER = 2000  # room to admit hundreds of components one at a time
+_RULES: dict[str, Callable[[Fit], Tensor]] = {
+    "likelihood": lambda fit: fit.gain,
+    "amplitude": lambda fit: divide(fit.best * fit.s, fit.q),
+    "precision": lambda fit: fit.best,
+    "correlation": lambda fit: fit.q,
+}
+_NOISE_ROUNDS = 50
+_NOISE_TOLERANCE = 1e-2  # below the sampling error of a variance from thousands of residuals
+_WORKING_COPIES = 10  # of the matrix, at the peak of a search
+
+
+@dataclass(frozen=True)
+class BayesSolution:
+    """The Gaussian posterior under the learned prior, with a status for each sample.
+
+    Attributes:
+        z: The posterior mean, exactly zero off the support, `(B, N)`.
+        variance: The posterior variances, `(B, N)`.
+        prior_var: The learned prior variances `1 / alpha`, `(B, N)`.
+        noise_var: The noise variance that was used or estimated, `(B,)`.
+        converged: Whether no change of a single variance gains more than the tolerance, `(B,)`.
+        iterations: Proposals tried, `(B,)`.
+    """
+
+    z: Tensor
+    variance: Tensor
+    prior_var: Tensor
+    noise_var: Tensor
+    converged: Tensor
+    iterations: Tensor
+
+
+def fmlm(
+    A: Operator | Tensor,
+    y: Tensor,
+    noise_var: float | Tensor | None = None,
+    *,
+    rule: str = "likelihood",
+    threshold: float | None = None,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITER,
+) -> BayesSolution:
+    """Sparse Bayesian learning that admits one component at a time:
+
+        minimise over prior_var >= 0   log |C| + y^H C^-1 y,   C = noise_var I + A diag(prior_var) A^H
+
+    Each iteration admits the component that `rule` ranks first, and re-estimates or drops the active ones. The factors
+    `s_i = noise_var a_i^H C^-1 a_i` and `q_i = noise_var a_i^H C^-1 y` (unit columns, `i` left out of `C`) are scaled
+    by the noise variance, so `noise_var=0` is valid. Gradients are those of the local optimum that was found.
+
+    Args:
+        A: An operator, or a tensor `(M, N)` or `(B, M, N)`.
+        y: Measurements `(B, M)`; NaN is missing.
+        noise_var: A number or `(B,)`; `None` estimates it.
+        rule: Admit the largest gain in `"likelihood"`, the largest posterior `"amplitude"`, the smallest prior
+            `"precision"`, or the largest `"correlation"` `|q_i|` with the residual.
+        threshold: A component is active while `|q_i|^2 > threshold noise_var s_i`. The default is 1, which is plain
+            maximum likelihood, or `1 + 2 log N` (complex: `1 + log N`) if the noise is estimated, since at 1 the
+            estimate collapses to zero.
+        tol: Stop when no single change lowers the cost by more than this.
+        max_iter: The most iterations for one noise level.
+
+    Examples:
+        >>> A = torch.randn(20, 50, generator=torch.Generator().manual_seed(0))
+        >>> fmlm(A, (2 * A[:, 7] - A[:, 31])[None], noise_var=0.0).z.nonzero()[:, 1]
+        tensor([ 7, 31])
+    """
+    solution = learn_sparse(A, y, noise_var, one_at_a_time(rule), threshold, tol, max_iter)
+    warn_unconverged("fmlm", solution.converged, "raise max_iter or tol")
+    return solution
+
+
+def one_at_a_time(rule: str) -> Proposal:
+    """FMLM's move under one selection rule."""
+    check_choice("rule", rule, _RULES)
+
+    def propose(evidence: Evidence, fit: Fit) -> Tensor:
+        active = fit.prior > 0
+        first = torch.where(~active & (fit.best > 0), _RULES[rule](fit), -1).argmax(1, keepdim=True)
+        return fit.best * active.scatter(1, first, True)
+
+    return propose
+
+
+def dense_matrix(A: Operator, y: Tensor) -> Tensor:
+    """The matrix of `A` in double precision, if there is room for the copies that sparse Bayesian learning makes."""
+    what = f"sparse Bayesian learning on {len(y)} x {A.out_size} x {A.in_size} entries"
+    elements = _WORKING_COPIES * len(y) * A.out_size * A.in_size
+    check_memory(what, elements, in_double(y), "use a matrix-free filter such as RWL1DF (rwl1-df) or DCSAMP (dcs-amp)")
+    return A.matrix(y).to(in_double(y).dtype)
+
+
+def learn_sparse(
+    A: Operator | Tensor,
+    y: Tensor,
+    noise_var: float | Tensor | None,
+    propose: Proposal,
+    threshold: float | None,
+    tol: float,
+    max_iter: int,
+) -> BayesSolution:
+    """Check a user's arguments, search with `propose`, and return the posterior."""
+    y, A = checked_frame(y, A)
+    check_finite("y", y, allow_nan=True)
+    check_positive("tol", tol)
+    check_count("max_iter", max_iter)
+    if threshold is None:
+        threshold = universal_threshold(A.in_size, is_complex=y.is_complex()) if noise_var is None else 1.0
+    check_threshold(threshold)
+    y, A = without_missing(y, A)
+    dtype, D, y = y.dtype, dense_matrix(A, y), in_double(y)
+    scale = Scale.of(y, A)
+    power, rows = scale.measurement, (D != 0).any(2).sum(1, keepdim=True)
+    noise = resolvable(scale.noise_var if noise_var is None else _per_sample(noise_var, power), power, dtype)
+    level = power.new_full((1, 1), threshold)
+
+    prior, iterations = None, torch.zeros(len(y), dtype=torch.long, device=y.device)
+    for remaining in reversed(range(_NOISE_ROUNDS)):
+        prior, converged, steps = maximise_evidence(
+            D, y, noise, level, propose, tol=tol, max_iter=max_iter, start=prior
+        )
+        iterations = iterations + steps
+        z, variance, determined = _posterior(D, y, noise, prior)
+        if noise_var is not None:
+            break
+        misfit = squared(y - times(D, z)).sum(1, keepdim=True)
+        estimate = resolvable(misfit / (rows - determined).clamp(min=1), power, dtype)
+        settled = (estimate - noise).abs() <= _NOISE_TOLERANCE * noise
+        converged = converged & settled[:, 0]
+        if settled.all() or not remaining:
+            break
+        noise = torch.where(settled, noise, estimate)
+    assert prior is not None
+    variance, prior, noise = (field.to(real_dtype(dtype)) for field in (variance, prior, noise[:, 0]))
+    return BayesSolution(z.to(dtype), variance, prior, noise, converged, iterations)
+
+
+def check_threshold(threshold: float) -> None:
+    check_positive("threshold", threshold)
+    if threshold < 1:
+        raise ValueError(f"threshold must be >= 1, got {threshold:g}")
+
+
+def _per_sample(noise_var: float | Tensor, like: Tensor) -> Tensor:
+    check_positive("noise_var", noise_var, allow_zero=True)
+    noise = torch.as_tensor(noise_var, dtype=like.dtype, device=like.device)
+    if noise.shape not in ((), (1,), (len(like),)):
+        raise ValueError(f"noise_var must be a number or have shape ({len(like)},), got {tuple(noise.shape)}")
+    return noise.reshape(-1, 1)
+
+
+def _posterior(D: Tensor, y: Tensor, noise_var: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean, the variances and the effective number of parameters."""
+    index = slots(prior > 0)
+    width, deviation = root(prior.gather(1, index)), noise_var.sqrt()
+    unit = UnitPrior(columns_at(D, index) * (width / deviation)[:, None])
+    mean, variance = width * unit.mean(y / deviation), width.square() * squared(unit.factor).sum(2)
+    return spread(mean, index, D.shape[2]), spread(variance, index, D.shape[2]), unit.determined()

@@ -1,0 +1,1 @@
+"""The exact homotopy, in torch."""

@@ -1,0 +1,109 @@
+"""One frame's measurements as a network sees them, whatever the instrument."""
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf.extend import balanced, divide, fitted_mean, inner, per_sample, root, squared
+from torch_sparse_kf.extend.flow import local_mean, resized, shrunk
+from torch_sparse_kf.operators import Operator
+from unrolled.imaging.operator_statistics import Survey
+
+_ROUNDING = 1e-6  # of the first conjugate gradient step; what is left below it is rounding error
+
+
+class DataStep:
+    """Works on planes `(B K, C, H, W)`: `K` frames of `C` parts, in units of the image's own contrast.
+
+    A real signal has its mean taken out. A complex one has its smooth phase taken out, which leaves nearly all of it in
+    the first of its two parts. Autocast must be off.
+
+    Attributes:
+        survey: What the operator sees.
+        contrast: The unit, `(B,)`.
+        from_flat: The `correction` of a flat image.
+    """
+
+    def __init__(self, y: Tensor, A: Operator, prediction: Tensor, steps: int) -> None:
+        y, self.A = balanced(y, A)
+        self.steps, self.frames = steps, A.in_shape[0] if len(A.in_shape) == 3 else 1
+        self.survey = Survey.of(self.A, y)
+        self._mean, background = (y.new_zeros(len(y)), 0) if y.is_complex() else fitted_mean(y, self.A)
+        y = y - background
+        weighted = self.A.precondition(y)
+        # k-space has the image's energy at its centre, which is always measured; a camera sees a share of it.
+        self.contrast = root(divide(inner(y, weighted), A.in_size * self.survey.rate ** (not y.is_complex())))
+        self._y = divide(y, self.contrast[:, None])
+        self._back = self.A.adjoint(divide(weighted, self.contrast[:, None]))
+        self._phase = self._smooth_phase(prediction) if y.is_complex() else None
+        self.from_flat = self._planes(self._back)
+        self.coverage = torch.zeros_like(self.from_flat[:, :1])
+        if A.properties.disjoint_rows:
+            self._entries = self.A.adjoint(torch.ones_like(y))
+            self.coverage = self.maps(self.A.project(torch.ones_like(self._entries)).real)
+
+    def normalise(self, x: Tensor) -> Tensor:
+        return self._planes(divide(x - per_sample(self._mean, x), per_sample(self.contrast, x)))
+
+    def restore(self, planes: Tensor) -> Tensor:
+        x = self._signal(planes)
+        return x * per_sample(self.contrast, x) + per_sample(self._mean, x)
+
+    def maps(self, values: Tensor) -> Tensor:
+        """A real value for each entry of the signal, as planes."""
+        return values.reshape(-1, 1, *values.shape[-2:])
+
+    def per_plane(self, values: Tensor) -> Tensor:
+        """`(B,)` or `(B, n)` as `(B K, n, 1, 1)`."""
+        return values.reshape(len(values), -1, 1, 1).repeat_interleave(self.frames, 0)
+
+    def mean_square(self, planes: Tensor) -> Tensor:
+        """Over all of a sample's pixels, `(B,)`."""
+        return planes.square().reshape(len(self._y), -1).sum(1) / self.A.in_size
+
+    def correction(self, planes: Tensor) -> Tensor:
+        """Nearly `A^+ (y - A x)`, the smallest change that would fit the measurements."""
+        return self._planes(self._back - self.A.project(self._signal(planes)))
+
+    def measured(self, planes: Tensor, A: Operator) -> Tensor:
+        """The part of `planes` that another frame's operator sees."""
+        return self._planes(A.project(self._signal(planes)))
+
+    def kalman_step(self, correction: Tensor, variance: Tensor, noise_var: Tensor) -> Tensor:
+        """`P A^H (A P A^H + noise_var)^-1 (y - A x)`, for the `variance` `P` of each pixel and `noise_var` `(B,)`."""
+        gradient, variance = self._signal(correction), variance.reshape(-1, *self.A.in_shape)
+        if self.A.properties.disjoint_rows:
+            total = self.A(variance * self._entries).real + noise_var[:, None] * self.A.row_energy(self._y)
+            return self._planes(variance * self.A.adjoint(divide(self.A(gradient), total)))
+        return self._planes(self._conjugate_gradients(gradient, variance, per_sample(noise_var, variance) / variance))
+
+    def _conjugate_gradients(self, residual: Tensor, variance: Tensor, damping: Tensor) -> Tensor:
+        """The same step, as the solution of `(A^H A + damping) d = residual` preconditioned by the variance."""
+        direction = variance * residual
+        size = inner(residual, direction)
+        change, negligible = torch.zeros_like(residual), _ROUNDING * size
+        for remaining in reversed(range(self.steps)):
+            image = self.A.project(direction) + damping * direction
+            length = per_sample(divide(size, inner(direction, image) + negligible), residual)
+            change = change + length * direction
+            if remaining:
+                residual = residual - length * image
+                weighted = variance * residual
+                previous, size = size, inner(residual, weighted)
+                direction = weighted + per_sample(divide(size, previous + negligible), residual) * direction
+        return change
+
+    def _smooth_phase(self, prediction: Tensor) -> Tensor:
+        guess = divide(prediction, per_sample(self.contrast, prediction))
+        guess = torch.view_as_real((guess + self._back - self.A.project(guess)).detach()).movedim(3, 1)
+        smooth = torch.complex(*resized(local_mean(local_mean(shrunk(guess, 2))), guess).unbind(1))
+        return torch.where(squared(smooth) > 0, smooth.sgn(), 1)
+
+    def _planes(self, x: Tensor) -> Tensor:
+        if self._phase is None:
+            return self.maps(x)
+        return torch.view_as_real(x * self._phase.conj()).movedim(3, 1).contiguous()
+
+    def _signal(self, planes: Tensor) -> Tensor:
+        if self._phase is None:
+            return planes.reshape(-1, *self.A.in_shape)
+        return torch.complex(*planes.unbind(1)) * self._phase
