@@ -20,7 +20,7 @@ docs: $(VENV)/.with-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.with-bench
-	$(BIN)/python scripts/benchmark.py
+	$(BIN)/python scripts/benchmarks/speed.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -4,9 +4,10 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {pymdownx.snippets: {check_paths: true}}]
 validation: {omitted_files: warn, anchors: warn}
-hooks: [scripts/docs_hook.py]
+exclude_docs: "*.py*"
+hooks: [docs/reference/hook.py]
 plugins:
   - search
   - mkdocstrings:

@@ -26,7 +26,8 @@ def sparse_sequence(batch=3, frames=4, rows=12, size=20, dtype=torch.float64, se
     return x, (A @ x[..., None])[..., 0] + 0.01 * randn(batch, frames, rows, dtype=dtype, seed=seed + 3), A
 
 
-def relative_error(estimate, truth):
+def squared_relative_error(estimate, truth):
+    """The NMSE of all samples together. A bound of 1e-2 allows an error of 10 %."""
     return float((estimate - truth).detach().abs().square().sum() / truth.abs().square().sum())
 
 

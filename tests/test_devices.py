@@ -11,7 +11,7 @@ from _pretend_device import pretend
 from _workloads import FRAMES, WORKLOADS, camera
 from lasso_checks import violation, without_tableaus
 from lightning.pytorch.accelerators import MPSAccelerator
-from problems import randn, relative_error
+from problems import randn, squared_relative_error
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_sparse_kf import Tracker, operators, torch_only
@@ -92,7 +92,7 @@ def test_a_frame_keeps_to_its_launches_and_uploads_nothing(name):
     frames = 2 if workload.problem is camera else 3  # a scan's masks are uploaded at the second, all at once
     counts, x = launches.count(workload, 2, 16, frames=frames)
     y, A = workload.problem(2, 16)
-    assert relative_error(x, Tracker(workload.filter())(y[:, :frames], A).x[:, -1]) < 1e-6
+    assert squared_relative_error(x, Tracker(workload.filter())(y[:, :frames], A).x[:, -1]) < 1e-6
     assert counts.uploaded == 0
     assert counts.waits <= (0 if workload.fixed_length else 6 + counts.launches / 150)
     bare = launches.count(workload, 2, 16, frames=frames, robust=False)[0] if workload.filter().robust else counts
@@ -129,7 +129,7 @@ def test_each_frames_operator_is_made_on_the_device_with_the_same_values(name):
             y = now(x)
             now.project(x)
         assert (counts.waits, counts.uploaded) == (0, 0)
-        assert relative_error(y.cpu(), expected) < 1e-20
+        assert squared_relative_error(y.cpu(), expected) < 1e-20
 
 
 def test_the_random_words_are_those_of_splitmix64():
@@ -180,7 +180,7 @@ def test_tf32_is_suspended_while_fista_converges(request):
     torch.set_float32_matmul_precision("high")
     A, y = randn(20, 40).float(), randn(2, 20).float()
     with torch_only(), TF32():
-        assert relative_error(y @ A, torch.from_numpy(y.numpy() @ A.numpy())) > 1e-8
+        assert squared_relative_error(y @ A, torch.from_numpy(y.numpy() @ A.numpy())) > 1e-8
         solution = fista(A, y, 0.5, max_iter=3000)
     assert solution.converged.all()
     assert violation(A, y, 0.5, solution.z).max() < 1e-4

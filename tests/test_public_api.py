@@ -7,6 +7,7 @@ import public_api
 import pytest
 import torch
 
+import torch_sparse_kf.data as data
 from torch_sparse_kf import make_filter
 from torch_sparse_kf.cli.arguments import build_parser
 
@@ -58,7 +59,9 @@ def test_every_public_name_documents_its_arguments():
         owners = filter(public_api.is_ours, thing.__mro__) if inspect.isclass(thing) else [thing]
         is_record = hasattr(thing, "__dataclass_fields__")
         text = "\n".join(owner.__doc__ or "" for owner in owners) if is_record else thing.__doc__ or ""
-        takes_none = getattr(thing, "__init__", None) is torch.nn.Module.__init__
+        if thing is data.load_measurements:  # each kind of recording documents its own
+            text += data.ArrayOptions.__doc__ + data.CameraOptions.__doc__ + data.ScanOptions.__doc__
+        takes_none = getattr(thing, "__init__", None) is torch.nn.Module.__init__ or hasattr(thing, "_is_protocol")
         for argument, _, _ in () if takes_none else public_api.arguments(thing) or ():
             if not re.search(rf"^\s+\**{argument}:", text, re.MULTILINE):
                 undocumented.append(f"{name}({argument})")

@@ -29,8 +29,7 @@ def sources():
     """The scripts, and the Python blocks of the docs."""
     root = Path(public_api.__file__).parents[1]
     for path in sorted(root.glob("scripts/**/*.py")):
-        if path.name != "public_api.py":  # it lists the command's flags, so it needs the parser
-            yield path, path.read_text()
+        yield path, path.read_text()
     for path in (root / "README.md", *sorted(root.glob("docs/**/*.md"))):
         yield from ((path, code) for code in re.findall(r"^```python\n(.*?)^```", path.read_text(), re.M | re.S))
 

@@ -5,7 +5,7 @@ import weakref
 import numpy as np
 import pytest
 import torch
-from problems import measure, randn, relative_error
+from problems import measure, randn, squared_relative_error
 from torch.testing import assert_close
 
 from torch_sparse_kf import RWL1DF, KalmanFilter, Tracker, make_filter
@@ -77,7 +77,7 @@ def test_smoothing_gains_so_many_decibels_and_a_stream_gives_the_same(name, gain
     x, y, A = problem(name)
     filter = make_filter(name.partition(",")[0], A.in_shape, noise_var=DEVIATION**2)
     causal, smoothed = Tracker(filter)(y, A).x, Tracker(filter, smooth=True)(y, A).x
-    assert relative_error(smoothed, x) < 10 ** (-gain / 10) * relative_error(causal, x)
+    assert squared_relative_error(smoothed, x) < 10 ** (-gain / 10) * squared_relative_error(causal, x)
     assert_close(smoothed[:, -1], causal[:, -1])
     assert_close(torch.stack([each.x for each in streamed(Tracker(filter, smooth=True), y, A)], 1), smoothed)
 
@@ -101,7 +101,7 @@ def test_every_filter_smooths_and_undoes_a_known_input(name):
     causal, smoothed = (
         Tracker(make_filter(name, (20,)), smooth=on)(measure(A, x), A, control=control) for on in (False, True)
     )
-    assert relative_error(smoothed.x, x) < 1.1 * relative_error(causal.x, x) + 1e-4
+    assert squared_relative_error(smoothed.x, x) < 1.1 * squared_relative_error(causal.x, x) + 1e-4
 
 
 def test_what_cannot_smooth_says_why():

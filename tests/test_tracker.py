@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from problems import measure, randn, relative_error, sparse_sequence
+from problems import measure, randn, sparse_sequence, squared_relative_error
 from torch.testing import assert_close
 
 from torch_sparse_kf import (
@@ -153,7 +153,10 @@ def test_with_a_lag_each_frame_is_in_its_place_and_sees_just_so_far(name, frames
 def test_a_lag_improves_the_homotopy():
     data = sparse_innovations(frames=25, changes=5)
     causal, lagging = (Tracker(HomotopyKalman(tau=0.1), lag=lag)(data.y, data.A).x for lag in (0, 4))
-    assert relative_error(lagging[:, 5:20], data.x[:, 5:20]) < relative_error(causal[:, 5:20], data.x[:, 5:20]) / 2
+    assert (
+        squared_relative_error(lagging[:, 5:20], data.x[:, 5:20])
+        < squared_relative_error(causal[:, 5:20], data.x[:, 5:20]) / 2
+    )
 
 
 def test_a_stream_reads_no_further_than_its_lag():

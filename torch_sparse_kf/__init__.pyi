@@ -34,6 +34,7 @@ from .filters.kalman.smoothers import l1_smooth as l1_smooth
 from .filters.kalman.smoothers import rts_smooth as rts_smooth
 from .filters.l1.bpdn import BPDN as BPDN
 from .filters.l1.bpdn_df import BPDNDF as BPDNDF
+from .filters.l1.image_steps import ImageSteps as ImageSteps
 from .filters.l1.modified_cs import ModifiedCS as ModifiedCS
 from .filters.l1.rwl1 import RWL1 as RWL1
 from .filters.l1.rwl1_df import RWL1DF as RWL1DF

@@ -124,3 +124,12 @@ def check_memory(what: str, elements: int, like: Tensor, advice: str) -> None:
 def warn_unconverged(who: str, converged: Tensor, advice: str) -> None:
     if has_values(converged) and not converged.all():
         warnings.warn(f"{who} did not converge on every sample; {advice}", ConvergenceWarning, stacklevel=3)
+
+
+def checked_device(name: torch.device | str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # each backend fails in its own way
+        raise ValueError(f"--device must be one that torch can use here, such as cpu; got {name!r}") from error
+    return device

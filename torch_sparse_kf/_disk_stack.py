@@ -1,10 +1,13 @@
 """A stack in a temporary file, for passes that go back through a recording of any length."""
 
+import contextlib
 import pickle
 import tempfile
 import types
+from collections.abc import Iterator
 from typing import IO, Any, Generic, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -81,3 +84,19 @@ class _Reader(pickle.Unpickler):
 
     def persistent_load(self, key: int) -> Any:
         return self.kept[key]
+
+
+class Spool:
+    """Tensors parked on disk, until their turn to be written comes."""
+
+    def __init__(self, stack: contextlib.ExitStack) -> None:
+        self._file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+
+    def append(self, tensor: Tensor) -> None:
+        np.save(self._file, tensor.numpy(force=True))
+
+    def __iter__(self) -> Iterator[Tensor]:
+        end = self._file.tell()
+        self._file.seek(0)
+        while self._file.tell() < end:
+            yield torch.from_numpy(np.load(self._file))

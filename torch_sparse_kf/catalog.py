@@ -2,62 +2,63 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import importlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch_sparse_kf
 
 if TYPE_CHECKING:
     from torch_sparse_kf.filters.contract.filter import Filter
+    from torch_sparse_kf.filters.contract.suitability import Suitability, Task
     from torch_sparse_kf.operators.base import Operator
 
 AUTO = "auto"
 PLUGIN_GROUP = "torch_sparse_kf.plugins"
 
 
-@dataclasses.dataclass(frozen=True)
-class _Entry:
-    """What builds a filter, or the public name of its class; and the basis that it uses for images."""
-
-    build: str | Callable[..., Filter]
-    image_basis: str | None = None
-
-
-_FILTERS = {
-    "zero-filling": _Entry("ZeroFilling"),
-    "view-sharing": _Entry("ViewSharing"),
-    "tv-window": _Entry("TVWindow"),
-    "bpdn": _Entry("BPDN", "dual-tree"),
-    "rwl1": _Entry("RWL1", "dual-tree"),
-    "bpdn-df": _Entry("BPDNDF", "dual-tree"),
-    "rwl1-df": _Entry("RWL1DF", "dual-tree"),
-    "rwl1-df-motion": _Entry("RWL1DF", "dual-tree"),
-    "wl1p": _Entry("WL1P", "dual-tree"),
-    "modcs": _Entry("ModifiedCS", "dual-tree"),
-    "dcs-amp": _Entry("DCSAMP", "dual-tree"),
-    "kalman": _Entry("KalmanFilter"),
-    "l1-kalman": _Entry("L1Kalman", "wavelet"),
-    "homotopy-kalman": _Entry("HomotopyKalman", "wavelet"),
-    "hb-kalman": _Entry("HBKalman", "wavelet"),
-    "sbl-df": _Entry("SBLDF", "wavelet"),
-    "kf-cs": _Entry("KFCS", "wavelet"),
-    "spike-slab": _Entry("SpikeSlab", "wavelet"),
+_CLASSES = {
+    "zero-filling": "ZeroFilling",
+    "view-sharing": "ViewSharing",
+    "tv-window": "TVWindow",
+    "bpdn": "BPDN",
+    "rwl1": "RWL1",
+    "bpdn-df": "BPDNDF",
+    "rwl1-df": "RWL1DF",
+    "rwl1-df-motion": "RWL1DF",
+    "wl1p": "WL1P",
+    "modcs": "ModifiedCS",
+    "dcs-amp": "DCSAMP",
+    "kalman": "KalmanFilter",
+    "l1-kalman": "L1Kalman",
+    "homotopy-kalman": "HomotopyKalman",
+    "hb-kalman": "HBKalman",
+    "sbl-df": "SBLDF",
+    "kf-cs": "KFCS",
+    "spike-slab": "SpikeSlab",
 }
-FILTER_NAMES = tuple(_FILTERS)
+FILTER_NAMES = tuple(_CLASSES)
 """The classical filters."""
 LEARNED_NAMES = ("learned", "learned-fast", "learned-camera", "learned-mri", "learned-snapshot")
-_SNAPSHOT_FRAMES = range(4, 17)
-_SMALLEST_LEARNED_SIDE = 16
+
+
+class _Entry(NamedTuple):
+    build: Callable[..., Filter]
+    image_basis: str | None
+    suits: Callable[[Task], Suitability]
+
+
+_REGISTERED: dict[str, _Entry] = {}
 
 
 def register_filter(name: str, build: Callable[..., Filter], *, image_basis: str | None = None) -> None:
     """Give a filter of your own a name, by which `make_filter`, `tune`, `compare` and `track` know it.
 
+    If `build` is a class, `auto` asks its `suits`.
     For the command to see it, list the module that calls this as an entry point in `torch_sparse_kf.plugins`.
 
     Args:
@@ -74,7 +75,7 @@ def register_filter(name: str, build: Callable[..., Filter], *, image_basis: str
         raise ValueError(f"the name {name!r} belongs to one of the library's own filters")
     if not callable(build):
         raise TypeError(f"build must be a Filter class or a function that returns a filter, got {build!r}")
-    _FILTERS[name] = _Entry(build, image_basis)
+    _REGISTERED[name] = _Entry(build, image_basis, getattr(build, "suits", torch_sparse_kf.Filter.suits))
 
 
 @functools.cache
@@ -92,11 +93,11 @@ def filter_names() -> tuple[str, ...]:
         ('auto', 'zero-filling')
     """
     load_plugins()
-    return AUTO, *_FILTERS, *LEARNED_NAMES
+    return AUTO, *FILTER_NAMES, *_REGISTERED, *LEARNED_NAMES
 
 
 def choose_filter(A: Operator, *, complex_data: bool = False, lag: int = 0) -> str:
-    """The name of the filter that suits an operator best, by what that declares and does. This is `auto`.
+    """The name of the filter that suits an operator best, by its own `Filter.suits`. This is `auto`.
 
     Args:
         A: The operator.
@@ -108,27 +109,15 @@ def choose_filter(A: Operator, *, complex_data: bool = False, lag: int = 0) -> s
         >>> choose_filter(Gaussian(100))
         'rwl1-df'
     """
-    from torch_sparse_kf.operators import behaviour
+    from torch_sparse_kf.filters.contract.suitability import Task
 
-    shape, is_complex = A.in_shape, complex_data or A.is_complex
-    if len(shape) == 1:
-        return "homotopy-kalman" if lag else "rwl1-df"
-    is_large = min(shape[-2:]) >= _SMALLEST_LEARNED_SIDE
-    if behaviour.is_snapshot(A):
-        fits = is_large and shape[0] in _SNAPSHOT_FRAMES and not (is_complex or lag)
-        return "learned-snapshot" if fits else "tv-window"
-    if len(shape) > 2 or not A.properties.linear or behaviour.is_ill_conditioned(A.at(0)):
-        return "tv-window"
-    if is_large and not is_complex:
-        return "learned-camera"
-    if is_large and behaviour.samples_kspace(A.at(0)):
-        return "learned-mri"
-    # On random mixtures of pixels, total variation falls behind rwl1-df wherever much moves, and `auto` must not.
-    return "rwl1-df" if (A.properties.mixes or A.properties.explicit) and not lag else "tv-window"
+    load_plugins()
+    task = Task(A, complex_data or A.is_complex, lag)
+    return max((*FILTER_NAMES, *LEARNED_NAMES, *_REGISTERED), key=lambda name: _entry(name).suits(task))
 
 
 def make_filter(
-    name: str,
+    name: str | Path,
     shape: Sequence[int],
     *,
     noise_var: float | None = None,
@@ -142,7 +131,7 @@ def make_filter(
     """The filter that the command line knows as `name`, with a basis that suits signals of `shape`.
 
     Args:
-        name: Such as "rwl1-df", "learned-mri" or "auto"; see `filter_names`.
+        name: Such as "rwl1-df", "learned-mri" or "auto"; see `filter_names`. Or the `Path` of a checkpoint.
         shape: `(N,)` for a vector that is sparse as it is, `(H, W)` for an image, or `(K, H, W)` for several.
         noise_var: The variance of the measurement noise, if known.
         gains: Factors on the filter's constants, as `tune` finds them.
@@ -158,17 +147,17 @@ def make_filter(
     """
     from torch_sparse_kf._checks import check_choice
 
-    check_choice("the filter's name", name, filter_names())
+    if not isinstance(name, Path):
+        check_choice("the filter's name", name, filter_names())
     if name == AUTO:
         if operator is None:
             raise ValueError("auto chooses by the operator; pass operator=A")
         name = choose_filter(operator, lag=lag)
-    entry = _pretrained(name) if name in LEARNED_NAMES else _FILTERS[name]
-    build = getattr(torch_sparse_kf, entry.build) if isinstance(entry.build, str) else entry.build
+    build, image_basis, _ = _entry(name)
     accepted = inspect.signature(build).parameters
     for argument in arguments:
         check_choice(f"an argument of {name}", argument, accepted)
-    chosen: dict[str, Any] = {"noise_var": noise_var, "basis": entry.image_basis if len(shape) >= 2 else None}
+    chosen: dict[str, Any] = {"noise_var": noise_var, "basis": image_basis if len(shape) >= 2 else None}
     if name == "rwl1-df-motion":
         chosen["dynamics"] = torch_sparse_kf.MotionCompensation()
     if "window" in accepted and isinstance(usual := accepted["window"].default, int) and lag >= usual:
@@ -183,9 +172,13 @@ def make_filter(
     return filter
 
 
-def _pretrained(name: str) -> _Entry:
-    def build(noise_var: float | None = None, window: int = 1) -> Filter:
-        # `unrolled` builds on this package, which therefore names it only here.
-        return importlib.import_module("unrolled").pretrained(name, noise_var=noise_var, lag=window - 1).filter
+def _entry(name: str | Path) -> _Entry:
+    if isinstance(name, str) and name not in LEARNED_NAMES:
+        kind: Any = name in _CLASSES and getattr(torch_sparse_kf, _CLASSES[name])
+        return _Entry(kind, kind.image_basis, kind.suits) if kind else _REGISTERED[name]
+    shipped = importlib.import_module("unrolled.shipped")  # it builds on this package, which names it only here
 
-    return _Entry(build)
+    def trained(noise_var: float | None = None, window: int = 1) -> Filter:
+        return shipped.load_tracker(shipped.located(name), noise_var=noise_var, lag=window - 1).filter
+
+    return _Entry(trained, None, functools.partial(shipped.suits, name))

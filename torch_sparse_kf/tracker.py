@@ -13,10 +13,11 @@ from torch.utils.checkpoint import checkpoint
 from torch_sparse_kf._checks import check_count, check_tensor, free_to_inspect, has_values
 from torch_sparse_kf._disk_stack import DiskStack
 from torch_sparse_kf._files import PathLike
+from torch_sparse_kf._kernels.dispatch import is_plain, wants_gradient
 from torch_sparse_kf.estimates import Estimate, delayed
 from torch_sparse_kf.filters.contract.checks import warn_of_misfit
 from torch_sparse_kf.filters.contract.filter import Filter
-from torch_sparse_kf.filters.contract.state import State, load_state
+from torch_sparse_kf.filters.contract.state import State, field_of, load_state
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import as_frame_operator
 from torch_sparse_kf.operators.measured import checked_sequence, on_device
@@ -92,6 +93,8 @@ class Tracker(nn.Module):
         if smooth:
             if lag:
                 raise ValueError("smooth already uses every later frame, so it takes no lag")
+            if truncate is not None or recompute:
+                raise ValueError("truncate and recompute are for a tracker that runs forward only; drop smooth")
             check_smoothable(filter)
         self.filter, self.lag, self.smooth, self.truncate, self.recompute = filter, lag, smooth, truncate, recompute
 
@@ -118,17 +121,13 @@ class Tracker(nn.Module):
         fields: dict[str, list[Tensor]] = {name: [] for name in ([record] if isinstance(record, str) else record)}
         if self.lag and "std" in fields:
             raise ValueError("std belongs to the causal estimate, not to one with a lag; record it with lag=0")
-        is_bare = isinstance(self.filter, Filter) and not (
-            fields or progress or self.lag or self.smooth or control is not None
-        )
-        if is_bare and (whole := self.filter._shortcut(state, check_tensor("y", y), A)) is not None:
-            return Track(*whole, records={})
-
+        if not progress and (whole := self._scanned(y, A, state, control, list(fields))) is not None:
+            return whole
         kept = {name: values for name, values in fields.items() if not (self.smooth and name == "std")}
 
         def recorded(state: State) -> State:
             for name, values in kept.items():
-                values.append(_field(state, name))
+                values.append(field_of(state, name))
             return state
 
         estimates: Iterable[Estimate]
@@ -144,7 +143,7 @@ class Tracker(nn.Module):
             converged.append(estimate.converged)
             fits.append(estimate.fits)
             if fields.keys() - kept.keys():
-                fields["std"].append(_field(estimate.state, "std") if estimate.std is None else estimate.std)
+                fields["std"].append(field_of(estimate.state, "std") if estimate.std is None else estimate.std)
         if has_values(y) and not (free_to_inspect(y) or frames[-1].requires_grad):  # its steps did not wait to look
             warn_of_misfit(torch.stack(fits))
         records = {name: _stacked(name, values) for name, values in fields.items()}
@@ -205,6 +204,26 @@ class Tracker(nn.Module):
         """Read a file written by `State.save`. Tracking goes on as if it had never stopped."""
         return load_state(path)
 
+    def _scanned(
+        self, y: Tensor, A: Operator | Tensor, state: State | Tensor | None, control: Tensor | None, record: list[str]
+    ) -> Track | None:
+        """The filter's `scan`, where it has one and nothing needs the steps."""
+        step = self.filter
+        if not isinstance(step, Filter) or type(step).scan is Filter.scan or self.lag or self.smooth:
+            return None
+        if not is_plain(check_tensor("y", y)) or step._forward_hooks or step._forward_pre_hooks:
+            return None
+        carried, A = vars(state).values() if isinstance(state, State) else [state], checked_sequence(y, A)[0]
+        tensors = y, control, *carried, *A.parameters(), *A.buffers(), *step.parameters(), *step.buffers()
+        if torch.is_autocast_enabled("cpu") or wants_gradient(*tensors):
+            return None
+        if (found := step.scan(state, y, A, control, ["x", "converged", *record])) is None:
+            return None
+        fields, last = found
+        return Track(
+            _in_precision_of(y, fields["x"]), last, fields["converged"], {name: fields[name] for name in record}
+        )
+
     def _advance(self, state: State | Tensor | None, step: Step) -> State:
         if isinstance(state, State) and self.truncate and state.frame % self.truncate == 0:
             state = state.detach()
@@ -230,13 +249,6 @@ def _stacked(name: str, values: list[Tensor]) -> Tensor:
     if len({value.shape for value in values}) > 1:
         raise ValueError(f"{name} changes its shape from frame to frame and cannot be recorded; use Tracker.states")
     return torch.stack(values, 1)
-
-
-def _field(state: State, name: str) -> Tensor:
-    if not isinstance(field := getattr(state, name, None), Tensor):
-        known = [key for key in dir(state) if not key.startswith("_") and isinstance(getattr(state, key), Tensor)]
-        raise ValueError(f"record must be one of {', '.join(known)}; got {name!r}")
-    return field
 
 
 def _in_precision_of(y: Tensor, x: Tensor) -> Tensor:

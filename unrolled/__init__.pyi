@@ -11,13 +11,16 @@ from .layers.reweighting import LearnedReweighting as LearnedReweighting
 from .layers.solvers import LearnedProximal as LearnedProximal
 from .layers.solvers import UnrolledFISTA as UnrolledFISTA
 from .layers.solvers import UnrolledISTA as UnrolledISTA
+from .shipped import pretrained as pretrained
 from .training.checkpoints import load_tracker as load_tracker
-from .training.checkpoints import pretrained as pretrained
 from .training.data_module import MeasurementDataModule as MeasurementDataModule
 from .training.data_module import SequenceDataModule as SequenceDataModule
 from .training.data_module import VideoDataModule as VideoDataModule
 from .training.models import register_model as register_model
 from .training.module import TrackerModule as TrackerModule
 from .training.prediction import predict as predict
+from .training.protocols import AdoptsWeights as AdoptsWeights
+from .training.protocols import HasSideLoss as HasSideLoss
+from .training.protocols import TakesNoiseVar as TakesNoiseVar
 from .training.recipe import Recipe as Recipe
 from .training.run import train as train

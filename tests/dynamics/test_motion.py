@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from problems import randn, relative_error
+from problems import randn, squared_relative_error
 from torch.testing import assert_close
 
 from torch_sparse_kf import MotionCompensation
@@ -30,7 +30,9 @@ def test_motion_compensation_continues_a_pan(phase):
     picture = generated_scene(1, (64, 96))[0] + 1
     before, last, following = (phase * picture[None, :, 3 * t : 3 * t + 64] for t in range(3))
     prediction, _ = MotionCompensation()(last, before, 2)
-    assert relative_error(prediction[..., :56], following[..., :56]) < relative_error(last, following) / 20
+    assert (
+        squared_relative_error(prediction[..., :56], following[..., :56]) < squared_relative_error(last, following) / 20
+    )
 
 
 @pytest.mark.parametrize("shape", [(16, 32), (13, 22), (3, 1)])

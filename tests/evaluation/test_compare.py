@@ -14,7 +14,7 @@ from torch_sparse_kf import ZeroFilling
 from torch_sparse_kf.cli import compare, demo, main
 from torch_sparse_kf.data import generated_scene, read_clip
 from torch_sparse_kf.evaluation import comparison
-from torch_sparse_kf.evaluation.metrics import psnr, rmse, ssim
+from torch_sparse_kf.evaluation.metrics import nmse, psnr, ssim
 from unrolled.training.checkpoints import header, save_weights
 from unrolled.training.models import build_tracker
 
@@ -56,7 +56,7 @@ def test_figures_are_those_of_measure_and_track(capsys):
     for row, flags in zip(results["table"][1:], ("--filter bpdn", f"--tuned '{TUNING}'"), strict=True):
         main(shlex.split(f"track m.npz -o x.npy {flags}"))
         pair = torch.from_numpy(np.load("x.npy"))[None], read_clip("a.npy")[None]
-        for metric in (rmse, psnr, ssim):
+        for metric in (nmse, psnr, ssim):
             assert row[metric.__name__] == pytest.approx(metric(*pair).mean().item(), rel=1e-4)
     with Image.open("report/comparison.gif") as animation:
         assert animation.n_frames == 3
@@ -144,7 +144,7 @@ def test_checkpoints_are_tracked_compared_and_known_by_their_contents(runs):
     assert errors[0] == errors[1] != errors[2]
     main(shlex.split("measure a.npy -o m.npz"))
     main(shlex.split("track m.npz --checkpoint mine.safetensors -o x.npy"))
-    tracked = rmse(torch.from_numpy(np.load("x.npy"))[None], read_clip("a.npy")[None])
+    tracked = nmse(torch.from_numpy(np.load("x.npy"))[None], read_clip("a.npy")[None])
     assert tracked.mean().item() == pytest.approx(errors[2], rel=1e-4)
 
 
@@ -252,6 +252,6 @@ def test_compare_tune_and_track_agree_on_a_lag():
     assert main(shlex.split("tune a.npy --filters tv-window --lag 2 --trials 1 -o t.json")) == 0
     assert main(shlex.split("measure a.npy -o m.npz")) == 0
     assert main(shlex.split("track m.npz --filter tv-window --lag 2 -o x.npy")) == 0
-    tracked = rmse(torch.from_numpy(np.load("x.npy"))[None], read_clip("a.npy")[None]).mean().item()
+    tracked = nmse(torch.from_numpy(np.load("x.npy"))[None], read_clip("a.npy")[None]).mean().item()
     tuned = json.loads(Path("t.json").read_text())["filters"]["tv-window"]["error"]
     assert [lagged["rmse"], tuned] == pytest.approx([tracked] * 2, rel=1e-4)

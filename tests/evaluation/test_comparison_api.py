@@ -190,7 +190,7 @@ def test_a_run_is_reused_only_if_its_filter_is_known_to_be_the_same(tmp_path, mo
     assert [reused(Adjoint()) for _ in range(2)] == [0, 0]
     assert [reused(Candidate(Adjoint, digest=digest)) for digest in "aab"] == [0, 1, 0]
     assert [reused(Candidate("kalman", {"dynamics": torch.eye(64)})) for _ in range(2)] == [0, 0]
-    monkeypatch.setattr(catalog, "_FILTERS", dict(catalog._FILTERS))
+    monkeypatch.setattr(catalog, "_REGISTERED", {})
     for build in (Adjoint, KalmanFilter):
         catalog.register_filter("mine", build)
         assert [reused("mine") for _ in range(2)] == [0, 1]

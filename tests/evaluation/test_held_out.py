@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import torch
-from problems import measure, randn, relative_error
+from problems import measure, randn, squared_relative_error
 from scan_simulation import KSPACE
 
 from torch_sparse_kf import Filter, Tracker, load_tunings, make_filter, tune
@@ -49,7 +49,7 @@ def test_the_held_out_error_ranks_filters_as_the_truth_does():
     names, A = ["zero-filling", "bpdn", "tv-window"], Scrambled(SHAPE, 0.4)
     rows = compare(names, recording(), seeds=[0, 1]).rows
     true = [
-        relative_error(Tracker(make_filter(name, SHAPE, noise_var=1e-6))(measure(A, SCENE), A).x, SCENE)
+        squared_relative_error(Tracker(make_filter(name, SHAPE, noise_var=1e-6))(measure(A, SCENE), A).x, SCENE)
         for name in names
     ]
     assert np.argsort([row.rmse for row in rows]).tolist() == np.argsort(true).tolist()
@@ -62,7 +62,7 @@ def test_tuning_on_a_recording_lowers_the_true_error():
     x, A = (randn(1, 6, 200).argsort(-1) < 8) * 1.0, Dense(randn(6, 80, 200, seed=1).float() / 9)
     y, poor = measure(A, x), make_filter("bpdn", (200,), lam=0.5)
     found = tune(poor, Acquisition.of(y, A), trials=5, holdout=0.1)
-    before, after = (relative_error(Tracker(each)(y, A).x, x) for each in (poor, found.apply(poor)))
+    before, after = (squared_relative_error(Tracker(each)(y, A).x, x) for each in (poor, found.apply(poor)))
     assert found.error < found.default_error / 4
     assert after < before / 4
 
@@ -80,7 +80,7 @@ def test_the_commands_know_a_recording_and_report_on_it(capsys):
     np.savez("scan.npz", kspace=KSPACE[:2])
     np.savez("vector.npz", y=randn(3, 60), A=randn(60, 80))
     assert main(["compare", "scan.npz", "vector.npz", "--filters", "zero-filling,view-sharing", "-o", "report"]) == 0
-    assert "held-out rMSE %" in capsys.readouterr().out
+    assert "held-out NMSE %" in capsys.readouterr().out
     assert "5 % of the readings were hidden" in Path("report/report.html").read_text()
     assert Path("report/comparison.gif").exists()
     written = json.loads(Path("report/results.json").read_text())

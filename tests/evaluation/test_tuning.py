@@ -7,7 +7,7 @@ import torch
 
 from torch_sparse_kf import BPDN, BPDNDF, Constant, Filter, Tracker, make_filter, tune
 from torch_sparse_kf.data import Sensing
-from torch_sparse_kf.evaluation.metrics import rmse
+from torch_sparse_kf.evaluation.metrics import nmse
 from torch_sparse_kf.evaluation.tuning import Tuning, load_tunings, save_tunings
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "tuning_v1.json"
@@ -40,7 +40,7 @@ def test_the_search_finds_the_least_squares_gain_within_its_budget():
     assert found.trials == len(calls) == 16
     assert filter.volume.gain == 1
     for candidate, reported in ((filter, found.default_error), (found.apply(filter), found.error)):
-        assert rmse(Tracker(candidate)(y, A).x, x).mean(1).log().mean().exp().item() == pytest.approx(reported, 1e-4)
+        assert nmse(Tracker(candidate)(y, A).x, x).mean(1).log().mean().exp().item() == pytest.approx(reported, 1e-4)
 
 
 def test_the_seed_fixes_the_search_and_no_global_state_is_used():

@@ -6,7 +6,7 @@ from problems import measure
 
 from torch_sparse_kf import DCSAMP, SBLDF, ConvergenceWarning, Tracker, torch_only
 from torch_sparse_kf.data import drifting_support, generated_scene, moving_targets
-from torch_sparse_kf.evaluation.metrics import rmse
+from torch_sparse_kf.evaluation.metrics import nmse
 from torch_sparse_kf.filters.bayesian.markov_prior import Prior, denoise
 from torch_sparse_kf.operators import Noiselet, PixelMask, Scrambled
 from unrolled.layers.hb_kalman import UnrolledHBKalman
@@ -93,7 +93,7 @@ def test_dcs_amp_learns_the_model_that_made_the_data():
 def test_dcs_amp_gathers_an_image_over_time(basis):
     A = Noiselet((64, 64))
     x, y = video(A, 8)
-    error = rmse(Tracker(DCSAMP(basis=basis))(y, A).x, x)[0]
+    error = nmse(Tracker(DCSAMP(basis=basis))(y, A).x, x)[0]
     assert error[0] < 0.1
     assert error[-1] < error[0] / 5
 
@@ -101,7 +101,7 @@ def test_dcs_amp_gathers_an_image_over_time(basis):
 def test_dcs_amp_does_not_diverge_on_coherent_measurements():
     A, data = PixelMask((64, 64)), small(frames=20)
     x, y = video(A, 6)
-    assert rmse(Tracker(DCSAMP(basis="wavelet"))(y, A).x, x).max() < 1.5
+    assert nmse(Tracker(DCSAMP(basis="wavelet"))(y, A).x, x).max() < 1.5
     positive = data.A + 1
     estimate = Tracker(DCSAMP())((positive @ data.x[..., None])[..., 0], positive).x
     assert (estimate - data.x).square().sum() < 1.5 * data.x.square().sum()

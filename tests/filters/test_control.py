@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from problems import randn, relative_error
+from problems import randn, squared_relative_error
 from test_every_filter import FILTERS, case
 from torch.testing import assert_close
 
@@ -37,7 +37,7 @@ def hop_errors(step, W):
     state = tracker(torch.stack([W(z)] * 2, 1) + 1e-3 * randn(4, 2, 20, seed=3), torch.eye(20).double()).state
     y, moved = (D @ z[..., None])[..., 0], W(z.roll(7, 1))
     hopped = tracker.step(y, D.roll(7, 2) @ analysis, state, control=moved - W(z))[0]
-    return relative_error(hopped, moved), relative_error(tracker.step(y, D @ analysis, state)[0], W(z))
+    return squared_relative_error(hopped, moved), squared_relative_error(tracker.step(y, D @ analysis, state)[0], W(z))
 
 
 WITH_A_BASIS = [skf.BPDNDF, skf.RWL1DF, skf.HBKalman, skf.KFCS, skf.SpikeSlab, skf.DCSAMP, unrolled.UnrolledHBKalman]

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from _pretend_device import pretend
-from problems import fake_cuda, measure, randn, relative_error, sparse_sequence
+from problems import fake_cuda, measure, randn, sparse_sequence, squared_relative_error
 from torch.testing import assert_close
 
 import torch_sparse_kf as skf
@@ -78,8 +78,8 @@ NOT_DIFFERENTIABLE = {"homotopy-kalman"}
 # These only choose a support, or make other outputs than the estimate.
 NO_GRADIENT = {name: {"threshold"} for name in ("wl1p", "modcs", "hb-kalman")} | {
     "kf-cs": {"lam", "add", "delete"},
-    "image imager": {"doubt", "hindsight"},
-    "image revisit": {"doubt", "hindsight"},
+    "image imager": {"uncertainty", "smoother_gain"},
+    "image revisit": {"uncertainty", "smoother_gain"},
 }
 REAL_ONLY = {"homotopy-kalman", "bpdn-df l1", "extended kalman", "learned gain", "sparse learned gain"} | {
     f"image {name}" for name in ("conv", "conv-gru", "proximal", "learned", "imager", "revisit")
@@ -116,7 +116,7 @@ def test_batched_equals_one_by_one_whatever_the_neighbours_are(name):
     with torch.no_grad():
         together = tracker(y, A).x
         for index in range(3):
-            assert relative_error(tracker(y[index : index + 1], sample(A, index)).x[0], together[index]) < 1e-10
+            assert squared_relative_error(tracker(y[index : index + 1], sample(A, index)).x[0], together[index]) < 1e-10
 
 
 @every_filter
@@ -139,10 +139,10 @@ def test_every_kind_of_state_that_was_stored_still_opens_and_goes_on(path):
     state = tracker.load_state(path)
     assert state.frame == 2
     unbroken = tracker(y, A).x.detach()
-    assert relative_error(state.x, x[:, 1]) < 0.7
-    assert relative_error(tracker.step(y[:, 2], A, state)[0], x[:, 2]) < 0.7
-    assert relative_error(state.x, unbroken[:, 1]) < 1e-8
-    assert relative_error(tracker.step(y[:, 2], A, state)[0], unbroken[:, 2]) < 1e-8
+    assert squared_relative_error(state.x, x[:, 1]) < 0.7
+    assert squared_relative_error(tracker.step(y[:, 2], A, state)[0], x[:, 2]) < 0.7
+    assert squared_relative_error(state.x, unbroken[:, 1]) < 1e-8
+    assert squared_relative_error(tracker.step(y[:, 2], A, state)[0], unbroken[:, 2]) < 1e-8
 
 
 def test_every_kind_of_state_has_a_stored_example():
@@ -169,7 +169,7 @@ def test_leaves_inputs_states_and_the_random_state_alone(name):
 def test_units_only_scale_the_result(name, factor):
     tracker, _, y, A = case(name, torch.float32, frames=3)
     with torch.no_grad():
-        assert relative_error(tracker(factor * y, A).x / factor, tracker(y, A).x) < 1e-6
+        assert squared_relative_error(tracker(factor * y, A).x / factor, tracker(y, A).x) < 1e-6
 
 
 @every_filter
@@ -202,8 +202,8 @@ def test_precision_follows_the_inputs_after_the_module_moves(name):
     with torch.no_grad():
         exact = tracker(y, A).x
         single = Dense(A.weight.float()) if name in VECTOR else A
-        assert relative_error(tracker.double()(y.float(), single).x, exact) < 1e-4
-        assert relative_error(tracker.float()(y, A).x, exact) < 1e-12
+        assert squared_relative_error(tracker.double()(y.float(), single).x, exact) < 1e-4
+        assert squared_relative_error(tracker.float()(y, A).x, exact) < 1e-12
 
 
 @every_filter
@@ -213,7 +213,7 @@ def test_half_precision_and_autocast_go_forward_and_backward(name):
     with torch.autocast("cpu", torch.bfloat16):
         x = tracker(rounded, A).x
     assert x.dtype == torch.bfloat16
-    assert relative_error(x.float(), tracker(rounded.detach().float(), A).x.detach()) < 1e-2
+    assert squared_relative_error(x.float(), tracker(rounded.detach().float(), A).x.detach()) < 1e-2
     assert x.requires_grad == (name not in NOT_DIFFERENTIABLE)
     if x.requires_grad:
         x.float().square().sum().backward()
@@ -227,7 +227,7 @@ def test_complex_data_with_real_weights_works_or_is_refused_by_name(name):
     with torch.no_grad(), pytest.raises(ValueError, match="complex") if name in REAL_ONLY else contextlib.nullcontext():
         turned = tracker(phase * y, A).x
         assert turned.dtype == torch.complex128
-        assert relative_error(turned / phase, tracker(y + 0j, A).x) < 1e-8
+        assert squared_relative_error(turned / phase, tracker(y + 0j, A).x) < 1e-8
 
 
 @every_filter
@@ -236,7 +236,7 @@ def test_the_torch_path_agrees_with_the_kernels(name):
     with torch.no_grad():
         compiled = tracker(y, A).x
         with torch_only():
-            assert relative_error(tracker(y, A).x, compiled) < 1e-10
+            assert squared_relative_error(tracker(y, A).x, compiled) < 1e-10
 
 
 @pytest.mark.parametrize("name", FILTER_NAMES)
@@ -246,7 +246,7 @@ def test_odd_and_tiny_frames_keep_their_shape(name, shape):
     with torch.no_grad():
         estimate = skf.Tracker(skf.make_filter(name, shape))(measure(A, x), A).x
     assert estimate.shape == x.shape
-    assert relative_error(estimate, x) < ODD_ERRORS.get(name, (0.02, 0.02))[shape == (2, 3)]
+    assert squared_relative_error(estimate, x) < ODD_ERRORS.get(name, (0.02, 0.02))[shape == (2, 3)]
 
 
 @pytest.mark.parametrize("name", FIXED_LENGTH)
@@ -256,7 +256,7 @@ def test_fixed_length_steps_compile_whole(name):
     y[0, 0] = math.nan
     torch.compiler.reset()
     compiled = torch.compile(tracker.step, fullgraph=True, backend="eager")
-    assert relative_error(compiled(y, A, state)[0], tracker.step(y, A, state)[0].detach()) < 1e-8
+    assert squared_relative_error(compiled(y, A, state)[0], tracker.step(y, A, state)[0].detach()) < 1e-8
     if name in ("unrolled rwl1-df", "image learned", "image imager", "image revisit"):
         compiled(y, A, state.replace(frame=2))  # the compiler takes a number for a constant until it has seen a second
         with torch.compiler.set_stance("fail_on_recompile"):
@@ -299,7 +299,7 @@ def test_the_gpu_agrees_with_the_cpu(name):
     tracker, _, y, A = case(name)
     with torch.no_grad():
         on_cpu = tracker(y, A).x
-        assert relative_error(tracker.cuda()(y.cuda(), A.cuda()).x.cpu(), on_cpu) < 1e-8
+        assert squared_relative_error(tracker.cuda()(y.cuda(), A.cuda()).x.cpu(), on_cpu) < 1e-8
 
 
 @every_filter
@@ -312,4 +312,4 @@ def test_apples_gpus_need_no_double_precision_and_no_complex_factorisation(name)
     with pretend("mps"):
         x = tracker.to("mps")(y.to("mps"), A.to("mps")).x
         assert x.device.type == "mps"
-        assert relative_error(x.cpu(), expected) < 1e-4
+        assert squared_relative_error(x.cpu(), expected) < 1e-4

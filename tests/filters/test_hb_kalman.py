@@ -12,7 +12,7 @@ from torch_sparse_kf.operators import DCT, Noiselet
 from torch_sparse_kf.solvers import fmlm
 from unrolled.layers.hb_kalman import UnrolledHBKalman
 
-SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "hb_kalman.py"))
+SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "papers" / "hb_kalman.py"))
 both_filters = pytest.mark.parametrize("make", [HBKalman, UnrolledHBKalman])
 
 

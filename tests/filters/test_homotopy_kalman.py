@@ -29,7 +29,7 @@ def normal(*shape, dtype=torch.float64):
 
 @pytest.fixture(scope="module")
 def asif():
-    spec = importlib.util.spec_from_file_location("asif", Path(__file__).parents[2] / "scripts" / "asif.py")
+    spec = importlib.util.spec_from_file_location("asif", Path(__file__).parents[2] / "scripts" / "papers" / "asif.py")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import torch
-from problems import measure, randn, relative_error
+from problems import measure, randn, squared_relative_error
 from torch.nn import functional
 
 from torch_sparse_kf import Tracker, TVWindow, choose_filter, make_filter
@@ -60,8 +60,8 @@ def test_every_filter_stays_bounded_or_says_that_it_failed(name, operator):
     y = measure(A, x)
     out = Tracker(make_filter(name, SMALL, noise_var=1e-6))(y + 1e-3 * randn(*y.shape).float(), A)
     for t in range(3):
-        assert relative_error(out.x[:, t], x[:, t]) < WORST.get(name, 1.5) or not out.converged[0, t]
-    assert name != "tv-window" or (out.converged.all() and relative_error(out.x, x) < 1)
+        assert squared_relative_error(out.x[:, t], x[:, t]) < WORST.get(name, 1.5) or not out.converged[0, t]
+    assert name != "tv-window" or (out.converged.all() and squared_relative_error(out.x, x) < 1)
 
 
 @pytest.mark.parametrize("wrap", [lambda A: A, undeclared])
@@ -71,13 +71,13 @@ def test_tv_window_sharpens_a_disc_under_a_wide_blur(wrap, iterations):
     x, A = (offsets[:, None] ** 2 + offsets**2 < 15**2).float()[None], wrap(Convolution(gaussian(6, 63), (64, 64)))
     state = TVWindow(iterations=iterations)(None, A(x), A)
     assert state.converged.all()
-    assert relative_error(state.x, x) < 0.03 < 0.15 < relative_error(A(x).view_as(x), x)
+    assert squared_relative_error(state.x, x) < 0.03 < 0.15 < squared_relative_error(A(x).view_as(x), x)
 
 
 def test_tv_window_stays_put_over_many_steps_where_no_row_sees_the_mean():
     x, A = generated_scene(3, (32, 32))[None], FunctionOperator(lambda x: x.diff(dim=-1), (32, 32))
     estimate = Tracker(TVWindow(iterations=60, noise_var=1e-8))(measure(A, x), A).x
-    assert relative_error(estimate.diff(dim=-1), x.diff(dim=-1)) < 3e-3  # it allows for a model error of 2 %
+    assert squared_relative_error(estimate.diff(dim=-1), x.diff(dim=-1)) < 3e-3  # it allows for a model error of 2 %
 
 
 def test_with_no_penalty_nonnegative_tv_window_is_scipys_nnls():
@@ -93,7 +93,7 @@ def test_nonnegative_holds_for_any_image_filter_and_does_no_harm(name):
     free, bound = (Tracker(make_filter(name, (32, 32), nonnegative=on))(measure(A, x), A).x for on in (False, True))
     assert free.min() < 0 == bound.min()
     assert Tracker(make_filter(name, (32, 32), nonnegative=True), smooth=True)(measure(A, x), A).x.min() >= 0
-    assert relative_error(bound, x) < 10**0.1 * relative_error(free, x)
+    assert squared_relative_error(bound, x) < 10**0.1 * squared_relative_error(free, x)
     with pytest.raises(ValueError, match="complex"):
         make_filter(name, (32, 32), nonnegative=True)(None, 1j * A(x[:, 0]), A)
 
@@ -142,7 +142,7 @@ def test_auto_goes_by_what_an_operator_does_and_is_never_far_behind_tv_window(op
     deviation = 0.01 * float(A.row_energy(y).mean().sqrt())
     y = y + deviation * randn(*y.shape, dtype=y.dtype)
     errors = {
-        each: relative_error(Tracker(make_filter(each, SHAPE, noise_var=deviation**2))(y, A).x, x)
+        each: squared_relative_error(Tracker(make_filter(each, SHAPE, noise_var=deviation**2))(y, A).x, x)
         for each in {name, "tv-window"}
     }
     assert errors[name] <= 10**0.1 * errors["tv-window"]

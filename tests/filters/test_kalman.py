@@ -1,17 +1,13 @@
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
 import torch_kf
 from filterpy.kalman import KalmanFilter as ReferenceFilter
-from problems import randn
 
 from torch_sparse_kf import KFCS, KalmanFilter, L1Kalman, SpikeSlab, Tracker, rts_smooth
 from torch_sparse_kf._kernels.dispatch import torch_only
 from torch_sparse_kf.filters.kalman.gaussian import condition
-from torch_sparse_kf.operators import Dense, Scrambled
+from torch_sparse_kf.operators import Scrambled
 
 
 def noise(seed, dtype=torch.float64):
@@ -228,29 +224,10 @@ def test_bad_variances_are_named(arguments, message):
 
 
 def test_benchmark_runners_agree(monkeypatch):
-    monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[2] / "scripts"), *sys.path])
-    from benchmarks import kalman
+    from races import kalman
 
     monkeypatch.setattr(kalman, "BATCH", 4)
     races = list(kalman.races("cpu"))
     assert len(races) == 2
     for race in races:
         assert all(race.error(run()) < race.tolerance for run in (race.ours, *race.peers.values()))
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("dynamics", [None, 0.3 * randn(6, 6, seed=1)], ids=["identity", "matrix"])
-def test_one_model_for_all_takes_a_shortcut_to_what_its_steps_give(dtype, dynamics):
-    kalman = KalmanFilter(0.1, torch.tensor([0.01, 0.02, 0.03, 0.04] * 2), initial_var=1.0, dynamics=dynamics)
-    A, mean = Dense(randn(8, 6).to(dtype), (2, 3)), randn(3, 2, 3).to(dtype)
-    y = A(randn(3, 5, 2, 3, seed=2).to(dtype))
-    y[1, 2] += 100 * torch.linalg.svd(A.weight).U[:, -1]  # no signal explains this
-    for state in (None, mean, kalman(mean, y[:, 0], A)):
-        assert kalman._shortcut(state, y, A) is not None
-        quick, stepped = (Tracker(kalman)(y, A, state, record=record) for record in ((), ["std"]))
-        torch.testing.assert_close((quick.x, quick.converged), (stepped.x, stepped.converged))
-        assert not quick.converged[1, 2]
-        assert quick.x.is_contiguous()
-        torch.testing.assert_close(vars(quick.state), vars(stepped.state))
-    for sequence, matrices in ((y.clone().requires_grad_(), A), (y.where(y > 0, torch.nan), A), (y, randn(5, 8, 6))):
-        assert kalman._shortcut(None, sequence, matrices) is None

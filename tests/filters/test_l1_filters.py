@@ -5,12 +5,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from problems import measure, randn, relative_error, sparse_sequence
+from problems import measure, randn, sparse_sequence, squared_relative_error
 from torch.testing import assert_close
 
 from torch_sparse_kf import BPDN, BPDNDF, RWL1, RWL1DF, WL1P, ModifiedCS, MotionCompensation, Tracker, make_filter
 from torch_sparse_kf.data import generated_scene, moving_targets
-from torch_sparse_kf.evaluation.metrics import rmse
+from torch_sparse_kf.evaluation.metrics import nmse
 from torch_sparse_kf.operators import DCT, Dense, Dictionary, Noiselet, PixelMask, Scrambled
 from torch_sparse_kf.solvers import FISTA
 
@@ -97,7 +97,7 @@ def test_a_dictionary_learns_through_converged_solves():
 def test_moving_targets_steady_state(arguments):
     scene = moving_targets(30, batch=4)
     estimate = Tracker(RWL1DF(**arguments, dynamics=scene.dynamics))(scene.y, scene.A).x
-    assert rmse(estimate, scene.x)[:, 20:].mean() <= 0.005
+    assert nmse(estimate, scene.x)[:, 20:].mean() <= 0.005
 
 
 def test_moving_targets_dynamics_miss_only_the_turns():
@@ -121,7 +121,7 @@ def test_mirror_patterns_are_as_good_as_centred_ones(image):
     for matrices in (patterns, patterns - 0.5):
         A = Dense(matrices, x.shape[2:])
         estimate = Tracker(make_filter("rwl1-df", x.shape[2:]))(measure(A, x) + noise, A).x
-        errors.append(relative_error(estimate[:, 3:], x[:, 3:]))
+        errors.append(squared_relative_error(estimate[:, 3:], x[:, 3:]))
     assert errors[1] < 0.05
     assert 10 * math.log10(errors[0] / errors[1]) < 1
 
@@ -130,18 +130,18 @@ def test_mirror_patterns_are_as_good_as_centred_ones(image):
 def test_a_bright_background_costs_an_image_little(name):
     x, A, tracker = generated_scene(5, (32, 32))[None], Noiselet((32, 32)), Tracker(make_filter(name, (32, 32)))
     plain, bright = (tracker(measure(A, x + level), A).x - level for level in (0, 10))
-    assert relative_error(bright[:, 3:], x[:, 3:]) < 1.3 * relative_error(plain[:, 3:], x[:, 3:])
+    assert squared_relative_error(bright[:, 3:], x[:, 3:]) < 1.3 * squared_relative_error(plain[:, 3:], x[:, 3:])
 
 
 def test_a_flat_image_is_recovered():
     x, A = torch.full((1, 3, 32, 32), 200.0), Noiselet((32, 32))
-    assert relative_error(Tracker(make_filter("rwl1-df", (32, 32)))(measure(A, x), A).x, x) < 1e-4
+    assert squared_relative_error(Tracker(make_filter("rwl1-df", (32, 32)))(measure(A, x), A).x, x) < 1e-4
 
 
 def test_dynamics_and_motion_each_help_on_video():
     x, A = generated_scene(12, (64, 64), seed=1)[None], Noiselet((64, 64), 0.15)
     errors = [
-        relative_error(Tracker(make_filter(name, (64, 64)))(measure(A, x), A).x[:, 6:], x[:, 6:])
+        squared_relative_error(Tracker(make_filter(name, (64, 64)))(measure(A, x), A).x[:, 6:], x[:, 6:])
         for name in ("zero-filling", "bpdn", "rwl1-df", "rwl1-df-motion")
     ]
     assert errors == sorted(errors, reverse=True)
@@ -178,7 +178,7 @@ def test_bad_arguments_are_named(build, message):
 def test_modified_cs_does_not_lose_moving_targets():
     scene = moving_targets(25, batch=4)
     estimate = Tracker(ModifiedCS(noise_var=1e-3, dynamics=scene.dynamics))(scene.y, scene.A).x
-    assert rmse(estimate, scene.x)[:, 15:].mean() < 0.03
+    assert nmse(estimate, scene.x)[:, 15:].mean() < 0.03
 
 
 @pytest.mark.parametrize("name", ["rwl1-df", "tv-window"])
@@ -201,7 +201,7 @@ def test_averaging_does_not_smear_something_small_that_moves():
 def test_the_first_frame_is_as_good_as_total_variation():
     x, A = generated_scene(1, (48, 48)), Scrambled((48, 48))
     plain, default, total_variation = (
-        relative_error(make_filter(name, (48, 48), **arguments)(None, A(x), A).x, x)
+        squared_relative_error(make_filter(name, (48, 48), **arguments)(None, A(x), A).x, x)
         for name, arguments in (("rwl1-df", {"plain": True}), ("rwl1-df", {}), ("tv-window", {}))
     )
     assert default < min(0.7 * plain, 1.25 * total_variation)
@@ -222,4 +222,4 @@ def test_a_state_of_format_1_in_a_padded_basis_goes_on(name):
     state = tracker.load_state(Path(__file__).parents[1] / "fixtures" / "padded_states_v1" / f"{name}.safetensors")
     estimate, later = tracker.step(measure(A, x)[:, 2], A, state)
     assert later.frame == 3
-    assert relative_error(estimate, x[:, 2]) < 2 * relative_error(state.x, x[:, 2])
+    assert squared_relative_error(estimate, x[:, 2]) < 2 * squared_relative_error(state.x, x[:, 2])

@@ -5,7 +5,7 @@ import math
 
 import pytest
 import torch
-from problems import measure, randn, relative_error
+from problems import measure, randn, squared_relative_error
 
 from torch_sparse_kf import BPDN, RWL1DF, KalmanFilter, Tracker, make_filter
 from torch_sparse_kf._checks import as_on_gpu
@@ -72,7 +72,8 @@ def undisturbed(name, level=1.0):
 def excess(out, x, reference, reference_x):
     """Decibels above the reference, three frames after the surprise."""
     errors = [
-        relative_error(run.x[:, WHEN + 3], truth[:, WHEN + 3]) for run, truth in ((out, x), (reference, reference_x))
+        squared_relative_error(run.x[:, WHEN + 3], truth[:, WHEN + 3])
+        for run, truth in ((out, x), (reference, reference_x))
     ]
     return 10 * math.log10(errors[0] / errors[1])
 
@@ -94,7 +95,7 @@ def test_an_undisturbed_run_is_left_alone(name):
     out = undisturbed(name)
     assert not out.records["outliers"].any()
     assert (out.records["prediction_gain"] == 1).all()
-    assert relative_error(tracked(name, y + noise, A, robust=False).x, out.x) < 1e-10
+    assert squared_relative_error(tracked(name, y + noise, A, robust=False).x, out.x) < 1e-10
 
 
 @every_case
@@ -136,7 +137,7 @@ def test_a_refuted_prediction_is_let_go_and_the_error_bars_start_afresh(name):
     out = tracker(y, A, record=["std", *RECORDS])
     assert not out.records["prediction_gain"][:, WHEN].any()
     fresh, truth = tracker.filter(None, y[:, WHEN], A.at(WHEN)), sparse(seed=9)[:, WHEN]
-    assert relative_error(out.x[:, WHEN], truth) < 10**0.1 * relative_error(fresh.x, truth)
+    assert squared_relative_error(out.x[:, WHEN], truth) < 10**0.1 * squared_relative_error(fresh.x, truth)
     assert 0.8 < out.std[:, WHEN].mean() / fresh.std.mean() < 2
 
 
@@ -158,7 +159,7 @@ def test_a_hot_pixel_costs_a_snapshot_nothing(name):
     hot[..., 5, 7] = 300
     clean, out = tracked(name, y, A), tracked(name, hot, A)
     assert out.records["outliers"].nonzero().tolist() == [[0, 0, 5 * 32 + 7]]
-    assert relative_error(out.x, x) < 10**0.02 * relative_error(clean.x, x)
+    assert squared_relative_error(out.x, x) < 10**0.02 * squared_relative_error(clean.x, x)
 
 
 @pytest.mark.parametrize("A", [Dense(torch.eye(1024), SHAPE), PixelMask(SHAPE, 1.0), Hadamard(SHAPE)])
@@ -195,7 +196,7 @@ def test_a_device_that_cannot_branch_on_values_gives_the_same():
         as_on_gpu.reset(token)
     assert looking.records["outliers"].any()
     torch.testing.assert_close(blind.records, looking.records)
-    assert relative_error(blind.x, looking.x) < 1e-8
+    assert squared_relative_error(blind.x, looking.x) < 1e-8
 
 
 def test_a_model_that_is_given_is_taken_at_its_word():

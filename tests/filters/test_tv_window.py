@@ -5,7 +5,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from problems import fake_cuda, measure, randn, relative_error
+from problems import fake_cuda, measure, randn, squared_relative_error
 from torch.testing import assert_close
 
 from torch_sparse_kf import Tracker, TVWindow, ViewSharing, torch_only
@@ -109,7 +109,7 @@ def test_frames_whose_operator_cannot_be_rebuilt_are_held(tmp_path):
     state = tracker.load_state(tmp_path / "state")
     later = tracker.step(second(x), second, state)[1]
     assert torch.equal(tracker.filter.smoothed(later, 1), state.x)
-    assert relative_error(later.x, x) < relative_error(state.x, x)
+    assert squared_relative_error(later.x, x) < squared_relative_error(state.x, x)
 
 
 def test_a_state_of_format_2_opens_with_its_operators():
@@ -124,7 +124,9 @@ def test_a_known_input_is_not_penalised_as_change():
     x, A = torch.ones(1, 1, 12, 12).tril(), Scrambled((12, 12), 0.4)
     control = torch.cat([torch.zeros(1, 2, 12, 12), 0.2 * randn(1, 1, 12, 12).float()], 1)
     x, tracker = x + control.cumsum(1), Tracker(TVWindow(spatial=1e-4, temporal=1e-2, reweight=False))
-    told, untold = (relative_error(tracker(measure(A, x), A, control=u).x[:, 2], x[:, 2]) for u in (control, None))
+    told, untold = (
+        squared_relative_error(tracker(measure(A, x), A, control=u).x[:, 2], x[:, 2]) for u in (control, None)
+    )
     assert told < untold / 2
 
 
@@ -134,7 +136,7 @@ def test_a_lag_helps_and_a_still_noisy_scan_beats_view_sharing():
 
     def error(filter, x, lag=0):
         y = measure(A, x) + 0.03 * randn(1, 12, 32, 32, dtype=torch.complex64)
-        return relative_error(Tracker(filter, lag=lag)(y, A).x[:, 6:], x[:, 6:])
+        return squared_relative_error(Tracker(filter, lag=lag)(y, A).x[:, 6:], x[:, 6:])
 
     filter, still = TVWindow(noise_var=0.03**2), x[:, :1].expand(x.shape)
     assert error(filter, x, 3) < error(filter, x) < error(ViewSharing(), x)
@@ -143,7 +145,7 @@ def test_a_lag_helps_and_a_still_noisy_scan_beats_view_sharing():
 
 def test_the_subframes_of_a_snapshot_are_times():
     x, A = generated_scene(1, (24, 24)).expand(1, 4, -1, -1), CodedExposure(randn(4, 24, 24) > 0)
-    times, planes = (relative_error(TVWindow(subframes=choice)(None, A(x), A).x, x) for choice in (None, False))
+    times, planes = (squared_relative_error(TVWindow(subframes=choice)(None, A(x), A).x, x) for choice in (None, False))
     assert times < planes / 2
 
 
@@ -177,4 +179,6 @@ def test_view_sharing_fills_in_a_radial_scan():
     x = (generated_scene(1, (24, 24))[None] + 1).expand(1, 8, -1, -1)
     A = NonCartesianMRI(golden_angle_spokes((24, 24), 8, 5), (24, 24), ring_coils((24, 24), 2))
     estimate = Tracker(ViewSharing())(measure(A, x), A).x
-    assert relative_error(estimate[:, -1], x[:, -1]) < min(0.01, relative_error(estimate[:, 0], x[:, 0]) / 4)
+    assert squared_relative_error(estimate[:, -1], x[:, -1]) < min(
+        0.01, squared_relative_error(estimate[:, 0], x[:, 0]) / 4
+    )

@@ -10,7 +10,6 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 from torch_sparse_kf import KalmanFilter, Tracker, torch_only
-from torch_sparse_kf._kernels.dispatch import short_run, use_kernels
 from torch_sparse_kf.dynamics.flow import flow_step, warp
 from torch_sparse_kf.operators import DualTree, Noiselet, Wavelet, from_linear_operator
 from torch_sparse_kf.solvers import FISTA, Problem
@@ -52,13 +51,6 @@ def test_a_trace_serves_for_other_inputs(name):
     traced = torch.jit.trace(lambda x: function(x), X, check_trace=False)
     with torch_only():
         assert_close(traced(other), function(other))
-
-
-def test_a_short_run_leaves_out_only_the_kernels_that_are_slow_to_pay():
-    with short_run():
-        assert use_kernels(X)
-        assert not use_kernels(X, slow_to_pay=True)
-    assert use_kernels(X, slow_to_pay=True)
 
 
 def test_a_graph_from_make_fx_serves_for_other_inputs():

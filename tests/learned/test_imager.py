@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from problems import measure, randn, relative_error
+from problems import measure, randn, squared_relative_error
 from torch.testing import assert_close
 
 from torch_sparse_kf import Tracker
@@ -23,10 +23,10 @@ from torch_sparse_kf.operators import (
     ring_coils,
 )
 from unrolled import LearnedImager, pretrained
-from unrolled.imaging import smoother as hindsight
-from unrolled.imaging.data_consistency import DataStep
-from unrolled.imaging.operator_statistics import Survey
-from unrolled.imaging.uncertainty import doubt_loss
+from unrolled.imaging import smoother
+from unrolled.imaging.data_consistency import DataConsistency
+from unrolled.imaging.operator_statistics import OperatorStatistics
+from unrolled.imaging.uncertainty import uncertainty_loss
 from unrolled.training.batches import INSTRUMENTS, Camera, SimulatedBatches
 
 OPERATORS = {
@@ -44,7 +44,7 @@ def test_the_data_step_is_the_kalman_gain(name):
     A, dtype = OPERATORS[name]().flattened(), torch.complex128 if name in ("cartesian", "radial") else torch.float64
     x, truth = (randn(1, *A.in_shape, dtype=dtype, seed=seed) for seed in (1, 2))
     y, variance, noise_var = A(truth), randn(1, *A.in_shape, seed=3).exp(), torch.tensor([0.3]).double()
-    data = DataStep(y, A, x, steps=60)
+    data = DataConsistency(y, A, x, steps=60)
     planes = data.normalise(x)
     stepped = data.restore(planes + data.kalman_step(data.correction(planes), data.maps(variance), noise_var))
 
@@ -52,7 +52,7 @@ def test_the_data_step_is_the_kalman_gain(name):
     matrix, weights = A.matrix(y)[0], A.precondition(torch.eye(A.out_size, dtype=dtype))
     cross = variance.flatten()[:, None] * matrix.mH
     gain = cross @ torch.linalg.inv(matrix @ cross + 0.3 * torch.linalg.inv(weights))
-    assert relative_error(stepped.flatten(), x.flatten() + gain @ (y - A(x))[0]) < 1e-5
+    assert squared_relative_error(stepped.flatten(), x.flatten() + gain @ (y - A(x))[0]) < 1e-5
 
 
 def revisiting():
@@ -66,8 +66,8 @@ def test_revisiting_keeps_a_still_scene_closer_to_the_last_measurements():
     y = measure(A, x)
     state = tracker.step(y[:, 0], A)[1]
     kept, forgotten = (tracker.step(y[:, 1], A, start)[0] for start in (state, state.replace(operator=None)))
-    assert relative_error(A.at(0)(kept), y[:, 0]) < 0.5 * relative_error(A.at(0)(forgotten), y[:, 0])
-    assert relative_error(kept, x[:, 1]) < relative_error(forgotten, x[:, 1])
+    assert squared_relative_error(A.at(0)(kept), y[:, 0]) < 0.5 * squared_relative_error(A.at(0)(forgotten), y[:, 0])
+    assert squared_relative_error(kept, x[:, 1]) < squared_relative_error(forgotten, x[:, 1])
 
 
 @pytest.mark.parametrize("name", ["noiselet", "mask", "blocks", "mirrors"])
@@ -92,34 +92,36 @@ def test_only_later_stages_of_single_images_revisit(options):
 
 def test_a_survey_tells_mixtures_coarse_patterns_and_masks_apart():
     y = torch.zeros(1, 4096)
-    mixture, coarse, mask = (Survey.of(kind((128, 128)), y) for kind in (Noiselet, Hadamard, PixelMask))
+    mixture, coarse, mask = (OperatorStatistics.of(kind((128, 128)), y) for kind in (Noiselet, Hadamard, PixelMask))
     assert [float(each.rate) for each in (mixture, coarse, mask)] == pytest.approx([0.25] * 3, abs=0.02)
     assert float(mixture.peak) < 0.35
     assert float(coarse.peak) == float(mask.peak) == pytest.approx(1, abs=1e-4)
     assert (float(coarse.diagonal), float(mask.diagonal)) == pytest.approx((0.5, 1), abs=0.2)
-    redrawn = Survey.of(Noiselet((128, 128)).at(1), y)
+    redrawn = OperatorStatistics.of(Noiselet((128, 128)).at(1), y)
     assert mixture.features(mixture.seen)[0, -2] == 0
     assert mixture.features(redrawn.seen)[0, -2] == pytest.approx(0.75, abs=0.05)
 
 
 def test_a_survey_finds_the_noise_in_the_image_for_any_size_of_the_rows():
     matrix, y = randn(64, 256) / 16, torch.zeros(1, 64).double()
-    assert Survey.of(Dense(10 * matrix, (16, 16)), y).noise_gain == pytest.approx(0.01, rel=0.1)
+    assert OperatorStatistics.of(Dense(10 * matrix, (16, 16)), y).noise_gain == pytest.approx(0.01, rel=0.1)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_the_loss_of_the_error_bars_is_least_at_the_true_deviation(dtype):
     error, sizes = 0.2 * randn(1, 20_000, dtype=dtype), torch.linspace(0.1, 0.3, 41).double()
-    losses = torch.stack([doubt_loss(error, size.expand(error.shape), torch.ones(1), None) for size in sizes])
+    losses = torch.stack([uncertainty_loss(error, size.expand(error.shape), torch.ones(1), None) for size in sizes])
     assert sizes[losses.argmin()] == pytest.approx(0.2, abs=0.006)
 
 
 @torch.no_grad()
 def test_it_starts_about_as_good_as_the_weights_that_it_adopts():
     x, A, old, new = generated_scene(5, (32, 32))[None], Noiselet((32, 32)), pretrained(), LearnedImager(passes=1)
-    y, untrained = measure(A, x), relative_error(Tracker(new)(measure(A, x), A).x, x)
+    y, untrained = measure(A, x), squared_relative_error(Tracker(new)(measure(A, x), A).x, x)
     new.adopt(old.filter)
-    assert relative_error(Tracker(new)(y, A).x, x) < min(2 * relative_error(old(y, A).x, x), untrained / 2)
+    assert squared_relative_error(Tracker(new)(y, A).x, x) < min(
+        2 * squared_relative_error(old(y, A).x, x), untrained / 2
+    )
     with pytest.raises(ValueError, match="48 channels"):
         new.adopt(pretrained("learned-fast").filter)
 
@@ -162,8 +164,8 @@ def test_with_full_gains_the_smoother_carries_the_newest_frame_back_along_the_fl
     x, flows = randn(1, 8, 12), torch.zeros(1, 2, 2, 4, 6).double()
     flows[:, :, 0] = 1  # each frame is the one before, moved left by a pixel
     earlier, gains = randn(1, 2, 8, 12, seed=1), torch.ones(1, 2, 8, 12)
-    assert_close(hindsight.smoothed(x, earlier, flows, gains, 2)[..., 2:], x[..., :-2])
-    assert_close(hindsight.smoothed(x, earlier, flows, 0 * gains, 2), earlier[:, 0])
+    assert_close(smoother.smoothed(x, earlier, flows, gains, 2)[..., 2:], x[..., :-2])
+    assert_close(smoother.smoothed(x, earlier, flows, 0 * gains, 2), earlier[:, 0])
 
 
 @pytest.mark.parametrize("instrument", INSTRUMENTS)

@@ -10,7 +10,7 @@ import pytest
 import scipy.integrate
 import torch
 from _training import fit
-from problems import randn, relative_error, sparse_sequence
+from problems import randn, sparse_sequence, squared_relative_error
 from torch.testing import assert_close
 
 from torch_sparse_kf import BPDNDF, RWL1DF, ExtendedKalman, KalmanFilter, Tracker
@@ -81,8 +81,8 @@ def test_from_y_alone_the_gain_nears_the_true_kalman_filter():
     y, A = x + 0.5 * randn(128, 12, 2, seed=1).float(), torch.eye(2)
     y[randn(*y.shape, seed=2) > 1] = math.nan
     tracker = Tracker(LearnedGain(2, 1.0, 0.25, scale=0.3, hidden=4, rank=0))
-    best = relative_error(Tracker(KalmanFilter(0.01, 0.25, initial_var=0.0))(y, A).x, x)
-    assert relative_error(tracker(y, A).x, x) > 4 * best
+    best = squared_relative_error(Tracker(KalmanFilter(0.01, 0.25, initial_var=0.0))(y, A).x, x)
+    assert squared_relative_error(tracker(y, A).x, x) > 4 * best
     fit(
         tracker,
         lambda: -tracker(y, A, record="log_likelihood").records["log_likelihood"].mean(),
@@ -90,7 +90,7 @@ def test_from_y_alone_the_gain_nears_the_true_kalman_filter():
         steps=60,
         paces={"log_gain": 4},
     )
-    assert relative_error(tracker(y, A).x, x) < 1.3 * best
+    assert squared_relative_error(tracker(y, A).x, x) < 1.3 * best
 
 
 def test_a_correction_starts_as_its_model_and_learns_what_that_misses():
@@ -98,7 +98,7 @@ def test_a_correction_starts_as_its_model_and_learns_what_that_misses():
     dynamics, truth = CorrectedDynamics(0.9 * torch.eye(2), 2, scale=1.0), 0.9 * x + 0.1 * x.flip(1).sin()
     assert_close(dynamics(x, None, 0)[0], 0.9 * x)
     fit(dynamics, lambda: (dynamics(x, None, 0)[0] - truth).square().mean().log(), 0.01, steps=150)
-    assert relative_error(dynamics(x, None, 0)[0], truth) < relative_error(0.9 * x, truth) / 30
+    assert squared_relative_error(dynamics(x, None, 0)[0], truth) < squared_relative_error(0.9 * x, truth) / 30
 
 
 @pytest.mark.parametrize("kind", [BPDNDF, RWL1DF])
@@ -112,7 +112,7 @@ def test_the_l1_filters_learn_linear_dynamics(kind):
     def trained_error(dynamics):
         tracker = Tracker(kind(dynamics=dynamics, solver=UnrolledFISTA(4), **options).learn())
         fit(tracker, lambda: (tracker(y[:96], A).x - x[:96]).square().mean().log(), 0.06, steps=120)
-        return 10 * math.log10(relative_error(tracker(y[96:], A).x[:, -1], x[96:, -1]))
+        return 10 * math.log10(squared_relative_error(tracker(y[96:], A).x[:, -1], x[96:, -1]))
 
     learned = trained_error(LinearDynamics(8))
     assert learned < trained_error(None) - 5

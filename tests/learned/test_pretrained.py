@@ -6,11 +6,11 @@ import pytest
 import torch
 import yaml
 from learning import coarsest_hadamard
-from problems import measure, randn, relative_error
+from problems import measure, randn, squared_relative_error
 
 from torch_sparse_kf import Tracker, make_filter
 from torch_sparse_kf.data import generated_scene
-from torch_sparse_kf.evaluation.metrics import rmse
+from torch_sparse_kf.evaluation.metrics import nmse
 from torch_sparse_kf.operators import Dense, Fourier, Gaussian, Hadamard, PixelMask, Scrambled
 from torch_sparse_kf.operators.real_signal import RealParts
 from unrolled import pretrained
@@ -43,28 +43,28 @@ def test_beats_rwl1_df_at_any_rate_and_noise(name, rate, deviation):
     x, A = scene(), Scrambled(SHAPE, rate)
     y, classical = noisy(A, x, deviation), Tracker(make_filter("rwl1-df", SHAPE, noise_var=deviation**2))
     with warnings.catch_warnings(action="error"):
-        assert rmse(pretrained(name)(y, A).x, x)[:, 6:].mean() < rmse(classical(y, A).x, x)[:, 6:].mean()
+        assert nmse(pretrained(name)(y, A).x, x)[:, 6:].mean() < nmse(classical(y, A).x, x)[:, 6:].mean()
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_units_do_not_matter(name, factor):
     x, A, tracker = scene(4), Scrambled(SHAPE), pretrained(name)
-    assert relative_error(tracker(factor * noisy(A, x), A).x / factor, tracker(noisy(A, x), A).x) < 1e-8
+    assert squared_relative_error(tracker(factor * noisy(A, x), A).x / factor, tracker(noisy(A, x), A).x) < 1e-8
 
 
 def test_recovers_from_a_cut_and_from_dropped_frames(name):
     x, A, tracker = scene(25), Scrambled(SHAPE), pretrained(name)
     y = noisy(A, x)
-    undisturbed = relative_error(tracker(y, A).x[:, -1], x[:, -1])
+    undisturbed = squared_relative_error(tracker(y, A).x[:, -1], x[:, -1])
     cut = torch.cat([noisy(A, scene(20, seed=1)), y[:, 20:]], 1)
     for disturbed in (cut, y.index_fill(1, torch.arange(10, 20), math.nan)):
-        assert relative_error(tracker(disturbed, A).x[:, -1], x[:, -1]) < 2 * undisturbed
+        assert squared_relative_error(tracker(disturbed, A).x[:, -1], x[:, -1]) < 2 * undisturbed
 
 
 def test_does_not_drift_on_a_still_or_flat_scene(name):
     still = scene(1, (24, 24))
     x, A = torch.cat([still, torch.ones_like(still)]).expand(-1, 120, -1, -1), Scrambled((24, 24))
-    errors = rmse(pretrained(name)(noisy(A, x), A).x, x)
+    errors = nmse(pretrained(name)(noisy(A, x), A).x, x)
     assert (errors[:, 80:].mean(1) < 1.3 * errors[:, 20:60].mean(1)).all()
 
 
@@ -74,7 +74,7 @@ def test_operators_that_do_not_mix_get_a_warning_and_a_sound_estimate(name, A):
     with pytest.warns(UserWarning, match="operator is unlike"):
         learned = pretrained(name)(measure(A, x), A).x
     classical = Tracker(make_filter("rwl1-df", shape))(measure(A, x), A).x
-    assert relative_error(learned[:, 6:], x[:, 6:]) < 2 * relative_error(classical[:, 6:], x[:, 6:])
+    assert squared_relative_error(learned[:, 6:], x[:, 6:]) < 2 * squared_relative_error(classical[:, 6:], x[:, 6:])
 
 
 def test_random_hadamard_rows_get_a_warning_and_an_estimate_within_4_db_of_rwl1_df(name):
@@ -83,7 +83,9 @@ def test_random_hadamard_rows_get_a_warning_and_an_estimate_within_4_db_of_rwl1_
     with pytest.warns(UserWarning, match=r"trained on noiselet and scrambled measurements; .* learned-camera"):
         learned = pretrained(name)(measure(A, x), A).x
     classical = Tracker(make_filter("rwl1-df", shape))(measure(A, x), A).x
-    assert relative_error(learned[:, 6:], x[:, 6:]) < 10**0.4 * relative_error(classical[:, 6:], x[:, 6:])
+    assert squared_relative_error(learned[:, 6:], x[:, 6:]) < 10**0.4 * squared_relative_error(
+        classical[:, 6:], x[:, 6:]
+    )
 
 
 def test_other_operators_work_or_warn(name):
@@ -91,7 +93,7 @@ def test_other_operators_work_or_warn(name):
     x = scene(8, shape)
 
     def error(A):
-        return relative_error(tracker(measure(A, x), A).x[:, 4:], x[:, 4:])
+        return squared_relative_error(tracker(measure(A, x), A).x[:, 4:], x[:, 4:])
 
     with warnings.catch_warnings(action="error"):
         familiar = error(Scrambled(shape))

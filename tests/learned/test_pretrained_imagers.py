@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from problems import measure, randn, relative_error
+from problems import measure, randn, squared_relative_error
 from protocols import mri
 
 from torch_sparse_kf import Tracker, choose_filter, make_filter
@@ -96,7 +96,7 @@ def test_auto_beats_the_classical_filters(instrument):
     _, x, y, A = case(instrument)
     for rival in ("rwl1-df", "tv-window"):
         classical = Tracker(make_filter(rival, A.in_shape, noise_var=DEVIATION**2))(y, A).x
-        assert relative_error(by_auto(instrument).x, x) < relative_error(classical, x)
+        assert squared_relative_error(by_auto(instrument).x, x) < squared_relative_error(classical, x)
 
 
 @pytest.mark.parametrize("instrument", cases(INSTRUMENTS, MISCALIBRATED))
@@ -131,8 +131,8 @@ def test_units_scale_the_estimate_and_its_error_bars(instrument, factor):
         pretrained(name, noise_var=(unit * DEVIATION) ** 2)(unit * y, A if A.frames is None else A.at(0)).state
         for unit in (1, factor)
     )
-    assert relative_error(scaled.x / factor, plain.x) < 1e-8
-    assert relative_error(scaled.std / factor, plain.std) < 1e-6
+    assert squared_relative_error(scaled.x / factor, plain.x) < 1e-8
+    assert squared_relative_error(scaled.std / factor, plain.std) < 1e-6
 
 
 @pytest.mark.parametrize("instrument", cases(["scrambled", "one coil"], ["scrambled"]))
@@ -140,7 +140,7 @@ def test_an_unknown_noise_level_is_estimated(instrument):
     name, x, y, A = case(instrument, deviation=0.05)
     blind, told = pretrained(name)(y, A), pretrained(name, noise_var=0.05**2)(y, A)
     assert 0.025 < blind.state.noise_var.sqrt() < 0.1
-    assert relative_error(blind.x, x) < 10**0.1 * relative_error(told.x, x)
+    assert squared_relative_error(blind.x, x) < 10**0.1 * squared_relative_error(told.x, x)
 
 
 @pytest.mark.parametrize("instrument", cases(["scrambled", "one coil"], ["one coil"]))
@@ -148,7 +148,9 @@ def test_a_lag_gains_a_decibel(instrument):
     name, x, y, A = case(instrument)
     causal, lagged = (pretrained(name, noise_var=DEVIATION**2, lag=lag)(y, A).x for lag in (0, 3))
     assert torch.equal(causal[:, -1], lagged[:, -1])
-    assert relative_error(lagged[:, :-3], x[:, :-3]) < 10**-0.1 * relative_error(causal[:, :-3], x[:, :-3])
+    assert squared_relative_error(lagged[:, :-3], x[:, :-3]) < 10**-0.1 * squared_relative_error(
+        causal[:, :-3], x[:, :-3]
+    )
 
 
 @limit

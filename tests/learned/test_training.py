@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from problems import measure, relative_error, sparse_sequence
+from problems import measure, sparse_sequence, squared_relative_error
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
@@ -59,7 +59,7 @@ def recipe(data, **changes):
 
 def unseen_error(tracker):
     x, A = torch.stack([generated_scene(3, (24, 24), seed) for seed in range(10, 14)]), Scrambled((24, 24))
-    return relative_error(tracker(measure(A, x), A).x, x)
+    return squared_relative_error(tracker(measure(A, x), A).x, x)
 
 
 def fit(module, batches, epochs=1, **options):
@@ -153,7 +153,7 @@ def test_every_shipped_recipe_runs(name, tmp_path):
     assert main(["train", "--recipe", name, "--data", str(clip), "-o", str(tmp_path / "run"), *shortened]) == 0
     instrument = {"learned-mri": "cartesian-mri", "learned-snapshot": "snapshot"}.get(name, "scrambled")
     truth, y, A = next(Sensing(operator=instrument).simulate(generated_scene(4, (24, 24))))
-    assert math.isfinite(relative_error(load_tracker(tmp_path / "run" / "last.ckpt").step(y, A)[0], truth))
+    assert math.isfinite(squared_relative_error(load_tracker(tmp_path / "run" / "last.ckpt").step(y, A)[0], truth))
     if instrument == "scrambled":
         assert math.isfinite(unseen_error(load_tracker(tmp_path / "run" / "last.ckpt")))
 
@@ -231,7 +231,7 @@ def test_the_sensing_matrix_can_be_learned():
         sensing = Dense(torch.nn.Parameter(A[0, 0].clone(), requires_grad=learned))
         tracker = Tracker(BPDN(solver=LISTA(A[0, 0], 3, tied=True)))
         fit(TrackerModule(tracker, lr=0.03, sensing=sensing, noise_var=1e-4), [{"x": x}] * 120)
-        errors.append(relative_error(tracker(measure(sensing, x), sensing).x, x))
+        errors.append(squared_relative_error(tracker(measure(sensing, x), sensing).x, x))
     assert errors[1] < errors[0] / 2
 
 

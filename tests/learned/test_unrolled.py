@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from problems import measure, randn, relative_error, sparse_sequence
+from problems import measure, randn, sparse_sequence, squared_relative_error
 from torch.testing import assert_close
 
 from torch_sparse_kf import BPDNDF, RWL1DF, Dynamics, KalmanFilter, MotionCompensation, Tracker
@@ -102,8 +102,8 @@ def test_lista_learns_to_beat_as_many_ista_layers():
         (solver(problem).z - x)[:192].square().sum().backward()
         optimizer.step()
     assert (
-        relative_error(solver(problem).z[192:], x[192:])
-        < relative_error(ISTA(iterations=4)(problem).z[192:], x[192:]) / 2
+        squared_relative_error(solver(problem).z[192:], x[192:])
+        < squared_relative_error(ISTA(iterations=4)(problem).z[192:], x[192:]) / 2
     )
 
 

@@ -9,15 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
 _OPTIONS["no_cfunc_wrapper"] = True  # nothing takes a kernel as an argument
 
-_PART_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+part = register_jitable(_nrt=False, error_model=_OPTIONS["error_model"], fastmath=_OPTIONS["fastmath"])
+"""For a function that only kernels call, and that allocates nothing.
 
-part = numba.njit(**_PART_OPTIONS)
-"""For a function that only kernels call. With no entry from Python and no cache of its own, it compiles sooner."""
+Without reference counts and an entry from Python it compiles several times faster, and calls cost less.
+"""
 
 
 def kernel(function: Callable[..., Any]) -> Any:

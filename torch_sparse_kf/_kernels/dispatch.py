@@ -1,7 +1,6 @@
 """When a compiled kernel is used, and how its work is spread over threads."""
 
 import contextlib
-import contextvars
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -19,7 +18,6 @@ from torch_sparse_kf._kernels.threads import run_together
 _WORK_PER_THREAD = 3_000_000
 _PIECES_PER_THREAD = 4  # long jobs are cut finer, since samples differ in cost
 _RECORDING = torch._C._TorchDispatchModeKey.PROXY  # the mode in which `make_fx` traces
-_short_run = contextvars.ContextVar("short_run", default=False)
 
 
 @contextlib.contextmanager
@@ -40,16 +38,6 @@ def torch_only() -> Iterator[None]:
         as_on_gpu.reset(token)
 
 
-@contextlib.contextmanager
-def short_run() -> Iterator[None]:
-    """Within this block the kernels that need a long run to repay their compiling are left out."""
-    token = _short_run.set(True)
-    try:
-        yield
-    finally:
-        _short_run.reset(token)
-
-
 def use_kernels(tensor: Tensor, *, slow_to_pay: bool = False) -> bool:
     """Whether a compiled kernel may stand in for torch: on real CPU data, where torch need not see each operation.
 
@@ -57,15 +45,13 @@ def use_kernels(tensor: Tensor, *, slow_to_pay: bool = False) -> bool:
 
     Args:
         tensor: The kernel's main input.
-        slow_to_pay: Set for a kernel that saves less in a few frames than it takes to compile. The demo leaves it out.
+        slow_to_pay: Has no effect.
 
     Examples:
         >>> use_kernels(torch.ones(1)), use_kernels(torch.ones(1, dtype=torch.complex64))
         (True, False)
     """
-    return (
-        is_plain(tensor) and tensor.dtype in (torch.float32, torch.float64) and not (slow_to_pay and _short_run.get())
-    )
+    return is_plain(tensor) and tensor.dtype in (torch.float32, torch.float64)
 
 
 def is_plain(tensor: Tensor) -> bool:

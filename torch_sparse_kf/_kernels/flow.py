@@ -4,7 +4,6 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
-from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split, use_kernels, wants_gradient
 
 _WORK_PER_PIXEL = 30
@@ -14,7 +13,7 @@ def can_step(warped: Tensor, target: Tensor, *shares: Tensor | float) -> bool:
     """The kernel takes one channel, and checks no sizes."""
     alike = target.shape == warped.shape and target.dtype == warped.dtype
     grey = warped.ndim == 4 and warped.shape[1] == 1 and warped.numel() > 0
-    return use_kernels(warped, slow_to_pay=True) and alike and grey and not wants_gradient(warped, target, *shares)
+    return use_kernels(warped) and alike and grey and not wants_gradient(warped, target, *shares)
 
 
 def step(
@@ -32,7 +31,7 @@ def step(
     return flow
 
 
-@part
+@kernel
 def local_mean(image: np.ndarray, means: np.ndarray) -> None:
     """The mean of each 3 x 3 neighbourhood, with repeated borders. `means` may be `image`."""
     height, width = image.shape
@@ -48,7 +47,7 @@ def local_mean(image: np.ndarray, means: np.ndarray) -> None:
             out[j] = ninth * (line[j] + line[j + 1] + line[j + 2])
 
 
-@part
+@kernel
 def _shrink(image: np.ndarray, factor: int, small: np.ndarray) -> None:
     """The mean of each block; those at the edge may be smaller."""
     height, width = image.shape
@@ -70,7 +69,7 @@ def _shrink(image: np.ndarray, factor: int, small: np.ndarray) -> None:
             out[whole] += sums[j] / ((bottom - top) * (width - whole * factor))
 
 
-@part
+@kernel
 def _products(warped: np.ndarray, target: np.ndarray, products: np.ndarray) -> float:
     """Fill the five products of differences, and return the mean squared change."""
     height, width = warped.shape

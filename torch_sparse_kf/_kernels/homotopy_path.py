@@ -1,4 +1,4 @@
-"""The homotopy, one sample at a time. `solvers/_path.py` explains the method, and takes the same steps in torch.
+"""The homotopy, one sample at a time. `solvers/homotopy_path/active_set.py` explains it, and is its torch form.
 
 A step's cost is reading the matrix from the cache. So events are looked for in a single-precision copy for as long as
 it shows any clearly. That can only reorder events that all but tie: the last steps are always in double.
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import kernel
 from torch_sparse_kf._kernels.homotopy_limits import (
     ATTEMPTS,
@@ -19,7 +20,7 @@ from torch_sparse_kf._kernels.homotopy_limits import (
     SPARE_STEPS,
     STEPS_PER_RANK,
 )
-from torch_sparse_kf._kernels.homotopy_products import Blocks, clear, copy, correlate, dot, explain, inner, survey
+from torch_sparse_kf._kernels.homotopy_products import Blocks, clear, copy, correlate, dot, explain, survey
 from torch_sparse_kf._kernels.homotopy_support import (
     CANCELLED,
     Support,
@@ -48,6 +49,7 @@ class Path(NamedTuple):
     y: np.ndarray
     y_norm: float
     weights: np.ndarray
+    nonnegative: bool
     norms: np.ndarray
     residual: np.ndarray
     now: np.ndarray
@@ -57,7 +59,13 @@ class Path(NamedTuple):
     signals: np.ndarray
 
 
-@inner
+@part
+def _urge(nonnegative: bool, correlation: float) -> float:
+    """A column enters when this passes its weight."""
+    return correlation if nonnegative else abs(correlation)
+
+
+@part
 def _size(path: Path, support: Support, count: int) -> float:
     size = path.y_norm
     for i in range(count):
@@ -65,7 +73,7 @@ def _size(path: Path, support: Support, count: int) -> float:
     return size
 
 
-@inner
+@part
 def _refine(path: Path, support: Support, count: int) -> None:
     """Newton steps on the support's equations, which mend what the rank-one updates have lost to rounding."""
     for _ in range(_REFINEMENTS):
@@ -76,7 +84,7 @@ def _refine(path: Path, support: Support, count: int) -> None:
         add_solution(support, count, support.target)
 
 
-@inner
+@part
 def _factor(path: Path, support: Support, z: np.ndarray) -> int:
     """Take the independent part of the support of `z`, and return its size."""
     weights, status = path.weights, path.status
@@ -86,7 +94,7 @@ def _factor(path: Path, support: Support, z: np.ndarray) -> int:
         if z[j] != 0 and path.y_norm > 0 and count + 1 < len(support.members):
             distance = project(support, count, path.blocks, j)
             if distance > 0:
-                insert(support, count, distance, np.sign(z[j]) * (weights[j] > 0), z[j])
+                insert(support, count, distance, np.sign(z[j]) * (path.nonnegative or weights[j] > 0), z[j])
                 status[j] = _ACTIVE
                 count += 1
     copy(support.z, count, support.target)
@@ -94,7 +102,7 @@ def _factor(path: Path, support: Support, z: np.ndarray) -> int:
     return count
 
 
-@inner
+@part
 def _begin(path: Path, support: Support, count: int, known_rows: int, attempt: int) -> None:
     """Choose correlations under which the current point is optimal."""
     weights, now, status = path.weights, path.now, path.status
@@ -103,16 +111,17 @@ def _begin(path: Path, support: Support, count: int, known_rows: int, attempt: i
     correlate(path.blocks, support.leftover, now)
     excess = 1.0
     for j in range(len(now)):
-        if abs(now[j]) > excess * weights[j] and status[j] == _FREE and weights[j] > 0:
+        if _urge(path.nonnegative, now[j]) > excess * weights[j] and status[j] == _FREE and weights[j] > 0:
             excess = abs(now[j]) / weights[j]
     for j in range(len(now)):
         spread = (j + 1) * attempt * GOLDEN
-        now[j] *= (weights[j] > 0) * (1 - (spread - np.floor(spread)) / 2) / excess
+        allowed = now[j] if weights[j] > 0 else -abs(now[j]) * path.nonnegative
+        now[j] = allowed * ((1 - (spread - np.floor(spread)) / 2) / excess)
     for i in range(count):
         now[support.members[i]] = weights[support.members[i]] * support.sign[i]
 
 
-@inner
+@part
 def _earliest(times: np.ndarray, count: int) -> tuple[int, float]:
     """The first least time. Non-negative doubles order as their bits do, and integer minima vectorise."""
     bits, least, first = times.view(np.int64), np.iinfo(np.int64).max, count
@@ -123,19 +132,19 @@ def _earliest(times: np.ndarray, count: int) -> tuple[int, float]:
     return first, times[first] if count else _NEVER
 
 
-@inner
+@part
 def _first_to_enter(path: Path, noise: float) -> tuple[int, float]:
     """The column whose correlation first meets its bound, and the share of the way to the target at which it does."""
     weights, norms, now, ahead, status, times = path.weights, path.norms, path.now, path.ahead, path.status, path.times
     for j in range(len(times)):
-        excess = abs(ahead[j]) - weights[j]
+        excess = _urge(path.nonnegative, ahead[j]) - weights[j]
         slack = weights[j] - np.copysign(1.0, ahead[j]) * now[j]
         time = abs(slack / (slack + excess)) if slack > 0 else 0.0
         times[j] = time if (status[j] == _FREE) & (excess > noise * norms[j]) else _NEVER
     return _earliest(times, len(times))
 
 
-@inner
+@part
 def _first_to_leave(path: Path, support: Support, count: int, noise: float) -> tuple[int, float]:
     first, earliest = 0, _NEVER
     for i in range(count):
@@ -147,7 +156,7 @@ def _first_to_leave(path: Path, support: Support, count: int, noise: float) -> t
     return first, earliest
 
 
-@inner
+@part
 def _leave(path: Path, support: Support, count: int, slot: int) -> int:
     """Remove a column. The span shrinks, so those that were barred may try again."""
     status = path.status
@@ -158,7 +167,7 @@ def _leave(path: Path, support: Support, count: int, slot: int) -> int:
     return count - 1
 
 
-@inner
+@part
 def _first_to_trade(path: Path, support: Support, count: int, j: int, sign: float) -> tuple[int, float]:
     """The coefficient that first reaches zero as dependent column `j` takes over from its fit, and how far that is."""
     slot, amount = -1, np.inf
@@ -171,7 +180,7 @@ def _first_to_trade(path: Path, support: Support, count: int, j: int, sign: floa
     return slot, amount
 
 
-@inner
+@part
 def _enter(path: Path, support: Support, count: int, j: int) -> int:
     """Add column `j`, in exchange for another if it lies in the span."""
     sign, value, z, target, fit = np.sign(path.ahead[j]), 0.0, support.z, support.target, support.fit
@@ -191,20 +200,20 @@ def _enter(path: Path, support: Support, count: int, j: int) -> int:
     return count + 1
 
 
-@inner
+@part
 def _admit(
     path: Path, support: Support, count: int, distance: float, sign: float, value: float, correlation: float
 ) -> None:
     """Make the projected candidate active, given its `correlation` at the target, and move the target."""
     j, target, fit = support.members[count], support.target, support.fit
-    insert(support, count, distance, sign * (path.weights[j] > 0), value)
+    insert(support, count, distance, sign * (path.nonnegative or path.weights[j] > 0), value)
     change = (correlation - sign * path.weights[j]) / distance**2
     for i in range(count):
         target[i] -= change * fit[i]
     target[count], path.status[j] = change, _ACTIVE
 
 
-@inner
+@part
 def _look_ahead(path: Path, support: Support, count: int, single: bool) -> float:
     """Find the residual and the correlations at the target, and return their rounding error."""
     residual, signals, size = path.residual, path.signals, _size(path, support, count)
@@ -228,7 +237,7 @@ def _look_ahead(path: Path, support: Support, count: int, single: bool) -> float
     return NOISE * size
 
 
-@inner
+@part
 def _follow(path: Path, support: Support, count: int, budget: int, single: bool) -> tuple[int, int]:
     """Walk until the target is reached or the budget is spent; return the support's size and the steps taken."""
     now, ahead, z, target = path.now, path.ahead, support.z, support.target
@@ -256,7 +265,7 @@ def _follow(path: Path, support: Support, count: int, budget: int, single: bool)
     return count, steps
 
 
-@inner
+@part
 def _arrive(path: Path, support: Support, count: int) -> int:
     """Move to the target, heeding no correlation, and drop the coefficients that reach zero on the way."""
     z, target = support.z, support.target
@@ -270,7 +279,7 @@ def _arrive(path: Path, support: Support, count: int) -> int:
         count = _leave(path, support, count, slot)
 
 
-@inner
+@part
 def _leap(path: Path, support: Support, count: int) -> tuple[int, int]:
     """An active-set descent, which admits several columns for each pass over the matrix, and ends near the solution.
 
@@ -282,7 +291,7 @@ def _leap(path: Path, support: Support, count: int) -> tuple[int, int]:
     for _ in range(len(support.members)):
         noise, before = _look_ahead(path, support, count, True), admitted
         for j in range(len(urgency)):
-            excess = abs(ahead[j]) - weights[j]
+            excess = _urge(path.nonnegative, ahead[j]) - weights[j]
             urgency[j] = norms[j] / excess if (status[j] == _FREE) & (excess > noise * norms[j]) else np.inf
         limit = _LEAP_SPAN * _earliest(urgency, len(urgency))[1]
         for _ in range(_LEAP_COLUMNS):
@@ -293,7 +302,8 @@ def _leap(path: Path, support: Support, count: int) -> tuple[int, int]:
                 urgency[twin] = np.inf
             distance, column = project(support, count, path.blocks, j), support.columns[count]
             correlation = dot(column, path.y, rows) - dot(support.overlaps, support.target, count)
-            if distance**2 > 2 * CANCELLED * dot(column, column, rows) and abs(correlation) > weights[j]:
+            is_independent = distance**2 > 2 * CANCELLED * dot(column, column, rows)
+            if is_independent and _urge(path.nonnegative, correlation) > weights[j]:
                 _admit(path, support, count, distance, np.sign(correlation), 0.0, correlation)
                 count, admitted = _arrive(path, support, count + 1), admitted + 1
         if admitted == before:
@@ -301,7 +311,7 @@ def _leap(path: Path, support: Support, count: int) -> tuple[int, int]:
     return count, 2 * admitted + first - count
 
 
-@inner
+@part
 def _finish(path: Path, support: Support, count: int, z: np.ndarray) -> bool:
     """Write the current point to `z`, and check the optimality conditions there, from the data alone."""
     clear(z, len(z))
@@ -312,8 +322,9 @@ def _finish(path: Path, support: Support, count: int, z: np.ndarray) -> bool:
     allowed, optimal = OPTIMAL * min(_size(path, support, count), LARGEST_SIZE * path.y_norm), True
     for j in range(len(z)):
         correlation, weight = path.ahead[j], path.weights[j]
-        violation = abs(correlation) - weight if z[j] == 0 else abs(correlation - np.copysign(weight, z[j]))
-        optimal &= violation <= allowed * path.norms[j]
+        bound = _urge(path.nonnegative, correlation) - weight
+        violation = bound if z[j] == 0 else abs(correlation - np.copysign(weight, z[j]))
+        optimal &= violation <= allowed * path.norms[j] and not (path.nonnegative and z[j] < 0)
     return optimal
 
 
@@ -322,7 +333,7 @@ def solve_samples(
     first: int, last: int, given: tuple, end: tuple, rounded: Blocks, support: Support, work: tuple
 ) -> None:
     """`homotopy_workspace.solve`, with its memory."""
-    rows, transitions, synthesis, y, weights, known_rows, leap = given
+    rows, transitions, synthesis, y, weights, known_rows, nonnegative, leap = given
     z, steps, optimal, residual, correlation, norms = end
     scratch, ones, now, status, times, signals = work
     for b in range(first, last):
@@ -332,20 +343,8 @@ def solve_samples(
         else:
             copy(norms[first], len(now), norms[b])
         y_norm = np.sqrt(dot(y[b], y[b], len(ones)))
-        path = Path(
-            blocks,
-            rounded,
-            y[b],
-            y_norm,
-            weights[b],
-            norms[b],
-            residual[b],
-            now,
-            correlation[b],
-            status,
-            times,
-            signals,
-        )
+        work_on = residual[b], now, correlation[b], status, times, signals
+        path = Path(blocks, rounded, y[b], y_norm, weights[b], nonnegative, norms[b], *work_on)
         steps[b] = 0
         for attempt in range(ATTEMPTS):
             count = _factor(path, support, z[b])

@@ -3,11 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
-# For functions that only kernels call and that allocate nothing. Without reference counts and Python entry points
-# they compile several times faster, and a call costs no atomic operations.
-inner = register_jitable(_nrt=False, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
+from torch_sparse_kf._kernels.compiling import part
 
 
 class Blocks(NamedTuple):
@@ -22,7 +19,7 @@ class Blocks(NamedTuple):
     scratch: np.ndarray
 
 
-@inner
+@part
 def dot(a: np.ndarray, b: np.ndarray, size: int) -> float:
     total = 0.0
     for i in range(size):
@@ -30,19 +27,19 @@ def dot(a: np.ndarray, b: np.ndarray, size: int) -> float:
     return total
 
 
-@inner
+@part
 def copy(source: np.ndarray, size: int, out: np.ndarray) -> None:
     for i in range(size):
         out[i] = source[i]
 
 
-@inner
+@part
 def clear(out: np.ndarray, size: int) -> None:
     for i in range(size):
         out[i] = 0
 
 
-@inner
+@part
 def multiply(matrix: np.ndarray, count: int, start: int, stop: int, vector: np.ndarray, out: np.ndarray) -> None:
     """`out[:count] = matrix[:count, start:stop] @ vector[start:stop]`."""
     span = range(np.uint64(start), np.uint64(stop))  # unsigned, or every index is tested for being negative
@@ -62,7 +59,7 @@ def multiply(matrix: np.ndarray, count: int, start: int, stop: int, vector: np.n
         out[i] = a
 
 
-@inner
+@part
 def accumulate(matrix: np.ndarray, count: int, start: int, stop: int, vector: np.ndarray, out: np.ndarray) -> None:
     """`out[start:stop] += vector[:count] @ matrix[:count, start:stop]`, in the matrix's precision."""
     span, real = range(np.uint64(start), np.uint64(stop)), matrix.dtype.type
@@ -77,7 +74,7 @@ def accumulate(matrix: np.ndarray, count: int, start: int, stop: int, vector: np
             out[j] += a * matrix[i, j]
 
 
-@inner
+@part
 def fill_column(blocks: Blocks, index: int, out: np.ndarray) -> int:
     """Write one column to `out`, and return the number of zeros that lead it."""
     rows, transitions, synthesis, scratch = blocks
@@ -100,7 +97,7 @@ def fill_column(blocks: Blocks, index: int, out: np.ndarray) -> int:
     return frame * count
 
 
-@inner
+@part
 def correlate(blocks: Blocks, residual: np.ndarray, out: np.ndarray) -> None:
     """The adjoint, by one backward recursion."""
     rows, transitions, synthesis, scratch = blocks
@@ -120,7 +117,7 @@ def correlate(blocks: Blocks, residual: np.ndarray, out: np.ndarray) -> None:
             total, moved = moved, total
 
 
-@inner
+@part
 def explain(blocks: Blocks, signals: np.ndarray, y: np.ndarray, residual: np.ndarray, out: np.ndarray) -> None:
     """The `residual` of `signals` `(P, N)` and its correlations, for a window of plain sums. A block stays in cache."""
     rows, real = blocks.rows, blocks.rows.dtype.type
@@ -144,7 +141,7 @@ def explain(blocks: Blocks, signals: np.ndarray, y: np.ndarray, residual: np.nda
         copy(total, size, out[p * size :])
 
 
-@inner
+@part
 def _survey(matrix: np.ndarray, weights: np.ndarray, squares: np.ndarray, rounded: np.ndarray) -> None:
     """`squares += weights @ matrix^2`, and copy the matrix while it is at hand."""
     for i in range(matrix.shape[0]):
@@ -154,7 +151,7 @@ def _survey(matrix: np.ndarray, weights: np.ndarray, squares: np.ndarray, rounde
             rounded[i, j] = matrix[i, j]
 
 
-@inner
+@part
 def survey(blocks: Blocks, ones: np.ndarray, rounded: Blocks, norms: np.ndarray) -> None:
     """Fill the single-precision copy, and find each column's norm as if no terms cancelled, as its rounding does."""
     rows, transitions, synthesis, scratch = blocks

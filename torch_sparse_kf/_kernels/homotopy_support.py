@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.homotopy_limits import DEPENDENT
 from torch_sparse_kf._kernels.homotopy_products import (
     Blocks,
@@ -12,7 +13,6 @@ from torch_sparse_kf._kernels.homotopy_products import (
     copy,
     dot,
     fill_column,
-    inner,
 )
 
 # Below this share of a column's energy, a difference of squares is too coarse for its distance from the span.
@@ -40,7 +40,7 @@ class Support(NamedTuple):
     leftover: np.ndarray
 
 
-@inner
+@part
 def add_solution(support: Support, count: int, out: np.ndarray) -> None:
     """`out += inverse(Gram) @ overlaps`."""
     factor, reach, overlaps, rotated = support.factor, support.reach, support.overlaps, support.rotated
@@ -62,7 +62,7 @@ def add_solution(support: Support, count: int, out: np.ndarray) -> None:
             out[j] += a * factor[i, j]
 
 
-@inner
+@part
 def subtract_columns(support: Support, count: int, vector: np.ndarray, amounts: np.ndarray, out: np.ndarray) -> None:
     """`out = vector - amounts @ columns`, reading none of the leading zeros."""
     columns = support.columns
@@ -78,7 +78,7 @@ def subtract_columns(support: Support, count: int, vector: np.ndarray, amounts: 
             out[m] -= a * columns[i, m]
 
 
-@inner
+@part
 def overlap(support: Support, count: int, vector: np.ndarray, zeros: int) -> None:
     """`overlaps = columns @ vector`, for a vector that begins with so many `zeros`."""
     columns, rows = support.columns, np.uint64(len(support.leftover))
@@ -98,7 +98,7 @@ def overlap(support: Support, count: int, vector: np.ndarray, zeros: int) -> Non
         support.overlaps[i] = total
 
 
-@inner
+@part
 def project(support: Support, count: int, blocks: Blocks, index: int) -> float:
     """Fit column `index` by the active ones, and return its distance from their span: zero if it lies in it."""
     column, rows = support.columns[count], len(support.leftover)
@@ -117,7 +117,7 @@ def project(support: Support, count: int, blocks: Blocks, index: int) -> float:
     return np.sqrt(outside) if outside > DEPENDENT * energy and count + 1 < len(support.members) else 0.0
 
 
-@inner
+@part
 def insert(support: Support, count: int, distance: float, sign: float, z: float) -> None:
     """Make the projected candidate active. The caller sets the target."""
     factor, fit = support.factor, support.fit
@@ -129,7 +129,7 @@ def insert(support: Support, count: int, distance: float, sign: float, z: float)
     support.sign[count], support.z[count] = sign, z
 
 
-@inner
+@part
 def remove(support: Support, count: int, slot: int) -> None:
     """Reflect the factor's rows so that only the last involves `slot`, drop that row, and close the gap."""
     factor, normal, mixed, target = support.factor, support.rotated, support.fit, support.target

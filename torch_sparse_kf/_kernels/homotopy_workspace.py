@@ -28,13 +28,14 @@ def follow_paths(
     weights: Tensor,
     start: Tensor,
     known_rows: int,
+    nonnegative: bool,
     leap: bool,
 ) -> tuple[Tensor, ...]:
-    """`solvers._path.follow_paths` for a window with these blocks. It returns the fields of `End`."""
+    """As the torch form's `follow_paths`, for a window with these blocks. It returns the fields of `End`."""
     z, blocks = as_array(start).copy(), as_array(rows)
     moves = np.empty((len(blocks), 0, 0, 0)) if transitions is None else as_array(transitions)
     basis = np.empty((0, 0)) if synthesis is None else as_array(synthesis)
-    given = blocks, moves, basis, as_array(y), as_array(weights), known_rows, leap
+    given = blocks, moves, basis, as_array(y), as_array(weights), known_rows, nonnegative, leap
     end = z, np.empty(len(z), np.int64), np.empty(len(z), bool), np.empty(y.shape), np.empty_like(z), np.empty_like(z)
     run_split(solve, len(z), blocks[0].size * min(z.shape[1], y.shape[1]), given, end)
     return tuple(map(torch.from_numpy, end))
@@ -43,8 +44,8 @@ def follow_paths(
 def solve(first: int, last: int, given: tuple, end: tuple) -> None:
     """Solve samples `first` to `last`.
 
-    `given` is `(rows, transitions, synthesis, y, weights, known_rows, leap)`, the first three as in `Blocks` but with a
-    batch axis on two. `end` has the fields of `solvers._path.End`, to be overwritten; its `z` holds the start.
+    `given` is `(rows, transitions, synthesis, y, weights, known_rows, nonnegative, leap)`, the first three as in
+    `Blocks` but with a batch axis on two. `end` has the fields of `End`, to be overwritten; its `z` holds the start.
     """
     rows, transitions, synthesis, y, weights, *_ = given
     height, width = y.shape[1], weights.shape[1]

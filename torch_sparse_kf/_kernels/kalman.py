@@ -1,6 +1,6 @@
 """The Kalman update of many small covariances, each held in cache from start to end.
 
-The algorithm and its names are those of `filters.gaussian.condition`.
+The algorithm and its names are those of `filters.kalman.gaussian.condition`.
 """
 
 from typing import Any
@@ -18,52 +18,23 @@ from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split, use_k
 from torch_sparse_kf._kernels.pointers import Pointer, at
 
 TILE = 8
-_LARGEST = 384  # measurements and unknowns together; beyond this the work leaves the cache
+LARGEST = 384  # measurements and unknowns together; beyond this the work leaves the cache
 
 
 def condition(
     root: Tensor, process: Tensor, matrix: Tensor, noise: Tensor, transition: Tensor | None, slack: float, floor: float
 ) -> tuple[Tensor, Tensor, Tensor] | None:
     """The gain, the new root and the innovation's root; `None` where the kernel does not apply."""
-    if (inputs := _as_arrays(root, process, matrix, noise, transition)) is None:
+    _, M, N = matrix.shape
+    if M + N > LARGEST or wants_gradient(root, process, matrix, noise, transition) or not use_kernels(root):
         return None
-    (_, M, N), batch = matrix.shape, max(map(len, inputs))
+    roots, moves = as_array(root), np.empty((0, N, N)) if transition is None else as_array(transition)
+    others = (array.astype(roots.dtype, copy=False) for array in (moves, *map(as_array, (process, matrix, noise))))
+    batch = max(map(len, inputs := (roots, *others)))
     results = [np.empty((batch, *shape), inputs[0].dtype) for shape in ((M, N), (N, N), (M, M))]
-    run_split(_condition, batch, (M + N) ** 3, *inputs, slack, floor, *results)
+    run_split(condition_samples, batch, (M + N) ** 3, *inputs, slack, floor, *results)
     gain, new_root, innovation_root = map(torch.from_numpy, results)
     return gain, new_root, innovation_root
-
-
-def repeated(
-    root: Tensor,
-    process: Tensor,
-    matrix: Tensor,
-    noise: Tensor,
-    transition: Tensor | None,
-    slack: float,
-    floor: float,
-    frames: int,
-) -> tuple[Tensor, Tensor, Tensor] | None:
-    """`condition` on its own result, for a batch of one: the gains `(frames, M, N)`, and the last two roots."""
-    if (inputs := _as_arrays(root, process, matrix, noise, transition)) is None or max(map(len, inputs)) > 1:
-        return None
-    (_, M, N), (roots, *model) = matrix.shape, inputs
-    gains, innovation_root = np.empty((frames, 1, M, N), roots.dtype), np.empty((1, M, M), roots.dtype)
-    for gain in gains:
-        _condition(0, 1, roots, *model, slack, floor, gain, roots := np.empty((1, N, N), roots.dtype), innovation_root)
-    return torch.from_numpy(gains[:, 0]), torch.from_numpy(roots), torch.from_numpy(innovation_root)
-
-
-def _as_arrays(
-    root: Tensor, process: Tensor, matrix: Tensor, noise: Tensor, transition: Tensor | None
-) -> tuple[np.ndarray, ...] | None:
-    _, M, N = matrix.shape
-    if M + N > _LARGEST or wants_gradient(root, process, matrix, noise, transition) or not use_kernels(root):
-        return None
-    roots = as_array(root)
-    others = [as_array(tensor).astype(roots.dtype, copy=False) for tensor in (process, matrix, noise)]
-    moves = np.empty((0, N, N), roots.dtype) if transition is None else as_array(transition)
-    return roots, moves.astype(roots.dtype, copy=False), *others
 
 
 def _tile_product(height: int) -> Any:
@@ -113,7 +84,7 @@ def _tile_product(height: int) -> Any:
 _block_product, _row_product = _tile_product(TILE), _tile_product(1)
 
 
-@part
+@kernel
 def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
     """A tile that straddled cache lines would take twice as long to load."""
     flat = np.zeros(rows * columns + TILE)
@@ -216,7 +187,7 @@ def _copy_root(target: Pointer, corner: Pointer, width: int, size: int, alive: P
 
 
 @kernel
-def _condition(
+def condition_samples(
     start: int,
     stop: int,
     roots: np.ndarray,

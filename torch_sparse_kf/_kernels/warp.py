@@ -15,7 +15,7 @@ _WORK_PER_PIXEL = 200
 def can_warp(image: Tensor, flow: Tensor, mode: str) -> bool:
     fits = image.ndim == flow.ndim == 4 and flow.shape[:2] == (len(image), 2) and 0 not in (*image.shape, *flow.shape)
     known = mode in ("bilinear", "bicubic")
-    return use_kernels(image, slow_to_pay=True) and fits and known and not wants_gradient(image, flow)
+    return use_kernels(image) and fits and known and not wants_gradient(image, flow)
 
 
 def warp(image: Tensor, flow: Tensor, mode: str) -> Tensor:
@@ -61,7 +61,7 @@ def _warp(start: int, stop: int, images: np.ndarray, flow: np.ndarray, cubic: bo
     padded[0, 0] = wide[0, 0, 0]  # pointers do not keep their array alive; this use does
 
 
-@part
+@kernel
 def _neighbours(size: int, coarse: int, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each fine position, the coarse ones on either side, and the share of the second."""
     first, second, share = np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, like.dtype)

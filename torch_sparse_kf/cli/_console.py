@@ -36,27 +36,6 @@ def run_plainly(command: Callable[[], None]) -> int:
     return 0
 
 
-@contextlib.contextmanager
-def progress(title: str, total: int | None) -> Iterator[Callable[[], None]]:
-    """Show a bar while the block runs, if stderr is a terminal. Call what is yielded after each step."""
-    from rich import progress as bars
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.MofNCompleteColumn())
-    with bars.Progress(
-        *columns,
-        bars.TimeRemainingColumn(),
-        console=console,
-        transient=True,
-        redirect_stdout=False,
-        refresh_per_second=4,
-        disable=not console.is_terminal,
-    ) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda: bar.advance(task)
-
-
 def say(kind: str, text: object) -> None:
     print(f"sparse-kf: {kind}: {' '.join(str(text).split())}", file=sys.stderr)
 

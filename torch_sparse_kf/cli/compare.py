@@ -1,26 +1,18 @@
 """`sparse-kf compare`."""
 
+import dataclasses
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torch_sparse_kf.cli._inputs import (
-    check_outputs,
-    device_named,
-    instrument_files,
-    open_clips,
-    open_recordings,
-    sensing_from,
-    with_headers,
-)
-from torch_sparse_kf.cli._trackers import TrackerSpec, arguments_by_filter, tuned_specs
-from torch_sparse_kf.data.parsing import existing
+from torch_sparse_kf._checks import checked_device
+from torch_sparse_kf.catalog import make_filter
+from torch_sparse_kf.cli._filters import arguments_by_filter, tuned_candidates
+from torch_sparse_kf.cli._inputs import are_recordings, open_inputs, sensing_from
 from torch_sparse_kf.evaluation import Candidate, Comparison, compare, write_report
-from torch_sparse_kf.evaluation._store import file_digest
 from torch_sparse_kf.evaluation.held_out import HOLDOUT
 from torch_sparse_kf.evaluation.report import REPORT_FILES
-from torch_sparse_kf.tracker import Tracker
 
 STORE = ".runs"
 _DEFAULT_FILTERS = ("bpdn", "rwl1-df")
@@ -28,13 +20,11 @@ _FOR_RECORDINGS = ("auto", "tv-window", "zero-filling")
 
 
 def run(options: Namespace) -> None:
-    recordings, folder = open_recordings(options), options.output
-    inputs: dict[Path, Any] = recordings or {clip.path: clip for clip in open_clips(options)}
-    read = [*with_headers(inputs), *instrument_files(options), *options.checkpoint, *options.tuned]
-    check_outputs([folder / name for name in REPORT_FILES], read)
+    folder = options.output
+    inputs = open_inputs(options, [folder / name for name in REPORT_FILES], [*options.checkpoint, *options.tuned])
     named = dict(zip(_short_names(list(inputs)), inputs.values(), strict=True))
-    how: dict[str, Any] = {"lag": options.lag, "device": device_named(options.device), "progress": True}
-    if recordings:
+    how: dict[str, Any] = {"lag": options.lag, "device": checked_device(options.device), "progress": True}
+    if recordings := are_recordings(inputs):
         how |= {"holdout": options.holdout or HOLDOUT, "seeds": options.seeds}
     else:
         how["sensings"] = [sensing_from(options, rate, seed) for rate in options.rates for seed in options.seeds]
@@ -54,25 +44,15 @@ def report(comparison: Comparison, folder: Path) -> None:
 
 def _candidates(options: Namespace, default: Sequence[str]) -> dict[str, Candidate]:
     names = options.filters or (() if options.checkpoint or options.tuned else default)
-    specs = {name: TrackerSpec(name, arguments) for name, arguments in arguments_by_filter(options.set, names).items()}
+    found = {name: Candidate(name, arguments) for name, arguments in arguments_by_filter(options.set, names).items()}
     for label, path in zip(_short_names(options.tuned), options.tuned, strict=True):
         suffix = label if len(options.tuned) > 1 else "tuned"
-        specs |= {f"{name} ({suffix})": spec for name, spec in tuned_specs(path).items()}
-    bound = {"nonnegative": True} if options.nonnegative else {}
-    candidates = {label: Candidate(spec.name, spec.arguments | bound, spec.gains) for label, spec in specs.items()}
+        found |= {f"{name} ({suffix})": candidate for name, candidate in tuned_candidates(path).items()}
     for label, path in zip(_short_names(options.checkpoint), options.checkpoint, strict=True):
-        candidates[f"{label} (checkpoint)" if label in (*candidates, "truth") else label] = _trained(
-            existing(path), options.nonnegative
-        )
-    return candidates
-
-
-def _trained(checkpoint: Path, nonnegative: bool) -> Candidate:
-    def load(noise_var: float | None = None, lag: int = 0) -> Tracker:
-        return TrackerSpec(checkpoint=checkpoint, nonnegative=nonnegative).build((), noise_var, lag=lag)
-
-    load()  # a broken file fails now, not hours in
-    return Candidate(load, digest=file_digest(checkpoint) + " nonnegative" * nonnegative)
+        found[f"{label} (checkpoint)" if label in (*found, "truth") else label] = Candidate(path)
+        make_filter(path, ())  # a broken file fails now, not hours in
+    bound = {"nonnegative": True} if options.nonnegative else {}
+    return {label: dataclasses.replace(each, arguments={**each.arguments, **bound}) for label, each in found.items()}
 
 
 def _short_names(paths: Sequence[Path]) -> list[str]:

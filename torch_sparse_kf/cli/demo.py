@@ -1,6 +1,5 @@
 """`sparse-kf demo`."""
 
-import contextlib
 from argparse import Namespace
 from collections.abc import Iterable, Mapping
 from importlib import metadata
@@ -9,8 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._kernels.dispatch import short_run
-from torch_sparse_kf.cli._inputs import check_outputs, device_named
+from torch_sparse_kf._checks import checked_device
 from torch_sparse_kf.cli.compare import STORE, report
 from torch_sparse_kf.data import Clip, Sensing, generated_scene
 from torch_sparse_kf.data.simulators.phantom import beating_heart
@@ -19,6 +17,7 @@ from torch_sparse_kf.evaluation.report import REPORT_FILES
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.running.paths import check_outputs
 
 _Demo = tuple[Iterable[str] | Mapping[str, str | Candidate], Mapping[str, Clip | Tensor], Sensing]
 _SIDE = 128
@@ -37,13 +36,11 @@ class _LongExposure(Filter):
 
 
 def run(options: Namespace) -> None:
-    device = device_named(options.device)
+    device = checked_device(options.device)
     check_outputs([options.output / name for name in REPORT_FILES], [])
     demo = {"video": _video, "mri": _mri, "snapshot": _snapshot}[options.variant](options.frames)
     print(flush=True)
-    # The other two spend most of their time in the kernels that this would leave out.
-    with short_run() if options.variant == "video" else contextlib.nullcontext():
-        report(compare(*demo, device=device, store=options.output / STORE, progress=True), options.output)
+    report(compare(*demo, device=device, store=options.output / STORE, progress=True), options.output)
 
 
 def _video(frames: int) -> _Demo:

@@ -3,10 +3,12 @@
 import math
 from argparse import Namespace
 
-from torch_sparse_kf.cli._console import progress
-from torch_sparse_kf.cli._inputs import check_outputs, clip_options, sensing_from
+from torch_sparse_kf._progress import progress_bar
+from torch_sparse_kf.cli._inputs import clip_options, sensing_from
 from torch_sparse_kf.data.clips.clip import Clip
-from torch_sparse_kf.data.readers import load_measurements, save_measurements
+from torch_sparse_kf.data.readers import load_measurements
+from torch_sparse_kf.data.simulators.measurement_file import save_measurements
+from torch_sparse_kf.running.paths import check_outputs
 
 
 def run(options: Namespace) -> None:
@@ -15,7 +17,7 @@ def run(options: Namespace) -> None:
     sensing = sensing_from(options, options.rate, options.seed).settled(clip.shape, clip.levels)
     A = sensing.build(clip.shape)
     each = A.in_size // math.prod(clip.shape)
-    with progress("Measuring", clip.length and clip.length // each) as advance:
+    with progress_bar("Measuring", clip.length and clip.length // each) as advance:
         save_measurements(options.output, clip, sensing, watch=advance)
 
     frames, (height, width) = each * load_measurements(options.output).length, clip.shape

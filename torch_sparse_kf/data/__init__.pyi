@@ -5,9 +5,11 @@ from .clips.clip import Clip as Clip
 from .clips.clip import find_clips as find_clips
 from .clips.clip import read_clip as read_clip
 from .clips.saving import write_clip as write_clip
+from .options import ArrayOptions as ArrayOptions
+from .options import CameraOptions as CameraOptions
+from .options import ScanOptions as ScanOptions
 from .readers import load_measurements as load_measurements
 from .readers import register_reader as register_reader
-from .readers import save_measurements as save_measurements
 from .scans.coil_maps import estimate_maps as estimate_maps
 from .scans.coils import coil_compression as coil_compression
 from .scans.coils import estimate_noise_var as estimate_noise_var
@@ -16,6 +18,7 @@ from .simulators.drifting_support import drifting_support as drifting_support
 from .simulators.innovations import sparse_innovations as sparse_innovations
 from .simulators.instruments import instrument_names as instrument_names
 from .simulators.instruments import register_instrument as register_instrument
+from .simulators.measurement_file import save_measurements as save_measurements
 from .simulators.phantom import beating_heart as beating_heart
 from .simulators.scenes import generated_scene as generated_scene
 from .simulators.sensing import Sensing as Sensing

@@ -5,12 +5,12 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from torch_sparse_kf._checks import check_choice, check_positive, check_shape
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.catalog import load_plugins
-from torch_sparse_kf.data.acquisition import Acquisition, Measurements
+from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.arrays.csv_tables import CSV_SUFFIXES
 from torch_sparse_kf.data.arrays.matrices import read_matrices
 from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in
@@ -18,15 +18,13 @@ from torch_sparse_kf.data.arrays.variables import alike
 from torch_sparse_kf.data.cameras.blurred_images import read_blurred_images
 from torch_sparse_kf.data.cameras.snapshots import read_snapshots
 from torch_sparse_kf.data.clips.folders import visible_entries
+from torch_sparse_kf.data.options import Options, with_keywords
 from torch_sparse_kf.data.parsing import TIME_AXES, existing
 from torch_sparse_kf.data.scans.bart import read_bart
 from torch_sparse_kf.data.scans.hdf5_scans import read_hdf5_scan
 from torch_sparse_kf.data.scans.kspace_arrays import read_kspace_arrays
 from torch_sparse_kf.data.scans.preparation import prepared
-from torch_sparse_kf.data.simulators import measurement_file as simulated
-from torch_sparse_kf.data.simulators.measurement_file import save_measurements
-
-__all__ = ["Measurements", "load_measurements", "register_reader", "save_measurements"]
+from torch_sparse_kf.data.simulators import measurement_file
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,13 +36,20 @@ class _Reader:
 
 
 _FOR_ANY_FILE = {"causal", "noise_var"}  # only scans need to be told
+_CHOICES = {
+    "time_axis": TIME_AXES,
+    "order": ("row", "column"),
+    "decimal": ("point", "comma"),
+    "empty_rows": ("skip", "missing"),
+}
 _FLAGS = {"delays": "--no-delays", "options": "--option", "slice_index": "--slice"}
 _OWN_ARRAYS = {"matrix", "y_key", "a_key"}  # these say that the file is y and A, whatever else it holds
+_SIMULATED = "one of `sparse-kf measure`, which describes itself"
 _CONTAINERS = (".npz", ".mat")
 _MATRICES = _Reader("y and A", read_matrices, sorted(ARRAY_SUFFIXES | CSV_SUFFIXES))
 _BLURRED = _Reader("blurred pictures", read_blurred_images, sorted(ARRAY_SUFFIXES))
 _READERS = [  # the first that fits is taken
-    _Reader("one of `sparse-kf measure`, which describes itself", simulated.read_simulated, [".npz"], simulated.KEYS),
+    _Reader(_SIMULATED, measurement_file.read_simulated, [".npz"], measurement_file.KEYS),
     dataclasses.replace(_MATRICES, suffixes=_CONTAINERS, keys=("y", "A")),
     _Reader("k-space", read_kspace_arrays, _CONTAINERS, ["kspace"]),
     _Reader("snapshots", read_snapshots, _CONTAINERS, ["meas", "mask"]),
@@ -86,79 +91,19 @@ def register_reader(read: Callable[..., Acquisition], *suffixes: str, keys: Sequ
 
 
 def load_measurements(
-    path: PathLike,
-    *,
-    matrix: PathLike | None = None,
-    y_key: str | None = None,
-    a_key: str | None = None,
-    time_axis: str | None = None,
-    shape: tuple[int, ...] | None = None,
-    order: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    empty_rows: str | None = None,
-    operator: str | None = None,
-    options: Mapping[str, Any] | None = None,
-    pairs: str | None = None,
-    dark: float | None = None,
-    photons: bool | None = None,
-    zeros: str | None = None,
-    psf: PathLike | None = None,
-    boundary: str | None = None,
-    trajectory: PathLike | None = None,
-    maps: PathLike | None = None,
-    axes: str | None = None,
-    centred: str | None = None,
-    spokes: int | None = None,
-    series: int | None = None,
-    slice_index: int | None = None,
-    calibration_frames: int | None = None,
-    virtual_coils: int | None = None,
-    delays: bool | None = None,
-    field_of_view: float | None = None,
-    causal: bool | None = None,
-    noise_var: float | None = None,
+    path: PathLike, *, causal: bool | None = None, noise_var: float | None = None, **keywords: Unpack[Options]
 ) -> Acquisition:
     """Open a scan, snapshots, a camera's readings, your own `y` and `A`, or a file of `sparse-kf measure`.
 
     Scans and snapshots come in single precision, and other values as they are stored. NaN marks a missing measurement.
-    Each option is also a flag of `sparse-kf track`, by which error messages name it.
+    Error messages name each option by its flag in `sparse-kf track`.
 
     Args:
         path: A .cfl, an ISMRMRD or fastMRI .h5, or an .npz, .mat, .npy or CSV file with `kspace`, with `meas` and
             `mask`, or with `y`, `(T, M)` or `(M, T)`.
-        matrix: Holds `A`, if `path` does not: `(M, N)`, `(T, M, N)`, `(M, N, T)`, or patterns `(M, H, W)`, `(H, W, M)`.
-        y_key: The name of `y`.
-        a_key: The name of `A`.
-        time_axis: `"first"` or `"last"`, where both fit.
-        shape: Of the image that a row of `A`, a named `operator` or a `trajectory` measures.
-        order: Whether that image is unrolled by `"row"`, as in NumPy, or by `"column"`, as in MATLAB.
-        decimal: `"point"` or `"comma"`, where a CSV file fits both.
-        header: Whether a first CSV row of 0, 1, 2, ... or 1, 2, 3, ... only numbers the columns.
-        empty_rows: Whether rows of empty cells in a CSV `y` are gaps to `"skip"`, or `"missing"` measurements.
-        operator: The instrument that took `y`, instead of a matrix; for `"blocks"`, `A` is the matrix of one block.
-        options: That instrument's, or those of a reader of your own (`--option`).
-        pairs: `y` has a positive and a negative reading of each pattern, which `"alternate"` or fill its `"halves"`.
-        dark: The reading with no light.
-        photons: Whether `y` holds photon counts, with Poisson noise.
-        zeros: Whether a zero in `y` is `"missing"` or `"measured"`.
-        psf: The file of the point spread function that blurred `y`, which is then `(H, W)` or `(T, H, W)`.
-        boundary: That blur is `"cropped"` to the sensor, as it is by default, or `"circular"`; see `Convolution`.
-        trajectory: The file of a non-Cartesian scan's trajectory, in cycles per field of view.
-        maps: The file of the coil maps. Without any, they are estimated.
-        axes: A letter for each axis of `kspace`: t time, s slices, c coils; h and w, or r readouts and m samples.
-            A 3-D scan has d, its partitions.
-        centred: What has its origin mid-array: `"both"`, only the `"kspace"`, only the `"image"`, or `"none"`.
-        spokes: Cut the readouts of a non-Cartesian scan into frames of so many.
-        series: Which contrast, set or encoding of an ISMRMRD file, counted from 0.
-        slice_index: The one slice to take, counted from 0 (`--slice`). Otherwise slices are the batch.
-        calibration_frames: Estimate maps from only the first so many frames, so that the rest are causal.
-        virtual_coils: Compress to so many coils; by default to at most 16.
-        delays: False takes a radial trajectory as it is (`--no-delays`). Otherwise gradient delays are corrected.
-        field_of_view: Solve a non-Cartesian scan on a field so many times as wide as the image, and crop it. By default
-            the field grows as far as the object reaches.
         causal: Calibrate each frame by the frames up to it, and never by later ones.
         noise_var: The noise variance, in the units of the file, in place of what the file gives or shows.
+        **keywords: The `ArrayOptions`, `CameraOptions` or `ScanOptions` of its kind of recording. Any other is refused.
 
     Examples:
         >>> import numpy as np
@@ -168,12 +113,13 @@ def load_measurements(
         >>> measurements.length, y.shape, A.in_shape
         (7, torch.Size([1, 4]), (3, 3))
     """
-    shape = None if shape is None else check_shape("shape", shape)
-    given = {name: value for name, value in locals().items() if name != "path" and value is not None}
-    check_choice("time_axis", time_axis, (None, *TIME_AXES))
-    check_choice("order", order, (None, "row", "column"))
-    check_choice("decimal", decimal, (None, "point", "comma"))
-    check_choice("empty_rows", empty_rows, (None, "skip", "missing"))
+    _SIGNATURE.bind(path, **keywords)
+    given: dict[str, Any] = {**keywords, "causal": causal, "noise_var": noise_var}
+    given = {name: value for name, value in given.items() if value is not None}
+    if "shape" in given:
+        given["shape"] = check_shape("shape", given["shape"])
+    for name, choices in _CHOICES.items():
+        check_choice(name, given.get(name), (None, *choices))
     if noise_var is not None:
         check_positive("noise_var", noise_var, allow_zero=True)
     reader = _reader_of(found := existing(path), given)
@@ -184,11 +130,13 @@ def load_measurements(
         raise ValueError(f"{found} is read as {reader.kind}; drop {flags}")
     if not isinstance(acquisition := reader.read(found, **given), Acquisition):
         raise TypeError(f"the reader of {found} must return an Acquisition, got {type(acquisition).__name__}")
-    return (
-        acquisition
-        if noise_var is None
-        else dataclasses.replace(acquisition, noise_var=noise_var / acquisition.unit**2)
-    )
+    if noise_var is None:
+        return acquisition
+    return dataclasses.replace(acquisition, noise_var=noise_var / acquisition.unit**2)
+
+
+# `help`, and the command, see each keyword by name.
+_SIGNATURE = load_measurements.__signature__ = with_keywords(load_measurements, Options)  # type: ignore[attr-defined]
 
 
 def measurements_in(folder: Path) -> list[Path]:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch_sparse_kf._tensors import as_dtype, as_shape, with_jacobian
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.dense import as_operator, is_one_dense
+from torch_sparse_kf.operators.dense import as_operator
 
 
 class Dynamics(nn.Module):
@@ -54,11 +54,6 @@ def is_static(dynamics: Dynamics) -> bool:
     return type(dynamics).forward is Dynamics.forward
 
 
-def is_one_matrix(dynamics: Dynamics) -> bool:
-    """Whether all frames and samples share one transition matrix, which may be the identity."""
-    return type(dynamics) is Dynamics or (type(dynamics) is _Linear and is_one_dense(dynamics.operator))
-
-
 class TimeVarying(Dynamics):
     """Dynamics `prediction_t = function(x_{t-1}, t)`, on signals `(B, *shape)`.
 
@@ -89,7 +84,9 @@ class _Stationary(Dynamics):
         return self.function(x), memory
 
 
-class _Linear(Dynamics):
+class LinearMap(Dynamics):
+    """`prediction_t = F_t x_{t-1}`, which is what a matrix or an operator becomes when it is given as dynamics."""
+
     def __init__(self, operator: Operator) -> None:
         super().__init__()
         if operator.in_size != operator.out_size:
@@ -117,7 +114,7 @@ def as_dynamics(dynamics: DynamicsLike) -> Dynamics:
     if isinstance(dynamics, Dynamics):
         return dynamics
     if isinstance(dynamics, Operator | Tensor):
-        return _Linear(as_operator(dynamics, "dynamics"))
+        return LinearMap(as_operator(dynamics, "dynamics"))
     if not callable(dynamics):
         raise TypeError(
             f"dynamics must be a tensor, an operator, a module or a function, got {type(dynamics).__name__}"

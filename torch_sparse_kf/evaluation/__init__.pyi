@@ -3,6 +3,7 @@ from .comparison import Comparison as Comparison
 from .comparison import compare as compare
 from .held_out import choose_for_recording as choose_for_recording
 from .metrics import coverage as coverage
+from .metrics import nmse as nmse
 from .metrics import psnr as psnr
 from .metrics import rmse as rmse
 from .metrics import ssim as ssim

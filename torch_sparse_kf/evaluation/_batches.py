@@ -18,7 +18,7 @@ from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation._cases import ClipLike, as_clip, by_frame
 from torch_sparse_kf.evaluation._runs import paired
 from torch_sparse_kf.evaluation.held_out import HeldOut
-from torch_sparse_kf.evaluation.metrics import rmse
+from torch_sparse_kf.evaluation.metrics import nmse
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.tracker import Tracker
 
@@ -44,8 +44,8 @@ class Batch:
 
     @torch.no_grad()
     def errors(self, tracker: Tracker, burn_in: int) -> Tensor:
-        """Each sequence's mean rMSE. A frame of zeros has no relative error, and is left out."""
-        pieces = [(rmse(x, truth), truth.flatten(2).ne(0).any(2)) for x, truth in self.track(tracker)]
+        """Each sequence's mean NMSE. A frame of zeros has no relative error, and is left out."""
+        pieces = [(nmse(x, truth), truth.flatten(2).ne(0).any(2)) for x, truth in self.track(tracker)]
         errors, lit = (torch.cat(each, 1)[:, burn_in:] for each in zip(*pieces, strict=True))
         if not lit.any():
             raise ValueError("x is zero throughout, so it has no relative error")

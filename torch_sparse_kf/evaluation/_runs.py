@@ -15,7 +15,7 @@ from torch_sparse_kf._checks import status_unspoken
 from torch_sparse_kf._tensors import squared
 from torch_sparse_kf.data.clips.pictures import as_picture
 from torch_sparse_kf.evaluation._cases import Case, Step, by_frame
-from torch_sparse_kf.evaluation.metrics import coverage, psnr, rmse, ssim
+from torch_sparse_kf.evaluation.metrics import coverage, nmse, psnr, ssim
 from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import on_device
@@ -105,7 +105,7 @@ def _figures(frame: _Frame, levels: tuple[float, float]) -> tuple[float | bool, 
     (black, white), pair = levels, (frame.x[None, None], frame.truth[None, None])
     converged, fits = (flag is None or bool(flag.all()) for flag in (frame.state.converged, frame.state.fits))
     return (
-        float(rmse(*pair)),
+        float(nmse(*pair)),
         float(psnr(*pair, data_range=white - black)),
         float(ssim(*pair, data_range=white - black, black=black)),
         1000 * frame.seconds,

@@ -6,15 +6,14 @@ import hashlib
 import importlib.util
 import json
 import platform
-import sys
 import zipfile
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sparse_kf._digests import file_digest, module_digest, tensor_digest
 from torch_sparse_kf._files import atomic_output
 from torch_sparse_kf.evaluation._cases import Case
 from torch_sparse_kf.evaluation._runs import BY_FRAME, Arrays
@@ -29,7 +28,7 @@ class RunStore:
         self._folder = folder
         self._machine = [platform.node(), str(device), torch.get_num_threads(), torch.__version__, _code_digest()]
         # Of the decoded frames, which covers the file and every option that it was read with.
-        self._clip_digest = functools.cache(_tensor_digest)
+        self._clip_digest = functools.cache(tensor_digest)
 
     def path(self, candidate: Candidate, tracker: Tracker, case: Case, first_y: Tensor) -> Path | None:
         """`None` for a candidate that could change unnoticed."""
@@ -42,9 +41,9 @@ class RunStore:
             if candidate.digest is None:
                 return None
             arguments = ""
-        filter = [name, candidate.digest, arguments, dict(candidate.gains), tracker.lag, _tracker_digest(tracker)]
+        filter = [name, candidate.digest, arguments, dict(candidate.gains), tracker.lag, module_digest(tracker)]
         # The first measurements stand for the code of an instrument from another package.
-        data = [self._clip_digest(case.clip), case.levels, dataclasses.asdict(case.sensing), _tensor_digest([first_y])]
+        data = [self._clip_digest(case.clip), case.levels, dataclasses.asdict(case.sensing), tensor_digest([first_y])]
         causes = json.dumps([self._machine, filter, data], sort_keys=True, default=repr)
         return self._folder / f"{hashlib.sha256(causes.encode()).hexdigest()[:32]}.npz"
 
@@ -59,27 +58,6 @@ class RunStore:
     def save(self, path: Path, arrays: Arrays) -> None:
         with atomic_output(path) as temporary:
             np.savez(temporary, **arrays)  # type: ignore[arg-type]
-
-
-def _tensor_digest(tensors: Iterable[Tensor]) -> str:
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        digest.update(f"{tensor.dtype} {tuple(tensor.shape)}".encode())
-        entries = tensor.to_dense().resolve_conj().contiguous().flatten()
-        digest.update(entries.view(torch.uint8).numpy(force=True).tobytes())
-    return digest.hexdigest()
-
-
-def _tracker_digest(tracker: Tracker) -> list[str]:
-    """Of its weights and of the files that define its classes, since a registered name may stand for new code."""
-    files = {getattr(sys.modules.get(type(module).__module__), "__file__", None) for module in tracker.modules()}
-    sources = [file_digest(path) for path in sorted(map(Path, filter(None, files))) if path.is_file()]
-    return [*sources, _tensor_digest(each for each in tracker.state_dict().values() if isinstance(each, Tensor))]
-
-
-def file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @functools.cache

@@ -7,7 +7,7 @@ from torch_sparse_kf.evaluation._labels import printable, shown
 from torch_sparse_kf.evaluation.summary import Row
 
 LONGEST_NAME = 80
-_HEADINGS = {"rmse": "rMSE %", "psnr": "PSNR dB", "ssim": "SSIM", "ms": "ms/frame", "coverage": "in 90 %"}
+_HEADINGS = {"rmse": "NMSE %", "psnr": "PSNR dB", "ssim": "SSIM", "ms": "ms/frame", "coverage": "in 90 %"}
 _DECIMALS = {"psnr": 2, "ssim": 3, "coverage": 3}
 _MOST_DECIMALS = 9
 
@@ -17,7 +17,7 @@ def cells(rows: Sequence[Row], lag: int, *, held_out: bool = False) -> list[list
     has_error_bars = any(not math.isnan(row.coverage) for row in rows)
     figures = [name for name in _HEADINGS if name != "coverage" or has_error_bars]
     headings = (
-        {"rmse": "held-out rMSE %", "ms": _HEADINGS["ms"]} if held_out else {name: _HEADINGS[name] for name in figures}
+        {"rmse": "held-out NMSE %", "ms": _HEADINGS["ms"]} if held_out else {name: _HEADINGS[name] for name in figures}
     )
     labels = list(dict.fromkeys(row.filter for row in rows))
     names = dict(zip(labels, shown(labels, LONGEST_NAME), strict=True))

@@ -13,8 +13,8 @@ _WINDOW, _WINDOW_SIGMA = 11, 1.5
 _LUMINANCE_FLOOR, _CONTRAST_FLOOR = 0.01**2, 0.03**2
 
 
-def rmse(estimate: Tensor, truth: Tensor) -> Tensor:
-    """Relative (not root) mean squared error, `|x - x_hat|^2 / |x|^2`.
+def nmse(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Normalised mean squared error (NMSE), `|x - x_hat|^2 / |x|^2`. `rmse` is another name, from the papers' "rMSE".
 
     Where the truth is all zero, it is 0 for an exact estimate and infinite for any other.
 
@@ -23,12 +23,15 @@ def rmse(estimate: Tensor, truth: Tensor) -> Tensor:
         truth: Of the same shape.
 
     Examples:
-        >>> rmse(torch.tensor([[[1.0, 0.0]]]), torch.tensor([[[2.0, 0.0]]]))
+        >>> nmse(torch.tensor([[[1.0, 0.0]]]), torch.tensor([[[2.0, 0.0]]]))
         tensor([[0.2500]])
     """
     estimate, truth = _checked(estimate, truth)
     error, size = squared(estimate - truth).flatten(2).sum(2), squared(truth).flatten(2).sum(2)
     return error / torch.where((size == 0) & (error == 0), 1, size)
+
+
+rmse = nmse
 
 
 def psnr(estimate: Tensor, truth: Tensor, *, data_range: float = 2.0) -> Tensor:

@@ -28,7 +28,7 @@ _BRIGHTEST_QUANTILE = 0.995  # a few outliers must not leave a map black
 
 
 def error_over_time(errors: Mapping[str, ArrayLike], *, title: str = "") -> Figure:
-    """A line for each filter's rMSE `(T,)`, on a log scale.
+    """A line for each filter's NMSE `(T,)`, on a log scale.
 
     Args:
         errors: By label, as fractions.
@@ -49,7 +49,7 @@ def error_over_time(errors: Mapping[str, ArrayLike], *, title: str = "") -> Figu
 
 
 def accuracy_against_time(points: Mapping[str, tuple[float, float, float | None]], *, title: str = "") -> Figure:
-    """A point for each filter, from its milliseconds a frame, its rMSE, and half of that error's interval or `None`.
+    """A point for each filter, from its milliseconds a frame, its NMSE, and half of that error's interval or `None`.
 
     Args:
         points: Those three, by label.
@@ -157,7 +157,7 @@ def _colour(index: int) -> tuple[float, float, float, float]:
 
 def _error_axes(across: str, title: str) -> tuple[Figure, Axes]:
     figure = Figure((7.5, 3.8), dpi=100, layout="constrained")
-    axes = figure.add_subplot(xlabel=across, ylabel="rMSE (%)", yscale="log")
+    axes = figure.add_subplot(xlabel=across, ylabel="NMSE (%)", yscale="log")
     axes.set_title(printable(title, _LONGEST_TITLE), parse_math=False)
     axes.grid(which="both", alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)

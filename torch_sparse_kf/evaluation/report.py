@@ -88,7 +88,7 @@ def _method(comparison: Comparison) -> list[str]:
         lines.append("That is the first sensing; the table says how the others differ.")
     if settings["lag"]:
         lines.append(f"Lag: {settings['lag']}, unless a row says otherwise.")
-    lines.append(f"Figures are means over frames{interval}. rMSE is |x - estimate|^2 / |x|^2.")
+    lines.append(f"Figures are means over frames{interval}. NMSE is |x - estimate|^2 / |x|^2.")
     if any(not math.isnan(row.coverage) for row in rows):
         lines.append('"in 90 %" is the share of entries inside the 90 % intervals of the error bars; 0.9 is right.')
     return [printable(line) for line in (*lines, _timing(settings))]
@@ -101,7 +101,7 @@ def _held_out_method(settings: Mapping[str, Any], names: Sequence[str]) -> list[
     ]
     lines += [
         f"There is no ground truth, so {100 * settings['holdout']:g} % of the readings were hidden from the filters.",
-        f"The held-out rMSE is |y - A estimate|^2 / |y|^2 on those, as a mean over frames{interval}.",
+        f"The held-out NMSE is |y - A estimate|^2 / |y|^2 on those, as a mean over frames{interval}.",
         "It includes their noise, and it rewards fitting the instrument's own errors, so look at the pictures too.",
     ]
     return [printable(line) for line in (*lines, _timing(settings))]

@@ -40,7 +40,7 @@ class Run:
     failure: str | None = None
 
     def mean(self, figure: str) -> float:
-        """A figure's mean over frames. A black frame has no rMSE and an exact one no PSNR; those are left out."""
+        """A figure's mean over frames. A black frame has no NMSE and an exact one no PSNR; those are left out."""
         values = self.frames[figure] if self.frames else np.empty(0)
         finite = values[np.isfinite(values)]
         return float(finite.mean()) if len(finite) else math.nan
@@ -91,7 +91,7 @@ def rows_of(runs: Iterable[Run]) -> list[Row]:
 
 
 def mean_curve(row: Row, runs: Iterable[Run]) -> np.ndarray:
-    """The mean rMSE of each frame that all the row's runs have."""
+    """The mean NMSE of each frame that all the row's runs have."""
     key = row.rate, row.sensing, row.filter
     curves = [run.frames["rmse"] for run in runs if (run.rate, run.sensing, run.filter) == key]
     length = min(map(len, curves))

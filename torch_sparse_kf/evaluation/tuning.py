@@ -30,7 +30,7 @@ _FORMAT = "torch-sparse-kf tuning"
 _VERSION = 1
 _OPENING_TRIALS = 7  # before the Gaussian process takes over
 _OPENING_REACH = 0.7  # defaults are seldom off by the whole span
-_WORST_SCORE = math.log(10)  # an rMSE beyond this says nothing more, and would flatten the model of the rest
+_WORST_SCORE = math.log(10)  # an NMSE beyond this says nothing more, and would flatten the model of the rest
 _BEST_ERROR = 1e-14
 
 
@@ -40,7 +40,7 @@ class Tuning:
 
     Attributes:
         gains: The best factor on each constant, as `make_filter` and `Constant.gain` take it.
-        error: Their rMSE: the mean over frames, and the geometric mean over sequences.
+        error: Their NMSE: the mean over frames, and the geometric mean over sequences.
         default_error: The same for the first trial, which changes nothing.
         trials: The number of trials run.
         arguments: Those of a named filter, to which the gains belong.
@@ -82,7 +82,7 @@ def tune(
     watch: Callable[[], object] | None = None,
     holdout: float = HOLDOUT,
 ) -> Tuning:
-    """Search the gains on a filter's `constants()` for the lowest rMSE, by Bayesian optimisation of their logarithms.
+    """Search the gains on a filter's `constants()` for the lowest NMSE, by Bayesian optimisation of their logarithms.
 
     The first trial is the filter as it stands, so the result is never worse on this data. A constant that is exactly
     0 is left alone. Gains multiply defaults that follow the data, so they carry over to other units.

@@ -8,15 +8,19 @@ from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics
 from torch_sparse_kf.filters.contract.coefficients import follow
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.sparse_filter import SparseFilter
 from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.filters.contract.suitability import Suitability, Task
 from torch_sparse_kf.filters.contract.surprises import Revision
-from torch_sparse_kf.filters.l1.base import Frame, L1Filter, L1State
+from torch_sparse_kf.filters.l1.base import L1Filter
+from torch_sparse_kf.filters.l1.frame import Frame, L1State
 from torch_sparse_kf.operators.balance import balanced, fitted_mean
 from torch_sparse_kf.operators.dense import as_operator
 from torch_sparse_kf.operators.measured import held_out, present_in
 from torch_sparse_kf.operators.saving import packed_operator, unpacked_operator
 from torch_sparse_kf.operators.scale import Scale
 from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
+from torch_sparse_kf.solvers.conjugate_gradients import conjugate_gradients
 from torch_sparse_kf.solvers.descent import scheduled_descent
 
 __all__ = [
@@ -32,7 +36,10 @@ __all__ = [
     "PathLike",
     "Revision",
     "Scale",
+    "SparseFilter",
     "State",
+    "Suitability",
+    "Task",
     "as_dynamics",
     "as_operator",
     "atomic_output",
@@ -44,6 +51,7 @@ __all__ = [
     "check_positive",
     "check_shape",
     "check_tensor",
+    "conjugate_gradients",
     "divide",
     "energy",
     "fitted_mean",

@@ -19,6 +19,7 @@ from .mri.non_cartesian import NonCartesianMRI as NonCartesianMRI
 from .mri.sampling import golden_angle_spokes as golden_angle_spokes
 from .mri.sampling import random_lines as random_lines
 from .mri.sampling import ring_coils as ring_coils
+from .per_frame import PerFrame as PerFrame
 from .properties import Properties as Properties
 from .sparse import Sparse as Sparse
 from .transforms.base import DCT as DCT

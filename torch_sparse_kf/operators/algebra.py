@@ -1,6 +1,5 @@
 """Operators made of other operators. `Operator`'s `@`, `*`, `+`, `.H` and `.gram` build these."""
 
-import copy
 from collections.abc import Sequence
 from typing import Self
 
@@ -29,8 +28,8 @@ class Compound(Operator):
         parts = tuple(part.at(frame) for part in self.parts)
         if all(new is old for new, old in zip(parts, self.parts, strict=True)):
             return self
-        fixed = copy.copy(self)
-        fixed._modules, fixed._constants, fixed.frames = {}, {}, None
+        fixed = self._for_another_frame()
+        fixed._modules, fixed.frames = {}, None
         fixed.parts, fixed._registered = parts, nn.ModuleList(parts)
         return fixed
 

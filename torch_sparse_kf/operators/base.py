@@ -3,14 +3,14 @@
 import copy
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torch_sparse_kf._checks import check_memory, check_shape, check_tensor, has_values
+from torch_sparse_kf._checks import check_memory, check_shape, check_tensor
 from torch_sparse_kf._kernels.dispatch import use_kernels
 from torch_sparse_kf._kernels.linear import ArrayMap
 from torch_sparse_kf._tensors import (
@@ -25,14 +25,13 @@ from torch_sparse_kf._tensors import (
     squared,
     working_dtype,
 )
-from torch_sparse_kf.operators import _random
-from torch_sparse_kf.operators.device_cache import Residence, can_hold, destination
+from torch_sparse_kf.operators import _random, attributes
+from torch_sparse_kf.operators.device_cache import DeviceCache, can_hold, destination
 from torch_sparse_kf.operators.properties import Properties
 
 _POWER_ITERATIONS = 30
 _POWER_MARGIN = 1.05  # power iteration approaches the norm from below
 _PROBES = 16
-_Kept = TypeVar("_Kept")
 
 
 class Operator(nn.Module):
@@ -74,13 +73,12 @@ class Operator(nn.Module):
         super().__init__()
         self.in_shape = check_shape("in_shape", in_shape)
         self.out_shape = check_shape("out_shape", out_shape)
-        self._constants: dict[tuple[str, torch.device, torch.dtype], Any] = {}
-        self._residence = Residence()
+        self._cache = DeviceCache()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # An operator is built at every frame, and the checks of `nn.Module` would be much of a small filter's time.
         plain = value is None or type(value) is Tensor
-        if isinstance(value, (int, tuple, dict, Residence)) or (plain and not self._is_registered(name)):
+        if isinstance(value, (int, tuple, dict, DeviceCache)) or (plain and not self._is_registered(name)):
             object.__setattr__(self, name, value)
         else:
             super().__setattr__(name, value)
@@ -177,6 +175,18 @@ class Operator(nn.Module):
         units = torch.eye(rows, dtype=real_dtype(like.dtype), device=like.device).reshape(rows, 1, *self.out_shape)
         return self.adjoint(units).reshape(rows, -1, columns).transpose(0, 1).conj().resolve_conj()
 
+    def frame_state(self) -> dict[str, Any]:
+        """What tells this frame's map from another frame's, as tensors, numbers and tuples of integers.
+
+        A state that holds past operators writes this to its file. By default it is every attribute of those kinds, here
+        and in the operator's parts. An operator that keeps its entries elsewhere overrides this and `load_frame_state`.
+        """
+        return attributes.collected(self)
+
+    def load_frame_state(self, entries: Mapping[str, Any]) -> None:
+        """Become the map of the frame whose `frame_state` gave these `entries`. It is called on a fresh copy."""
+        attributes.assign(self, entries)
+
     def __matmul__(self, inner: "Operator") -> "Operator":
         return _algebra().Composition(self, inner) if isinstance(inner, Operator) else NotImplemented
 
@@ -236,17 +246,13 @@ class Operator(nn.Module):
         """
         value: Tensor = getattr(self, name)
         if value.is_floating_point() or value.is_complex():
-            return self._lasting(name, value, like, lambda: cast_like(value, like))
-        return self._lasting(name, value, like, lambda: value.to(like.device))
-
-    def _lasting(self, name: str, source: Tensor, like: Tensor, compute: Callable[[], Tensor]) -> Tensor:
-        """As `_cached`, and shared by all frames that have the same `source`."""
-        return self._cached(name, like, lambda: self._residence.kept(name, source, like, compute))
+            return self._cache.get(name, like, lambda: cast_like(value, like), value)
+        return self._cache.get(name, like, lambda: value.to(like.device), value)
 
     def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`.to(device)` moves the constants too, since a compiled step keeps no copies of them."""
-        if (device := destination(convert, self._residence.device)) is not None:
-            self._residence.device = device
+        if (device := destination(convert, self._cache.device)) is not None:
+            self._cache.move_to(device)
             for name, value in list(vars(self).items()):
                 if type(value) is Tensor and can_hold(device, value):
                     setattr(self, name, value.to(device))
@@ -255,25 +261,13 @@ class Operator(nn.Module):
     def _derived(self, name: str, like: Tensor, compute: Callable[[], Tensor]) -> Tensor:
         """A property of the map, kept only if no parameter or buffer could change it."""
         changeable = next(self.parameters(), None) is not None or next(self.buffers(), None) is not None
-        return compute() if changeable else self._cached(name, like, compute)
+        return compute() if changeable else self._cache.get(name, like, compute)
 
-    def _cached(self, name: str, like: Tensor, compute: Callable[[], _Kept]) -> _Kept:
-        """Keep a tensor, or a tuple of them, for each device and dtype."""
-        if not has_values(like):
-            return compute()
-        key = (name, like.device, like.dtype)
-        if key in self._constants:
-            return self._constants[key]
-        tracking = torch.is_grad_enabled()
-        # A tensor made in inference mode would break a later training step.
-        with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-            value = compute()
-            parts: Any = value if isinstance(value, tuple) else (value,)
-            if any(part.is_inference() for part in parts):
-                value = copy.deepcopy(value)
-        if not any(part.requires_grad for part in parts):
-            self._constants[key] = value
-        return value
+    def _for_another_frame(self) -> Self:
+        """A shallow copy, which forgets what was worked out for this frame."""
+        other = copy.copy(self)
+        other._cache = self._cache.for_another_frame()
+        return other
 
     def _is_registered(self, name: str) -> bool:
         return any(name in self.__dict__.get(kind, ()) for kind in ("_parameters", "_buffers", "_modules"))

@@ -120,8 +120,8 @@ class Dense(MatrixOperator):
         if not has_values(like) or self.weight.requires_grad or self.weight.is_inference():
             return compute()
         if self._stamp != (stamp := (self.weight.data_ptr(), self.weight._version)):
-            self._stamp, self._constants = stamp, {}
-        return self._cached(name, like, compute)
+            self._stamp, self._cache = stamp, self._cache.for_another_frame()
+        return self._cache.get(name, like, compute)
 
 
 def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:
@@ -134,12 +134,6 @@ def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:
     lead = torch.broadcast_shapes(rows.shape[:-1], matrices.shape[:1])
     by_sample = rows.expand(*lead, -1).reshape(-1, lead[-1], rows.shape[-1]).transpose(0, 1)
     return (by_sample @ matrices).transpose(0, 1).reshape(*lead, -1).to(rows.dtype)
-
-
-def is_one_dense(A: Operator | Tensor) -> bool:
-    """Whether this is one matrix, for all frames and samples."""
-    weight = A.weight if type(A) is Dense else A
-    return isinstance(weight, Tensor) and weight.shape[:-2].numel() == 1
 
 
 def as_operator(A: Operator | Tensor, name: str = "A") -> Operator:

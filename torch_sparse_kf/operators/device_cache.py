@@ -1,7 +1,9 @@
-"""Where an operator's constants live."""
+"""Where an operator keeps what it has worked out or uploaded."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,41 +11,67 @@ from torch import Tensor
 from torch_sparse_kf._checks import has_values
 from torch_sparse_kf._tensors import has_double
 
+Kept = TypeVar("Kept")
+_Key = tuple[str, torch.device, torch.dtype]
 
-class Residence:
-    """Shared by an operator and the maps of its frames, so that what they have in common is uploaded once.
 
-    `device` is where the operator was last moved or used. The next frame's constants are made there.
-    """
+@dataclass
+class _Shared:
+    device: torch.device
+    entries: dict[_Key, tuple[Tensor, Any]] = field(default_factory=dict)
 
-    def __init__(self) -> None:
-        self.device = torch.device("cpu")
-        self._kept: dict[tuple[str, torch.device, torch.dtype], tuple[Tensor, Tensor]] = {}
+
+class DeviceCache:
+    """Tensors for each device and dtype. One that depends on a `source` alone serves every frame with that source."""
+
+    def __init__(self, shared: _Shared | None = None) -> None:
+        self._own: dict[_Key, tuple[Tensor | None, Any]] = {}
+        self._shared = shared or _Shared(torch.device("cpu"))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Residence, ()  # a copy may be opened where the device does not exist
+        return DeviceCache, ()  # a copy may be opened where the device does not exist
 
-    def kept(self, name: str, source: Tensor, like: Tensor, compute: Callable[[], Tensor]) -> Tensor:
-        """The result of `compute`, which depends on `source` alone, for the device and dtype of `like`."""
+    @property
+    def device(self) -> torch.device:
+        """Where the operator was last moved or used. The next frame's constants are made there."""
+        return self._shared.device
+
+    def move_to(self, device: torch.device) -> None:
+        self._shared.device = device
+
+    def for_another_frame(self) -> "DeviceCache":
+        return DeviceCache(self._shared)
+
+    def get(self, name: str, like: Tensor, compute: Callable[[], Kept], source: Tensor | None = None) -> Kept:
+        """The result of `compute`, a tensor or a tuple of them, for the device and dtype of `like`."""
         if not has_values(like):
             return compute()
-        self.device = like.device
-        return self._remembered((name, like.device, like.dtype), source, compute)
+        if source is not None:
+            self._shared.device = like.device
+        return self._kept((name, like.device, like.dtype), compute, source)
 
-    def here(self, name: str, source: Tensor) -> Tensor:
+    def uploaded(self, name: str, source: Tensor) -> Tensor:
         """`source` on the device, if that can hold it unrounded."""
         if source.device == self.device or not can_hold(self.device, source):
             return source
-        return self._remembered((f"all of {name}", self.device, source.dtype), source, lambda: source.to(self.device))
+        return self._kept((f"all of {name}", self.device, source.dtype), lambda: source.to(self.device), source)
 
-    def _remembered(
-        self, key: tuple[str, torch.device, torch.dtype], source: Tensor, make: Callable[[], Tensor]
-    ) -> Tensor:
-        if (pair := self._kept.get(key)) is not None and pair[0] is source:
-            return pair[1]
-        value = make()
-        if not source.requires_grad and not value.is_inference() and has_values(value):
-            self._kept[key] = source, value
+    def _kept(self, key: _Key, compute: Callable[[], Kept], source: Tensor | None) -> Kept:
+        for entries in (self._own, self._shared.entries):
+            if (entry := entries.get(key)) is not None and entry[0] is source:
+                return entry[1]
+        tracking = torch.is_grad_enabled()
+        # A tensor made in inference mode would break a later training step.
+        with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+            value = compute()
+            parts: Any = value if isinstance(value, tuple) else (value,)
+            if any(part.is_inference() for part in parts):
+                value = copy.deepcopy(value)
+        is_learned = source is not None and source.requires_grad
+        if not is_learned and all(has_values(part) and not part.requires_grad for part in parts):
+            self._own[key] = source, value
+            if source is not None:
+                self._shared.entries[key] = source, value
         return value
 
 

@@ -43,7 +43,7 @@ class Masked(Operator):
 
     def norm(self, like: Tensor) -> Tensor:
         if self.properties.explicit:
-            return self._cached("norm", like, lambda: Dense(self.matrix(like)[:, None]).norm(like))
+            return self._cache.get("norm", like, lambda: Dense(self.matrix(like)[:, None]).norm(like))
         return self.inner.norm(like)
 
     def row_energy(self, like: Tensor) -> Tensor:

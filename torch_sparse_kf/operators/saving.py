@@ -1,12 +1,14 @@
 """Keeping past frames' operators in a file, which holds tensors and never code.
 
-The operators of one instrument differ only in their tensors and sizes: a mask, a trajectory, a matrix. Those are
-stored, and put back into a copy of the operator that the next frame brings.
+The operators of one instrument differ only in their `frame_state`: a mask, a trajectory, a matrix. That is stored, and
+given to a copy of the operator that the next frame brings.
 """
 
+import contextlib
 import copy
 import math
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -19,7 +21,7 @@ from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import observed_rows, without_missing
 
 Layout = dict[str, Any]
-"""An operator's attributes by their path: integers, lists of them, or for a tensor the key that it is stored under."""
+"""An operator's `frame_state`, with each tensor replaced by the key that it is stored under."""
 
 _AGREEMENT = 1e-6  # a share of the energy, well above what precision or device can change
 
@@ -30,33 +32,36 @@ def taken_apart(operators: Sequence[Operator]) -> tuple[list[Layout], dict[str, 
     tensors: dict[int, Tensor] = {}
     for A in operators:
         layouts.append({})
-        for path, owner, name in _attributes(A):
-            if isinstance(value := getattr(owner, name), Tensor):
+        for name, value in A.frame_state().items():
+            if isinstance(value, Tensor):
                 tensors[id(value)] = value
                 value = str(list(tensors).index(id(value)))
-            layouts[-1][path] = value
+            layouts[-1][name] = value
     return layouts, {str(index): tensor for index, tensor in enumerate(tensors.values())}
 
 
 def rebuilt(
     present: Operator, layout: Layout, tensors: dict[str, Tensor], y: Tensor, backprojection: Tensor
 ) -> Operator | None:
-    """The operator that took `y` to its `backprojection`, or `None` if a copy of `present` cannot be made to do so."""
-    shared = (*present.parameters(), *(getattr(owner, name) for _, owner, name in _attributes(present)))
-    try:
-        A = copy.deepcopy(present, {id(value): value for value in shared})
-        for path, owner, name in list(_attributes(A)):
-            value = layout[path]
-            value = tensors[value] if isinstance(value, str) else tuple(value) if isinstance(value, list) else value
-            setattr(owner, name, value)
-        for part in A.modules():
-            part._constants = {}  # type: ignore[assignment]
+    """The operator that took `y` to its `backprojection`; or `None`, with a warning, if `present` cannot become it."""
+    with contextlib.suppress(KeyError, IndexError, RuntimeError, TypeError, ValueError):  # another kind of operator
+        shared = (*present.parameters(), *present.frame_state().values())
+        A = copy.deepcopy(present, {id(value): value for value in shared if isinstance(value, Tensor)})
+        A.load_frame_state({name.lstrip("."): _value(each, tensors) for name, each in layout.items()})
         with torch_only():  # torch checks the indices that a kernel would trust
             y, masked = without_missing(y[:, : A.out_size], A)
-            mismatch = energy(masked.adjoint(y) - backprojection)
-    except (KeyError, IndexError, RuntimeError, TypeError, ValueError):  # it was another kind of operator
-        return None
-    return A if (mismatch <= _AGREEMENT * energy(backprojection)).all() else None
+            if (energy(masked.adjoint(y) - backprojection) <= _AGREEMENT * energy(backprojection)).all():
+                return A
+    warnings.warn(
+        "the operator of an earlier frame could not be rebuilt from the saved state, so tracking goes on without that"
+        " frame's measurements. If the instrument is the same, give it frame_state and load_frame_state",
+        stacklevel=2,
+    )
+    return None
+
+
+def _value(stored: Any, tensors: dict[str, Tensor]) -> Any:
+    return tensors[stored] if isinstance(stored, str) else tuple(stored) if isinstance(stored, list) else stored
 
 
 @torch.no_grad()
@@ -90,20 +95,11 @@ def unpacked_operator(
         x: The state's estimate, `(B, *shape)`.
 
     Examples:
-        >>> from torch_sparse_kf.operators import PixelMask, Scrambled
+        >>> from torch_sparse_kf.operators import PixelMask
         >>> x = torch.ones(1, 4, 4)
-        >>> print(unpacked_operator(PixelMask((4, 4)), *packed_operator(Scrambled((4, 4)), x), x))
-        None
+        >>> unpacked_operator(PixelMask((4, 4), rows=2), *packed_operator(PixelMask((4, 4), rows=3), x), x).out_shape
+        (3,)
     """
     y, backprojection = tensors["y"].to(x), tensors["backprojection"].to(x)
     A = rebuilt(present.unmasked(), layouts[0], tensors, y, backprojection)
     return None if A is None else without_missing(y, A)[1]
-
-
-def _attributes(A: Operator) -> Iterator[tuple[str, Any, str]]:
-    """The path, owner and name of each tensor and size in an operator and its parts, learned parameters aside."""
-    for prefix, part in A.named_modules():
-        for name, value in (vars(part) | part._buffers).items():
-            sizes = value if isinstance(value, tuple) else (value,)
-            if isinstance(value, Tensor) or all(type(size) is int for size in sizes):
-                yield f"{prefix}.{name}", part, name

@@ -1,6 +1,5 @@
 """Random operators that are rebuilt from a seed, so that no frame's operator is ever stored."""
 
-import copy
 import math
 from collections.abc import Sequence
 
@@ -48,8 +47,8 @@ class Seeded(Operator):
         if not self.redraw:
             return self
         check_count("frame", frame, minimum=0)
-        fixed = copy.copy(self)
-        fixed.redraw, fixed._constants = False, {}
+        fixed = self._for_another_frame()
+        fixed.redraw = False
         fixed._draw(int(frame))
         return fixed
 
@@ -57,5 +56,5 @@ class Seeded(Operator):
         """Set what all frames share."""
 
     def _draw(self, frame: int) -> None:
-        """Set the constants of one frame, on the device of `_residence`."""
+        """Set the constants of one frame, on the device of `_cache`."""
         raise NotImplementedError

@@ -54,7 +54,7 @@ class Sparse(Operator):
         def exact() -> Tensor:
             return self._summed(squared(self._constant("_values", like))[None], "_rows", self.out_size)
 
-        return self._cached("row_energy", like, exact)
+        return self._cache.get("row_energy", like, exact)
 
     def matrix(self, like: Tensor) -> Tensor:
         what = f"a dense {self.out_size} x {self.in_size} operator"

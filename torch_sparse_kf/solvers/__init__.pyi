@@ -4,6 +4,11 @@ from .bayesian.subspace_pursuit import bsp as bsp
 from .homotopy_path.solver import Homotopy as Homotopy
 from .homotopy_path.solver import homotopy as homotopy
 from .lasso_solver import lasso as lasso
+from .penalties import L1 as L1
+from .penalties import GroupL1 as GroupL1
+from .penalties import NonNegative as NonNegative
+from .penalties import Penalty as Penalty
+from .penalties import PlugAndPlay as PlugAndPlay
 from .problem import Problem as Problem
 from .problem import Solution as Solution
 from .problem import Solver as Solver

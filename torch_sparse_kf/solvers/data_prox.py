@@ -15,7 +15,7 @@ from torch_sparse_kf.operators.behaviour import largest_projection
 _LEAST_CURVATURE = 0.4  # of the largest; a first step that is longer than this allows can start a divergence
 
 
-class DataStep:
+class DataProx:
     """A step in the space of the measurements, preconditioned by `A.precondition`. `multiplier` is `p`, `(B, M)`."""
 
     def __init__(self, y: Tensor, A: Operator, multiplier: Tensor) -> None:
@@ -51,7 +51,7 @@ class DataStep:
         return per_sample(length, back) * back
 
 
-class GramStep:
+class GramProx:
     """A step by `A.normal` alone. It needs only `pull = A^H p`, so its `multiplier` is empty."""
 
     def __init__(self, y: Tensor, A: Operator, backprojection: Tensor) -> None:
@@ -66,6 +66,6 @@ class GramStep:
         return self.length * (self.A.normal(w) - torch.addcmul(self.backprojection, self.mu, pull))
 
 
-def data_step(y: Tensor, A: Operator, backprojection: Tensor, multiplier: Tensor) -> DataStep | GramStep:
+def data_prox(y: Tensor, A: Operator, backprojection: Tensor, multiplier: Tensor) -> DataProx | GramProx:
     """Where `y` has a place for each row that was not sampled, as k-space on a grid has, it is best never formed."""
-    return DataStep(y, A, multiplier) if A.unmasked().observed(y) is None else GramStep(y, A, backprojection)
+    return DataProx(y, A, multiplier) if A.unmasked().observed(y) is None else GramProx(y, A, backprojection)

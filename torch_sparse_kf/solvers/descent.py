@@ -8,9 +8,10 @@ from torch import Tensor
 from torch_sparse_kf._kernels import descent as kernels
 from torch_sparse_kf._kernels.dispatch import use_kernels, wants_gradient
 from torch_sparse_kf._kernels.linear import ArrayMap
-from torch_sparse_kf._tensors import inner
+from torch_sparse_kf._tensors import energy, inner
 from torch_sparse_kf.operators.base import array_maps
 from torch_sparse_kf.operators.transforms.base import Transform
+from torch_sparse_kf.solvers.penalties import L1
 from torch_sparse_kf.solvers.problem import Problem
 
 _LARGEST_CACHED_MATRIX = 2**18  # entries; a megabyte in single precision, the size of a core's own cache
@@ -19,14 +20,15 @@ _LARGEST_CACHED_MATRIX = 2**18  # entries; a megabyte in single precision, the s
 class Descent:
     """`z <- prox(point - step * gradient(point))`, then `point <- z + momentum * (z - z_old)`.
 
-    The momentum of a sample restarts when its step points uphill.
+    The momentum of a sample restarts when its step points uphill. A denoiser's steps can also spiral outward under
+    momentum, so unless the problem is convex it restarts too when a step is longer than the last.
     """
 
     def __init__(self, problem: Problem, start: Tensor, accelerate: bool) -> None:
         self.problem, self.accelerate = problem, accelerate
         self.step = problem.step_size()
         self.z = self.point = start
-        self.clock = torch.ones_like(self.step)
+        self.clock, self.stride = torch.ones_like(self.step), None if problem.is_convex else 0 * self.step[:, 0]
 
     def advance(self, iterations: int, active: Tensor | None = None) -> None:
         """Iterate. Samples that are not `active` may or may not move."""
@@ -34,8 +36,12 @@ class Descent:
         for _ in range(iterations):
             z = prox(torch.addcmul(self.point, self.step, self.problem.gradient(self.point), value=-1))
             if self.accelerate:
-                change = z - self.z
-                age = torch.where(inner(self.point - z, change)[:, None] > 0, one, self.clock)
+                change, back = z - self.z, self.point - z
+                restarts = inner(back, change) > 0
+                if self.stride is not None:
+                    last, self.stride = self.stride, energy(back)
+                    restarts = restarts | (self.stride > last)
+                age = torch.where(restarts[:, None], one, self.clock)
                 self.clock = half + age.hypot(half)
                 self.point = torch.addcmul(z, (age - 1) / self.clock, change)
             else:
@@ -67,7 +73,7 @@ def scheduled_descent(
 ) -> Tensor:
     """`L` proximal gradient iterations whose constants are given, as an unrolled solver's are. It returns `z` `(B, K)`.
 
-        z <- soft(point - s gradient(point), t s weights),    point <- z + m (z - z_old)
+        z <- prox(point - s gradient(point), t s weights),    point <- z + m (z - z_old)
 
     Args:
         problem: What to solve.
@@ -104,11 +110,12 @@ def _runs(W: Transform, like: Tensor) -> tuple[Tensor, Tensor]:
         bands, lengths = W.subbands(like).unique_consecutive(return_counts=True)
         return bands, torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
 
-    return W._cached("runs", like, find)
+    return W._cache.get("runs", like, find)
 
 
 def _can_compile(problem: Problem, start: Tensor) -> bool:
-    return use_kernels(start) and problem.pull is None and not _needs_graph(problem, start)
+    is_lasso = type(problem) is Problem and type(problem.penalty) is L1 and problem.pull is None
+    return is_lasso and use_kernels(start) and not _needs_graph(problem, start)
 
 
 def _kernel_for(problem: Problem, start: Tensor, step: Tensor, accelerate: bool) -> kernels.Advance:

@@ -1,9 +1,12 @@
-"""Gradients through a converged solve, by the implicit function theorem.
+"""Gradients through a converged solve, by the implicit function theorem. Nothing of the forward iterations is kept.
 
-Off the kinks of the penalty, the optimality condition `F(z, theta) = 0` is smooth, so `dz = -H^-1 dF` there, with `H`
-the Hessian on those coordinates. Nothing of the forward iterations is kept.
+The solution is a fixed point of `z <- prox(z - s gradient(z))`. With `J` the derivative of the proximal step and `H`
+the Hessian of the quadratic terms, a gradient `g` passes back through one such step as the `v` that solves
+
+    v - (I - s H) J^T v = g
 """
 
+import collections
 from collections.abc import Callable
 from typing import Any
 
@@ -17,69 +20,72 @@ from torch_sparse_kf.solvers.problem import Problem
 
 _CHECK_EVERY = 10
 _MAX_ITERATIONS = 5000
+_DIRECTIONS = 20  # kept where the system is not symmetric
 
 
 def with_gradient(problem: Problem, z: Tensor) -> Tensor:
     """The solution `z`, connected to whatever in `problem` requires a gradient."""
     if not torch.is_grad_enabled():
         return z
-    free = (z != 0) | (problem.weights == 0)
-    slope = problem.weights * z.sgn()
-    if problem.pull is not None and problem.anchor is not None:
-        pinned = (z == problem.anchor) & (problem.pull > 0) & free
-        slope = slope + problem.pull * (z - problem.anchor).detach().sgn()
-        free, z = free & ~pinned, torch.where(pinned, problem.anchor, z)
-    optimality = problem.gradient(z) + slope
-    if not optimality.requires_grad:
-        return z
-    solution, weights = z.detach(), problem.weights.detach()
-
-    def hessian(direction: Tensor) -> Tensor:
-        product = problem.curvature(direction)
-        if solution.is_complex():  # the modulus is curved along the phase
-            phase = solution.sgn()
-            product = product + divide(weights, solution.abs()) * 1j * phase * (phase.conj() * direction).imag
-        return free * product
-
-    return z + _NewtonStep.apply(optimality * free, hessian, free)
+    with torch.set_grad_enabled(not problem.is_convex):  # only a denoiser's fixed point depends on the step
+        step = problem.step_size()
+    moved = z - step * problem.gradient(z)
+    following = problem.prox(moved, step)
+    return z + _FixedPoint.apply(following, problem, moved.detach(), step.detach()) if following.requires_grad else z
 
 
-class _NewtonStep(torch.autograd.Function):
-    """`-H^-1 F`, which is zero at the solution and has the solution's derivative."""
+class _FixedPoint(torch.autograd.Function):
+    """Zero, with the derivative of the fixed point of the step that gave `following`."""
 
     @staticmethod
-    def forward(ctx: Any, optimality: Tensor, hessian: Callable[[Tensor], Tensor], free: Tensor) -> Tensor:
-        ctx.hessian, ctx.free = hessian, free
-        return torch.zeros_like(optimality)
+    def forward(ctx: Any, following: Tensor, problem: Problem, moved: Tensor, step: Tensor) -> Tensor:
+        ctx.parts = problem, moved, step
+        return torch.zeros_like(following)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        problem, moved, step = ctx.parts
         with torch.autocast(gradient.device.type, enabled=False), exact_products():
-            return -_conjugate_residuals(ctx.hessian, gradient * ctx.free), None, None
+            with torch.enable_grad():
+                image = problem.prox(point := moved.detach().requires_grad_(), step)
+
+            def jacobian(v: Tensor) -> Tensor:
+                return torch.autograd.grad(image, point, v, retain_graph=True)[0]
+
+            def system(v: Tensor) -> Tensor:
+                passed = jacobian(v)
+                return (v - passed) + step * problem.curvature(passed)
+
+            if not problem.is_convex:
+                return _least_residual(system, gradient, _DIRECTIONS), None, None, None
+            # A further factor J makes the system symmetric. It leaves out the part of v that J ignores.
+            passed = jacobian(_least_residual(lambda v: jacobian(system(v)), jacobian(gradient), 1))
+            return gradient + passed - step * problem.curvature(passed), None, None, None
 
 
-def _conjugate_residuals(hessian: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
-    """Solve `H x = target` for each sample.
+def _least_residual(product: Callable[[Tensor], Tensor], target: Tensor, directions: int) -> Tensor:
+    """Solve `product(x) = target` by Orthomin, which keeps so many `directions`. A symmetric system needs only one.
 
-    A redundant frame can make `H` singular. Unlike conjugate gradients, this never lets the residual grow.
+    A redundant frame can make the system singular. Unlike conjugate gradients, this never lets the residual grow.
     """
     size = target.abs().amax(1, keepdim=True)
     residual = divide(target, size)
     tolerance = torch.finfo(size.dtype).eps ** 1.25 * energy(residual)
-    x, direction = torch.zeros_like(residual), residual
-    image = pushed = hessian(residual)
-    alignment = first_alignment = inner(residual, image)
-    active = energy(residual) > tolerance
+    x, active, least = torch.zeros_like(residual), energy(residual) > tolerance, None
+    kept: collections.deque[tuple[Tensor, Tensor]] = collections.deque(maxlen=directions)
     for iteration in range(_MAX_ITERATIONS):
         if iteration % _CHECK_EVERY == 0 and not active.any():
             break
-        length = (active * divide(alignment, energy(pushed)))[:, None]
-        x, residual = x + length * direction, residual - length * pushed
-        image = hessian(residual)
-        previous, alignment = alignment, inner(residual, image)
-        active = active & (energy(residual) > tolerance) & (alignment > tolerance * first_alignment * 1e-4)
-        ratio = (active * divide(alignment, previous))[:, None]
-        direction, pushed = residual + ratio * direction, image + ratio * pushed
+        direction, image = residual, product(residual)
+        alignment = inner(residual, image).abs()
+        least = 1e-4 * tolerance * alignment if least is None else least
+        active = active & (energy(residual) > tolerance) & (alignment > least)
+        for earlier, earlier_image in kept:
+            overlap = (active * divide(inner(earlier_image, image), energy(earlier_image)))[:, None]
+            direction, image = direction - overlap * earlier, image - overlap * earlier_image
+        kept.append((direction, image))
+        length = (active * divide(inner(image, residual), energy(image)))[:, None]
+        x, residual = x + length * direction, residual - length * image
     warn_unconverged("implicit differentiation", ~active, "the problem is badly conditioned; raise lam or kappa")
     return x * size

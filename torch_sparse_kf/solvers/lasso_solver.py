@@ -11,6 +11,7 @@ from torch_sparse_kf._tensors import cast_like
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.sparse import Sparse
 from torch_sparse_kf.solvers.homotopy_path.solver import Homotopy
+from torch_sparse_kf.solvers.penalties import L1, Penalty, is_lasso
 from torch_sparse_kf.solvers.problem import Problem, Solution
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
 
@@ -18,7 +19,9 @@ _CACHED = 2**17  # entries of a matrix that a path can read at every step, since
 
 
 @torch.no_grad()
-def lasso(A: Operator | Tensor, y: Tensor, lam: float | Tensor, *, start: Tensor | None = None) -> Solution:
+def lasso(
+    A: Operator | Tensor, y: Tensor, lam: float | Tensor, *, start: Tensor | None = None, penalty: Penalty | None = None
+) -> Solution:
     """Minimise `1/2 |y - A z|^2 + sum_i lam_i |z_i|` in the least time. The result carries no gradient.
 
     On a CPU, a small real matrix gets `homotopy`. A large or `Sparse` one gets coordinate descent on working sets of
@@ -30,19 +33,20 @@ def lasso(A: Operator | Tensor, y: Tensor, lam: float | Tensor, *, start: Tensor
         y: Measurements `(B, M)`; NaN marks a missing one.
         lam: A number, or weights `(B, N)`; zeros are valid.
         start: A warm start `(B, N)`.
+        penalty: In place of the l1 term; see `Penalty`.
 
     Examples:
         >>> lasso(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0).z
         tensor([[2., 0.]])
     """
-    problem = Problem.of(A, y, lam)
+    problem = Problem.of(A, y, lam, penalty)
     if start is not None:
         check_finite("start", problem.start(start))
     A, is_sparse = problem.A, isinstance(problem.A.unmasked(), Sparse)
     if use_kernels(problem.y) and (is_sparse or A.properties.explicit):
-        if not is_sparse and A.in_size * A.out_size <= _CACHED:
+        if not is_sparse and A.in_size * A.out_size <= _CACHED and is_lasso(problem.penalty):
             return Homotopy(leap=True)(problem, start)
-        if (solution := _by_working_sets(problem, problem.start(start))) is not None:
+        if type(problem.penalty) is L1 and (solution := _by_working_sets(problem, problem.start(start))) is not None:
             return solution
     return FISTA()(problem, start)
 

@@ -1,4 +1,4 @@
-"""The weighted l1 problem, its solution, and the solver interface."""
+"""The regularised least-squares problem, its solution, and the solver interface."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,31 +12,9 @@ from torch_sparse_kf._tensors import cast_like, divide, energy, inner, per_sampl
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import checked_frame, without_missing
 from torch_sparse_kf.operators.transforms.base import Identity, Transform
+from torch_sparse_kf.solvers.penalties import L1, GroupL1, Norm, Penalty, as_penalty, is_lasso, soft_thresholding
 
-
-def soft_threshold(z: Tensor, threshold: Tensor) -> Tensor:
-    """Shrink each modulus by `threshold`, with finite gradients at zero: `sgn(z) max(|z| - threshold, 0)`.
-
-    Args:
-        z: Real or complex, of any shape.
-        threshold: Not negative; it broadcasts to `z`.
-
-    Examples:
-        >>> soft_threshold(torch.tensor([-3.0, 0.5]), torch.tensor(1.0))
-        tensor([-2.,  0.])
-    """
-    return _shrinker(threshold)(z)
-
-
-def _shrinker(threshold: Tensor) -> Callable[[Tensor], Tensor]:
-    lowest = -threshold
-
-    def shrink(z: Tensor) -> Tensor:
-        if z.is_complex():
-            return z.sgn() * torch.relu(z.abs() - threshold)
-        return z - torch.maximum(torch.minimum(z, threshold), lowest)
-
-    return shrink
+_L1 = L1()
 
 
 @dataclass(frozen=True)
@@ -45,17 +23,18 @@ class Problem:
 
         minimise  1/2 |y - A W z|^2 + sum_i weights_i |z_i| + kappa/2 |W z - prediction|^2 + sum_i pull |z_i - anchor_i|
 
-    The last two terms are optional.
+    The last two terms are optional, and another `penalty` may take the place of the second.
 
     Args:
         A: The measurement operator.
         y: Finite measurements, `(B, M)`.
-        weights: Of the l1 term; they broadcast to `(B, K)`.
+        weights: Of the penalty; they broadcast to `(B, K)`.
         W: The basis, from coefficients to the signal.
         kappa: The weight of the squared distance from the prediction, `(B, 1)`.
         prediction: Of the signal, `(B, *shape)`.
         pull: The weight of the l1 distance from the anchor, `(B, 1)`.
         anchor: Predicted coefficients, `(B, K)`.
+        penalty: What is believed of the coefficients; see `Penalty`.
 
     Examples:
         >>> problem = Problem.of(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)
@@ -71,15 +50,17 @@ class Problem:
     prediction: Tensor | None = None
     pull: Tensor | None = None
     anchor: Tensor | None = None
+    penalty: Penalty = _L1
 
     @classmethod
-    def of(cls, A: Operator | Tensor, y: Tensor, lam: float | Tensor) -> Self:
+    def of(cls, A: Operator | Tensor, y: Tensor, lam: float | Tensor, penalty: Penalty | None = None) -> Self:
         """Check a user's arguments and pose `1/2 |y - A z|^2 + sum_i lam_i |z_i|`.
 
         Args:
             A: An operator, or a tensor `(M, N)` or `(B, M, N)`.
             y: Measurements `(B, M)`; NaN marks a missing one.
             lam: A number, or weights `(B, N)`; zeros are valid.
+            penalty: In place of the l1 term.
         """
         y, A = checked_frame(y, A)
         if not free_to_inspect(y):  # `without_missing` checks only where that costs no wait
@@ -87,12 +68,23 @@ class Problem:
         check_positive("lam", lam, allow_zero=True)
         weights = cast_like(lam, y) if isinstance(lam, Tensor) else y.new_full((), lam, dtype=real_dtype(y.dtype))
         y, A = without_missing(y, A)
-        return cls(A, y, broadcast_weights("lam", weights, len(y), A.in_size), Identity(A.in_shape))
+        weights = broadcast_weights("lam", weights, len(y), A.in_size)
+        return cls(A, y, weights, Identity(A.in_shape), penalty=_L1 if penalty is None else as_penalty(penalty))
 
     @property
     def shape(self) -> tuple[int, int]:
         """`(B, K)`."""
         return len(self.y), self.W.in_size
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the penalty says so. A subclass with a `prox` of its own may be anything."""
+        return self.penalty.convex and type(self).prox is Problem.prox
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether `gap` applies, as it does for `L1`, `NonNegative` and `GroupL1`."""
+        return self.is_convex and (is_lasso(self.penalty) or type(self.penalty) is GroupL1)
 
     def start(self, z: Tensor | None) -> Tensor:
         """The checked warm start, or zeros."""
@@ -124,21 +116,12 @@ class Problem:
         return (1 / torch.where(lipschitz > 0, lipschitz, 1)).expand(len(self.y), 1)
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
-        """The proximal map of `step` times the l1 terms."""
-        return self._prox_at(step)(z)
-
-    def _prox_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
-        """`prox` as a function of `z`, for many iterations with one `step`."""
-        shrink, anchor = _shrinker(step * self.weights), self.anchor
-        if self.pull is None or anchor is None:
-            return shrink
-        # Two kinks: the answer is the anchor, held between the solutions for the pull's two signs.
-        pull = step * self.pull
-        return lambda z: torch.maximum(torch.minimum(anchor, shrink(z + pull)), shrink(z - pull))
+        """The proximal map of `step` times the terms that are not quadratic."""
+        return self._penalty_prox(step)(z)
 
     def objective(self, z: Tensor) -> Tensor:
         """The value being minimised, `(B,)`."""
-        return self._quadratic(z) + self._penalty(z).sum(1)
+        return self._quadratic(z) + self._penalty(z)
 
     def gap(self, z: Tensor, gradient: Tensor | None = None) -> Tensor:
         """The duality gap divided by the objective, `(B,)`: a bound on how far `z` is from optimal.
@@ -147,15 +130,19 @@ class Problem:
         coefficient is no larger than the largest one in `z`, or than one gradient step.
         Pass the `gradient` at `z` if you have it.
         """
+        if not (self.has_gap and isinstance(norm := self.penalty, Norm)):
+            raise ValueError("only L1, NonNegative and GroupL1 have a duality gap, and only with their own prox")
         correlation = -(self.gradient(z) if gradient is None else gradient)
-        quadratic, penalty = self._quadratic(z), self._penalty(z).sum(1)
-        size = correlation.abs()
-        limit = self.weights if self.pull is None else self.weights + self.pull
+        quadratic, penalty = self._quadratic(z), self._penalty(z)
+        size, limit = norm._dual_size(correlation, self.W), norm._size(self.weights, self.W)
+        limit = limit if self.pull is None else limit + self.pull
         shrink = 1 / divide(size, limit).amax(1).clamp(min=1)
         gap = quadratic * (1 - shrink).square() + penalty - shrink * inner(correlation, z)
         if self.pull is not None and self.anchor is not None:
-            at_anchor = shrink[:, None] * correlation * self.anchor - self.weights * self.anchor.abs()
-            gap = gap + torch.maximum(at_anchor, -self.pull * self.anchor.abs()).sum(1)
+            kink = norm.prox(self.anchor, torch.zeros_like(self.pull), self.W)  # the nearest point that is allowed
+            at_kink = shrink[:, None] * correlation * kink - self.weights * kink.abs()
+            at_kink = at_kink - self.pull * (kink - self.anchor).abs()
+            gap = gap + torch.maximum(at_kink, -self.pull * self.anchor.abs()).sum(1)
         free = size * (limit == 0)
         reach = torch.maximum(z.abs().amax(1), free.amax(1) / self._typical_curvature(correlation))
         return divide((gap + shrink * reach * free.sum(1)).clamp(min=0), quadratic + penalty)
@@ -170,6 +157,26 @@ class Problem:
         stacked = torch.cat([matrix.expand(len(rows), -1, -1), rows.to(matrix.dtype)], 1)
         return stacked, torch.cat([self.y, weight * self.prediction.flatten(1)], 1)
 
+    def _prox_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        """`prox` as a function of `z`, for many iterations with one `step`."""
+        return self._penalty_prox(step) if type(self).prox is Problem.prox else lambda z: self.prox(z, step)
+
+    def _penalty_prox(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        thresholds, anchor, penalty = step * self.weights, self.anchor, self.penalty
+        shrink = soft_thresholding(thresholds) if type(penalty) is L1 else lambda z: penalty.prox(z, thresholds, self.W)
+        if self.pull is None or anchor is None:
+            return shrink
+        if not (penalty.convex and penalty.separable):
+            raise ValueError(f"an l1 pull cannot go with {type(penalty).__name__}; use the l2 form")
+        pull = step * self.pull
+
+        def with_pull(z: Tensor) -> Tensor:
+            """The anchor, held between the solutions for the pull's two signs. A tie passes no gradient to it."""
+            low, high = shrink(z - pull), shrink(z + pull)
+            return torch.where(anchor <= low, low, torch.where(anchor >= high, high, anchor))
+
+        return with_pull
+
     def _typical_curvature(self, like: Tensor) -> Tensor:
         mean = self.A.row_energy(like).sum(1)
         return torch.where(mean > 0, mean, 1)
@@ -182,8 +189,10 @@ class Problem:
         return total / 2
 
     def _penalty(self, z: Tensor) -> Tensor:
-        penalty = self.weights * z.abs()
-        return penalty if self.pull is None or self.anchor is None else penalty + self.pull * (z - self.anchor).abs()
+        value = self.penalty.value(z, self.weights, self.W)
+        return (
+            value if self.pull is None or self.anchor is None else value + (self.pull * (z - self.anchor).abs()).sum(1)
+        )
 
 
 def broadcast_weights(name: str, weights: Tensor, batch: int, size: int) -> Tensor:
@@ -202,7 +211,7 @@ class Solution:
         z: The coefficients, `(B, K)`.
         converged: Whether the tolerance was met, `(B,)`; `None` from a fixed-length solver, which has none.
         iterations: Iterations, layers or path steps taken, `(B,)`.
-        gap: The relative duality gap, `(B,)`; `None` from a fixed-length solver (`Problem.gap` computes it).
+        gap: The relative duality gap, `(B,)`; `None` from a fixed-length solver, or for a penalty that has none.
     """
 
     z: Tensor

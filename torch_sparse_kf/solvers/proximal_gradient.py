@@ -11,6 +11,7 @@ from torch_sparse_kf._tensors import energy
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.solvers.descent import descent
 from torch_sparse_kf.solvers.implicit import with_gradient
+from torch_sparse_kf.solvers.penalties import Penalty
 from torch_sparse_kf.solvers.problem import Problem, Solution, Solver
 
 _MAX_ITER = 20_000
@@ -18,7 +19,7 @@ _CHECK_INTERVALS = 20, 200  # a check costs a few iterations and a wait for the 
 
 
 class ISTA(Solver):
-    """Proximal gradient descent: `z <- soft(z - step * gradient(z), step * weights)`.
+    """Proximal gradient descent: `z <- prox(z - step * gradient(z), step * weights)`.
 
     By default each sample runs until it has converged, and gradients come from implicit differentiation, in memory
     that does not grow with the iterations. With `iterations` the solver has a fixed length: it compiles, never waits
@@ -26,7 +27,8 @@ class ISTA(Solver):
 
     Args:
         tol: The relative duality gap to reach. By default 1e-5 in single and 1e-10 in double precision, or the
-            point where rounding stops all progress.
+            point where rounding stops all progress. For a penalty with no gap, it is the relative size of a step,
+            by default 1e-6 and 1e-11.
         max_iter: Give up, with a `ConvergenceWarning`, after this many iterations.
         iterations: Take exactly this many steps instead.
 
@@ -63,10 +65,10 @@ class ISTA(Solver):
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}" if self.iterations else f"tol={self.tol}, max_iter={self.max_iter}"
 
-    def _converge(self, problem: Problem, z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _converge(self, problem: Problem, z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         run = descent(problem, z, self._accelerate)
         active = torch.ones(len(z), dtype=torch.bool, device=z.device)
-        iterations, gap, done = torch.zeros_like(active, dtype=torch.long), torch.zeros_like(run.step[:, 0]), 0
+        iterations, gap, done = torch.zeros_like(active, dtype=torch.long), None, 0
         while done < self.max_iter and active.any():
             count = min(max(done // 2, _CHECK_INTERVALS[0]), _CHECK_INTERVALS[1], self.max_iter - done)
             run.advance(count, active)
@@ -76,14 +78,20 @@ class ISTA(Solver):
             active = active & ~finished
         return z, ~active, iterations, gap
 
-    def _status(self, problem: Problem, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        gradient, eps = problem.gradient(z), torch.finfo(step.dtype).eps
+    def _status(self, problem: Problem, z: Tensor, step: Tensor) -> tuple[Tensor | None, Tensor]:
+        gradient, eps, is_double = problem.gradient(z), torch.finfo(step.dtype).eps, step.dtype == torch.float64
+
+        def moves_less_than(share: float) -> Tensor:
+            change = energy(problem.prox(z - step * gradient, step) - z)
+            return (change <= share**2 * energy(z)) & change.isfinite()
+
+        if not problem.has_gap:
+            return None, moves_less_than(self.tol or (1e-11 if is_double else 1e-6))
         gap = problem.gap(z, gradient)
         if self.tol is not None:
             # A relative gap means nothing once the objective itself is rounding error.
             return gap, (gap <= self.tol) | (problem.objective(z) <= (16 * eps) ** 2 * energy(problem.y))
-        stalled = energy(problem.prox(z - step * gradient, step) - z) <= eps**2 * energy(z)
-        return gap, (gap <= (1e-10 if step.dtype == torch.float64 else 1e-5)) | stalled
+        return gap, (gap <= (1e-10 if is_double else 1e-5)) | moves_less_than(eps)
 
 
 class FISTA(ISTA):
@@ -110,6 +118,7 @@ def fista(
     start: Tensor | None = None,
     tol: float | None = None,
     max_iter: int = _MAX_ITER,
+    penalty: Penalty | None = None,
 ) -> Solution:
     """Minimise `1/2 |y - A z|^2 + sum_i lam_i |z_i|`, real or complex, differentiably.
 
@@ -120,13 +129,14 @@ def fista(
         start: A warm start `(B, N)`.
         tol: The relative duality gap to reach; see `ISTA`.
         max_iter: Give up, with a `ConvergenceWarning`, after this many iterations.
+        penalty: In place of the l1 term; see `Penalty`.
 
     Examples:
         >>> solution = fista(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)
         >>> solution.z.round(decimals=2), solution.converged
         (tensor([[2., 0.]]), tensor([True]))
     """
-    return _solve(FISTA(tol=tol, max_iter=max_iter), Problem.of(A, y, lam), start)
+    return _solve(FISTA(tol=tol, max_iter=max_iter), Problem.of(A, y, lam, penalty), start)
 
 
 def ista(
@@ -137,6 +147,7 @@ def ista(
     start: Tensor | None = None,
     tol: float | None = None,
     max_iter: int = _MAX_ITER,
+    penalty: Penalty | None = None,
 ) -> Solution:
     """`fista` without momentum: the same problem, arguments and answer, more slowly.
 
@@ -147,12 +158,13 @@ def ista(
         start: A warm start `(B, N)`.
         tol: The relative duality gap to reach; see `ISTA`.
         max_iter: Give up, with a `ConvergenceWarning`, after this many iterations.
+        penalty: In place of the l1 term; see `Penalty`.
 
     Examples:
         >>> ista(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0).converged
         tensor([True])
     """
-    return _solve(ISTA(tol=tol, max_iter=max_iter), Problem.of(A, y, lam), start)
+    return _solve(ISTA(tol=tol, max_iter=max_iter), Problem.of(A, y, lam, penalty), start)
 
 
 def _solve(solver: Solver, problem: Problem, start: Tensor | None) -> Solution:

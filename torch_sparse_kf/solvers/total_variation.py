@@ -97,7 +97,7 @@ def _own(dual: Tensor) -> Tensor:
 
 def _dual_stepper(weights: Tensor, offset: Tensor, like: Tensor) -> Callable[..., tuple[Tensor, Tensor]]:
     """A function that moves the dual along the differences of `ahead`, and returns `x - pull - D^H dual` with it."""
-    compiled = use_kernels(weights, slow_to_pay=True)
+    compiled = use_kernels(weights)
     radii = kernels.paired(weights) if compiled and like.is_complex() else weights
 
     def step(x: Tensor, ahead: Tensor, pull: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ _WORK_PER_PIXEL = 60
 def can_run(x: Tensor, *others: Tensor | None) -> bool:
     """`others` are all the further tensors that the stage's result depends on, its parameters among them."""
     single = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    return single and use_kernels(x, slow_to_pay=True) and not wants_gradient(x, *others)
+    return single and use_kernels(x) and not wants_gradient(x, *others)
 
 
 def proximal_step(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import balanced, divide, energy, fitted_mean, inner, per_sample, root
+from torch_sparse_kf.extend import balanced, conjugate_gradients, divide, energy, fitted_mean, inner, per_sample, root
 from torch_sparse_kf.extend.kernels import array_maps, as_array, wants_gradient
 from torch_sparse_kf.operators import Operator
 
@@ -74,13 +74,4 @@ class Backprojection:
         if self._orthonormal:
             return gradient
         # A few conjugate gradient steps are enough for a random matrix, whose singular values lie close together.
-        x, direction, size = torch.zeros_like(gradient), gradient, energy(gradient)
-        negligible = 1e-10 * size
-        for _ in range(_WHITENING_STEPS):
-            image = self.A(direction)
-            length = divide(size, energy(image)) * (size > negligible)
-            x, residual = x + per_sample(length, x) * direction, residual - length[:, None] * image
-            gradient = self.A.adjoint(residual)
-            previous, size = size, energy(gradient)
-            direction = gradient + per_sample(divide(size, previous), x) * direction
-        return x
+        return conjugate_gradients(self.A.normal, gradient, _WHITENING_STEPS)

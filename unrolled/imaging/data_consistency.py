@@ -1,24 +1,24 @@
-"""One frame's measurements as a network sees them, whatever the instrument."""
+"""Data consistency: one frame's measurements as a network sees them, whatever the instrument."""
 
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import balanced, divide, fitted_mean, inner, per_sample, root, squared
+from torch_sparse_kf.extend import balanced, conjugate_gradients, divide, fitted_mean, inner, per_sample, root, squared
 from torch_sparse_kf.extend.flow import local_mean, resized, shrunk
 from torch_sparse_kf.operators import Operator
-from unrolled.imaging.operator_statistics import Survey
+from unrolled.imaging.operator_statistics import OperatorStatistics
 
 _ROUNDING = 1e-6  # of the first conjugate gradient step; what is left below it is rounding error
 
 
-class DataStep:
+class DataConsistency:
     """Works on planes `(B K, C, H, W)`: `K` frames of `C` parts, in units of the image's own contrast.
 
     A real signal has its mean taken out. A complex one has its smooth phase taken out, which leaves nearly all of it in
     the first of its two parts. Autocast must be off.
 
     Attributes:
-        survey: What the operator sees.
+        statistics: What the operator sees.
         contrast: The unit, `(B,)`.
         from_flat: The `correction` of a flat image.
     """
@@ -26,12 +26,12 @@ class DataStep:
     def __init__(self, y: Tensor, A: Operator, prediction: Tensor, steps: int) -> None:
         y, self.A = balanced(y, A)
         self.steps, self.frames = steps, A.in_shape[0] if len(A.in_shape) == 3 else 1
-        self.survey = Survey.of(self.A, y)
+        self.statistics = OperatorStatistics.of(self.A, y)
         self._mean, background = (y.new_zeros(len(y)), 0) if y.is_complex() else fitted_mean(y, self.A)
         y = y - background
         weighted = self.A.precondition(y)
         # k-space has the image's energy at its centre, which is always measured; a camera sees a share of it.
-        self.contrast = root(divide(inner(y, weighted), A.in_size * self.survey.rate ** (not y.is_complex())))
+        self.contrast = root(divide(inner(y, weighted), A.in_size * self.statistics.rate ** (not y.is_complex())))
         self._y = divide(y, self.contrast[:, None])
         self._back = self.A.adjoint(divide(weighted, self.contrast[:, None]))
         self._phase = self._smooth_phase(prediction) if y.is_complex() else None
@@ -62,7 +62,8 @@ class DataStep:
 
     def correction(self, planes: Tensor) -> Tensor:
         """Nearly `A^+ (y - A x)`, the smallest change that would fit the measurements."""
-        return self._planes(self._back - self.A.project(self._signal(planes)))
+        with torch.autocast(planes.device.type, enabled=False):
+            return self._planes(self._back - self.A.project(self._signal(planes)))
 
     def measured(self, planes: Tensor, A: Operator) -> Tensor:
         """The part of `planes` that another frame's operator sees."""
@@ -74,23 +75,14 @@ class DataStep:
         if self.A.properties.disjoint_rows:
             total = self.A(variance * self._entries).real + noise_var[:, None] * self.A.row_energy(self._y)
             return self._planes(variance * self.A.adjoint(divide(self.A(gradient), total)))
-        return self._planes(self._conjugate_gradients(gradient, variance, per_sample(noise_var, variance) / variance))
+        damping = per_sample(noise_var, variance) / variance
 
-    def _conjugate_gradients(self, residual: Tensor, variance: Tensor, damping: Tensor) -> Tensor:
-        """The same step, as the solution of `(A^H A + damping) d = residual` preconditioned by the variance."""
-        direction = variance * residual
-        size = inner(residual, direction)
-        change, negligible = torch.zeros_like(residual), _ROUNDING * size
-        for remaining in reversed(range(self.steps)):
-            image = self.A.project(direction) + damping * direction
-            length = per_sample(divide(size, inner(direction, image) + negligible), residual)
-            change = change + length * direction
-            if remaining:
-                residual = residual - length * image
-                weighted = variance * residual
-                previous, size = size, inner(residual, weighted)
-                direction = weighted + per_sample(divide(size, previous + negligible), residual) * direction
-        return change
+        def damped(change: Tensor) -> Tensor:
+            return self.A.project(change) + damping * change
+
+        return self._planes(
+            conjugate_gradients(damped, gradient, self.steps, preconditioner=variance, solved=_ROUNDING)
+        )
 
     def _smooth_phase(self, prediction: Tensor) -> Tensor:
         guess = divide(prediction, per_sample(self.contrast, prediction))

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -13,27 +13,22 @@ from torch_sparse_kf import Filter
 from torch_sparse_kf.extend import (
     DynamicsLike,
     Revision,
-    cast_like,
     check_choice,
     check_count,
     check_positive,
     divide,
     energy,
-    per_sample,
 )
-from torch_sparse_kf.extend.flow import shrunk, warp
 from torch_sparse_kf.operators import Operator
-from unrolled.imaging import smoother as hindsight
-from unrolled.imaging import snapshots
+from unrolled.imaging import single_frames, smoother, snapshots
 from unrolled.imaging.alignment import Alignment
-from unrolled.imaging.data_consistency import DataStep
-from unrolled.imaging.imager_stage import Gain, ImagerStage, Layout
+from unrolled.imaging.imager_stage import ImagerStage, KalmanGain, Layout, NetworkFactory
 from unrolled.imaging.imager_state import ImagerState
 from unrolled.imaging.learned_filter import LearnedFilter
 from unrolled.imaging.pixel_shuffle import BLOCK
-from unrolled.imaging.previous_frame import looking_back
-from unrolled.imaging.stage_context import CONTEXT, FACTS, Scene, described
-from unrolled.imaging.uncertainty import Doubt, doubt_loss
+from unrolled.imaging.released_keys import IN_STAGE_NETWORK, accept_released_keys
+from unrolled.imaging.stage_context import CONTEXT, FACTS
+from unrolled.imaging.uncertainty import UncertaintyHead, uncertainty_loss
 from unrolled.layers.conv import Conv, initial_weights
 
 # For each kind of signal: its parts, the frames beside each frame, and what to say of any other.
@@ -42,17 +37,7 @@ _PLANES = {
     "complex": (2, 1, "complex images (H, W), such as learned-mri"),
     "frames": (1, 2, "the real frames (K, H, W) of a snapshot, such as learned-snapshot"),
 }
-_LONGEST_UNCHECKED = 32  # frames; a few training windows, within which no drift shows
-_MEMORY_WARPS = 2  # later alignments change the flow too little to matter at half of the resolution
 _SIDE_WEIGHT = 0.2  # the error bars and the noise estimate must not bend the features away from the estimate
-
-
-class _Iterate(NamedTuple):
-    """Planes, with their flows stacked by side, and their memory, whose first channel is the log deviation."""
-
-    x: Tensor
-    flow: Tensor
-    memory: Tensor
 
 
 class LearnedImager(Filter[ImagerState]):
@@ -79,6 +64,8 @@ class LearnedImager(Filter[ImagerState]):
         noise_var: Of an entry of `y`; a number, or `(B,)` with NaN where it is unknown. By default it is estimated.
         dynamics: Applied before the flow; see `Dynamics`.
         seed: Of the initial weights.
+        network: Given `channels`, it builds one stage's network, from features `(B, channels, H / 2, W / 2)` to
+            that shape again. The stage's own two convolutions encode its inputs and decode the result.
 
     Examples:
         >>> from torch_sparse_kf.operators import CartesianMRI, random_lines
@@ -107,16 +94,12 @@ class LearnedImager(Filter[ImagerState]):
         noise_var: float | Tensor | None = None,
         dynamics: DynamicsLike = None,
         seed: int = 0,
+        network: NetworkFactory | None = None,
     ) -> None:
         super().__init__(dynamics)
         check_choice("planes", planes, _PLANES)
-        for name, count in {
-            "stages": stages,
-            "channels": channels,
-            "steps": steps,
-            "passes": passes,
-            "window": window,
-        }.items():
+        counts = {"stages": stages, "channels": channels, "steps": steps, "passes": passes, "window": window}
+        for name, count in counts.items():
             check_count(name, count)
         for name, count in {"hidden": hidden, "memory": memory}.items():
             check_count(name, count, minimum=2)
@@ -132,13 +115,14 @@ class LearnedImager(Filter[ImagerState]):
         self.flow_memory = nn.Parameter(torch.tensor(0.5))  # the logit of the share of the last flow to start from
         self.encode = initial_weights(CONTEXT - 1, FACTS, random)
         self.stages = nn.ModuleList(
-            ImagerStage(layout, index, random, revisits=index in revisit) for index in range(stages)
+            ImagerStage(layout, index, random, network, revisits=index in revisit) for index in range(stages)
         )
-        self.last_gain = Gain(hidden, random, roughness=0.03)
+        self.last_gain = KalmanGain(hidden, random, roughness=0.03)
         self.remember = Conv(hidden, memory - 1, random, size=1, gain=0.3)
-        self.doubt, self.window = Doubt(hidden, random, clues=clues), window
+        self.uncertainty, self.window = UncertaintyHead(hidden, random, error_features=clues), window
         self.revisits = bool(revisit)
-        self.hindsight = None if planes == "frames" else hindsight.Hindsight(hidden, random)
+        self.smoother_gain = None if planes == "frames" else smoother.SmootherGain(hidden, random)
+        accept_released_keys(self, IN_STAGE_NETWORK)
         with torch.no_grad():
             self.last_gain.step.zero_()
 
@@ -154,7 +138,7 @@ class LearnedImager(Filter[ImagerState]):
         state = ImagerState(x=x, std=zeros, flow=flow, features=features, seen=zeros, noise_var=zeros.new_zeros(len(x)))
         if self.window == 1:
             return state
-        if self.hindsight is None:
+        if self.smoother_gain is None:
             raise ValueError("a snapshot's frames already see each other, and its tracker takes no lag; drop it")
         earlier, motions, gains = (torch.stack([part] * (self.window - 1), 1) for part in (x, flow, zeros))
         return state.replace(earlier=earlier, motions=motions, gains=gains)
@@ -165,15 +149,9 @@ class LearnedImager(Filter[ImagerState]):
             raise ValueError(f"the state holds a window of {held} frames, but the filter {self.window}; keep the lag")
         if state.earlier is None or state.motions is None or state.gains is None:
             return super().predict(state)
-        return (
-            super()
-            .predict(state)
-            .replace(
-                earlier=hindsight.pushed(state.earlier, state.x),
-                motions=hindsight.pushed(state.motions, state.flow),
-                gains=hindsight.pushed(state.gains, torch.zeros_like(state.std)),
-            )
-        )
+        earlier, motions = smoother.pushed(state.earlier, state.x), smoother.pushed(state.motions, state.flow)
+        gains = smoother.pushed(state.gains, torch.zeros_like(state.std))
+        return super().predict(state).replace(earlier=earlier, motions=motions, gains=gains)
 
     def revised(self, state: ImagerState, revision: Revision) -> ImagerState:
         x, std = revision.of_picture(state.x), revision.of_deviation(state.std)
@@ -181,7 +159,7 @@ class LearnedImager(Filter[ImagerState]):
 
     def for_smoothing(self, state: ImagerState | Tensor | None) -> Self:
         """A twin with the same weights and a window of two, if this has none and no state binds it."""
-        if self.hindsight is None or self.window > 1 or (isinstance(state, ImagerState) and state.earlier is None):
+        if self.smoother_gain is None or self.window > 1 or (isinstance(state, ImagerState) and state.earlier is None):
             return self
         twin = copy.copy(self)
         twin.window = 2
@@ -195,47 +173,15 @@ class LearnedImager(Filter[ImagerState]):
         return state.replace(x=x, std=std, flow=flow, memory=self.dynamics.initial_memory(x), **forgotten), axes
 
     def update(self, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
-        with torch.autocast(y.device.type, enabled=False):
-            data = DataStep(y, A, state.x, self.steps)
-            past, useful, iterate = self._recalled(state, data)
-            last = state.last_operator(A) if self.revisits else None
-            before = None if last is None else looking_back(last, y, data, useful)
-        blurred = iterate.x if self.planes == "frames" else None
-        passes, estimated = self._passes(state.frame, data.frames), state.noise_var.detach()
-        for index in range(passes):
-            # A snapshot's passes learn one at a time, which lets them go deeper than memory and time would.
-            with torch.no_grad() if blurred is not None and index < passes - 1 else contextlib.nullcontext():
-                last_seen = data.survey.seen if index else state.seen
-                told = described(data, self.encode, last_seen, self.noise_var, estimated.detach(), useful, index > 0)
-                scene = Scene(data, *told, blurred, before)
-                iterate, std, estimated, gain = self._pass(iterate, past, useful, scene)
-            if blurred is None and index < passes - 1:  # the same frame comes again, as if time stood still
-                past, iterate = iterate.x, iterate._replace(flow=torch.zeros_like(iterate.flow))
-        std = std.reshape(state.std.shape) * per_sample(data.contrast.detach(), state.std)
-        if gain is not None and state.motions is not None and state.gains is not None:
-            motions = torch.cat([state.motions[:, :-1], iterate.flow[:, None]], 1)
-            alike = useful if state.prediction_gain is None else useful & (state.prediction_gain == 1)
-            gains = torch.cat([state.gains[:, :-1], gain * data.per_plane(alike)], 1)
-            state = state.replace(motions=motions, gains=gains)
-        return state.replace(
-            x=data.restore(iterate.x),
-            std=std,
-            flow=iterate.flow[: len(iterate.x)].unflatten(0, (len(y), -1)).mean(1),
-            features=iterate.memory[data.frames - 1 :: data.frames, 1:],
-            seen=data.survey.seen,
-            noise_var=estimated,
-            operator=A if self.revisits else None,
-            layouts=None,
-            entries=None,
-        )
+        return (snapshots if self.planes == "frames" else single_frames).update(self, state, y, A)
 
     def smoothed(self, state: ImagerState, lag: int) -> Tensor:
         if state.earlier is None or state.motions is None or state.gains is None:
             return state.x
-        return hindsight.smoothed(state.x, state.earlier, state.motions, state.gains, lag)
+        return smoother.smoothed(state.x, state.earlier, state.motions, state.gains, lag)
 
     @contextlib.contextmanager
-    def told(self, noise_var: Tensor) -> Iterator[None]:
+    def with_noise_var(self, noise_var: Tensor) -> Iterator[None]:
         """Within this block, take `noise_var` `(B,)` for the batch's noise. Training tells each batch its own."""
         before, self.noise_var = self.noise_var, noise_var
         try:
@@ -243,9 +189,11 @@ class LearnedImager(Filter[ImagerState]):
         finally:
             self.noise_var = before
 
+    told = with_noise_var  # as it was released
+
     def side_loss(self, state: ImagerState, truths: Tensor, noise_var: Tensor | None) -> Tensor:
         """What trains the error bars, the noise estimate and the smoother, given the `truths` so far; `(B,)`."""
-        loss = _SIDE_WEIGHT * doubt_loss(state.x.detach() - truths[:, -1], state.std, state.noise_var, noise_var)
+        loss = _SIDE_WEIGHT * uncertainty_loss(state.x.detach() - truths[:, -1], state.std, state.noise_var, noise_var)
         if lag := min(self.window, truths.shape[1]) - 1:
             truth, estimate = truths[:, -1 - lag], self.smoothed(state.detach().replace(gains=state.gains), lag)
             error = energy((estimate - truth.nan_to_num(0.0)) * ~truth.isnan())
@@ -263,89 +211,3 @@ class LearnedImager(Filter[ImagerState]):
         for name in self.alignments.keys() & other.alignments.keys():
             self.alignments[name].load_state_dict(other.alignments[name].state_dict())
         self.flow_memory.copy_(other.flow_memory)
-
-    def _passes(self, frame: int, frames: int) -> int:
-        if self.planes == "frames":  # in training each pass is the last in turn, for first snapshots too
-            return 1 + (frame + frames // 2) % self.passes if self.training else self.passes
-        return 1 if frame else self.passes
-
-    def _recalled(self, state: ImagerState, data: DataStep) -> tuple[Tensor, Tensor, _Iterate]:
-        """The last frame, whether it helps `(B,)`, and where to start."""
-        newest = slice(data.frames - 1, None, data.frames)
-        past, flow = data.normalise(state.x)[newest], cast_like(self.flow_memory, state.flow).sigmoid() * state.flow
-        variance = shrunk(data.maps(state.std.detach()).square()[newest], BLOCK)
-        variance = divide(variance, data.contrast.square()[:, None, None, None])
-        memory = torch.cat([torch.where(variance > 0, variance, 1).log() / 2, state.features], 1)
-        x = warp(past, flow, "bilinear").repeat_interleave(data.frames, 0)
-        # After a cut, a flat image fits the measurements better than the last frame does.
-        useful = data.mean_square(data.correction(x.detach())) < data.mean_square(data.from_flat)
-        if self.planes != "frames":
-            # What repeated patterns never see, nothing corrects, and the network's errors would add up there.
-            due = torch.full_like(data.contrast, state.frame % _LONGEST_UNCHECKED) == 0  # a branch would recompile
-            useful = useful & ~(due & data.survey.never_completes(state.seen))
-        past, flow, memory = (torch.where(useful[:, None, None, None], part, 0) for part in (past, flow, memory))
-        if self.planes != "frames":
-            return past, useful, _Iterate(torch.where(data.per_plane(useful), x, 0), flow, memory)
-        memory = memory.repeat_interleave(data.frames, 0)
-        return past, useful, _Iterate(snapshots.still_picture(data), snapshots.steady_flows(flow, data.frames), memory)
-
-    def _pass(
-        self, iterate: _Iterate, past: Tensor, useful: Tensor, scene: Scene
-    ) -> tuple[_Iterate, Tensor, Tensor, Tensor | None]:
-        """Run the stages once. Return the new iterate, its deviation, the noise variance and the smoother's gain."""
-        (x, flow, memory), data, alone = iterate, scene.data, self.layout.sides == 1
-        beside, warped, remembered = past, x, memory
-        hidden: list[Tensor] = []
-        for index, stage in enumerate(self.stages):
-            correction, aligns = self._correction(data, x), str(index) in self.alignments
-            if not alone:
-                beside = snapshots.frames_beside(x, past, useful)
-                warped = warp(beside, flow, "bilinear" if aligns else "bicubic")
-            if aligns:
-                flow = self._aligned(index, beside, warped, flow, x, correction, hidden, data)
-                warped = warp(beside, flow)
-                if alone and index < _MEMORY_WARPS:
-                    remembered = warp(memory, flow.detach() / BLOCK, "bilinear")
-                if alone and index == 0:
-                    x, correction = warped, self._correction(data, warped)
-            if hidden and not alone:
-                hidden += snapshots.features_beside(hidden[0], flow, data.frames)
-            before, neighbours = x, list(warped.chunk(self.layout.sides))
-            x, kept = stage(x, correction, neighbours, hidden, remembered, flow, scene)
-            hidden = [kept]
-        correction = self._correction(data, x)
-        change, error, context = self.last_gain(x, correction, kept, scene)
-        changes = [correction, x - before, x - neighbours[0]]
-        std, noise_var = self.doubt(x, changes, kept, error, context, remembered[:, :1], data)
-        log_std, features = shrunk(std.detach().square(), BLOCK).log() / 2, self.remember(kept).to(x.dtype).tanh()
-        x, gain = x + change, None
-        if self.hindsight is not None and self.window > 1:
-            gain = self.hindsight(x - warped, std, remembered[:, :1], kept)
-        return _Iterate(x, flow, torch.cat([log_std, features], 1)), std, noise_var, gain
-
-    def _aligned(
-        self,
-        index: int,
-        beside: Tensor,
-        warped: Tensor,
-        flow: Tensor,
-        x: Tensor,
-        correction: Tensor,
-        hidden: list[Tensor],
-        data: DataStep,
-    ) -> Tensor:
-        """A better flow, from the first part of each image. No gradient goes back into the images."""
-        # At first only the unbiased, noisy estimate shows the motion; later the iterate itself does.
-        innovation = correction / data.per_plane(data.survey.peak ** (0.5 if index else 1))
-        x, innovation, *features = (_each_side(part, self.layout.sides) for part in (x, innovation, *hidden))
-        beside, warped, x, innovation = (image[:, :1].detach() for image in (beside, warped, x, innovation))
-        return self.alignments[str(index)](beside, warped, flow, x, innovation, features[0] if features else None)
-
-    @staticmethod
-    def _correction(data: DataStep, x: Tensor) -> Tensor:
-        with torch.autocast(x.device.type, enabled=False):
-            return data.correction(x)
-
-
-def _each_side(planes: Tensor, sides: int) -> Tensor:
-    return planes if sides == 1 else torch.cat([planes, planes])

@@ -11,6 +11,7 @@ from torch_sparse_kf.extend.flow import warp
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging.alignment import Alignment
 from unrolled.imaging.backprojection import Backprojection
+from unrolled.imaging.released_keys import accept_released_keys
 from unrolled.imaging.stage import Stage
 from unrolled.layers.conv import require_real_images
 
@@ -71,6 +72,7 @@ class LearnedFilter(Filter[LearnedState]):
             Stage(channels, hidden, block, stage == 0, stage == stages - 1, random) for stage in range(stages)
         )
         self.final_step = nn.Parameter(torch.tensor(1.0))
+        accept_released_keys(self)
         self._trained_on: tuple[list[str], list[float]] | None = None  # operators and rates, set on loading
 
     def start(self, x: Tensor, A: Operator) -> LearnedState:

@@ -18,7 +18,7 @@ FEATURES = len(_BLOCKS) + 4
 
 
 @dataclass(frozen=True)
-class Survey:
+class OperatorStatistics:
     """Each field is `(B,)` unless it says otherwise.
 
     Attributes:
@@ -38,7 +38,7 @@ class Survey:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, A: Operator, y: Tensor) -> "Survey":
+    def of(cls, A: Operator, y: Tensor) -> "OperatorStatistics":
         probe = _noise(A.in_shape, y).expand(A.batch or 1, *A.in_shape)
         weighted = A.precondition(A(probe))
         seen = A.adjoint(weighted).real

@@ -6,21 +6,23 @@ from torch import Tensor, nn
 from torch_sparse_kf.extend import balanced, cast_like
 from torch_sparse_kf.extend.flow import local_mean, shrunk, warp
 from torch_sparse_kf.operators import Operator
-from unrolled.imaging.data_consistency import DataStep
-from unrolled.imaging.pixel_shuffle import BLOCK, fold, unfold
-from unrolled.imaging.stage_context import CONTEXT, Before, Scene
+from unrolled.imaging.data_consistency import DataConsistency
+from unrolled.imaging.pixel_shuffle import BLOCK, pixel_shuffle, pixel_unshuffle
+from unrolled.imaging.stage_context import CONTEXT, PreviousOperator, StageContext
 from unrolled.layers.conv import Conv
 
 _FAINTEST = 1e-4  # of the error's power; fainter updates look alike
 
 
-def looking_back(last: Operator, y: Tensor, data: DataStep, useful: Tensor) -> Before:
+def previous_operator(last: Operator, y: Tensor, data: DataConsistency, useful: Tensor) -> PreviousOperator:
     _, last = balanced(y.new_zeros(len(y), last.out_size), last)
     # Patterns that see more than their share of some error would overshoot there.
-    return Before(last, useful * data.survey.novelty(last, y) * (1.25 - data.survey.peak / 2).clamp(min=0.5))
+    return PreviousOperator(
+        last, useful * data.statistics.novelty(last, y) * (1.25 - data.statistics.peak / 2).clamp(min=0.5)
+    )
 
 
-class Revisit(nn.Module):
+class PreviousFrameConsistency(nn.Module):
     """The last estimate fitted its operator `L`, so `L` sees none of its error: a fact that no variance for each pixel
     can carry on. A learned share `g` of the update is put down to that error, and what `L` sees of it is taken back:
 
@@ -31,7 +33,7 @@ class Revisit(nn.Module):
         super().__init__()
         self.gates = Conv(hidden + 2, 2 * BLOCK**2, random, gain=0.0)
         self.settings = nn.Parameter(torch.zeros(CONTEXT + 3, 2))
-        self.read = Conv(parts * BLOCK**2, width, random, gain=0.0)
+        self.conv_in = Conv(parts * BLOCK**2, width, random, gain=0.0)
 
     def forward(
         self,
@@ -41,24 +43,24 @@ class Revisit(nn.Module):
         log_std: Tensor,
         error: Tensor,
         context: Tensor,
-        scene: Scene,
+        frame: StageContext,
     ) -> tuple[Tensor, Tensor]:
         """The change to `x`, and features that show the conflict to the stage.
 
         `error` is the size of this frame's error, and `log_std` that of the last frame's, relative to it.
         """
-        assert scene.before is not None
-        data, (last, worth) = scene.data, scene.before
+        assert frame.previous is not None
+        data, (last, worth) = frame.data, frame.previous
         power = local_mean(shrunk((update / error).detach().square().sum(1, keepdim=True), BLOCK))
         # An update far beyond the last frame's error bars is a change of the scene.
         surprise = ((power + _FAINTEST).log() / 2 - log_std.detach()).clamp(-3, 3)
-        clues = torch.cat([surprise, surprise - surprise.mean((2, 3), keepdim=True)], 1) / 2
-        gates = self.gates(torch.cat([hidden, clues.to(hidden.dtype)], 1)).to(update.dtype)
+        evidence = torch.cat([surprise, surprise - surprise.mean((2, 3), keepdim=True)], 1) / 2
+        gates = self.gates(torch.cat([hidden, evidence.to(hidden.dtype)], 1)).to(update.dtype)
         with torch.autocast(update.device.type, enabled=False):
             share, pull = gates.chunk(2, 1)
-            share, pull = unfold(torch.cat([share + 1 - 2 * surprise, pull], 1), BLOCK, update).split(1, 1)
+            share, pull = pixel_shuffle(torch.cat([share + 1 - 2 * surprise, pull], 1), BLOCK, update).split(1, 1)
             more, harder = data.per_plane(context @ cast_like(self.settings, update)).split(1, 1)
             share = (share + more).sigmoid()
             conflict = data.per_plane(worth) * warp(data.measured(warp(share * update, -flow), last), flow)
-        shown = fold((2 * conflict / error).tanh(), BLOCK).to(hidden.dtype)
-        return -2.4 * share * (pull + harder).sigmoid() * conflict, self.read(shown)
+        shown = pixel_unshuffle((2 * conflict / error).tanh(), BLOCK).to(hidden.dtype)
+        return -2.4 * share * (pull + harder).sigmoid() * conflict, self.conv_in(shown)

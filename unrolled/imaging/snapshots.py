@@ -1,31 +1,82 @@
-"""What the frames of one snapshot see of each other. Planes are `(B K, C, H, W)`, and sides are stacked on them."""
+"""The update of `LearnedImager` for a snapshot, each of whose frames sees the one before it and the one after.
+
+Planes are `(B K, C, H, W)`, and the two sides are stacked on their first axis.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_sparse_kf.extend import divide
 from torch_sparse_kf.extend.flow import local_mean, warp
-from unrolled.imaging.data_consistency import DataStep
+from torch_sparse_kf.operators import Operator
+from unrolled.imaging.data_consistency import DataConsistency
+from unrolled.imaging.imager_state import ImagerState
+from unrolled.imaging.passes import Iterate, alignment_targets, ended, first_part, recalled, stored, where_useful
 from unrolled.imaging.pixel_shuffle import BLOCK
+from unrolled.imaging.stage_context import StageContext, described
+
+if TYPE_CHECKING:
+    from unrolled.imaging.imager import LearnedImager
 
 _FILL = 1e-3  # the neighbours' say, which counts only where no mask was open
 
 
-def still_picture(data: DataStep) -> Tensor:
+def update(imager: LearnedImager, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
+    with torch.autocast(y.device.type, enabled=False):
+        data = DataConsistency(y, A, state.x, imager.steps)
+        past, useful, iterate = recalled(imager, state, data)
+        past, flow, memory = where_useful(useful, past, iterate.flow, iterate.memory)
+        blurred, flows = _still_picture(data), _steady_flows(flow, data.frames)
+        iterate = iterate._replace(x=blurred, flow=flows, memory=memory.repeat_interleave(data.frames, 0))
+    # In training each pass is the last in turn, and only that one learns. So they go deeper than memory and time would.
+    passes = 1 + (state.frame + data.frames // 2) % imager.passes if imager.training else imager.passes
+    for index in range(passes):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and index == passes - 1):
+            seen = data.statistics.seen if index else state.seen
+            told = described(data, imager.encode, seen, imager.noise_var, iterate.noise_var.detach(), useful, index > 0)
+            iterate = _pass(imager, iterate, past, useful, StageContext(data, *told, blurred=blurred))
+    return stored(state, iterate, data)
+
+
+def _pass(imager: LearnedImager, start: Iterate, past: Tensor, useful: Tensor, frame: StageContext) -> Iterate:
+    x, flow, data, hidden = start.x, start.flow, frame.data, list[Tensor]()
+    for index, stage in enumerate(imager.stages):
+        correction, aligns, beside = (
+            data.correction(x),
+            str(index) in imager.alignments,
+            _frames_beside(x, past, useful),
+        )
+        warped = warp(beside, flow, "bilinear" if aligns else "bicubic")
+        if aligns:
+            targets = [torch.cat([part, part]) for part in (*alignment_targets(data, x, correction, index), *hidden)]
+            images = first_part(beside), first_part(warped), flow, *targets[:2]
+            flow = imager.alignments[str(index)](*images, targets[2] if hidden else None)
+            warped = warp(beside, flow)
+        hidden += _features_beside(hidden[0], flow, data.frames) if hidden else []
+        before, (x, kept) = x, stage(x, correction, list(warped.chunk(2)), hidden, start.memory, flow, frame)
+        hidden = [kept]
+    return ended(imager, x, [before, warped[: len(x)]], kept, start._replace(flow=flow), frame)
+
+
+def _still_picture(data: DataConsistency) -> Tensor:
     """The one picture that would give the snapshot if nothing moved, for each frame."""
     total, weight = (part.unflatten(0, (-1, data.frames)).sum(1) for part in (data.from_flat, data.coverage))
     still = divide(total + _FILL * local_mean(total), weight + _FILL * local_mean(weight))
     return still.repeat_interleave(data.frames, 0)
 
 
-def steady_flows(flow: Tensor, frames: int) -> Tensor:
-    """The flows to `frames_beside`, if the motion `flow` `(B, 2, h, w)` goes on."""
+def _steady_flows(flow: Tensor, frames: int) -> Tensor:
+    """The flows to `_frames_beside`, if the motion `flow` `(B, 2, h, w)` goes on."""
     flow = flow.repeat_interleave(frames, 0)
     is_last = torch.arange(len(flow), device=flow.device).reshape(-1, 1, 1, 1) % frames == frames - 1
     return torch.cat([flow, torch.where(is_last, flow, -flow)])
 
 
-def frames_beside(x: Tensor, past: Tensor, useful: Tensor) -> Tensor:
+def _frames_beside(x: Tensor, past: Tensor, useful: Tensor) -> Tensor:
     """Each frame's predecessor, then each one's successor. Where there is none, the frame on the other side."""
     frames = x.unflatten(0, (len(past), -1))
     inner = min(1, frames.shape[1] - 1)
@@ -34,7 +85,7 @@ def frames_beside(x: Tensor, past: Tensor, useful: Tensor) -> Tensor:
     return torch.cat([before, torch.cat([frames[:, 1:], frames[:, -1 - inner, None]], 1)]).flatten(0, 1)
 
 
-def features_beside(hidden: Tensor, flow: Tensor, frames: int) -> list[Tensor]:
+def _features_beside(hidden: Tensor, flow: Tensor, frames: int) -> list[Tensor]:
     """Half of the predecessor's features and half of the successor's, warped onto each frame."""
     early, late = hidden.to(flow.dtype).unflatten(0, (-1, frames)).tensor_split(2, 2)
     before = torch.cat([torch.zeros_like(early[:, :1]), early[:, :-1]], 1)

@@ -10,7 +10,7 @@ from torch_sparse_kf.extend.flow import local_mean
 from unrolled.imaging import _stage_kernel
 from unrolled.imaging._stage_kernel import MAPS
 from unrolled.imaging.backprojection import Backprojection
-from unrolled.imaging.pixel_shuffle import fold, unfold
+from unrolled.imaging.pixel_shuffle import pixel_shuffle, pixel_unshuffle
 from unrolled.layers.conv import Conv
 
 _SMALLEST_ERROR = 0.01  # of the contrast; below this a stage's inputs are not amplified further
@@ -25,9 +25,9 @@ class Stage(nn.Module):
     ) -> None:
         super().__init__()
         self.block, pixels = block, MAPS * block**2
-        self.read = Conv(pixels + (0 if first else hidden), channels, random, size=3 if block < 4 else 1, gain=0.7)
-        self.think = Conv(channels, channels, random)
-        self.write = Conv(channels, pixels + (0 if last else hidden), random, size=3 if block < 4 else 1, gain=0.1)
+        self.conv_in = Conv(pixels + (0 if first else hidden), channels, random, size=3 if block < 4 else 1, gain=0.7)
+        self.conv_mid = Conv(channels, channels, random)
+        self.conv_out = Conv(channels, pixels + (0 if last else hidden), random, size=3 if block < 4 else 1, gain=0.1)
         self.by_error, self.by_rate = nn.Parameter(torch.zeros(channels)), nn.Parameter(torch.zeros(channels))
         self.step = nn.Parameter(torch.tensor([0.3, -0.4]))  # the logarithm at rate 1/4, and its slope in log rate
 
@@ -47,8 +47,8 @@ class Stage(nn.Module):
         context = cast_like(self.by_error, x) * (10 * error).log() + cast_like(self.by_rate, x) * log_rate
 
         def network(features: Tensor) -> Tensor:
-            features = self.read(features)
-            return self.write(self.think((features + context.movedim(3, 1).to(features.dtype)).relu_()).relu_())
+            features = self.conv_in(features)
+            return self.conv_out(self.conv_mid((features + context.movedim(3, 1).to(features.dtype)).relu_()).relu_())
 
         compiled = _stage_kernel.can_run(x, prediction, hidden, *(self.parameters() if torch.is_grad_enabled() else ()))
         proximal = _stage_kernel.proximal_step if compiled else proximal_step
@@ -68,8 +68,8 @@ def proximal_step(
     to_prediction, to_neighbours = prediction - x, local_mean(x) - x
     # Bounded or relative inputs keep the output proportional to the error, so that a bad frame cannot blow up.
     pictures = torch.cat([(x / 2).tanh(), to_neighbours / (error + 0.1), to_prediction / error, change / error], 1)
-    features, pixels = fold(pictures, block), MAPS * block**2
+    features, pixels = pixel_unshuffle(pictures, block), MAPS * block**2
     written = network(features if hidden is None else torch.cat([features.to(hidden.dtype), hidden], 1))
-    residual, trust, smooth, undo = unfold(written[:, :pixels], block, x).split(1, 1)
+    residual, trust, smooth, undo = pixel_shuffle(written[:, :pixels], block, x).split(1, 1)
     pulled = x + error * residual + (trust - 1).sigmoid() * to_prediction + (smooth - 1).sigmoid() * to_neighbours
     return pulled - undo.tanh() * change, written[:, pixels:]

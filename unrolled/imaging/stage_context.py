@@ -8,41 +8,41 @@ from torch import Tensor
 
 from torch_sparse_kf.extend import cast_like, divide
 from torch_sparse_kf.operators import Operator
-from unrolled.imaging import operator_statistics as survey
-from unrolled.imaging.data_consistency import DataStep
+from unrolled.imaging.data_consistency import DataConsistency
+from unrolled.imaging.operator_statistics import FEATURES
 
 CONTEXT = 32
-FACTS = survey.FEATURES + 6
+FACTS = FEATURES + 6
 _FIRST_NOISE = 0.03  # of the contrast: the deviation assumed until there is an estimate
 _LEAST_NOISE = 1e-3  # likewise: anything less looks the same to the network
 
 
-class Before(NamedTuple):
+class PreviousOperator(NamedTuple):
     """The last frame's operator, and what it adds to this one, `(B,)`: 0 for the same patterns, or after a cut."""
 
     A: Operator
     worth: Tensor
 
 
-class Scene(NamedTuple):
+class StageContext(NamedTuple):
     """What stays the same through the stages of one pass.
 
     Attributes:
-        context: The operator and the noise, encoded, `(B, CONTEXT)`.
+        encoded: The operator and the noise, encoded, `(B, CONTEXT)`.
         noise_var: In the planes' units, `(B,)`.
         blurred: The frames' common picture, where there are several.
-        before: For the stages that revisit the last frame's measurements.
+        previous: For the stages that revisit the last frame's measurements.
     """
 
-    data: DataStep
-    context: Tensor
+    data: DataConsistency
+    encoded: Tensor
     noise_var: Tensor
-    blurred: Tensor | None
-    before: Before | None
+    blurred: Tensor | None = None
+    previous: PreviousOperator | None = None
 
 
 def described(
-    data: DataStep,
+    data: DataConsistency,
     encode: Tensor,
     last_seen: Tensor,
     given: float | Tensor | None,
@@ -50,16 +50,16 @@ def described(
     useful: Tensor,
     again: bool,
 ) -> tuple[Tensor, Tensor]:
-    """A scene's `context` and `noise_var`. The noise is that `given`, or where there is none that `estimated`."""
+    """A context's `encoded` and `noise_var`. The noise is that `given`, or where there is none that `estimated`."""
     ones = torch.ones_like(estimated)
     given = math.nan if given is None else given
     given = ones * (cast_like(given, ones) if isinstance(given, Tensor) else given)
     known = ~given.isnan()
-    noise_var = divide(torch.where(known, given, estimated) * data.survey.noise_gain, data.contrast.square())
+    noise_var = divide(torch.where(known, given, estimated) * data.statistics.noise_gain, data.contrast.square())
     noise_var = torch.where(known | (estimated > 0), noise_var, _FIRST_NOISE**2).detach()
     loudness = ((noise_var + _LEAST_NOISE**2) / _FIRST_NOISE**2).log() / 4
     others = [loudness, *(fact * ones for fact in (known, useful, again, math.log(data.frames), 1))]
-    facts = torch.cat([data.survey.features(last_seen), torch.stack(others, 1)], 1)
+    facts = torch.cat([data.statistics.features(last_seen), torch.stack(others, 1)], 1)
     with torch.autocast(ones.device.type, enabled=False):
         encoded = (facts @ cast_like(encode, facts).mT).tanh()
-    return torch.cat([(4 * data.survey.rate).log()[:, None] / 2, encoded / 2], 1), noise_var
+    return torch.cat([(4 * data.statistics.rate).log()[:, None] / 2, encoded / 2], 1), noise_var

@@ -7,26 +7,26 @@ from torch import Tensor, nn
 
 from torch_sparse_kf.extend import cast_like, divide, squared
 from torch_sparse_kf.extend.flow import local_mean, shrunk
-from unrolled.imaging.data_consistency import DataStep
-from unrolled.imaging.pixel_shuffle import BLOCK, unfold
+from unrolled.imaging.data_consistency import DataConsistency
+from unrolled.imaging.pixel_shuffle import BLOCK, pixel_shuffle
 from unrolled.imaging.stage_context import CONTEXT
 from unrolled.layers.conv import Conv
 
 _HELD = 0.9  # the share of errors for which the deviation is calibrated
 _REACH = {False: 1.6449, True: math.sqrt(math.log(10))}  # of that interval in deviations, for real and complex errors
 _NOISE_WEIGHT = 0.05  # one number a frame, beside an error bar for each pixel
-_CLUES = 4
-_FAINTEST = 1e-4  # of the error's power; fainter clues look alike
+_ERROR_FEATURES = 4
+_FAINTEST = 1e-4  # of the error's power; fainter features look alike
 
 
-class Doubt(nn.Module):
+class UncertaintyHead(nn.Module):
     """Each pixel's deviation and the noise variance of `y`, as bounded factors on the size of the last correction."""
 
-    def __init__(self, hidden: int, random: torch.Generator, *, clues: bool) -> None:
+    def __init__(self, hidden: int, random: torch.Generator, *, error_features: bool) -> None:
         super().__init__()
-        self.clues, width = clues, 2 * hidden if clues else hidden
-        self.read = Conv(hidden + 1 + 2 * _CLUES * clues, width, random)
-        self.write = Conv(width, BLOCK**2 + 1, random, gain=0.0)
+        self.error_features, width = error_features, 2 * hidden if error_features else hidden
+        self.conv_in = Conv(hidden + 1 + 2 * _ERROR_FEATURES * error_features, width, random)
+        self.conv_out = Conv(width, BLOCK**2 + 1, random, gain=0.0)
         self.bias = nn.Parameter(torch.zeros(CONTEXT + 3, width))
 
     def forward(
@@ -37,30 +37,30 @@ class Doubt(nn.Module):
         error: Tensor,
         context: Tensor,
         last_log_std: Tensor,
-        data: DataStep,
+        data: DataConsistency,
     ) -> tuple[Tensor, Tensor]:
         """The deviation is in the units of the planes `x`, and the variance `(B,)` in those of `y`."""
         size = data.per_plane(error.detach())
-        maps = [(last_log_std - size.log()) / 2, *(_clues(x, changes, size) if self.clues else ())]
-        features = self.read(torch.cat([hidden, torch.cat(maps, 1).to(hidden.dtype)], 1))
+        maps = [(last_log_std - size.log()) / 2, *(_error_features(x, changes, size) if self.error_features else ())]
+        features = self.conv_in(torch.cat([hidden, torch.cat(maps, 1).to(hidden.dtype)], 1))
         features = features + data.per_plane(context @ cast_like(self.bias, x)).to(features.dtype)
-        spread, noise = self.write(features.relu()).to(x.dtype).split([BLOCK**2, 1], 1)
+        spread, noise = self.conv_out(features.relu()).to(x.dtype).split([BLOCK**2, 1], 1)
         factor = (8 * (noise.reshape(len(error), -1).mean(1) / 4).tanh() - 1).exp()
-        noise_var = divide((error * data.contrast).detach().square() * factor, data.survey.noise_gain)
-        return size * (5 * (unfold(spread, BLOCK, x) / 5).tanh()).exp(), noise_var
+        noise_var = divide((error * data.contrast).detach().square() * factor, data.statistics.noise_gain)
+        return size * (5 * (pixel_shuffle(spread, BLOCK, x) / 5).tanh()).exp(), noise_var
 
 
-def _clues(x: Tensor, changes: list[Tensor], size: Tensor) -> tuple[Tensor, Tensor]:
+def _error_features(x: Tensor, changes: list[Tensor], size: Tensor) -> tuple[Tensor, Tensor]:
     """Log powers, for each block and for the frame. Errors are large where `x` has detail, and where the `changes` are.
 
     Those are what the measurements still ask for, what the last stage did, and what the frame before did not foresee.
     """
     powers = torch.cat([part.detach().square().sum(1, keepdim=True) for part in (local_mean(x) - x, *changes)], 1)
-    clues = (shrunk(powers, BLOCK) / size.square() + _FAINTEST).log() / 4
-    return clues, clues.mean((2, 3), keepdim=True).expand_as(clues)
+    levels = (shrunk(powers, BLOCK) / size.square() + _FAINTEST).log() / 4
+    return levels, levels.mean((2, 3), keepdim=True).expand_as(levels)
 
 
-def doubt_loss(error: Tensor, std: Tensor, estimated: Tensor, noise_var: Tensor | None) -> Tensor:
+def uncertainty_loss(error: Tensor, std: Tensor, estimated: Tensor, noise_var: Tensor | None) -> Tensor:
     """For each sample. The pinball loss of the log error is least when the interval holds the share `_HELD` of it."""
     tiny = torch.finfo(std.dtype).tiny
     excess = (squared(error).sqrt() / _REACH[error.is_complex()] + tiny).log() - (std + tiny).log()

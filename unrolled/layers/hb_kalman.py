@@ -8,8 +8,8 @@ from torch_sparse_kf.extend import (
     BasisLike,
     Constant,
     DynamicsLike,
-    Filter,
     Scale,
+    SparseFilter,
     check_count,
     divide,
     follow,
@@ -59,7 +59,7 @@ class UnrolledHBKalmanState(BasisState, InnovationState):
         return (atoms @ self.covariance * atoms.conj()).real.sum(2)
 
 
-class UnrolledHBKalman(Filter[UnrolledHBKalmanState]):
+class UnrolledHBKalman(SparseFilter[UnrolledHBKalmanState]):
     """`HBKalman` with its discrete search replaced by `layers` fixed-point updates, whose constants are trainable:
 
         C = noise_var I + D (P + diag(remembered + new)) D^H,   D = A W,   e = y - A prediction

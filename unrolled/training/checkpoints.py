@@ -3,7 +3,7 @@
 import json
 import pickle
 from collections.abc import Mapping
-from importlib import resources
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,11 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torch_sparse_kf import Tracker
+from torch_sparse_kf import Filter, ImageSteps, Tracker
 from torch_sparse_kf.extend import (
-    LEARNED_NAMES,
     L1Filter,
     PathLike,
     atomic_output,
-    check_choice,
     check_count,
     check_positive,
     read_tensors,
@@ -27,13 +25,28 @@ from unrolled.imaging.learned_filter import LearnedFilter
 from unrolled.training.models import build_tracker
 
 HEADER_KEY = "torch-sparse-kf tracker"
-_VERSION = 1
+_VERSION = 2  # in 1, an l1 filter with a solver of its own ran without `ImageSteps`
 
 
-def header(model: str, options: Mapping[str, Any], operators: list[str], rates: list[float]) -> dict[str, Any]:
+def header(
+    filter: Filter, model: str, options: Mapping[str, Any], operators: list[str], rates: list[float]
+) -> dict[str, Any]:
     """What rebuilds a tracker, and what it was trained on, in plain types."""
     trained_on = {"operators": operators, "rates": rates}
-    return {"version": _VERSION, "model": model, "options": dict(options), "plain": False} | trained_on
+    around = {"plain": filter.plain, "image_steps": asdict(filter.image_steps)} if isinstance(filter, L1Filter) else {}
+    return {"version": _VERSION, "model": model, "options": dict(options)} | around | trained_on
+
+
+def restore_settings(filter: Filter, description: Mapping[str, Any]) -> None:
+    """Make an l1 filter run as it did when the weights were trained."""
+    if not isinstance(filter, L1Filter):
+        return
+    if description.get("plain", True):  # the first release had no other kind
+        filter.plain = True
+    if "image_steps" in description:
+        filter.image_steps = ImageSteps(**description["image_steps"])
+    elif filter.solver is not None:
+        filter.image_steps = ImageSteps(continuation=False, denoising=False, first_frame=False)
 
 
 def save_weights(weights: Mapping[str, Tensor], description: Mapping[str, Any], path: PathLike) -> None:
@@ -61,8 +74,7 @@ def load_tracker(path: PathLike, *, noise_var: float | None = None, lag: int = 0
         tracker.load_state_dict(weights)
     except RuntimeError as error:
         raise ValueError(f"{path} holds weights that do not fit its model, {description['model']}") from error
-    if isinstance(tracker.filter, L1Filter) and description.get("plain", True):  # the first release had no other kind
-        tracker.filter.plain = True
+    restore_settings(tracker.filter, description)
     if isinstance(tracker.filter, LearnedFilter) and description["operators"]:
         tracker.filter._trained_on = description["operators"], description["rates"]
     if isinstance(tracker.filter, LearnedImager):
@@ -70,30 +82,6 @@ def load_tracker(path: PathLike, *, noise_var: float | None = None, lag: int = 0
         check_count("lag", lag, minimum=0)
         tracker.filter.noise_var, tracker.filter.window = noise_var, lag + 1
     return Tracker(tracker.filter, lag=lag).requires_grad_(False).eval()
-
-
-def pretrained(name: str = "learned", *, noise_var: float | None = None, lag: int = 0) -> Tracker:
-    """A tracker that ships with the library.
-
-    Args:
-        name: "learned-camera", "learned-mri" or "learned-snapshot", which have error bars; or, for random mixtures of
-            pixels only, "learned" and the small "learned-fast".
-        noise_var: Of the measurements, for the first three, which otherwise estimate it.
-        lag: The tracker's, for the first two.
-
-    Examples:
-        >>> from torch_sparse_kf.operators import Scrambled
-        >>> A = Scrambled((30, 40), rate=0.25)
-        >>> pretrained("learned-fast").step(A(torch.ones(1, 30, 40)), A)[0].shape
-        torch.Size([1, 30, 40])
-    """
-    check_choice("name", name, LEARNED_NAMES)
-    return load_tracker(located(name), noise_var=noise_var, lag=lag)
-
-
-def located(name: PathLike) -> Path:
-    """The file of a pretrained tracker's name; any other name is a path."""
-    return Path(str(resources.files("unrolled") / "weights" / f"{name}.safetensors" if name in LEARNED_NAMES else name))
 
 
 def read_checkpoint(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:

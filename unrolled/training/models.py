@@ -34,6 +34,7 @@ def _unrolled(kind: Callable[..., Filter], *constants: str, **fixed: Any) -> Cal
         thresholds: Any = "subband",
         basis: str = "dual-tree",
         dynamics: str = "identity",
+        image_steps: bool = True,
     ) -> Filter:
         solvers: dict[str, Callable[[], Solver]] = {
             "ista": lambda: UnrolledISTA(layers, thresholds=thresholds),
@@ -43,7 +44,7 @@ def _unrolled(kind: Callable[..., Filter], *constants: str, **fixed: Any) -> Cal
         check_choice("solver", solver, solvers)
         check_choice("dynamics", dynamics, _IMAGE_DYNAMICS)
         parts = {"basis": basis, "solver": solvers[solver](), "dynamics": _IMAGE_DYNAMICS[dynamics]()}
-        return kind(**parts, **fixed).learn(*constants)
+        return kind(**parts, image_steps=image_steps, **fixed).learn(*constants)
 
     return build
 

@@ -16,6 +16,7 @@ from torch_sparse_kf.operators import Operator
 from unrolled.layers.conv import Conv
 from unrolled.training import losses
 from unrolled.training.batches import Batch
+from unrolled.training.protocols import HasSideLoss, TakesNoiseVar
 
 _WARM_UP_UPDATES = 30
 _DECAY_SHARE = 0.7
@@ -37,11 +38,11 @@ class TrackerModule(LightningModule):
     samples whose filter must not be told it. NaN marks what is unknown, in `y` and in `x`, so sequences of unequal
     length are padded with it.
 
-    The loss is the mean over frames of `log |x - x_hat|^2`. With `holdout` the truth is not needed: the tracker is
+    The loss is the mean over frames of `log |x - x_hat|^2`. With `holdout` training is self-supervised: the tracker is
     denied that share of the measurements, and the loss is `log |y - A x_hat|^2`, in which those stand for all that it
     was not shown. The weights are updated after every `truncate` frames, and the state goes on without its history.
     The learning rate warms up, and falls to zero at the Trainer's `max_epochs` or `max_time`. `val_db` is the
-    validation loss in decibels.
+    validation loss in decibels. A filter may take part through `HasSideLoss` and `TakesNoiseVar`.
 
     Args:
         tracker: Its parameters that require gradients are trained.
@@ -132,7 +133,8 @@ class TrackerModule(LightningModule):
             raise ValueError("the batches hold no ground truth x; set holdout, or the loss likelihood")
         random = torch.Generator(self.device).manual_seed(seed)
         operator = as_operator(batch["A"]) if self.sensing is None else self.sensing
-        scores, side_loss, side_of = [], 0.0, getattr(self.tracker.filter, "side_loss", None)
+        scores, step = [], self.tracker.filter
+        side_loss: Tensor | float = 0.0
         for t in frames:
             A, control = operator.at(t).flattened(), batch["control"][:, t] if "control" in batch else None
             y = batch["y"][:, t].flatten(1) if self.sensing is None else self._measure(A, batch["x"][:, t], random)
@@ -146,19 +148,19 @@ class TrackerModule(LightningModule):
             else:
                 truth = batch["x"][:, t].reshape(estimate.shape)
                 scores.append(losses.against_truth(estimate, truth))
-                if side_of is not None:
+                if isinstance(step, HasSideLoss):
                     truths = batch["x"][:, : t + 1].reshape(len(y), t + 1, *A.in_shape)
-                    side_loss = side_loss + side_of(state, truths, batch.get("noise_var")).mean() / len(frames)
+                    side_loss = side_loss + step.side_loss(state, truths, batch.get("noise_var")).mean() / len(frames)
         assert state is not None
         return _Stretch(losses.mean_of(scores), side_loss, state)
 
     def _noise_told(self, batch: Batch, index: int) -> contextlib.AbstractContextManager[None]:
-        if "noise_var" not in batch or (told := getattr(self.tracker.filter, "told", None)) is None:
+        if "noise_var" not in batch or not isinstance(step := self.tracker.filter, TakesNoiseVar):
             return contextlib.nullcontext()
         known = batch["noise_var"]
         untold = (torch.arange(len(known), device=known.device) + index) % _UNTOLD == 0
         untold = untold | batch.get("untold", False)
-        return told(known.masked_fill(untold, torch.nan) if "x" in batch else known)
+        return step.with_noise_var(known.masked_fill(untold, torch.nan) if "x" in batch else known)
 
     def _measure(self, A: Operator, x: Tensor, random: torch.Generator) -> Tensor:
         y = A(x.reshape(len(x), *A.in_shape))

@@ -1,31 +1,15 @@
-"""Tracking many measurement files, in batches and on several devices."""
+"""Tracking many measurement files on several devices."""
 
-import copy
 import functools
-from collections import defaultdict
-from collections.abc import Sequence
+import warnings
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import torch
 
 from torch_sparse_kf import Tracker
-from torch_sparse_kf.data import Acquisition, load_measurements
-from torch_sparse_kf.extend import PathLike, atomic_output, check_count
+from torch_sparse_kf.evaluation import Candidate
+from torch_sparse_kf.extend import PathLike
+from torch_sparse_kf.running import Settings, track_files
 from unrolled.training.devices import share_out
 from unrolled.training.recordings import Files, measurement_files
-
-_Job = Sequence[tuple[Path, Path]]  # the sources and targets of one batch
-
-
-def _track(tracker: Tracker, job: _Job, device: torch.device) -> None:
-    files = [load_measurements(source) for source, _ in job]
-    estimates = tracker.to(device).stream(Acquisition.joined(files), device=device)
-    shares = torch.stack([estimate.x.cpu() for estimate in estimates]).chunk(len(job), 1)
-    for (_, target), file, steps in zip(job, files, shares, strict=True):
-        with atomic_output(target) as temporary:
-            np.save(temporary, torch.cat([file.frames(step) for step in steps]).numpy())
 
 
 def predict(
@@ -36,10 +20,12 @@ def predict(
     batch_size: int = 8,
     devices: int = 1,
     accelerator: str = "auto",
+    std: PathLike | None = None,
+    resume: bool = False,
 ) -> list[Path]:
     """Track measurement files, write each estimate `(T, *shape)` to `output/NAME.npy`, and return those paths.
 
-    Files that were measured alike are tracked as one batch, and the batches are shared among the devices.
+    This is `track_files`, with its batches shared among devices. If files fail, it raises once the others are done.
 
     Args:
         tracker: Any tracker.
@@ -48,19 +34,20 @@ def predict(
         batch_size: Files a batch, at most.
         devices: GPUs, or CPU processes.
         accelerator: "cpu", "cuda" or "auto".
+        std: A folder for the error bars.
+        resume: Skip the files that an earlier call finished with the same tracker.
 
     Examples:
         >>> predict(pretrained("learned"), "measurements", "estimates", devices=2)  # doctest: +SKIP
     """
-    check_count("batch_size", batch_size)
-    check_count("devices", devices)
-    sources = measurement_files(files)
-    targets = [Path(output) / f"{source.stem}.npy" for source in sources]
-    if len(set(targets)) < len(targets):
-        raise ValueError("files must have different names, since each estimate is named after its file")
-    alike: dict[Any, list[tuple[Path, Path]]] = defaultdict(list)
-    for source, target in zip(sources, targets, strict=True):
-        alike[load_measurements(source).batch_key() or source].append((source, target))
-    jobs = [group[i : i + batch_size] for group in alike.values() for i in range(0, len(group), batch_size)]
-    share_out(functools.partial(_track, copy.deepcopy(tracker)), jobs, devices, accelerator)  # the copy is moved
-    return targets
+    settings = Settings(filter=Candidate(tracker, digest=repr(tracker) if resume else None))
+    sharing = functools.partial(share_out, accelerator=accelerator)
+    outcomes = track_files(
+        measurement_files(files), output, settings, std=std, batch_size=batch_size, devices=devices, share_out=sharing
+    )
+    for outcome in outcomes:
+        for warning in outcome.warnings:
+            warnings.warn(f"{outcome.source}: {warning}", stacklevel=2)
+    if failures := [f"{outcome.source}: {outcome.error}" for outcome in outcomes if outcome.error]:
+        raise ValueError(f"{len(failures)} of {len(outcomes)} files failed. {'; '.join(failures)}")
+    return [outcome.output for outcome in outcomes]

@@ -12,7 +12,7 @@ from torch.utils.data import Dataset
 
 from torch_sparse_kf.data import load_measurements
 from torch_sparse_kf.extend import PathLike
-from torch_sparse_kf.operators import Operator
+from torch_sparse_kf.operators import Operator, PerFrame
 from unrolled.training.batches import Batch
 
 Files = PathLike | Sequence[PathLike]
@@ -28,20 +28,6 @@ def measurement_files(files: Files, suffixes: Sequence[str] = _SUFFIXES) -> list
     if not found:
         raise FileNotFoundError(f"{files} holds no measurement files ({', '.join(suffixes)})")
     return found
-
-
-class _PerFrame(Operator):
-    def __init__(self, operator_at: Callable[[int], Operator], times: range) -> None:
-        first = operator_at(times[0])
-        super().__init__(first.in_shape, first.out_shape)
-        self._source, self.frames, self.is_complex = (operator_at, times), len(times), first.is_complex
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.at(0)(x)
-
-    def at(self, frame: int) -> Operator:
-        operator_at, times = self._source
-        return operator_at(times[frame])
 
 
 @dataclass(frozen=True)
@@ -75,7 +61,10 @@ class Recording:
 
     def batch(self) -> Batch:
         noise = {} if self.noise_var is None else {"noise_var": self.y.real.new_full((len(self.y),), self.noise_var)}
-        return {"y": self.y, "A": _PerFrame(self.operator_at, self.times)} | noise
+        return {"y": self.y, "A": PerFrame(self._operator, len(self))} | noise
+
+    def _operator(self, frame: int) -> Operator:
+        return self.operator_at(self.times[frame])
 
 
 class RecordedBatches(Dataset[Batch]):

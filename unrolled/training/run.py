@@ -19,11 +19,13 @@ from torch_sparse_kf.data import MovingMNISTClips, load_measurements
 from torch_sparse_kf.extend import atomic_output, check_count, check_positive
 from unrolled.layers.conv import Conv
 from unrolled.layers.linear import Linear
+from unrolled.shipped import located
 from unrolled.training import checkpoints
 from unrolled.training.data_module import MeasurementDataModule, SequenceDataModule, VideoDataModule
 from unrolled.training.devices import accelerator_for, quiet_lightning
 from unrolled.training.models import build_tracker, options_of
 from unrolled.training.module import TrackerModule
+from unrolled.training.protocols import AdoptsWeights
 from unrolled.training.recipe import Recipe
 from unrolled.training.recordings import measurement_files
 
@@ -88,11 +90,10 @@ def train(recipe: Recipe, *, progress: bool = True) -> Tracker:
     data.setup("fit")  # a bad clip is reported before anything is written
     recipe = _fitted_to(data, recipe) if isinstance(data, SequenceDataModule) else recipe
     module, simulated = _module(recipe), recipe.source in ("clips", "moving-mnist")
-    description = checkpoints.header(
-        recipe.model, recipe.options, recipe.operators * simulated, np.atleast_1d(recipe.rate).tolist() * simulated
-    )
     if last.exists():
-        _check_same_model(last, recipe)
+        checkpoints.restore_settings(module.tracker.filter, _same_model(last, recipe))
+    trained_on = recipe.operators * simulated, np.atleast_1d(recipe.rate).tolist() * simulated
+    description = checkpoints.header(module.tracker.filter, recipe.model, recipe.options, *trained_on)
     with quiet_lightning():
         keeper = _Keeper(folder, description)
         trainer = _trainer(recipe, keeper, progress)
@@ -105,10 +106,12 @@ def train(recipe: Recipe, *, progress: bool = True) -> Tracker:
     return checkpoints.load_tracker(folder / "tracker.safetensors")
 
 
-def _check_same_model(path: str | Path, recipe: Recipe) -> None:
+def _same_model(path: str | Path, recipe: Recipe) -> dict[str, Any]:
+    """The header of a checkpoint, which must be of the recipe's model."""
     description, _ = checkpoints.read_checkpoint(path)
     if (description["model"], description["options"]) != (recipe.model, recipe.options):
         raise ValueError(f"{path} holds model {description['model']} with options {description['options']}; give those")
+    return description
 
 
 def _from_pretrained(recipe: Recipe) -> Recipe:
@@ -118,13 +121,13 @@ def _from_pretrained(recipe: Recipe) -> Recipe:
         files = [load_measurements(path, **recipe.reading) for path in measurement_files(recipe.data)]
         (y, A), shortest = files[0].first(), min(file.length for file in files)
         changes = {"init": recipe.init or choose_filter(A, complex_data=y.is_complex())}
-        if not checkpoints.located(changes["init"]).exists() and recipe.init is None:
+        if not located(changes["init"]).exists() and recipe.init is None:
             raise ValueError(f"no pretrained tracker fits {recipe.data}, for which auto picks {changes['init']}")
         if recipe.val is None and shortest < 3 * recipe.frames:  # too short to split: other samples are held out
             changes |= {"val": recipe.data, "frames": min(recipe.frames, shortest)}
     elif recipe.init is None:
         raise ValueError("the model auto needs init, or measurement files to choose by")
-    description, _ = checkpoints.read_checkpoint(checkpoints.located(str(changes.get("init", recipe.init))))
+    description, _ = checkpoints.read_checkpoint(located(str(changes.get("init", recipe.init))))
     return dataclasses.replace(recipe, model=description["model"], options=description["options"], **changes)
 
 
@@ -138,10 +141,10 @@ def _fitted_to(data: SequenceDataModule, recipe: Recipe) -> Recipe:
 
 def _initialise(tracker: Tracker, path: Path, recipe: Recipe) -> None:
     description, weights = checkpoints.read_checkpoint(path)
-    if description["model"] != recipe.model and callable(adopt := getattr(tracker.filter, "adopt", None)):
-        adopt(checkpoints.load_tracker(path).filter)
+    if description["model"] != recipe.model and isinstance(tracker.filter, AdoptsWeights):
+        tracker.filter.adopt(checkpoints.load_tracker(path).filter)
     else:
-        _check_same_model(path, recipe)
+        checkpoints.restore_settings(tracker.filter, _same_model(path, recipe))
         tracker.load_state_dict(weights)
 
 
@@ -149,7 +152,7 @@ def _module(recipe: Recipe) -> TrackerModule:
     tracker = build_tracker(recipe.model, recipe.options)
     tracker.recompute = recipe.recompute
     if recipe.init is not None:
-        _initialise(tracker, checkpoints.located(recipe.init), recipe)
+        _initialise(tracker, located(recipe.init), recipe)
     has_network = any(isinstance(part, Conv | Linear) for part in tracker.modules())
     return TrackerModule(
         tracker,

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_shape, check_tensor
-from torch_sparse_kf._tensors import complex_dtype, divide, energy, inner, per_sample, squared
+from torch_sparse_kf._tensors import complex_dtype, divide, squared
 from torch_sparse_kf.data.scans.edge_maps import mended_at_the_edges
 from torch_sparse_kf.operators.mri.non_cartesian import NonCartesianMRI
+from torch_sparse_kf.solvers.conjugate_gradients import conjugate_gradients
 
 _REGION, _KERNEL = 24, 6  # samples along each axis
 _LEAST_REGION = 3
@@ -208,12 +209,5 @@ def _waves(frequencies: Tensor, side: int, like: Tensor) -> Tensor:
 
 
 def _least_squares(y: Tensor, A: NonCartesianMRI) -> Tensor:
-    """Conjugate gradients on the density-weighted normal equations, for each coil alone."""
-    direction = residual = A.adjoint(A.precondition(y))
-    x = torch.zeros_like(residual)
-    for _ in range(_FIT_STEPS):
-        image, before = A.project(direction), energy(residual)
-        length = per_sample(divide(before, inner(direction, image)), x)
-        x, residual = x + length * direction, residual - length * image
-        direction = residual + per_sample(divide(energy(residual), before), x) * direction
-    return x
+    """By the density-weighted normal equations, for each coil alone."""
+    return conjugate_gradients(A.project, A.adjoint(A.precondition(y)), _FIT_STEPS)

@@ -6,8 +6,9 @@ Polynomial maps and the image are fitted to k-space in turn, as in JSENSE (Ying 
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._tensors import divide, energy, inner, squared
+from torch_sparse_kf._tensors import divide, energy, squared
 from torch_sparse_kf.operators.mri.cartesian import CartesianMRI
+from torch_sparse_kf.solvers.conjugate_gradients import conjugate_gradients
 
 _AT_THE_EDGE = 0.1  # the mean modulus along the brightest edge, as a share of the image's
 _LEAST_SURPLUS = 1.5  # samples for each pixel; with fewer, wrong maps fit as well as right ones
@@ -48,10 +49,5 @@ def _polynomials(shape: torch.Size, degree: int) -> Tensor:
 def _image(y: Tensor, mask: Tensor, maps: Tensor, x: Tensor, steps: int) -> tuple[Tensor, float]:
     """Conjugate gradients from `x`, and the squared misfit that is left."""
     A = CartesianMRI(mask, maps)
-    direction = residual = A.adjoint(y) - A.normal(x)
-    for _ in range(steps):
-        image, before = A.normal(direction), energy(residual)
-        length = divide(before, inner(direction, image))
-        x, residual = x + length * direction, residual - length * image
-        direction = residual + divide(energy(residual), before) * direction
+    x = x + conjugate_gradients(A.normal, A.adjoint(y) - A.normal(x), steps)
     return x, float(energy(y - A(x)))

@@ -1,16 +1,14 @@
 """Each measurement stands until it is taken again."""
 
-from collections.abc import Callable
-
-import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count
-from torch_sparse_kf._tensors import divide, inner, per_sample, squared
+from torch_sparse_kf._tensors import divide, squared
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.solvers.conjugate_gradients import conjugate_gradients
 
 _SOLVED = 1e-8  # of the first residual's energy; further steps would chase rounding
 
@@ -69,7 +67,7 @@ class ViewSharing(Filter[SharingState]):
         images = state.images + maps * (state.x - _combined(state.images, maps)).unsqueeze(1)  # what the dynamics did
         change = back(y - measure(images))
         if not (F.properties.orthonormal_rows or F.properties.disjoint_rows):
-            change = _conjugate_gradients(lambda direction: back(measure(direction)), change, self.iterations)
+            change = conjugate_gradients(lambda x: back(measure(x)), change, self.iterations, solved=_SOLVED)
         images = images + change
         return state.replace(x=_combined(images, maps), images=images)
 
@@ -81,16 +79,3 @@ def _coils(A: Operator, like: Tensor) -> tuple[Tensor, Operator]:
 
 def _combined(images: Tensor, maps: Tensor) -> Tensor:
     return divide((maps.conj() * images).sum(1), squared(maps).sum(1))
-
-
-def _conjugate_gradients(product: Callable[[Tensor], Tensor], target: Tensor, iterations: int) -> Tensor:
-    """From zero, so that they approach the shortest solution of `product(x) = target`."""
-    x, residual, direction = torch.zeros_like(target), target, target
-    size = first = inner(target, target)
-    for _ in range(iterations):
-        curved = product(direction)
-        length = per_sample(divide(size, inner(direction, curved) * (size > _SOLVED * first)), x)
-        x, residual = x + length * direction, residual - length * curved
-        size, before = inner(residual, residual), size
-        direction = residual + per_sample(divide(size, before), x) * direction
-    return x

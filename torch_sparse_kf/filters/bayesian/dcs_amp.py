@@ -11,7 +11,7 @@ from torch_sparse_kf.dynamics.base import DynamicsLike, is_static
 from torch_sparse_kf.filters.bayesian.markov_prior import Belief, Model, Past, Subbands, advance, learn, observe
 from torch_sparse_kf.filters.contract.coefficients import follow
 from torch_sparse_kf.filters.contract.constant import Constant
-from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.sparse_filter import SparseFilter
 from torch_sparse_kf.filters.kalman.uncertainty import BasisState, variance_of_independent
 from torch_sparse_kf.filters.kalman.white_noise import white_noise
 from torch_sparse_kf.operators import _random
@@ -69,7 +69,7 @@ class DCSAMPState(BasisState):
         return variance_of_independent(W, self.variance)
 
 
-class DCSAMP(Filter[DCSAMPState]):
+class DCSAMP(SparseFilter[DCSAMPState]):
     """DCS-AMP (Ziniel and Schniter) in filtering mode: message passing under a Markov spike-and-slab prior.
 
         z_i = s_i theta_i,   s_i a Markov chain on {0, 1},   theta_i <- rho theta_i + N(0, innovation variance)
@@ -106,6 +106,8 @@ class DCSAMP(Filter[DCSAMPState]):
         >>> (Tracker(DCSAMP())(A[None, :, :, 7], A).state.activity > 0.5).nonzero()[:, 1]
         tensor([7])
     """
+
+    image_basis = "dual-tree"
 
     def __init__(
         self,

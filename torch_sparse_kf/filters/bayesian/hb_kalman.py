@@ -9,7 +9,7 @@ from torch_sparse_kf._tensors import divide, in_double, real_dtype, root, square
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.coefficients import coefficient_jacobian, follow, sensing
 from torch_sparse_kf.filters.contract.constant import Constant
-from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.sparse_filter import SparseFilter
 from torch_sparse_kf.filters.contract.surprises import Revision
 from torch_sparse_kf.filters.kalman.gaussian import check_size
 from torch_sparse_kf.filters.kalman.uncertainty import BasisState, log_density, variance_of_sum
@@ -73,7 +73,7 @@ class HBKalmanState(BasisState):
         return variance_of_sum(W, self.factor.mT)
 
 
-class HBKalman(Filter[HBKalmanState]):
+class HBKalman(SparseFilter[HBKalmanState]):
     """A Kalman filter that learns a sparse diagonal process covariance from each frame:
 
         z_t = z_{t-1} + N(0, diag(remembered + new)),   y_t = A W z_t + N(0, noise_var I)

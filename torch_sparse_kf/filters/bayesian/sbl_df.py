@@ -8,7 +8,7 @@ from torch_sparse_kf._tensors import in_double, real_dtype, squared
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.coefficients import sensing
 from torch_sparse_kf.filters.contract.constant import Constant
-from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.sparse_filter import SparseFilter
 from torch_sparse_kf.filters.kalman.gaussian import check_size
 from torch_sparse_kf.filters.kalman.uncertainty import BasisState, variance_of_independent
 from torch_sparse_kf.filters.kalman.white_noise import white_noise
@@ -35,7 +35,7 @@ class SBLDFState(BasisState):
         return variance_of_independent(W, self.variance)
 
 
-class SBLDF(Filter[SBLDFState]):
+class SBLDF(SparseFilter[SBLDFState]):
     """SBL-DF (O'Shaughnessy, Davenport and Rozell): the prediction sets the hyperprior of sparse Bayesian learning.
 
         z_i ~ N(0, 1 / alpha_i),   alpha_i ~ Gamma(xi, xi |W^H prediction|_i^2),   y = A W z + N(0, noise_var I)

@@ -10,7 +10,7 @@ from torch_sparse_kf._tensors import cast_like, divide, energy, in_double, squar
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.coefficients import coefficient_jacobian, follow, sensing
 from torch_sparse_kf.filters.contract.constant import Constant
-from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.sparse_filter import SparseFilter
 from torch_sparse_kf.filters.contract.state import select
 from torch_sparse_kf.filters.kalman import gaussian
 from torch_sparse_kf.filters.kalman.uncertainty import BasisState, variance_of_independent
@@ -47,7 +47,7 @@ class SpikeSlabState(BasisState):
         return variance_of_independent(W, self.variance)
 
 
-class SpikeSlab(Filter[SpikeSlabState]):
+class SpikeSlab(SparseFilter[SpikeSlabState]):
     """Tracks which coefficients of `x = W z` are exactly zero, and the values of the others.
 
     With `p_i` the predicted probability that `z_i` is active and `N(m_i, v_i)` its predicted value if so, the prior is

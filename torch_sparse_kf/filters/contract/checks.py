@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,6 @@ from torch.linalg import vector_norm
 
 from torch_sparse_kf._checks import MisfitWarning, check_finite, check_tensor, free_to_inspect
 from torch_sparse_kf._tensors import cast_like, energy, inner, squared
-from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.transforms.gradient import Gradient
 
@@ -20,26 +20,24 @@ _NOISE_FACTOR, _SPARE = 10, 30
 _SHARE_BESIDE_NOISE, _SHARE_WITH_NOISE = 0.25, 0.4
 _FEWEST_TO_JUDGE = 8  # measurements; the size of fewer says nothing of their noise
 _ROUNDING = 1.001
-_NUMBERS = (float, Tensor)  # the compiler of torch 2.9 takes no union
+_Lazy = Callable[[Tensor], Any]  # of `y`, and called only when the answer is not plain
 
 _SPARSE_ENERGY = 0.95  # a recovered sparse signal has more than this in as many entries as a quarter of the rows
 _SMOOTH = 5.0  # standard deviations of the correlation between neighbours in white noise
 
 
-def fits(readings: Tensor, y: Tensor, A: Operator, noise_var: object, share: float | None) -> Tensor:
-    """Whether `|y - readings|^2` is within reach of the noise and a `share` of `|y|^2`, `(B,)`."""
-    known = noise_var.value is not None if isinstance(noise_var, Constant) else isinstance(noise_var, _NUMBERS)
-    share = (_SHARE_BESIDE_NOISE if known else _SHARE_WITH_NOISE) if share is None else _ROUNDING * share
-    misfit, size = vector_norm(readings - y, dim=1), vector_norm(y, dim=1)
-    close = misfit <= math.sqrt(share) * size
-    if free_to_inspect(y) and all(close.tolist()):
+def fits(readings: Tensor, y: Tensor, observed: _Lazy, noise_var: _Lazy, share: float | None) -> Tensor:
+    """Whether `|y - readings|^2` is within reach of the noise and a `share` of `|y|^2`; `(B,)` or `(T, B)`."""
+    misfit, size = vector_norm(readings - y, dim=-1), vector_norm(y, dim=-1)
+    least = _SHARE_BESIDE_NOISE if share is None else _ROUNDING * share
+    if free_to_inspect(y) and (close := misfit <= math.sqrt(least) * size).all():
         return close
-    observed = A.observed(y)
-    count = torch.full_like(size, y.shape[1]) if observed is None else observed.sum(1).to(size.dtype)
-    if not known:
+    present, noise = observed(y), noise_var(y)
+    count = torch.full_like(size, y.shape[-1]) if present is None else present.sum(-1).to(size.dtype)
+    if noise is None:
+        close = misfit <= math.sqrt(_SHARE_WITH_NOISE if share is None else least) * size
         return close | (misfit.isfinite() & ((size == 0) | (count < _FEWEST_TO_JUDGE)))
-    noise = _largest(noise_var(y) if isinstance(noise_var, Constant) else noise_var, y)
-    return misfit.square() <= share * size.square() + noise * (_NOISE_FACTOR * count + _SPARE)
+    return misfit.square() <= least * size.square() + _largest(noise, y) * (_NOISE_FACTOR * count + _SPARE)
 
 
 def warn_of_misfit(fitting: Tensor) -> None:
@@ -83,9 +81,9 @@ def _white_gradient(shape: tuple[int, ...]) -> float:
     return sum(2 * (1 - 1 / side) for side in shape[-2:])
 
 
-def _largest(variance: object, like: Tensor) -> Tensor | float:
+def _largest(variance: Tensor | float, like: Tensor) -> Tensor | float:
     """The largest entry of a variance of any form; for each sample, if it has a matrix for each."""
     if not isinstance(variance, Tensor):
-        return float(variance)  # type: ignore[arg-type]
+        return variance
     sizes = cast_like(variance, like).abs()
     return sizes.amax((1, 2)) if sizes.ndim == 3 else sizes.max()

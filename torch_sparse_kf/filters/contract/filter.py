@@ -1,6 +1,7 @@
 """The filter interface."""
 
 import contextlib
+from collections.abc import Sequence
 from typing import ClassVar, Generic, Self, TypeVar, cast
 
 import torch
@@ -12,14 +13,16 @@ from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics
 from torch_sparse_kf.filters.contract import checks
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.state import State, select
+from torch_sparse_kf.filters.contract.suitability import Suitability, Task
 from torch_sparse_kf.filters.contract.surprises import Revision, revision_for
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.behaviour import is_snapshot
 from torch_sparse_kf.operators.measured import Masked, checked_frame, observed_rows, without_missing
 from torch_sparse_kf.operators.outliers import outliers_among
-from torch_sparse_kf.operators.transforms.basis import Basis
+from torch_sparse_kf.solvers.penalties import REAL_ONLY
 
 S = TypeVar("S", bound=State)
+_NUMBERS = (float, Tensor)  # the compiler of torch 2.9 takes no union
 
 
 class Filter(nn.Module, Generic[S]):
@@ -27,9 +30,8 @@ class Filter(nn.Module, Generic[S]):
 
     A subclass defines `update`, and `start` and `predict` if its state holds more than the estimate. It gets checked
     inputs in one dtype, and never sees NaN: a missing measurement arrives as a zero, taken by a zero row.
-    Each estimate is then checked against `y`, which sets the state's `fits` and `converged`. If the filter has a
-    `Constant` named `noise_var`, the check goes by it. A filter that is `robust` also has its prediction and its
-    readings checked against each other before the update.
+    Each estimate is then checked against `y`, which sets the state's `fits` and `converged`. A filter that is
+    `robust` also has its prediction and its readings checked against each other before the update.
 
     Args:
         dynamics: How to predict; see `Dynamics`. By default the prediction is the last estimate.
@@ -55,12 +57,32 @@ class Filter(nn.Module, Generic[S]):
     """Set where an update without measurements is already the prediction, and must run to keep the state in step."""
     allows_autocast: ClassVar[bool] = False
     """Set where `update` may run in the lower precision of an enclosing `torch.autocast`."""
+    image_basis: ClassVar[str | None] = None
+    """The `basis` that `make_filter` gives one of the library's filters for images."""
     _tolerated_misfit: float | None = None
     """The share of `|y|^2` that may go unexplained, where it is not the usual: in a baseline, or with weights given."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A subclass that changes the step must not inherit the scan of the old one.
+        if {"forward", "predict", "update"} & vars(cls).keys() and "scan" not in vars(cls):
+            cls.scan = Filter.scan  # type: ignore[method-assign]
 
     def __init__(self, dynamics: DynamicsLike = None) -> None:
         super().__init__()
         self.dynamics = as_dynamics(dynamics)
+
+    @classmethod
+    def suits(cls, task: Task) -> Suitability:
+        """How well the filter, on its defaults, suits a task. `auto` asks every filter that has a name."""
+        return Suitability.UNSUITED
+
+    def known_noise_var(self, y: Tensor) -> Tensor | float | None:
+        """The noise variance by which the fit to `y` is judged, or `None`. By default it is `noise_var`, if given."""
+        noise_var = getattr(self, "noise_var", None)
+        if isinstance(noise_var, Constant):
+            return None if noise_var.value is None else noise_var(y)
+        return noise_var if isinstance(noise_var, _NUMBERS) else None
 
     def start(self, x: Tensor, A: Operator) -> S:
         """The state before the first frame, with mean `x` `(B, *shape)`."""
@@ -126,6 +148,23 @@ class Filter(nn.Module, Generic[S]):
             frame=predicted.frame + 1, fits=fits, converged=sound if solved is None else sound & solved
         )
 
+    def scan(
+        self, state: S | Tensor | None, y: Tensor, A: Operator, control: Tensor | None, fields: Sequence[str]
+    ) -> tuple[dict[str, Tensor], S] | None:
+        """A whole sequence in one compiled pass, or `None` to be stepped. The result must be that of the steps.
+
+        A `Tracker` asks for it on a CPU, when nothing needs gradients or watches the steps.
+
+        Args:
+            state: As for a step.
+            y: Measurements `(B, T, M)`; NaN marks a missing one.
+            A: The operator of the sequence.
+            control: Known inputs `(B, T, *shape)`, or `None`.
+            fields: The fields of the state that are wanted for every frame. Those, each `(B, T, ...)`, are returned
+                with the last state.
+        """
+        return None
+
     def smoothed(self, state: S, lag: int) -> Tensor:
         """The frame `lag` before the newest, given every measurement so far. A filter with a window overrides this."""
         return state.x
@@ -141,13 +180,6 @@ class Filter(nn.Module, Generic[S]):
             check_choice("the constant to learn", name, constants)
             constants[name].log_gain.requires_grad_()
         return self
-
-    def _shortcut(self, state: S | Tensor | None, y: Tensor, A: Operator | Tensor) -> tuple[Tensor, S, Tensor] | None:
-        """A whole sequence's estimates, last state and `converged`, as its steps would give them; or `None`.
-
-        It is for a filter whose step is so little work that the Python around it would take most of the time.
-        """
-        return None
 
     def _screened(self, state: S, y: Tensor, A: Operator) -> tuple[S, Tensor, Operator]:
         """The prediction and the frame, less whatever in either is refuted by the rest."""
@@ -171,20 +203,16 @@ class Filter(nn.Module, Generic[S]):
 
     def _clipped(self, state: S) -> S:
         if state.x.is_complex():
-            raise ValueError("nonnegative is for real signals, but y or A is complex")
+            raise ValueError(REAL_ONLY)
         return state.replace(x=state.x.clamp(min=0))
 
     def _verdict(self, x: Tensor, y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
         """Whether the estimate fits its measurements, and whether nothing else is known to be wrong with it either."""
         if learning := x.requires_grad or y.requires_grad:
             x, y = x.detach(), y.detach()
-        noise_var = self._modules.get("noise_var") or self.__dict__.get("noise_var")
-        fits = checks.fits(self._readings(x, A), y, A, noise_var, self._tolerated_misfit)
+        fits = checks.fits(self._readings(x, A), y, A.observed, self.known_noise_var, self._tolerated_misfit)
         if free_to_inspect(y) and not (learning and self.training):  # weights that are still being trained may not fit
             checks.warn_of_misfit(fits)
-        basis = self._modules.get("basis")
-        if x.ndim > 2 and A.properties.linear and isinstance(basis, Basis) and basis.is_default:
-            return fits, fits & ~checks.needs_basis(x, y, A)
         return fits, fits
 
     def _checked_state(self, state: S | Tensor | None, y: Tensor, A: Operator) -> S:
@@ -196,8 +224,6 @@ class Filter(nn.Module, Generic[S]):
                 raise ValueError(f"state is {state.x.dtype} but y and A are {y.dtype}; both must be real or complex")
             if state.x.dtype != y.dtype or state.x.device != y.device:
                 state = state.to(y.device).to(y.dtype) if has_double(y.device) else state.to(y.dtype).to(y.device)
-            if state.fits is None and state.frame and self._once_padded(A):
-                return self.start(state.x, A).replace(frame=state.frame, memory=state.memory)
             return state
         if state is None:
             x = y.new_zeros(shape)
@@ -209,8 +235,3 @@ class Filter(nn.Module, Generic[S]):
             check_finite("the first mean", state)
             x = state.to(y).expand(shape).clone()
         return self.start(x, A).replace(memory=self.dynamics.initial_memory(x))
-
-    def _once_padded(self, A: Operator) -> bool:
-        """Whether states of format 1, which have no `fits`, hold coefficients of another basis than this."""
-        basis = self._modules.get("basis")
-        return isinstance(basis, Basis) and basis.transform is None and basis(A.in_shape).is_stretched

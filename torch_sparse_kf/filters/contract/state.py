@@ -114,6 +114,14 @@ class State(_Frozen):
         return self.replace(**{name: function(field) for name, field in fields if isinstance(field, Tensor)})
 
 
+def field_of(state: State, name: str) -> Tensor:
+    """The tensor `name`, stored or worked out, as `Tracker` records it."""
+    if not isinstance(field := getattr(state, name, None), Tensor):
+        known = [key for key in dir(state) if not key.startswith("_") and isinstance(getattr(state, key), Tensor)]
+        raise ValueError(f"record must be one of {', '.join(known)}; got {name!r}")
+    return field
+
+
 def select(chosen: Tensor, first: State, otherwise: S) -> S:
     """Samples of `first` where `chosen` `(B,)` holds, and of `otherwise` elsewhere."""
     merged = {}

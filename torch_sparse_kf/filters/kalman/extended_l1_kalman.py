@@ -1,5 +1,7 @@
 """The l1-regularised Kalman filter for nonlinear measurements."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torch_sparse_kf.dynamics.base import DynamicsLike
@@ -13,6 +15,7 @@ from torch_sparse_kf.filters.kalman.kalman_filter import KalmanState
 from torch_sparse_kf.filters.kalman.l1_kalman import L1Kalman
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.transforms.basis import BasisLike
+from torch_sparse_kf.solvers.penalties import Penalty
 from torch_sparse_kf.solvers.problem import Solver
 
 
@@ -36,6 +39,7 @@ class ExtendedL1Kalman(L1Kalman):
         dynamics: `f`, any differentiable function or module.
         basis: `W`; the identity by default.
         solver: Any `Solver`; converged FISTA by default.
+        penalty: In place of the l1 term; see `Penalty`.
 
     Examples:
         >>> import torch
@@ -56,10 +60,10 @@ class ExtendedL1Kalman(L1Kalman):
         dynamics: DynamicsLike = None,
         basis: BasisLike = None,
         solver: Solver | None = None,
+        penalty: Penalty | None = None,
     ) -> None:
-        super().__init__(
-            lam, process_var, noise_var, initial_var=initial_var, dynamics=dynamics, basis=basis, solver=solver
-        )
+        parts: dict[str, Any] = {"dynamics": dynamics, "basis": basis, "solver": solver, "penalty": penalty}
+        super().__init__(lam, process_var, noise_var, initial_var=initial_var, **parts)
         check_linearisation(response, linearisations)
         self.response, self.linearisations = response, linearisations
         self.robust &= response is None  # through a response, no gain on the signal is one on the readings

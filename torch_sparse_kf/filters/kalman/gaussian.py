@@ -139,7 +139,7 @@ def condition(
     `P` and the noise may be singular.
     """
     _, M, N = matrix.shape
-    slack, floor = _pivot_limits(matrix)
+    slack, floor = pivot_limits(M, N, matrix)
     if (compiled := kernels.condition(root, process, matrix, noise, transition, slack, floor)) is not None:
         return Conditioned(*compiled)
 
@@ -155,18 +155,10 @@ def condition(
     return Conditioned(gain.to(root.dtype), U[:, M:, M:].contiguous(), U[:, :M, :M].contiguous())
 
 
-def repeated(
-    root: Tensor, process: Tensor, matrix: Tensor, noise: Tensor, transition: Tensor | None, *, frames: int
-) -> Conditioned | None:
-    """`condition` for many frames of one covariance: each frame's gain, and the last roots. `None` without a kernel."""
-    compiled = kernels.repeated(root, process, matrix, noise, transition, *_pivot_limits(matrix), frames)
-    return None if compiled is None else Conditioned(*compiled)
-
-
-def _pivot_limits(matrix: Tensor) -> tuple[float, float]:
+def pivot_limits(M: int, N: int, like: Tensor) -> tuple[float, float]:
     """Each pivot is raised by the rounding error it may hold. Below the floor, underflow has made it meaningless."""
-    precision = torch.finfo(torch.float64 if has_double(matrix.device) else torch.float32)
-    return 2 * sum(matrix.shape[1:]) * precision.eps, precision.tiny / precision.eps
+    precision = torch.finfo(torch.float64 if has_double(like.device) else torch.float32)
+    return 2 * (M + N) * precision.eps, precision.tiny / precision.eps
 
 
 def _joint_covariance(A: Tensor, P: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:

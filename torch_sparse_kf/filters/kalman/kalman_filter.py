@@ -1,21 +1,21 @@
 """The Kalman filter, in square-root form."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import sums_finitely
-from torch_sparse_kf._kernels.dispatch import use_kernels, wants_gradient
 from torch_sparse_kf._tensors import per_sample, root, squared
-from torch_sparse_kf.dynamics.base import DynamicsLike, is_one_matrix
+from torch_sparse_kf.dynamics.base import DynamicsLike
+from torch_sparse_kf.filters.contract import checks
 from torch_sparse_kf.filters.contract.filter import Filter
-from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.filters.contract.state import State, field_of
 from torch_sparse_kf.filters.contract.surprises import Revision
 from torch_sparse_kf.filters.kalman import gaussian
+from torch_sparse_kf.filters.kalman.scan import fitting, matrices_of, scanned, transitions_of
 from torch_sparse_kf.filters.kalman.uncertainty import InnovationState
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.dense import is_one_dense
 from torch_sparse_kf.operators.measured import checked_frame, checked_sequence
 
 
@@ -128,44 +128,31 @@ class KalmanFilter(Filter[KalmanState]):
             innovation_root=gaussian.observed_root(measured.innovation_root, y, A),
         )
 
-    def _shortcut(
-        self, state: KalmanState | Tensor | None, y: Tensor, A: Operator | Tensor
-    ) -> tuple[Tensor, KalmanState, Tensor] | None:
-        """With one model for all frames and samples, the gains do not depend on `y`."""
-        carried = vars(state).values() if isinstance(state, State) else [state]
-        if not self._is_one_model(y, A) or wants_gradient(y, *carried):
+    def scan(
+        self, state: KalmanState | Tensor | None, y: Tensor, A: Operator, control: Tensor | None, fields: Sequence[str]
+    ) -> tuple[dict[str, Tensor], KalmanState] | None:
+        """For a real, linear model whose three variances are given. It may have gaps, and change with time."""
+        if self._follows_data() or self.robust or self.nonnegative:
             return None
-        first, A = checked_frame(y[:, 0], checked_sequence(y, A)[0])
-        state = self._checked_state(state, first, A)
-        matrix, transition = A.matrix(y), self.dynamics.jacobian(state.x, None, state.frame)
-        if first.dtype != y.dtype or (transition is not None and transition.shape[2] != A.in_size):
+        A, times = checked_sequence(y, A, state.frame if isinstance(state, State) else 0)
+        first, first_map = checked_frame(y[:, 0], A.at(times[0]))
+        last, y = self._checked_state(state, first, first_map), y.flatten(2).to(first.dtype)
+        frames = range(last.frame, last.frame + len(times))
+        F, matrices = transitions_of(self.dynamics, frames, last.x), matrices_of(A, times, first)
+        if y.is_complex() or F is None or matrices is None:
             return None
-        model = self._process(state, state.power), matrix, self.noise_var.of(first, None), transition
-        if (run := gaussian.repeated(gaussian.unexpanded(state.root), *model, frames=y.shape[1])) is None:
+        inputs = None if control is None else checks.checked_control(control, y.shape[:2], A.in_shape, y).flatten(2)
+        model = F, self._process(last, last.power), matrices, self.noise_var.of(first, None)
+        every_root = not {*fields} <= {"x", "fits", "converged"}
+        if (parts := scanned(last.x, last.root, y, inputs, model, every_root=every_root)) is None:
             return None
-        rows, moves = matrix[0].mT, None if transition is None else transition[0].mT
-        x, estimates = state.x.flatten(1), []
-        for measured, gain in zip(y.unbind(1), run.gain, strict=True):
-            x = x.clone() if moves is None else x @ moves
-            estimates.append(x.addmm_(innovation := torch.addmm(measured, x, rows, alpha=-1), gain))
-        means = torch.stack(estimates, 1).unflatten(2, A.in_shape)
-        fits = self._verdict(means.flatten(0, 1), y.flatten(0, 1), A)[0].view(y.shape[:2])
-        flags = dict.fromkeys(("fits", "converged"), fits[:, -1].clone())
-        roots = {name: getattr(run, name).expand(len(y), -1, -1) for name in ("root", "innovation_root")}
-        last = state.replace(
-            x=x.view_as(state.x), frame=state.frame + y.shape[1], innovation=innovation, **roots, **flags
-        )
-        return means, last, fits
-
-    def _is_one_model(self, y: Tensor, A: Operator | Tensor) -> bool:
-        """Whether it is given, real and fixed, no measurement is missing, and nothing watches the steps."""
-        if type(self) is not KalmanFilter or self._follows_data() or y.ndim != 3 or not y.numel():
-            return False
-        if not (use_kernels(y) and is_one_dense(A) and is_one_matrix(self.dynamics)):
-            return False
-        tensors: tuple[Any, ...] = A if isinstance(A, Tensor) else A.weight, *self.parameters(), *self.buffers()
-        watched = self._forward_hooks or self._forward_pre_hooks or torch.is_autocast_enabled("cpu")
-        return not (watched or wants_gradient(*tensors) or any(map(torch.is_complex, tensors))) and sums_finitely(y)
+        parts["fits"] = parts["converged"] = fitting(parts["x"], y, matrices, self.known_noise_var(first))
+        last = last.replace(frame=frames.stop, **{name: part[:, -1].clone() for name, part in parts.items()})
+        if every_root:  # all frames as one batch, so that the state can work out any of its fields
+            parts["power"] = last.power[:, None].expand(-1, len(frames), -1)
+            joined = last.replace(**{name: part.flatten(0, 1) for name, part in parts.items()})
+            parts = {name: field_of(joined, name).unflatten(0, y.shape[:2]) for name in fields}
+        return parts, last
 
     def _smoothed(self, state: KalmanState, later: KalmanState, control: Tensor | None) -> KalmanState:
         """One step of `rts_smooth`: the next frame measures this one, through `F` and with the noise `Q`."""

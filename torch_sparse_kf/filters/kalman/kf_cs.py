@@ -11,7 +11,7 @@ from torch_sparse_kf._tensors import divide, per_sample, root, squared
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.coefficients import coefficient_jacobian, follow, sensing
 from torch_sparse_kf.filters.contract.constant import Constant
-from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.sparse_filter import SparseFilter
 from torch_sparse_kf.filters.kalman import gaussian
 from torch_sparse_kf.filters.kalman.uncertainty import BasisState, InnovationState, variance_of_sum
 from torch_sparse_kf.operators.base import Operator
@@ -54,7 +54,7 @@ class KFCSState(BasisState, InnovationState):
         return variance_of_sum(W, self.root.conj())
 
 
-class KFCS(Filter[KFCSState]):
+class KFCS(SparseFilter[KFCSState]):
     """Vaswani's KF-CS, in the form that runs compressed sensing on the Kalman-filtered residual. Each frame:
 
         1. z = the Kalman update on the predicted support

@@ -7,19 +7,21 @@ from torch_sparse_kf import _linalg
 from torch_sparse_kf._tensors import per_sample
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.constant import Constant
+from torch_sparse_kf.filters.contract.sparse_filter import SparseFilter
 from torch_sparse_kf.filters.kalman import gaussian
 from torch_sparse_kf.filters.kalman.kalman_filter import KalmanFilter, KalmanState
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.measured import observed_rows
 from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
+from torch_sparse_kf.solvers.penalties import Penalty, as_penalty
 from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights, check_solver
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
 
 _LAM_PER_INVERSE_SIZE = 3.0  # a Laplace prior as wide as the signal has 1.4, and a sparse signal wants more
 
 
-class L1Kalman(KalmanFilter):
+class L1Kalman(KalmanFilter, SparseFilter[KalmanState]):
     """The maximum a posteriori update under a Laplace prior on the coefficients of `x = W z`:
 
         minimise  1/2 |y - A x|^2_{R^-1} + 1/2 |x - prediction|^2_{P^-1} + sum_i lam_i |z_i|
@@ -37,6 +39,7 @@ class L1Kalman(KalmanFilter):
         dynamics: `F`; the identity by default.
         basis: `W`; the identity by default.
         solver: Any `Solver`; converged FISTA by default.
+        penalty: In place of the l1 term; see `Penalty`.
 
     Examples:
         >>> l1 = L1Kalman(lam=1.0, process_var=1.0, noise_var=1.0, initial_var=0.0)
@@ -57,11 +60,12 @@ class L1Kalman(KalmanFilter):
         dynamics: DynamicsLike = None,
         basis: BasisLike = None,
         solver: Solver | None = None,
+        penalty: Penalty | None = None,
     ) -> None:
         super().__init__(process_var, noise_var, initial_var=initial_var, dynamics=dynamics)
         check_solver(solver)
         self.lam = Constant("lam", lam, allow_zero=True)
-        self.basis = Basis(basis)
+        self.basis, self.penalty = Basis(basis), as_penalty(penalty)
         self.solver = FISTA() if solver is None else solver
 
     def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
@@ -72,7 +76,8 @@ class L1Kalman(KalmanFilter):
         centre = kalman.x * per_sample(informed, kalman.x)
         signal = kalman.power[:, :1]
         lam = self.lam(y, _LAM_PER_INVERSE_SIZE * torch.where(signal > 0, signal, 1).rsqrt())
-        problem = Problem(whitener, whitener(centre), broadcast_weights("lam", lam, len(y), W.in_size), W)
+        weights = broadcast_weights("lam", lam, len(y), W.in_size)
+        problem = Problem(whitener, whitener(centre), weights, W, penalty=self._constrained(self.penalty, W))
         solution = self.solver(problem, W.adjoint(centre) if W.is_parseval else None)
         x = torch.where(per_sample(informed, centre), W(solution.z), kalman.x)
         return kalman.replace(x=x, converged=solution.converged)

@@ -21,6 +21,7 @@ from torch_sparse_kf.operators.measured import checked_frame, checked_sequence, 
 from torch_sparse_kf.operators.scale import Scale
 from torch_sparse_kf.operators.transforms.base import Identity
 from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
+from torch_sparse_kf.solvers.penalties import Penalty, as_penalty, framewise
 from torch_sparse_kf.solvers.problem import Problem, Solver, check_solver
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
 
@@ -110,6 +111,7 @@ def l1_smooth(
     basis: BasisLike = None,
     solver: Solver | None = None,
     control: Tensor | None = None,
+    penalty: Penalty | None = None,
 ) -> Smoothed:
     """Solve for all frames at once, without forming any matrix:
 
@@ -129,6 +131,7 @@ def l1_smooth(
         basis: `W`; the identity by default.
         solver: Any `Solver`; converged FISTA by default.
         control: The known inputs `u`, `(B, T, *shape)`; zero by default.
+        penalty: On each frame's coefficients, in place of `|z|_1`; see `Penalty`.
 
     Examples:
         >>> y = torch.tensor([[[0.0], [1.0], [torch.nan], [1.0]]])
@@ -164,7 +167,8 @@ def l1_smooth(
         measure = trajectory.MeasuredStates(measure, transition, weight, length)
         changes = flat.new_zeros(batch, measure.in_size) if inputs is None else weight * inputs
         flat = torch.cat([flat, changes[:, operator.in_size :]], 1)
-    solution = (FISTA() if solver is None else solver)(Problem(measure, flat, weights, synthesis))
+    problem = Problem(measure, flat, weights, synthesis, penalty=framewise(as_penalty(penalty), W, length))
+    solution = (FISTA() if solver is None else solver)(problem)
     x, z = (frames(solution.z) + driven).reshape(batch, length, *shape), solution.z.reshape(batch, length, -1)
     return Smoothed(x, z=z, converged=solution.converged)
 

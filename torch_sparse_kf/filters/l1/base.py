@@ -1,24 +1,28 @@
-"""What the l1 filters share: a basis, a solver, warm starts and the units of their defaults."""
+"""What the l1 filters share: a basis, a penalty, a solver and warm starts."""
 
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._tensors import energy, root
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.coefficients import follow
 from torch_sparse_kf.filters.contract.constant import Constant
-from torch_sparse_kf.filters.contract.filter import Filter
-from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.filters.contract.sparse_filter import SparseFilter
 from torch_sparse_kf.filters.contract.surprises import Revision
-from torch_sparse_kf.filters.l1.image_steps import averaged, first_prediction
+from torch_sparse_kf.filters.l1.frame import Frame, L1State
+from torch_sparse_kf.filters.l1.image_steps import (
+    ImageSteps,
+    as_image_steps,
+    continuation_schedule,
+    denoising,
+    with_first_prediction,
+)
 from torch_sparse_kf.operators.balance import balanced
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.scale import Scale, is_image_basis
-from torch_sparse_kf.operators.transforms.base import Transform
 from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
+from torch_sparse_kf.solvers.penalties import Penalty, as_penalty
 from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights, check_solver
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
 
@@ -26,66 +30,9 @@ _NOISE_FLOOR, _NOISE_CEILING = 1e-5, 0.1  # shares of the measurements' power
 _NOISE_MEMORY = 0.7  # about three frames
 _LEAST_UNUSED = 0.2  # of the measurements; with fewer to spare, the residual says little of the noise
 _IMAGE_PASSES = 3  # of falling thresholds
-# The next four were chosen on the validation clip. The first three are in deviations of the noise.
-_DENOISING = 1.5  # the threshold on a coefficient of unknown size, at full sampling
-_DENOISING_ZEROS = 4.0  # and on one that is predicted to be zero
-_CLEAR = 1.0  # the predicted size that halves the latter
-_AVERAGED_THRESHOLD = 1.5  # the power of the gain; above one, since the prediction was already shrunk
 
 
-class Default(NamedTuple):
-    """A default constant's factor for a sparse `vector`, and for an `image` in a basis.
-
-    The first were chosen on moving targets, and the second on the training and validation clips. Stored tunings and
-    checkpoints multiply them, so they never change.
-    """
-
-    vector: float
-    image: float
-
-
-class L1State(State):
-    """Adds the coefficients `z` `(B, K)`, with `x = W z`, and the estimated `noise_var` `(B, 1)`, 0 while unknown."""
-
-    z: Tensor
-    noise_var: Tensor
-
-
-@dataclass(frozen=True)
-class Frame:
-    """One frame's data, and the sizes `(B, 1)` of which the default constants are multiples.
-
-    Attributes:
-        is_image: An image in a basis is only nearly sparse, and wants other defaults than a sparse vector.
-        noise_var: Given, estimated or assumed.
-        gain: The root mean square norm of a column of `A W`.
-        correlation: The typical correlation of such a column with the noise; the unit of a threshold.
-        coefficient: The root mean square coefficient.
-        denoising: What strong noise adds to each weight, `(B, 1)` or `(B, K)`; `None` unless the filter denoises.
-        trust: The factor on the weights once `y` has been averaged with the prediction.
-    """
-
-    y: Tensor
-    A: Operator
-    W: Transform
-    is_image: bool
-    scale: Scale
-    noise_var: Tensor
-    gain: Tensor
-    correlation: Tensor
-    coefficient: Tensor
-    denoising: Tensor | None = None
-    trust: Tensor | float = 1.0
-
-    def default(self, factors: Default) -> float:
-        return factors.image if self.is_image else factors.vector
-
-    def residual(self, x: Tensor) -> Tensor:
-        """The mean square of `y - A x` over the observed entries, `(B, 1)`."""
-        return energy(self.y - self.A(x))[:, None] / (self.scale.rate * self.A.in_size)
-
-
-class L1Filter(Filter[L1State]):
+class L1Filter(SparseFilter[L1State]):
     """A filter whose update solves weighted l1 problems. A subclass defines `estimate`.
 
     Args:
@@ -94,7 +41,9 @@ class L1Filter(Filter[L1State]):
         basis: The `W` in which the signal is sparse, or its name.
         dynamics: How to predict; see `Dynamics`.
         solver: By default converged `FISTA`, and for an image a fixed number of its steps.
-        plain: Leave out what is done for images around the problem: a first prediction, denoising, and stretching.
+        plain: As for `BPDN`.
+        penalty: In place of the l1 term; see `Penalty`.
+        image_steps: What surrounds the problem for an image in a basis; see `ImageSteps`.
 
     Examples:
         >>> class TrustTheSupport(L1Filter):
@@ -104,6 +53,7 @@ class L1Filter(Filter[L1State]):
         tensor([[3., 2.]])
     """
 
+    image_basis = "dual-tree"
     _image_iterations: ClassVar[int] = 20
     """Steps a pass for images, whose error levels off long before the duality gap closes."""
     _continuation: ClassVar[float] = 1.5
@@ -118,12 +68,15 @@ class L1Filter(Filter[L1State]):
         dynamics: DynamicsLike = None,
         solver: Solver | None = None,
         plain: bool = False,
+        penalty: Penalty | None = None,
+        image_steps: ImageSteps | bool = True,
     ) -> None:
         super().__init__(dynamics)
         check_solver(solver)
         self.lam = Constant("lam", lam, allow_zero=True)
         self.noise_var = Constant("noise_var", noise_var, allow_zero=True)
         self.basis, self.solver = Basis(basis), solver
+        self.penalty, self.image_steps = as_penalty(penalty), as_image_steps(image_steps)
         self.plain, self._tolerated_misfit = plain, None if lam is None else 1.0
         self._converged_solver, self._image_solver = FISTA(), FISTA(iterations=self._image_iterations)
 
@@ -163,8 +116,11 @@ class L1Filter(Filter[L1State]):
 
     def update(self, state: L1State, y: Tensor, A: Operator) -> L1State:
         frame = self._frame(state, y, A)
-        if self._on_budget(frame) and self.lam.value is None and not self.plain:
-            state, frame = self._for_pictures(state, frame)
+        if frame.is_image and self.lam.value is None and not self.plain:
+            if self.image_steps.first_frame and self._uses_prediction and state.frame == 0:
+                state = with_first_prediction(state, frame, self.noise_var.value)
+            if self.image_steps.denoising and self.noise_var.value is not None:
+                frame = denoising(state, frame, predicts=self._uses_prediction)
         state = self.estimate(state.replace(converged=None), frame)
         if self.lam.value is not None or self.noise_var.value is not None or frame.is_image:
             return state
@@ -178,45 +134,23 @@ class L1Filter(Filter[L1State]):
         """The new state, from the predicted one and this frame's data."""
         raise NotImplementedError
 
-    def _for_pictures(self, state: L1State, frame: Frame) -> tuple[L1State, Frame]:
-        """Predict the first frame, and work against noise that is known to be strong. No default is changed."""
-        y, A, W, given = frame.y, frame.A, frame.W, self.noise_var.value is not None
-        if self._uses_prediction and state.frame == 0:
-            x = first_prediction(state.x, y, A, self.noise_var.value)
-            state = state.replace(x=x, z=follow(state.z, state.x, x, W))
-        if not given:
-            return state, frame
-        deviation = root(frame.noise_var) * frame.gain
-        excess = (deviation - frame.correlation).clamp(min=0) * frame.scale.rate.clamp(max=1)
-        if not self._uses_prediction:
-            return state, replace(frame, denoising=_DENOISING * excess)
-        noise = _CLEAR * frame.correlation.maximum(deviation) / frame.scale.column
-        frame = replace(frame, denoising=_DENOISING_ZEROS * excess / (1 + W.magnitude(W.adjoint(state.x)) / noise))
-        if state.frame == 0:
-            return state, frame
-        y, gain = averaged(state.x, y, A, frame.noise_var)
-        return state, replace(frame, y=y, trust=gain**_AVERAGED_THRESHOLD)
-
     def solve(self, state: L1State, frame: Frame, weights: Tensor, **terms: Tensor) -> L1State:
         """Solve the frame's `Problem` with these `weights` and any of its other `terms`, starting from the state."""
-        if not self._on_budget(frame):
-            return self._pass(state, frame, weights, **terms)
-        for boost in self._boosts(state, frame, _IMAGE_PASSES):
-            state = self._pass(state, frame, boost * weights, **terms)
+        for factor in self._continuation_schedule(state, frame, _IMAGE_PASSES) or (1.0,):
+            state = self._pass(state, frame, factor * weights, **terms)
         return state
 
-    def _boosts(self, state: L1State, frame: Frame, passes: int) -> list[Tensor | float]:
-        """Factors on the weights that fall to one. Far from the solution, high thresholds get there sooner."""
-        if not self._on_budget(frame):
-            return [1.0] * passes
-        first = (self._continuation * root(frame.residual(state.x)) * frame.gain / frame.correlation).clamp(min=1)
-        return [first ** (remaining / max(passes - 1, 1)) for remaining in reversed(range(passes))]
+    def _continuation_schedule(self, state: L1State, frame: Frame, passes: int) -> list[Tensor]:
+        """Empty where there is no continuation."""
+        wanted = frame.is_image and self.image_steps.continuation
+        return continuation_schedule(state.x, frame, passes, self._continuation) if wanted else []
 
     def _pass(self, state: L1State, frame: Frame, weights: Tensor, **terms: Tensor) -> L1State:
         """One call of the solver. A frame has converged only if all its calls have."""
         default = self._image_solver if frame.is_image else self._converged_solver
         weights = weights if frame.denoising is None else frame.trust * (weights + frame.denoising)
-        problem = Problem(frame.A, frame.y, broadcast_weights("lam", weights, *state.z.shape), frame.W, **terms)
+        weights = broadcast_weights("lam", weights, *state.z.shape)
+        problem = Problem(frame.A, frame.y, weights, frame.W, penalty=frame.penalty, **terms)
         solution = (default if self.solver is None else self.solver)(problem, state.z)
         converged = solution.converged
         if converged is not None and state.converged is not None:
@@ -226,9 +160,6 @@ class L1Filter(Filter[L1State]):
     def _forgetting(self, state: L1State) -> L1State:
         """For a filter that treats frames alone: a solve cut short would otherwise keep part of its warm start."""
         return state.replace(x=torch.zeros_like(state.x), z=torch.zeros_like(state.z))
-
-    def _on_budget(self, frame: Frame) -> bool:
-        return frame.is_image and self.solver is None
 
     def _frame(self, state: L1State, y: Tensor, A: Operator) -> Frame:
         if self.lam.value is None:  # a given lam names an exact objective, which is left alone
@@ -243,4 +174,5 @@ class L1Filter(Filter[L1State]):
             noise = noise.sqrt() * scale.noise_var**0.25
         share = W.out_size / W.in_size
         gain = (scale.column * (share if W.is_parseval else 1.0)).sqrt()
-        return Frame(y, A, W, is_image, scale, noise_var, gain, noise * gain, (scale.signal * share).sqrt())
+        sizes = noise_var, gain, noise * gain, (scale.signal * share).sqrt()
+        return Frame(y, A, W, is_image, scale, *sizes, penalty=self._constrained(self.penalty, W))

@@ -3,8 +3,11 @@
 from torch import Tensor
 
 from torch_sparse_kf.dynamics.base import DynamicsLike
-from torch_sparse_kf.filters.l1.base import Frame, L1Filter, L1State
+from torch_sparse_kf.filters.l1.base import L1Filter
+from torch_sparse_kf.filters.l1.frame import Frame, L1State
+from torch_sparse_kf.filters.l1.image_steps import ImageSteps
 from torch_sparse_kf.operators.transforms.basis import BasisLike
+from torch_sparse_kf.solvers.penalties import Penalty
 from torch_sparse_kf.solvers.problem import Solver
 
 
@@ -21,11 +24,12 @@ class BPDN(L1Filter):
             the residuals, or for an image in a basis taken to be 30 dB below `y`.
         basis: `W`: a `Transform`, or "identity", "dct", "wavelet" or "dual-tree".
         dynamics: See `Dynamics`. Here they only bridge dropped frames.
-        solver: By default FISTA, run to convergence; for an image in a basis, a fixed number of its steps.
-        plain: Solve only the stated problem. Otherwise, for an image in a basis with the default `lam` and solver, a
-            large `noise_var` adds to the weights. The dynamic filters then also average `y` with the prediction where
-            they differ by little more than noise, and predict the first frame by total variation. A named wavelet
-            basis is stretched to fit odd sizes, where a plain filter pads with zeros.
+        solver: By default `FISTA()`, which converges. For an image in a basis it is `FISTA(iterations=n)`, with
+            `n` = 40 here, 30 for `RWL1` and 20 for the filters that predict.
+        plain: For constants that were tuned with the first release: no denoising and no first prediction, and a named
+            wavelet basis pads odd sizes with zeros instead of stretching them.
+        penalty: In place of `|z|_1`: `NonNegative()`, `GroupL1()`, `PlugAndPlay(denoiser)` or your own `Penalty`.
+        image_steps: What surrounds the problem for an image in a basis; see `ImageSteps`. False leaves all of it out.
 
     Examples:
         >>> import torch
@@ -45,8 +49,10 @@ class BPDN(L1Filter):
         dynamics: DynamicsLike = None,
         solver: Solver | None = None,
         plain: bool = False,
+        penalty: Penalty | None = None,
+        image_steps: ImageSteps | bool = True,
     ) -> None:
-        super().__init__(lam, noise_var, basis, dynamics, solver, plain)
+        super().__init__(lam, noise_var, basis, dynamics, solver, plain, penalty, image_steps)
 
     def estimate(self, state: L1State, frame: Frame) -> L1State:
         lam = self.lam(frame.y, frame.correlation)

@@ -1,11 +1,15 @@
 """Modified compressed sensing."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torch_sparse_kf.dynamics.base import DynamicsLike
-from torch_sparse_kf.filters.l1.base import Default, Frame
+from torch_sparse_kf.filters.l1.frame import Default, Frame
+from torch_sparse_kf.filters.l1.image_steps import ImageSteps
 from torch_sparse_kf.filters.l1.wl1p import WL1P
 from torch_sparse_kf.operators.transforms.basis import BasisLike
+from torch_sparse_kf.solvers.penalties import Penalty
 from torch_sparse_kf.solvers.problem import Solver
 
 _THRESHOLD = Default(vector=0.4, image=0.5)  # of the typical coefficient
@@ -29,6 +33,8 @@ class ModifiedCS(WL1P):
         dynamics: How to predict; see `Dynamics`. By default `p` is the last estimate.
         solver: As for `BPDN`.
         plain: As for `BPDN`.
+        penalty: As for `BPDN`.
+        image_steps: As for `BPDN`.
 
     Examples:
         >>> import torch
@@ -47,10 +53,11 @@ class ModifiedCS(WL1P):
         dynamics: DynamicsLike = None,
         solver: Solver | None = None,
         plain: bool = False,
+        penalty: Penalty | None = None,
+        image_steps: ImageSteps | bool = True,
     ) -> None:
-        super().__init__(
-            lam, threshold, 0.0, noise_var=noise_var, basis=basis, dynamics=dynamics, solver=solver, plain=plain
-        )
+        parts: dict[str, Any] = {"basis": basis, "dynamics": dynamics, "solver": solver, "penalty": penalty}
+        super().__init__(lam, threshold, 0.0, noise_var=noise_var, plain=plain, image_steps=image_steps, **parts)
 
     def _default_threshold(self, frame: Frame, predicted: Tensor) -> Tensor:
         threshold = frame.default(_THRESHOLD) * frame.coefficient

@@ -5,8 +5,11 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_count
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.constant import Constant
-from torch_sparse_kf.filters.l1.base import Default, Frame, L1Filter, L1State
+from torch_sparse_kf.filters.l1.base import L1Filter
+from torch_sparse_kf.filters.l1.frame import Default, Frame, L1State
+from torch_sparse_kf.filters.l1.image_steps import ImageSteps
 from torch_sparse_kf.operators.transforms.basis import BasisLike
+from torch_sparse_kf.solvers.penalties import Penalty
 from torch_sparse_kf.solvers.problem import Solver
 
 _ETA = Default(vector=1.2, image=0.1)  # of the typical coefficient
@@ -30,6 +33,8 @@ class RWL1(L1Filter):
         dynamics: See `Dynamics`. Here they only bridge dropped frames.
         solver: As for `BPDN`.
         plain: As for `BPDN`.
+        penalty: As for `BPDN`.
+        image_steps: As for `BPDN`.
 
     Examples:
         >>> import torch
@@ -51,8 +56,10 @@ class RWL1(L1Filter):
         dynamics: DynamicsLike = None,
         solver: Solver | None = None,
         plain: bool = False,
+        penalty: Penalty | None = None,
+        image_steps: ImageSteps | bool = True,
     ) -> None:
-        super().__init__(lam, noise_var, basis, dynamics, solver, plain)
+        super().__init__(lam, noise_var, basis, dynamics, solver, plain, penalty, image_steps)
         check_count("reweightings", reweightings)
         self.eta, self.reweightings = Constant("eta", eta), reweightings
 
@@ -61,5 +68,5 @@ class RWL1(L1Filter):
         lam = self.lam(frame.y, frame.default(_LAM) * frame.correlation * eta)
         state = self.solve(self._forgetting(state), frame, lam / (eta + frame.coefficient))
         for _ in range(self.reweightings - 1):
-            state = self._pass(state, frame, lam / (eta + frame.W.magnitude(state.z)))
+            state = self._pass(state, frame, lam / (eta + frame.magnitude(state.z)))
         return state

@@ -5,8 +5,12 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_count
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.constant import Constant
-from torch_sparse_kf.filters.l1.base import Default, Frame, L1Filter, L1State
+from torch_sparse_kf.filters.contract.suitability import Suitability, Task
+from torch_sparse_kf.filters.l1.base import L1Filter
+from torch_sparse_kf.filters.l1.frame import Default, Frame, L1State
+from torch_sparse_kf.filters.l1.image_steps import ImageSteps
 from torch_sparse_kf.operators.transforms.basis import BasisLike
+from torch_sparse_kf.solvers.penalties import Penalty
 from torch_sparse_kf.solvers.problem import Solver
 
 _BETA = Default(vector=1.0, image=0.15)  # the frame's own estimate, against the prediction
@@ -35,6 +39,8 @@ class RWL1DF(L1Filter):
         dynamics: How to predict; see `Dynamics`. By default `p` is the last estimate.
         solver: As for `BPDN`.
         plain: As for `BPDN`.
+        penalty: As for `BPDN`.
+        image_steps: As for `BPDN`.
 
     Examples:
         >>> import torch
@@ -57,26 +63,33 @@ class RWL1DF(L1Filter):
         dynamics: DynamicsLike = None,
         solver: Solver | None = None,
         plain: bool = False,
+        penalty: Penalty | None = None,
+        image_steps: ImageSteps | bool = True,
     ) -> None:
-        super().__init__(lam, noise_var, basis, dynamics, solver, plain)
+        super().__init__(lam, noise_var, basis, dynamics, solver, plain, penalty, image_steps)
         if reweightings is not None:
             check_count("reweightings", reweightings)
         self.eta, self.beta = Constant("eta", eta), Constant("beta", beta, allow_zero=True)
         self.reweightings = reweightings
 
+    @classmethod
+    def suits(cls, task: Task) -> Suitability:
+        """Vectors, and random mixtures of pixels, on which total variation falls behind wherever much moves."""
+        mixes = task.is_image and (task.A.properties.mixes or task.A.properties.explicit)
+        return Suitability.DESIGNED if (task.is_vector or mixes) and not task.lag else Suitability.UNSUITED
+
     def estimate(self, state: L1State, frame: Frame) -> L1State:
-        W, beta = frame.W, self.beta(frame.y, frame.default(_BETA))
+        beta = self.beta(frame.y, frame.default(_BETA))
         eta = self.eta(frame.y, frame.default(_ETA) * frame.coefficient)
         lam = self.lam(frame.y, frame.default(_LAM) * frame.correlation * eta)
         prior, latest = self.prior(state, frame, state.x, eta)
-        for index, boost in enumerate(
-            self._boosts(state, frame, self.reweightings or int(frame.default(_REWEIGHTINGS)))
-        ):
+        passes = self.reweightings or int(frame.default(_REWEIGHTINGS))
+        for index, factor in enumerate(self._continuation_schedule(state, frame, passes) or [1.0] * passes):
             if index and (refined := self.dynamics.refine(state.x, state.memory, latest.x)) is not state.x:
                 prior, _ = self.prior(state, frame, refined, eta)
-            latest = self._pass(latest, frame, boost * lam / (beta * W.magnitude(latest.z) + prior))
+            latest = self._pass(latest, frame, factor * lam / (beta * frame.magnitude(latest.z) + prior))
         return latest
 
     def prior(self, state: L1State, frame: Frame, prediction: Tensor, eta: Tensor) -> tuple[Tensor, L1State]:
         """The size to expect of each coefficient, and the state with anything to remember about it."""
-        return frame.W.magnitude(frame.W.adjoint(prediction)) + eta, state
+        return frame.magnitude(frame.W.adjoint(prediction)) + eta, state

@@ -5,8 +5,11 @@ from torch import Tensor
 
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.constant import Constant
-from torch_sparse_kf.filters.l1.base import Default, Frame, L1Filter, L1State
+from torch_sparse_kf.filters.l1.base import L1Filter
+from torch_sparse_kf.filters.l1.frame import Default, Frame, L1State
+from torch_sparse_kf.filters.l1.image_steps import ImageSteps
 from torch_sparse_kf.operators.transforms.basis import BasisLike
+from torch_sparse_kf.solvers.penalties import Penalty
 from torch_sparse_kf.solvers.problem import Solver
 
 _LAM = Default(vector=1.0, image=0.25)  # of a column's correlation with the noise
@@ -32,6 +35,8 @@ class WL1P(L1Filter):
         dynamics: How to predict; see `Dynamics`. By default `p` is the last estimate.
         solver: As for `BPDN`.
         plain: As for `BPDN`.
+        penalty: As for `BPDN`.
+        image_steps: As for `BPDN`.
 
     Examples:
         >>> first_mean, y = torch.tensor([[0.0, 1.0]]), torch.tensor([[2.0]])
@@ -50,14 +55,16 @@ class WL1P(L1Filter):
         dynamics: DynamicsLike = None,
         solver: Solver | None = None,
         plain: bool = False,
+        penalty: Penalty | None = None,
+        image_steps: ImageSteps | bool = True,
     ) -> None:
-        super().__init__(lam, noise_var, basis, dynamics, solver, plain)
+        super().__init__(lam, noise_var, basis, dynamics, solver, plain, penalty, image_steps)
         self.threshold = Constant("threshold", threshold, allow_zero=True)
         self.discount = Constant("discount", discount, allow_zero=True, probability=True)
 
     def estimate(self, state: L1State, frame: Frame) -> L1State:
         lam = self.lam(frame.y, frame.default(_LAM) * frame.correlation)
-        predicted = frame.W.magnitude(frame.W.adjoint(state.x))
+        predicted = frame.magnitude(frame.W.adjoint(state.x))
         support = predicted > self.threshold(frame.y, self._default_threshold(frame, predicted))
         return self.solve(state, frame, torch.where(support, self.discount(frame.y) * lam, lam))
 

@@ -10,14 +10,17 @@ from torch_sparse_kf._checks import check_count, check_memory
 from torch_sparse_kf._tensors import as_dtype, real_dtype
 from torch_sparse_kf.dynamics.base import DynamicsLike, is_static
 from torch_sparse_kf.filters.contract.constant import Constant
-from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.sparse_filter import SparseFilter
 from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.filters.contract.suitability import Suitability, Task
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.scale import Scale
 from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
 from torch_sparse_kf.operators.window import Window
 from torch_sparse_kf.solvers.homotopy_path.solver import Homotopy
+from torch_sparse_kf.solvers.penalties import Penalty, as_penalty, framewise, is_lasso
 from torch_sparse_kf.solvers.problem import Problem, Solver, check_solver
+from torch_sparse_kf.solvers.proximal_gradient import FISTA
 
 _COPIES = 6  # of the window's matrices: two states, the solver's in double precision, and its workspace
 
@@ -45,7 +48,7 @@ class WindowState(State):
     transitions: Tensor | None = None
 
 
-class HomotopyKalman(Filter[WindowState]):
+class HomotopyKalman(SparseFilter[WindowState]):
     """The l1 Kalman filter of Asif, Charles, Romberg and Rozell, for signals whose changes are sparse.
 
     Over the last `window` frames, with the frame before them held at its estimate, it solves
@@ -65,7 +68,8 @@ class HomotopyKalman(Filter[WindowState]):
         dynamics: Any linear or affine map, singular or different at each frame. Others are linearised at the newest
             estimate, once a frame.
         basis: The `W` in which innovations are sparse.
-        solver: `Homotopy` unless given.
+        solver: By default `Homotopy`, or `FISTA` for a penalty that the homotopy does not take.
+        penalty: On each frame's innovation, in place of `|s_t|_1`; see `Penalty`.
 
     Examples:
         >>> from torch_sparse_kf import Tracker
@@ -86,6 +90,7 @@ class HomotopyKalman(Filter[WindowState]):
         dynamics: DynamicsLike = None,
         basis: BasisLike = None,
         solver: Solver | None = None,
+        penalty: Penalty | None = None,
     ) -> None:
         super().__init__(dynamics)
         check_count("window", window)
@@ -96,7 +101,12 @@ class HomotopyKalman(Filter[WindowState]):
         self.noise_var = Constant("noise_var", noise_var)
         self._tolerated_misfit = None if tau is None else 1.0
         self._identity = Basis(None)  # keeps the transform, which is slow to build at every frame
-        self.basis, self.solver = Basis(basis), Homotopy(gap=False) if solver is None else solver
+        self.basis, self.penalty = Basis(basis), as_penalty(penalty)
+        self.solver = solver or (Homotopy(gap=False) if is_lasso(self.penalty) else FISTA())
+
+    @classmethod
+    def suits(cls, task: Task) -> Suitability:
+        return Suitability.DESIGNED if task.is_vector and task.lag else Suitability.UNSUITED
 
     def forward(
         self, state: WindowState | Tensor | None, y: Tensor, A: Operator | Tensor, control: Tensor | None = None
@@ -151,7 +161,8 @@ class HomotopyKalman(Filter[WindowState]):
         start = state.innovations.flatten(1)
         unforced = state.smoothed.flatten(2) - window.signals(start)
         unexplained = state.y.flatten(1) - window.measure(unforced)
-        problem = Problem(window, unexplained, self._weights(state), self._identity(window.in_shape))
+        penalty = framewise(self.penalty, W, self.window, skipped=max(self.window - 1 - state.frame, 0))
+        problem = Problem(window, unexplained, self._weights(state), self._identity(window.in_shape), penalty=penalty)
         solution = self.solver(problem, start)
         # With no measurement the estimate is the prediction, also under a solver that has not yet converged.
         observed = A.observed(y)

@@ -14,6 +14,7 @@ from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State, select
+from torch_sparse_kf.filters.contract.suitability import Suitability, Task
 from torch_sparse_kf.filters.contract.surprises import Revision
 from torch_sparse_kf.filters.window.tv_weights import ETA, FRAMES, SPATIAL, SUBFRAMES, Sizes, reweighting, stiffening
 from torch_sparse_kf.operators.balance import balanced, fitted_mean
@@ -21,7 +22,8 @@ from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.behaviour import is_ill_conditioned, is_snapshot
 from torch_sparse_kf.operators.measured import observed_rows, without_missing
 from torch_sparse_kf.operators.saving import rebuilt, taken_apart
-from torch_sparse_kf.solvers.data_prox import DataStep, GramStep, data_step
+from torch_sparse_kf.solvers.data_prox import DataProx, GramProx, data_prox
+from torch_sparse_kf.solvers.penalties import REAL_ONLY
 from torch_sparse_kf.solvers.total_variation import Accelerated, Iterate, descend, minimise
 
 _FIRST_PASSES = 12  # the first frame has no warm start
@@ -119,6 +121,10 @@ class TVWindow(Filter[TVState]):
         self._tolerated_misfit = None if spatial is None and temporal is None else 1.0
         self.robust = spatial is None and temporal is None
 
+    @classmethod
+    def suits(cls, task: Task) -> Suitability:
+        return Suitability.UNSUITED if task.is_vector else Suitability.GENERAL
+
     def constants(self) -> dict[str, Constant]:
         """Without `noise_var`, which only rescales the weights."""
         return {name: constant for name, constant in super().constants().items() if constant is not self.noise_var}
@@ -198,7 +204,7 @@ class TVWindow(Filter[TVState]):
         )
 
     def _solved(self, state: TVState, y: Tensor, A: Operator) -> TVState:
-        steps = _data_steps(state)
+        steps = _data_proxes(state)
         count, shape = len(steps), state.pulls.shape
         held, window = state.frames.split([state.frames.shape[1] - count, count], 1)
         if state.frame == 0:
@@ -239,7 +245,7 @@ class TVWindow(Filter[TVState]):
     def _descended(self, state: TVState, y: Tensor, A: Operator) -> TVState:
         """As `_solved`, by FISTA. What the estimate cannot fit stands for the noise, unless that is given."""
         if self.nonnegative and y.is_complex():
-            raise ValueError("nonnegative is for real signals, but y or A is complex")
+            raise ValueError(REAL_ONLY)
         pairs = [without_missing(state.y[:, t, : A.out_size], A) for t, A in enumerate(state.operators or ())]
         pairs = pairs if state.ill_conditioned else [balanced(*pair) for pair in pairs]
         shape, (y, A), rows = state.pulls.shape, pairs[-1], observed_rows(y, A).sum(1)
@@ -289,11 +295,11 @@ class TVWindow(Filter[TVState]):
         return torch.stack([in_space, torch.cat([first, others], 1)], 2), mu
 
 
-def _data_steps(state: TVState) -> list[DataStep | GramStep]:
+def _data_proxes(state: TVState) -> list[DataProx | GramProx]:
     steps = []
     for index, A in enumerate(state.operators or ()):
         y, multiplier = (field.select(1, index)[:, : A.out_size] for field in (state.y, state.multipliers))
-        steps.append(data_step(*without_missing(y, A), state.backprojections.select(1, index), multiplier))
+        steps.append(data_prox(*without_missing(y, A), state.backprojections.select(1, index), multiplier))
     return steps
 
 

@@ -65,17 +65,17 @@ class Blocks(Operator):
             weight = in_double(self.weight)
             return cast_like(_linalg.pinv(weight @ weight.mH, rtol=_NEGLIGIBLE, hermitian=True), y)
 
-        return _times(y, self._cached("inverse", y, inverse).mT)
+        return _times(y, self._cache.get("inverse", y, inverse).mT)
 
     def norm(self, like: Tensor) -> Tensor:
-        return self._cached("norm", like, lambda: cast_like(torch.linalg.matrix_norm(self.weight, 2)[None], like))
+        return self._cache.get("norm", like, lambda: cast_like(torch.linalg.matrix_norm(self.weight, 2)[None], like))
 
     def row_energy(self, like: Tensor) -> Tensor:
         def exact() -> Tensor:
             inside = like.real.new_ones(1, *self.in_shape)
             return Blocks(squared(self.weight), self.in_shape, self.block)(inside).flatten(1)
 
-        return self._cached("row_energy", like, exact)
+        return self._cache.get("row_energy", like, exact)
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:

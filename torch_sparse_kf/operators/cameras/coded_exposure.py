@@ -43,4 +43,4 @@ class CodedExposure(Operator):
         return self.row_energy(like).amax(1).sqrt()
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return self._cached("row_energy", like, lambda: self._constant("masks", like).square().sum(0).reshape(1, -1))
+        return self._cache.get("row_energy", like, lambda: self._constant("masks", like).square().sum(0).reshape(1, -1))

@@ -63,14 +63,14 @@ class Convolution(Operator):
             ones = like.new_ones(1, *self.in_shape, dtype=real_dtype(like.dtype))
             return self._filtered(ones, torch.fft.rfft2(self._wrapped(ones).square())).clamp(min=0).flatten(1)
 
-        return self._cached("row_energy", like, compute)
+        return self._cache.get("row_energy", like, compute)
 
     def _filtered(self, x: Tensor, response: Tensor) -> Tensor:
         whole = torch.fft.irfft2(torch.fft.rfft2(x, self._grid) * response, self._grid)
         return whole.narrow(-2, 0, self.in_shape[0]).narrow(-1, 0, self.in_shape[1])
 
     def _response(self, like: Tensor) -> Tensor:
-        return self._cached("response", like, lambda: torch.fft.rfft2(self._wrapped(like)))
+        return self._cache.get("response", like, lambda: torch.fft.rfft2(self._wrapped(like)))
 
     def _wrapped(self, like: Tensor) -> Tensor:
         """The psf wrapped around the grid, with its centre at the origin."""

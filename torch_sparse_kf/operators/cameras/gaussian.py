@@ -36,6 +36,6 @@ class Gaussian(Seeded, MatrixOperator):
         check_memory(what, 8 * self.out_size * self.in_size, torch.empty(0).double(), "use Scrambled (scrambled)")
 
     def _draw(self, frame: int) -> None:
-        entries = _random.normal(self.out_size * self.in_size, self.seed, frame, device=self._residence.device)
+        entries = _random.normal(self.out_size * self.in_size, self.seed, frame, device=self._cache.device)
         entries = entries.view(1, self.out_size, -1)
         self._entries = entries / entries.square().sum(1, keepdim=True).sqrt()

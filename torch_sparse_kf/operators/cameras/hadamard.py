@@ -63,7 +63,7 @@ class Hadamard(Noiselet):
 
     def _draw(self, frame: int) -> None:
         fixed = min(self.out_size, self.out_size if self._choice[1] is None else self._choice[1])
-        rows, others = self._residence.here("order", self._sequence).tensor_split([fixed])
+        rows, others = self._cache.uploaded("order", self._sequence).tensor_split([fixed])
         if fixed < self.out_size:
             luck = _random.bits(len(others), self.seed, frame, device=others.device)
             rows = torch.cat([rows, others.index_select(0, _random.smallest(luck, self.out_size - fixed))])

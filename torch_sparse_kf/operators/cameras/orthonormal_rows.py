@@ -38,7 +38,7 @@ class OrthonormalRows(Seeded):
         return on_parts(self._spread, y.reshape(-1, self.out_size)).reshape(*lead, *self.in_shape)
 
     def _draw(self, frame: int) -> None:
-        luck = _random.bits(self.in_size, self.seed, frame, device=self._residence.device)
+        luck = _random.bits(self.in_size, self.seed, frame, device=self._cache.device)
         self._rows = _random.smallest(luck, self.out_size)
 
     def _sample(self, x: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ class Scrambled(_SignFlipped):
 
     def _draw(self, frame: int) -> None:
         super()._draw(frame)
-        self._signs = _random.signs(self.in_size, self.seed, frame, 1, device=self._residence.device)
+        self._signs = _random.signs(self.in_size, self.seed, frame, 1, device=self._cache.device)
 
     def _transform(self, x: Tensor) -> Tensor:
         spectrum = torch.fft.rfft(x, norm="ortho")

@@ -88,7 +88,7 @@ class WaveletPatterns(OrthonormalRows):
         if chosen is not None:
             self._rows = torch.from_numpy(chosen)
             return
-        fineness = self._residence.here("fineness", self._fineness)
+        fineness = self._cache.uploaded("fineness", self._fineness)
 
         def coarse_first(rows: Tensor) -> Tensor:
             return rows.gather(0, fineness.gather(0, rows).argsort(stable=True))

@@ -1,6 +1,5 @@
 """What Cartesian and non-Cartesian scans share: coils, and a sampling that changes from frame to frame."""
 
-import copy
 from collections.abc import Sequence
 from typing import Self
 
@@ -40,16 +39,16 @@ class CoilOperator(Operator):
         return self._from_coils(self._decode(as_dtype(y, complex_dtype(y.dtype))))
 
     def normal(self, x: Tensor) -> Tensor:
-        return self._from_coils(self._blur(self._to_coils(x)))
+        return self._from_coils(self._normal(self._to_coils(x)))
 
     def at(self, frame: int) -> Self:
         if self.frames is None:
             return self
         if not 0 <= frame < self.frames:
             raise ValueError(f"the sampling covers {self.frames} frames, but frame {frame} was asked for")
-        fixed = copy.copy(self)
-        fixed.frames, fixed._constants = None, {}
-        fixed._sampling = self._residence.here("sampling", self._sequence)[frame]
+        fixed = self._for_another_frame()
+        fixed.frames = None
+        fixed._sampling = self._cache.uploaded("sampling", self._sequence)[frame]
         return fixed
 
     def coils(self, like: Tensor) -> tuple[Tensor, Operator]:
@@ -63,7 +62,7 @@ class CoilOperator(Operator):
     def _decode(self, y: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _blur(self, images: Tensor) -> Tensor:
+    def _normal(self, images: Tensor) -> Tensor:
         """`F^H F`."""
         return self._decode(self._encode(images))
 
@@ -78,8 +77,8 @@ class CoilOperator(Operator):
     def _from_coils(self, images: Tensor) -> Tensor:
         if self.maps is None:
             return images
-        conjugates = self._lasting(
-            "conjugates", self.maps, images, lambda: self._own_maps(images).conj().resolve_conj()
+        conjugates = self._cache.get(
+            "conjugates", images, lambda: self._own_maps(images).conj().resolve_conj(), self.maps
         )
         return (images * conjugates).sum(-3)
 
@@ -91,11 +90,11 @@ class CoilOperator(Operator):
         """`|maps|^2`, `(B or 1, C, H, W)`."""
         if self.maps is None:
             return like.new_ones(1, 1, 1, 1, dtype=real_dtype(like.dtype))
-        return self._lasting("power", self.maps, like, lambda: squared(self._constant("maps", like)))
+        return self._cache.get("power", like, lambda: squared(self._constant("maps", like)), self.maps)
 
     def _peak_power(self, like: Tensor) -> Tensor:
         """The largest sum of squares of the maps, `(B,)` or `(1,)`."""
-        return self._cached("peak", like, lambda: self._coil_power(like).sum(1).amax((1, 2)))
+        return self._cache.get("peak", like, lambda: self._coil_power(like).sum(1).amax((1, 2)))
 
     def _per_peak(self, tensor: Tensor, axes: int) -> Tensor:
         """Undo the maps' overall size, for a tensor with `axes` axes after the batch."""

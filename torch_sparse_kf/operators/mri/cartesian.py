@@ -48,7 +48,7 @@ class CartesianMRI(CoilOperator):
         return self._per_peak(self.normal(x), 2)
 
     def observed(self, like: Tensor) -> Tensor:
-        return self._cached(
+        return self._cache.get(
             "observed", like, lambda: self._constant("_sampling", like).expand(self.out_shape).reshape(1, -1)
         )
 
@@ -66,13 +66,13 @@ class CartesianMRI(CoilOperator):
         images = torch.fft.ifft2(torch.fft.ifftshift(y * self._weights(y), _IMAGE_AXES), norm="ortho")
         return torch.fft.fftshift(images, _IMAGE_AXES)
 
-    def _blur(self, images: Tensor) -> Tensor:
+    def _normal(self, images: Tensor) -> Tensor:
         # A circular convolution commutes with the shifts that centre the image.
-        response = self._cached("response", images, lambda: torch.fft.ifftshift(self._weights(images)).to(images))
+        response = self._cache.get("response", images, lambda: torch.fft.ifftshift(self._weights(images)).to(images))
         return torch.fft.ifftn(torch.fft.fftn(images, dim=self._varying) * response, dim=self._varying)
 
     def _one_coil(self) -> Operator:
         return CartesianMRI(self._sampling)
 
     def _weights(self, like: Tensor) -> Tensor:
-        return self._cached("weights", like, lambda: self._constant("_sampling", like).to(real_dtype(like.dtype)))
+        return self._cache.get("weights", like, lambda: self._constant("_sampling", like).to(real_dtype(like.dtype)))

@@ -51,6 +51,6 @@ class Fourier(OrthonormalRows):
         self._rarity[0] = 0  # the mean is always measured
 
     def _draw(self, frame: int) -> None:
-        rarity = self._residence.here("rarity", self._rarity)
+        rarity = self._cache.uploaded("rarity", self._rarity)
         luck = _random.uniform(self.in_size, self.seed, frame, device=rarity.device)
         self._rows = _random.smallest(luck * rarity, self.out_size)

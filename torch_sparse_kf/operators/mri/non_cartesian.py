@@ -44,7 +44,9 @@ class NonCartesianMRI(CoilOperator):
         super().__init__(shape, size[-2:-1], trajectory.detach().reshape(-1, *size[-2:]), maps)
 
     def precondition(self, y: Tensor) -> Tensor:
-        return self._per_peak(y * self._cached("density", y.real, lambda: self._compensation(y)), len(self.out_shape))
+        return self._per_peak(
+            y * self._cache.get("density", y.real, lambda: self._compensation(y)), len(self.out_shape)
+        )
 
     def row_energy(self, like: Tensor) -> Tensor:
         return self._coil_power(like).mean((2, 3)).repeat_interleave(self.out_shape[-1], 1)
@@ -57,17 +59,17 @@ class NonCartesianMRI(CoilOperator):
         images = self._to_images(y.reshape(-1, y.shape[-1]) / math.sqrt(self.in_size), self.in_shape)
         return images.reshape(*y.shape[:-1], *self.in_shape)
 
-    def _blur(self, images: Tensor) -> Tensor:
+    def _normal(self, images: Tensor) -> Tensor:
         if nufft.available(images):  # its grid is smaller than the embedding's
-            return super()._blur(images)
-        response = self._cached("response", images, lambda: torch.fft.fft2(torch.fft.ifftshift(self._spread(images))))
+            return super()._normal(images)
+        response = self._cache.get("response", images, lambda: torch.fft.fft2(torch.fft.ifftshift(self._psf(images))))
         blurred = torch.fft.ifft2(torch.fft.fft2(images, response.shape) * response)
         return blurred.narrow(-2, 0, self.in_shape[0]).narrow(-1, 0, self.in_shape[1])
 
     def _one_coil(self) -> Operator:
         return NonCartesianMRI(self._sampling, self.in_shape)
 
-    def _spread(self, like: Tensor) -> Tensor:
+    def _psf(self, like: Tensor) -> Tensor:
         """The point spread function, at every distance between two pixels: `(2 H, 2 W)`."""
         ones = like.new_ones(1, self.out_shape[-1], dtype=complex_dtype(like.dtype))
         return self._to_images(ones / self.in_size, tuple(2 * size for size in self.in_shape)).squeeze(0)
@@ -75,7 +77,7 @@ class NonCartesianMRI(CoilOperator):
     def _compensation(self, like: Tensor) -> Tensor:
         """`1 / sum_j |<a_m, a_j>|^2` for rows `a`: the diagonal closest to `(A A^H)^-1` (Ong, Uecker and Lustig)."""
         down, across = (1 - (torch.arange(2 * size, device=like.device) - size).abs() / size for size in self.in_shape)
-        overlap = self._spread(like) * down.unsqueeze(1) * across
+        overlap = self._psf(like) * down.unsqueeze(1) * across
         return 1 / self._to_samples(overlap.unsqueeze(0)).squeeze(0).real.clamp(min=1)
 
     def _to_samples(self, images: Tensor) -> Tensor:
@@ -89,7 +91,7 @@ class NonCartesianMRI(CoilOperator):
         return self._gridding(samples, shape).to_images(samples)
 
     def _gridding(self, like: Tensor, shape: tuple[int, ...]) -> Gridding:
-        return self._cached(f"gridding {shape}", like, lambda: Gridding.of(self._angles(like), shape))
+        return self._cache.get(f"gridding {shape}", like, lambda: Gridding.of(self._angles(like), shape))
 
     def _angles(self, like: Tensor) -> Tensor:
         """Radians a pixel, `(2, M)`."""
@@ -98,4 +100,4 @@ class NonCartesianMRI(CoilOperator):
             cycles = self._constant("_sampling", like).to(real_dtype(like.dtype)).unbind(1)
             return torch.stack([k * (2 * math.pi / size) for k, size in zip(cycles, self.in_shape, strict=True)])
 
-        return self._cached("angles", like, convert)
+        return self._cache.get("angles", like, convert)

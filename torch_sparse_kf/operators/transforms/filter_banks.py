@@ -128,6 +128,6 @@ class _Cascade(Operator):
 
     def _wrapped(self, x: Tensor, lead: int) -> Tensor:
         size, extra = x.shape[-1], self._taps.shape[-1] - 2
-        return self._cached(
+        return self._cache.get(
             f"{size} from {lead}", x, lambda: torch.arange(-lead, size + extra - lead, device=x.device) % size
         )

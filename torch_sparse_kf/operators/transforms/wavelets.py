@@ -55,7 +55,7 @@ class _Trees(Transform):
 
     def subbands(self, like: Tensor) -> Tensor:
         """0 for the approximation, then one number for each kind of detail, from the finest level up."""
-        return self._cached("subbands", like, lambda: self._numbered_bands(like))
+        return self._cache.get("subbands", like, lambda: self._numbered_bands(like))
 
     def _numbered_bands(self, like: Tensor) -> Tensor:
         kinds, size = 2 ** len(self._padded), math.prod(self._padded)

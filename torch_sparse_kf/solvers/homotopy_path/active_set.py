@@ -9,9 +9,11 @@ the path would end if the support stayed as it is, until a coefficient reaches z
 From zero this is the lasso path. From a window's previous solution, with the correlations of the old rows, it is the
 update of Asif, Charles, Romberg and Rozell. Each target is computed from the data, so errors do not add up along the
 path. A path that cycles on ties, or ends at a point that fails the conditions, starts again from where it is, with a
-fresh factor and with its correlations spread apart.
+fresh factor and with its correlations spread apart. A non-negative problem differs only in having no lower bound on
+the correlations.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -29,7 +31,7 @@ from torch_sparse_kf._kernels.homotopy_limits import (
 )
 from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.operators.window import Window
-from torch_sparse_kf.solvers.homotopy_path.pivoting import pivoted
+from torch_sparse_kf.solvers.homotopy_path.pivoting import pivoted, urge
 from torch_sparse_kf.solvers.homotopy_path.support import Support
 
 _STEPS_PER_SYNC = 8
@@ -47,42 +49,46 @@ class End(NamedTuple):
     norms: Tensor
 
 
-def follow_paths(window: Window, y: Tensor, weights: Tensor, start: Tensor, known_rows: int) -> End:
+def follow_paths(window: Window, y: Tensor, weights: Tensor, start: Tensor, known_rows: int, nonnegative: bool) -> End:
     """Solve from `start`, whose first correlations are taken from the leading `known_rows` rows."""
     squares = [None if part is None else part.square() for part in (window.transitions, window.synthesis)]
     norms = Window(window.rows.square(), *squares).adjoint(torch.ones_like(y)).sqrt()
     budget = STEPS_PER_RANK * min(window.in_size, window.out_size) + SPARE_STEPS
+    checked = functools.partial(_checked, window, y, weights, norms, nonnegative)
     none = y.new_zeros(len(y), dtype=torch.long)
     end = End(start, none, none.bool(), y, start, norms)
     if len(y) * window.in_size * max(window.in_size, window.out_size) <= _LARGEST_TABLEAUS:
-        end = _checked(window, y, weights, norms, *_by_pivoting(window, y, weights, start, known_rows, budget))
+        end = checked(*_by_pivoting(window, y, weights, start, known_rows, budget, nonnegative))
         if end.optimal.all():
             return end
         end = end._replace(z=torch.where(end.optimal[:, None], end.z, start), steps=end.steps * end.optimal)
     for attempt in range(ATTEMPTS):
-        path = _Path(window, y, weights, norms, running=~end.optimal)
+        path = _Path(window, y, weights, norms, nonnegative, running=~end.optimal)
         path.begin(end.z, y.shape[1] if attempt else known_rows, attempt)
         steps = end.steps + path.follow(budget << attempt)
         z = torch.where(end.optimal[:, None], end.z, path.support.scatter(path.support.z, start))
-        if (end := _checked(window, y, weights, norms, z, steps)).optimal.all():
+        if (end := checked(z, steps)).optimal.all():
             break
     return end
 
 
 def _by_pivoting(
-    window: Window, y: Tensor, weights: Tensor, start: Tensor, known_rows: int, budget: int
+    window: Window, y: Tensor, weights: Tensor, start: Tensor, known_rows: int, budget: int, nonnegative: bool
 ) -> tuple[Tensor, Tensor]:
     D = window.matrix(y)
     lengths, size = (torch.where(norm > 0, norm, 1) for norm in (D.norm(dim=1), y.norm(dim=1, keepdim=True)))
     scaled = D / lengths[:, None], y / size, weights / (lengths * size), start * lengths / size
-    z, steps = pivoted(*scaled, known_rows, budget)
+    z, steps = pivoted(*scaled, known_rows, budget, nonnegative)
     return z * size / lengths, steps
 
 
-def _checked(window: Window, y: Tensor, weights: Tensor, norms: Tensor, z: Tensor, steps: Tensor) -> End:
+def _checked(
+    window: Window, y: Tensor, weights: Tensor, norms: Tensor, nonnegative: bool, z: Tensor, steps: Tensor
+) -> End:
     residual = y - window(z)
     correlation = window.adjoint(residual)
-    violation = torch.where(z == 0, correlation.abs() - weights, (correlation - weights * z.sign()).abs())
+    violation = torch.where(z == 0, urge(correlation, nonnegative) - weights, (correlation - weights * z.sign()).abs())
+    violation = violation.masked_fill(z < 0, torch.inf) if nonnegative else violation
     allowed = OPTIMAL * _size(y, norms, z).minimum(LARGEST_SIZE * y.norm(dim=1, keepdim=True))
     return End(z, steps, (violation <= allowed * norms).all(1), residual, correlation, norms)
 
@@ -100,8 +106,11 @@ def _earliest(room: Tensor, rate: Tensor, possible: Tensor) -> tuple[Tensor, Ten
 class _Path:
     """One attempt. Every sample takes its own kind of step under a mask, and one that has arrived stays put."""
 
-    def __init__(self, window: Window, y: Tensor, weights: Tensor, norms: Tensor, running: Tensor) -> None:
+    def __init__(
+        self, window: Window, y: Tensor, weights: Tensor, norms: Tensor, nonnegative: bool, running: Tensor
+    ) -> None:
         self.window, self.y, self.weights, self.norms, self.running = window, y, weights, norms, running
+        self.nonnegative = nonnegative
         self.support = Support(y, min(window.in_size, window.out_size))
         self.correlation = torch.zeros_like(weights)
         self.barred = torch.zeros_like(weights, dtype=torch.bool)
@@ -117,8 +126,9 @@ class _Path:
             self._insert(present.gather(1, index)[:, 0], index, self._column(index), value.sign(), value)
         residual = self.y - support.combine(support.z)
         residual[:, known_rows:] = 0
-        correlation, active = self.window.adjoint(residual) * (weights > 0), self._active()
-        excess = divide(correlation.abs() * ~active, weights).amax(1, keepdim=True).clamp(min=1)
+        correlation, active = self.window.adjoint(residual), self._active()
+        correlation = torch.where(weights > 0, correlation, -correlation.abs() * self.nonnegative)
+        excess = divide(urge(correlation, self.nonnegative) * ~active, weights).amax(1, keepdim=True).clamp(min=1)
         spread = torch.arange(1, z.shape[1] + 1, dtype=z.dtype, device=z.device) * attempt * GOLDEN
         self.correlation = torch.where(active, weights * z.sign(), correlation * (1 - spread.frac() / 2) / excess)
 
@@ -140,7 +150,7 @@ class _Path:
         ahead, norms = self.window.adjoint(residual), support.gather(self.norms)
         noise = NOISE * _size(self.y, norms, target)
 
-        excess, slack = ahead.abs() - weights, (weights - ahead.sign() * self.correlation).relu()
+        excess, slack = urge(ahead, self.nonnegative) - weights, (weights - ahead.sign() * self.correlation).relu()
         free = ~(self._active() | self.barred)
         enters, index = _earliest(slack, slack + excess, free & (excess > noise * self.norms))
         overshoot, room = -support.sign * target, (support.sign * support.z).relu()
@@ -172,7 +182,8 @@ class _Path:
         self.barred |= torch.zeros_like(self.barred).scatter(1, index, refused[:, None])
 
     def _insert(self, wanted: Tensor, index: Tensor, column: Tensor, sign: Tensor, value: Tensor) -> Tensor:
-        return self.support.insert(wanted, index, column, sign * (self.weights.gather(1, index) > 0), value)
+        keeps_sign = self.nonnegative or self.weights.gather(1, index) > 0
+        return self.support.insert(wanted, index, column, sign * keeps_sign, value)
 
     def _column(self, index: Tensor) -> Tensor:
         return self.window(torch.zeros_like(self.weights).scatter(1, index, 1.0))

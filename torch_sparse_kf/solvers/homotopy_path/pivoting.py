@@ -1,10 +1,10 @@
-"""The homotopy of `_path.py` in about twenty launches a step, for problems whose Gram matrices fit the device.
+"""The homotopy of `active_set.py` in about twenty launches a step, for problems whose Gram matrices fit the device.
 
 With unit columns, `o = z + c` holds both a coefficient and its correlation: `z = soft(o, w)`. The optimality conditions
 read `G z + (o - z) = D^T y`, which is linear in `o` for as long as no entry crosses `-w` or `w`. One that does changes
 one column of that system, and so is one rank-one update of its solution.
 
-It does not handle dependent columns. Where the end of a path fails its check, `_path.py` takes over.
+It does not handle dependent columns. Where the end of a path fails its check, `active_set.py` takes over.
 """
 
 import torch
@@ -21,16 +21,18 @@ _REFINEMENTS = 2
 
 
 def pivoted(
-    D: Tensor, y: Tensor, weights: Tensor, start: Tensor, known_rows: int, budget: int
+    D: Tensor, y: Tensor, weights: Tensor, start: Tensor, known_rows: int, budget: int, nonnegative: bool
 ) -> tuple[Tensor, Tensor]:
     """The end of each path `(B, K)`, and its steps `(B,)`. Each column, and `y`, has a norm of one or zero."""
     gram = D.mT @ D
     side = start.sign()
     residual = y - times(D, start)
     residual[:, known_rows:] = 0
-    free = times(D.mT, residual) * ((side == 0) & (weights > 0))
-    point = torch.where(side == 0, free / (free.abs() / weights).nan_to_num(0.0).amax(1, True).clamp(min=1), start)
-    tableau = _Tableau(gram, times(D.mT, y), weights, side, point + _pushes(weights, side))
+    free = times(D.mT, residual) * (side == 0)
+    free = torch.where(weights > 0, free, -free.abs() if nonnegative else 0)
+    excess = (urge(free, nonnegative) / weights).nan_to_num(0.0).amax(1, True).clamp(min=1)
+    point = torch.where(side == 0, free / excess, start)
+    tableau = _Tableau(gram, times(D.mT, y), weights, side, point + _pushes(weights, side), nonnegative)
     steps, sound = y.new_ones(len(y), dtype=torch.long), y.new_ones(len(y), dtype=torch.bool)
     for _ in range(0, budget, _STEPS_PER_SYNC):
         pivots = torch.cat([tableau.step() for _ in range(_STEPS_PER_SYNC)], 1).abs()
@@ -42,13 +44,20 @@ def pivoted(
     return torch.where(sound[:, None], z, torch.nan), steps
 
 
+def urge(correlation: Tensor, nonnegative: bool) -> Tensor:
+    """A column enters when this passes its weight."""
+    return correlation if nonnegative else correlation.abs()
+
+
 class _Tableau:
     """Where each entry of `o` would end if none crossed (`target`), and how that answers to a crossing.
 
     `rows` holds `J^-1 (G - I)`, for the present system `J`, and in a last column the way that is left to the target.
     """
 
-    def __init__(self, gram: Tensor, correlation: Tensor, weights: Tensor, side: Tensor, point: Tensor) -> None:
+    def __init__(
+        self, gram: Tensor, correlation: Tensor, weights: Tensor, side: Tensor, point: Tensor, nonnegative: bool
+    ) -> None:
         identity = torch.eye(gram.shape[2], dtype=gram.dtype, device=gram.device)
         coupling = (gram - identity).expand(len(side), -1, -1)
         system = torch.addcmul(identity, coupling, side.abs()[:, None])
@@ -58,8 +67,8 @@ class _Tableau:
         self.way -= point
         # For an entry below, between and above its thresholds: its two limits, and what a crossing does to `J`.
         far, one = torch.full_like(weights, torch.inf), torch.ones_like(weights)
-        edge = torch.where(weights > 0, weights, -far)  # an unpenalised coefficient may change its sign
-        fields = -far, -weights, edge, -edge, weights, far, -one, one, -one
+        edge = weights if nonnegative else torch.where(weights > 0, weights, -far)  # a free one may change its sign
+        fields = -far, -far if nonnegative else -weights, edge, -edge, weights, far, -one, one, -one
         self.regions = torch.stack(fields, 2).unflatten(2, (3, 3)).transpose(1, 2)
         self.region = (side.long() + 1)[:, None, :, None]
 

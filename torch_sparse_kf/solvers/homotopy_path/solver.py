@@ -12,6 +12,7 @@ from torch_sparse_kf._tensors import as_dtype, cast_like, energy, has_double
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.window import Window
 from torch_sparse_kf.solvers.homotopy_path.active_set import End, follow_paths
+from torch_sparse_kf.solvers.penalties import NonNegative, Penalty, is_lasso
 from torch_sparse_kf.solvers.problem import Problem, Solution, Solver
 
 
@@ -43,22 +44,30 @@ class Homotopy(Solver):
             raise ValueError("the homotopy needs real data, since complex paths are not piecewise linear; use FISTA")
         if problem.pull is not None:
             raise ValueError("the homotopy cannot take an l1 pull toward the prediction; use the l2 form, or FISTA")
-        window, y = _as_window(problem)
+        if not (is_lasso(problem.penalty) and problem.is_convex):
+            other = (
+                f"the prox of {type(problem).__name__}" if is_lasso(problem.penalty) else type(problem.penalty).__name__
+            )
+            raise ValueError(f"the homotopy takes only L1 and NonNegative, and not {other}; use FISTA")
+        (window, y), nonnegative = _as_window(problem), isinstance(problem.penalty, NonNegative)
         weights, z = _double(problem.weights).expand(problem.shape), _double(problem.start(start))
+        z = z.relu() if nonnegative else z
         has_history = start is not None and window.length > 1
         known_rows = window.out_size - has_history * window.rows.shape[2]
         if use_kernels(y):
             blocks = window.rows, window.transitions, window.synthesis
-            end = End(*homotopy_workspace.follow_paths(*blocks, y, weights, z, known_rows, self.leap))
+            end = End(*homotopy_workspace.follow_paths(*blocks, y, weights, z, known_rows, nonnegative, self.leap))
         else:
-            end = follow_paths(window, y, weights, z, known_rows)
+            end = follow_paths(window, y, weights, z, known_rows, nonnegative)
         warn_unconverged("Homotopy", end.optimal, "columns are too nearly dependent, so raise lam or use FISTA")
-        ended, device = _Ended(window, y, weights, problem.W, end=end), problem.y.device
+        ended, device = _Ended(window, y, weights, problem.W, penalty=problem.penalty, end=end), problem.y.device
         gap = cast_like(ended.gap(end.z, -end.correlation), problem.y) if self.gap else None
         return Solution(cast_like(end.z, problem.y), end.optimal.to(device), end.steps.to(device), gap)
 
 
-def homotopy(A: Operator | Tensor, y: Tensor, lam: float | Tensor, *, start: Tensor | None = None) -> Solution:
+def homotopy(
+    A: Operator | Tensor, y: Tensor, lam: float | Tensor, *, start: Tensor | None = None, penalty: Penalty | None = None
+) -> Solution:
     """Minimise `1/2 |y - A z|^2 + sum_i lam_i |z_i|` exactly, for real data. The result carries no gradient.
 
     The arithmetic is in double precision whatever the input. `converged` says that the optimality conditions hold to
@@ -70,13 +79,14 @@ def homotopy(A: Operator | Tensor, y: Tensor, lam: float | Tensor, *, start: Ten
         y: Measurements `(B, M)`; NaN marks a missing one.
         lam: A number, or weights `(B, N)`; zeros are valid.
         start: Where the path begins, `(B, N)`. Any point is valid; the solution of a similar problem saves steps.
+        penalty: `L1` or `NonNegative`. No other has piecewise linear paths.
 
     Examples:
         >>> solution = homotopy(torch.eye(2), torch.tensor([[3.0, 0.5]]), lam=1.0)
         >>> solution.z, solution.converged, solution.iterations
         (tensor([[2., 0.]]), tensor([True]), tensor([2]))
     """
-    problem = Problem.of(A, y, lam)
+    problem = Problem.of(A, y, lam, penalty)
     if start is not None:
         check_finite("start", problem.start(start))
     return Homotopy()(problem, start)

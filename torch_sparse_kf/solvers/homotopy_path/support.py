@@ -17,7 +17,7 @@ class Support:
     Attributes:
         used: Which slots hold a column, `(B, S)`.
         index: The column in each slot.
-        sign: The sign that its coefficient must keep; zero if its weight is zero.
+        sign: The sign that its coefficient must keep; zero if it may change.
         z: The coefficient at the current point of the path.
         columns: `(B, S, rows)`.
         factor: `(B, S, S)`.

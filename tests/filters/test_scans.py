@@ -1,0 +1,71 @@
+"""A filter's compiled scan gives what its steps give."""
+
+import itertools
+from unittest import mock
+
+import pytest
+import torch
+from problems import randn
+from torch.testing import assert_close
+
+from torch_sparse_kf import Filter, KalmanFilter, L1Kalman, Tracker, filter_names, make_filter
+from torch_sparse_kf.operators import Dense, PixelMask
+
+B, T, M, N = 3, 5, 8, 6
+RECORDED = ["std", "log_likelihood", "innovation", "covariance", "fits"]
+CORRELATED = 0.02 * torch.eye(M) + 0.01
+MATRICES = {"one": (M, N), "each frame": (T, M, N), "each sample": (B, 1, M, N), "each of both": (B, T, M, N)}
+DYNAMICS = {"identity": None, "one": 0.3 * randn(N, N, seed=1), "each of both": 0.3 * randn(B, T + 1, N, N, seed=1)}
+
+
+def by_scan_and_by_steps(kalman, *arguments, **options):
+    with mock.patch.object(Tracker, "_advance", side_effect=AssertionError("it was stepped")):
+        scanned = Tracker(kalman)(*arguments, **options)
+    with mock.patch.object(type(kalman), "scan", Filter.scan):
+        return scanned, Tracker(kalman)(*arguments, **options)
+
+
+def test_every_filter_with_a_scan_is_tested_here():
+    kinds = {type(make_filter(name, (16, 16))) for name in filter_names()[1:] if "learned" not in name}
+    assert {kind for kind in kinds if kind.scan is not Filter.scan} == {KalmanFilter}
+
+
+@pytest.mark.filterwarnings("ignore::torch_sparse_kf.MisfitWarning")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dynamics", DYNAMICS)
+@pytest.mark.parametrize("matrices", MATRICES)
+def test_the_kalman_scan_gives_what_the_steps_give(dtype, dynamics, matrices):
+    A, mean = Dense(randn(*MATRICES[matrices]).to(dtype), (2, 3)), randn(B, 2, 3).to(dtype)
+    whole = torch.stack([A.at(t)(randn(B, 2, 3, seed=t).to(dtype)) for t in range(T)], 1)
+    whole[1, 2] += (
+        100 * torch.linalg.svd(A.at(2).matrix(whole).expand(B, -1, -1)[1]).U[:, -1]
+    )  # no signal explains this
+    shared_gap, own_gaps = whole.index_fill(1, torch.tensor([3]), torch.nan), whole.where(randn(B, T, M) < 1, torch.nan)
+    settings = itertools.cycle(itertools.product([(), RECORDED], [None, randn(B, T, 2, 3, seed=7)]))
+    for y, noise in itertools.product((whole, shared_gap, own_gaps), (0.01 * (1 + torch.arange(M)), CORRELATED)):
+        kalman = KalmanFilter(0.1, noise, initial_var=1.0, dynamics=DYNAMICS[dynamics])
+        for state in (None, mean, kalman(mean, y[:, 0], A.at(0))):
+            record, control = next(settings)
+            scanned, stepped = by_scan_and_by_steps(kalman, y, A, state, record=record, control=control)
+            close = {"rtol": 1e-3, "atol": 1e-3} if dtype == torch.float32 else {}
+            assert_close(
+                vars(scanned) | {"state": vars(scanned.state)}, vars(stepped) | {"state": vars(stepped.state)}, **close
+            )
+            assert scanned.x.is_contiguous()
+            assert y is own_gaps or not scanned.converged[1, 2]
+
+
+def test_an_operator_that_holds_no_matrix_is_scanned_too():
+    A, y = PixelMask((3, 3), rows=4, redraw=False), randn(2, T, 4)
+    scanned, stepped = by_scan_and_by_steps(KalmanFilter(0.1, 0.01, initial_var=1.0), y, A)
+    assert_close(scanned.x, stepped.x)
+
+
+def test_gradients_hooks_and_subclasses_get_the_steps():
+    y, A, kalman, calls = randn(B, T, M), randn(M, N), KalmanFilter(0.1, 10.0, initial_var=1.0), []
+    assert Tracker(kalman)(y.clone().requires_grad_(), A).x.requires_grad
+    assert Tracker(KalmanFilter(0.1, 10.0, initial_var=1.0).learn())(y, A).x.requires_grad
+    kalman.register_forward_hook(lambda *_: calls.append(1))
+    Tracker(kalman)(y, A)
+    assert len(calls) == T
+    assert L1Kalman.scan is Filter.scan

@@ -1,0 +1,102 @@
+"""The keywords of `load_measurements`, for each kind of recording. Each is also a flag of `sparse-kf track`."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict
+
+from torch_sparse_kf._files import PathLike
+
+
+class ArrayOptions(TypedDict, total=False):
+    """For your own `y` and `A`, in array files or CSV tables.
+
+    Attributes:
+        matrix: Holds `A`, if `path` does not: `(M, N)`, `(T, M, N)`, `(M, N, T)`, or patterns `(M, H, W)`, `(H, W, M)`.
+        y_key: The name of `y`.
+        a_key: The name of `A`.
+        time_axis: `"first"` or `"last"`, where both fit.
+        shape: Of the image that a row of `A`, a named `operator` or a `trajectory` measures.
+        order: Whether that image is unrolled by `"row"`, as in NumPy, or by `"column"`, as in MATLAB.
+        decimal: `"point"` or `"comma"`, where a CSV file fits both.
+        header: Whether a first CSV row of 0, 1, 2, ... or 1, 2, 3, ... only numbers the columns.
+        empty_rows: Whether rows of empty cells in a CSV `y` are gaps to `"skip"`, or `"missing"` measurements.
+        zeros: Whether a zero in `y` is `"missing"` or `"measured"`.
+    """
+
+    matrix: PathLike | None
+    y_key: str | None
+    a_key: str | None
+    time_axis: str | None
+    shape: tuple[int, ...] | None
+    order: str | None
+    decimal: str | None
+    header: bool | None
+    empty_rows: str | None
+    zeros: str | None
+
+
+class CameraOptions(TypedDict, total=False):
+    """For a camera's readings, beside the `ArrayOptions` that say how they are stored.
+
+    Attributes:
+        operator: The instrument that took `y`, instead of a matrix; for `"blocks"`, `A` is the matrix of one block.
+        options: That instrument's, or those of a reader of your own (`--option`).
+        pairs: `y` has a positive and a negative reading of each pattern, which `"alternate"` or fill its `"halves"`.
+        dark: The reading with no light.
+        photons: Whether `y` holds photon counts, with Poisson noise.
+        psf: The file of the point spread function that blurred `y`, which is then `(H, W)` or `(T, H, W)`.
+        boundary: That blur is `"cropped"` to the sensor, as it is by default, or `"circular"`; see `Convolution`.
+    """
+
+    operator: str | None
+    options: Mapping[str, Any] | None
+    pairs: str | None
+    dark: float | None
+    photons: bool | None
+    psf: PathLike | None
+    boundary: str | None
+
+
+class ScanOptions(TypedDict, total=False):
+    """For MRI k-space. A non-Cartesian scan also takes the `shape` of `ArrayOptions`.
+
+    Attributes:
+        trajectory: The file of a non-Cartesian scan's trajectory, in cycles per field of view.
+        maps: The file of the coil maps. Without any, they are estimated.
+        axes: A letter for each axis of `kspace`: t time, s slices, c coils; h and w, or r readouts and m samples.
+            A 3-D scan has d, its partitions.
+        centred: What has its origin mid-array: `"both"`, only the `"kspace"`, only the `"image"`, or `"none"`.
+        spokes: Cut the readouts of a non-Cartesian scan into frames of so many.
+        series: Which contrast, set or encoding of an ISMRMRD file, counted from 0.
+        slice_index: The one slice to take, counted from 0 (`--slice`). Otherwise slices are the batch.
+        calibration_frames: Estimate maps from only the first so many frames, so that the rest are causal.
+        virtual_coils: Compress to so many coils; by default to at most 16.
+        delays: False takes a radial trajectory as it is (`--no-delays`). Otherwise gradient delays are corrected.
+        field_of_view: Solve a non-Cartesian scan on a field so many times as wide as the image, and crop it. By default
+            the field grows as far as the object reaches.
+    """
+
+    trajectory: PathLike | None
+    maps: PathLike | None
+    axes: str | None
+    centred: str | None
+    spokes: int | None
+    series: int | None
+    slice_index: int | None
+    calibration_frames: int | None
+    virtual_coils: int | None
+    delays: bool | None
+    field_of_view: float | None
+
+
+class Options(ArrayOptions, CameraOptions, ScanOptions, total=False):
+    """All of them."""
+
+
+def with_keywords(function: Callable[..., Any], options: type) -> inspect.Signature:
+    """The signature of a function, with the keys of `options` in place of its `**keywords`."""
+    signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    named = [
+        inspect.Parameter(name, kind, default=None, annotation=each) for name, each in options.__annotations__.items()
+    ]
+    return signature.replace(parameters=[*list(signature.parameters.values())[:-1], *named])

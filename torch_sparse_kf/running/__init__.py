@@ -1,0 +1,5 @@
+"""Tracking files from start to end, as `sparse-kf track` does."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,194 @@
+"""One file on its way through a tracker, alone or in a batch."""
+
+import contextlib
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._tensors import has_double
+from torch_sparse_kf.catalog import AUTO, LEARNED_NAMES, choose_filter
+from torch_sparse_kf.data.acquisition import Acquisition, Step
+from torch_sparse_kf.data.clips.saving import write_clip
+from torch_sparse_kf.data.readers import load_measurements
+from torch_sparse_kf.evaluation.candidates import SWITCHES, Candidate, built, label_of
+from torch_sparse_kf.evaluation.held_out import RIVALS, choose_for_recording
+from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.state import State, load_state
+from torch_sparse_kf.filters.window.tv_window import TVState
+from torch_sparse_kf.running.diagnostics import Diagnostics
+from torch_sparse_kf.running.settings import PRECISIONS, Settings, candidate_of
+from torch_sparse_kf.tracker import Estimate, Tracker
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """What became of one file.
+
+    Attributes:
+        source: The measurements.
+        output: The estimate's file.
+        summary: What was written, and what the filter set aside or let go of.
+        notes: What the reader estimated or assumed, and what `auto` picked.
+        warnings: Those of this file, from `track_files`, which keeps them here instead of issuing them.
+        error: Why there is no estimate, or `None`.
+        reused: Whether an earlier run had finished it.
+    """
+
+    source: Path
+    output: Path
+    summary: str = ""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    error: str | None = None
+    reused: bool = False
+
+
+@dataclasses.dataclass
+class Job:
+    """A file that is open, with its filter chosen. `rows` is its share of a batch: its colours or slices, or one."""
+
+    path: Path
+    settings: Settings
+    acquisition: Acquisition
+    candidate: Candidate
+    rows: int
+    notes: list[str]
+    diagnostics: Diagnostics = dataclasses.field(default_factory=Diagnostics)
+
+    @classmethod
+    def open(cls, path: Path, settings: Settings, *, error_bars: bool, resume: Path | None = None) -> "Job":
+        acquisition = load_measurements(path, **settings.reading)
+        (y, A), candidate = acquisition.first(), candidate_of(settings, acquisition.default_filter)
+        is_told = settings.reading.get("noise_var") is not None
+        notes = [note for note in acquisition.notes if not (is_told and "noise variance" in note)]
+        if candidate.filter == AUTO:
+            name = choose_filter(A, complex_data=y.is_complex(), lag=settings.lag)
+            if resume and name in RIVALS:  # the state shows which of the two was picked
+                name = RIVALS[name] if isinstance(load_state(resume), TVState) else name
+            elif not error_bars:  # which a rival lacks
+                name = choose_for_recording(acquisition, lag=settings.lag, causal=bool(settings.reading.get("causal")))
+            if name in LEARNED_NAMES and candidate.arguments.keys() - SWITCHES:
+                raise ValueError(f"--set is for classical filters, but auto picks {name}; name one with --filter")
+            candidate = dataclasses.replace(candidate, filter=name)
+            notes.append(f"auto picks {name} for {A.properties.instrument or 'this operator'}.")
+        if y.real.dtype == torch.float64 and not has_double(torch.device(settings.device)):
+            notes.append(f"{settings.device} has no double precision, so this is tracked in single.")
+        return cls(path, settings, acquisition, candidate, len(y), notes)
+
+    @property
+    def name(self) -> str:
+        return label_of(self.candidate)
+
+    @property
+    def noise_var(self) -> float | None:
+        """What its filter is told. One that is already built is told nothing."""
+        return None if isinstance(self.candidate.filter, Filter | Tracker) else self.acquisition.noise_var
+
+    def tracker(self) -> Tracker:
+        made = built(
+            self.candidate, self.acquisition.shape, noise_var=self.noise_var, lag=self.settings.lag, exact=True
+        )
+        return Tracker(made.filter, smooth=True).eval() if self.settings.smooth else made
+
+    def steps(self, state: State | None = None) -> range:
+        start, length = self.settings.start, self.acquisition.length
+        if start is None and state is not None and self.acquisition.sensing is None:
+            choices = f"--start 0 if it follows on, or --start {state.frame} if it holds the whole sequence"
+            raise ValueError(f"where in {self.path} does the state go on? Pass {choices}")
+        if start is None:
+            start = 0 if state is None else state.frame
+        if start >= length:
+            raise ValueError(f"{self.path} has no frame {start}: it holds {length}; pass --start")
+        return range(length)[start:][: self.settings.frames]
+
+    def write(self, path: Path, steps: Iterable[Tensor], *, levels: bool = True) -> None:
+        file, frames = self.acquisition, itertools.chain.from_iterable(map(self.acquisition.frames, steps))
+        write_clip(path, frames, levels=file.levels if levels else None, fps=file.fps, slices=self._has_slices)
+
+    def finished(self, output: Path, steps: range) -> Outcome:
+        """Warn of what went wrong, and sum up."""
+        self.diagnostics.warn(len(steps))
+        each, shape = self.acquisition.frames_per_step, self.acquisition.crop or self.acquisition.shape[-2:]
+        shape = (self.rows, *shape) if self._has_slices else shape
+        dropped = (
+            f"; {self.diagnostics.dropped} had no measurements and were predicted" if self.diagnostics.dropped else ""
+        )
+        frames = f"frames {steps.start * each} to {steps.stop * each - 1}"
+        wrote = f"Wrote {output}: {frames} of shape {shape}, by {self.name}{dropped}."
+        summary = " ".join([wrote, *self.acquisition.findings(), *self.diagnostics.surprises()])
+        return Outcome(self.path, output, summary, tuple(self.notes))
+
+    @property
+    def _has_slices(self) -> bool:
+        return self.rows > 1 and not self.acquisition.colour
+
+
+@dataclasses.dataclass
+class Batch:
+    """Jobs that are alike, tracked together, one frame at a time."""
+
+    jobs: Sequence[Job]
+    tracker: Tracker
+    device: torch.device
+    state: State | None = None
+    _std: Tensor | None = None
+
+    def estimates(self, steps: range) -> Iterator[tuple[Tensor, ...]]:
+        """Each step's estimate for each job."""
+        joined = Acquisition.joined([job.acquisition for job in self.jobs])
+        with contextlib.closing(iter(joined)) as pairs:
+            chosen = self._each(map(self._noted, itertools.islice(pairs, steps.start, steps.stop)), lowered=False)
+            stream = self._each(
+                self.tracker.to(self.device).stream(chosen, self.state, device=self.device), lowered=True
+            )
+            for t, estimate in zip(steps, stream, strict=False):
+                self.state, self._std, x = estimate.state, estimate.std, estimate.x.cpu()
+                if not x.isfinite().all():
+                    raise ValueError(f"the estimate of frame {t} is not finite: the filter diverged")
+                parts = (self._shares(part.cpu()) for part in (x, estimate.fits, estimate.converged))
+                for job, *shares in zip(self.jobs, *parts, strict=True):
+                    job.diagnostics.add_estimate(t, self.tracker.filter, *shares)
+                self._note_surprises(t, estimate)
+                yield self._shares(x)
+
+    def deviations(self) -> tuple[Tensor, ...]:
+        """Those of the last estimate."""
+        if not isinstance(std := getattr(self.state, "std", None) if self._std is None else self._std, Tensor):
+            able = "kalman, sbl-df, hb-kalman, learned-camera, learned-mri and learned-snapshot"
+            raise ValueError(f"--std needs a filter with error bars, such as {able}; {self.jobs[0].name} has none")
+        return self._shares(std.cpu())
+
+    def _note_surprises(self, t: int, estimate: Estimate) -> None:
+        if estimate.outliers is not None and estimate.prediction_gain is not None:
+            parts = (self._shares(part.cpu()) for part in (estimate.outliers, estimate.prediction_gain))
+            for job, *shares in zip(self.jobs, *parts, strict=True):
+                job.diagnostics.add_surprises(t, *shares)
+
+    def _noted(self, step: Step) -> Step:
+        for job, y in zip(self.jobs, self._shares(step[0]), strict=True):
+            job.diagnostics.add_step(y, step[1])
+        return step
+
+    def _shares(self, batch: Tensor) -> tuple[Tensor, ...]:
+        return batch.split([job.rows for job in self.jobs])
+
+    def _each(self, items: Iterator[T], *, lowered: bool) -> Iterator[T]:
+        """Only the filter runs in the lower precision, and not the readers and writers around it."""
+        dtype = PRECISIONS[self.jobs[0].settings.precision]
+        if dtype is not None and not self.tracker.filter.allows_autocast:
+            warnings.warn("--precision is for the learned networks; this filter keeps that of its data", stacklevel=1)
+            dtype = None
+        while True:
+            with contextlib.nullcontext() if dtype is None else torch.autocast(self.device.type, dtype, lowered):
+                item = next(items, None)
+            if item is None:
+                return
+            yield item

@@ -1,0 +1,92 @@
+"""One file. A frame at a time is read, tracked and written, so memory does not grow with the sequence."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._checks import checked_device, status_unspoken
+from torch_sparse_kf._disk_stack import Spool
+from torch_sparse_kf._files import PathLike
+from torch_sparse_kf._progress import progress_bar
+from torch_sparse_kf.data.acquisition import Step
+from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.running.jobs import Batch, Job, Outcome
+from torch_sparse_kf.running.paths import check_format, check_outputs, with_headers
+from torch_sparse_kf.running.settings import Settings, check_error_bars, side_inputs
+from torch_sparse_kf.tracker import Tracker
+
+
+@torch.no_grad()
+def track_file(
+    path: PathLike,
+    output: PathLike,
+    settings: Settings | None = None,
+    *,
+    std: PathLike | None = None,
+    resume: PathLike | None = None,
+    save_state: PathLike | None = None,
+    progress: bool = False,
+    on_note: Callable[[str], object] | None = None,
+) -> Outcome:
+    """Track a measurement file and write its estimate. It warns of frames that did not converge or do not fit.
+
+    Args:
+        path: Any file that `load_measurements` opens.
+        output: Any file that `write_clip` writes. It appears only when it is whole, and never replaces an input.
+        settings: The filter, and how to read the file.
+        std: A file for the standard deviation of each entry.
+        resume: A saved state to go on from.
+        save_state: A file for the last state.
+        progress: Show a progress bar.
+        on_note: Called with each of the outcome's `notes`, before tracking begins.
+
+    Examples:
+        >>> import numpy as np
+        >>> folder = getfixture("tmp_path")
+        >>> np.savez(folder / "own.npz", y=np.ones((5, 3)), A=np.eye(3))
+        >>> np.load(track_file(folder / "own.npz", folder / "x.npy", Settings(filter="kalman")).output).shape
+        (5, 3)
+    """
+    settings, path, output = settings or Settings(), Path(path), Path(output)
+    std, resume, save_state = (None if each is None else Path(each) for each in (std, resume, save_state))
+    check_error_bars(settings, std)
+    check_outputs(with_headers([output, std, save_state]), [*with_headers([path, resume]), *side_inputs(settings)])
+    if std:
+        check_format(std)
+    device, job = checked_device(settings.device), Job.open(path, settings, error_bars=bool(std), resume=resume)
+    tracker = job.tracker()
+    state = _resumed(tracker, resume, job.acquisition.first()) if resume else None
+    steps, batch = job.steps(state), Batch([job], tracker, device, state)
+    for note in job.notes if on_note else ():
+        on_note(note)  # type: ignore[misc]
+
+    with contextlib.ExitStack() as stack:
+        deviations = Spool(stack)
+        with progress_bar("Tracking", len(steps) * (1 + tracker.smooth), progress) as advance, status_unspoken():
+            # A smoother yields nothing until both of its passes are done.
+            tracker.filter.register_forward_hook(lambda *_: advance())
+
+            def estimates() -> Iterator[Tensor]:
+                for (x,) in batch.estimates(steps):
+                    if std:
+                        deviations.append(*batch.deviations())
+                    yield x
+
+            job.write(output, estimates())
+        if std:
+            job.write(std, deviations, levels=False)
+    if save_state and batch.state is not None:
+        batch.state.save(save_state)
+    return job.finished(output, steps)
+
+
+def _resumed(tracker: Tracker, path: Path, first: Step) -> State:
+    state, (y, A) = tracker.load_state(path), first
+    if tuple(state.x.shape) != (len(y), *A.in_shape):
+        raise ValueError(f"{path} holds signals {tuple(state.x.shape)}, but the file's are {(len(y), *A.in_shape)}")
+    if type(state) is not (expected := type(tracker.filter.start(state.x, A))):
+        raise ValueError(f"{path} holds a {type(state).__name__}, but this filter keeps a {expected.__name__}")
+    return state
