@@ -9,7 +9,8 @@ import pytest
 import torch
 
 from torch_sparse_kf import Tracker
-from torch_sparse_kf.cli import _jobs, main
+from torch_sparse_kf.cli import main
+from torch_sparse_kf.running import jobs
 from torch_sparse_kf.data import Acquisition, Clip, Sensing, generated_scene, load_measurements, save_measurements
 
 NAMES = ("a", "b", "c", "d", "e")
@@ -95,7 +96,7 @@ def test_bad_files_are_named_and_lose_no_other(capsys):
 
 
 def test_an_interrupted_run_goes_on_where_it_stopped(batches, monkeypatch, capsys):
-    write = _jobs.write_clip
+    write = jobs.write_clip
 
     def interrupted(path, *others, **options):
         if path == Path("out/d.npy"):
@@ -103,7 +104,7 @@ def test_an_interrupted_run_goes_on_where_it_stopped(batches, monkeypatch, capsy
         write(path, *others, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(_jobs, "write_clip", interrupted)
+        patch.setattr(jobs, "write_clip", interrupted)
         assert track("in -o out") == 130
     assert track("in -o out") == 0
     assert batches == [5, 2]
