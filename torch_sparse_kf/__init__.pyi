@@ -6,6 +6,7 @@ from .catalog import filter_names as filter_names
 from .catalog import make_filter as make_filter
 from .catalog import register_filter as register_filter
 from .dynamics.base import Dynamics as Dynamics
+from .dynamics.base import NetworkDynamics as NetworkDynamics
 from .dynamics.base import TimeVarying as TimeVarying
 from .dynamics.motion import MotionCompensation as MotionCompensation
 from .estimates import Estimate as Estimate

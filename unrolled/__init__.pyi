@@ -1,5 +1,7 @@
 from .imaging.imager import LearnedImager as LearnedImager
 from .imaging.learned_filter import LearnedFilter as LearnedFilter
+from .imaging.motion import CorrectedMotion as CorrectedMotion
+from .imaging.motion import LearnedMotion as LearnedMotion
 from .layers.dynamics import ConvDynamics as ConvDynamics
 from .layers.dynamics import ConvGRUDynamics as ConvGRUDynamics
 from .layers.dynamics import CorrectedDynamics as CorrectedDynamics
@@ -13,6 +15,7 @@ from .layers.solvers import UnrolledFISTA as UnrolledFISTA
 from .layers.solvers import UnrolledISTA as UnrolledISTA
 from .shipped import pretrained as pretrained
 from .training.checkpoints import load_tracker as load_tracker
+from .training.checkpoints import save_tracker as save_tracker
 from .training.data_module import MeasurementDataModule as MeasurementDataModule
 from .training.data_module import SequenceDataModule as SequenceDataModule
 from .training.data_module import VideoDataModule as VideoDataModule
@@ -24,3 +27,4 @@ from .training.protocols import HasSideLoss as HasSideLoss
 from .training.protocols import TakesNoiseVar as TakesNoiseVar
 from .training.recipe import Recipe as Recipe
 from .training.run import train as train
+from .training.video_datasets import collate as collate

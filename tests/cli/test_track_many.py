@@ -10,8 +10,8 @@ import torch
 
 from torch_sparse_kf import Tracker
 from torch_sparse_kf.cli import main
-from torch_sparse_kf.running import jobs
 from torch_sparse_kf.data import Acquisition, Clip, Sensing, generated_scene, load_measurements, save_measurements
+from torch_sparse_kf.running import jobs
 
 NAMES = ("a", "b", "c", "d", "e")
 

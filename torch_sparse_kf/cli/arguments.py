@@ -165,6 +165,9 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add("--filters", "--filter", type=_list(_filter_name), metavar="NAME,NAME", help=names)
     add("--checkpoint", type=Path, action="append", default=[], metavar="FILE", help="add a tracker from `train`")
     add("--tuned", type=Path, action="append", default=[], metavar="FILE", help="add the filters of a `tune` file")
+    replicas = "add one row for several checkpoints of a model, trained with different seeds"
+    add("--replicas", type=_setting, action="append", default=[], metavar="NAME=FILE,FILE", help=replicas)
+    add("--baseline", metavar="NAME", help="give each row's paired difference from this one, with its interval")
     _settings(parser, "an argument of each named filter, or of one as in bpdn:lam=0.01")
     _lag(parser)
     _device(parser)
@@ -180,6 +183,8 @@ def _tune(parser: argparse.ArgumentParser) -> None:
     names = _list(_tunable_name)
     add("--filters", "--filter", type=names, required=True, metavar="NAME,NAME", help=", ".join(FILTER_NAMES))
     add("--trials", type=_count, default=40, metavar="N", help="the budget of each filter (default: %(default)s)")
+    add("--val", type=Path, nargs="+", metavar="CLIP", help="keep the defaults unless the search beats them on these")
+    add("--val-crop", type=_count, metavar="SIDE", help="in place of --crop for those (default: the whole picture)")
     add("--span", type=_positive, default=30.0, metavar="F", help="the largest gain to try (default: %(default)s)")
     add("--burn-in", type=_whole, default=0, metavar="N", help="first frames to leave out of the score")
     _settings(parser, "an argument of each filter, or of one as in bpdn:basis=dct")

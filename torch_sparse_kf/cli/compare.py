@@ -21,7 +21,8 @@ _FOR_RECORDINGS = ("auto", "tv-window", "zero-filling")
 
 def run(options: Namespace) -> None:
     folder = options.output
-    inputs = open_inputs(options, [folder / name for name in REPORT_FILES], [*options.checkpoint, *options.tuned])
+    read = [*options.checkpoint, *options.tuned, *(path for paths in _replicas(options).values() for path in paths)]
+    inputs = open_inputs(options, [folder / name for name in REPORT_FILES], read)
     named = dict(zip(_short_names(list(inputs)), inputs.values(), strict=True))
     how: dict[str, Any] = {"lag": options.lag, "device": checked_device(options.device), "progress": True}
     if recordings := are_recordings(inputs):
@@ -29,7 +30,7 @@ def run(options: Namespace) -> None:
     else:
         how["sensings"] = [sensing_from(options, rate, seed) for rate in options.rates for seed in options.seeds]
     candidates = _candidates(options, _FOR_RECORDINGS if recordings else _DEFAULT_FILTERS)
-    report(compare(candidates, named, store=folder / STORE, **how), folder)
+    report(compare(candidates, named, store=folder / STORE, baseline=options.baseline, **how), folder)
 
 
 def report(comparison: Comparison, folder: Path) -> None:
@@ -42,17 +43,27 @@ def report(comparison: Comparison, folder: Path) -> None:
         raise ValueError(f"no filter could run: {runs[0].failure}")
 
 
-def _candidates(options: Namespace, default: Sequence[str]) -> dict[str, Candidate]:
-    names = options.filters or (() if options.checkpoint or options.tuned else default)
+def _candidates(options: Namespace, default: Sequence[str]) -> dict[str, list[Candidate]]:
+    names = options.filters or (() if options.checkpoint or options.tuned or options.replicas else default)
     found = {name: Candidate(name, arguments) for name, arguments in arguments_by_filter(options.set, names).items()}
     for label, path in zip(_short_names(options.tuned), options.tuned, strict=True):
         suffix = label if len(options.tuned) > 1 else "tuned"
         found |= {f"{name} ({suffix})": candidate for name, candidate in tuned_candidates(path).items()}
-    for label, path in zip(_short_names(options.checkpoint), options.checkpoint, strict=True):
-        found[f"{label} (checkpoint)" if label in (*found, "truth") else label] = Candidate(path)
-        make_filter(path, ())  # a broken file fails now, not hours in
+    trained = {name: [path] for name, path in zip(_short_names(options.checkpoint), options.checkpoint, strict=True)}
+    groups = {label: [candidate] for label, candidate in found.items()}
+    for label, paths in (*trained.items(), *_replicas(options).items()):
+        groups[f"{label} (checkpoint)" if label in (*groups, "truth") else label] = list(map(Candidate, paths))
+        for path in paths:
+            make_filter(path, ())  # a broken file fails now, not hours in
     bound = {"nonnegative": True} if options.nonnegative else {}
-    return {label: dataclasses.replace(each, arguments={**each.arguments, **bound}) for label, each in found.items()}
+    return {
+        label: [dataclasses.replace(each, arguments={**each.arguments, **bound}) for each in group]
+        for label, group in groups.items()
+    }
+
+
+def _replicas(options: Namespace) -> dict[str, list[Path]]:
+    return {name: list(map(Path, str(files).split(","))) for name, files in options.replicas}
 
 
 def _short_names(paths: Sequence[Path]) -> list[str]:

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 
 from torch_sparse_kf._checks import checked_device
+from torch_sparse_kf._launch import launched
 from torch_sparse_kf.cli._console import say
 from torch_sparse_kf.cli._filters import filter_from
 from torch_sparse_kf.cli._inputs import file_options
@@ -34,7 +35,7 @@ def _run_many(options: Namespace, settings: Settings) -> None:
     if options.resume or options.save_state:
         raise ValueError("--resume and --save-state are for one file; to go on with many, repeat the command")
     how = {"std": options.std, "format": options.format or "npy", "batch_size": options.batch_size}
-    if options.devices > 1:
+    if options.devices > 1 and launched() is None:
         from unrolled.training.devices import share_out  # Lightning is slow to import
 
         if (device := checked_device(options.device)).index is not None:

@@ -23,6 +23,12 @@ def run(options: Namespace) -> None:
     else:
         about["reading"] = {name: value for name, value in clip_options(options).items() if value is not None}
         about["sensing"] = dataclasses.asdict(sensing)
+    if options.val:
+        held_back = open_inputs(
+            Namespace(**vars(options) | {"clips": options.val, "crop": options.val_crop}), [options.output]
+        )
+        about["val"] = [path.name for path in held_back]
+    val = list(held_back.values()) if options.val else None
     by_filter = arguments_by_filter(options.set, options.filters)
     for name, arguments in by_filter.items():
         arguments |= {"nonnegative": True} if options.nonnegative else {}
@@ -31,10 +37,20 @@ def run(options: Namespace) -> None:
     tunings = {}
     for name, arguments in by_filter.items():
         with progress_bar(f"Tuning {name}", options.trials) as advance:
-            found = tune(name, clips, sensing=sensing, arguments=arguments, device=device, watch=advance, **search)
+            found = tune(
+                name, clips, sensing=sensing, arguments=arguments, device=device, watch=advance, val=val, **search
+            )
         tunings[name] = found
         save_tunings(options.output, tunings, about=about)  # an interruption keeps the filters that are done
         gains = ", ".join(f"{constant} x {gain:.3g}" for constant, gain in found.gains.items()) or "nothing to tune"
         errors = f"{100 * found.default_error:.3g} % to {100 * found.error:.3g} %"
         print(f"{name}: {'held-out ' * recordings}NMSE from {errors} in {found.trials} trials; {gains}", flush=True)
+        if found.validation:
+            tuned, default = (f"{100 * error:.3g} %" for error in found.validation)
+            kept = (
+                f"the defaults are kept, with {default}"
+                if len({*found.validation}) == 1
+                else f"from {default} to {tuned}"
+            )
+            print(f"{name}: on the validation data, {kept}", flush=True)
     print(f"Wrote {options.output}.")

@@ -5,12 +5,14 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from torch_sparse_kf._tensors import as_dtype, as_shape, with_jacobian
+from torch_sparse_kf._networks import takes_sigma, through_network
+from torch_sparse_kf._parts import Part
+from torch_sparse_kf._tensors import as_dtype, as_shape, energy, root, with_jacobian
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import as_operator
 
 
-class Dynamics(nn.Module):
+class Dynamics(Part):
     """`prediction_t, memory = f(x_{t-1}, memory, t)` for signals `(B, *shape)`. This class is the identity.
 
     A filter's `dynamics` may also be a function or module of `x`, an operator, or a matrix `(N, N)`, `(T, N, N)` or
@@ -38,6 +40,16 @@ class Dynamics(nn.Module):
         """The prediction of frame `frame`, and the new memory."""
         return x, memory
 
+    def correct(
+        self, prediction: Tensor, memory: Tensor | None, y: Tensor, A: Operator
+    ) -> tuple[Tensor, Tensor | None]:
+        """A better prediction and memory, given the new frame's measurements. Every filter asks before its update."""
+        return prediction, memory
+
+    def uncertainty(self, prediction: Tensor, memory: Tensor | None) -> Tensor | None:
+        """How large each entry's error may be, `(B, *shape)`, or `None`. `RWL1DF` lowers its weights there."""
+        return None
+
     def refine(self, prediction: Tensor, memory: Tensor | None, estimate: Tensor) -> Tensor:
         """A better prediction, given a provisional estimate of the same frame. `RWL1DF` asks between reweightings."""
         return prediction
@@ -52,6 +64,11 @@ class Dynamics(nn.Module):
 def is_static(dynamics: Dynamics) -> bool:
     """Whether the prediction is the last estimate."""
     return type(dynamics).forward is Dynamics.forward
+
+
+def corrects(dynamics: Dynamics) -> bool:
+    """Whether they look at the new frame's measurements."""
+    return type(dynamics).correct is not Dynamics.correct
 
 
 class TimeVarying(Dynamics):
@@ -73,6 +90,32 @@ class TimeVarying(Dynamics):
 
     def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor | None]:
         return self.function(x, frame), memory
+
+
+class NetworkDynamics(Dynamics):
+    """`prediction = network(x)` for a network of images `(B, C, H, W)`. torchvision's and deepinv's get this unasked.
+
+    A network for colour gets a grey image three times, and the two parts of a complex image are two samples.
+
+    Args:
+        network: It returns images of the same size, or a dict with them under "out".
+        residual: Add its result to `x`.
+        sigma: For a denoiser that takes a noise level: that level, as a share of the image's root mean square.
+
+    Examples:
+        >>> import torch
+        >>> NetworkDynamics(nn.AvgPool2d(3, 1, 1))(torch.ones(2, 8, 8), None, 0)[0].shape
+        torch.Size([2, 8, 8])
+    """
+
+    def __init__(self, network: nn.Module, *, residual: bool = False, sigma: float = 0.02) -> None:
+        super().__init__()
+        self.network, self.residual, self.sigma = network, residual, sigma if takes_sigma(network) else None
+
+    def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor | None]:
+        sigma = None if self.sigma is None else self.sigma * root(energy(x) / x[0].numel())
+        result = through_network(self.network, x, sigma)
+        return x + result if self.residual else result, memory
 
 
 class _Stationary(Dynamics):
@@ -115,6 +158,8 @@ def as_dynamics(dynamics: DynamicsLike) -> Dynamics:
         return dynamics
     if isinstance(dynamics, Operator | Tensor):
         return LinearMap(as_operator(dynamics, "dynamics"))
+    if isinstance(dynamics, nn.Module) and type(dynamics).__module__.startswith(("torchvision.", "deepinv.")):
+        return NetworkDynamics(dynamics)
     if not callable(dynamics):
         raise TypeError(
             f"dynamics must be a tensor, an operator, a module or a function, got {type(dynamics).__name__}"

@@ -8,6 +8,7 @@ from .metrics import psnr as psnr
 from .metrics import rmse as rmse
 from .metrics import ssim as ssim
 from .plots import accuracy_against_time as accuracy_against_time
+from .plots import error_against_rate as error_against_rate
 from .plots import error_maps as error_maps
 from .plots import error_over_time as error_over_time
 from .plots import side_by_side as side_by_side

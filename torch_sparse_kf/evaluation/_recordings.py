@@ -29,7 +29,7 @@ _BLACK, _WHITE = 0.5, 99.5  # percentiles; a recording's few brightest pixels wo
 class RecordingRuns:
     """Call `run`; then `runs` holds the figures, and `previews` each filter's frames of the first recording."""
 
-    candidates: Mapping[str, Candidate]
+    candidates: Mapping[tuple[str, int], Candidate]
     recordings: Mapping[str, Acquisition]
     holdout: float
     seeds: Sequence[int]
@@ -44,10 +44,10 @@ class RecordingRuns:
             (label, HeldOut(each, self.holdout, seed)) for label, each in self.recordings.items() for seed in self.seeds
         ]
         frames: dict[str, np.ndarray] = {}
-        for (label, case), (name, candidate) in itertools.product(cases, self.candidates.items()):
+        for (label, case), ((name, replica), candidate) in itertools.product(cases, self.candidates.items()):
             # Recordings of several instruments must not be averaged, so each has its own rows.
             own = label if len(self.recordings) > 1 else ""
-            run = Run(filter=name, clip=label, rate=_rate(case.recording), seed=case.seed, sensing=own)
+            run = Run(filter=name, clip=label, rate=_rate(case.recording), seed=case.seed, sensing=own, replica=replica)
             try:
                 with status_unspoken():
                     run, pictures = self._finished(run, candidate, case, watch)

@@ -10,6 +10,7 @@ LONGEST_NAME = 80
 _HEADINGS = {"rmse": "NMSE %", "psnr": "PSNR dB", "ssim": "SSIM", "ms": "ms/frame", "coverage": "in 90 %"}
 _DECIMALS = {"psnr": 2, "ssim": 3, "coverage": 3}
 _MOST_DECIMALS = 9
+_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {"\\": r"\textbackslash{}", "~": r"\~{}", "^": r"\^{}", "[": "{[}"}
 
 
 def cells(rows: Sequence[Row], lag: int, *, held_out: bool = False) -> list[list[str]]:
@@ -25,6 +26,8 @@ def cells(rows: Sequence[Row], lag: int, *, held_out: bool = False) -> list[list
     if any(row.sensing for row in rows):
         columns["recording" if held_out else "sensing"] = [printable(row.sensing) for row in rows]
     columns |= {heading: [_figure(row, name) for row in rows] for name, heading in headings.items()}
+    if any(not math.isnan(row.difference) for row in rows):
+        columns["to baseline, dB"] = [_difference(row) for row in rows]
     columns[""] = [printable(_note(row, lag)) for row in rows]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
@@ -33,6 +36,22 @@ def as_text(table: list[list[str]]) -> str:
     first, *widths, _ = (max(map(len, column)) for column in zip(*table, strict=True))
     lines = ([name.ljust(first), *map(str.rjust, figures, widths), note] for name, *figures, note in table)
     return "\n".join("  ".join(line).rstrip() for line in lines)
+
+
+def as_latex(table: list[list[str]]) -> str:
+    """A `tabular` for the booktabs package. The notes are left out."""
+
+    def escaped(cell: str) -> str:
+        return "".join(_LATEX.get(char, char) for char in cell).replace(" +- ", r" $\pm$ ")
+
+    heading, *lines = (" & ".join(map(escaped, line[:-1])) + r" \\" for line in table)
+    opening = r"\begin{tabular}{l" + "r" * (len(table[0]) - 2) + "}"
+    return "\n".join([opening, r"\toprule", heading, r"\midrule", *lines, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _difference(row: Row) -> str:
+    margin = "" if row.difference_margin is None else f" +- {row.difference_margin:.2f}"
+    return "-" if math.isnan(row.difference) else f"{row.difference:+.2f}{margin}"
 
 
 def _figure(row: Row, name: str) -> str:

@@ -15,7 +15,7 @@ import torch
 from rich.console import Console
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._checks import check_choice, check_count
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.catalog import AUTO, choose_filter
 from torch_sparse_kf.data.acquisition import Acquisition
@@ -67,7 +67,7 @@ class Comparison:
 
 
 def compare(
-    filters: FilterLike | Candidate | Iterable[FilterLike | Candidate] | Mapping[str, FilterLike | Candidate],
+    filters: FilterLike | Candidate | Iterable[FilterLike | Candidate] | Mapping[str, Any],
     clips: ClipLike | Acquisition | Iterable[ClipLike | Acquisition] | Mapping[str, ClipLike | Acquisition],
     sensings: Sensing | Iterable[Sensing] | None = None,
     *,
@@ -77,6 +77,7 @@ def compare(
     progress: bool = False,
     holdout: float = HOLDOUT,
     seeds: Sequence[int] = (0,),
+    baseline: str | None = None,
 ) -> Comparison:
     """Score and time every filter on every clip under every sensing. All filters get the same measurements.
 
@@ -87,7 +88,8 @@ def compare(
 
     Args:
         filters: One, a list, or a dictionary by label. Each is a name that `make_filter` knows, a `Filter`, a
-            `Tracker`, a factory, or a `Candidate`, which describes them all.
+            `Tracker`, a checkpoint's `Path`, a factory, or a `Candidate`, which describes them all. In a dictionary,
+            a list of these is one model trained with several seeds, and gets one row.
         clips: One, a list, or a dictionary by label. Each is a `Clip`, its path, or a tensor `(T, H, W)` or
             `(T, 3, H, W)`. As in a file, uint8 is scaled to [-1, 1], and other numbers span their own extremes.
             Or each is an `Acquisition`, as `load_measurements` returns it; those take no sensings, and use no store.
@@ -99,6 +101,7 @@ def compare(
         progress: Show a progress bar if stderr is a terminal.
         holdout: The share of a recording's readings to hide.
         seeds: Each chooses those readings anew.
+        baseline: The label of a filter, from which every row then gives its paired difference.
 
     Examples:
         >>> from torch_sparse_kf.data import generated_scene
@@ -108,11 +111,12 @@ def compare(
     """
     check_count("lag", lag, minimum=0)
     candidates, given, instruments = _candidates(filters), _by_label(clips), _sensings(sensings)
+    check_choice("baseline", baseline, (None, *(name for name, _ in candidates)))
     if any(recorded := [isinstance(each, Acquisition) for each in given.values()]):
         if not all(recorded) or sensings is not None:
             raise ValueError("recordings are already measured, so they go with neither clips nor sensings")
         where = torch.device(device or "cpu")
-        return _on_recordings(RecordingRuns(candidates, given, holdout, seeds, lag, where), progress)
+        return _on_recordings(RecordingRuns(candidates, given, holdout, seeds, lag, where), progress, baseline)
     opened = {label: as_clip(clip) for label, clip in given.items()}
     first = next(iter(given.values()))
     device = torch.device(device or (first.device if isinstance(first, Tensor) else "cpu"))
@@ -124,16 +128,20 @@ def compare(
     pictures, total = {}, len(cases) * len(candidates)
     for index, ((clip, case), kind) in enumerate(zip(cases, itertools.cycle(_kinds(instruments)))):
         step = case.first()
-        for name, candidate in candidates.items():
-            run = Run(filter=name, clip=clip, rate=case.sensing.rate, seed=case.sensing.seed, sensing=kind)
-            run, arrays = runner.finish(run, candidate, case, step, f"{len(runs) + 1}/{total}", pictures=index == 0)
+        for (name, replica), candidate in candidates.items():
+            run = Run(
+                filter=name, clip=clip, rate=case.sensing.rate, seed=case.sensing.seed, sensing=kind, replica=replica
+            )
+            run, arrays = runner.finish(
+                run, candidate, case, step, f"{len(runs) + 1}/{total}", pictures=index == replica == 0
+            )
             runs.append(run)
-            if index == 0 and arrays:
+            if index == replica == 0 and arrays:
                 pictures[name] = arrays
     return Comparison(
-        rows=rows_of(runs),
+        rows=rows_of(runs, baseline),
         runs=runs,
-        settings=_settings(candidates, opened, instruments, device, lag),
+        settings=_settings(candidates, opened, instruments, device, lag) | {"baseline": baseline},
         reused=runner.reused,
         truth=truth_preview(cases[0][1]),
         previews={name: arrays["preview"] for name, arrays in pictures.items()},
@@ -142,12 +150,14 @@ def compare(
     )
 
 
-def _on_recordings(found: RecordingRuns, progress: bool) -> Comparison:
+def _on_recordings(found: RecordingRuns, progress: bool, baseline: str | None) -> Comparison:
     found.run(_Runner(found.lag, found.device, None, progress).watched)
     return Comparison(
-        rows=rows_of(found.runs),
+        rows=rows_of(found.runs, baseline),
         runs=found.runs,
-        settings=found.settings() | _common_settings(found.candidates, found.device, found.lag),
+        settings=found.settings()
+        | _common_settings(found.candidates, found.device, found.lag)
+        | {"baseline": baseline},
         reused=0,
         truth=np.empty((0, 0, 0), np.uint8),
         previews=found.previews,
@@ -205,11 +215,18 @@ class _Runner:
         return rich.progress.track(frames, rich.markup.escape(title), total, console=console, transient=True)
 
 
-def _candidates(filters: Any) -> dict[str, Candidate]:
+def _candidates(filters: Any) -> dict[tuple[str, int], Candidate]:
+    """By label and replica."""
     several = isinstance(filters, Iterable) and not isinstance(filters, str)
     entries = filters.values() if isinstance(filters, Mapping) else filters if several else [filters]
-    candidates = [each if isinstance(each, Candidate) else Candidate(each) for each in entries]
-    return _labelled("filters", filters if isinstance(filters, Mapping) else map(label_of, candidates), candidates)
+    groups = [each if isinstance(filters, Mapping) and isinstance(each, list) and each else [each] for each in entries]
+    groups = [[each if isinstance(each, Candidate) else Candidate(each) for each in group] for group in groups]
+    labels = filters if isinstance(filters, Mapping) else (label_of(group[0]) for group in groups)
+    return {
+        (name, index): each
+        for name, group in _labelled("filters", labels, groups).items()
+        for index, each in enumerate(group)
+    }
 
 
 def _by_label(clips: Any) -> dict[str, Any]:
@@ -248,7 +265,7 @@ def _kinds(sensings: Sequence[Sensing]) -> list[str]:
 
 
 def _settings(
-    candidates: Mapping[str, Candidate],
+    candidates: Mapping[tuple[str, int], Candidate],
     clips: Mapping[str, Clip | HeldClip],
     sensings: Sequence[Sensing],
     device: torch.device,
@@ -267,6 +284,10 @@ def _settings(
     } | _common_settings(candidates, device, lag)
 
 
-def _common_settings(candidates: Mapping[str, Candidate], device: torch.device, lag: int) -> dict[str, Any]:
-    filters = {name: {"arguments": dict(c.arguments), "gains": dict(c.gains)} for name, c in candidates.items()}
+def _common_settings(candidates: Mapping[tuple[str, int], Candidate], device: torch.device, lag: int) -> dict[str, Any]:
+    filters = {
+        name: {"arguments": dict(each.arguments), "gains": dict(each.gains)}
+        | ({"replicas": index + 1} if index else {})
+        for (name, index), each in candidates.items()
+    }
     return {"filters": filters, "device": str(device), "threads": torch.get_num_threads(), "lag": lag}

@@ -72,6 +72,27 @@ def accuracy_against_time(points: Mapping[str, tuple[float, float, float | None]
     return figure
 
 
+def error_against_rate(curves: Mapping[str, Mapping[float, tuple[float, float | None]]], *, title: str = "") -> Figure:
+    """A line for each filter's NMSE over the measurements per unknown, with its intervals.
+
+    Args:
+        curves: By label and then by rate, the NMSE and half of its interval or `None`.
+        title: Above the plot.
+
+    Examples:
+        >>> error_against_rate({"bpdn": {0.1: (0.06, None), 0.25: (0.02, 0.001)}}).axes[0].get_xlabel()
+        'measurements per unknown'
+    """
+    figure, axes = _error_axes("measurements per unknown", title)
+    marks = []
+    for index, curve in enumerate(curves.values()):
+        errors, margins = 100 * np.array([curve[rate] for rate in sorted(curve)], float).T
+        style = _MARKERS[index // 10 % len(_MARKERS)] + "-"
+        marks.append(axes.errorbar(sorted(curve), errors, margins, fmt=style, color=_colour(index), capsize=3))
+    _legend(figure, marks, list(curves))
+    return figure
+
+
 def error_maps(maps: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> Figure:
     """For each filter, the size of one frame's error beside its error bars, on one colour scale.
 

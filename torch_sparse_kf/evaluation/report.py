@@ -1,7 +1,10 @@
-"""A comparison's files: the table as text and JSON, the plots, the animation, and one HTML page that holds them all."""
+"""A comparison's files: the table in four formats, the plots, the animation, and one HTML page that holds them all."""
 
 import base64
+import collections
+import csv
 import html
+import io
 import json
 import math
 import warnings
@@ -16,7 +19,7 @@ from matplotlib.figure import Figure
 from torch_sparse_kf._files import PathLike, atomic_output
 from torch_sparse_kf.evaluation import plots
 from torch_sparse_kf.evaluation._labels import distinct, printable, shown
-from torch_sparse_kf.evaluation._table import LONGEST_NAME, cells
+from torch_sparse_kf.evaluation._table import LONGEST_NAME, as_latex, cells
 from torch_sparse_kf.evaluation.comparison import Comparison
 from torch_sparse_kf.evaluation.summary import FIGURES, Row, Run, mean_curve, rows_of
 
@@ -24,9 +27,10 @@ _CAPTIONS = {
     "comparison.gif": "The estimates of the first input at the first rate and seed, beside any truth",
     "error.png": "Error over time",
     "time.png": "Accuracy against time",
+    "rate.png": "Error against the rate of measurements",
     "error-bars.png": "Error bars beside the error, on the last frame of that clip",
 }
-REPORT_FILES = ("table.txt", "results.json", *_CAPTIONS, "report.html")
+REPORT_FILES = ("table.txt", "table.csv", "table.tex", "results.json", *_CAPTIONS, "report.html")
 _VERSION = 1  # fields may be added to a version; none changes its meaning
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 66rem; margin: 2rem auto; padding: 0 1rem; color: #222; }
@@ -52,6 +56,9 @@ def write_report(comparison: Comparison, folder: PathLike) -> Path:
     """
     folder, method = Path(folder), _method(comparison)
     _write(folder / "table.txt", f"{comparison}\n\n" + "".join(f"{line}\n" for line in method))
+    settings = comparison.settings
+    _write(folder / "table.tex", as_latex(cells(comparison.rows, settings["lag"], held_out="holdout" in settings)))
+    _write(folder / "table.csv", _csv(comparison.rows))
     _write(folder / "results.json", _json(comparison))
     for name in _CAPTIONS:  # those of an earlier comparison must not pass for this one's
         (folder / name).unlink(missing_ok=True)
@@ -91,7 +98,7 @@ def _method(comparison: Comparison) -> list[str]:
     lines.append(f"Figures are means over frames{interval}. NMSE is |x - estimate|^2 / |x|^2.")
     if any(not math.isnan(row.coverage) for row in rows):
         lines.append('"in 90 %" is the share of entries inside the 90 % intervals of the error bars; 0.9 is right.')
-    return [printable(line) for line in (*lines, _timing(settings))]
+    return [printable(line) for line in (*lines, *_pairing(settings), _timing(settings))]
 
 
 def _held_out_method(settings: Mapping[str, Any], names: Sequence[str]) -> list[str]:
@@ -104,7 +111,14 @@ def _held_out_method(settings: Mapping[str, Any], names: Sequence[str]) -> list[
         f"The held-out NMSE is |y - A estimate|^2 / |y|^2 on those, as a mean over frames{interval}.",
         "It includes their noise, and it rewards fitting the instrument's own errors, so look at the pictures too.",
     ]
-    return [printable(line) for line in (*lines, _timing(settings))]
+    return [printable(line) for line in (*lines, *_pairing(settings), _timing(settings))]
+
+
+def _pairing(settings: Mapping[str, Any]) -> list[str]:
+    trained = [f"{name} ({each['replicas']})" for name, each in settings["filters"].items() if "replicas" in each]
+    lines = [f"These rows are means over several trainings, whose spread widens their intervals: {', '.join(trained)}."]
+    paired = f"The baseline is {settings.get('baseline')}. Differences in NMSE are paired, and negative is better."
+    return lines * bool(trained) + [paired] * bool(settings.get("baseline"))
 
 
 def _timing(settings: Mapping[str, Any]) -> str:
@@ -119,29 +133,43 @@ def _measuring(clip: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
     return ", ".join([size, clip["operator"], *(f"{name}={value}" for name, value in extras.items()), noise])
 
 
+def _number(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _fields(record: Row | Run, *names: str) -> dict[str, Any]:
+    return {name: getattr(record, name) for name in (*names, "sensing", "lag", "picked", "failure")}
+
+
+def _summary(row: Row) -> dict[str, Any]:
+    means = {name: _number(getattr(row, name)) for name in (*FIGURES, "difference")}
+    margins = {
+        f"{name}_ci95": _number(each) for name, each in (row.margins | {"difference": row.difference_margin}).items()
+    }
+    return _fields(row, "filter", "rate", "unconverged_frames", "misfit_frames") | means | margins
+
+
+def _csv(rows: Sequence[Row]) -> str:
+    """The `table` of results.json."""
+    records, text = [_summary(row) | {"picked": " ".join(row.picked)} for row in rows], io.StringIO()
+    writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(records)
+    return text.getvalue()
+
+
 def _json(comparison: Comparison) -> str:
-    def number(value: float | None) -> float | None:
-        return value if value is not None and math.isfinite(value) else None
-
-    def fields(record: Row | Run, *names: str) -> dict[str, Any]:
-        return {name: getattr(record, name) for name in (*names, "sensing", "lag", "picked", "failure")}
-
-    def summary(row: Row) -> dict[str, Any]:
-        means = {name: number(getattr(row, name)) for name in FIGURES}
-        margins = {f"{name}_ci95": number(margin) for name, margin in row.margins.items()}
-        return fields(row, "filter", "rate", "unconverged_frames", "misfit_frames") | means | margins
-
     def detail(run: Run) -> dict[str, Any]:
-        means = {name: number(run.mean(name)) for name in FIGURES}
-        curve = run.frames["rmse"].tolist() if run.frames else []
-        return fields(run, "filter", "clip", "rate", "seed") | means | {"rmse_by_frame": list(map(number, curve))}
+        means = {name: _number(run.mean(name)) for name in FIGURES}
+        curve = list(map(_number, run.frames["rmse"].tolist() if run.frames else []))
+        return _fields(run, "filter", "clip", "rate", "seed", "replica") | means | {"rmse_by_frame": curve}
 
     def plain(value: object) -> object:
         return value.item() if isinstance(value, np.generic) else repr(value)
 
     kind = "held-out comparison" if "holdout" in comparison.settings else "comparison"
     content = {"format": f"torch-sparse-kf {kind}", "version": _VERSION, "settings": comparison.settings}
-    content |= {"table": list(map(summary, comparison.rows)), "runs": list(map(detail, comparison.runs))}
+    content |= {"table": list(map(_summary, comparison.rows)), "runs": list(map(detail, comparison.runs))}
     return json.dumps(content, indent=1, default=plain) + "\n"
 
 
@@ -156,6 +184,11 @@ def _plots(comparison: Comparison) -> dict[str, Figure]:
         curves = {name: mean_curve(row, comparison.runs) for name, row in named.items()}
         points = {name: (row.ms, row.rmse, row.margins["rmse"]) for name, row in named.items()}
         figures = {"error.png": plots.error_over_time(curves), "time.png": plots.accuracy_against_time(points)}
+    if rows and len(comparison.settings["rates"]) > 1 and "holdout" not in comparison.settings:
+        by_rate: dict[str, dict[float, tuple[float, float | None]]] = collections.defaultdict(dict)
+        for row in rows:
+            by_rate[", ".join(filter(None, (row.filter, row.sensing)))][row.rate] = row.rmse, row.margins["rmse"]
+        figures["rate.png"] = plots.error_against_rate(by_rate)
     if comparison.error_maps:
         figures["error-bars.png"] = plots.error_maps(comparison.error_maps)
     return figures
@@ -174,7 +207,8 @@ def _page(folder: Path, comparison: Comparison, method: Sequence[str]) -> str:
             source = f"data:image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
             parts += [_tag("h2", caption), f'<img alt="{caption}" src="{source}">']
     for clip in clips if len(clips) > 1 and not held_out else ():
-        parts += [_tag("h2", clip), _html_table(rows_of(run for run in comparison.runs if run.clip == clip), lag)]
+        runs = [run for run in comparison.runs if run.clip == clip]
+        parts += [_tag("h2", clip), _html_table(rows_of(runs, comparison.settings.get("baseline")), lag)]
     head = f'<meta charset="utf-8">\n<title>Filter comparison</title>\n<style>{_STYLE}</style>'
     return "\n".join(['<!doctype html>\n<html lang="en">', head, *parts, "</html>\n"])
 

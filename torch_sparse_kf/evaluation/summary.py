@@ -3,7 +3,9 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+import operator
+import statistics
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import scipy.special
@@ -27,6 +29,7 @@ class Run:
         lag: The lag that the filter ran with.
         picked: The filter that "auto" picked, or `None`.
         failure: Why it could not run, or `None`.
+        replica: Which of the filter's trainings it is, where several share a row.
     """
 
     filter: str
@@ -38,6 +41,7 @@ class Run:
     lag: int = 0
     picked: str | None = None
     failure: str | None = None
+    replica: int = 0
 
     def mean(self, figure: str) -> float:
         """A figure's mean over frames. A black frame has no NMSE and an exact one no PSNR; those are left out."""
@@ -65,6 +69,8 @@ class Row:
         lag: The lag that the filter ran with.
         picked: The filters that "auto" picked.
         failure: Why one of its runs failed, or `None`.
+        difference: Its NMSE over the baseline's on the same measurements, in dB; negative where it is ahead.
+        difference_margin: Half the width of that figure's 95 % interval; `None` for a single run.
     """
 
     filter: str
@@ -81,13 +87,16 @@ class Row:
     lag: int = 0
     picked: tuple[str, ...] = ()
     failure: str | None = None
+    difference: float = math.nan
+    difference_margin: float | None = None
 
 
-def rows_of(runs: Iterable[Run]) -> list[Row]:
+def rows_of(runs: Iterable[Run], baseline: str | None = None) -> list[Row]:
     groups = collections.defaultdict(list)
     for run in runs:
         groups[run.rate, run.sensing, run.filter].append(run)
-    return [_row(group) for _, group in sorted(groups.items(), key=lambda item: item[0][0])]
+    ordered = sorted(groups.items(), key=lambda item: item[0][0])
+    return [_row(group, groups.get((rate, sensing, baseline or ""), [])) for (rate, sensing, _), group in ordered]
 
 
 def mean_curve(row: Row, runs: Iterable[Run]) -> np.ndarray:
@@ -98,26 +107,62 @@ def mean_curve(row: Row, runs: Iterable[Run]) -> np.ndarray:
     return np.mean([curve[:length] for curve in curves], 0)
 
 
-def _row(runs: list[Run]) -> Row:
+def _row(runs: list[Run], baseline: list[Run]) -> Row:
     first, clips = runs[0], list(dict.fromkeys(run.clip for run in runs))
     picked = tuple(dict.fromkeys(run.picked for run in runs if run.picked))
     row = Row(filter=first.filter, rate=first.rate, sensing=first.sensing, lag=first.lag, picked=picked)
     if failed := next((run for run in runs if run.failure is not None), None):
         # A mean over the other clips could not be compared with the rows around it.
         return dataclasses.replace(row, failure=(f"on {failed.clip}: " if len(clips) > 1 else "") + str(failed.failure))
-    # Seeds of one clip are not independent samples of footage, so with several clips each counts once.
-    units = [[run for run in runs if run.clip == clip] for clip in clips] if clips[1:] else [[run] for run in runs]
-    samples = {name: [np.mean([run.mean(name) for run in unit]) for unit in units] for name in FIGURES}
+    figures = {name: _mean_and_margin(runs, operator.methodcaller("mean", name)) for name in FIGURES}
+    if baseline and all(run.failure is None for run in baseline):
+        difference, margin = _paired(runs, baseline)
+        row = dataclasses.replace(row, difference=difference, difference_margin=margin)
     return dataclasses.replace(
         row,
-        **{name: float(np.mean(values)) for name, values in samples.items()},  # type: ignore[arg-type]
-        margins={name: _margin(values) for name, values in samples.items()},
+        **{name: mean for name, (mean, _) in figures.items()},  # type: ignore[arg-type]
+        margins={name: margin for name, (_, margin) in figures.items()},
         unconverged_frames=sum(int((~run.frames["converged"]).sum()) for run in runs),
         misfit_frames=sum(int((~run.frames["fits"]).sum()) for run in runs),
     )
 
 
-def _margin(values: Sequence[np.floating]) -> float | None:
+def _paired(runs: list[Run], baseline: list[Run]) -> tuple[float, float | None]:
+    """Pairing takes out how much the clips differ. How much the baseline's own trainings differ stays in."""
+    if runs[0].filter == baseline[0].filter:
+        return 0.0, None
+
+    def decibels(run: Run) -> float:
+        return 10 * math.log10(run.mean("rmse") or math.ulp(0))
+
+    def ahead(run: Run) -> float:
+        return decibels(run) - statistics.fmean(
+            decibels(each) for each in baseline if (each.clip, each.seed) == (run.clip, run.seed)
+        )
+
+    mean, margin = _mean_and_margin(runs, ahead)
+    return mean, _joined(margin, _margin(_means(baseline, "replica", decibels)))
+
+
+def _mean_and_margin(runs: list[Run], figure: Callable[[Run], float]) -> tuple[float, float | None]:
+    """Seeds of one clip are not independent samples of footage, so with several clips each counts once."""
+    samples = _means(runs, "clip" if len({run.clip for run in runs}) > 1 else "seed", figure)
+    return statistics.fmean(samples), _joined(_margin(samples), _margin(_means(runs, "replica", figure)))
+
+
+def _means(runs: list[Run], field: str, figure: Callable[[Run], float]) -> list[float]:
+    """The mean figure for each value of a field."""
+    values = dict.fromkeys(getattr(run, field) for run in runs)
+    return [statistics.fmean(figure(run) for run in runs if getattr(run, field) == value) for value in values]
+
+
+def _joined(*margins: float | None) -> float | None:
+    """Those of independent causes."""
+    known = [margin for margin in margins if margin is not None]
+    return math.hypot(*known) if known else None
+
+
+def _margin(values: Sequence[float]) -> float | None:
     """By Student's t."""
     count = len(values)
     if count < 2:

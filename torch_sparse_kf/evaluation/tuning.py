@@ -32,6 +32,8 @@ _OPENING_TRIALS = 7  # before the Gaussian process takes over
 _OPENING_REACH = 0.7  # defaults are seldom off by the whole span
 _WORST_SCORE = math.log(10)  # an NMSE beyond this says nothing more, and would flatten the model of the rest
 _BEST_ERROR = 1e-14
+_VALIDATED = 3  # trials
+_EDGE = 0.9  # of the span, in its logarithm
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,6 +47,7 @@ class Tuning:
         trials: The number of trials run.
         arguments: Those of a named filter, to which the gains belong.
         denoising: False for gains from a release whose l1 filters were all `plain`. They are then applied to such.
+        validation: If there was validation data, the NMSE there of these gains and of the defaults.
     """
 
     gains: dict[str, float]
@@ -53,6 +56,7 @@ class Tuning:
     trials: int
     arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
     denoising: bool = dataclasses.field(default=True, compare=False)
+    validation: Sequence[float] | None = dataclasses.field(default=None, compare=False)
 
     def apply(self, filter: Filter) -> Filter:
         """A copy of `filter` with these gains."""
@@ -81,6 +85,7 @@ def tune(
     device: torch.device | str | None = None,
     watch: Callable[[], object] | None = None,
     holdout: float = HOLDOUT,
+    val: Example | Sequence[Example] | None = None,
 ) -> Tuning:
     """Search the gains on a filter's `constants()` for the lowest NMSE, by Bayesian optimisation of their logarithms.
 
@@ -101,6 +106,8 @@ def tune(
         device: Where to track; by default where the data is.
         watch: Called after each trial.
         holdout: The share of an `Acquisition`'s readings to hide. It has no truth, so it is scored on those.
+        val: Other data, as near to the filter's later use as you have. The best three trials are tried on it, and the
+            filter stays as it stands unless one of them is better there.
 
     Examples:
         >>> from torch_sparse_kf import BPDN
@@ -119,27 +126,30 @@ def tune(
     if filter == AUTO:
         raise ValueError("gains belong to one filter, so name it; choose_filter says which one auto picks")
     batches = batches_of(data, sensing or Sensing(), holdout, device)
-    if burn_in >= (frames := min(batch.frames for batch in batches)):
+    held_back = [] if val is None else batches_of(val, sensing or Sensing(), holdout, device)
+    if burn_in >= (frames := min(batch.frames for batch in batches + held_back)):
         raise ValueError(f"burn_in must be below the {frames} frames of the shortest sequence, got {burn_in}")
-    trackers = [_tracker_for(batch, filter, arguments or {}, lag) for batch in batches]
-    constants = trackers[0].filter.constants()
+    training, validation = (
+        [(_tracker_for(batch, filter, arguments or {}, lag), batch) for batch in each] for each in (batches, held_back)
+    )
+    constants = training[0][0].filter.constants()
     start = {name: constant.gain for name, constant in constants.items() if not _is_zero(constant.value)}
 
-    def errors(factors: Mapping[str, float]) -> Tensor:
-        gains = {name: start[name] * factor for name, factor in factors.items()}
-        for tracker in trackers:
-            with_gains(tracker.filter, gains)
-        return torch.cat([batch.errors(tracker, burn_in) for tracker, batch in zip(trackers, batches, strict=True)])
+    def score(cases: list[tuple[Tracker, Batch]], factors: Mapping[str, float], *, is_first: bool) -> float:
+        """The mean log NMSE, which is infinite where the filter breaks down."""
+        try:
+            for tracker, _ in cases:
+                with_gains(tracker.filter, {name: start[name] * factor for name, factor in factors.items()})
+            errors = torch.cat([batch.errors(tracker, burn_in) for tracker, batch in cases])
+        except (ValueError, torch.linalg.LinAlgError):
+            if is_first:  # the fault lies with the data, not with the constants
+                raise
+            return math.inf
+        return float(errors.clamp(min=_BEST_ERROR).log().mean().nan_to_num(math.inf, math.inf))
 
     def objective(trial: optuna.Trial) -> float:
-        try:
-            factors = {name: trial.suggest_float(name, 1 / span, span, log=True) for name in start}
-            score = float(errors(factors).clamp(min=_BEST_ERROR).log().mean())
-        except (ValueError, torch.linalg.LinAlgError):
-            if trial.number == 0:  # the fault lies with the data, not with the constants
-                raise
-            score = math.inf
-        scores.append(math.inf if math.isnan(score) else score)
+        factors = {name: trial.suggest_float(name, 1 / span, span, log=True) for name in start}
+        scores.append(score(training, factors, is_first=trial.number == 0))
         if watch is not None:
             watch()
         return min(scores[-1], max(_WORST_SCORE, scores[0]) if scores[0] < math.inf else _WORST_SCORE)
@@ -152,12 +162,20 @@ def tune(
         for exponents in _opening(len(start), min(trials, _OPENING_TRIALS), seed):
             study.enqueue_trial(dict(zip(start, (span**exponents).tolist(), strict=True)))
         study.optimize(objective, n_trials=trials if start else 1)
+        ranked = sorted(range(len(scores)), key=scores.__getitem__)
+        finalists = dict.fromkeys([0, *ranked[:_VALIDATED]] if validation else [])
+        checked = {index: score(validation, study.trials[index].params, is_first=index == 0) for index in finalists}
     if min(scores) == math.inf:
         raise ValueError("no trial gave a finite error: the filter diverges on this data")
-    best = study.trials[scores.index(min(scores))].params
+    best = study.trials[winner := min(checked, key=checked.__getitem__, default=ranked[0])].params
+    if at_edge := [name for name, factor in best.items() if abs(math.log(factor)) > _EDGE * math.log(span)]:
+        warnings.warn(
+            f"the best gain on {' and '.join(at_edge)} lies at the edge of the search; raise span", stacklevel=2
+        )
     return Tuning(
         gains={name: gain * best[name] for name, gain in start.items()},
-        error=math.exp(min(scores)),
+        validation=[math.exp(checked[index]) for index in (winner, 0)] if checked else None,
+        error=math.exp(scores[winner]),
         default_error=math.exp(scores[0]),
         trials=len(scores),
         arguments=dict(arguments or {}),
@@ -175,6 +193,8 @@ def save_tunings(path: PathLike, tunings: Mapping[str, Tuning], *, about: Mappin
     filters = {name: dataclasses.asdict(tuning) for name, tuning in tunings.items()}
     for entry in filters.values():  # JSON has no infinity
         entry["default_error"] = entry["default_error"] if entry["default_error"] < math.inf else None
+        if entry["validation"] is None or math.inf in entry["validation"]:
+            del entry["validation"]
         if not entry["denoising"]:  # as such files have always been
             del entry["denoising"]
     content = {"format": _FORMAT, "version": _VERSION, "filters": filters, "about": dict(about or {})}

@@ -2,6 +2,8 @@
 
 from torch_sparse_kf._checks import check_choice, check_count, check_memory, check_positive, check_shape, check_tensor
 from torch_sparse_kf._files import PathLike, atomic_output, read_tensors
+from torch_sparse_kf._launch import launched
+from torch_sparse_kf._parts import arguments_of
 from torch_sparse_kf._tensors import cast_like, divide, energy, inner, on_parts, per_sample, root, squared
 from torch_sparse_kf.catalog import LEARNED_NAMES, load_plugins
 from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics
@@ -40,6 +42,7 @@ __all__ = [
     "State",
     "Suitability",
     "Task",
+    "arguments_of",
     "as_dynamics",
     "as_operator",
     "atomic_output",
@@ -58,6 +61,7 @@ __all__ = [
     "follow",
     "held_out",
     "inner",
+    "launched",
     "load_plugins",
     "on_parts",
     "packed_operator",

@@ -20,6 +20,7 @@ from .mri.sampling import golden_angle_spokes as golden_angle_spokes
 from .mri.sampling import random_lines as random_lines
 from .mri.sampling import ring_coils as ring_coils
 from .per_frame import PerFrame as PerFrame
+from .per_sample import PerSample as PerSample
 from .properties import Properties as Properties
 from .sparse import Sparse as Sparse
 from .transforms.base import DCT as DCT

@@ -65,6 +65,7 @@ class Operator(nn.Module):
     """What it promises."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         # A subclass that changes the map must not inherit the kernels of the old one.
         if {"forward", "adjoint"} & vars(cls).keys() and "_array_maps" not in vars(cls):
             cls._array_maps = Operator._array_maps  # type: ignore[method-assign]

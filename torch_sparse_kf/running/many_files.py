@@ -11,11 +11,13 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import filelock
 import torch
 
 from torch_sparse_kf._checks import check_count, checked_device, status_unspoken
 from torch_sparse_kf._disk_stack import Spool
 from torch_sparse_kf._files import PathLike
+from torch_sparse_kf._launch import launched
 from torch_sparse_kf._progress import progress_bar
 from torch_sparse_kf.data.readers import measurements_in
 from torch_sparse_kf.evaluation._labels import describe
@@ -26,7 +28,7 @@ from torch_sparse_kf.running.resume import FOLDER, Task, receipt_name
 from torch_sparse_kf.running.settings import Settings, candidate_of, check_error_bars, side_inputs
 
 _Opened = tuple[Task, Job, list[str]]  # and the warnings of its reader
-_Work = Callable[[Sequence[Task], torch.device], None]
+_Work = Callable[[Sequence[Task], torch.device], object]
 
 
 def track_files(
@@ -45,7 +47,8 @@ def track_files(
     """Track measurement files into a folder, and return what became of each. A bad file does not stop the others.
 
     Files that were measured alike are tracked as one batch. A second call skips the files that the first finished, if
-    nothing has changed and the filter is a name, a checkpoint or a `Candidate` with a `digest`.
+    nothing has changed and the filter is a name, a checkpoint or a `Candidate` with a `digest`. Under the same terms,
+    processes that are started together, as by torchrun or srun, share the files and track each one once.
 
     Args:
         files: Files, folders of them, or one folder.
@@ -68,6 +71,10 @@ def track_files(
     check_count("batch_size", batch_size)
     check_count("devices", devices)
     device, candidate = checked_device(settings.device), candidate_of(settings)
+    if (launch := launched()) is not None:  # the processes are there already
+        devices, share_out = launch.processes, None
+        if device.type == "cuda" and device.index is None:
+            device = torch.device("cuda", launch.local_rank % torch.cuda.device_count())
     sources = _sources(files, folders, settings)
     with contextlib.ExitStack() as stack:
         is_repeatable = candidate.digest or isinstance(candidate.filter, str | Path)
@@ -82,11 +89,12 @@ def track_files(
         size = max(1, min(batch_size, -(-len(waiting) // devices)))
         shares = [waiting[first : first + size] for first in range(0, len(waiting), size)]
         if share_out is not None and shares:
-            share_out(functools.partial(_track_share, settings, on_outcome, None), shares, devices)
+            share_out(functools.partial(_track_free, settings, on_outcome, None, wait=True), shares, devices)
         else:
             with progress_bar("Files", len(waiting), progress) as advance:
-                for share in shares:
-                    _track_share(settings, on_outcome, advance, share, device)
+                busy = [task for share in shares for task in _track_free(settings, on_outcome, advance, share, device)]
+                for task in busy:  # the process that has it may yet be killed
+                    _track_free(settings, on_outcome, advance, [task], device, wait=True)
         lost = "its estimate changed or vanished during the run"
         return [earlier.get(task) or task.outcome() or Outcome(task.source, task.output, error=lost) for task in tasks]
 
@@ -116,6 +124,31 @@ def _task(source: Path, folders: list[Path], suffix: str, receipts: Path, settin
     output, *std = outputs = [folder / (source.stem + suffix) for folder in folders]
     check_outputs(with_headers(outputs), [*with_headers([source]), *side_inputs(settings)])
     return Task(source, output, std[0] if std else None, receipts / receipt_name(source, outputs, settings))
+
+
+def _track_free(
+    settings: Settings,
+    on_outcome: Callable[[Outcome], object] | None,
+    advance: Callable[[], None] | None,
+    tasks: Sequence[Task],
+    device: torch.device,
+    *,
+    wait: bool = False,
+) -> list[Task]:
+    """Track those that no other process has finished or holds the lock of, and return the ones that are held."""
+    free, busy = [], []
+    with contextlib.ExitStack() as locks:
+        for task in tasks:
+            try:
+                locks.enter_context(filelock.FileLock(f"{task.receipt}.lock", timeout=-1 if wait else 0))
+            except filelock.Timeout:
+                busy.append(task)
+                continue
+            except NotImplementedError:  # this file system has no locks, so a file may be tracked twice
+                pass
+            free += [] if (found := task.outcome()) and not found.error else [task]
+        _track_share(settings, on_outcome, advance, free, device)
+    return busy
 
 
 @torch.no_grad()

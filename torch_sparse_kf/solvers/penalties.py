@@ -1,6 +1,5 @@
 """What is believed of the coefficients: l1, non-negative, groups, or a denoiser."""
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import Literal
@@ -9,13 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_count
-from torch_sparse_kf._tensors import divide, per_sample, root, squared
+from torch_sparse_kf._networks import takes_sigma, through_network
+from torch_sparse_kf._parts import Part
+from torch_sparse_kf._tensors import divide, root, squared
 from torch_sparse_kf.operators.transforms.base import Transform
 
 REAL_ONLY = "nonnegative is for real signals, but y or A is complex"
 
 
-class Penalty(nn.Module):
+class Penalty(Part):
     """A regulariser `g(z)` on the coefficients `(B, K)` of `x = W z`. A subclass needs only `prox`.
 
     Solvers and l1 filters supply the weights, which broadcast to `(B, K)`. Gradients reach a penalty's parameters.
@@ -162,7 +163,8 @@ class PlugAndPlay(Penalty):
 
     Args:
         denoiser: Any function or module that takes signals `(B, C, H, W)`, or `(B, 1, N)` for vectors. If it has a
-            second argument, as deepinv's denoisers do, that gets `sigma` `(B, 1, ...)`.
+            second argument, as deepinv's denoisers do, that gets `sigma` `(B, 1, ...)`. A network for colour gets a
+            grey image three times.
 
     Examples:
         >>> from torch_sparse_kf.solvers import fista
@@ -175,21 +177,13 @@ class PlugAndPlay(Penalty):
         super().__init__()
         if not callable(denoiser):
             raise TypeError(f"denoiser must be a function or a module, got {type(denoiser).__name__}")
-        self.denoiser, self._takes_sigma = denoiser, _has_second_argument(denoiser)
+        self.denoiser, self._takes_sigma = denoiser, takes_sigma(denoiser)
 
     def prox(self, z: Tensor, thresholds: Tensor, W: Transform) -> Tensor:
         if not W.is_parseval:
             raise ValueError(f"a denoiser needs a basis whose adjoint inverts it, which {type(W).__name__} is not")
-        x = W(z)
-        signals = x if x.ndim > 3 else x[:, None]
-        sigma = per_sample(root(thresholds.square().mean(1)).expand(len(z)), signals)
-        if x.is_complex():
-            signals, sigma = torch.cat([signals.real, signals.imag]), torch.cat([sigma, sigma])
-        denoised = self.denoiser(signals, sigma) if self._takes_sigma else self.denoiser(signals)
-        if denoised.shape != signals.shape:
-            raise ValueError(f"the denoiser must keep the shape {tuple(signals.shape)}, got {tuple(denoised.shape)}")
-        denoised = torch.complex(*denoised.chunk(2)) if x.is_complex() else denoised
-        return z + W.adjoint(denoised.reshape(x.shape) - x)
+        x, sigma = W(z), root(thresholds.square().mean(1)).expand(len(z)) if self._takes_sigma else None
+        return z + W.adjoint(through_network(self.denoiser, x, sigma) - x)
 
 
 class _Framewise(Penalty):
@@ -230,11 +224,3 @@ def soft_thresholding(thresholds: Tensor) -> Callable[[Tensor], Tensor]:
         return z - torch.maximum(torch.minimum(z, thresholds), lowest)
 
     return shrink
-
-
-def _has_second_argument(function: Callable[..., Tensor]) -> bool:
-    try:
-        parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
-    except ValueError:  # one of torch's built-in functions
-        return False
-    return sum(each.kind <= each.POSITIONAL_OR_KEYWORD for each in parameters.values()) > 1

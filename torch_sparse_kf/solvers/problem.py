@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_positive, check_tensor, free_to_inspect
+from torch_sparse_kf._parts import Part
 from torch_sparse_kf._tensors import cast_like, divide, energy, inner, per_sample, real_dtype
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import checked_frame, without_missing
@@ -220,7 +221,7 @@ class Solution:
     gap: Tensor | None
 
 
-class Solver(nn.Module):
+class Solver(Part):
     """Solves a `Problem` from a warm start. Every l1 filter takes any solver."""
 
     def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:

@@ -100,7 +100,7 @@ class LearnedFilter(Filter[LearnedState]):
                 prediction = warp(previous, flow)
                 if index == 0:
                     x, correction = prediction, data(prediction)
-            x, hidden = stage(x, correction, prediction, hidden, data)
+            x, hidden = stage(x, correction, prediction, hidden, data.rate, data.mixes)
             correction = data(x)
         return state.replace(x=data.restore(x + cast_like(self.final_step, x) * correction), flow=flow)
 

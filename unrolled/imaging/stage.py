@@ -9,7 +9,6 @@ from torch_sparse_kf.extend import cast_like
 from torch_sparse_kf.extend.flow import local_mean
 from unrolled.imaging import _stage_kernel
 from unrolled.imaging._stage_kernel import MAPS
-from unrolled.imaging.backprojection import Backprojection
 from unrolled.imaging.pixel_shuffle import pixel_shuffle, pixel_unshuffle
 from unrolled.layers.conv import Conv
 
@@ -32,16 +31,22 @@ class Stage(nn.Module):
         self.step = nn.Parameter(torch.tensor([0.3, -0.4]))  # the logarithm at rate 1/4, and its slope in log rate
 
     def forward(
-        self, x: Tensor, correction: Tensor, prediction: Tensor, hidden: Tensor | None, data: Backprojection
+        self,
+        x: Tensor,
+        correction: Tensor,
+        prediction: Tensor,
+        hidden: Tensor | None,
+        rate: Tensor,
+        mixes: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        rate = data.rate
+        """`rate` is the share of an error that the `correction` shows. `mixes` is as in `Backprojection`."""
         log_rate, (step, slope) = (4 * rate).log(), cast_like(self.step, x).unbind()
         # The correction holds a random share `rate` of the error's energy.
         error = (correction.square().mean((2, 3), keepdim=True) / rate + _SMALLEST_ERROR**2).sqrt()
         length = torch.addcmul(step, slope, log_rate).exp()
-        if data.mixes is not None:
+        if mixes is not None:
             # The network takes a correction for a thin sample of the error, and enlarges it. A full one overshoots.
-            length = torch.where(data.mixes, length, _CAUTION * step.exp())
+            length = torch.where(mixes, length, _CAUTION * step.exp())
         change = correction * length
         x = x + change
         context = cast_like(self.by_error, x) * (10 * error).log() + cast_like(self.by_rate, x) * log_rate

@@ -22,9 +22,11 @@ from torch_sparse_kf.extend import (
 )
 from unrolled.imaging.imager import LearnedImager
 from unrolled.imaging.learned_filter import LearnedFilter
+from unrolled.training import architecture
 from unrolled.training.models import build_tracker
 
 HEADER_KEY = "torch-sparse-kf tracker"
+_PARTS = "parts"  # the model of a checkpoint that describes its filter part by part
 _VERSION = 2  # in 1, an l1 filter with a solver of its own ran without `ImageSteps`
 
 
@@ -55,8 +57,57 @@ def save_weights(weights: Mapping[str, Tensor], description: Mapping[str, Any], 
         temporary.write_bytes(safetensors.torch.save(tensors, {HEADER_KEY: json.dumps(description)}))
 
 
+def save_tracker(
+    tracker: Tracker, path: PathLike, *, model: str | None = None, options: Mapping[str, Any] | None = None
+) -> None:
+    """Write a tracker that you built or trained yourself, for `load_tracker` and `--checkpoint`.
+
+    The file holds the weights, and the name and arguments of each part. Those may be the library's or `torch.nn`'s.
+
+    Args:
+        tracker: It is not changed. Its lag is not saved, since whoever opens the file chooses that.
+        path: A `.safetensors` file.
+        model: For a filter with any other part, the name under which `register_model` knows how to build it.
+        options: That model's.
+
+    Examples:
+        >>> from torch_sparse_kf import RWL1DF
+        >>> from unrolled import UnrolledFISTA
+        >>> save_tracker(Tracker(RWL1DF(solver=UnrolledFISTA(4))), path := getfixture("tmp_path") / "t.safetensors")
+        >>> load_tracker(path).filter.solver
+        UnrolledFISTA(layers=4)
+    """
+    if not isinstance(tracker, Tracker):
+        raise TypeError(f"tracker must be a Tracker, such as a TrackerModule's tracker; got {type(tracker).__name__}")
+    if Path(path).suffix != ".safetensors":
+        raise ValueError(f"{path} must end in .safetensors")
+    weights = dict[str, Tensor]()
+    if model is None:
+        model, options = _PARTS, {"filter": architecture.described(tracker.filter, weights)}
+    description = json.loads(json.dumps(header(tracker.filter, model, options or {}, [], [])))
+    weights |= {key: tensor.clone() for key, tensor in tracker.state_dict().items()}
+    fresh = _built(description, weights, path)  # what could not be opened is never written
+    save_weights(weights, description | {"settings": architecture.changed_settings(tracker.filter, fresh.filter)}, path)
+
+
+def _built(description: Mapping[str, Any], weights: Mapping[str, Tensor], path: PathLike) -> Tracker:
+    with torch.random.fork_rng(devices=()):  # torch's own layers draw their first weights
+        if description["model"] == _PARTS:
+            tracker = Tracker(architecture.rebuilt(description["options"]["filter"], weights))
+        else:
+            tracker = build_tracker(description["model"], description["options"])
+    own = {key: tensor for key, tensor in weights.items() if key.startswith("filter.")}
+    try:
+        tracker.load_state_dict(own, assign=any(tensor.dtype == torch.float64 for tensor in own.values()))
+    except RuntimeError as error:
+        raise ValueError(f"{path} holds weights that do not fit its model, {description['model']}") from error
+    restore_settings(tracker.filter, description)
+    architecture.apply_settings(tracker.filter, description.get("settings", {}))
+    return tracker
+
+
 def load_tracker(path: PathLike, *, noise_var: float | None = None, lag: int = 0) -> Tracker:
-    """The tracker in a `.ckpt` or `.safetensors` file written by `train`, on the CPU. No code in the file is run.
+    """The tracker in a file of `train` or `save_tracker`, on the CPU. No code in it is run.
 
     Its parameters are frozen, so that tracking builds no graph; `requires_grad_()` frees them for fine-tuning.
 
@@ -69,12 +120,7 @@ def load_tracker(path: PathLike, *, noise_var: float | None = None, lag: int = 0
         >>> tracker = load_tracker("runs/rwl1-df/tracker.safetensors")  # doctest: +SKIP
     """
     description, weights = read_checkpoint(path)
-    tracker = build_tracker(description["model"], description["options"])
-    try:
-        tracker.load_state_dict(weights)
-    except RuntimeError as error:
-        raise ValueError(f"{path} holds weights that do not fit its model, {description['model']}") from error
-    restore_settings(tracker.filter, description)
+    tracker = _built(description, weights, path)
     if isinstance(tracker.filter, LearnedFilter) and description["operators"]:
         tracker.filter._trained_on = description["operators"], description["rates"]
     if isinstance(tracker.filter, LearnedImager):

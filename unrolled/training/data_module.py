@@ -16,6 +16,7 @@ from torch_sparse_kf.extend import PathLike, check_count, on_parts
 from unrolled.training import sequences
 from unrolled.training.batches import Batch, Camera, Range, SimulatedBatches
 from unrolled.training.recordings import Files, RecordedBatches, Recording, measurement_files
+from unrolled.training.video_datasets import DatasetClips
 
 _VALIDATION_BATCHES = 4
 _HELD_OUT_SHARE = 0.15
@@ -53,8 +54,9 @@ class VideoDataModule(_EpochData):
     `reload_dataloaders_every_n_epochs=1` for new batches each epoch.
 
     Args:
-        train: A folder of clips, one clip, a list of these, or clips as tensors `(T, H, W)`.
-        val: The same for validation; by default the last 15 % of each training clip is held out.
+        train: A folder of clips, one clip, a list of these, or clips as tensors `(T, H, W)`. Or any map-style Dataset
+            of videos `(T, C, H, W)`, or of tuples that begin with one, as torchvision's are. Colour becomes luma.
+        val: The same for validation. By default it is the last 15 % of each training clip, or of a Dataset's items.
         frames: The length of a window.
         crop: Its side.
         shrink: Each clip file is used once for each of these reductions of its size.
@@ -71,7 +73,8 @@ class VideoDataModule(_EpochData):
         batch_size: Windows a batch, in each process.
         epoch_batches: Batches between validations.
         workers: DataLoader processes.
-        seed: Of all the randomness.
+        seed: Of all the randomness but that of `transform`.
+        transform: From `torchvision.transforms.v2`, for each of a Dataset's videos.
 
     Examples:
         >>> data = VideoDataModule([torch.zeros(40, 16, 16)], frames=3, crop=8, batch_size=2)
@@ -82,8 +85,8 @@ class VideoDataModule(_EpochData):
 
     def __init__(
         self,
-        train: PathLike | Sequence[PathLike] | Sequence[Tensor],
-        val: PathLike | Sequence[Tensor] | None = None,
+        train: PathLike | Sequence[PathLike] | Sequence[Tensor] | Dataset,
+        val: PathLike | Sequence[Tensor] | Dataset | None = None,
         *,
         frames: int = 8,
         crop: int = 64,
@@ -101,9 +104,13 @@ class VideoDataModule(_EpochData):
         epoch_batches: int = 50,
         workers: int = 0,
         seed: int = 0,
+        transform: Callable[[Any], Any] | None = None,
     ) -> None:
         super().__init__(epoch_batches, workers)
         check_count("batch_size", batch_size)
+        if transform is not None and not _is_dataset(train):
+            raise ValueError("transform is for a Dataset of videos; clips and files have augment")
+        self.transform = transform
         self._sources, self._windows = (train, val), dict[bool, ClipWindows]()
         self._cameras = {
             True: Camera(operators, rate, noise_var, cut_probability, still_probability, flaw_probability),
@@ -115,11 +122,21 @@ class VideoDataModule(_EpochData):
     def setup(self, stage: str) -> None:
         if self._windows:
             return
-        train, val = _train_and_val(self._clips, *self._sources, self.frames)
+        train: Any = self._sources[0]
+        if not _is_dataset(train):
+            train, val = _train_and_val(self._clips, *self._sources, self.frames)
+        elif self._sources[1] is not None:
+            train, val = map(self._clips, self._sources)
+        else:
+            check_count("the length of a Dataset that is split for validation", len(train), minimum=2)
+            items, held = range(len(train)), max(1, round(_HELD_OUT_SHARE * len(train)))
+            train, val = (DatasetClips(train, part, self.transform) for part in (items[:-held], items[-held:]))
         windows = functools.partial(ClipWindows, frames=self.frames, crop=self.crop, augment=self.augment)
         self._windows = {True: windows(train, generated=self.generated, seed=self.seed), False: windows(val)}
 
     def _clips(self, source: Any) -> Sequence[Tensor]:
+        if _is_dataset(source):
+            return DatasetClips(source, range(len(source)), self.transform)
         sources = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
         if not sources or isinstance(sources[0], Tensor):
             return sources
@@ -250,6 +267,15 @@ class SequenceDataModule(_EpochData):
         return sequences.SeriesBatches(
             self._series[training], self.frames, self.batch_size, self.seed * training, indices
         )
+
+
+def _is_dataset(source: Any) -> bool:
+    """Anything with items by number, but for a path, or a list of paths or of grey clips."""
+    if isinstance(source, str) or not hasattr(source, "__getitem__"):
+        return False
+    if not isinstance(source, Sequence):
+        return True
+    return bool(source) and not (isinstance(source[0], str | Path) or getattr(source[0], "ndim", None) == 3)
 
 
 def _reduced(clip: Tensor, block: int) -> Tensor:

@@ -11,11 +11,12 @@ from typing import Any
 import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.accelerators import MPSAccelerator
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch.multiprocessing import ProcessRaisedException
 from torch.utils.data import DataLoader
 
-from torch_sparse_kf.extend import check_count
+from torch_sparse_kf.extend import check_count, launched
 
 _PATIENCE = timedelta(days=30)  # a device that has finished waits for the others, however long their jobs are
 
@@ -30,7 +31,22 @@ def accelerator_for(accelerator: str, devices: int) -> str:
     return "cpu" if accelerator == "auto" and MPSAccelerator.is_available() else accelerator
 
 
-def share_out(work: Callable[[Any, torch.device], None], jobs: Sequence[Any], devices: int, accelerator: str) -> None:
+def placement(accelerator: str, devices: int) -> dict[str, Any]:
+    """A Trainer's arguments for the processes that torchrun or srun started, or else for `devices` of its own."""
+    if (launch := launched()) is None:
+        strategy = "ddp_spawn_find_unused_parameters_true" if devices > 1 else "auto"
+        where = {"accelerator": accelerator_for(accelerator, devices), "devices": devices}
+        return where | {"strategy": strategy, "plugins": [LightningEnvironment()]}
+    if launch.processes % launch.nodes or devices not in (1, each := launch.processes // launch.nodes):
+        raise ValueError(
+            f"{launch.processes} processes were started on {launch.nodes} nodes, but devices is {devices};"
+            " start one process for each device, equally many on each node"
+        )
+    where = {"accelerator": accelerator_for(accelerator, launch.processes), "devices": each, "num_nodes": launch.nodes}
+    return where | {"strategy": "ddp_find_unused_parameters_true", "plugins": []}
+
+
+def share_out(work: Callable[[Any, torch.device], object], jobs: Sequence[Any], devices: int, accelerator: str) -> None:
     """Call `work(job, device)` once for each job. With several devices each gets a process, so both must pickle."""
     check_count("devices", devices)
     devices = min(devices, len(jobs))
@@ -41,6 +57,7 @@ def share_out(work: Callable[[Any, torch.device], None], jobs: Sequence[Any], de
             strategy=DDPStrategy(start_method="spawn", timeout=_PATIENCE) if devices > 1 else "auto",
             barebones=True,
             inference_mode=False,
+            plugins=[LightningEnvironment()],  # or it would take its ranks from a SLURM job around it
         )
         trainer.predict(_Worker(work, jobs), return_predictions=False)
 
@@ -64,7 +81,7 @@ def quiet_lightning() -> Iterator[None]:
 
 
 class _Worker(LightningModule):
-    def __init__(self, work: Callable[[Any, torch.device], None], jobs: Any) -> None:
+    def __init__(self, work: Callable[[Any, torch.device], object], jobs: Any) -> None:
         super().__init__()
         self.work, self.jobs = work, jobs
 

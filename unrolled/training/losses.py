@@ -1,5 +1,6 @@
 """What a frame contributes to the loss: against the truth, against held-out measurements, or by its likelihood."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -32,6 +33,14 @@ def against_truth(estimate: Tensor, truth: Tensor) -> Score:
     error, power = ((squared(part) * known).flatten(1).sum(1) for part in (estimate - truth, truth))
     count = known.flatten(1).sum(1)
     return Score(_log_ratio(error, torch.where(power > 0, power, count)), count > 0)
+
+
+def by_function(function: Callable[[Tensor, Tensor], Tensor], estimate: Tensor, truth: Tensor) -> Score:
+    """A user's loss, on the samples that have a truth. Where only some of it is NaN, the estimate stands in."""
+    known = ~truth.isnan()
+    value = function(estimate, torch.where(known, truth, estimate.detach()))
+    weight = known.flatten(1).any(1)
+    return Score(value.reshape(len(truth), -1).mean(1) if value.ndim else value.expand(len(truth)), weight)
 
 
 def against_held_out(estimate: Tensor, y: Tensor, A: Operator, held: Tensor) -> Score:

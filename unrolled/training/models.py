@@ -9,16 +9,19 @@ from torch_sparse_kf.extend import check_choice, load_plugins
 from torch_sparse_kf.solvers import Solver
 from unrolled.imaging.imager import LearnedImager
 from unrolled.imaging.learned_filter import LearnedFilter
+from unrolled.imaging.motion import CorrectedMotion, LearnedMotion
 from unrolled.layers.dynamics import ConvDynamics, ConvGRUDynamics, CorrectedDynamics, LinearDynamics
 from unrolled.layers.learned_gain import LearnedGain
 from unrolled.layers.reweighting import LearnedReweighting
 from unrolled.layers.solvers import LearnedProximal, UnrolledFISTA, UnrolledISTA
 
-_IMAGE_DYNAMICS: dict[str, Callable[[], Dynamics]] = {
+_IMAGE_DYNAMICS: dict[str, Callable[..., Dynamics]] = {
     "identity": Dynamics,
     "motion": MotionCompensation,
     "conv": ConvDynamics,
     "conv-gru": ConvGRUDynamics,
+    "learned-motion": LearnedMotion,
+    "corrected-motion": CorrectedMotion,
 }
 _VECTOR_DYNAMICS: dict[str, Callable[[int], Dynamics]] = {
     "identity": lambda size: Dynamics(),
@@ -35,6 +38,7 @@ def _unrolled(kind: Callable[..., Filter], *constants: str, **fixed: Any) -> Cal
         basis: str = "dual-tree",
         dynamics: str = "identity",
         image_steps: bool = True,
+        dynamics_options: Mapping[str, Any] | None = None,
     ) -> Filter:
         solvers: dict[str, Callable[[], Solver]] = {
             "ista": lambda: UnrolledISTA(layers, thresholds=thresholds),
@@ -43,7 +47,8 @@ def _unrolled(kind: Callable[..., Filter], *constants: str, **fixed: Any) -> Cal
         }
         check_choice("solver", solver, solvers)
         check_choice("dynamics", dynamics, _IMAGE_DYNAMICS)
-        parts = {"basis": basis, "solver": solvers[solver](), "dynamics": _IMAGE_DYNAMICS[dynamics]()}
+        moving = _IMAGE_DYNAMICS[dynamics](**dynamics_options or {})
+        parts = {"basis": basis, "solver": solvers[solver](), "dynamics": moving}
         return kind(**parts, image_steps=image_steps, **fixed).learn(*constants)
 
     return build
@@ -98,7 +103,7 @@ def register_model(name: str, build: Callable[..., Filter]) -> None:
     Examples:
         >>> register_model("two-layers", lambda: RWL1DF(solver=UnrolledFISTA(2)).learn())
     """
-    if name in (*_BUILT_IN, "auto"):
+    if name in (*_BUILT_IN, "auto", "parts"):
         raise ValueError(f"the name {name!r} belongs to one of the library's own models")
     if not callable(build):
         raise TypeError(f"build must be a Filter class or a function that returns a filter, got {build!r}")

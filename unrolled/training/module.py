@@ -1,25 +1,26 @@
 """The LightningModule that trains any tracker."""
 
 import contextlib
+import functools
 import math
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
 import torch
-from lightning import LightningModule
-from lightning.pytorch.callbacks import LearningRateFinder, Timer
+from lightning import Callback, LightningModule
+from lightning.pytorch.callbacks import LearningRateFinder
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torch_sparse_kf import State, Tracker
 from torch_sparse_kf.extend import as_operator, check_choice, check_count, check_positive, divide, held_out
 from torch_sparse_kf.operators import Operator
-from unrolled.layers.conv import Conv
-from unrolled.training import losses
+from unrolled.training import losses, optimization
 from unrolled.training.batches import Batch
 from unrolled.training.protocols import HasSideLoss, TakesNoiseVar
+from unrolled.training.video_datasets import as_batch
 
-_WARM_UP_UPDATES = 30
-_DECAY_SHARE = 0.7
 _UNTOLD = 3  # one sample in so many must find its noise level itself
 
 
@@ -34,25 +35,34 @@ class _Stretch(NamedTuple):
 class TrackerModule(LightningModule):
     """Trains a tracker on batches `{"y": (B, T, M), "A": operator or tensor, "x": (B, T, *shape)}`.
 
-    A batch may also hold `control` `(B, T, *shape)` and the true `noise_var` `(B,)`, with `untold` `(B,)` for the
-    samples whose filter must not be told it. NaN marks what is unknown, in `y` and in `x`, so sequences of unequal
-    length are padded with it.
+    `A` may be a list with an operator for each sample. A batch may also hold `control` `(B, T, *shape)` and the true
+    `noise_var` `(B,)`, with `untold` `(B,)` for the samples whose filter must not be told it. NaN marks what is
+    unknown, in `y` and in `x`, so sequences of unequal length are padded with it. With `sensing`, a batch may be
+    videos `(B, T, C, H, W)` alone, or a tuple that begins with them.
 
     The loss is the mean over frames of `log |x - x_hat|^2`. With `holdout` training is self-supervised: the tracker is
     denied that share of the measurements, and the loss is `log |y - A x_hat|^2`, in which those stand for all that it
-    was not shown. The weights are updated after every `truncate` frames, and the state goes on without its history.
-    The learning rate warms up, and falls to zero at the Trainer's `max_epochs` or `max_time`. `val_db` is the
-    validation loss in decibels. A filter may take part through `HasSideLoss` and `TakesNoiseVar`.
+    was not shown. `train_db`, `val_db` and `test_db` are the loss in decibels; a loss of your own is logged as it is,
+    under `train_loss` and so on. A filter may take part through `HasSideLoss` and `TakesNoiseVar`.
+
+    The weights are updated after every `truncate` frames, and the state goes on without its history. If the Trainer
+    accumulates gradients, they are updated once in so many batches instead. Gradients are clipped as the Trainer says,
+    or else to a norm of one. The named optimizers warm up, and their rate falls to zero at the Trainer's `max_epochs`
+    or `max_time`. An optimizer of your own keeps its rates and its schedulers. `Trainer.predict` gives the estimates.
 
     Args:
         tracker: Its parameters that require gradients are trained.
         lr: The peak learning rate.
         truncate: Frames to backpropagate through; `None` for the whole window.
         holdout: The share of measurements to predict; 0 to train on the truth.
-        loss: "error", as above; or "likelihood", which needs no truth and maximises the filter's `log_likelihood`.
-        optimizer: "adam", or "muon" to update convolution weights by Muon and the rest by Adam.
-        sensing: An operator to learn too. Batches then need only `x`, which it measures.
+        loss: "error", as above; "likelihood", which needs no truth and maximises the filter's `log_likelihood`; or a
+            function of one frame's estimate and truth, such as `torch.nn.functional.l1_loss`.
+        optimizer: "adam"; "muon", to update convolution weights by Muon and the rest by Adam; or a function of the
+            parameters that returns whatever `configure_optimizers` may. Overriding that method works too.
+        sensing: An operator that measures each batch's `x`. If it has parameters, they are learned too.
         noise_var: The noise added to those measurements.
+        constants_lr: The peak rate of the filter's constants and its unrolled steps and thresholds, if it is not `lr`.
+            Beside a network they want about ten times the network's.
 
     Examples:
         >>> from torch_sparse_kf import RWL1DF
@@ -67,72 +77,113 @@ class TrackerModule(LightningModule):
         lr: float = 2e-3,
         truncate: int | None = 1,
         holdout: float = 0.0,
-        loss: Literal["error", "likelihood"] = "error",
-        optimizer: Literal["adam", "muon"] = "adam",
+        loss: Literal["error", "likelihood"] | Callable[[Tensor, Tensor], Tensor] = "error",
+        optimizer: Literal["adam", "muon"] | Callable[[Iterable[Tensor]], Any] = "adam",
         sensing: Operator | None = None,
         noise_var: float = 0.0,
+        constants_lr: float | None = None,
     ) -> None:
         super().__init__()
         check_positive("lr", lr)
         check_positive("noise_var", noise_var, allow_zero=True)
-        check_choice("optimizer", optimizer, ("adam", "muon"))
-        check_choice("loss", loss, ("error", "likelihood"))
+        check_positive("constants_lr", lr if constants_lr is None else constants_lr)
+        if not callable(optimizer):
+            check_choice("optimizer, unless it is a function of the parameters,", optimizer, ("adam", "muon"))
+        if not callable(loss):
+            check_choice("loss, unless it is a function,", loss, ("error", "likelihood"))
+        elif holdout:
+            raise ValueError("a loss of your own needs the truth, so it cannot go with holdout")
         if truncate is not None:
             check_count("truncate", truncate)
         if not 0 <= holdout < 1:
             raise ValueError(f"holdout must lie in [0, 1), got {holdout}")
         self.tracker, self.sensing, self.noise_var = tracker, sensing, noise_var
         self.lr, self.truncate, self.holdout, self.optimizer = lr, truncate, holdout, optimizer
-        self.loss, self.automatic_optimization = loss, False
-        self._unlisted: list[torch.optim.Optimizer] = []
+        self.loss, self.constants_lr, self.automatic_optimization = loss, constants_lr, False
+        self._scheduled: list[Optimizer] = []  # those whose rates this module sets
 
-    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        if not trained:
+    def configure_callbacks(self) -> list[Callback]:
+        is_asked = self.trainer.gradient_clip_val or self.trainer.accumulate_grad_batches > 1
+        return [optimization.OwnClippingAndAccumulation(self.trainer)] if is_asked else []
+
+    def configure_optimizers(self) -> Any:
+        if not (trained := [parameter for parameter in self.parameters() if parameter.requires_grad]):
             raise ValueError("the tracker has nothing to train; call learn() on its filter, or give it learned parts")
-        matrices = [part.weight for part in self.modules() if isinstance(part, Conv) and part.weight.requires_grad]
-        if self.optimizer == "adam" or not matrices:
-            return [torch.optim.Adam(trained, self.lr, foreach=True)]
-        others = [parameter for parameter in trained if all(parameter is not matrix for matrix in matrices)]
-        muon = torch.optim.Muon(matrices, self.lr, weight_decay=0.02, momentum=0.9, adjust_lr_fn="match_rms_adamw")
-        adam = torch.optim.Adam(others, self.lr, foreach=True)
+        if callable(self.optimizer):
+            return self.optimizer(trained)
+        kinds = {"muon": self.optimizer == "muon", "constants_apart": self.constants_lr is not None}
+        self._scheduled = optimization.default_optimizers(self, self.lr, **kinds)
         # Lightning's search for a learning rate takes only one optimizer.
-        self._unlisted = [muon] if self._callbacks(LearningRateFinder) else []
-        return [adam] if self._unlisted else [adam, muon]
+        searches = any(isinstance(each, LearningRateFinder) for each in getattr(self._trainer, "callbacks", ()))
+        return self._scheduled[: 1 if searches else None]
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        samples, frames = _sizes(batch)
-        span, state, seen, progress = self.truncate or frames, None, [], self._progress(index)
-        searching = self.lr_schedulers() is not None  # Lightning's search counts on one update a batch
-        for first in range(0, frames, span):
-            seed = self.global_step * self.trainer.world_size + self.global_rank
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A run that began with one rate for all goes on so."""
+        if (states := checkpoint.get("optimizer_states")) and len(states[0]["param_groups"]) == 1:
+            self.constants_lr = None
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        batch, trainer = as_batch(batch), self.trainer
+        (samples, frames), progress = _sizes(batch), optimization.progress_of(trainer, index)
+        firsts, batches = range(0, frames, self.truncate or frames), trainer.accumulate_grad_batches
+        at_once = batches == 1 and not optimization.is_searching(trainer)  # the search counts on one update a batch
+        state, seen = None, []
+        for first in firsts:
+            seed = (self.global_step * batches + index % batches) * trainer.world_size + self.global_rank
             with self._noise_told(batch, index):
-                loss, side_loss, state = self._track(batch, range(first, min(first + span, frames)), state, seed)
+                loss, side_loss, state = self._track(batch, range(frames)[first:][: firsts.step], state, seed)
                 with torch.autocast(self.device.type, enabled=False):
                     if loss.requires_grad:  # not if every frame was dropped
-                        self.manual_backward(loss + side_loss)
-                    if not searching or first + span >= frames:
+                        self.manual_backward((loss + side_loss) / (1 if batches == 1 else batches * len(firsts)))
+                    if at_once or (first == firsts[-1] and ((index + 1) % batches == 0 or trainer.is_last_batch)):
                         self._update(loss, progress)
             torch.clear_autocast_cache()  # it holds low-precision copies of the old weights
             state = state.detach()
             seen.append(loss.detach())
-        mean = torch.stack(seen).mean()
-        self.log("train_db", _decibels(mean), prog_bar=True, batch_size=samples)
-        return mean.exp()  # that search needs a positive loss
+        self._log_loss("train", mean := torch.stack(seen).mean(), samples)
+        return mean if callable(self.loss) else mean.exp()  # that search needs a positive loss
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        samples, frames = _sizes(batch)
-        with self._noise_told(batch, index):
-            loss, _, state = self._track(batch, range(frames), None, index)
-        self.log("val_db", _decibels(loss), prog_bar=True, batch_size=samples, sync_dist=True)
+    def on_train_epoch_end(self) -> None:
+        if not optimization.is_searching(self.trainer):
+            optimization.step_schedulers(self.trainer, "epoch", self.current_epoch + 1)
+
+    def validation_step(self, batch: Any, index: int) -> None:
+        state = self._scored("val", batch := as_batch(batch), index)
         if index == 0 and state.x.ndim >= 3:
             self._log_pictures(state.x, batch["x"][:, -1] if "x" in batch else None)
 
+    def test_step(self, batch: Any, index: int) -> None:
+        self._scored("test", as_batch(batch), index)
+
+    def predict_step(self, batch: Any, index: int) -> Tensor:
+        """The estimates, `(B, T, *shape)`."""
+        batch, random = as_batch(batch), torch.Generator(self.device).manual_seed(index)
+        if self.sensing is None:
+            return self.tracker(batch["y"], self._operator(batch), control=batch.get("control")).x
+        y = [self._measure(self.sensing.at(t).flattened(), x, random) for t, x in enumerate(batch["x"].unbind(1))]
+        return self.tracker(torch.stack(y, 1), self.sensing, control=batch.get("control")).x
+
+    def _scored(self, stage: str, batch: Batch, index: int) -> State:
+        samples, frames = _sizes(batch)
+        with self._noise_told(batch, index):
+            loss, _, state = self._track(batch, range(frames), None, index)
+        self._log_loss(stage, loss, samples)
+        return state
+
+    def _log_loss(self, stage: str, loss: Tensor, samples: int) -> None:
+        name, value = ("loss", loss) if callable(self.loss) else ("db", loss * (10 / math.log(10)))
+        self.log(f"{stage}_{name}", value, prog_bar=True, batch_size=samples, sync_dist=stage != "train")
+
+    def _operator(self, batch: Batch) -> Operator:
+        if self.sensing is None and not {"y", "A"} <= batch.keys():
+            raise ValueError("the batches hold no measurements y and operator A; give the module a sensing operator")
+        return as_operator(batch["A"]) if self.sensing is None else self.sensing
+
     def _track(self, batch: Batch, frames: range, state: State | None, seed: int) -> _Stretch:
-        if "x" not in batch and (self.sensing is not None or (self.loss == "error" and not self.holdout)):
+        if "x" not in batch and (self.sensing is not None or (self.loss != "likelihood" and not self.holdout)):
             raise ValueError("the batches hold no ground truth x; set holdout, or the loss likelihood")
         random = torch.Generator(self.device).manual_seed(seed)
-        operator = as_operator(batch["A"]) if self.sensing is None else self.sensing
+        operator = self._operator(batch)
         scores, step = [], self.tracker.filter
         side_loss: Tensor | float = 0.0
         for t in frames:
@@ -147,7 +198,10 @@ class TrackerModule(LightningModule):
                 scores.append(losses.against_held_out(estimate, y, A, held))
             else:
                 truth = batch["x"][:, t].reshape(estimate.shape)
-                scores.append(losses.against_truth(estimate, truth))
+                score = (
+                    functools.partial(losses.by_function, self.loss) if callable(self.loss) else losses.against_truth
+                )
+                scores.append(score(estimate, truth))
                 if isinstance(step, HasSideLoss):
                     truths = batch["x"][:, : t + 1].reshape(len(y), t + 1, *A.in_shape)
                     side_loss = side_loss + step.side_loss(state, truths, batch.get("noise_var")).mean() / len(frames)
@@ -169,40 +223,39 @@ class TrackerModule(LightningModule):
         return y + deviation * torch.randn(y.shape, generator=random, dtype=y.dtype, device=y.device)
 
     def _update(self, loss: Tensor, progress: float) -> None:
-        optimizers: Any = self.optimizers()
-        optimizers = optimizers if isinstance(optimizers, list) else [optimizers]
+        trainer, searching = self.trainer, optimization.is_searching(self.trainer)
+        listed: Any = self.optimizers()
+        listed = listed if isinstance(listed, list) else [listed]
         # With 16-mixed the gradients are still scaled here, and the scaler skips a step that overflowed.
-        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
-        limit = 1.0 if scaler is None else scaler.get_scale()
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        norm = self._clipped(1.0 if scaler is None else scaler.get_scale())
         # Gradients are shared between processes by now, so all of them stop together.
-        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), limit, foreach=True)
-        search: Any = self.lr_schedulers()
-        if search is None and not (loss if scaler is not None else norm + loss).isfinite():
+        if not searching and not (loss if scaler is not None else norm + loss).isfinite():
             raise FloatingPointError(
                 f"the loss or its gradient is not finite in epoch {self.current_epoch}; "
                 "the last checkpoint is kept: check the data, or lower lr"
             )
-        warm_up = (self.global_step / len(optimizers) + 1) / _WARM_UP_UPDATES
-        lr = self.lr * min(warm_up, 1.0, max(1 - progress, 0.0) / _DECAY_SHARE)
-        for optimizer in optimizers + (self._unlisted if self._unlisted and norm.isfinite() else []):
-            optimizer.param_groups[0]["lr"] = lr if search is None else search.get_last_lr()[0]
+        search: Any = self.lr_schedulers()
+        factor = optimization.rate_factor(self.global_step / len(listed), progress)
+        for optimizer in self._scheduled if searching or not trainer.lr_scheduler_configs else ():
+            for group, peak in zip(optimizer.param_groups, (self.lr, self.constants_lr or self.lr), strict=False):
+                group["lr"] = peak * (search.get_last_lr()[0] / self.lr if searching else factor)
+        for optimizer in listed + (self._scheduled[len(listed) :] if norm.isfinite() else []):
             optimizer.step()
         self.zero_grad()
-        if search is not None:
+        if searching:
             search.step()
+        else:
+            optimization.step_schedulers(trainer, "step", self.global_step // len(listed))
 
-    def _callbacks(self, kind: type) -> list[Any]:
-        return [each for each in getattr(self._trainer, "callbacks", ()) if isinstance(each, kind)]
-
-    def _progress(self, index: int) -> float:
-        """The share of the run that is done, by whichever limit comes first."""
-        trainer, shares = self.trainer, [0.0]
-        if trainer.max_epochs and trainer.max_epochs > 0:
-            shares.append((self.current_epoch + index / trainer.num_training_batches) / trainer.max_epochs)
-        for timer in self._callbacks(Timer):
-            if (remaining := timer.time_remaining()) is not None:
-                shares.append(timer.time_elapsed() / (timer.time_elapsed() + remaining))
-        return trainer.strategy.broadcast(max(shares))  # clocks differ between processes
+    def _clipped(self, scale: float) -> Tensor:
+        """Clip the gradients, which are `scale` times too large, and return their norm before that."""
+        limit = 1.0 if (given := self.trainer.gradient_clip_val) is None else given or math.inf
+        by_value = self.trainer.gradient_clip_algorithm == "value"
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), math.inf if by_value else scale * limit, foreach=True)
+        if by_value:
+            torch.nn.utils.clip_grad_value_(self.parameters(), scale * limit, foreach=True)
+        return norm
 
     def _log_pictures(self, estimate: Tensor, truth: Tensor | None) -> None:
         """Last frames side by side, with the truth below them."""
@@ -218,7 +271,3 @@ class TrackerModule(LightningModule):
 def _sizes(batch: Batch) -> torch.Size:
     """`(B, T)`."""
     return batch["y" if "y" in batch else "x"].shape[:2]
-
-
-def _decibels(log_power: Tensor) -> Tensor:
-    return log_power * (10 / math.log(10))

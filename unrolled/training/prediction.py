@@ -4,9 +4,11 @@ import functools
 import warnings
 from pathlib import Path
 
+import torch
+
 from torch_sparse_kf import Tracker
 from torch_sparse_kf.evaluation import Candidate
-from torch_sparse_kf.extend import PathLike
+from torch_sparse_kf.extend import PathLike, launched
 from torch_sparse_kf.running import Settings, track_files
 from unrolled.training.devices import share_out
 from unrolled.training.recordings import Files, measurement_files
@@ -35,12 +37,17 @@ def predict(
         devices: GPUs, or CPU processes.
         accelerator: "cpu", "cuda" or "auto".
         std: A folder for the error bars.
-        resume: Skip the files that an earlier call finished with the same tracker.
+        resume: Skip the files that an earlier call finished with the same tracker. Under torchrun or srun, whose
+            processes share the files, that is always so.
 
     Examples:
         >>> predict(pretrained("learned"), "measurements", "estimates", devices=2)  # doctest: +SKIP
     """
-    settings = Settings(filter=Candidate(tracker, digest=repr(tracker) if resume else None))
+    is_launched = launched() is not None
+    device = "cuda" if is_launched and accelerator != "cpu" and torch.cuda.is_available() else "cpu"
+    settings = Settings(
+        filter=Candidate(tracker, digest=repr(tracker) if resume or is_launched else None), device=device
+    )
     sharing = functools.partial(share_out, accelerator=accelerator)
     outcomes = track_files(
         measurement_files(files), output, settings, std=std, batch_size=batch_size, devices=devices, share_out=sharing

@@ -16,8 +16,8 @@ class Recipe:
         reading: For files of measurements or sequences, options of `load_measurements`, such as {matrix: A.csv}.
         model: rwl1-df, bpdn-df or learned-reweighting, each unrolled; learned or imager; kalman or learned-gain,
             for sequences; one of your own; or auto, the model of init or else the pretrained one that suits the data.
-        options: The model's arguments, such as {layers: 10, dynamics: conv-gru}.
-        init: A checkpoint or a pretrained tracker's name, to start from.
+        options: The model's arguments, such as {layers: 10, dynamics: corrected-motion}.
+        init: A checkpoint or a pretrained tracker's name, to start from. Parts that it lacks start afresh.
         epochs: Stop after so many epochs.
         minutes: Or after so long, if that comes first.
         epoch_batches: Batches an epoch; each epoch ends with a validation and a checkpoint.
@@ -37,12 +37,13 @@ class Recipe:
         holdout: Train without the truth, by predicting this share of the measurements. 0.1 for measurement files.
         loss: error, or likelihood, which is the default for sequences that have no truth.
         lr: The peak learning rate. By default 0.02 for unrolled constants and 0.002 for networks.
+        constants_lr: That of the unrolled constants, if it is not lr.
         optimizer: adam, or muon for the convolutions' weights.
         truncate: Frames to backpropagate through before each update.
         recompute: Gradient checkpointing: less memory, more time.
         precision: 32-true or bf16-mixed.
         accelerator: cpu, cuda or auto.
-        devices: Processes or GPUs; more than one uses DDP.
+        devices: Processes or GPUs; more than one uses DDP. Under torchrun or srun, theirs are used.
         workers: DataLoader processes.
         resume: Go on from the last checkpoint in output.
         seed: Of the data.
@@ -79,6 +80,7 @@ class Recipe:
     holdout: float | None = None
     loss: Literal["error", "likelihood"] | None = None
     lr: float | None = None
+    constants_lr: float | None = None
     optimizer: Literal["adam", "muon"] = "adam"
     truncate: int = 1
     recompute: bool = False

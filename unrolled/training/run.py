@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import warnings
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from unrolled.layers.linear import Linear
 from unrolled.shipped import located
 from unrolled.training import checkpoints
 from unrolled.training.data_module import MeasurementDataModule, SequenceDataModule, VideoDataModule
-from unrolled.training.devices import accelerator_for, quiet_lightning
+from unrolled.training.devices import placement, quiet_lightning
 from unrolled.training.models import build_tracker, options_of
 from unrolled.training.module import TrackerModule
 from unrolled.training.protocols import AdoptsWeights
@@ -30,6 +31,7 @@ from unrolled.training.recipe import Recipe
 from unrolled.training.recordings import measurement_files
 
 _DEFAULT_HOLDOUT = 0.1
+_NETWORK_LR, _CONSTANTS_LR = 2e-3, 2e-2
 
 
 class _Keeper(Callback):
@@ -140,12 +142,19 @@ def _fitted_to(data: SequenceDataModule, recipe: Recipe) -> Recipe:
 
 
 def _initialise(tracker: Tracker, path: Path, recipe: Recipe) -> None:
-    description, weights = checkpoints.read_checkpoint(path)
+    description, _ = checkpoints.read_checkpoint(path)
     if description["model"] != recipe.model and isinstance(tracker.filter, AdoptsWeights):
         tracker.filter.adopt(checkpoints.load_tracker(path).filter)
-    else:
-        checkpoints.restore_settings(tracker.filter, _same_model(path, recipe))
-        tracker.load_state_dict(weights)
+        return
+    if description["model"] == recipe.model:
+        checkpoints.restore_settings(tracker.filter, description)
+    ours, theirs = tracker.state_dict(), checkpoints.load_tracker(path).state_dict()
+    fitting = {key: value for key, value in theirs.items() if key in ours and ours[key].shape == value.shape}
+    if not fitting:
+        raise ValueError(f"{path} holds model {description['model']}, none of whose weights fit {recipe.model}")
+    tracker.load_state_dict(fitting, strict=False)
+    if unused := sorted({key.split(".")[1] for key in theirs.keys() - fitting.keys()}):
+        warnings.warn(f"the weights of {', '.join(unused)} in {path} do not all fit, and start afresh", stacklevel=2)
 
 
 def _module(recipe: Recipe) -> TrackerModule:
@@ -153,10 +162,11 @@ def _module(recipe: Recipe) -> TrackerModule:
     tracker.recompute = recipe.recompute
     if recipe.init is not None:
         _initialise(tracker, located(recipe.init), recipe)
-    has_network = any(isinstance(part, Conv | Linear) for part in tracker.modules())
+    has_network = any(isinstance(part, Conv | Linear | torch.nn.Conv2d | torch.nn.Linear) for part in tracker.modules())
     return TrackerModule(
         tracker,
-        lr=(2e-3 if has_network else 2e-2) if recipe.lr is None else recipe.lr,
+        lr=(_NETWORK_LR if has_network else _CONSTANTS_LR) if recipe.lr is None else recipe.lr,
+        constants_lr=recipe.constants_lr or (_CONSTANTS_LR if has_network and recipe.lr is None else None),
         truncate=recipe.truncate,
         holdout=_DEFAULT_HOLDOUT * (recipe.source == "measurements" and recipe.loss != "likelihood")
         if recipe.holdout is None
@@ -169,7 +179,7 @@ def _module(recipe: Recipe) -> TrackerModule:
 def _data(recipe: Recipe) -> LightningDataModule:
     kinds = {"measurements": MeasurementDataModule, "sequences": SequenceDataModule}
     kind: Any = kinds.get(recipe.source, VideoDataModule)
-    options = {name: getattr(recipe, name) for name in inspect.getfullargspec(kind).kwonlyargs}
+    options = {name: getattr(recipe, name) for name in inspect.getfullargspec(kind).kwonlyargs if name != "transform"}
     if recipe.source == "moving-mnist":
         return kind(*(MovingMNISTClips(str(recipe.data), split) for split in ("train", "val")), **options)
     return kind(recipe.data, recipe.val, **options)
@@ -179,10 +189,10 @@ def _trainer(recipe: Recipe, keeper: _Keeper, progress: bool) -> Trainer:
     check_count("epochs", recipe.epochs)
     if recipe.minutes is not None:
         check_positive("minutes", recipe.minutes)
+    where = placement(recipe.accelerator, recipe.devices)
     return Trainer(
-        accelerator=accelerator_for(recipe.accelerator, recipe.devices),
-        devices=recipe.devices,
-        strategy="ddp_spawn_find_unused_parameters_true" if recipe.devices > 1 else "auto",
+        plugins=[_AtomicCheckpoints(), *where.pop("plugins")],
+        **where,
         precision=recipe.precision,
         max_epochs=recipe.epochs,
         max_time=None if recipe.minutes is None else timedelta(minutes=recipe.minutes),
@@ -190,7 +200,6 @@ def _trainer(recipe: Recipe, keeper: _Keeper, progress: bool) -> Trainer:
             keeper,
             ModelCheckpoint(keeper.folder, "last", enable_version_counter=False, save_on_train_epoch_end=True),
         ],
-        plugins=[_AtomicCheckpoints()],
         logger=TensorBoardLogger(keeper.folder, name="logs", version="", default_hp_metric=False),
         default_root_dir=keeper.folder,
         reload_dataloaders_every_n_epochs=1,

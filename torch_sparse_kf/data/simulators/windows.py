@@ -49,19 +49,14 @@ class ClipWindows(Dataset[Tensor]):
         generated: float = 0.0,
         seed: int = 0,
     ) -> None:
-        for name, count in {
-            "frames": frames,
-            "crop": crop,
-            "length": length,
-            "the number of clips": len(clips),
-        }.items():
+        counts = {"frames": frames, "crop": crop, "length": length, "the number of clips": len(clips)}
+        for name, count in counts.items():
             check_count(name, count)
         if not 0 <= generated <= 1:
             raise ValueError(f"generated must lie in [0, 1], got {generated}")
-        for clip in clips:
-            if clip.ndim != 3 or len(clip) < frames or min(clip.shape[1:]) < crop:
-                raise ValueError(f"a clip of shape {tuple(clip.shape)} cannot give {frames} frames at crop {crop}")
         self.clips, self.frames, self.crop = clips, frames, crop
+        for clip in clips if isinstance(clips, list | tuple) else [clips[0]]:  # any other may have to decode each
+            self._checked(clip)
         self.length, self.augment, self.generated, self.seed = length, augment, generated, seed
 
     def __len__(self) -> int:
@@ -73,7 +68,7 @@ class ClipWindows(Dataset[Tensor]):
         random = np.random.default_rng([self.seed, index])
         if random.random() < self.generated:
             return generated_scene(self.frames, (self.crop, self.crop), int(random.integers(2**62)))
-        clip = self.clips[int(random.integers(len(self.clips)))]
+        clip = self._checked(self.clips[int(random.integers(len(self.clips)))])
         stride = min(int(random.choice([1, 1, 1, 2, 3])), len(clip) // self.frames) if self.augment else 1
         first = random.integers(len(clip) - stride * (self.frames - 1))
         window = clip[first::stride][: self.frames]
@@ -86,6 +81,13 @@ class ClipWindows(Dataset[Tensor]):
             return window.clone()
         window = window.flip([axis for axis in range(3) if random.random() < 0.5])
         return (window.mT if random.random() < 0.5 else window).contiguous() * float(random.choice([-1, 1]))
+
+    def _checked(self, clip: Tensor) -> Tensor:
+        if clip.ndim != 3 or len(clip) < self.frames or min(clip.shape[1:]) < self.crop:
+            raise ValueError(
+                f"a clip of shape {tuple(clip.shape)} cannot give {self.frames} frames at crop {self.crop}"
+            )
+        return clip
 
     def _filmed(self, window: Tensor, random: np.random.Generator) -> Tensor:
         """A crop along a smooth random camera path, up to a few pixels a frame."""

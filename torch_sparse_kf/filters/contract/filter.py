@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from typing import ClassVar, Generic, Self, TypeVar, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_sparse_kf._checks import check_choice, check_finite, check_tensor, free_to_inspect
-from torch_sparse_kf._tensors import as_dtype, has_double
-from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics
+from torch_sparse_kf._parts import Part
+from torch_sparse_kf._tensors import as_dtype, has_double, per_sample
+from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics, corrects
 from torch_sparse_kf.filters.contract import checks
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.state import State, select
@@ -25,7 +26,7 @@ S = TypeVar("S", bound=State)
 _NUMBERS = (float, Tensor)  # the compiler of torch 2.9 takes no union
 
 
-class Filter(nn.Module, Generic[S]):
+class Filter(Part, Generic[S]):
     """One time step: `state_t = update(predict(state_{t-1}), y_t, A_t)`, with `y_t` `(B, M)`.
 
     A subclass defines `update`, and `start` and `predict` if its state holds more than the estimate. It gets checked
@@ -132,11 +133,14 @@ class Filter(nn.Module, Generic[S]):
         if control is not None:
             last = last.replace(control=checks.checked_control(control, y.shape[:1], A.in_shape, y))
         predicted = self.predict(last)
+        unscreened = predicted.x
         y, A = without_missing(y, A)
         suspend = not self.allows_autocast and torch.is_autocast_enabled(y.device.type)
         with torch.autocast(y.device.type, enabled=False) if suspend else contextlib.nullcontext():
             if self.robust and A.properties.linear:
                 predicted, y, A = self._screened(predicted, y, A)
+            if corrects(self.dynamics):
+                predicted = self._corrected(last, predicted, unscreened, y, A)
             updated = self.update(predicted, y, A)
         if self.nonnegative:
             updated = self._clipped(updated)
@@ -196,6 +200,15 @@ class Filter(nn.Module, Generic[S]):
         gain = y.new_ones(len(y)) if revision is None else revision.gain
         state = state.replace(outliers=outliers, prediction_gain=gain, innovation_power=power)
         return state if revision is None else self.revised(state, revision), y, A
+
+    def _corrected(self, last: S, predicted: S, unscreened: Tensor, y: Tensor, A: Operator) -> S:
+        """Predict again, with the dynamics' correction as a control, which every filter knows how to follow."""
+        x, memory = self.dynamics.correct(predicted.x, predicted.memory, y, A)
+        if (observed := A.observed(y)) is not None:
+            x = torch.where(per_sample(observed.any(1), x), x, predicted.x)
+        control = x - unscreened if last.control is None else x - unscreened + last.control
+        notes = {name: getattr(predicted, name) for name in ("outliers", "prediction_gain", "innovation_power")}
+        return self.predict(last.replace(control=control)).replace(memory=memory, **notes)
 
     def _readings(self, x: Tensor, A: Operator) -> Tensor:
         """What the instrument would read of `x`."""

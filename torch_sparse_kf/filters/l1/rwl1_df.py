@@ -24,8 +24,8 @@ class RWL1DF(L1Filter):
 
         minimise  1/2 |y - A W z|^2 + lam sum_i w_i |z_i|,     w = 1 / (beta |z| + |W^H p| + eta)
 
-    This is solved `reweightings` times, each with the `z` before it, starting from the predicted one.
-    Shapes are those of `BPDN`.
+    This is solved `reweightings` times, each with the `z` before it, starting from the predicted one. Dynamics
+    that give an `uncertainty` add it to `|W^H p|`. Shapes are those of `BPDN`.
 
     Source: Charles, Balavoine and Rozell, arXiv:1507.06145.
 
@@ -92,4 +92,6 @@ class RWL1DF(L1Filter):
 
     def prior(self, state: L1State, frame: Frame, prediction: Tensor, eta: Tensor) -> tuple[Tensor, L1State]:
         """The size to expect of each coefficient, and the state with anything to remember about it."""
-        return frame.magnitude(frame.W.adjoint(prediction)) + eta, state
+        expected = frame.magnitude(frame.W.adjoint(prediction)) + eta
+        uncertainty = self.dynamics.uncertainty(prediction, state.memory)
+        return expected if uncertainty is None else expected + frame.W.spread(uncertainty), state

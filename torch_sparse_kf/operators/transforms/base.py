@@ -7,13 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_count, check_finite, check_shape, check_tensor
+from torch_sparse_kf._parts import Part
 from torch_sparse_kf._tensors import cast_like, divide, on_parts, real_dtype, root, squared
+from torch_sparse_kf.operators._random import hashed_signs
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.properties import Properties
 
+_PROBES = 16
 
-class Transform(Operator):
+
+class Transform(Operator, Part):
     """A synthesis operator from coefficients `(..., K)` to signals `(..., *shape)`; its adjoint is the analysis.
 
     Unless a subclass overrides `norm` and `is_parseval`, it promises `W W^H = I`.
@@ -46,6 +50,36 @@ class Transform(Operator):
     def subbands(self, like: Tensor) -> Tensor:
         """The subband of each coefficient, integer `(K,)`."""
         return torch.zeros(self.in_size, dtype=torch.long, device=like.device)
+
+    def spread(self, sizes: Tensor) -> Tensor:
+        """The size of each coefficient `(B, K)` of white noise with the smooth deviations `sizes` `(B, *shape)`.
+
+        It reads the map at each atom's centre, and takes all atoms to be equally long.
+        """
+        if self.properties.identity:
+            return sizes.flatten(1)
+        centres, locality = self._cache.get("places", sizes, lambda: self._places(sizes))
+        flat = sizes.flatten(1)
+        share = self.out_size / self.in_size if self.is_parseval else 1.0
+        return share**0.5 * flat.mean(1, keepdim=True).lerp(flat[:, centres], locality)
+
+    @torch.no_grad()
+    def _places(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Where each atom lies, and how nearly it lies only there, from 0 to 1. Noise shows both for all at once."""
+        probes = torch.stack([hashed_signs(torch.arange(self.out_size, device=like.device), i) for i in range(_PROBES)])
+        probes = probes.to(like.dtype).reshape(-1, *self.out_shape)
+        plain = self.adjoint(probes)
+        centres, locality = torch.zeros_like(plain[0], dtype=torch.long), torch.ones_like(plain[0].real)
+        for axis, size in enumerate(self.out_shape):
+            angle = torch.arange(size, dtype=like.dtype, device=like.device) * (2 * math.pi / size)
+            waves = (wave.reshape(-1, *[1] * (len(self.out_shape) - 1 - axis)) for wave in (angle.cos(), angle.sin()))
+            cos, sin = (
+                divide((self.adjoint(wave * probes) * plain.conj()).real.sum(0), squared(plain).sum(0))
+                for wave in waves
+            )
+            centres = centres * size + (torch.atan2(sin, cos) * (size / (2 * math.pi))).round().long() % size
+            locality = locality * torch.hypot(cos, sin).clamp(max=1)
+        return centres, locality
 
 
 class Identity(Transform):
