@@ -40,6 +40,11 @@ def root(x: Tensor) -> Tensor:
     return torch.where(positive, x, 1).sqrt() * positive
 
 
+def gradient_only(x: Tensor) -> Tensor:
+    """Zeros through which the gradient of `x` flows."""
+    return x - x.detach()
+
+
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
     """`dtype.to_real()`, in a form that compiles."""
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)

@@ -7,6 +7,10 @@ from .layers.dynamics import ConvGRUDynamics as ConvGRUDynamics
 from .layers.dynamics import CorrectedDynamics as CorrectedDynamics
 from .layers.dynamics import LinearDynamics as LinearDynamics
 from .layers.hb_kalman import UnrolledHBKalman as UnrolledHBKalman
+from .layers.instruments import LearnedLines as LearnedLines
+from .layers.instruments import LearnedMasks as LearnedMasks
+from .layers.instruments import LearnedPatterns as LearnedPatterns
+from .layers.instruments import LearnedTrajectory as LearnedTrajectory
 from .layers.learned_gain import LearnedGain as LearnedGain
 from .layers.lista import LISTA as LISTA
 from .layers.reweighting import LearnedReweighting as LearnedReweighting

@@ -17,11 +17,20 @@ T = TypeVar("T")
 _Add = Callable[..., object]
 _ALL_NAMES = (AUTO, *FILTER_NAMES, *LEARNED_NAMES)
 _OPERATORS = ("noiselet", "scrambled", "pixel-mask", "fourier", "gaussian")
-_INSTRUMENTS = (*_OPERATORS, "hadamard", "wavelet", "blocks", "snapshot", "cartesian-mri", "radial-mri")
+_INSTRUMENTS = (
+    *_OPERATORS,
+    "hadamard",
+    "wavelet",
+    "blocks",
+    "snapshot",
+    "cartesian-mri",
+    "radial-mri",
+    "binary",
+)
 _INSTRUMENT_OPTIONS = (
     "one of the instrument's: order=natural|sequency|coarse-first and fixed=N for hadamard; wavelet=NAME, levels=N and"
     " fixed=N for wavelet; block=SIDE for blocks; subframes=K for snapshot; coils=N and phase=smooth|rough|none for"
-    " MRI; spokes=N for radial-mri"
+    " MRI; spokes=N for radial-mri; pattern=FILE.npy for snapshot, MRI and binary"
 )
 
 

@@ -7,6 +7,7 @@ from torch_sparse_kf._progress import progress_bar
 from torch_sparse_kf.cli._inputs import clip_options, sensing_from
 from torch_sparse_kf.data.clips.clip import Clip
 from torch_sparse_kf.data.readers import load_measurements
+from torch_sparse_kf.data.simulators.given_patterns import for_display
 from torch_sparse_kf.data.simulators.measurement_file import save_measurements
 from torch_sparse_kf.running.paths import check_outputs
 
@@ -24,8 +25,8 @@ def run(options: Namespace) -> None:
     kind = "complex" if clip.is_complex else "colour" if clip.colour else "grey"
     units = f"{clip.bits}-bit samples scaled to [-1, 1]" if clip.bits else "in their own units"
     print(f"Read {frames} {kind} frames, {height} high and {width} wide, {units}.")
-    settings = [str(sensing.operator), *(f"{name}={value}" for name, value in sensing.options.items())]
-    settings += [f"rate {sensing.rate:g}"] * (not sensing.options.keys() & {"rows", "subframes", "spokes"})
+    settings = [str(sensing.operator), *(f"{name}={for_display(value)}" for name, value in sensing.options.items())]
+    settings += [f"rate {sensing.rate:g}"] * (not sensing.options.keys() & {"rows", "subframes", "spokes", "pattern"})
     settings += [f"{each} frames a step"] * (each > 1) + ["in pairs"] * sensing.pairs
     noise = f"{sensing.photons:g} photons" if sensing.photons else f"noise variance {sensing.noise_var:.3g}"
     print(f"Wrote {options.output}: {', '.join(settings)}, {noise}.")

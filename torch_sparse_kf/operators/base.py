@@ -274,7 +274,8 @@ class Operator(nn.Module):
         return any(name in self.__dict__.get(kind, ()) for kind in ("_parameters", "_buffers", "_modules"))
 
     def _is_learned(self) -> bool:
-        return any(tensor.requires_grad for tensor in (*self.parameters(), *self.buffers()))
+        held = (value for part in self.modules() for value in vars(part).values() if isinstance(value, Tensor))
+        return any(tensor.requires_grad for tensor in (*self.parameters(), *self.buffers(), *held))
 
     def _probe(self, index: int, like: Tensor) -> Tensor:
         """A fixed vector of unit-variance noise, `(1, *in_shape)`."""

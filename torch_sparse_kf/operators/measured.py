@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect, sums_finitely
 from torch_sparse_kf._kernels.linear import ArrayMap
-from torch_sparse_kf._tensors import divide, squared, to_device
+from torch_sparse_kf._tensors import divide, gradient_only, squared, to_device
 from torch_sparse_kf.operators.base import Operator, array_maps
 from torch_sparse_kf.operators.dense import Dense, as_frame_operator, as_operator
 
@@ -22,15 +22,18 @@ class Masked(Operator):
         self.inner, self.rows, self.properties = inner, observed, inner.properties
         self.is_complex = inner.is_complex
         self.batch = len(observed) if len(observed) > 1 else None
+        # Rows that a learned mask leaves out are zero already, and their gradient must pass.
+        sampled = inner.observed(observed) if torch.is_grad_enabled() and inner._is_learned() else None
+        self._passed = observed if sampled is None else observed | ~sampled
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.inner(x) * self.rows
+        return self.inner(x) * self._passed
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.adjoint(y * self.rows)
+        return self.inner.adjoint(y * self._passed)
 
     def precondition(self, y: Tensor) -> Tensor:
-        return self.inner.precondition(y * self.rows) * self.rows
+        return self.inner.precondition(y * self._passed) * self._passed
 
     def observed(self, like: Tensor) -> Tensor:
         return self.rows
@@ -106,7 +109,7 @@ def on_device(y: Tensor, A: Operator | Tensor, device: torch.device) -> tuple[Te
 def without_missing(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
     """Turn each NaN of `y` into a zero measured by a zero row, before any arithmetic can spread it."""
     if (sampled := A.observed(y)) is not None:
-        y = torch.where(sampled, y, 0)
+        y = torch.where(sampled, y, gradient_only(y.nan_to_num()) if y.requires_grad and A._is_learned() else 0)
     if free_to_inspect(y):
         if sums_finitely(y):
             return y, A

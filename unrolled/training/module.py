@@ -61,8 +61,8 @@ class TrackerModule(LightningModule):
             parameters that returns whatever `configure_optimizers` may. Overriding that method works too.
         sensing: An operator that measures each batch's `x`. If it has parameters, they are learned too.
         noise_var: The noise added to those measurements.
-        constants_lr: The peak rate of the filter's constants and its unrolled steps and thresholds, if it is not `lr`.
-            Beside a network they want about ten times the network's.
+        constants_lr: The peak rate of constants, of unrolled steps and thresholds, and of a learned instrument, if it
+            is not `lr`. Beside a network they want about ten times the network's.
 
     Examples:
         >>> from torch_sparse_kf import RWL1DF
@@ -219,7 +219,9 @@ class TrackerModule(LightningModule):
     def _measure(self, A: Operator, x: Tensor, random: torch.Generator) -> Tensor:
         y = A(x.reshape(len(x), *A.in_shape))
         # The noise follows the rows' size, or the matrix would simply grow out of it.
-        deviation = (self.noise_var * A.row_energy(y).mean(1, keepdim=True)).sqrt() if self.noise_var else 0.0
+        rows = A.row_energy(y)
+        size = divide(rows.sum(1, keepdim=True), (rows > 0).sum(1, keepdim=True).to(rows.dtype))
+        deviation = (self.noise_var * size).sqrt() if self.noise_var else 0.0
         return y + deviation * torch.randn(y.shape, generator=random, dtype=y.dtype, device=y.device)
 
     def _update(self, loss: Tensor, progress: float) -> None:

@@ -11,6 +11,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torch_sparse_kf import Constant
 from unrolled.layers.conv import Conv
+from unrolled.layers.instruments import LearnedInstrument
 from unrolled.layers.solvers import UnrolledISTA
 
 _WARM_UP_UPDATES = 30
@@ -22,7 +23,9 @@ def default_optimizers(model: nn.Module, lr: float, *, muon: bool, constants_apa
     """Adam, whose second group is any constants that are kept apart; and perhaps Muon for the convolutions."""
     parts, trained = list(model.modules()), [each for each in model.parameters() if each.requires_grad]
     matrices = {part.weight for part in parts if muon and isinstance(part, Conv) and part.weight.requires_grad}
-    owners = [part for part in parts if constants_apart and isinstance(part, Constant | UnrolledISTA)]
+    owners = [
+        part for part in parts if constants_apart and isinstance(part, Constant | UnrolledISTA | LearnedInstrument)
+    ]
     constants = {parameter for part in owners for parameter in part.parameters(recurse=False)}
     groups = [[each for each in trained if each not in matrices and each not in constants]]
     groups += [[each for each in trained if each in constants]] if constants_apart else []

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_sparse_kf import operators
 from torch_sparse_kf._checks import check_choice, check_count, check_memory
 from torch_sparse_kf.catalog import load_plugins
+from torch_sparse_kf.data.simulators.given_patterns import in_turn
 from torch_sparse_kf.operators import _random
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.per_frame import PerFrame
@@ -33,6 +34,7 @@ class Instrument:
         light: `|A| x`, for an instrument that can count photons.
         signed: Whether its patterns have a negative part, which light shows as a second pattern.
         real_parts: Whether a real clip's complex measurements reach filters as two real halves.
+        takes_patterns: Whether its option `pattern` names an array of the user's own.
     """
 
     build: Callable[..., Operator]
@@ -40,6 +42,7 @@ class Instrument:
     light: Callable[[Operator, Tensor], Tensor] | None = None
     signed: bool = False
     real_parts: bool = False
+    takes_patterns: bool = False
 
     @functools.cached_property
     def options(self) -> tuple[str, ...]:
@@ -135,8 +138,17 @@ def _blocks(shape: tuple[int, ...], rate: float, seed: int, redraw: bool, block:
     return _sequence(make, redraw)
 
 
-def _snapshot(shape: tuple[int, ...], rate: float, seed: int, redraw: bool, subframes: int | None = None) -> Operator:
+def _snapshot(
+    shape: tuple[int, ...],
+    rate: float,
+    seed: int,
+    redraw: bool,
+    subframes: int | None = None,
+    pattern: str | None = None,
+) -> Operator:
     """`subframes` frames an exposure, by default `1 / rate`, behind masks that are half open."""
+    if pattern is not None:
+        return in_turn(pattern, (subframes, *shape), operators.CodedExposure)
     _check_rate(rate)
     check_count("subframes", count := round(1 / rate) if subframes is None else subframes)
     size = count * math.prod(shape)
@@ -148,23 +160,48 @@ def _snapshot(shape: tuple[int, ...], rate: float, seed: int, redraw: bool, subf
     return _sequence(make, redraw)
 
 
-def _cartesian(shape: tuple[int, ...], rate: float, seed: int, redraw: bool, coils: int = 8) -> Operator:
+def _cartesian(
+    shape: tuple[int, ...], rate: float, seed: int, redraw: bool, coils: int = 8, pattern: str | None = None
+) -> Operator:
     """A share `rate` of the rows of k-space."""
     _check_rate(rate)
     maps = _maps(shape, coils)
+    if pattern is not None:
+        return in_turn(pattern, shape[:1], lambda rows: operators.CartesianMRI(rows[:, None].expand(shape), maps))
     lines = functools.partial(operators.random_lines, shape, 1, 1 / rate, seed=seed)
     return _sequence(lambda frame: operators.CartesianMRI(lines(first=frame), maps), redraw)
 
 
 def _radial(
-    shape: tuple[int, ...], rate: float, seed: int, redraw: bool, coils: int = 8, spokes: int | None = None
+    shape: tuple[int, ...],
+    rate: float,
+    seed: int,
+    redraw: bool,
+    coils: int = 8,
+    spokes: int | None = None,
+    pattern: str | None = None,
 ) -> Operator:
     """`spokes` golden-angle spokes a frame, by default `rate` times the longer side. The seed is the first frame."""
     check_count("spokes", count := max(1, round(rate * max(shape))) if spokes is None else spokes)
     check_memory(f"a frame of {count} spokes", 8 * count * max(shape), torch.empty(0).double(), "take fewer")
     maps = _maps(shape, coils)
+    if pattern is not None:
+        return in_turn(pattern, (None, 2), lambda places: operators.NonCartesianMRI(places, shape, maps))
     path = functools.partial(operators.golden_angle_spokes, shape, 1, count)
     return _sequence(lambda frame: operators.NonCartesianMRI(path(first=seed + frame), shape, maps), redraw)
+
+
+def _binary(shape: tuple[int, ...], rate: float, seed: int, redraw: bool, pattern: str | None = None) -> Operator:
+    """Patterns of random signs, as a matrix whose rows have unit length."""
+    if pattern is not None:
+        return in_turn(pattern, (None, *shape), lambda patterns: operators.Dense(patterns.flatten(1), shape))
+    rows = max(1, round(rate * (size := math.prod(shape))))
+    check_memory(f"{rows} patterns of shape {shape}", 4 * rows * size, torch.empty(0).double(), "take noiselet")
+
+    def make(frame: int) -> Operator:
+        return operators.Dense(_random.signs(rows * size, seed, frame).reshape(rows, size) / math.sqrt(size), shape)
+
+    return _sequence(make, redraw)
 
 
 def _maps(shape: tuple[int, ...], coils: int) -> Tensor:
@@ -207,8 +244,9 @@ _INSTRUMENTS = {
     "hadamard": Instrument(operators.Hadamard, light=_all_light, signed=True),
     "wavelet": Instrument(operators.WaveletPatterns),
     "blocks": Instrument(_blocks),
-    "snapshot": Instrument(_snapshot),
-    "cartesian-mri": Instrument(_cartesian, _with_phase),
-    "radial-mri": Instrument(_radial, _with_phase),
+    "snapshot": Instrument(_snapshot, takes_patterns=True),
+    "cartesian-mri": Instrument(_cartesian, _with_phase, takes_patterns=True),
+    "radial-mri": Instrument(_radial, _with_phase, takes_patterns=True),
+    "binary": Instrument(_binary, takes_patterns=True),
 }
 _OWN = tuple(_INSTRUMENTS)

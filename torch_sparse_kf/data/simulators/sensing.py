@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_count, check_positive
 from torch_sparse_kf._tensors import complex_dtype
 from torch_sparse_kf.data.cameras.photons import PHOTON_NOISE_VAR, for_photon_counts
+from torch_sparse_kf.data.simulators import given_patterns
 from torch_sparse_kf.data.simulators.instruments import Instrument, check_options, find_instrument
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.real_signal import for_real_signal
@@ -37,7 +38,7 @@ class Sensing:
             for other ranges.
         seed: Of the operator and of the noise.
         redraw: Whether each frame has its own operator.
-        options: The instrument's own, such as `{"coils": 4}`.
+        options: The instrument's own, such as `{"coils": 4}`. `settled` reads in the .npy file that `pattern` names.
         pairs: Show each pattern of `hadamard` or `noiselet` as its positive and its negative part, in two readings.
         dark: The reading with no light, in the clip's units or in counts. Signed patterns then come in pairs.
         photons: Count photons, with Poisson noise and no other: the mean count of a pair or a pixel, on a white scene.
@@ -89,8 +90,12 @@ class Sensing:
         operator = self.operator or ("noiselet" if math.prod(shape).bit_count() == 1 else "scrambled")
         instrument = find_instrument(operator)
         in_proportion = 0.0 if self.photons else VIDEO_NOISE_VAR * ((levels[1] - levels[0]) / 2) ** 2
+        options = dict(self.options)
+        if instrument.takes_patterns and isinstance(pattern := options.get("pattern"), str):
+            options["pattern"] = given_patterns.as_text(pattern)
         return replace(
             self,
+            options=options,
             operator=operator,
             noise_var=in_proportion if self.noise_var is None else self.noise_var,
             pairs=self.pairs or (self._has_detector and instrument.signed),

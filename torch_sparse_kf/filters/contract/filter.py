@@ -192,8 +192,9 @@ class Filter(Part, Generic[S]):
             outliers = outliers_among(y, expected, A, present.sum(1, keepdim=True, dtype=y.real.dtype))
             if has_outliers := not free_to_inspect(y) or bool(outliers.any()):
                 present = present & ~outliers
-                A, expected = Masked(A.unmasked(), present), expected * present
-        y = y * present if has_outliers else y
+                expected = expected * present
+        if has_outliers:
+            y, A = y * ~outliers, Masked(A.unmasked(), present)
         with torch.no_grad(), torch.autocast(y.device.type, enabled=False):
             count = present.sum(1, dtype=y.real.dtype)
             revision, power = revision_for(y, expected, A, count, state.innovation_power)

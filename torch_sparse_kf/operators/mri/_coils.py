@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect
-from torch_sparse_kf._tensors import as_dtype, complex_dtype, real_dtype, squared
+from torch_sparse_kf._tensors import as_dtype, cast_like, complex_dtype, gradient_only, real_dtype, squared
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.properties import Properties
 
@@ -18,8 +18,10 @@ class CoilOperator(Operator):
     is_complex = True
     properties = Properties("mri", centred=True)
 
-    def __init__(self, shape: tuple[int, ...], samples: Sequence[int], sampling: Tensor, maps: Tensor | None) -> None:
-        """`sampling` has time first, or one entry there for all frames."""
+    def __init__(
+        self, shape: tuple[int, ...], samples: Sequence[int], sampling: Tensor, maps: Tensor | None, given: Tensor
+    ) -> None:
+        """`sampling` has time first, or one entry there for all frames. Gradients go to what it was `given` as."""
         if maps is not None:
             if check_tensor("maps", maps).ndim not in (3, 4) or maps.shape[-2:] != shape or maps.numel() == 0:
                 raise ValueError(f"maps {tuple(maps.shape)} do not fit images {shape}: expected (C,H,W) or (B,C,H,W)")
@@ -30,6 +32,7 @@ class CoilOperator(Operator):
         self.batch = len(self.maps) if self.maps is not None and len(self.maps) > 1 else None
         self.frames = len(sampling) if len(sampling) > 1 else None
         self._sequence, self._sampling = sampling, sampling[0]
+        self._learned = gradient_only(given).reshape(sampling.shape) if given.requires_grad else None
 
     def forward(self, x: Tensor) -> Tensor:
         return self._encode(self._to_coils(x))
@@ -49,12 +52,17 @@ class CoilOperator(Operator):
         fixed = self._for_another_frame()
         fixed.frames = None
         fixed._sampling = self._cache.uploaded("sampling", self._sequence)[frame]
+        fixed._learned = None if self._learned is None else self._learned[frame : frame + 1]
         return fixed
 
     def coils(self, like: Tensor) -> tuple[Tensor, Operator]:
         if self.maps is None:
             return like.new_ones(1, 1, *self.in_shape, dtype=complex_dtype(like.dtype)), self
         return self._constant("maps", like), self._one_coil()
+
+    def _change(self, like: Tensor) -> Tensor | None:
+        """Zeros in the shape of this frame's sampling, which carry its gradient; `None` if none is wanted."""
+        return cast_like(self._learned[0], like) if self._learned is not None and torch.is_grad_enabled() else None
 
     def _encode(self, images: Tensor) -> Tensor:
         raise NotImplementedError

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_tensor, free_to_inspect
-from torch_sparse_kf._tensors import real_dtype
+from torch_sparse_kf._tensors import gradient_only, real_dtype
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.mri._coils import CoilOperator
 from torch_sparse_kf.operators.properties import Properties
@@ -16,6 +16,7 @@ class CartesianMRI(CoilOperator):
     """`y[c] = mask * F(maps[c] * x)`, with `F` the centred orthonormal FFT, for even and odd sizes.
 
     `x` is `(..., H, W)`. `y` is `(..., C, H, W)`, or `(..., H, W)` without maps, and zero where it was not sampled.
+    A mask that requires gradients gets those of a relaxed one, on which `A^H A` and `A^H y` depend linearly.
 
     Args:
         mask: What was sampled, `(H, W)` or `(T, H, W)`, with the centre of k-space at `(H // 2, W // 2)`.
@@ -34,7 +35,7 @@ class CartesianMRI(CoilOperator):
         if mask.dtype != torch.bool and free_to_inspect(mask) and ((mask != 0) & (mask != 1)).any():
             raise ValueError("mask must hold only 0 and 1")
         shape, masks = tuple(mask.shape[-2:]), (mask != 0).reshape(-1, *mask.shape[-2:])
-        super().__init__(shape, shape, masks, maps)
+        super().__init__(shape, shape, masks, maps, mask)
         if maps is None:
             self.properties = Properties("mri", orthonormal_rows=True, centred=True)
         # Along whole lines the transform and its inverse cancel.
@@ -60,13 +61,19 @@ class CartesianMRI(CoilOperator):
 
     def _encode(self, images: Tensor) -> Tensor:
         spectrum = torch.fft.fft2(torch.fft.ifftshift(images, _IMAGE_AXES), norm="ortho")
-        return torch.fft.fftshift(spectrum, _IMAGE_AXES) * self._weights(images)
+        weights, change = self._weights(images), self._change(images)
+        return torch.fft.fftshift(spectrum, _IMAGE_AXES) * (weights if change is None else weights + change)
 
     def _decode(self, y: Tensor) -> Tensor:
-        images = torch.fft.ifft2(torch.fft.ifftshift(y * self._weights(y), _IMAGE_AXES), norm="ortho")
+        sampled = y * self._weights(y)
+        if self._change(y) is not None:  # a second factor of the mask would take away the gradient where it is zero
+            sampled = sampled + gradient_only(y - sampled)
+        images = torch.fft.ifft2(torch.fft.ifftshift(sampled, _IMAGE_AXES), norm="ortho")
         return torch.fft.fftshift(images, _IMAGE_AXES)
 
     def _normal(self, images: Tensor) -> Tensor:
+        if self._change(images) is not None:
+            return super()._normal(images)
         # A circular convolution commutes with the shifts that centre the image.
         response = self._cache.get("response", images, lambda: torch.fft.ifftshift(self._weights(images)).to(images))
         return torch.fft.ifftn(torch.fft.fftn(images, dim=self._varying) * response, dim=self._varying)

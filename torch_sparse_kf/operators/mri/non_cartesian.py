@@ -18,8 +18,8 @@ class NonCartesianMRI(CoilOperator):
     """`y[c, m] = sum_r maps[c, r] x[r] exp(-2 pi i k[m] . r / shape) / sqrt(H W)`, with `r` counted from the centre.
 
     At whole `k` that is `CartesianMRI`. `x` is `(..., H, W)`, and `y` is `(..., C, M)`, or `(..., M)` without maps.
-    A CPU uses finufft if it is installed. Otherwise it is gridding in torch, and `A^H A` by Toeplitz embedding.
-    `precondition` is a density compensation. There is no gradient for the trajectory.
+    This NUFFT is finufft's on a CPU, if that is installed, or else gridding in torch with a Toeplitz `A^H A`.
+    `precondition` is a density compensation. Gradients reach the trajectory, but not through that.
 
     Args:
         trajectory: The `k`, `(M, 2)` or `(T, M, 2)`, down and then across, in cycles per field of view.
@@ -41,7 +41,7 @@ class NonCartesianMRI(CoilOperator):
             raise ValueError(f"shape must be (height, width), got {shape}; 3-D scans are not handled")
         if free_to_inspect(trajectory):
             check_finite("trajectory", trajectory)
-        super().__init__(shape, size[-2:-1], trajectory.detach().reshape(-1, *size[-2:]), maps)
+        super().__init__(shape, size[-2:-1], trajectory.detach().reshape(-1, *size[-2:]), maps, trajectory)
 
     def precondition(self, y: Tensor) -> Tensor:
         return self._per_peak(
@@ -52,15 +52,28 @@ class NonCartesianMRI(CoilOperator):
         return self._coil_power(like).mean((2, 3)).repeat_interleave(self.out_shape[-1], 1)
 
     def _encode(self, images: Tensor) -> Tensor:
-        samples = self._to_samples(images.reshape(-1, *self.in_shape)) / math.sqrt(self.in_size)
-        return samples.reshape(*images.shape[:-2], -1)
+        flat = images.reshape(-1, *self.in_shape)
+        samples = self._to_samples(flat)
+        for change, slope in self._derivatives(images):
+            samples = samples + change * self._to_samples(slope * flat.detach())
+        return (samples / math.sqrt(self.in_size)).reshape(*images.shape[:-2], -1)
 
     def _decode(self, y: Tensor) -> Tensor:
-        images = self._to_images(y.reshape(-1, y.shape[-1]) / math.sqrt(self.in_size), self.in_shape)
+        flat = y.reshape(-1, y.shape[-1]) / math.sqrt(self.in_size)
+        images = self._to_images(flat, self.in_shape)
+        for change, slope in self._derivatives(y):
+            images = images - slope * self._to_images(change * flat.detach(), self.in_shape)
         return images.reshape(*y.shape[:-1], *self.in_shape)
 
+    def _derivatives(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """For each axis of a learned trajectory, its `_change`, and what a change multiplies each pixel's wave by."""
+        if (change := self._change(like)) is None:
+            return []
+        down, across = ((torch.arange(size).to(change) - size // 2) * (-2j * math.pi / size) for size in self.in_shape)
+        return [(change[:, 0], down[:, None]), (change[:, 1], across)]
+
     def _normal(self, images: Tensor) -> Tensor:
-        if nufft.available(images):  # its grid is smaller than the embedding's
+        if nufft.available(images) or self._learned is not None:  # finufft's grid is smaller than the embedding's
             return super()._normal(images)
         response = self._cache.get("response", images, lambda: torch.fft.fft2(torch.fft.ifftshift(self._psf(images))))
         blurred = torch.fft.ifft2(torch.fft.fft2(images, response.shape) * response)
