@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test quick lint docs gallery bench
 
 demo: $(VENV)/.with-samples
 	$(BIN)/sparse-kf demo
 
 test: $(VENV)/.with-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+
+quick: $(VENV)/.with-test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
@@ -18,6 +21,9 @@ lint: $(VENV)/.with-dev
 
 docs: $(VENV)/.with-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+gallery: $(VENV)/.with-samples
+	cd docs/img/gallery && for example in $(CURDIR)/scripts/*.py; do $(abspath $(BIN))/python $$example || exit; done
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python scripts/benchmarks/speed.py

@@ -23,6 +23,7 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - index.md
+  - gallery.md
   - choosing.md
   - Real recordings:
       - recordings.md
@@ -42,11 +43,16 @@ nav:
       - tutorials/own-filter.md
       - operators.md
       - comparing.md
+  - You train a tracker:
+      - tutorials/learn-motion.md
       - training.md
+      - lightning.md
   - The filters:
       - models.md
       - tv-window.md
       - l1-filters.md
+      - penalties.md
+      - dynamics.md
       - homotopy.md
       - kalman.md
       - bayesian.md
@@ -55,6 +61,7 @@ nav:
       - files.md
       - clips.md
   - Measurements:
+      - study.md
       - papers.md
       - errata.md
       - performance.md
@@ -66,6 +73,7 @@ nav:
       - reference/solvers.md
       - reference/data.md
       - reference/evaluation.md
+      - reference/running.md
       - reference/unrolled.md
       - reference/extend.md
   - development.md

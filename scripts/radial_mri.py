@@ -16,5 +16,5 @@ shared = Tracker(make_filter("view-sharing", shape))(y, A)
 learned = Tracker(make_filter("auto", shape, operator=A))(y, A, record=["std"])
 
 errors = {"view sharing": nmse(shared.x, x).mean().item(), "auto": nmse(learned.x, x).mean().item()}
-pictures = {"truth": x, "view sharing": shared.x, "auto": learned.x, "its error bars, times 10": 10 * learned.std}
+pictures = {"truth": x, "view sharing": shared.x, "auto": learned.x, "its error bars, times 40": 40 * learned.std}
 side_by_side("radial_mri.png", {name: each[0, -1:].abs() for name, each in pictures.items()})

@@ -52,7 +52,8 @@ def update(imager: LearnedImager, state: ImagerState, y: Tensor, A: Operator) ->
 def _pass(imager: LearnedImager, start: Iterate, past: Tensor, frame: StageContext) -> tuple[Iterate, Tensor | None]:
     """Run the stages once. Return the new iterate, and the smoother's gain if there is a window."""
     x, flow, memory, data = start.x, start.flow, start.memory, frame.data
-    warped, hidden = x, list[Tensor]()
+    warped = x
+    hidden: list[Tensor] = []
     for index, stage in enumerate(imager.stages):
         correction = data.correction(x)
         if str(index) in imager.alignments:

@@ -43,7 +43,8 @@ def update(imager: LearnedImager, state: ImagerState, y: Tensor, A: Operator) ->
 
 
 def _pass(imager: LearnedImager, start: Iterate, past: Tensor, useful: Tensor, frame: StageContext) -> Iterate:
-    x, flow, data, hidden = start.x, start.flow, frame.data, list[Tensor]()
+    x, flow, data = start.x, start.flow, frame.data
+    hidden: list[Tensor] = []
     for index, stage in enumerate(imager.stages):
         correction, aligns, beside = (
             data.correction(x),

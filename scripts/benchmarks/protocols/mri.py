@@ -40,7 +40,19 @@ def simulate(name, magnitude, *, coils, acceleration=None, spokes=None, rough=Fa
     else:
         A = CartesianMRI(random_lines(shape, frames, acceleration, seed=seed), maps)
     noise_var = noise_share * magnitude.square().mean().item()
-    generator, y = torch.Generator().manual_seed(seed), []
+    return _scanned(name, truth, A, noise_var)
+
+
+def along(case, lines):
+    """The same series and noise level, scanned along the rows that `LearnedLines.save` wrote to the file `lines`."""
+    rows = torch.from_numpy(np.load(lines)).bool()
+    maps = ring_coils(case.A.in_shape, case.A.out_shape[0])
+    masks = rows[torch.arange(FRAMES) % len(rows), :, None].expand(case.truth[0].shape)
+    return _scanned(case.name, case.truth[0], CartesianMRI(masks, maps), case.noise_var)
+
+
+def _scanned(name, truth, A, noise_var):
+    generator, y = torch.Generator().manual_seed(zlib.crc32(name.encode())), []
     for t, frame in enumerate(truth):
         clean = A.at(t)(frame[None])
         noise = noise_var**0.5 * torch.randn(clean.shape, dtype=clean.dtype, generator=generator)
