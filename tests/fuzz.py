@@ -2,8 +2,11 @@
 
 import argparse
 import collections
+import functools
+import io
 import os
 import random
+import re
 import resource
 import signal
 import tempfile
@@ -12,11 +15,14 @@ import traceback
 import warnings
 from pathlib import Path
 
+import mrd_streams
 import numpy as np
 import psutil
 
 from torch_sparse_kf.data import Clip, load_measurements
 from torch_sparse_kf.data.arrays import csv_tables
+from torch_sparse_kf.running import Settings
+from torch_sparse_kf.running.live.conversation import Conversation, Service
 
 SPARE_MEMORY, PATIENCE = 2**30, 10  # bytes beyond those in use; CPU seconds for one file
 TABLES = (
@@ -109,7 +115,34 @@ def layouts(luck):
     stream("m.npz", **some({"matrix": OPTIONS, "scan": SCAN_OPTIONS, "snapshot": {}}[kind], luck))
 
 
-PARSERS = {parser.__name__: parser for parser in (tables, headers, layouts)}
+@functools.cache
+def messages(kind):
+    scan = mrd_streams.cartesian(2) if kind == "lines" else mrd_streams.spokes()[:27]
+    return [mrd_streams.as_bytes([each], close=False) for each in scan]
+
+
+def streams(luck):
+    """What the server does with a client's bytes. Most damage goes to the headers, where the sizes are."""
+    parts = list(messages(luck.choice(("lines", "spokes"))))
+    for _ in range(luck.choice((1, 1, 2, 5))):
+        part = parts[index := luck.choice((0, luck.randrange(len(parts)), luck.randrange(len(parts))))]
+        if luck.random() < 0.1:
+            parts.insert(luck.randrange(len(parts)), luck.choice((part, part[: len(part) // 2], luck.randbytes(9))))
+        elif index == 0 and (words := list(re.finditer(rb"(?<=>)[^<\s]+", part))):
+            word = luck.choice(words)
+            other = luck.choice((*WORDS, "2", "3", "1024", "65535", "-5", "radial", "cartesian")).encode()
+            xml = part[6 : word.start()] + other + part[word.end() :]
+            parts[0] = part[:2] + len(xml).to_bytes(4, "little") + xml
+        else:
+            at = luck.choice((luck.randrange(0, 48), luck.randrange(176, 264), luck.randrange(len(part)))) & ~1
+            other = luck.choice((b"\0\0", b"\1\0", b"\xff\xff", b"\x80\x7f", b"\xc0\x7f", b"\0\x7e", luck.randbytes(2)))
+            for each in range(1, len(parts)) if luck.random() < 0.3 else [index]:
+                parts[each] = parts[each][:at] + other + parts[each][at + 2 :]
+    service = Service(Settings(filter="zero-filling", reading=some({"spokes": (1, 5)}, luck)))
+    Conversation(service, "a client", len, len).hold(io.BytesIO(b"".join(parts) + b"\4\0").read)
+
+
+PARSERS = {parser.__name__: parser for parser in (tables, headers, layouts, streams)}
 
 
 def outcome(parser, seed):

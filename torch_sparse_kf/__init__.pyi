@@ -15,6 +15,7 @@ from .evaluation.tuning import Tuning as Tuning
 from .evaluation.tuning import load_tunings as load_tunings
 from .evaluation.tuning import save_tunings as save_tunings
 from .evaluation.tuning import tune as tune
+from .exporting import export_steps as export_steps
 from .filters.baselines.oracle import OracleLeastSquares as OracleLeastSquares
 from .filters.baselines.view_sharing import ViewSharing as ViewSharing
 from .filters.baselines.zero_filling import ZeroFilling as ZeroFilling

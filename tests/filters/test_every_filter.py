@@ -290,7 +290,10 @@ def test_an_unrolled_step_exports(name):
             return self.filter(state, y, self.A)
 
     exported = torch.export.export(Step(), (state, y[:, 1].clone())).module()
-    assert_close(exported(state, y[:, 2].clone()).x, Step()(state, y[:, 2]).x, atol=1e-4, rtol=1e-4)
+    for _ in range(3):
+        expected, state = Step()(state, y[:, 2]), exported(state, y[:, 2].clone())
+        assert_close(state.x, expected.x, atol=1e-4, rtol=1e-4)
+    assert state.frame == 4
 
 
 @pytest.mark.cuda

@@ -63,7 +63,7 @@ def _recordings(options: Namespace) -> dict[Path, Acquisition]:
 
 
 def _shortened(recording: Acquisition, frames: int | None) -> Acquisition:
-    length = min(recording.length, frames or recording.length)
+    length = min(recording.counted(), frames or recording.counted())
     return dataclasses.replace(recording, steps=lambda: itertools.islice(recording, length), length=length)
 
 

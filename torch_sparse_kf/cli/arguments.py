@@ -52,10 +52,12 @@ def build_parser() -> argparse.ArgumentParser:
         ("demo", "compare three filters on a sample clip", _demo),
         ("measure", "simulate compressive measurements of a clip", _measure),
         ("track", "estimate a signal from its measurements, frame by frame", _track),
+        ("serve", "track running scans, which clients send by MRD's streaming protocol", _serve),
+        ("replay", "send a stored scan through a server at a scanner's pace, and watch it", _replay),
         ("compare", "score filters on clips or recordings, and write a report", _compare),
         ("tune", "search the constants of filters on clips or recordings", _tune),
     ):
-        description = f"{summary.capitalize()}."
+        description = f"{summary[0].upper()}{summary[1:]}."
         options: dict[str, Any] = {"formatter_class": _Help, "allow_abbrev": False}
         add_arguments(commands.add_parser(name, help=summary, description=description, **options))
     commands.add_parser("train", help="train a tracker, from a YAML recipe or flags")
@@ -63,10 +65,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
-    variants = ("video", "mri", "snapshot")
+    variants = ("video", "mri", "snapshot", "live")
     parser.add_argument("variant", nargs="?", choices=variants, default="video", help="default: %(default)s")
     _output(parser, "FOLDER", "default: %(default)s", default="sparse-kf-demo")
-    parser.add_argument("--frames", type=_count, default=30, metavar="N", help="default: %(default)s")
+    parser.add_argument("--frames", type=_count, metavar="N", help="default: 30, but live goes on until Ctrl-C")
+    _page_port(parser)
     _device(parser)
 
 
@@ -84,29 +87,19 @@ def _track(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="+",
         metavar="FILE",
-        help="a scan (.cfl .h5), your own .npz .npy .mat .csv, or from `measure`; or several, or a folder of them",
+        help="a scan (.cfl .h5), your own .npz .npy .mat .csv, or from `measure`; several; a folder; or - for a pipe",
     )
-    _output(parser, "FILE", "numbers (.npy .npz .mat .csv .tif .cfl .nii) or pictures (.mp4 .mov .mkv .avi .gif)")
-    default = f"default: auto, but rwl1-df for a matrix A and for {', '.join(_OPERATORS)}"
-    add("--filter", type=_filter_name, metavar="NAME", help=f"{', '.join(_ALL_NAMES)} ({default})")
+    _output(
+        parser,
+        "FILE",
+        "numbers (.npy .npz .mat .csv .tif .cfl .nii) or pictures (.mp4 .mov .mkv .avi .gif); - for a pipe",
+    )
+    _one_filter(parser, f"auto, but rwl1-df for a matrix A and for {', '.join(_OPERATORS)}")
     add("--causal", action="store_const", const=True, help="no step looks ahead in time, calibration included")
     add("--smooth", action="store_true", help="estimate every frame from the whole recording")
     _lag(parser)
     _nonnegative(parser)
-    add(
-        "--robust", action=argparse.BooleanOptionalAction, help="set outliers aside, and follow sudden changes of level"
-    )
     add("--std", type=Path, metavar="FILE", help="write a standard deviation for each entry of the estimate")
-    add("--checkpoint", type=Path, metavar="FILE", help="a tracker from `train`, instead of a named filter")
-    add("--tuned", type=Path, metavar="FILE", help="constants from `tune`")
-    _settings(parser, "an argument of the filter, such as lam=0.01 or basis=dct")
-    add(
-        "--noise-var",
-        type=_not_negative,
-        metavar="V",
-        help="the noise variance, in place of what the file gives or shows",
-    )
-    _device(parser)
     precisions = ("32", "bf16", "16", "32-true", "bf16-mixed", "16-mixed")
     add("--precision", choices=precisions, default="32", metavar="BITS", help="of a learned network: 32, bf16 or 16")
 
@@ -122,6 +115,62 @@ def _track(parser: argparse.ArgumentParser) -> None:
     add("--start", type=_whole, metavar="N", help="the file's first frame to track (default: 0, or the state's)")
 
     _reading(parser)
+
+
+def _one_filter(parser: argparse.ArgumentParser, default: str) -> None:
+    add = parser.add_argument
+    add("--filter", type=_filter_name, metavar="NAME", help=f"{', '.join(_ALL_NAMES)} (default: {default})")
+    add(
+        "--robust", action=argparse.BooleanOptionalAction, help="set outliers aside, and follow sudden changes of level"
+    )
+    add("--checkpoint", type=Path, metavar="FILE", help="a tracker from `train`, instead of a named filter")
+    add("--tuned", type=Path, metavar="FILE", help="constants from `tune`")
+    _settings(parser, "an argument of the filter, such as lam=0.01 or basis=dct")
+    add(
+        "--noise-var",
+        type=_not_negative,
+        metavar="V",
+        help="the noise variance, in place of what the file gives or shows",
+    )
+    _device(parser)
+
+
+def _serve(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--port", type=_whole, default=9002, metavar="P", help="0 takes a free one (default: %(default)s)")
+    add("--host", default="127.0.0.1", help="any other than %(default)s lets other machines in, with no authentication")
+    skipping = "skip to the newest frame once one has waited so long (default: 0.5 for a live scanner; inf never skips)"
+    add("--max-delay", type=_number(float, "a number >= 0", lambda value: value >= 0), metavar="SECONDS", help=skipping)
+    add("--magnitude", action="store_true", help="send real magnitudes, in place of complex images")
+    add("--record", type=Path, metavar="FOLDER", help="keep what each client sent, as a file that `track` reads")
+    add("--timeout", type=_positive, default=300.0, metavar="SECONDS", help="of a silent client (default: %(default)g)")
+    add("--clients", type=_count, default=8, metavar="N", help="at once (default: %(default)s)")
+    _live_tracking(parser, but=("--trajectory", "--slice", "--series", "--axes", "--centred"))
+
+
+def _replay(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("scan", type=Path, metavar="FILE", help="any scan that `track` reads")
+    pace = "0 sends as fast as the server reads (default: by the file's time stamps, or else 0.04)"
+    add("--frame-time", type=_not_negative, metavar="SECONDS", help=pace)
+    add("--port", type=_whole, metavar="P", help="of a running server (default: start one)")
+    add("--host", help="of that server (default: 127.0.0.1)")
+    _page_port(parser)
+    _live_tracking(parser, but=())
+
+
+def _live_tracking(parser: argparse.ArgumentParser, but: Collection[str]) -> None:
+    _one_filter(parser, AUTO)
+    parser.set_defaults(nonnegative=False)
+    add = parser.add_argument_group("MRI").add_argument
+    add("--shape", type=_pair, metavar="HEIGHTxWIDTH", help="of the image that a trajectory measures")
+    _scans(functools.partial(_add_unless, ("--maps", *but), add))
+
+
+def _page_port(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--page-port", type=_whole, default=0, metavar="P", help="of the live page (default: a free one)"
+    )
 
 
 def _matrices(add: _Add) -> None:

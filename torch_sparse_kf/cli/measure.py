@@ -21,7 +21,7 @@ def run(options: Namespace) -> None:
     with progress_bar("Measuring", clip.length and clip.length // each) as advance:
         save_measurements(options.output, clip, sensing, watch=advance)
 
-    frames, (height, width) = each * load_measurements(options.output).length, clip.shape
+    frames, (height, width) = each * load_measurements(options.output).counted(), clip.shape
     kind = "complex" if clip.is_complex else "colour" if clip.colour else "grey"
     units = f"{clip.bits}-bit samples scaled to [-1, 1]" if clip.bits else "in their own units"
     print(f"Read {frames} {kind} frames, {height} high and {width} wide, {units}.")

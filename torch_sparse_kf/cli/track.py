@@ -9,6 +9,7 @@ from torch_sparse_kf._launch import launched
 from torch_sparse_kf.cli._console import say
 from torch_sparse_kf.cli._filters import filter_from
 from torch_sparse_kf.cli._inputs import file_options
+from torch_sparse_kf.data.arrays.piped_rows import PIPE
 from torch_sparse_kf.running import Outcome, Settings, track_file, track_files
 from torch_sparse_kf.running.diagnostics import listed
 from torch_sparse_kf.running.paths import check_outputs
@@ -27,11 +28,13 @@ def run(options: Namespace) -> None:
         raise ValueError("--format is for many files; the name after -o gives the format of one")
     check_outputs([options.output, options.std, options.save_state], [options.tuned])
     files = {name: getattr(options, name) for name in ("std", "resume", "save_state")}
-    note = functools.partial(print, flush=True)
-    print(track_file(path, options.output, settings, progress=True, on_note=note, **files).summary)
+    note = functools.partial(print, flush=True, file=sys.stderr if options.output == PIPE else sys.stdout)
+    note(track_file(path, options.output, settings, progress=True, on_note=note, **files).summary)
 
 
 def _run_many(options: Namespace, settings: Settings) -> None:
+    if PIPE in (options.output, *options.measurements):
+        raise ValueError("a pipe carries one recording; for several files or a folder, name a folder after -o")
     if options.resume or options.save_state:
         raise ValueError("--resume and --save-state are for one file; to go on with many, repeat the command")
     how = {"std": options.std, "format": options.format or "npy", "batch_size": options.batch_size}

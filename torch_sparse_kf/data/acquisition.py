@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torch_sparse_kf.catalog import AUTO
 from torch_sparse_kf.data.parsing import DEFAULT_FPS
+from torch_sparse_kf.data.read_once import ReadOnce
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
@@ -31,7 +33,8 @@ class Acquisition:
 
     Attributes:
         steps: Starts a pass over the recording. It should read one step at a time.
-        length: The number of steps.
+        length: The number of steps. `None` marks a live source, which is read once and may never end. `first`, and any
+            pass that stops within three steps, take nothing away from it.
         shape: Of one step's signal: `(N,)`, `(H, W)`, or `(K, H, W)` where a step holds `K` frames.
         colour: Whether the batch is red, green and blue. Otherwise it is 1, or the slices of a scan.
         sensing: What `sparse-kf measure` did, or `None` for a user's own file.
@@ -55,7 +58,7 @@ class Acquisition:
     """
 
     steps: Callable[[], Iterable[Step]] = dataclasses.field(repr=False)
-    length: int
+    length: int | None
     shape: tuple[int, ...]
     colour: bool = False
     sensing: Sensing | None = None
@@ -69,6 +72,10 @@ class Acquisition:
     default_filter: str = AUTO
     notes: tuple[str, ...] = ()
     findings: Callable[[], Sequence[str]] = dataclasses.field(default=tuple, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.length is None:
+            self._read_once()
 
     @classmethod
     def of(cls, y: Tensor, A: Operator | Tensor, **attributes: Any) -> "Acquisition":
@@ -102,7 +109,7 @@ class Acquisition:
         def steps() -> Iterable[Step]:
             with contextlib.ExitStack() as stack:
                 passes = [stack.enter_context(contextlib.closing(iter(part))) for part in parts]
-                for _ in range(first.length):
+                for _ in range(first.counted()):
                     yield _one_step(map(next, passes), shared=first.sensing is not None)
 
         return cls(steps=steps, length=first.length, shape=first.shape)
@@ -110,8 +117,10 @@ class Acquisition:
     def batch_key(self) -> Hashable | None:
         """Equal for recordings that can be `joined`: those of one simulated instrument, or of matrices of one size.
 
-        It is `None` for any other, and for photon counts, which weigh the operator's rows by the data.
+        It is `None` for any other, for a live source, and for photon counts, which weigh the rows by the data.
         """
+        if self.length is None:
+            return None
         y, A = self.first()
         sizes = self.shape, self.length, y.shape, y.dtype
         if self.sensing is None:
@@ -119,7 +128,21 @@ class Acquisition:
         return None if self.sensing.photons else (*sizes, dataclasses.replace(self.sensing, noise_var=None))
 
     def __iter__(self) -> Generator[Step, None, None]:
-        yield from self.steps()
+        with contextlib.ExitStack() as stack:
+            if isinstance(steps := self.steps(), Generator):
+                stack.callback(steps.close)
+            count = 0
+            for count, step in enumerate(steps, 1):  # noqa: B007
+                yield step
+        if count < (self.length or 0):
+            advice = "If its source can be read only once, give it length=None"
+            warnings.warn(f"the acquisition gave {count} of its {self.length} steps. {advice}", stacklevel=2)
+
+    def counted(self) -> int:
+        """The `length`, for work that reads the recording more than once. A live source is refused."""
+        if self.length is None:
+            raise ValueError("this needs a stored recording, but a live source can be read only once")
+        return self.length
 
     @property
     def frames_per_step(self) -> int:
@@ -135,6 +158,8 @@ class Acquisition:
 
     def first(self) -> Step:
         """The first step, with no file left open."""
+        if isinstance(source := self.steps(), Iterator) and source is self.steps():
+            self._read_once()
         steps = iter(self)
         try:
             return next(steps)
@@ -142,6 +167,10 @@ class Acquisition:
             raise ValueError("the acquisition holds no measurements") from None
         finally:
             steps.close()
+
+    def _read_once(self) -> None:
+        if not isinstance(self.steps, ReadOnce):
+            object.__setattr__(self, "steps", ReadOnce(self.steps))
 
 
 Measurements = Acquisition

@@ -13,6 +13,7 @@ from torch_sparse_kf.catalog import load_plugins
 from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.arrays.csv_tables import CSV_SUFFIXES
 from torch_sparse_kf.data.arrays.matrices import read_matrices
+from torch_sparse_kf.data.arrays.piped_rows import PIPE
 from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in
 from torch_sparse_kf.data.arrays.variables import alike
 from torch_sparse_kf.data.cameras.blurred_images import read_blurred_images
@@ -100,7 +101,7 @@ def load_measurements(
 
     Args:
         path: A .cfl, an ISMRMRD or fastMRI .h5, or an .npz, .mat, .npy or CSV file with `kspace`, with `meas` and
-            `mask`, or with `y`, `(T, M)` or `(M, T)`.
+            `mask`, or with `y`, `(T, M)` or `(M, T)`. Or "-" for rows of `y` on standard input, as a live source.
         causal: Calibrate each frame by the frames up to it, and never by later ones.
         noise_var: The noise variance, in the units of the file, in place of what the file gives or shows.
         **keywords: The `ArrayOptions`, `CameraOptions` or `ScanOptions` of its kind of recording. Any other is refused.
@@ -122,7 +123,7 @@ def load_measurements(
         check_choice(name, given.get(name), (None, *choices))
     if noise_var is not None:
         check_positive("noise_var", noise_var, allow_zero=True)
-    reader = _reader_of(found := existing(path), given)
+    reader = _reader_of(found := PIPE if Path(path) == PIPE else existing(path), given)
     if "preparation" not in (parameters := inspect.signature(reader.read).parameters):
         given = {name: value for name, value in given.items() if name in parameters or name not in _FOR_ANY_FILE}
     if unused := [name for name in given if not _takes(reader.read, name)]:
@@ -130,6 +131,8 @@ def load_measurements(
         raise ValueError(f"{found} is read as {reader.kind}; drop {flags}")
     if not isinstance(acquisition := reader.read(found, **given), Acquisition):
         raise TypeError(f"the reader of {found} must return an Acquisition, got {type(acquisition).__name__}")
+    if found == PIPE:
+        acquisition = dataclasses.replace(acquisition, length=None)
     if noise_var is None:
         return acquisition
     return dataclasses.replace(acquisition, noise_var=noise_var / acquisition.unit**2)
@@ -167,6 +170,8 @@ def _takes(read: Callable[..., Acquisition], option: str) -> bool:
 def _reader_of(path: Path, given: Mapping[str, Any]) -> _Reader:
     if "psf" in given:
         return _BLURRED
+    if path == PIPE:
+        return _MATRICES
     load_plugins()
     names = functools.cache(lambda: list(arrays_in(path)))
     for reader in _READERS:

@@ -90,7 +90,7 @@ def _recorded(case: HeldOut, device: torch.device) -> Batch:
     def track(tracker: Tracker) -> Iterable[tuple[Tensor, Tensor]]:
         return ((step.predicted[:, None], step.measured[:, None]) for step in case.predictions(tracker, device))
 
-    return Batch(track, case.recording.shape, case.recording.length, device, case.recording.noise_var)
+    return Batch(track, case.recording.shape, case.recording.counted(), device, case.recording.noise_var)
 
 
 def _simulated(x: Tensor, sensing: Sensing, device: torch.device) -> Batch:

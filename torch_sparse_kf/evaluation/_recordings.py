@@ -79,7 +79,7 @@ class RecordingRuns:
         chosen = dataclasses.replace(candidate, filter=picked or candidate.filter)
         tracker = built(chosen, recording.shape, noise_var=recording.noise_var, lag=self.lag).to(self.device)
         for _ in case.predictions(
-            tracker, self.device, min(2, recording.length)
+            tracker, self.device, min(2, recording.counted())
         ):  # kernels compile here, and not on the clock
             pass
         for t, step in enumerate(

@@ -115,6 +115,8 @@ def compare(
     if any(recorded := [isinstance(each, Acquisition) for each in given.values()]):
         if not all(recorded) or sensings is not None:
             raise ValueError("recordings are already measured, so they go with neither clips nor sensings")
+        for each in given.values():
+            each.counted()
         where = torch.device(device or "cpu")
         return _on_recordings(RecordingRuns(candidates, given, holdout, seeds, lag, where), progress, baseline)
     opened = {label: as_clip(clip) for label, clip in given.items()}

@@ -82,7 +82,7 @@ def choose_for_recording(recording: Acquisition, *, lag: int = 0, causal: bool =
     """
     y, A = recording.first()
     usual, steps = choose_filter(A, complex_data=y.is_complex(), lag=lag), 1 if causal else _TRIAL_FRAMES
-    if usual not in RIVALS or _TRIAL_HOLDOUT * y.numel() * min(steps, recording.length) < _TRIAL_READINGS:
+    if usual not in RIVALS or _TRIAL_HOLDOUT * y.numel() * min(steps, recording.length or steps) < _TRIAL_READINGS:
         return usual
 
     def error(name: str) -> float:

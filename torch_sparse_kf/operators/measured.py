@@ -109,7 +109,9 @@ def on_device(y: Tensor, A: Operator | Tensor, device: torch.device) -> tuple[Te
 def without_missing(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
     """Turn each NaN of `y` into a zero measured by a zero row, before any arithmetic can spread it."""
     if (sampled := A.observed(y)) is not None:
-        y = torch.where(sampled, y, gradient_only(y.nan_to_num()) if y.requires_grad and A._is_learned() else 0)
+        y = torch.where(
+            sampled, y, gradient_only(torch.where(y.isfinite(), y, 0)) if y.requires_grad and A._is_learned() else 0
+        )
     if free_to_inspect(y):
         if sums_finitely(y):
             return y, A

@@ -20,6 +20,7 @@ _TOO_MANY_AT_FIRST, _TOO_MANY = 0.45, 0.25
 
 @dataclasses.dataclass
 class Diagnostics:
+    frames: int = 0
     dropped: int = 0
     unconverged: list[int] = dataclasses.field(default_factory=list)
     misfits: list[int] = dataclasses.field(default_factory=list)
@@ -37,6 +38,7 @@ class Diagnostics:
         self._rows = int((present if observed is None else present & observed).sum(1).max()) or self._rows
 
     def add_estimate(self, t: int, filter: Filter, x: Tensor, fits: Tensor, converged: Tensor) -> None:
+        self.frames += 1
         if not fits.all():
             self.misfits.append(t)
         elif not converged.all():

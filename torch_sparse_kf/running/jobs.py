@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from torch import Tensor
 from torch_sparse_kf._tensors import has_double
 from torch_sparse_kf.catalog import AUTO, LEARNED_NAMES, choose_filter
 from torch_sparse_kf.data.acquisition import Acquisition, Step
+from torch_sparse_kf.data.arrays.piped_rows import PIPE
 from torch_sparse_kf.data.clips.saving import write_clip
 from torch_sparse_kf.data.readers import load_measurements
 from torch_sparse_kf.evaluation.candidates import SWITCHES, Candidate, built, label_of
@@ -22,6 +24,7 @@ from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State, load_state
 from torch_sparse_kf.filters.window.tv_window import TVState
 from torch_sparse_kf.running.diagnostics import Diagnostics
+from torch_sparse_kf.running.pipes import write_rows
 from torch_sparse_kf.running.settings import PRECISIONS, Settings, candidate_of
 from torch_sparse_kf.tracker import Estimate, Tracker
 
@@ -65,7 +68,19 @@ class Job:
 
     @classmethod
     def open(cls, path: Path, settings: Settings, *, error_bars: bool, resume: Path | None = None) -> "Job":
-        acquisition = load_measurements(path, **settings.reading)
+        return cls.of(load_measurements(path, **settings.reading), path, settings, error_bars=error_bars, resume=resume)
+
+    @classmethod
+    def of(
+        cls,
+        acquisition: Acquisition,
+        path: Path,
+        settings: Settings,
+        *,
+        error_bars: bool = False,
+        resume: Path | None = None,
+    ) -> "Job":
+        is_causal = acquisition.length is None or bool(settings.reading.get("causal"))
         (y, A), candidate = acquisition.first(), candidate_of(settings, acquisition.default_filter)
         is_told = settings.reading.get("noise_var") is not None
         notes = [note for note in acquisition.notes if not (is_told and "noise variance" in note)]
@@ -74,7 +89,7 @@ class Job:
             if resume and name in RIVALS:  # the state shows which of the two was picked
                 name = RIVALS[name] if isinstance(load_state(resume), TVState) else name
             elif not error_bars:  # which a rival lacks
-                name = choose_for_recording(acquisition, lag=settings.lag, causal=bool(settings.reading.get("causal")))
+                name = choose_for_recording(acquisition, lag=settings.lag, causal=is_causal)
             if name in LEARNED_NAMES and candidate.arguments.keys() - SWITCHES:
                 raise ValueError(f"--set is for classical filters, but auto picks {name}; name one with --filter")
             candidate = dataclasses.replace(candidate, filter=name)
@@ -100,6 +115,8 @@ class Job:
 
     def steps(self, state: State | None = None) -> range:
         start, length = self.settings.start, self.acquisition.length
+        if length is None:  # a live source follows on from any state
+            return range(sys.maxsize)[start:][: self.settings.frames]
         if start is None and state is not None and self.acquisition.sensing is None:
             choices = f"--start 0 if it follows on, or --start {state.frame} if it holds the whole sequence"
             raise ValueError(f"where in {self.path} does the state go on? Pass {choices}")
@@ -111,10 +128,14 @@ class Job:
 
     def write(self, path: Path, steps: Iterable[Tensor], *, levels: bool = True) -> None:
         file, frames = self.acquisition, itertools.chain.from_iterable(map(self.acquisition.frames, steps))
+        if path == PIPE:
+            write_rows(frames)
+            return
         write_clip(path, frames, levels=file.levels if levels else None, fps=file.fps, slices=self._has_slices)
 
     def finished(self, output: Path, steps: range) -> Outcome:
         """Warn of what went wrong, and sum up."""
+        steps = steps[: self.diagnostics.frames]
         self.diagnostics.warn(len(steps))
         each, shape = self.acquisition.frames_per_step, self.acquisition.crop or self.acquisition.shape[-2:]
         shape = (self.rows, *shape) if self._has_slices else shape

@@ -1,6 +1,9 @@
 """One file. A frame at a time is read, tracked and written, so memory does not grow with the sequence."""
 
 import contextlib
+import dataclasses
+import shutil
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -12,9 +15,13 @@ from torch_sparse_kf._disk_stack import Spool
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._progress import progress_bar
 from torch_sparse_kf.data.acquisition import Step
+from torch_sparse_kf.data.arrays.piped_rows import LABEL, PIPE, standard_input
+from torch_sparse_kf.data.scans.mrd.messages import begins_a_stream
 from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.running.jobs import Batch, Job, Outcome
+from torch_sparse_kf.running.live.conversation import Conversation, Service
 from torch_sparse_kf.running.paths import check_format, check_outputs, with_headers
+from torch_sparse_kf.running.pipes import write_bytes
 from torch_sparse_kf.running.settings import Settings, check_error_bars, side_inputs
 from torch_sparse_kf.tracker import Tracker
 
@@ -34,8 +41,9 @@ def track_file(
     """Track a measurement file and write its estimate. It warns of frames that did not converge or do not fit.
 
     Args:
-        path: Any file that `load_measurements` opens.
+        path: Any file that `load_measurements` opens. "-" is standard input: rows of readings, or an MRD stream.
         output: Any file that `write_clip` writes. It appears only when it is whole, and never replaces an input.
+            "-" is standard output, which gets each frame at once: as an MRD image for an MRD stream, or else as a row.
         settings: The filter, and how to read the file.
         std: A file for the standard deviation of each entry.
         resume: A saved state to go on from.
@@ -56,6 +64,21 @@ def track_file(
     check_outputs(with_headers([output, std, save_state]), [*with_headers([path, resume]), *side_inputs(settings)])
     if std:
         check_format(std)
+    if path == PIPE and begins_a_stream(standard_input().peek(1)):
+        if output == PIPE:
+            if std or resume or save_state:
+                raise ValueError("--std, --resume and --save-state need an output file; they do not go with MRD images")
+            summary = Conversation(Service(settings), LABEL, write_bytes, on_note or str).hold(standard_input().read)
+            return Outcome(path, output, summary)
+        with (
+            tempfile.TemporaryDirectory() as folder
+        ):  # the output appears only at the end, so nothing is lost by waiting
+            with (copy := Path(folder, "standard-input.mrd")).open("wb") as file:
+                shutil.copyfileobj(standard_input(), file)
+            reading = {"causal": None if settings.lag or settings.smooth else True, **settings.reading}
+            others = {"std": std, "resume": resume, "save_state": save_state, "progress": progress, "on_note": on_note}
+            outcome = track_file(copy, output, dataclasses.replace(settings, reading=reading), **others)  # type: ignore[arg-type]
+        return dataclasses.replace(outcome, source=path)
     device, job = checked_device(settings.device), Job.open(path, settings, error_bars=bool(std), resume=resume)
     tracker = job.tracker()
     state = _resumed(tracker, resume, job.acquisition.first()) if resume else None
@@ -65,7 +88,8 @@ def track_file(
 
     with contextlib.ExitStack() as stack:
         deviations = Spool(stack)
-        with progress_bar("Tracking", len(steps) * (1 + tracker.smooth), progress) as advance, status_unspoken():
+        total = job.acquisition.length and len(steps) * (1 + tracker.smooth)
+        with progress_bar("Tracking", total, progress and output != PIPE) as advance, status_unspoken():
             # A smoother yields nothing until both of its passes are done.
             tracker.filter.register_forward_hook(lambda *_: advance())
 

@@ -28,7 +28,7 @@ def update(imager: LearnedImager, state: ImagerState, y: Tensor, A: Operator) ->
         data = DataConsistency(y, A, state.x, imager.steps)
         past, useful, iterate = recalled(imager, state, data)
         # What repeated patterns never see, nothing corrects, and the network's errors would add up there.
-        due = torch.full_like(data.contrast, state.frame % _LONGEST_UNCHECKED) == 0  # a branch would recompile
+        due = torch.zeros_like(data.contrast) + state.frame % _LONGEST_UNCHECKED == 0  # a branch would recompile
         useful = useful & ~(due & data.statistics.never_completes(state.seen))
         past, x, flow, memory = where_useful(useful, past, *iterate[:3])
         iterate, last = (

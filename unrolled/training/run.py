@@ -121,7 +121,7 @@ def _from_pretrained(recipe: Recipe) -> Recipe:
     changes: dict[str, Any] = {}
     if recipe.source == "measurements":
         files = [load_measurements(path, **recipe.reading) for path in measurement_files(recipe.data)]
-        (y, A), shortest = files[0].first(), min(file.length for file in files)
+        (y, A), shortest = files[0].first(), min(file.counted() for file in files)
         changes = {"init": recipe.init or choose_filter(A, complex_data=y.is_complex())}
         if not located(changes["init"]).exists() and recipe.init is None:
             raise ValueError(f"no pretrained tracker fits {recipe.data}, for which auto picks {changes['init']}")

@@ -15,6 +15,7 @@ from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import MATRIX_FILTER, Acquisition, Step
 from torch_sparse_kf.data.arrays.csv_tables import CSV_SUFFIXES, CsvOptions, read_csv
 from torch_sparse_kf.data.arrays.layout import find_layout
+from torch_sparse_kf.data.arrays.piped_rows import PIPE, piped_rows
 from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, StoredArray, arrays_in
 from torch_sparse_kf.data.arrays.variables import as_tensor, checked_frames, variable
 from torch_sparse_kf.data.cameras.detector import detected
@@ -44,7 +45,11 @@ def read_matrices(
     photons: bool | None = None,
     zeros: str | None = None,
 ) -> Acquisition:
-    arrays = _arrays(path, CsvOptions(decimal, header, empty_rows))
+    if path == PIPE:
+        if matrix is None and (operator is None or shape is None):
+            raise ValueError("rows from a pipe need their instrument: --matrix, --psf, or --operator with --shape")
+        time_axis = "first"
+    arrays = {"y": piped_rows(decimal)} if path == PIPE else _arrays(path, CsvOptions(decimal, header, empty_rows))
     y = variable(path, arrays, y_key, "y", "--y-key")
     detect = functools.partial(detected, label=y.label, pairs=pairs, dark=dark, photons=photons, zeros=zeros)
     if operator not in (None, "blocks"):

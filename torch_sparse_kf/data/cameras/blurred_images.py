@@ -9,6 +9,7 @@ import numpy as np
 from torch_sparse_kf._checks import check_finite
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition, Step, unit_of
+from torch_sparse_kf.data.arrays.piped_rows import PIPE, piped_rows
 from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in
 from torch_sparse_kf.data.arrays.variables import checked_frames, in_single, variable
 from torch_sparse_kf.data.parsing import check_frame_size, existing
@@ -23,11 +24,14 @@ def read_blurred_images(
     y_key: str | None = None,
     time_axis: str | None = None,
     dark: float = 0.0,
+    shape: tuple[int, ...] | None = None,
 ) -> Acquisition:
     for file in (path, psf_path := existing(psf)):
-        if file.suffix.lower() not in ARRAY_SUFFIXES:
+        if file != PIPE and file.suffix.lower() not in ARRAY_SUFFIXES:
             raise ValueError(f"--psf works on arrays, so {file} must end in one of {' '.join(sorted(ARRAY_SUFFIXES))}")
-    y = variable(path, arrays_in(path), y_key, "y", "--y-key")
+    if (path == PIPE) == (shape is None):
+        raise ValueError("with --psf, rows from a pipe need --shape, and a file has its own; add or drop --shape")
+    y = piped_rows(shape=shape) if path == PIPE else variable(path, arrays_in(path), y_key, "y", "--y-key")
     stored = variable(psf_path, arrays_in(psf_path), None, "psf", "the key `psf`")
     if len(y.shape) not in (2, 3) or len(stored.shape) != 2:
         raise ValueError(

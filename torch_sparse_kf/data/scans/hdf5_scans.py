@@ -1,4 +1,4 @@
-"""Scans in HDF5 files: ISMRMRD, or the arrays of fastMRI."""
+"""Scans in .h5 and .mrd files: ISMRMRD, as HDF5 or as a stream, or the arrays of fastMRI."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -13,7 +13,10 @@ from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.parsing import check_fits, parsing
 from torch_sparse_kf.data.scans.bart import read_maps
-from torch_sparse_kf.data.scans.ismrmrd_scans import check_stored, ismrmrd_scan, without_oversampling
+from torch_sparse_kf.data.scans.mrd.files import ismrmrd_scan
+from torch_sparse_kf.data.scans.mrd.layouts import without_oversampling
+from torch_sparse_kf.data.scans.mrd.messages import begins_a_stream
+from torch_sparse_kf.data.scans.mrd.readouts import Readouts, check_stored
 from torch_sparse_kf.data.scans.preparation import prepared
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan, one_slice
 
@@ -28,20 +31,13 @@ def read_hdf5_scan(
     slice_index: int | None = None,
     **preparation: Any,
 ) -> Acquisition:
-    with parsing(path, "an HDF5 file"), h5py.File(path, "r") as file:
-        groups = [name for name, node in file.items() if isinstance(node, h5py.Group) and {"xml", "data"} <= set(node)]
-        arrays = [name for name, node in file.items() if isinstance(node, h5py.Dataset) and name.lower() == "kspace"]
-        held = ", ".join(list(file)[:12]) or "nothing"
-    if len(groups) > 1 and "dataset" not in groups:
-        raise ValueError(f"{path} holds several ISMRMRD data sets, {held}; keep one, or call it `dataset`")
-    if groups:
-        scan = ismrmrd_scan(path, "dataset" if "dataset" in groups else groups[0], series, slice_index, shape, spokes)
-    elif not arrays:
-        raise ValueError(f"{path} is neither ISMRMRD raw data nor a fastMRI file with `kspace`: it holds {held}")
-    elif spokes is not None or series is not None:
-        raise ValueError(f"{path} is read as a fastMRI file; drop --spokes and --series")
+    if (raw := readouts_in(path)) is not None:
+        scan = ismrmrd_scan(raw, series, slice_index, shape, spokes)
     else:
-        scan = _fastmri_scan(path, arrays[0], slice_index)
+        key = _fastmri_key(path)
+        if spokes is not None or series is not None:
+            raise ValueError(f"{path} is read as a fastMRI file; drop --spokes and --series")
+        scan = _fastmri_scan(path, key, slice_index)
     if shape not in (None, scan.shape):
         raise ValueError(f"--shape {shape} does not fit {path}, whose images are {scan.shape}")
     if maps is not None:
@@ -50,6 +46,29 @@ def read_hdf5_scan(
             scan, maps=given if slice_index is None or len(given) == 1 else given[slice_index:][:1]
         )
     return prepared(scan, **preparation)
+
+
+def readouts_in(path: Path) -> Readouts | None:
+    """Those of an ISMRMRD file of either kind."""
+    with path.open("rb") as file:
+        if begins_a_stream(file.read(1)):
+            return Readouts.in_stream_file(path)
+    with parsing(path, "an HDF5 file"), h5py.File(path, "r") as file:
+        groups = [name for name, node in file.items() if isinstance(node, h5py.Group) and {"xml", "data"} <= set(node)]
+    if len(groups) > 1 and "dataset" not in groups:
+        raise ValueError(
+            f"{path} holds several ISMRMRD data sets, {', '.join(groups[:12])}; keep one, or call it `dataset`"
+        )
+    return Readouts.in_hdf5(path, "dataset" if "dataset" in groups else groups[0]) if groups else None
+
+
+def _fastmri_key(path: Path) -> str:
+    with parsing(path, "an HDF5 file"), h5py.File(path, "r") as file:
+        arrays = [name for name, node in file.items() if isinstance(node, h5py.Dataset) and name.lower() == "kspace"]
+        held = ", ".join(list(file)[:12]) or "nothing"
+    if not arrays:
+        raise ValueError(f"{path} is neither ISMRMRD raw data nor a fastMRI file with `kspace`: it holds {held}")
+    return arrays[0]
 
 
 def _fastmri_scan(path: Path, key: str, slice_index: int | None) -> Scan:

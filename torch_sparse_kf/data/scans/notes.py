@@ -25,7 +25,7 @@ def about_maps(scan: Scan, frames: int | None, causal: bool) -> list[str]:
         return ["Coil maps come from the centre of k-space."]
     if causal:
         return ["Each frame's coil maps come from the frames up to it."]
-    if frames is not None and frames < scan.length:
+    if frames is not None and frames < (scan.length or 0):
         return [f"Coil maps come from the first {frames} of {scan.length} frames."]
     return ["Coil maps come from the whole series, which looks ahead; with --causal they do not."]
 

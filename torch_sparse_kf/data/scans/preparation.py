@@ -28,6 +28,14 @@ _WORKING_COPIES = 6  # of a frame's coil images, in a filter's step
 _GROWTH = 1.3  # running estimates are renewed whenever the frames seen have grown by this factor
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PreparedScan(Acquisition):
+    """An acquisition that also has the `scan` behind it, and starts a pass over its `raw_frames`."""
+
+    scan: Scan = dataclasses.field(repr=False, compare=False)
+    raw_frames: Callable[[], Iterable[Frame]] = dataclasses.field(repr=False, compare=False)
+
+
 def prepared(
     scan: Scan,
     *,
@@ -80,7 +88,9 @@ def prepared(
         notes.append(
             f"The object may reach beyond the image, so a field of {shape[0]}x{shape[1]} is solved and cropped."
         )
-    return Acquisition(
+    return PreparedScan(
+        scan=scan,
+        raw_frames=lambda: raw(scan.frames),
         steps=lambda: passes.steps(None if causal else calibration, level),
         length=scan.length,
         shape=shape,
@@ -140,6 +150,8 @@ class _Passes:
                 self.findings.add_spikes(t, spikes, on_grid=frame.trajectory is None)
                 if settled is None and t < (self.limit or math.inf):
                     calibration.learn(reference := _despiked(whole, 0)[0] if spikes.any() else whole)
+                    if self.scan.length is None:
+                        separate = self._references(self.scan.calibration or tuple)
                     if own := next(separate, None) if self.scan.calibration else reference:
                         calibration.learn_maps(own)
                     if t + 1 >= min(due, self.limit or math.inf) or calibration.is_rough:

@@ -29,18 +29,18 @@ class Scan:
     Attributes:
         label: What to call it in messages.
         frames: Starts a pass over the frames.
-        length: Their number.
+        length: Their number, or `None` for a stream.
         shape: Of an image.
         maps: `(S or 1, C, H, W)`, if the file has them.
         noise: `(C, n)` samples of noise alone, at the variance of the data's.
-        calibration: Starts a pass over frames that were recorded for the maps.
+        calibration: Starts a pass over frames that were recorded for the maps; in a stream, over the new ones.
         oversampling: The encoded field of view of a trajectory over the image's, if the file says.
         notes: What the reader assumed.
     """
 
     label: str
     frames: Callable[[], Iterable[RawFrame]]
-    length: int
+    length: int | None
     shape: tuple[int, ...]
     maps: np.ndarray | None = None
     noise: np.ndarray | None = None

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -10,9 +10,11 @@ import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from torch_sparse_kf._files import PathLike, atomic_output, read_tensors
 from torch_sparse_kf._tensors import complex_dtype, per_sample, real_dtype
+from torch_sparse_kf.filters.contract.frame_count import as_leaf, from_leaf
 
 _FORMAT = "torch-sparse-kf state"
 _VERSION = 3  # 1 named a state by its class alone and had no dictionaries of tensors; 2 had no `robust` fields
@@ -26,13 +28,36 @@ def _tag(kind: type) -> str:
     return f"{kind.__module__.partition('.')[0]}.{kind.__qualname__}"
 
 
+def _flattened(state: Any) -> tuple[list[Any], list[list[str]]]:
+    """The fields that are set, with their names and those of the others, as `torch.export.register_dataclass` would."""
+    fields = state._fields() | {"frame": as_leaf(state.frame)}
+    names = [[name for name, field in fields.items() if (field is None) == unset] for unset in (False, True)]
+    return [fields[name] for name in names[0]], names
+
+
+def _flattened_with_keys(state: Any) -> tuple[list[Any], list[list[str]]]:
+    leaves, names = _flattened(state)
+    return list(zip(map(pytree.GetAttrKey, names[0]), leaves, strict=True)), names
+
+
+def _unflattened(kind: Callable[..., Any], leaves: Iterable[Any], names: list[list[str]]) -> Any:
+    fields = dict(zip(names[0], leaves, strict=True)) | dict.fromkeys(names[1])
+    return kind(**fields | {"frame": from_leaf(fields["frame"])})
+
+
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class _Frozen:
     """Makes every subclass a frozen dataclass that `torch.compile` and `torch.export` see through."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
-        torch.export.register_dataclass(cls, serialized_type_name=f"{cls.__module__}.{cls.__qualname__}")
+        pytree.register_pytree_node(
+            cls,
+            _flattened,
+            lambda leaves, names: _unflattened(cls, leaves, names),
+            serialized_type_name=f"{cls.__module__}.{cls.__qualname__}",
+            flatten_with_keys_fn=_flattened_with_keys,
+        )
         _STATE_TYPES[_tag(cls)] = cls  # type: ignore[assignment]
 
 

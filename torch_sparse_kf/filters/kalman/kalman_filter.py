@@ -147,7 +147,8 @@ class KalmanFilter(Filter[KalmanState]):
         if (parts := scanned(last.x, last.root, y, inputs, model, every_root=every_root)) is None:
             return None
         parts["fits"] = parts["converged"] = fitting(parts["x"], y, matrices, self.known_noise_var(first))
-        last = last.replace(frame=frames.stop, **{name: part[:, -1].clone() for name, part in parts.items()})
+        final = {name: gaussian.unexpanded(part[:, -1]).clone().expand_as(part[:, -1]) for name, part in parts.items()}
+        last = last.replace(frame=frames.stop, **final)
         if every_root:  # all frames as one batch, so that the state can work out any of its fields
             parts["power"] = last.power[:, None].expand(-1, len(frames), -1)
             joined = last.replace(**{name: part.flatten(0, 1) for name, part in parts.items()})

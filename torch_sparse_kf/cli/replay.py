@@ -1,0 +1,56 @@
+"""`sparse-kf replay`, and the showing that `sparse-kf demo live` shares."""
+
+import contextlib
+import functools
+import statistics
+import time
+from argparse import Namespace
+from collections.abc import Iterable
+
+from torch_sparse_kf.cli.serve import settings_from
+from torch_sparse_kf.data.scans.mrd.messages import Message
+from torch_sparse_kf.running import Server, Settings
+from torch_sparse_kf.running.live.backlog import LIVE_DELAY
+from torch_sparse_kf.running.live.client import exchange, messages_of
+from torch_sparse_kf.running.live.page import Page
+from torch_sparse_kf.running.live.server import LOOPBACK
+
+_OF_THE_FILE = ("trajectory", "shape", "spokes", "slice_index", "series", "axes", "centred")
+_OF_THE_SERVER = ("calibration_frames", "virtual_coils", "delays", "field_of_view", "noise_var")
+
+
+def run(options: Namespace) -> None:
+    settings = settings_from(options, _OF_THE_SERVER)
+    if options.port is not None and settings != Settings(device=options.device):
+        raise ValueError("with --port, that server chooses the filter and the calibration; give those flags to it")
+    reading = {name: value for name in _OF_THE_FILE if (value := getattr(options, name)) is not None}
+    server = settings if options.port is None else (options.host or LOOPBACK, options.port)
+    show(messages_of(options.scan, reading), options.scan.name, server, options.frame_time, options.page_port)
+
+
+def show(
+    messages: Iterable[Message],
+    title: str,
+    server: Settings | tuple[str, int],
+    frame_time: float | None,
+    page_port: int,
+) -> None:
+    """Through the `server` at an address, or one of our own with these settings."""
+    say = functools.partial(print, flush=True)
+    with contextlib.ExitStack() as stack:
+        page = stack.enter_context(Page(title, page_port))
+        say(f"Watch at {page.url}")
+        if isinstance(server, Settings):
+            server = stack.enter_context(
+                Server(server, port=0, max_delay=None if frame_time == 0 else LIVE_DELAY)
+            ).address
+        began, delays, skipped = time.monotonic(), [], {}
+        for reply in stack.enter_context(contextlib.closing(exchange(messages, server, frame_time, say))):
+            page.show(reply)
+            delays.append(reply.delay)
+            skipped[reply.slice] = reply.skipped
+    if not delays:
+        raise ValueError("the server sent no image")
+    rate, delay = len(delays) / (time.monotonic() - began), 1000 * statistics.median(delays)
+    late = f"{delay:.0f} ms after their last readouts (the median)"
+    say(f"{len(delays)} images at {rate:.1f} a second, {late}; {sum(skipped.values())} frames skipped.")

@@ -1,0 +1,34 @@
+"""`sparse-kf serve`."""
+
+import functools
+import ipaddress
+import time
+import warnings
+from argparse import Namespace
+
+from torch_sparse_kf.cli._filters import filter_from
+from torch_sparse_kf.running import Server, Settings
+from torch_sparse_kf.running.live.conversation import READING
+
+
+def run(options: Namespace) -> None:
+    log = functools.partial(print, flush=True)
+    how = {
+        name: getattr(options, name)
+        for name in ("host", "port", "max_delay", "magnitude", "record", "timeout", "clients")
+    }
+    with Server(settings_from(options, READING), log=log, **how) as server:
+        host, port = server.address
+        if not ipaddress.ip_address(host).is_loopback:
+            warnings.warn(
+                "the protocol has no authentication, so anyone who reaches this port can use it", stacklevel=1
+            )
+        log(f"Listening on {host}, port {port}. Ctrl-C stops.")
+        while True:
+            time.sleep(3600)
+
+
+def settings_from(options: Namespace, reading: tuple[str, ...]) -> Settings:
+    chosen, arguments = filter_from(options)
+    given = {name: value for name in reading if (value := getattr(options, name)) is not None}
+    return Settings(filter=chosen, arguments=arguments, reading=given, device=options.device)

@@ -1,0 +1,1 @@
+"""ISMRMRD, also called MRD: its files, and its stream of messages."""

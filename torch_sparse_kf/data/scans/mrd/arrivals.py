@@ -1,0 +1,167 @@
+"""Readouts as they arrive, gathered into frames, and those turned into a filter's steps."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_sparse_kf.data.acquisition import Acquisition
+from torch_sparse_kf.data.read_once import ReadOnce
+from torch_sparse_kf.data.scans.mrd.layouts import check_coils, layout_of, shared_out
+from torch_sparse_kf.data.scans.mrd.messages import Readout
+from torch_sparse_kf.data.scans.mrd.readouts import Readouts, flagged, roles
+from torch_sparse_kf.data.scans.preparation import prepared
+from torch_sparse_kf.data.scans.scan import RawFrame, Scan
+
+MOST_HELD_BYTES, MOST_SIDE, MOST_COILS = 2**28, 1024, 128
+_READOUT_BYTES = 1024  # that Python spends on one, beside its samples
+
+
+class Series(NamedTuple):
+    """What gets a tracker of its own."""
+
+    slice: int
+    contrast: int
+    set: int
+    encoding: int
+
+
+class Arrival(NamedTuple):
+    """A complete frame: its `readouts`, the `references` that came for its slice, and for a first frame the `noise`."""
+
+    series: Series
+    readouts: list[Readout]
+    references: list[Readout]
+    noise: list[Readout]
+    is_first: bool
+
+    @property
+    def size(self) -> int:
+        return sum(map(_size, (*self.readouts, *self.references)))
+
+
+class Gatherer:
+    """A frame ends at the flag ACQ_LAST_IN_SLICE, when its slice's repetition changes, or after some `spokes`."""
+
+    def __init__(self, label: str, spokes: int | None) -> None:
+        self._label, self._spokes, self._held = label, spokes, 0
+        self._noise: list[Readout] = []
+        self._open: dict[int, dict[tuple[int, Series], list[Readout]]] = collections.defaultdict(dict)
+        self._references: dict[int, list[Readout]] = collections.defaultdict(list)
+        self._first_references: dict[int, list[Readout]] = {}
+        self._repetitions: dict[int, int] = {}
+        self._begun: set[Series] = set()
+
+    def add(self, readout: Readout) -> Iterator[Arrival]:
+        flags, counters = readout.head["flags"], readout.head["idx"]
+        is_imaging, is_reference = roles(flags)
+        if not (is_imaging or is_reference):
+            if flagged(flags, "IS_NOISE_MEASUREMENT") and not self._begun:
+                self._hold(self._noise, readout)
+            return
+        place, repetition, phase = (int(counters[name]) for name in ("slice", "repetition", "phase"))
+        if self._repetitions.setdefault(place, repetition) != repetition and not self._spokes:
+            yield from self._ended(place)
+        self._repetitions[place] = repetition
+        series = Series(place, int(counters["contrast"]), int(counters["set"]), int(readout.head["encoding_space_ref"]))
+        key = 0 if self._spokes else phase, series
+        self._hold(self._references[place] if is_reference else self._open[place].setdefault(key, []), readout)
+        if len(self._open[place].get(key, ())) == self._spokes:
+            yield from self._ended(place, series)
+        elif flagged(flags, "LAST_IN_SLICE") and not self._spokes:
+            yield from self._ended(place, None if is_reference else series, phase)
+
+    def rest(self) -> Iterator[Arrival]:
+        """At the end of the stream. Spokes that do not fill a frame are left out, as they are of a file."""
+        for place in () if self._spokes else list(self._open):
+            yield from self._ended(place)
+
+    def _hold(self, among: list[Readout], readout: Readout) -> None:
+        self._held += _size(readout)
+        if self._held > MOST_HELD_BYTES:
+            raise ValueError(
+                f"{self._label} has sent over {MOST_HELD_BYTES >> 20} MiB of noise, references and unfinished frames. A"
+                " frame ends with ACQ_LAST_IN_SLICE or a new repetition; or cut spokes into frames with --spokes"
+            )
+        among.append(readout)
+
+    def _ended(self, place: int, only: Series | None = None, last_phase: float = math.inf) -> Iterator[Arrival]:
+        for phase, series in sorted(self._open[place]):
+            if phase > last_phase or only not in (None, series):
+                continue
+            readouts, references = self._open[place].pop((phase, series)), self._references.pop(place, [])
+            is_first = series not in self._begun
+            self._begun.add(series)
+            kept = self._first_references.setdefault(place, references)  # for the slice's other contrasts
+            self._held -= sum(map(_size, readouts + (references if kept is not references else [])))
+            yield Arrival(series, readouts, references or kept * is_first, self._noise * is_first, is_first)
+
+
+class StreamedScan:
+    """One series. After each `add`, its `acquisition` has one more step, which is that of a file with `causal`."""
+
+    def __init__(
+        self,
+        label: str,
+        header: Any,
+        first: Arrival,
+        *,
+        shape: tuple[int, ...] | None = None,
+        spokes: int | None = None,
+    ) -> None:
+        self._label, self._header, self._slices = label, header, np.array([first.series.slice])
+        raw, imaging, reference = self._table(first)
+        self.coils, self.encoding = check_coils(raw, imaging | reference), raw.encoding(np.flatnonzero(imaging)[0])
+        sizes = [space.matrixSize for space in (self.encoding.encodedSpace, self.encoding.reconSpace)]
+        if sizes[0].z > 1:
+            raise ValueError(f"{label} is a 3-D scan, which is tracked from a file but not from a stream")
+        sides = [side for size in sizes for side in (size.y, size.x)]
+        if self.coils > MOST_COILS or not 0 < min(sides) <= max(sides) <= MOST_SIDE:
+            raise ValueError(
+                f"{label} has {self.coils} coils and matrices of {'{}x{} and {}x{}'.format(*sides)}; the limits are"
+                f" {MOST_COILS} coils, and sides of 1 to {MOST_SIDE}"
+            )
+        self.layout = layout_of(raw, imaging, self._slices, shape, spokes, more_to_come=True)
+        self._frames: collections.deque[RawFrame] = collections.deque()
+        self._references: collections.deque[RawFrame] = collections.deque(maxlen=1)
+        self._noise, self._has_references = raw.noise(imaging), shared_out(raw, imaging, reference)[1] is not None
+
+    def add(self, arrival: Arrival) -> None:
+        raw, imaging, reference = self._table(arrival)
+        if (coils := check_coils(raw, imaging | reference)) != self.coils:
+            raise ValueError(f"{self._label} began with {self.coils} coils, and now has {coils}")
+        for frames, rows in zip((self._frames, self._references), shared_out(raw, imaging, reference), strict=True):
+            if rows is not None:
+                frames.append(self.layout.frame(raw, np.flatnonzero(rows), self._slices))
+
+    def acquisition(self, noise_var: float | None = None, **preparation: Any) -> Acquisition:
+        """Once the first frame has been added. The keywords are those of `load_measurements`."""
+        scan = Scan(
+            label=self._label,
+            frames=ReadOnce(lambda: _drained(self._frames)),
+            length=None,
+            shape=self.layout.shape,
+            noise=self._noise,
+            calibration=(lambda: _drained(self._references)) if self._has_references else None,
+            oversampling=self.layout.oversampling,
+        )
+        found = prepared(scan, causal=True, noise_var=noise_var, **preparation)
+        return found if noise_var is None else dataclasses.replace(found, noise_var=noise_var / found.unit**2)
+
+    def _table(self, arrival: Arrival) -> tuple[Readouts, np.ndarray, np.ndarray]:
+        raw = Readouts.holding(self._label, self._header, [*arrival.noise, *arrival.references, *arrival.readouts])
+        for name in ("repetition", "phase"):  # these are one frame, whatever they count
+            raw.heads[name][:] = 0
+        return raw, *roles(raw.heads["flags"])
+
+
+def _size(readout: Readout) -> int:
+    return readout.data.nbytes + readout.trajectory.nbytes + _READOUT_BYTES
+
+
+def _drained(frames: collections.deque[RawFrame]) -> Iterator[RawFrame]:
+    while frames:
+        yield frames.popleft()

@@ -1,0 +1,74 @@
+"""A whole ISMRMRD file as a scan."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from torch_sparse_kf.data.scans.mrd.layouts import check_coils, layout_of, shared_out
+from torch_sparse_kf.data.scans.mrd.readouts import Readouts, roles
+from torch_sparse_kf.data.scans.scan import RawFrame, Scan, cut_into_frames, one_slice
+from torch_sparse_kf.data.scans.volumes import as_slices
+
+_MOST_SKIPPED = 8  # of the partitions; a header that promises more is damaged
+
+
+def ismrmrd_scan(
+    raw: Readouts, series: int | None, slice_index: int | None, shape: tuple[int, ...] | None, spokes: int | None
+) -> Scan:
+    imaging, reference = roles(raw.heads["flags"])
+    imaging = _one_series(raw, imaging, series)
+    encoding = raw.encoding(np.flatnonzero(imaging)[0])
+    partitions = np.unique(raw.heads["kspace_encode_step_2"][imaging])
+    if is_volume := encoding.encodedSpace.matrixSize.z > 1 or len(partitions) > 1:
+        slices = _partitions_as_slices(raw, imaging, encoding)
+    else:
+        slices = np.unique(raw.heads["slice"][imaging])
+        slices = slices if slice_index is None else slices[one_slice(raw.label, len(slices), slice_index)]
+    imaging, reference = (rows & np.isin(raw.heads["slice"], slices) for rows in (imaging, reference))
+    check_coils(raw, imaging | reference)
+    layout = layout_of(raw, imaging, slices, shape, spokes)
+    for_frames, for_maps = shared_out(raw, imaging, reference)
+
+    def frames_of(chosen: np.ndarray) -> Callable[[], Iterator[RawFrame]]:
+        frames = raw.frames(chosen)
+        return lambda: (layout.frame(raw, rows, slices) for rows in frames)
+
+    scan = Scan(
+        label=raw.label,
+        frames=frames_of(for_frames),
+        length=len(raw.frames(for_frames)),
+        shape=layout.shape,
+        calibration=None if for_maps is None else frames_of(for_maps),
+        oversampling=layout.oversampling,
+    )
+    scan = as_slices(scan, slice_index) if is_volume else scan
+    return dataclasses.replace(cut_into_frames(scan, imaging.sum() // len(slices), spokes), noise=raw.noise(imaging))
+
+
+def _one_series(raw: Readouts, imaging: np.ndarray, series: int | None) -> np.ndarray:
+    if not imaging.any():
+        raise ValueError(f"{raw.label} holds no imaging readouts, only noise, calibration or navigators")
+    keys = np.stack([raw.heads[name] for name in ("encoding_space_ref", "contrast", "set")], 1)
+    found = np.unique(keys[imaging], axis=0)
+    if (series is None and len(found) > 1) or not 0 <= (series or 0) < len(found):
+        kinds = "contrasts, sets or encodings"
+        raise ValueError(f"{raw.label} holds {len(found)} {kinds}; choose one with --series 0 to {len(found) - 1}")
+    return imaging & (keys == found[series or 0]).all(1)
+
+
+def _partitions_as_slices(raw: Readouts, imaging: np.ndarray, encoding: Any) -> np.ndarray:
+    """Number the readouts' slices by their partitions, with the centre in the middle. Return all those numbers."""
+    steps = raw.heads["kspace_encode_step_2"].astype(int)
+    taken, depth = np.unique(steps[imaging]), encoding.encodedSpace.matrixSize.z
+    if len(np.unique(raw.heads["slice"][imaging])) > 1:
+        raise ValueError(f"{raw.label} is a 3-D scan of several slabs, which is not handled")
+    is_stack = encoding.trajectory.value != "cartesian"
+    if len(taken) < (depth if is_stack else max(2, depth / _MOST_SKIPPED)):
+        raise ValueError(f"{raw.label} is a 3-D scan that holds only {len(taken)} of its {depth} partitions")
+    limits = getattr(encoding.encodingLimits, "kspace_encoding_step_2", None)
+    steps -= getattr(limits, "center", 0) or max(depth, len(taken)) // 2
+    depth = max(depth, -2 * steps[imaging].min(), 2 * steps[imaging].max() + 1)
+    raw.heads["slice"] = steps + depth // 2
+    return np.unique(raw.heads["slice"][imaging]) if is_stack else np.arange(depth)

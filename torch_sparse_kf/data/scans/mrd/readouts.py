@@ -1,0 +1,195 @@
+"""A table of readouts, whether they lie in an HDF5 file, in a stream file or in memory."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from torch_sparse_kf.data.parsing import parsing
+from torch_sparse_kf.data.scans.mrd.messages import (
+    CutShort,
+    Kind,
+    Readout,
+    Text,
+    library,
+    parsed_header,
+    read_messages,
+)
+
+KIND = "ISMRMRD raw data"
+_COUNTS = ("number_of_samples", "active_channels", "discard_pre", "discard_post", "center_sample")
+_FIELDS = ("flags", *_COUNTS, "encoding_space_ref", "trajectory_dimensions", "sample_time_us")
+_COUNTERS = ("kspace_encode_step_1", "kspace_encode_step_2", "slice", "contrast", "phase", "repetition", "set")
+_NOT_IMAGING = (
+    "IS_NOISE_MEASUREMENT",
+    "IS_NAVIGATION_DATA",
+    "IS_PHASECORR_DATA",
+    "IS_HPFEEDBACK_DATA",
+    "IS_DUMMYSCAN_DATA",
+    "IS_RTFEEDBACK_DATA",
+    "IS_SURFACECOILCORRECTIONSCAN_DATA",
+    "IS_PHASE_STABILIZATION_REFERENCE",
+    "IS_PHASE_STABILIZATION",
+)
+_AT_ONCE = 256  # readouts
+
+
+@functools.cache
+def bits(*names: str) -> np.uint64:
+    """The flags `ACQ_NAME`."""
+    return np.uint64(sum(1 << getattr(library(), f"ACQ_{name}") - 1 for name in names))
+
+
+def flagged(flags: Any, *names: str) -> Any:
+    return flags & bits(*names) != 0
+
+
+def roles(flags: Any) -> tuple[Any, Any]:
+    """Whether readouts with these flags are for the image, and whether they are for the coil maps alone."""
+    measured = ~flagged(flags, *_NOT_IMAGING)
+    reference = flagged(flags, "IS_PARALLEL_CALIBRATION") & ~flagged(flags, "IS_PARALLEL_CALIBRATION_AND_IMAGING")
+    return measured & ~reference, measured & reference
+
+
+class Readouts:
+    """The `xml` header and what it says, and in `heads` the fields of every readout's own header.
+
+    `fetch` gives the readouts of some rows, as they are stored.
+    """
+
+    def __init__(
+        self,
+        label: str,
+        xml: bytes,
+        header: Any,
+        heads: Iterable[np.ndarray],
+        fetch: Callable[[np.ndarray], Iterable[Readout]],
+    ) -> None:
+        if not (parts := list(map(_fields, heads))):
+            raise ValueError(f"{label} holds no readouts")
+        self.label, self.xml, self.header, self.fetch = label, xml, header, fetch
+        self.heads = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    @classmethod
+    def holding(cls, label: str, header: Any, readouts: Sequence[Readout]) -> "Readouts":
+        return cls(label, b"", header, [_heads(readouts)], lambda rows: (readouts[row] for row in rows))
+
+    @classmethod
+    def in_hdf5(cls, path: Path, group: str) -> "Readouts":
+        """h5py reads them in bulk, which is far quicker than the format's own library."""
+
+        def fetch(rows: np.ndarray) -> Iterator[Readout]:
+            with parsing(path, KIND), h5py.File(path, "r") as file:
+                for some in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
+                    yield from map(_from_record, some, file[group]["data"][some])
+
+        def heads() -> Iterator[np.ndarray]:
+            with parsing(path, KIND), h5py.File(path, "r") as file:
+                check_stored(data := file[group]["data"])
+                yield from (data[first : first + _AT_ONCE]["head"] for first in range(0, len(data), _AT_ONCE))
+
+        library()
+        with parsing(path, KIND), h5py.File(path, "r") as file:
+            xml = file[group]["xml"][0]
+        table = cls(str(path), xml, parsed_header(path, xml), heads(), fetch)
+        promised = 8 * int(np.sum(table.heads["number_of_samples"].astype(np.int64) * table.heads["active_channels"]))
+        if promised > (held := path.stat().st_size):
+            raise ValueError(f"the readouts of {path} promise {promised:,} bytes, but the file holds {held:,}")
+        return table
+
+    @classmethod
+    def in_stream_file(cls, path: Path) -> "Readouts":
+        """One that was cut short, as by a lost connection, gives what it holds."""
+        xml, heads, starts = None, [], []
+        with path.open("rb") as file:
+            try:
+                start = 0
+                for message in read_messages(file.read, path):
+                    if isinstance(message, Readout):
+                        heads.append(message.head)
+                        starts.append(start)
+                    elif isinstance(message, Text) and message.kind == Kind.HEADER:
+                        xml = message.content
+                    start = file.tell()
+            except CutShort as error:
+                warnings.warn(f"{error}; its {len(heads):,} whole readouts are used", stacklevel=1)
+        if xml is None:
+            raise ValueError(f"{path} is an MRD stream with no header")
+
+        def fetch(rows: np.ndarray) -> Iterator[Readout]:
+            with path.open("rb") as file:
+                for row in rows:
+                    file.seek(starts[row])
+                    yield next(each for each in read_messages(file.read, path) if isinstance(each, Readout))
+
+        return cls(str(path), xml, parsed_header(path, xml), [np.array(heads)] if heads else [], fetch)
+
+    def flagged(self, *names: str) -> np.ndarray:
+        return flagged(self.heads["flags"], *names)
+
+    def head(self, name: str, row: int) -> int:
+        return int(self.heads[name][row])
+
+    def encoding(self, row: int) -> Any:
+        if (index := self.head("encoding_space_ref", row)) >= len(self.header.encoding):
+            raise ValueError(f"readout {row} of {self.label} names encoding {index}, which its header lacks")
+        return self.header.encoding[index]
+
+    def frames(self, chosen: np.ndarray) -> list[np.ndarray]:
+        """The rows of each frame. Within a repetition, phases follow each other."""
+        rows = np.flatnonzero(chosen)
+        times = self.heads["repetition"][rows].astype(np.int64) << 16 | self.heads["phase"][rows]
+        order = np.argsort(times, kind="stable")
+        return np.split(rows[order], np.flatnonzero(np.diff(times[order])) + 1)
+
+    def samples(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each row with its samples `(C, n)` and trajectory `(n, dimensions)`, less those marked for discarding."""
+        for row, (_, data, trajectory) in zip(rows, self.fetch(rows), strict=True):
+            if np.isinf(data).any():  # a transform along the readout would turn it into NaN, which means missing
+                raise ValueError(f"readout {row} of {self.label} must be finite, but holds an infinity")
+            kept = slice(self.head("discard_pre", row), max(data.shape[1] - self.head("discard_post", row), 0))
+            yield row, data[:, kept], trajectory[kept]
+
+    def noise(self, imaging: np.ndarray) -> np.ndarray | None:
+        """The noise scans, scaled to the data's bandwidth: the variance goes with one over the dwell time."""
+        first, dwell = np.flatnonzero(imaging)[0], self.heads["sample_time_us"]
+        same_coils = self.heads["active_channels"] == self.head("active_channels", first)
+        if not len(rows := np.flatnonzero(self.flagged("IS_NOISE_MEASUREMENT") & same_coils)):
+            return None
+        scale = np.where((dwell > 0) & (dwell[first] > 0), dwell / (dwell[first] or 1), 1) ** 0.5
+        noise = np.concatenate([scale[row] * data for row, data, _ in self.samples(rows)], 1)
+        if not np.isfinite(noise).all():
+            raise ValueError(f"the noise scan of {self.label} holds NaN or an infinity")
+        return noise if noise.any() and noise.shape[1] > len(noise) else None
+
+
+def check_stored(dataset: h5py.Dataset) -> None:
+    """HDF5 makes up the entries that were never written, so a small file can promise any size."""
+    if dataset.chunks is None:
+        stored = dataset.id.get_storage_size() > 0
+    else:
+        stored = dataset.id.get_num_chunks() * math.prod(dataset.chunks) >= dataset.size
+    if dataset.size and not stored:
+        raise ValueError(f"{dataset.name} promises {dataset.shape} entries, more than the file holds")
+
+
+def _heads(readouts: Sequence[Readout]) -> np.ndarray:
+    return np.frombuffer(b"".join(each.head.tobytes() for each in readouts), readouts[0].head.dtype)
+
+
+def _fields(heads: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: heads[name].copy() for name in _FIELDS} | {name: heads["idx"][name].copy() for name in _COUNTERS}
+
+
+def _from_record(row: int, record: Any) -> Readout:
+    head = record["head"]
+    count, coils = int(head["number_of_samples"]), int(head["active_channels"])
+    if len(record["data"]) != 2 * coils * count:
+        raise ValueError(f"readout {row} promises {coils} x {count} samples, which it does not hold")
+    samples = np.asarray(record["data"], np.float32).view(np.complex64).reshape(coils, count)
+    return Readout(head, samples, record["traj"].reshape(count, int(head["trajectory_dimensions"])))

@@ -1,0 +1,81 @@
+"""Estimates as MRD images, and any scan's frames as the messages that a scanner would send."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from torch_sparse_kf.data.scans.frames import Frame
+from torch_sparse_kf.data.scans.mrd.messages import Image, Kind, Message, Readout, Text, library
+from torch_sparse_kf.data.scans.mrd.readouts import bits
+
+_INHERITED = (
+    *("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float"),
+    *("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position"),
+)
+_COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
+_COUNTER_RANGE, _NOISE_SAMPLES = 2**16, 2**14
+_HEADER = """<?xml version="1.0"?>
+<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
+<experimentalConditions><H1resonanceFrequency_Hz>0</H1resonanceFrequency_Hz></experimentalConditions>
+<encoding><encodedSpace>{}</encodedSpace><reconSpace>{}</reconSpace><encodingLimits/><trajectory>{}</trajectory></encoding>
+</ismrmrdHeader>"""
+_SPACE = (
+    "<matrixSize><x>{1}</x><y>{0}</y><z>1</z></matrixSize><fieldOfView_mm><x>{3}</x><y>{2}</y><z>1</z></fieldOfView_mm>"
+)
+
+
+def image_of(pixels: np.ndarray, readout: Any, field_of_view: tuple[float, float, float], index: int) -> Image:
+    """`pixels` `(H, W)`, complex or a magnitude, in the place and at the time of the `readout`'s head."""
+    ismrmrd, is_complex = library(), np.iscomplexobj(pixels)
+    head = np.zeros(1, ismrmrd.hdf5.image_header_dtype)[0]
+    directions = {"ImageRowDir": readout["read_dir"], "ImageColumnDir": readout["phase_dir"]}
+    meta = {name: list(map(str, each)) for name, each in directions.items()} | {"DataRole": ["Image"]}
+    attributes = ismrmrd.Meta(meta).serialize().encode()
+    own = {
+        "version": 1,
+        "data_type": ismrmrd.DATATYPE_CXFLOAT if is_complex else ismrmrd.DATATYPE_FLOAT,
+        "image_type": ismrmrd.IMTYPE_COMPLEX if is_complex else ismrmrd.IMTYPE_MAGNITUDE,
+        "matrix_size": (*pixels.shape[::-1], 1),
+        "field_of_view": field_of_view,
+        "channels": 1,
+        "image_index": index % _COUNTER_RANGE,
+        "attribute_string_len": len(attributes),
+    }
+    inherited = {name: readout[name] for name in _INHERITED} | {name: readout["idx"][name] for name in _COUNTERS}
+    for name, value in (inherited | own).items():
+        head[name] = value
+    return Image(head, attributes, pixels.astype("<c8" if is_complex else "<f4")[None, None])
+
+
+def as_messages(
+    frames: Iterable[Frame], shape: tuple[int, ...], noise: np.ndarray | None = None, oversampling: float = 1.0
+) -> Iterator[Message]:
+    """The header, any noise `(C, n)`, and each frame's readouts. Arrays have no geometry, so a pixel is 1 mm."""
+    for t, (data, trajectory) in enumerate(frames):
+        if t == 0:
+            spaces = (_SPACE.format(*shape, *(factor * side for side in shape)) for factor in (oversampling, 1))
+            yield Text(Kind.HEADER, _HEADER.format(*spaces, "cartesian" if trajectory is None else "other").encode())
+            for part in () if noise is None else np.array_split(noise, -(-noise.shape[1] // _NOISE_SAMPLES), 1):
+                yield _readout(part, None, bits("IS_NOISE_MEASUREMENT"))
+        for place, samples in enumerate(data.nan_to_num().numpy()):
+            rows = np.flatnonzero(samples.any((0, 2))) if trajectory is None else range(len(trajectory))
+            for row in rows:
+                path = None if trajectory is None else trajectory[row].numpy()[:, ::-1]
+                counters = {"kspace_encode_step_1": row, "slice": place, "repetition": t % _COUNTER_RANGE}
+                yield _readout(samples[:, row], path, bits("LAST_IN_SLICE") * (row == rows[-1]), **counters)
+
+
+def _readout(data: np.ndarray, trajectory: np.ndarray | None, flags: Any, **counters: Any) -> Readout:
+    head, (coils, count) = np.zeros(1, library().hdf5.acquisition_header_dtype)[0], data.shape
+    if count >= _COUNTER_RANGE:
+        raise ValueError(f"a readout may hold {_COUNTER_RANGE - 1:,} samples, not {count:,}; name its axes with --axes")
+    trajectory = np.empty((count, 0), np.float32) if trajectory is None else trajectory
+    sizes = {"number_of_samples": count, "center_sample": count // 2, "trajectory_dimensions": trajectory.shape[1]}
+    for name, value in (
+        sizes | {"version": 1, "flags": flags, "active_channels": coils, "available_channels": coils}
+    ).items():
+        head[name] = value
+    for name, value in counters.items():
+        head["idx"][name] = value
+    return Readout(head, data, trajectory)

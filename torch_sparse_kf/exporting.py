@@ -1,0 +1,82 @@
+"""A filter's step as programs on plain tensors, which run wherever torch does, without this library."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.export import ExportedProgram
+
+from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.frame_count import TracedFrame, as_leaf
+from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.operators.base import Operator
+
+_Instrument = Operator | Tensor | Callable[..., Operator | Tensor]
+
+
+class _Step(nn.Module):
+    """`like` has the class of the states, and their fields that are no tensors."""
+
+    def __init__(self, filter: Filter, A: _Instrument, like: State | None) -> None:
+        super().__init__()
+        self.filter, self._held = filter, (A, like)
+
+    def forward(self, fields: dict[str, Tensor], y: Tensor, *sampling: Tensor) -> dict[str, Tensor]:
+        A, like = self._held
+        state = None if like is None else like.replace(**fields | {"frame": TracedFrame(fields["frame"])})
+        return _tensors(self.filter(state, y, A if isinstance(A, Operator | Tensor) else A(*sampling)))
+
+
+def export_steps(
+    filter: Filter, y: Tensor, A: _Instrument, *sampling: Tensor
+) -> tuple[ExportedProgram, ExportedProgram]:
+    """Export the first frame's step and the step of all later frames, each as `state = step(state, y, *sampling)`.
+
+    A state is a dict of tensors, with the estimate under "x". The first step takes `{}`. Write the programs with
+    `torch.export.save`; `torch.export.load(path).module()` then runs in a process that has torch alone.
+
+    Args:
+        filter: One whose step has a fixed length, and whose state holds only tensors: an unrolled l1 filter,
+            `KalmanFilter`, `learned`, `learned-mri` and the like. It is not changed.
+        y: One frame's measurements, `(B, ...)`, whose shape and type every frame will have.
+        A: The operator of every frame, or a function that builds a frame's from its `sampling`.
+        *sampling: One frame's tensors that change with time, such as a mask of k-space or a matrix.
+
+    Examples:
+        >>> from torch_sparse_kf import KalmanFilter
+        >>> y, A = torch.ones(1, 1), torch.ones(1, 2)
+        >>> first, later = export_steps(KalmanFilter(1.0, 1.0, initial_var=1.0), y, lambda matrix: matrix, A)
+        >>> state = first.module()({}, y, A)
+        >>> later.module()(later.module()(state, y, A), y, A)["frame"]
+        tensor(3)
+    """
+    if not isinstance(filter, Filter):
+        raise TypeError(f"filter must be a Filter, such as a tracker's `filter`; got {type(filter).__name__}")
+    is_given = isinstance(A, Operator | Tensor)
+    if is_given and (sampling or (isinstance(A, Operator) and A.at(1) is not A)):
+        raise ValueError("for an operator that changes, pass a function that builds it from tensors, and those tensors")
+    filter, inputs = copy.deepcopy(filter).requires_grad_(False).eval(), [each.clone() for each in (y, *sampling)]
+    with torch.no_grad():
+        operator = A if isinstance(A, Operator | Tensor) else A(*sampling)
+        second = filter(first := filter(None, y, operator), y, operator)
+    if held := [name for name, field in vars(second).items() if not isinstance(field, Tensor | int | float | None)]:
+        raise ValueError(
+            f"the state of this {type(filter).__name__} holds its {held[0]}, so its step cannot be exported"
+        )
+    fields = {name: field.clone() for name, field in _tensors(first).items()}
+    if _sizes(fields) != _sizes(_tensors(second)):
+        raise ValueError(f"the state of this {type(filter).__name__} grows, so one program cannot serve every frame")
+    return (
+        torch.export.export(_Step(filter, A, None), ({}, *inputs), strict=False),
+        torch.export.export(_Step(filter, A, first), (fields, *inputs), strict=False),
+    )
+
+
+def _tensors(state: State) -> dict[str, Tensor]:
+    fields = vars(state) | {"frame": as_leaf(state.frame)}
+    return {name: fields[name].contiguous() for name in sorted(fields) if isinstance(fields[name], Tensor)}
+
+
+def _sizes(fields: dict[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: field.shape for name, field in fields.items()}

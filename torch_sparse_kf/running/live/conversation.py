@@ -1,0 +1,202 @@
+"""One MRD stream: readouts come in, and each frame's image goes out as soon as the frame is complete."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_sparse_kf._checks import check_positive, checked_device, status_unspoken
+from torch_sparse_kf.data.scans.mrd.arrivals import Arrival, Gatherer, Series, StreamedScan
+from torch_sparse_kf.data.scans.mrd.messages import (
+    CLOSE,
+    Image,
+    Kind,
+    Readout,
+    Text,
+    encoded,
+    parsed_header,
+    read_messages,
+)
+from torch_sparse_kf.data.scans.mrd.writing import image_of
+from torch_sparse_kf.evaluation._labels import describe, printable
+from torch_sparse_kf.running.jobs import Batch, Job
+from torch_sparse_kf.running.live.backlog import LIVE_DELAY, Backlog
+from torch_sparse_kf.running.settings import Settings
+
+MOST_SERIES, MOST_COIL_PIXELS = 128, 2**26
+READING = ("shape", "spokes", "calibration_frames", "virtual_coils", "delays", "field_of_view", "noise_var")
+_CONFIGURATIONS = ("default", "default.xml", "")
+_REPORT_EVERY = 5.0  # seconds
+# A step uses every core, so clients lose nothing by taking turns, and the kernels need not be safe among threads.
+_TURN = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class Service:
+    """What every stream gets; see `Server`."""
+
+    settings: Settings
+    max_delay: float | None = None
+    magnitude: bool = False
+
+    def __post_init__(self) -> None:
+        settings = self.settings
+        unfit = [
+            name for name, value in settings.reading.items() if value is not None and name not in (*READING, "causal")
+        ]
+        unfit += [name for name in ("lag", "smooth", "start", "frames") if getattr(settings, name)]
+        if unfit:
+            raise ValueError(f"a live scan is answered frame by frame as it comes, so it takes no {' or '.join(unfit)}")
+        if self.max_delay not in (None, math.inf):
+            check_positive("max_delay", self.max_delay, allow_zero=True)
+        checked_device(settings.device)
+
+
+class Conversation:
+    """`send` takes the bytes of whole messages, and `log` each line that the client is told too."""
+
+    def __init__(
+        self, service: Service, label: str, send: Callable[[bytes], object], log: Callable[[str], object]
+    ) -> None:
+        self._service, self._label, self._send, self._log = service, label, send, log
+        self._reading = {
+            name: value for name, value in service.settings.reading.items() if name in READING and value is not None
+        }
+        self._backlog, self._images, self._reported = Backlog(service.max_delay), 0, (-math.inf, 0)
+        self._header: Any = None
+        self._series: dict[Series, _Tracked] = {}
+        self._said: set[str] = set()
+
+    def hold(self, read: Callable[[int], bytes]) -> str:
+        """Answer until the stream closes, and sum up. After a fault the client gets an error, and then it is raised."""
+        threading.Thread(target=self._receive, args=(read,), daemon=True).start()
+        try:
+            for arrival in self._backlog:
+                if (image := self._answer(arrival)) is not None:
+                    self._send(encoded(image))
+                self._report_delay()
+            if not self._images:
+                raise ValueError(f"{self._label} holds no complete frame of imaging readouts")
+        except Exception as error:
+            with contextlib.suppress(OSError):
+                self._send(encoded(Text(Kind.TEXT, f"ERROR {describe(error)}".encode(errors="replace"))) + CLOSE)
+            raise
+        finally:
+            self._backlog.close()
+        for tracked in self._series.values():
+            self._tell("INFO", *tracked.job.acquisition.findings(), *tracked.job.diagnostics.surprises())
+        self._report_skipped()
+        self._send(CLOSE)
+        return (
+            f"Sent {self._images} images"
+            + f", and skipped {self._backlog.skipped} frames" * bool(self._backlog.skipped)
+            + "."
+        )
+
+    def _receive(self, read: Callable[[int], bytes]) -> None:
+        """In a thread of its own, so that each frame's time of arrival is known while the tracker works."""
+        try:
+            all(map(self._backlog.put, self._arrivals(read)))
+        except Exception as error:
+            self._backlog.close(error)
+        else:
+            self._backlog.close()
+
+    def _arrivals(self, read: Callable[[int], bytes]) -> Iterator[Arrival]:
+        gatherer = Gatherer(self._label, self._reading.get("spokes"))
+        for message in read_messages(read, self._label):
+            if isinstance(message, Readout):
+                if self._header is None:
+                    raise ValueError(f"{self._label} sent a readout before its header")
+                yield from gatherer.add(message)
+            elif isinstance(message, Image):
+                continue
+            elif message.kind == Kind.HEADER:
+                if self._header is not None:
+                    raise ValueError(f"{self._label} sent a second header; each scan needs a stream of its own")
+                self._header = parsed_header(self._label, message.content)
+            elif (
+                message.kind == Kind.CONFIG_FILE
+                and (name := message.content.decode(errors="replace")) not in _CONFIGURATIONS
+            ):
+                raise ValueError(f"there is no configuration {printable(name, 60)!r}; ask for the one named default")
+        yield from gatherer.rest()
+
+    def _answer(self, arrival: Arrival) -> Image | None:
+        if (is_new := arrival.series not in self._series) and not any(each.data.any() for each in arrival.readouts):
+            self._tell("WARNING", "Frames of zeros at the start of a series get no image.")
+            return None
+        with _TURN, torch.no_grad(), status_unspoken(), np.errstate(over="ignore", invalid="ignore"):
+            if is_new:
+                self._series[arrival.series] = self._begun(arrival)
+            else:
+                self._series[arrival.series].scan.add(arrival)
+            tracked = self._series[arrival.series]
+            pixels = tracked.job.acquisition.frames(next(tracked.estimates)[0])[0].numpy()
+        self._tell("INFO", *tracked.job.notes * is_new)
+        if tracked.job.diagnostics.misfits:
+            first = tracked.job.diagnostics.misfits[0]
+            self._tell(
+                "WARNING",
+                f"Frame {first} of slice {arrival.series.slice} does not fit its measurements, and later ones may not.",
+            )
+        self._images += 1
+        extent = *tracked.scan.layout.field_of_view[::-1], tracked.scan.encoding.reconSpace.fieldOfView_mm.z
+        return image_of(
+            np.abs(pixels) if self._service.magnitude else pixels, arrival.readouts[-1].head, extent, self._images
+        )
+
+    def _begun(self, first: Arrival) -> "_Tracked":
+        reading, settings = dict(self._reading), self._service.settings
+        scan = StreamedScan(
+            self._label, self._header, first, shape=reading.pop("shape", None), spokes=reading.pop("spokes", None)
+        )
+        scans = [scan, *(each.scan for each in self._series.values())]
+        if (
+            len(scans) > MOST_SERIES
+            or sum(each.coils * math.prod(each.layout.shape) for each in scans) > MOST_COIL_PIXELS
+        ):
+            limits = f"{MOST_SERIES} of them, and {MOST_COIL_PIXELS:,} pixels times coils in all"
+            raise ValueError(f"{self._label} has too many slices and contrasts: the limits are {limits}")
+        scan.add(first)
+        job = Job.of(scan.acquisition(**reading), Path(self._label), settings)
+        return _Tracked(scan, job, Batch([job], job.tracker(), torch.device(settings.device)).estimates(job.steps()))
+
+    def _report_delay(self) -> None:
+        if self._backlog.skipped and time.monotonic() - self._reported[0] > _REPORT_EVERY:
+            self._report_skipped()
+        elif self._backlog.waited > LIVE_DELAY and self._backlog.max_delay in (None, math.inf):
+            self._tell(
+                "INFO", "Frames come faster than they are tracked, and wait their turn. --max-delay would skip some."
+            )
+
+    def _report_skipped(self) -> None:
+        if (skipped := self._backlog.skipped) > self._reported[1]:
+            self._reported = time.monotonic(), skipped
+            limit = f"so that none waits much over {self._backlog.max_delay:g} s"
+            self._say("WARNING", f"The tracker has fallen behind, and has skipped {skipped} frames {limit}.")
+
+    def _tell(self, level: str, *lines: str) -> None:
+        """Each line once."""
+        for line in itertools.filterfalse(self._said.__contains__, lines):
+            self._said.add(line)
+            self._say(level, line)
+
+    def _say(self, level: str, line: str) -> None:
+        self._log(line)
+        self._send(encoded(Text(Kind.TEXT, f"{level} {line}".encode())))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tracked:
+    scan: StreamedScan
+    job: Job
+    estimates: Iterator[tuple[torch.Tensor, ...]]

@@ -1,0 +1,181 @@
+"""MRD's streaming protocol over TCP."""
+
+import contextlib
+import dataclasses
+import io
+import itertools
+import logging
+import math
+import os
+import socket
+import socketserver
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO, Self
+
+from torch_sparse_kf._checks import check_count, check_positive
+from torch_sparse_kf._files import PathLike
+from torch_sparse_kf.data.scans.mrd.messages import CLOSE, Kind, Text, encoded
+from torch_sparse_kf.evaluation._labels import describe
+from torch_sparse_kf.running.live.conversation import Conversation, Service
+from torch_sparse_kf.running.live.simulation import simulated_scan
+from torch_sparse_kf.running.settings import Settings
+
+PORT, LOOPBACK = 9002, "127.0.0.1"
+_BUFFER, _LINGER = 2**20, 2.0  # bytes; and seconds for a client to read its last message
+
+
+class Server:
+    """Takes a running scan by MRD's streaming protocol, and returns each frame's image as soon as it is complete.
+
+    The images are those of `track_file` with `causal`. As a context manager it serves from a thread of its own, and its
+    kernels are warm on entry. The protocol has no authentication and no encryption.
+
+    Args:
+        settings: The filter, and those options of reading that a stream can take, such as `spokes`.
+        host: The address to listen on. Any but the default lets other machines in.
+        port: 0 takes a free one, which `address` then gives.
+        max_delay: Once a frame has waited so many seconds, skip to the newest. By default that is 0.5 for a stream
+            whose time stamps keep step with the clock, and nothing is skipped of any other.
+        magnitude: Send real magnitudes, in place of complex images.
+        record: A folder that gets all that each client sent, as a stream file that `load_measurements` opens.
+        timeout: The seconds for which a client may neither send nor read.
+        clients: How many may be connected at once.
+        log: Called with a line for each event. By default they go to this module's logger.
+
+    Examples:
+        >>> with Server(Settings(filter="view-sharing"), port=0) as server:
+        ...     server.address[0]
+        '127.0.0.1'
+    """
+
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        *,
+        host: str = LOOPBACK,
+        port: int = PORT,
+        max_delay: float | None = None,
+        magnitude: bool = False,
+        record: PathLike | None = None,
+        timeout: float = 300.0,
+        clients: int = 8,
+        log: Callable[[str], object] | None = None,
+    ) -> None:
+        check_positive("timeout", timeout)
+        check_count("clients", clients)
+        self._service, self._timeout = Service(settings or Settings(), max_delay, magnitude), timeout
+        self._where, self._record = (host, port), None if record is None else Path(record)
+        self._log, self._places = log or logging.getLogger(__name__).info, threading.Semaphore(clients)
+        self._numbers, self._connections = itertools.count(1), set[socket.socket]()
+        self._listener: _Listener | None = None
+
+    @property
+    def address(self) -> tuple[str, int]:
+        """The host and the port, while it serves."""
+        return self._where if self._listener is None else self._listener.socket.getsockname()[:2]
+
+    def __enter__(self) -> Self:
+        if self._record is not None:
+            self._record.mkdir(parents=True, exist_ok=True)
+        listener = _Listener(self._where, self._attend)
+        try:
+            _warm_up(self._service)
+            listener.server_activate()  # only now can a client connect
+        except BaseException:
+            listener.server_close()
+            raise
+        self._listener = listener
+        threading.Thread(target=listener.serve_forever, args=(0.05,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        assert self._listener is not None
+        self._listener.shutdown()
+        for connection in list(self._connections):
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+        self._listener.server_close()
+        self._listener = None
+
+    def _attend(self, connection: socket.socket) -> None:
+        label = f"client {next(self._numbers)}"
+        connection.settimeout(self._timeout)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with contextlib.ExitStack() as stack:
+            stack.callback(_part_from, connection)
+            if not self._places.acquire(blocking=False):
+                self._log(f"{label}: refused, since all places are taken")
+                connection.sendall(
+                    encoded(Text(Kind.TEXT, b"ERROR the server has as many clients as it takes")) + CLOSE
+                )
+                return
+            stack.callback(self._places.release)
+            self._connections.add(connection)
+            stack.callback(self._connections.discard, connection)
+            talk = Conversation(self._service, label, connection.sendall, lambda line: self._log(f"{label}: {line}"))
+            try:
+                recording = stack.enter_context(self._recording(label)) if self._record else None
+                self._log(f"{label}: {talk.hold(self._reader(connection, label, recording))}")
+            except Exception as error:  # whatever stops one client must not disturb the others
+                self._log(f"{label}: error: {describe(error)}")
+
+    def _reader(self, connection: socket.socket, label: str, recording: BinaryIO | None) -> Callable[[int], bytes]:
+        source = io.BufferedReader(socket.SocketIO(connection, "rb"), _BUFFER)
+
+        def read(count: int) -> bytes:
+            try:
+                content = source.read(count)
+            except TimeoutError:
+                raise TimeoutError(f"{label} sent nothing for {self._timeout:g} s") from None
+            if recording is not None:
+                recording.write(content)
+                recording.flush()
+            return content
+
+        return read
+
+    def _recording(self, label: str) -> BinaryIO:
+        """A new file that only its owner can read, since a header may name the patient."""
+        assert self._record is not None
+        path = self._record / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}-{label.replace(' ', '-')}.mrd"
+        self._log(f"{label}: recording to {path}")
+        return open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))
+
+
+class _Listener(socketserver.ThreadingTCPServer):
+    allow_reuse_address = os.name == "posix"
+
+    def __init__(self, where: tuple[str, int], attend: Callable[[socket.socket], None]) -> None:
+        self.address_family, self._attend = socket.AF_INET6 if ":" in where[0] else socket.AF_INET, attend
+        super().__init__(where, socketserver.BaseRequestHandler, bind_and_activate=False)
+        try:
+            self.server_bind()
+        except (OSError, OverflowError) as error:
+            self.server_close()
+            raise OSError(f"cannot listen on {where[0]}, port {where[1]}: {describe(error)}") from error
+
+    def finish_request(self, request: socket.socket, _: object) -> None:  # type: ignore[override]
+        self._attend(request)
+
+
+def _part_from(connection: socket.socket) -> None:
+    """Closing with unread data would reset the connection, and the client would lose our last message."""
+    with contextlib.suppress(OSError):
+        connection.shutdown(socket.SHUT_WR)
+        connection.settimeout(_LINGER)
+        deadline = time.monotonic() + _LINGER
+        while connection.recv(_BUFFER) and time.monotonic() < deadline:
+            continue
+    with contextlib.suppress(OSError):
+        connection.shutdown(socket.SHUT_RDWR)
+
+
+def _warm_up(service: Service) -> None:
+    """Small scans of both kinds compile or load every kernel. They also show a filter that cannot track a scan."""
+    service = Service(dataclasses.replace(service.settings, reading={}), math.inf)
+    for spokes in (None, 9):
+        stream = b"".join(map(encoded, simulated_scan(2, 32, coils=2, acceleration=2, spokes=spokes))) + CLOSE
+        Conversation(service, "a trial scan", len, len).hold(io.BytesIO(stream).read)
