@@ -29,6 +29,7 @@ nav:
       - recordings.md
       - robustness.md
       - smoothing.md
+      - live.md
   - You have a scan:
       - scans.md
       - tutorials/dynamic-mri.md

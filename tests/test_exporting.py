@@ -39,7 +39,7 @@ def test_a_process_with_torch_alone_tracks_a_scan_past_the_periodic_restart(tmp_
         torch.export.save(program, tmp_path / f"{name}.pt2")
     torch.save((y.transpose(0, 1), masks), tmp_path / "scan.pt")
     subprocess.run([sys.executable, "-c", ELSEWHERE], cwd=tmp_path, check=True)
-    assert squared_relative_error(torch.load(tmp_path / "estimates.pt"), Tracker(step)(y, A).x) < 1e-6
+    assert squared_relative_error(torch.load(tmp_path / "estimates.pt"), Tracker(step)(y, A).x.detach()) < 1e-6
 
 
 def test_a_kalman_step_takes_each_frames_matrix_and_gaps():

@@ -119,3 +119,9 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
 def in_double(tensor: Tensor) -> Tensor:
     """In double precision where the device has it. Covariances and normal equations square the condition number."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float64)) if has_double(tensor.device) else tensor
+
+
+def without_autocast(like: Tensor) -> contextlib.AbstractContextManager[object]:
+    """A block in full precision on the device of `like`. Where autocast is off it leaves nothing in a traced graph."""
+    kind = like.device.type
+    return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else contextlib.nullcontext()

@@ -67,15 +67,16 @@ def export_steps(
     fields = {name: field.clone() for name, field in _tensors(first).items()}
     if _sizes(fields) != _sizes(_tensors(second)):
         raise ValueError(f"the state of this {type(filter).__name__} grows, so one program cannot serve every frame")
-    return (
-        torch.export.export(_Step(filter, A, None), ({}, *inputs), strict=False),
-        torch.export.export(_Step(filter, A, first), (fields, *inputs), strict=False),
-    )
+    with torch.no_grad():  # or each block without gradients becomes a subgraph, and not all of those can be loaded
+        return (
+            torch.export.export(_Step(filter, A, None), ({}, *inputs), strict=False),
+            torch.export.export(_Step(filter, A, first), (fields, *inputs), strict=False),
+        )
 
 
 def _tensors(state: State) -> dict[str, Tensor]:
-    fields = vars(state) | {"frame": as_leaf(state.frame)}
-    return {name: fields[name].contiguous() for name in sorted(fields) if isinstance(fields[name], Tensor)}
+    fields = sorted((vars(state) | {"frame": as_leaf(state.frame)}).items())
+    return {name: field.contiguous() for name, field in fields if isinstance(field, Tensor)}
 
 
 def _sizes(fields: dict[str, Tensor]) -> dict[str, torch.Size]:

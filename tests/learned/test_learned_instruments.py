@@ -54,7 +54,7 @@ def test_a_mask_gets_the_gradient_of_its_relaxation_where_it_is_zero_too(path):
 def test_lines_go_to_where_the_energy_is():
     rows = torch.tensor([1, 2, 4, 5, 11, 13, 14, 15])
     spectra = randn(4, 1, *SHAPE, dtype=torch.complex64) * torch.full((16, 1), 0.1).index_fill(0, rows, 1.0)
-    x, lines = CartesianMRI(torch.ones(SHAPE)).adjoint(spectra), LearnedLines(SHAPE, 2)
+    x, lines = CartesianMRI(torch.ones(SHAPE)).adjoint(spectra), LearnedLines(SHAPE, 2, centre=0)
     loader = DataLoader([{"x": x}] * 60, None, generator=torch.Generator())
     trainer().fit(TrackerModule(Tracker(ZeroFilling()), lr=0.3, sensing=lines), loader)
     assert lines.patterns()[0].nonzero()[:, 0].tolist() == rows.tolist()

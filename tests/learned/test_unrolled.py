@@ -123,7 +123,7 @@ def test_one_part_of_a_frozen_learned_filter_still_gets_its_gradient():
     x, A = generated_scene(1, (8, 8))[None], Scrambled((8, 8))
     tracker, gradients = Tracker(LearnedFilter(stages=2, channels=4)), []
     for frozen in (False, True):
-        weight = tracker.requires_grad_(not frozen).filter.stages[0].think.weight.requires_grad_()
+        weight = tracker.requires_grad_(not frozen).filter.stages[0].conv_mid.weight.requires_grad_()
         gradients += torch.autograd.grad(tracker(measure(A, x), A).x.square().sum(), weight)
     assert_close(*gradients, atol=1e-4, rtol=1e-3)
 

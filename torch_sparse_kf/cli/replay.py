@@ -1,5 +1,6 @@
 """`sparse-kf replay`, and the showing that `sparse-kf demo live` shares."""
 
+import collections
 import contextlib
 import functools
 import statistics
@@ -15,6 +16,7 @@ from torch_sparse_kf.running.live.client import exchange, messages_of
 from torch_sparse_kf.running.live.page import Page
 from torch_sparse_kf.running.live.server import LOOPBACK
 
+_TIMED = 10_000  # of the latest images
 _OF_THE_FILE = ("trajectory", "shape", "spokes", "slice_index", "series", "axes", "centred")
 _OF_THE_SERVER = ("calibration_frames", "virtual_coils", "delays", "field_of_view", "noise_var")
 
@@ -44,13 +46,14 @@ def show(
             server = stack.enter_context(
                 Server(server, port=0, max_delay=None if frame_time == 0 else LIVE_DELAY)
             ).address
-        began, delays, skipped = time.monotonic(), [], {}
+        began, images, skipped = time.monotonic(), 0, {}
+        delays: collections.deque[float] = collections.deque(maxlen=_TIMED)
         for reply in stack.enter_context(contextlib.closing(exchange(messages, server, frame_time, say))):
             page.show(reply)
             delays.append(reply.delay)
-            skipped[reply.slice] = reply.skipped
+            images, skipped[reply.slice] = images + 1, reply.skipped
     if not delays:
         raise ValueError("the server sent no image")
-    rate, delay = len(delays) / (time.monotonic() - began), 1000 * statistics.median(delays)
+    rate, delay = images / (time.monotonic() - began), 1000 * statistics.median(delays)
     late = f"{delay:.0f} ms after their last readouts (the median)"
-    say(f"{len(delays)} images at {rate:.1f} a second, {late}; {sum(skipped.values())} frames skipped.")
+    say(f"{images} images at {rate:.1f} a second, {late}; {sum(skipped.values())} frames skipped.")

@@ -83,7 +83,7 @@ class RecordingRuns:
         ):  # kernels compile here, and not on the clock
             pass
         for t, step in enumerate(
-            watch(case.predictions(tracker, self.device), f"{run.filter} on {run.clip}", recording.length)
+            watch(case.predictions(tracker, self.device), f"{run.filter} on {run.clip}", recording.counted())
         ):
             if not step.estimate.x.isfinite().all():
                 raise ValueError(f"it diverged at frame {t}")

@@ -4,7 +4,17 @@ from torch_sparse_kf._checks import check_choice, check_count, check_memory, che
 from torch_sparse_kf._files import PathLike, atomic_output, read_tensors
 from torch_sparse_kf._launch import launched
 from torch_sparse_kf._parts import arguments_of
-from torch_sparse_kf._tensors import cast_like, divide, energy, inner, on_parts, per_sample, root, squared
+from torch_sparse_kf._tensors import (
+    cast_like,
+    divide,
+    energy,
+    inner,
+    on_parts,
+    per_sample,
+    root,
+    squared,
+    without_autocast,
+)
 from torch_sparse_kf.catalog import LEARNED_NAMES, load_plugins
 from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics
 from torch_sparse_kf.filters.contract.coefficients import follow
@@ -72,4 +82,5 @@ __all__ = [
     "scheduled_descent",
     "squared",
     "unpacked_operator",
+    "without_autocast",
 ]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import warn_unconverged
 from torch_sparse_kf._linalg import exact_products
-from torch_sparse_kf._tensors import divide, energy, inner
+from torch_sparse_kf._tensors import divide, energy, inner, without_autocast
 from torch_sparse_kf.solvers.problem import Problem
 
 _CHECK_EVERY = 10
@@ -46,7 +46,7 @@ class _FixedPoint(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
         problem, moved, step = ctx.parts
-        with torch.autocast(gradient.device.type, enabled=False), exact_products():
+        with without_autocast(gradient), exact_products():
             with torch.enable_grad():
                 image = problem.prox(point := moved.detach().requires_grad_(), step)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_count, check_finite, check_positive, warn_unconverged
 from torch_sparse_kf._linalg import exact_products
-from torch_sparse_kf._tensors import energy
+from torch_sparse_kf._tensors import energy, without_autocast
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.solvers.descent import descent
 from torch_sparse_kf.solvers.implicit import with_gradient
@@ -52,7 +52,7 @@ class ISTA(Solver):
 
     def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
         start = problem.start(start)
-        with torch.autocast(start.device.type, enabled=False):
+        with without_autocast(start):
             if self.iterations is not None:
                 run = descent(problem, start, self._accelerate)
                 run.advance(self.iterations)

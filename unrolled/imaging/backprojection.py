@@ -5,7 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import balanced, conjugate_gradients, divide, energy, fitted_mean, inner, per_sample, root
+from torch_sparse_kf.extend import (
+    balanced,
+    conjugate_gradients,
+    divide,
+    energy,
+    fitted_mean,
+    inner,
+    per_sample,
+    root,
+    without_autocast,
+)
 from torch_sparse_kf.extend.kernels import array_maps, as_array, wants_gradient
 from torch_sparse_kf.operators import Operator
 
@@ -25,7 +35,7 @@ class Backprojection:
         y, self.A = balanced(y, A)
         self._maps = array_maps(A, y) if self._orthonormal else None
         rows = (self.A.row_energy(y) > 0).sum(1).clamp(min=1).to(y.dtype).expand(len(y))
-        with torch.autocast(y.device.type, enabled=False):
+        with without_autocast(y):
             mean, background = fitted_mean(y, self.A)
             centred = y - background
             from_flat = self._pseudo_inverse(centred)[:, None]
@@ -50,7 +60,7 @@ class Backprojection:
         if self._maps is not None and not wants_gradient(x, self.y):
             (measure, spread), flat = self._maps, as_array(x).reshape(len(x), -1)
             return torch.from_numpy(spread(as_array(self.y) - measure(flat)).reshape(x.shape))
-        with torch.autocast(x.device.type, enabled=False):
+        with without_autocast(x):
             correction = self._pseudo_inverse(self.y - self.A(x[:, 0]))[:, None]
         if self._mean_excess is None:
             return correction

@@ -3,7 +3,17 @@
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import balanced, conjugate_gradients, divide, fitted_mean, inner, per_sample, root, squared
+from torch_sparse_kf.extend import (
+    balanced,
+    conjugate_gradients,
+    divide,
+    fitted_mean,
+    inner,
+    per_sample,
+    root,
+    squared,
+    without_autocast,
+)
 from torch_sparse_kf.extend.flow import local_mean, resized, shrunk
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging.operator_statistics import OperatorStatistics
@@ -62,7 +72,7 @@ class DataConsistency:
 
     def correction(self, planes: Tensor) -> Tensor:
         """Nearly `A^+ (y - A x)`, the smallest change that would fit the measurements."""
-        with torch.autocast(planes.device.type, enabled=False):
+        with without_autocast(planes):
             return self._planes(self._back - self.A.project(self._signal(planes)))
 
     def measured(self, planes: Tensor, A: Operator) -> Tensor:

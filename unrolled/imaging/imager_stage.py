@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_sparse_kf.extend import cast_like
+from torch_sparse_kf.extend import cast_like, without_autocast
 from torch_sparse_kf.extend.flow import local_mean, shrunk
 from unrolled.imaging.pixel_shuffle import BLOCK, pixel_shuffle, pixel_unshuffle
 from unrolled.imaging.previous_frame import PreviousFrameConsistency
@@ -64,7 +64,7 @@ class KalmanGain(nn.Module):
         variance = torch.ones_like(x[:, :1])
         if self.variance is not None:
             variance = (_VARIANCE_RANGE * pixel_shuffle(self.variance(hidden), BLOCK, x).tanh()).exp()
-        with torch.autocast(x.device.type, enabled=False):
+        with without_autocast(x):
             longer, damped = (context @ cast_like(self.settings, x)).unbind(1)
             length = (step + slope * (4 * data.statistics.peak).log() + longer.tanh()).exp()
             change = data.kalman_step(correction, variance, noisiness * (4 * (damped / 4).tanh() - 2).exp())

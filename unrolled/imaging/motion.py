@@ -10,7 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf import Dynamics
-from torch_sparse_kf.extend import balanced, cast_like, check_count, divide, energy, inner, per_sample, root
+from torch_sparse_kf.extend import (
+    balanced,
+    cast_like,
+    check_count,
+    divide,
+    energy,
+    inner,
+    per_sample,
+    root,
+    without_autocast,
+)
 from torch_sparse_kf.extend.flow import resized, warp
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging.alignment import Alignment
@@ -181,7 +191,7 @@ class CorrectedMotion(LearnedMotion):
         share = _per_plane(_share_seen(y, A), planes)
 
         def innovation(x: Tensor) -> Tensor:
-            with torch.autocast(y.device.type, enabled=False):
+            with without_autocast(y):
                 residual = y - A(_signal(units.restored(x), prediction))
                 return divide(_planes(A.adjoint(A.precondition(residual))), units.contrast)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torch_sparse_kf.extend import balanced, cast_like
+from torch_sparse_kf.extend import balanced, cast_like, without_autocast
 from torch_sparse_kf.extend.flow import local_mean, shrunk, warp
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging.data_consistency import DataConsistency
@@ -56,7 +56,7 @@ class PreviousFrameConsistency(nn.Module):
         surprise = ((power + _FAINTEST).log() / 2 - log_std.detach()).clamp(-3, 3)
         evidence = torch.cat([surprise, surprise - surprise.mean((2, 3), keepdim=True)], 1) / 2
         gates = self.gates(torch.cat([hidden, evidence.to(hidden.dtype)], 1)).to(update.dtype)
-        with torch.autocast(update.device.type, enabled=False):
+        with without_autocast(update):
             share, pull = gates.chunk(2, 1)
             share, pull = pixel_shuffle(torch.cat([share + 1 - 2 * surprise, pull], 1), BLOCK, update).split(1, 1)
             more, harder = data.per_plane(context @ cast_like(self.settings, update)).split(1, 1)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torch_sparse_kf.extend import without_autocast
 from torch_sparse_kf.extend.flow import warp
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging.data_consistency import DataConsistency
@@ -24,7 +25,7 @@ _MEMORY_WARPS = 2  # later alignments change the flow too little to matter at ha
 
 
 def update(imager: LearnedImager, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
-    with torch.autocast(y.device.type, enabled=False):
+    with without_autocast(y):
         data = DataConsistency(y, A, state.x, imager.steps)
         past, useful, iterate = recalled(imager, state, data)
         # What repeated patterns never see, nothing corrects, and the network's errors would add up there.

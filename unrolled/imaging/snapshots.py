@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import divide
+from torch_sparse_kf.extend import divide, without_autocast
 from torch_sparse_kf.extend.flow import local_mean, warp
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging.data_consistency import DataConsistency
@@ -26,7 +26,7 @@ _FILL = 1e-3  # the neighbours' say, which counts only where no mask was open
 
 
 def update(imager: LearnedImager, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
-    with torch.autocast(y.device.type, enabled=False):
+    with without_autocast(y):
         data = DataConsistency(y, A, state.x, imager.steps)
         past, useful, iterate = recalled(imager, state, data)
         past, flow, memory = where_useful(useful, past, iterate.flow, iterate.memory)

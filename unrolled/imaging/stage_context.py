@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import cast_like, divide
+from torch_sparse_kf.extend import cast_like, divide, without_autocast
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging.data_consistency import DataConsistency
 from unrolled.imaging.operator_statistics import FEATURES
@@ -60,6 +60,6 @@ def described(
     loudness = ((noise_var + _LEAST_NOISE**2) / _FIRST_NOISE**2).log() / 4
     others = [loudness, *(fact * ones for fact in (known, useful, again, math.log(data.frames), 1))]
     facts = torch.cat([data.statistics.features(last_seen), torch.stack(others, 1)], 1)
-    with torch.autocast(ones.device.type, enabled=False):
+    with without_autocast(ones):
         encoded = (facts @ cast_like(encode, facts).mT).tanh()
     return torch.cat([(4 * data.statistics.rate).log()[:, None] / 2, encoded / 2], 1), noise_var

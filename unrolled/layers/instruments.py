@@ -15,6 +15,7 @@ from torch_sparse_kf.extend import PathLike, atomic_output, check_count, check_s
 from torch_sparse_kf.operators import CartesianMRI, CodedExposure, Dense, NonCartesianMRI, Operator, random_lines
 
 _FIRST_MARGIN = 0.5  # by which the first choice leads, in the units of the scores
+_OUT_OF_REACH = 1e3
 
 
 class LearnedInstrument(Operator):
@@ -55,12 +56,15 @@ class LearnedLines(LearnedInstrument):
         acceleration: Every frame has `H / acceleration` rows.
         frames: The patterns repeat after so many.
         maps: Coil sensitivities `(C, H, W)`.
+        centre: So many central rows are always among them. A gradient cannot tell how much losing one would cost.
         seed: Of the first choice.
 
     Examples:
         >>> LearnedLines((32, 32), acceleration=4, frames=3).patterns().sum(1).tolist()
         [8.0, 8.0, 8.0]
     """
+
+    lead: Tensor
 
     def __init__(
         self,
@@ -69,14 +73,18 @@ class LearnedLines(LearnedInstrument):
         *,
         frames: int = 1,
         maps: Tensor | None = None,
+        centre: int = 6,
         seed: int = 0,
     ) -> None:
-        first = random_lines(shape, frames, acceleration, seed=seed)
+        first = random_lines(shape, frames, acceleration, centre=centre, seed=seed)
         super().__init__(CartesianMRI(first, maps))
         self.scores, self.count, self.maps = _scores(first[..., 0], seed), int(first[0, :, 0].sum()), maps
+        k = torch.arange(shape[0]) - shape[0] // 2
+        is_fixed = first[..., 0] & (-(centre // 2) <= k) & (k < centre - centre // 2)
+        self.register_buffer("lead", _OUT_OF_REACH * is_fixed, persistent=False)
 
     def patterns(self) -> Tensor:
-        return _chosen(self.scores, self.count)
+        return _chosen(self.scores + self.lead, self.count)
 
     def _operator(self, pattern: Tensor) -> Operator:
         return CartesianMRI(pattern[:, None].expand(self.in_shape), self.maps)

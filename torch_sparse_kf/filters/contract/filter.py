@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_choice, check_finite, check_tensor, free_to_inspect
 from torch_sparse_kf._parts import Part
-from torch_sparse_kf._tensors import as_dtype, has_double, per_sample
+from torch_sparse_kf._tensors import as_dtype, has_double, per_sample, without_autocast
 from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics, corrects
 from torch_sparse_kf.filters.contract import checks
 from torch_sparse_kf.filters.contract.constant import Constant
@@ -135,8 +135,7 @@ class Filter(Part, Generic[S]):
         predicted = self.predict(last)
         unscreened = predicted.x
         y, A = without_missing(y, A)
-        suspend = not self.allows_autocast and torch.is_autocast_enabled(y.device.type)
-        with torch.autocast(y.device.type, enabled=False) if suspend else contextlib.nullcontext():
+        with contextlib.nullcontext() if self.allows_autocast else without_autocast(y):
             if self.robust and A.properties.linear:
                 predicted, y, A = self._screened(predicted, y, A)
             if corrects(self.dynamics):
@@ -187,7 +186,7 @@ class Filter(Part, Generic[S]):
 
     def _screened(self, state: S, y: Tensor, A: Operator) -> tuple[S, Tensor, Operator]:
         """The prediction and the frame, less whatever in either is refuted by the rest."""
-        with torch.no_grad(), torch.autocast(y.device.type, enabled=False):
+        with torch.no_grad(), without_autocast(y):
             present, expected = observed_rows(y, A), self._readings(state.x, A)
             outliers = outliers_among(y, expected, A, present.sum(1, keepdim=True, dtype=y.real.dtype))
             if has_outliers := not free_to_inspect(y) or bool(outliers.any()):
@@ -195,7 +194,7 @@ class Filter(Part, Generic[S]):
                 expected = expected * present
         if has_outliers:
             y, A = y * ~outliers, Masked(A.unmasked(), present)
-        with torch.no_grad(), torch.autocast(y.device.type, enabled=False):
+        with torch.no_grad(), without_autocast(y):
             count = present.sum(1, dtype=y.real.dtype)
             revision, power = revision_for(y, expected, A, count, state.innovation_power)
         gain = y.new_ones(len(y)) if revision is None else revision.gain
