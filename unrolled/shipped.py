@@ -34,6 +34,7 @@ def pretrained(name: str = "learned", *, noise_var: float | None = None, lag: in
         lag: The tracker's, for the first two.
 
     Examples:
+        >>> import torch
         >>> from torch_sparse_kf.operators import Scrambled
         >>> A = Scrambled((30, 40), rate=0.25)
         >>> pretrained("learned-fast").step(A(torch.ones(1, 30, 40)), A)[0].shape

@@ -56,8 +56,8 @@ def test_figures_are_those_of_measure_and_track(capsys):
     for row, flags in zip(results["table"][1:], ("--filter bpdn", f"--tuned '{TUNING}'"), strict=True):
         main(shlex.split(f"track m.npz -o x.npy {flags}"))
         pair = torch.from_numpy(np.load("x.npy"))[None], read_clip("a.npy")[None]
-        for metric in (nmse, psnr, ssim):
-            assert row[metric.__name__] == pytest.approx(metric(*pair).mean().item(), rel=1e-4)
+        for key, metric in {"rmse": nmse, "psnr": psnr, "ssim": ssim}.items():
+            assert row[key] == pytest.approx(metric(*pair).mean().item(), rel=1e-4)
     with Image.open("report/comparison.gif") as animation:
         assert animation.n_frames == 3
         truth = np.asarray(animation.convert("L"))[22:278:16, :256:16]
@@ -133,7 +133,7 @@ def test_checkpoints_are_tracked_compared_and_known_by_their_contents(runs):
     def save_checkpoint(gain):
         tracker = build_tracker("rwl1-df", {"layers": 2})
         tracker.filter.lam.gain = gain
-        save_weights(tracker.state_dict(), header("rwl1-df", {"layers": 2}, [], []), "mine.safetensors")
+        save_weights(tracker.state_dict(), header(tracker.filter, "rwl1-df", {"layers": 2}, [], []), "mine.safetensors")
 
     errors = []
     for gain in (1, 1, 30):
@@ -203,10 +203,8 @@ def test_other_instruments_score_as_measure_and_track_do(flags):
 
 def test_no_name_of_a_clip_a_checkpoint_or_a_tuning_stops_the_report(capsys):
     odd, long = "new\nline\t\x1b[31m$\\x^$[bold]\u202e" + os.fsdecode(b"\xff"), "W" * 240
-    weights, description = (
-        build_tracker("rwl1-df", {"layers": 1}).state_dict(),
-        header("rwl1-df", {"layers": 1}, [], []),
-    )
+    tracker = build_tracker("rwl1-df", {"layers": 1})
+    weights, description = tracker.state_dict(), header(tracker.filter, "rwl1-df", {"layers": 1}, [], [])
     flags = ["compare", "--crop", "8"]
     Path(f"{odd}.ckpt").write_bytes((FIXTURES / "tracker_v1.ckpt").read_bytes())
     flags += ["--checkpoint", f"{odd}.ckpt"]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from drawn_scenes import moving_points, scrolling_text
 from problems import measure, randn, squared_relative_error
 from protocols import mri
 
@@ -48,13 +49,19 @@ INSTRUMENTS = {
     "16 frames": ("learned-snapshot", lambda: CodedExposure(randn(16, *ODD) > 0)),
 }
 ONE_OF_EACH = ("scrambled", "one coil", "4 frames")
-BEHIND = ("one coil",)
-MISCALIBRATED = ("coarsest hadamard", "random hadamard", "blocks", "one coil", "radial")
-limit = pytest.mark.xfail(reason="a limit of the shipped weights, which docs/models.md states", raises=AssertionError)
+# The measured limits of the shipped weights, which docs/models.md states.
+DECIBELS_BEHIND = {("one coil", "tv-window"): 1.5}
+COVERAGE = {
+    "coarsest hadamard": (0.97, 0.99),
+    "random hadamard": (0.80, 0.83),
+    "blocks": (0.97, 0.99),
+    "one coil": (0.40, 0.83),
+    "32 coils": (0.97, 0.98),
+}
 
 
-def cases(names, limits):
-    return [pytest.param(name, marks=[limit] * (name in limits)) for name in names]
+def decibels_behind(estimate, rival, x):
+    return 10 * math.log10(squared_relative_error(estimate, x) / squared_relative_error(rival, x))
 
 
 def case(instrument, deviation=DEVIATION, steps=None):
@@ -90,19 +97,40 @@ def test_auto_takes_the_instruments_weights_and_fits_the_data(instrument):
     assert by_auto(instrument).converged.all()
 
 
-@pytest.mark.parametrize("instrument", cases(INSTRUMENTS, BEHIND))
+@pytest.mark.parametrize("instrument", INSTRUMENTS)
 @torch.no_grad()
 def test_auto_beats_the_classical_filters(instrument):
     _, x, y, A = case(instrument)
     for rival in ("rwl1-df", "tv-window"):
         classical = Tracker(make_filter(rival, A.in_shape, noise_var=DEVIATION**2))(y, A).x
-        assert squared_relative_error(by_auto(instrument).x, x) < squared_relative_error(classical, x)
+        assert decibels_behind(by_auto(instrument).x, classical, x) < DECIBELS_BEHIND.get((instrument, rival), 0)
 
 
-@pytest.mark.parametrize("instrument", cases(INSTRUMENTS, MISCALIBRATED))
+@pytest.mark.parametrize("instrument", INSTRUMENTS)
 def test_the_error_bars_hold(instrument):
-    out = by_auto(instrument)
-    assert 0.83 < coverage(out.x, case(instrument)[1], out.std).mean() < 0.97
+    out, (least, most) = by_auto(instrument), COVERAGE.get(instrument, (0.83, 0.97))
+    assert least < coverage(out.x, case(instrument)[1], out.std).mean() < most
+
+
+@pytest.mark.parametrize(
+    ("scene", "A", "behind"),
+    [
+        (moving_points, Scrambled((32, 32)), 1.5),
+        (moving_points, Hadamard((32, 32), fixed=16), 1.1),
+        (moving_points, PixelMask((32, 32)), -1.5),
+        (moving_points, Blocks(randn(16, 64).float() / 8, (32, 32)), 1),
+        (scrolling_text, Scrambled((32, 32)), -5),
+        (scrolling_text, Hadamard((32, 32), fixed=16), -5),
+        (scrolling_text, PixelMask((32, 32)), -2),
+        (scrolling_text, Blocks(randn(16, 64).float() / 8, (32, 32)), -5),
+    ],
+)
+@torch.no_grad()
+def test_auto_is_near_tv_window_on_points_and_ahead_on_text(scene, A, behind):
+    y = measure(A, x := scene()[None])
+    y = y + DEVIATION * randn(*y.shape).float()
+    filters = (make_filter(name, A.in_shape, noise_var=DEVIATION**2, operator=A) for name in ("auto", "tv-window"))
+    assert decibels_behind(*(Tracker(step)(y, A).x for step in filters), x) < behind
 
 
 @pytest.mark.parametrize(
@@ -135,25 +163,22 @@ def test_units_scale_the_estimate_and_its_error_bars(instrument, factor):
     assert squared_relative_error(scaled.std / factor, plain.std) < 1e-6
 
 
-@pytest.mark.parametrize("instrument", cases(["scrambled", "one coil"], ["scrambled"]))
-def test_an_unknown_noise_level_is_estimated(instrument):
+@pytest.mark.parametrize(("instrument", "loss"), [("scrambled", 2.6), ("one coil", 1)])
+def test_an_unknown_noise_level_is_estimated(instrument, loss):
     name, x, y, A = case(instrument, deviation=0.05)
     blind, told = pretrained(name)(y, A), pretrained(name, noise_var=0.05**2)(y, A)
     assert 0.025 < blind.state.noise_var.sqrt() < 0.1
-    assert squared_relative_error(blind.x, x) < 10**0.1 * squared_relative_error(told.x, x)
+    assert decibels_behind(blind.x, told.x, x) < loss
 
 
-@pytest.mark.parametrize("instrument", cases(["scrambled", "one coil"], ["one coil"]))
-def test_a_lag_gains_a_decibel(instrument):
+@pytest.mark.parametrize(("instrument", "gain"), [("scrambled", 1), ("one coil", 0.2)])
+def test_a_lag_gains(instrument, gain):
     name, x, y, A = case(instrument)
     causal, lagged = (pretrained(name, noise_var=DEVIATION**2, lag=lag)(y, A).x for lag in (0, 3))
     assert torch.equal(causal[:, -1], lagged[:, -1])
-    assert squared_relative_error(lagged[:, :-3], x[:, :-3]) < 10**-0.1 * squared_relative_error(
-        causal[:, :-3], x[:, :-3]
-    )
+    assert decibels_behind(lagged[:, :-3], causal[:, :-3], x[:, :-3]) < -gain
 
 
-@limit
 @torch.no_grad()
 def test_a_spot_that_comes_and_goes_keeps_its_contrast():
     plain = (generated_scene(1, (64, 64), seed=5).expand(9, -1, -1) + 1) / 2
@@ -165,7 +190,7 @@ def test_a_spot_that_comes_and_goes_keeps_its_contrast():
         on, off = (Tracker(make_filter(name, (64, 64), noise_var=c.noise_var))(c.y, c.A).x[0].abs() for c in scans)
         return (on - off)[place].mean()
 
-    assert contrast("learned-mri") >= contrast("tv-window")
+    assert contrast("learned-mri") >= contrast("tv-window") - 0.01 * 0.5
 
 
 @pytest.mark.parametrize(

@@ -52,6 +52,8 @@ class Settings:
         check_count("frames", 1 if self.frames is None else self.frames)
         if sum(map(bool, (self.reading.get("causal"), self.lag, self.smooth))) > 1:
             raise ValueError("--causal, --lag and --smooth each say how far to look ahead; give one of them")
+        if "shape" in self.arguments:
+            raise ValueError("shape is no argument of a filter; it is an option of reading, --shape")
         candidate_of(self)  # a bad filter is said once, and not for each file
 
 

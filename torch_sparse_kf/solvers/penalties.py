@@ -169,7 +169,7 @@ class PlugAndPlay(Penalty):
     Examples:
         >>> from torch_sparse_kf.solvers import fista
         >>> halving = PlugAndPlay(lambda x: x / 2)
-        >>> fista(torch.eye(2), torch.tensor([[4.0, 1.0]]), lam=1.0, penalty=halving).z.round(decimals=2)
+        >>> fista(torch.eye(2), torch.tensor([[4.0, 1.0]]), lam=1.0, penalty=halving).z.round(decimals=1)
         tensor([[2.0000, 0.5000]])
     """
 

@@ -33,6 +33,7 @@ class ViewSharing(Filter[SharingState]):
         dynamics: See `Dynamics`.
 
     Examples:
+        >>> import torch
         >>> state = ViewSharing()(None, torch.tensor([[1.0, 2.0]]), torch.eye(2))
         >>> ViewSharing()(state, torch.tensor([[torch.nan, 5.0]]), torch.eye(2)).x
         tensor([[1., 5.]])
