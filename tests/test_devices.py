@@ -85,6 +85,7 @@ def test_the_stand_in_notices_each_kind_of_work():
             torch.linalg.solve_triangular(x.diag() * 1j, x[:, None] * 1j, upper=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORKLOADS)
 @torch.no_grad()
 def test_a_frame_keeps_to_its_launches_and_uploads_nothing(name):
@@ -100,10 +101,12 @@ def test_a_frame_keeps_to_its_launches_and_uploads_nothing(name):
     assert counts.launches <= bare.launches + GUARD
 
 
+@pytest.mark.slow
 def test_rwl1_df_launches_little_on_a_whole_frame():
     assert launches.count(WORKLOADS["rwl1-df"], frames=2)[0].launches <= 2_800
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_pivoting_takes_the_homotopys_steps_in_a_tenth_of_the_launches():
     workload = WORKLOADS["homotopy-kalman"]
@@ -145,6 +148,7 @@ def test_a_moved_filter_and_operator_hold_their_constants_on_the_device():
         assert {constant.device.type for constant in constants} == {"cuda"}
 
 
+@pytest.mark.slow
 def test_double_precision_files_are_tracked_and_tuned_on_apples_gpus(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     A, x = randn(12, 20), (torch.arange(20) % 9 == 0) * randn(2, 20)
@@ -187,6 +191,7 @@ def test_tf32_is_suspended_while_fista_converges(request):
     assert torch.get_float32_matmul_precision() == "high"
 
 
+@pytest.mark.slow
 def test_the_check_for_a_gpu_passes_what_agrees_and_fails_what_does_not(monkeypatch, capsys):
     flags = ["kalman", "learned-fast", "--device=cuda", "--side=16", "--batch=2", "--rounds=1"]
     with pretend():

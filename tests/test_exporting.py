@@ -42,6 +42,7 @@ def test_a_process_with_torch_alone_tracks_a_scan_past_the_periodic_restart(tmp_
     assert squared_relative_error(torch.load(tmp_path / "estimates.pt"), Tracker(step)(y, A).x.detach()) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_kalman_step_takes_each_frames_matrix_and_gaps():
     step, A, y = KalmanFilter(0.1, 0.2, initial_var=1.0), randn(5, 2, 3), randn(1, 5, 2)
     y[0, 2, 0] = y[0, 3] = torch.nan
@@ -52,6 +53,7 @@ def test_a_kalman_step_takes_each_frames_matrix_and_gaps():
     torch.testing.assert_close(state["x"], Tracker(step)(y, A).x[:, -1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "A", "message"),
     [

@@ -23,6 +23,7 @@ BETTER_AND_WORSE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BETTER_AND_WORSE)
 def test_an_example_shows_what_it_claims(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -23,6 +23,7 @@ assert torch.allclose(A.adjoint(A(x)), x, atol=1e-5)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 @pytest.mark.parametrize("private", [True, False], ids=["a private cache", "a cache that others can write"])
 def test_kernels_run_where_neither_the_package_nor_the_home_can_be_written(tmp_path, private):

@@ -6,10 +6,12 @@ from pathlib import Path
 import charles
 import learning
 import public_api
+import pytest
 import torch
 from problems import randn
 
 
+@pytest.mark.slow
 def test_the_charles_script_draws_every_figure(tmp_path):
     charles.main(["--quick", "-o", str(tmp_path)])
     assert {path.stem.removeprefix("charles-fig") for path in tmp_path.glob("*.png")} == {"3", "4", "5-6", "7", "8"}
@@ -18,6 +20,7 @@ def test_the_charles_script_draws_every_figure(tmp_path):
     assert set(charles.TABLE_FILTERS) <= json.loads((tmp_path / "charles-foreman.json").read_text()).keys()
 
 
+@pytest.mark.slow
 def test_learned_linear_dynamics_come_within_a_decibel_of_the_true_ones():
     rotation = 0.99 * torch.linalg.qr(randn(6, 6, dtype=torch.float32)).Q
     errors = learning.compare_dynamics(rotation, learning.kalman, sparse=False, batches=70)

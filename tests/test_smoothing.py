@@ -60,6 +60,7 @@ def test_a_kalman_filter_gives_the_posterior_of_the_whole_sequence():
     assert_close(torch.stack([each.x for each in streamed(tracker, y, Dense(A))], 1), tracker(y, A).x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "gain"),
     {
@@ -82,6 +83,7 @@ def test_smoothing_gains_so_many_decibels_and_a_stream_gives_the_same(name, gain
     assert_close(torch.stack([each.x for each in streamed(Tracker(filter, smooth=True), y, A)], 1), smoothed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["learned-mri", "learned-camera"])
 @torch.no_grad()
 def test_smoothed_error_bars_are_narrower_and_still_hold(name):
@@ -92,6 +94,7 @@ def test_smoothed_error_bars_are_narrower_and_still_hold(name):
     assert 0.83 < coverage(smoothed.x, x, smoothed.std).mean() < 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in FILTER_NAMES if "motion" not in name])
 @torch.no_grad()
 def test_every_filter_smooths_and_undoes_a_known_input(name):

@@ -123,6 +123,7 @@ def test_bad_arguments_are_named(call, message):
         call(*sparse_sequence()[1:])
 
 
+@pytest.mark.slow
 def test_the_filters_load_neither_lightning_nor_matplotlib():
     code = "import sys; from torch_sparse_kf import *; print({'lightning', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
@@ -134,6 +135,7 @@ WINDOWED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WINDOWED)
 @pytest.mark.parametrize("frames", [1, 2, 5])
 def test_with_a_lag_each_frame_is_in_its_place_and_sees_just_so_far(name, frames):
@@ -183,6 +185,7 @@ def test_recorded_error_bars_are_offered():
         _ = tracker()(y, A).std
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTER_NAMES)
 def test_measurements_may_have_any_axes(name):
     A = Blocks(randn(3, 4), (4, 6))

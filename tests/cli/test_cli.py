@@ -65,6 +65,7 @@ def test_the_flag_lists_the_operators_that_exist():
     assert tuple(OPERATORS) == arguments._OPERATORS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "options"),
     [
@@ -81,6 +82,7 @@ def test_track_gives_what_the_library_gives(clip, flags, options):
     assert error(np.load("x.npy"), clip) < 0.4  # zero filling leaves 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_units_pass_through_with_default_flags(clip, scale):
     for name, factor in (("plain", 1), ("scaled", scale)):
@@ -118,6 +120,7 @@ def test_a_single_pixel_camera_in_csv_with_a_dropped_frame(capsys):
     assert "1 had no measurements" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_resumed_run_continues_exactly(capsys):
     run("track m.npz -o whole.npy")
     run("track m.npz -o first.npy --frames 3 --save-state state")
@@ -134,6 +137,7 @@ def test_tune_feeds_track(clip):
     assert error(np.load("tuned.npy"), clip[:1]) < error(np.load("untuned.npy"), clip[:1])
 
 
+@pytest.mark.slow
 def test_track_holds_one_frame_at_a_time(monkeypatch):
     operators, alive = weakref.WeakSet(), []
     spoil_updates(monkeypatch, lambda state, A: operators.add(A) or alive.append(len(operators)) or state)
@@ -220,6 +224,7 @@ def test_failures_of_the_machine_take_one_line(monkeypatch, capsys, failure, lin
     assert capsys.readouterr().err.endswith(f": {line}\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scene", ["carphone", "a generated scene"])
 def test_demo(monkeypatch, capsys, scene):
     if scene != "carphone":

@@ -53,6 +53,7 @@ def test_help_lists_the_instruments_that_exist():
     assert instrument_names()[: len(arguments._INSTRUMENTS)] == arguments._INSTRUMENTS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", arguments._INSTRUMENTS[5:])
 def test_every_instrument_goes_through_both_commands(capsys, name):
     run(f"measure clip.npy -o m.npz --operator {name} --rate 0.5")
@@ -62,6 +63,7 @@ def test_every_instrument_goes_through_both_commands(capsys, name):
     assert "auto picks" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_an_instrument_and_a_reader_from_another_package():
     Path("interlacing.py").write_text(PLUGIN)
     (info := Path("interlacing-1.dist-info")).mkdir()
@@ -80,6 +82,7 @@ assert not main("track m.npz -o measured.npy".split()) + main("track run.fields 
     assert error(np.load("read.npy"), SCENE) < 0.2
 
 
+@pytest.mark.slow
 def test_a_lag_gives_every_frame_in_its_place():
     run("measure clip.npy -o m.npz --noise-var 1e-4")
     tracker = Tracker(make_filter("tv-window", (16, 16), noise_var=1e-4, lag=2), lag=2)
@@ -106,6 +109,7 @@ def test_a_misfit_is_named_with_its_causes(monkeypatch, capsys):
     assert "shape, pixel order, sign or offset" in line
 
 
+@pytest.mark.slow
 def test_an_image_that_is_tracked_as_a_sparse_vector_is_noticed(capsys):
     A = np.random.default_rng(0).normal(size=(64, 256)).astype(np.float32)
     np.savez("own.npz", y=SCENE.reshape(4, -1) @ A.T, A=A)

@@ -57,6 +57,7 @@ def assert_as_alone(flags="", folder="out"):
         np.testing.assert_allclose(np.load(f"{folder}/{source.stem}.npy"), np.load("alone.npy"), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_files_of_every_kind_give_what_they_give_alone_and_alike_ones_share_a_batch(batches):
     measure("longer", 7, frames=4)
     measure("other seed", 7, seed=3)
@@ -70,6 +71,7 @@ def test_files_of_every_kind_give_what_they_give_alone_and_alike_ones_share_a_ba
         np.testing.assert_allclose(np.load(f"out/{source.stem}.npy"), np.load("alone.npy"), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_error_bars_formats_and_parts_of_sequences(batches):
     assert (
         track("in/a.npz in/b.npz in/c.npz -o out --std std --format npz --filter auto --frames 2 --batch-size 2") == 0
@@ -80,6 +82,7 @@ def test_error_bars_formats_and_parts_of_sequences(batches):
         np.testing.assert_allclose(*(next(iter(np.load(path).values())) for path in (many, alone)), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_bad_files_are_named_and_lose_no_other(capsys):
     Path("in/broken.npz").write_bytes(b"PK not a zip")
     arrays = dict(np.load("in/c.npz"))
@@ -95,6 +98,7 @@ def test_bad_files_are_named_and_lose_no_other(capsys):
     assert_as_alone()
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_goes_on_where_it_stopped(batches, monkeypatch, capsys):
     write = jobs.write_clip
 
@@ -112,6 +116,7 @@ def test_an_interrupted_run_goes_on_where_it_stopped(batches, monkeypatch, capsy
     assert_as_alone()
 
 
+@pytest.mark.slow
 def test_nothing_stale_is_kept(batches):
     assert track("in -o out") == track("in -o out") == 0
     measure("a", 9)
@@ -132,6 +137,7 @@ def test_a_warning_names_its_file_and_is_repeated_when_that_is_skipped(capsys):
         assert warning.startswith(f"sparse-kf: warning: {Path('in/dense.npz')}: the signal was taken to be sparse")
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_files_and_survive_a_bad_one(capfd):
     Path("in/broken.npz").write_bytes(b"")
     assert track("in -o out --devices 2") == 1
@@ -160,6 +166,7 @@ def test_what_cannot_work_is_refused_before_any_work(flags, cause, capsys, batch
     assert cause in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_bfloat16_changes_a_network_a_little_and_a_classical_filter_not_at_all(capsys):
     for name in ("learned-camera", "rwl1-df"):
         assert track(f"in/a.npz -o full.npy --filter {name}") == 0

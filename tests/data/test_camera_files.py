@@ -66,6 +66,7 @@ def test_no_offset_is_imagined(seed):
             opened(y=x @ A.T + random.normal(0, 0.1 * (seed % 3), (2, len(A))), A=A)
 
 
+@pytest.mark.slow
 def test_photon_counts_beat_the_plain_inverse():
     counts = np.random.default_rng(0).poisson(0.5 * X @ MIRRORS.T + 3)
     np.savez("counts.npz", y=counts)

@@ -157,6 +157,7 @@ def test_summaries_under_no_known_heading_are_refused(tmp_path, text, message):
         read(tmp_path, text)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("text", "expected"),

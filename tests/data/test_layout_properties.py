@@ -57,6 +57,7 @@ def save_cfl(name, dims, kind):
     return f"{name}.cfl"
 
 
+@pytest.mark.slow
 @SEEDED
 @given(st.lists(WORD, max_size=20), st.binary(max_size=20))
 def test_any_header(words, tail):
@@ -65,6 +66,7 @@ def test_any_header(words, tail):
     open_or_refuse("k.cfl")
 
 
+@pytest.mark.slow
 @SEEDED
 @given(
     DIMS,
@@ -99,6 +101,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FILES)
 @SEEDED
 @given(st.data())

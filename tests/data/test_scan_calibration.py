@@ -59,6 +59,7 @@ def stated_delays(notes):
     return [float(words[4]), float(words[8])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("coils", "spokes", "oversampling"), [(4, 13, 1), (1, 13, 2), (4, 3, 1), (2, 100, 1)])
 def test_gradient_delays_are_found_and_only_where_there_are_any(coils, spokes, oversampling):
     for delays in (DELAYS, -2 * DELAYS, 0 * DELAYS):
@@ -70,6 +71,7 @@ def test_gradient_delays_are_found_and_only_where_there_are_any(coils, spokes, o
             assert not any("delays" in note for note in notes)
 
 
+@pytest.mark.slow
 def test_corrected_delays_give_the_picture_and_can_be_turned_off(capsys):
     kspace, path, image = radial_scan(delays=DELAYS)
     file = saved(kspace=kspace, trajectory=path)
@@ -79,6 +81,7 @@ def test_corrected_delays_give_the_picture_and_can_be_turned_off(capsys):
     assert error(abs(tracked(f"{file} --no-delays")[-1]), image) > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("bart"), reason="needs bart")
 def test_the_delays_that_bart_puts_into_a_trajectory():
     for command in (
@@ -92,6 +95,7 @@ def test_the_delays_that_bart_puts_into_a_trajectory():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radial", [False, True])
 def test_no_causal_estimate_depends_on_a_later_frame(radial):
     kspace, path, _ = radial_scan(delays=DELAYS)
@@ -103,6 +107,7 @@ def test_no_causal_estimate_depends_on_a_later_frame(radial):
         assert np.array_equal(one, other) == is_causal
 
 
+@pytest.mark.slow
 def test_running_maps_start_rough_and_end_as_good_as_the_whole_scans(capsys):
     still = np.repeat(FULL[:1], 8, 0) * ((np.arange(H) + np.arange(8)[:, None]) % 2 == 0)[:, None, :, None]
     whole, causal = (abs(tracked(f"{saved(kspace=still)} --filter tv-window {flag}")) for flag in ("", "--causal"))
@@ -110,6 +115,7 @@ def test_running_maps_start_rough_and_end_as_good_as_the_whole_scans(capsys):
     assert error(causal[-1], abs(IMAGES[0])) < max(1e-3, 1.5 * error(whole[-1], abs(IMAGES[0])))
 
 
+@pytest.mark.slow
 def test_an_object_beyond_the_image_is_solved_on_the_encoded_field(capsys):
     kspace, path, image = radial_scan(spokes=21, oversampling=2, outside=2.0)
     file = saved(kspace=kspace, trajectory=path)
@@ -120,6 +126,7 @@ def test_an_object_beyond_the_image_is_solved_on_the_encoded_field(capsys):
     assert load_measurements(saved(kspace=inside[0], trajectory=inside[1])).shape == (SIDE, SIDE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [(0, 2, 5), (0, H // 2 + 2, W // 2 + 5), (2, H // 2 - 8, 3)])
 @pytest.mark.parametrize("flag", ["", "--causal"])
 def test_a_spike_spoils_neither_the_maps_nor_its_frame(place, flag, capsys):
@@ -148,6 +155,7 @@ def test_one_noisy_coil_counts_for_less_and_the_units_stay(noise_scan, capsys):
     assert (x * abs(IMAGES)).sum() / (abs(IMAGES) ** 2).sum() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_noise_level_follows_a_scan_whose_gain_drops(capsys):
     images = np.concatenate([IMAGES, IMAGES[::-1]])
     kspace = (fft(images[:, None] * MAPS) + noise((2 * T, C, H, W), 1e-3)) * np.tile(KSPACE != 0, (2, 1, 1, 1))
@@ -166,6 +174,7 @@ def along_depth(slices):
 BRIGHTNESS = np.array([1.0, 3.0, 2.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["axes", "third coordinate", "bart"])
 def test_a_stack_of_stars_is_tracked_as_slices(layout):
     kspace, path, image = radial_scan(frames=2, spokes=21, delays=DELAYS)

@@ -104,6 +104,7 @@ def test_frames_are_told_from_coils(kspace, length, frame):
     assert (acquisition.length, acquisition.first()[0].shape) == (length, (1, *frame))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kspace", "path", "options"),
     [
@@ -142,6 +143,7 @@ def test_a_stream_of_spokes_is_cut_into_frames():
         load_measurements(stream, trajectory=save_cfl("t", path[:50], (2, 1, 0)))
 
 
+@pytest.mark.slow
 def test_slices_are_a_batch_with_their_own_sampling():
     slices = save_cfl("k", np.stack([KSPACE, 2 * KSPACE[::-1], FULL]), (13, 10, 3, 0, 1))
     x = tracked(f"{slices} --filter tv-window")
@@ -149,6 +151,7 @@ def test_slices_are_a_batch_with_their_own_sampling():
     assert error(abs(tracked(f"{slices} --filter tv-window --slice 1")), abs(x[:, 1])) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_the_scale():
     plain = tracked(saved(kspace=KSPACE[:2]))
     assert error(abs(plain), abs(IMAGES[:2])) < 0.01
@@ -176,6 +179,7 @@ def test_mixed_coils_keep_their_maps_true_and_unseen_pixels_are_zero():
     assert not x[IMAGES[:1] == 0].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["npz", "cfl"])
 def test_memory_is_flat_in_the_number_of_frames(suffix):
     peaks = []
@@ -255,6 +259,7 @@ def test_bart_reads_what_is_written():
     assert correlation(Cfl.open("k").read().squeeze(), fft(IMAGES[2])) > 0.9999
 
 
+@pytest.mark.slow
 @needs("bart")
 def test_barts_radial_phantom():
     made = "traj -r -x 64 -y 25 wide", "scale 0.5 wide t", "phantom -k -s 4 -t t k", "phantom -k -s 4 -x 32 grid"
@@ -263,6 +268,7 @@ def test_barts_radial_phantom():
     assert correlation(tracked("k.cfl --trajectory t.cfl")[0], Cfl.open("reference").read().squeeze()) > 0.98
 
 
+@pytest.mark.slow
 @needs("ismrmrd_generate_cartesian_shepp_logan")
 def test_ismrmrds_phantom():
     command = "ismrmrd_generate_cartesian_shepp_logan -m 48 -c 4 -a 2 -r 2 -w 8 -C -o scan.h5"
@@ -323,6 +329,7 @@ def test_ismrmrd_calibration_lines_give_the_maps_and_not_the_image():
     assert error(abs(tracked(f"{scan} --filter tv-window")), abs(IMAGES[:1])) < 0.01
 
 
+@pytest.mark.slow
 def test_ismrmrd_spokes():
     readouts = [
         (SPOKES[t, :, spoke], None, {"repetition": t}, {"trajectory": (PATH[t, spoke] / (H, W))[:, ::-1].astype("f4")})
@@ -360,6 +367,7 @@ def test_fastmri_slices_and_oversampling():
         load_measurements("file.h5")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trajectory", ["cartesian", "radial"])
 def test_ismrmrd_partitions_become_slices(trajectory):
     brightness = np.array([1.0, 3.0, 2.0])

@@ -48,6 +48,7 @@ def report(flags):
     return json.loads(Path("report/results.json").read_text(), parse_constant=pytest.fail)
 
 
+@pytest.mark.slow
 def test_figures_are_those_of_measure_and_track(capsys):
     results = report(f"a.npy --filters zero-filling,bpdn --tuned '{TUNING}' --rate 0.5 --seed 4")
     assert [row["filter"] for row in results["table"]] == ["zero-filling", "bpdn", "rwl1-df (tuned)"]
@@ -64,6 +65,7 @@ def test_figures_are_those_of_measure_and_track(capsys):
     assert np.array_equal(truth, np.load("a.npy")[0])
 
 
+@pytest.mark.slow
 def test_intervals_are_over_seeds_for_one_clip_and_over_clips_for_many():
     def margin(values):
         return scipy.stats.t.interval(0.95, len(values) - 1, scale=scipy.stats.sem(values))[1]
@@ -87,6 +89,7 @@ def test_an_interrupted_comparison_resumes(runs):
     assert runs == [(ZeroFilling, 2)]
 
 
+@pytest.mark.slow
 def test_only_a_run_of_the_same_causes_is_reused(runs, monkeypatch):
     monkeypatch.setattr(compare, "write_report", lambda *_: "")
     changes = ["", "--noise-var 0.1", "--crop 8", "--frames 2", "--operator fourier", "--no-redraw", "--set lam=0.1"]
@@ -116,6 +119,7 @@ def test_a_filter_that_cannot_run_gets_a_row_that_says_why(monkeypatch):
     assert not Path("report/error.png").exists()
 
 
+@pytest.mark.slow
 def test_the_page_stands_alone_and_escapes_names():
     Path("clips").mkdir()
     np.save("clips/<script>é&.npy", np.concatenate([np.zeros((1, 16, 16)), np.ones((2, 16, 16))]))
@@ -129,6 +133,7 @@ def test_the_page_stands_alone_and_escapes_names():
     assert re.findall(r'(?:src|href)="([^;]*)', page) == ["data:image/gif", "data:image/png", "data:image/png"]
 
 
+@pytest.mark.slow
 def test_checkpoints_are_tracked_compared_and_known_by_their_contents(runs):
     def save_checkpoint(gain):
         tracker = build_tracker("rwl1-df", {"layers": 2})
@@ -162,6 +167,7 @@ RELEASED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RELEASED)
 def test_results_of_version_1_keep_every_field_and_figure(name):
     """The fixtures were written by release 0.1.0, with the same flags."""
@@ -182,6 +188,7 @@ def test_results_of_version_1_keep_every_field_and_figure(name):
     check(json.loads((FIXTURES / f"results_v1_{name}.json").read_text()), report(RELEASED[name]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -201,6 +208,7 @@ def test_other_instruments_score_as_measure_and_track_do(flags):
     )
 
 
+@pytest.mark.slow
 def test_no_name_of_a_clip_a_checkpoint_or_a_tuning_stops_the_report(capsys):
     odd, long = "new\nline\t\x1b[31m$\\x^$[bold]\u202e" + os.fsdecode(b"\xff"), "W" * 240
     tracker = build_tracker("rwl1-df", {"layers": 1})
@@ -227,6 +235,7 @@ def test_no_name_of_a_clip_a_checkpoint_or_a_tuning_stops_the_report(capsys):
     assert results["table"][2]["filter"] == odd[:-1] + "\\udcff.ckpt"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variant", "baseline", "frames"), [("mri", "view-sharing", 3), ("snapshot", "long-exposure", 8)]
 )
@@ -244,6 +253,7 @@ def test_the_demos_that_need_no_download(variant, baseline, frames, monkeypatch)
     assert Path("sparse-kf-demo/error-bars.png").exists()
 
 
+@pytest.mark.slow
 def test_compare_tune_and_track_agree_on_a_lag():
     lagged, causal = report("a.npy --filters tv-window,zero-filling --lag 2")["table"]
     assert (lagged["lag"], causal["lag"]) == (2, 0)

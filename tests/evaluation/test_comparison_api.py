@@ -155,6 +155,7 @@ def test_true_error_bars_cover_as_often_as_promised(dtype, level):
         coverage(error, error, std[:, :1])
 
 
+@pytest.mark.slow
 def test_error_bars_are_scored_and_drawn(tmp_path):
     sensing = Sensing(noise_var=0.01)
     found = compare(["kalman", "zero-filling"], SCENE, sensing)

@@ -43,6 +43,7 @@ def test_trainings_share_a_row_whose_interval_shows_their_spread():
     assert [run.replica for run in comparison.runs] == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_the_command_writes_tables_and_the_error_against_the_rate(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("clip.npy", CLIPS[0].numpy())
@@ -66,6 +67,7 @@ def denoising(noise):
     return x, x + noise * torch.randn(x.shape, generator=torch.Generator().manual_seed(0)), torch.eye(200)
 
 
+@pytest.mark.slow
 def test_the_defaults_are_kept_unless_they_are_beaten_on_the_validation_data():
     with pytest.warns(UserWarning, match="the best gain on lam lies at the edge"):
         assert tune(BPDN(0.15), denoising(0.0), trials=10).gains["lam"] < 0.05

@@ -44,6 +44,7 @@ def test_hidden_readings_never_reach_the_filter():
     assert math.isnan(row.psnr)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_the_held_out_error_ranks_filters_as_the_truth_does():
     names, A = ["zero-filling", "bpdn", "tv-window"], Scrambled(SHAPE, 0.4)
@@ -76,6 +77,7 @@ def test_recordings_go_with_neither_clips_nor_sensings_and_need_something_hidden
     assert "raise holdout" in compare("zero-filling", recording(), holdout=1e-9).rows[0].failure
 
 
+@pytest.mark.slow
 def test_the_commands_know_a_recording_and_report_on_it(capsys):
     np.savez("scan.npz", kspace=KSPACE[:2])
     np.savez("vector.npz", y=randn(3, 60), A=randn(60, 80))
@@ -100,6 +102,7 @@ def test_the_commands_know_a_recording_and_report_on_it(capsys):
     assert "--crop is for clips" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_auto_takes_the_rival_on_a_scene_that_suits_it_far_better():
     blocks = torch.zeros(1, 3, *SHAPE)
     blocks[..., 5:14, 8:25], blocks[..., 20:, :9] = 1, 0.4
@@ -107,6 +110,7 @@ def test_auto_takes_the_rival_on_a_scene_that_suits_it_far_better():
     assert choose_for_recording(recording(rate=0.25)) == "learned-camera"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("frames", "unit"), [(None, 1.0), (2, 1e30)])
 def test_a_lensless_capture_goes_through_the_command(frames, unit):
     scene = np.pad(SCENE[0, 0, 8:24, 8:24], 8)

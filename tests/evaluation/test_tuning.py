@@ -32,6 +32,7 @@ def amplified(factor):
     return factor * y + torch.randn(y.shape, generator=generator), y, torch.eye(50)
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_least_squares_gain_within_its_budget():
     (x, y, A), filter, calls = amplified(4.0), Amplifier(limit=12), []
     with torch.no_grad():
@@ -43,6 +44,7 @@ def test_the_search_finds_the_least_squares_gain_within_its_budget():
         assert nmse(Tracker(candidate)(y, A).x, x).mean(1).log().mean().exp().item() == pytest.approx(reported, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_search_and_no_global_state_is_used():
     before = torch.get_rng_state()
     first, again, other = (tune(Amplifier(), amplified(4.0), trials=9, seed=seed) for seed in (0, 0, 1))
@@ -64,6 +66,7 @@ def test_burn_in_and_black_frames_are_left_out():
     assert tune(Amplifier(), (x, y, torch.eye(4)), trials=1, burn_in=1).error == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_clips_of_any_sizes_score_as_they_do_alone(tmp_path):
     paths = [tmp_path / f"{index}.npy" for index in range(3)]
     for index, (path, side) in enumerate(zip(paths, (8, 8, 10), strict=True)):

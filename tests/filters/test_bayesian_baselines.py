@@ -98,6 +98,7 @@ def test_dcs_amp_gathers_an_image_over_time(basis):
     assert error[-1] < error[0] / 5
 
 
+@pytest.mark.slow
 def test_dcs_amp_does_not_diverge_on_coherent_measurements():
     A, data = PixelMask((64, 64)), small(frames=20)
     x, y = video(A, 6)
@@ -107,6 +108,7 @@ def test_dcs_amp_does_not_diverge_on_coherent_measurements():
     assert (estimate - data.x).square().sum() < 1.5 * data.x.square().sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options"), [(SBLDF, {}), (DCSAMP, {}), (DCSAMP, {"inertia": None, "activity": 0.04, "death": 0.125})]
 )
@@ -117,6 +119,7 @@ def test_known_dynamics_help_on_moving_targets(make, options):
     assert moved < 0.2 * static
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [SBLDF, DCSAMP, UnrolledHBKalman])
 @pytest.mark.parametrize("unit", [1e-6, 1e6, 1j])
 def test_follows_the_units_through_empty_and_dropped_frames(make, unit):
@@ -130,6 +133,7 @@ def test_follows_the_units_through_empty_and_dropped_frames(make, unit):
         torch.testing.assert_close(x, tracker(data.y, data.A).x, atol=2e-3, rtol=0)
 
 
+@pytest.mark.slow
 @both_filters
 def test_gradcheck(make):
     data, tracker = small(frames=2, dtype=torch.float64), Tracker(make(dynamics=lambda x: 0.9 * x))

@@ -15,6 +15,7 @@ from torch_sparse_kf.operators import DCT, Identity
 from torch_sparse_kf.solvers import FISTA
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTERS)
 @torch.no_grad()
 def test_an_input_is_added_to_the_prediction_and_then_forgotten(name):
@@ -43,6 +44,7 @@ def hop_errors(step, W):
 WITH_A_BASIS = [skf.BPDNDF, skf.RWL1DF, skf.HBKalman, skf.KFCS, skf.SpikeSlab, skf.DCSAMP, unrolled.UnrolledHBKalman]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WITH_A_BASIS)
 @pytest.mark.parametrize("basis", [Identity, DCT])
 @pytest.mark.parametrize("dynamics", [None, torch.clone], ids=["static", "function"])
@@ -81,6 +83,7 @@ def test_an_input_saves_a_component_that_was_about_to_be_dropped():
     assert estimate[0, 0].item() == pytest.approx(5, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", ["states", "innovations"])
 def test_the_l1_smoother_with_inputs_meets_its_optimality_conditions(sparse):
     y, A, u, F = randn(2, 4, 3), randn(4, 3, 5, seed=1), randn(2, 4, 5, seed=2), 0.3 * randn(5, 5, seed=3)

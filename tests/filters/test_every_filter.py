@@ -107,6 +107,7 @@ def sample(A, index):
     return Dense(A.weight[index]) if isinstance(A, Dense) else A
 
 
+@pytest.mark.slow
 @every_filter
 @pytest.mark.filterwarnings("ignore::torch_sparse_kf.ConvergenceWarning")  # the bad neighbour is pure noise
 def test_batched_equals_one_by_one_whatever_the_neighbours_are(name):
@@ -119,6 +120,7 @@ def test_batched_equals_one_by_one_whatever_the_neighbours_are(name):
             assert squared_relative_error(tracker(y[index : index + 1], sample(A, index)).x[0], together[index]) < 1e-10
 
 
+@pytest.mark.slow
 @every_filter
 @torch.no_grad()  # a loaded state has no graph, which can choose a kernel that rounds differently
 def test_streaming_and_a_saved_state_equal_the_whole_sequence(name, tmp_path):
@@ -145,6 +147,7 @@ def test_every_kind_of_state_that_was_stored_still_opens_and_goes_on(path):
     assert squared_relative_error(tracker.step(y[:, 2], A, state)[0], unbroken[:, 2]) < 1e-8
 
 
+@pytest.mark.slow
 def test_every_kind_of_state_has_a_stored_example():
     kinds = {type(tracker.filter.start(x[:, 0], A)) for tracker, x, _, A in map(case, FILTERS)}
     assert kinds <= {type(skf.Tracker(skf.BPDN()).load_state(path)) for path in STORED}
@@ -164,6 +167,7 @@ def test_leaves_inputs_states_and_the_random_state_alone(name):
     assert torch.equal(random_state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 @every_filter
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_units_only_scale_the_result(name, factor):
@@ -172,6 +176,7 @@ def test_units_only_scale_the_result(name, factor):
         assert squared_relative_error(tracker(factor * y, A).x / factor, tracker(y, A).x) < 1e-6
 
 
+@pytest.mark.slow
 @every_filter
 def test_zeros_and_missing_data_give_finite_values_and_gradients(name):
     tracker, _, y, A = case(name)
@@ -189,6 +194,7 @@ def test_zeros_and_missing_data_give_finite_values_and_gradients(name):
         assert y.grad[1:].any()
 
 
+@pytest.mark.slow
 @every_filter
 def test_a_dropped_frame_is_the_prediction(name):
     tracker, _, y, A = case(name)
@@ -196,16 +202,18 @@ def test_a_dropped_frame_is_the_prediction(name):
     assert_close(tracker.step(y[:, 2] * math.nan, A, state)[0], tracker.filter.predict(state).x)
 
 
+@pytest.mark.slow
 @every_filter
 def test_precision_follows_the_inputs_after_the_module_moves(name):
     tracker, _, y, A = case(name, frames=2)
     with torch.no_grad():
         exact = tracker(y, A).x
         single = Dense(A.weight.float()) if name in VECTOR else A
-        assert squared_relative_error(tracker.double()(y.float(), single).x, exact) < 1e-4
+        assert squared_relative_error(tracker.double()(y.float(), single).x, exact) < 1e-8
         assert squared_relative_error(tracker.float()(y, A).x, exact) < 1e-12
 
 
+@pytest.mark.slow
 @every_filter
 def test_half_precision_and_autocast_go_forward_and_backward(name):
     tracker, _, y, A = case(name, torch.float32, frames=2)
@@ -213,13 +221,14 @@ def test_half_precision_and_autocast_go_forward_and_backward(name):
     with torch.autocast("cpu", torch.bfloat16):
         x = tracker(rounded, A).x
     assert x.dtype == torch.bfloat16
-    assert squared_relative_error(x.float(), tracker(rounded.detach().float(), A).x.detach()) < 1e-2
+    assert squared_relative_error(x.float(), tracker(rounded.detach().float(), A).x.detach()) < 1e-4
     assert x.requires_grad == (name not in NOT_DIFFERENTIABLE)
     if x.requires_grad:
         x.float().square().sum().backward()
         assert rounded.grad.isfinite().all()
 
 
+@pytest.mark.slow
 @every_filter
 def test_complex_data_with_real_weights_works_or_is_refused_by_name(name):
     tracker, _, y, A = case(name, frames=2)
@@ -230,6 +239,7 @@ def test_complex_data_with_real_weights_works_or_is_refused_by_name(name):
         assert squared_relative_error(turned / phase, tracker(y + 0j, A).x) < 1e-8
 
 
+@pytest.mark.slow
 @every_filter
 def test_the_torch_path_agrees_with_the_kernels(name):
     tracker, _, y, A = case(name, frames=2)
@@ -239,6 +249,7 @@ def test_the_torch_path_agrees_with_the_kernels(name):
             assert squared_relative_error(tracker(y, A).x, compiled) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTER_NAMES)
 @pytest.mark.parametrize("shape", [(13, 13), (2, 3)])
 def test_odd_and_tiny_frames_keep_their_shape(name, shape):
@@ -249,6 +260,7 @@ def test_odd_and_tiny_frames_keep_their_shape(name, shape):
     assert squared_relative_error(estimate, x) < ODD_ERRORS.get(name, (0.02, 0.02))[shape == (2, 3)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIXED_LENGTH)
 def test_fixed_length_steps_compile_whole(name):
     tracker, _, y, A = case(name, torch.float32, filters=FIXED_LENGTH)
@@ -266,6 +278,7 @@ def test_fixed_length_steps_compile_whole(name):
             assert [compiled(y, later, state.replace(frame=t))[1].frame for t in (3, 32, 33)] == [4, 33, 34]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIXED_LENGTH)
 def test_fixed_length_steps_stay_on_the_device_and_never_read_a_value(name):
     tracker, _, y, A = case(name, torch.float32, filters=FIXED_LENGTH)
@@ -276,6 +289,7 @@ def test_fixed_length_steps_stay_on_the_device_and_never_read_a_value(name):
     assert {field.device.type for field in (estimate, *vars(state).values()) if torch.is_tensor(field)} == {"cuda"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["unrolled rwl1-df", "image conv", "image conv-gru", "image learned", "image imager"])
 def test_an_unrolled_step_exports(name):
     tracker, _, y, A = case(name, torch.float32, filters=FIXED_LENGTH)
@@ -305,6 +319,7 @@ def test_the_gpu_agrees_with_the_cpu(name):
         assert squared_relative_error(tracker.cuda()(y.cuda(), A.cuda()).x.cpu(), on_cpu) < 1e-8
 
 
+@pytest.mark.slow
 @every_filter
 @torch.no_grad()
 def test_apples_gpus_need_no_double_precision_and_no_complex_factorisation(name):
@@ -315,4 +330,4 @@ def test_apples_gpus_need_no_double_precision_and_no_complex_factorisation(name)
     with pretend("mps"):
         x = tracker.to("mps")(y.to("mps"), A.to("mps")).x
         assert x.device.type == "mps"
-        assert squared_relative_error(x.cpu(), expected) < 1e-4
+        assert squared_relative_error(x.cpu(), expected) < 1e-5

@@ -35,6 +35,7 @@ def test_the_simulator_follows_its_model():
         drifting_support(size=30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("initial_var", "dtype"), [(1.0, torch.float64), (0.1, torch.float32)])
 def test_is_near_the_known_support_filter_on_the_papers_experiment(initial_var, dtype):
     data = drifting_support(batch=2, initial_var=initial_var, dtype=dtype, seed=7)
@@ -45,6 +46,7 @@ def test_is_near_the_known_support_filter_on_the_papers_experiment(initial_var, 
     assert track.state.factor.shape[2] < 40
 
 
+@pytest.mark.slow
 def test_the_printed_variant_is_the_printed_equations():
     data = small(batch=1)
     mean, covariance = torch.zeros(40, dtype=torch.float64), torch.zeros(40, 40, dtype=torch.float64)
@@ -72,6 +74,7 @@ def test_without_new_variances_a_step_is_the_dense_kalman_update():
     torch.testing.assert_close(after.process_var, (process + moment) / 2)
 
 
+@pytest.mark.slow
 def test_the_covariance_stays_positive_over_ten_thousand_single_precision_steps():
     data = drifting_support(frames=10_000, size=16, measurements=10, active=3)
     with torch.inference_mode():
@@ -99,6 +102,7 @@ def test_estimates_the_noise(noise_var):
     assert estimates[:, 5:].mean() == pytest.approx(noise_var, rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_state_follows_the_sparsity_where_a_dense_covariance_would_not_fit():
     data = drifting_support(frames=3, size=100_000, measurements=60, active=2, noise_var=1e-4)
     track = Tracker(HBKalman(1e-4))(data.y, data.A)
@@ -106,6 +110,7 @@ def test_the_state_follows_the_sparsity_where_a_dense_covariance_would_not_fit()
     assert (track.x - data.x).abs().max() < 0.1
 
 
+@pytest.mark.slow
 def test_known_dynamics_move_the_active_set():
     scene = moving_targets(12, batch=2, measurements=45, size=16, targets=10, seed=3)
     trackers = Tracker(HBKalman(1e-3, dynamics=scene.dynamics)), Tracker(HBKalman(1e-3))
@@ -123,6 +128,7 @@ def test_an_orthonormal_basis_is_a_change_of_coordinates(make):
     assert torch.equal(rotated.state.variance > 0, plain.state.variance > 0)
 
 
+@pytest.mark.slow
 @both_filters
 def test_dropped_frames_keep_the_mean_and_widen_the_variance(make):
     data = small(frames=12)
@@ -135,6 +141,7 @@ def test_dropped_frames_keep_the_mean_and_widen_the_variance(make):
     assert torch.autograd.grad(track.x.square().sum(), y)[0].isfinite().all()
 
 
+@pytest.mark.slow
 @both_filters
 @pytest.mark.parametrize("noise_var", [None, 0.01])
 @pytest.mark.parametrize("phase", [1.0, 0.6 + 0.8j])
@@ -144,6 +151,7 @@ def test_gradcheck(make, noise_var, phase):
     assert torch.autograd.gradcheck(lambda y, A: tracker(y, A).x, inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_training_improves_the_unrolled_filter():
     tracker = Tracker(UnrolledHBKalman(layers=2))
     training, held_out = small(batch=8, frames=4), small(batch=8, frames=4, seed=1)
@@ -180,6 +188,7 @@ def test_names_a_bad_argument(name, value):
         HBKalman(**{name: value})
 
 
+@pytest.mark.slow
 def test_the_script_draws_both_figures(tmp_path):
     SCRIPT["main"](["--quick", "-o", str(tmp_path)])
     recovered = json.loads((tmp_path / "hb-fig1.json").read_text())["recovered"]

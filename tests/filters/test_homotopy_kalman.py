@@ -35,6 +35,7 @@ def asif():
     return module
 
 
+@pytest.mark.slow
 def test_still_exact_after_2000_shifts():
     data = small(2005, batch=1, size=32, measurements=16, changes=2)
     held, summing = torch.zeros(32).double(), torch.kron(torch.ones(5, 5).tril(), torch.eye(32)).double()
@@ -49,6 +50,7 @@ def test_still_exact_after_2000_shifts():
     assert state.frame == 2005
 
 
+@pytest.mark.slow
 @every_path
 @pytest.mark.parametrize("window", [1, 3, 9])
 @pytest.mark.parametrize("atoms", [None, 15])
@@ -73,6 +75,7 @@ def test_singular_dynamics_a_tau_a_frame_and_missing_entries_match_cvxpy(path, w
         assert not track.state.smoothed[b, :-count].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"basis": "dct"}, {"dynamics": lambda x: 0.9 * x.roll(1, -1) + 0.1}])
 def test_the_kernel_torch_and_fista_solve_the_same_windows(options):
     data = small()
@@ -121,6 +124,7 @@ def test_defaults_track_and_the_oldest_frame_is_better_than_the_newest():
     assert (oldest - truth).norm() < 0.8 * (newest - truth).norm() < 0.05 * truth.norm()
 
 
+@pytest.mark.slow
 def test_gradients_need_a_differentiable_solver():
     data, F = small(3, batch=1, size=4, measurements=3), (normal(4, 4) / 2).requires_grad_()
     y, tau = data.y.requires_grad_(), torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
@@ -143,6 +147,7 @@ def test_window_is_the_block_triangular_matrix(dtype, batch):
     torch.testing.assert_close(window.matrix(s)[-1], matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamics", [None, 0.5 * torch.eye(12)])
 def test_a_fixed_length_step_compiles_whole(dynamics):
     data, step = small(3), HomotopyKalman(window=2, dynamics=dynamics, solver=FISTA(iterations=2))
@@ -181,6 +186,7 @@ def test_simulator_follows_its_model():
     assert not torch.equal(small(seed=1).x, small().x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [1, 2, 5, 10])
 @pytest.mark.parametrize("changes", [1, 5, 10])
 def test_step_counts_match_table_1(asif, window, changes):
@@ -188,6 +194,7 @@ def test_step_counts_match_table_1(asif, window, changes):
     assert ours == pytest.approx(asif.TABLE_1[window, changes], rel=0.2, abs=3)
 
 
+@pytest.mark.slow
 def test_paper_script(asif, tmp_path):
     asif.main(["--quick", "-o", str(tmp_path)])
     results = json.loads((tmp_path / "asif.json").read_text())

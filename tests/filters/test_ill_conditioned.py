@@ -51,6 +51,7 @@ ILL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", ILL)
 @pytest.mark.parametrize("name", [*FILTER_NAMES, "learned-camera"])
 @pytest.mark.filterwarnings("ignore::torch_sparse_kf.ConvergenceWarning")
@@ -64,6 +65,7 @@ def test_every_filter_stays_bounded_or_says_that_it_failed(name, operator):
     assert name != "tv-window" or (out.converged.all() and squared_relative_error(out.x, x) < 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda A: A, undeclared])
 @pytest.mark.parametrize("iterations", [12, 40])
 def test_tv_window_sharpens_a_disc_under_a_wide_blur(wrap, iterations):
@@ -74,6 +76,7 @@ def test_tv_window_sharpens_a_disc_under_a_wide_blur(wrap, iterations):
     assert squared_relative_error(state.x, x) < 0.03 < 0.15 < squared_relative_error(A(x).view_as(x), x)
 
 
+@pytest.mark.slow
 def test_tv_window_stays_put_over_many_steps_where_no_row_sees_the_mean():
     x, A = generated_scene(3, (32, 32))[None], FunctionOperator(lambda x: x.diff(dim=-1), (32, 32))
     estimate = Tracker(TVWindow(iterations=60, noise_var=1e-8))(measure(A, x), A).x
@@ -86,6 +89,7 @@ def test_with_no_penalty_nonnegative_tv_window_is_scipys_nnls():
     np.testing.assert_allclose(x.flatten(), scipy.optimize.nnls(A.weight, y[0])[0], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rwl1-df", "tv-window", "learned-camera", "zero-filling"])
 @torch.no_grad()
 def test_nonnegative_holds_for_any_image_filter_and_does_no_harm(name):
@@ -132,6 +136,7 @@ OWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", OWN)
 @torch.no_grad()
 def test_auto_goes_by_what_an_operator_does_and_is_never_far_behind_tv_window(operator):

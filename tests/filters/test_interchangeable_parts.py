@@ -26,6 +26,7 @@ def video(deviation=0.01):
     return x, y + deviation * randn(*y.shape, dtype=y.dtype), A
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", IMAGE_ITERATIONS)
 @pytest.mark.parametrize("options", [{}, {"noise_var": 0.01}, {"lam": 0.01}, {"plain": True}], ids=str)
 @torch.no_grad()
@@ -55,6 +56,7 @@ def test_each_image_step_helps_an_unrolled_solver_too(kind, step):
     assert squared_relative_error(on, x) < squared_relative_error(off, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WITH_PENALTY)
 @torch.no_grad()
 def test_every_l1_filter_obeys_its_penalty(kind):
@@ -77,6 +79,7 @@ def test_gradients_reach_a_denoiser_in_every_l1_filter(kind):
     assert torch.autograd.gradcheck(loss, torch.tensor(0.9, dtype=torch.float64, requires_grad=True), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_nonnegative_switch_is_solved_for_where_the_coefficients_are_the_signal():
     _, y, A = sparse_sequence()
     switched = Tracker(skf.make_filter("bpdn", (20,), lam=0.05, nonnegative=True))(y, A).x
@@ -88,6 +91,7 @@ def test_the_released_words_of_bpdn_df_still_name_its_distance():
     assert torch.equal(Tracker(skf.BPDNDF(penalty="l1"))(y, A).x, Tracker(skf.BPDNDF(distance="l1"))(y, A).x)
 
 
+@pytest.mark.slow
 def test_shared_support_recovers_channels_that_l1_cannot():
     rows = randn(18, 40) / 18**0.5
     x = (randn(1, 1, 8, 40, seed=1) * (torch.arange(40) % 6 == 0)).expand(-1, 2, -1, -1)
@@ -96,6 +100,7 @@ def test_shared_support_recovers_channels_that_l1_cannot():
     assert squared_relative_error(jointly, x) < 1e-3 < 0.05 < squared_relative_error(alone, x)
 
 
+@pytest.mark.slow
 def test_a_window_of_group_sparse_innovations_is_cvxpys():
     _, y, A = sparse_sequence(batch=1, frames=3)
     s = cp.Variable((3, 20))

@@ -96,6 +96,7 @@ def test_smoother_fills_frames_before_the_first_measured_one():
     assert smoothed.covariance[0, 0] > smoothed.covariance[0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernels", [True, False])
 def test_ill_conditioned_covariance_survives_10000_single_precision_steps(kernels):
     # A vague prior, nearly exact and nearly parallel measurements, and a direction that is never measured.
@@ -154,6 +155,7 @@ def test_shared_covariance_is_computed_once_and_resumes_exactly(tmp_path):
     assert torch.equal(tracker(y[:, 3:], A, tracker.load_state(tmp_path / "state")).x, whole.x[:, 3:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_gradients_of_filter_and_smoother(dtype):
     draw = noise(7, dtype)

@@ -21,6 +21,7 @@ def minimiser(A, y, penalty, complex=False):
     return z.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("penalty", "dtype"), [("l2", torch.float64), ("l2", torch.complex128), ("l1", torch.float64)])
 def test_bpdn_df_matches_cvxpy_in_a_basis_with_dynamics(penalty, dtype):
     _, y, A = sparse_sequence(batch=1, frames=3, dtype=dtype)
@@ -59,6 +60,7 @@ def test_support_weighted_filters_match_cvxpy(step, discount):
     np.testing.assert_allclose(step(x[:, 0], y[:, 1], A[:, 1]).x[0], expected, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [FISTA(tol=1e-13), FISTA(iterations=6)], ids=repr)
 @pytest.mark.parametrize(
     "build",
@@ -81,6 +83,7 @@ def test_gradcheck_through_time(build, solver):
     assert torch.autograd.gradcheck(track, inputs, atol=1e-4, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_a_dictionary_learns_through_converged_solves():
     x, y, A = sparse_sequence(frames=2)
     basis = Dictionary(20, randn(20, 24)).double()
@@ -93,6 +96,7 @@ def test_a_dictionary_learns_through_converged_solves():
     assert errors[-1] < errors[0] / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [{"lam": 6e-3, "eta": 0.05}, {"noise_var": 1e-3}, {}])
 def test_moving_targets_steady_state(arguments):
     scene = moving_targets(30, batch=4)
@@ -106,6 +110,7 @@ def test_moving_targets_dynamics_miss_only_the_turns():
     assert 0.15 < torch.stack(missed).float().mean() < 0.35
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_var", [1e-5, 1e-2])
 def test_the_noise_is_estimated(noise_var):
     scene = moving_targets(25, batch=3, noise_var=noise_var, measurements=120)
@@ -113,6 +118,7 @@ def test_the_noise_is_estimated(noise_var):
     assert (estimated / noise_var).log2().abs().max() < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("image", [False, True])
 def test_mirror_patterns_are_as_good_as_centred_ones(image):
     x = generated_scene(8, (24, 24))[None] + 1 if image else moving_targets(1).x.expand(1, 8, -1)
@@ -135,9 +141,10 @@ def test_a_bright_background_costs_an_image_little(name):
 
 def test_a_flat_image_is_recovered():
     x, A = torch.full((1, 3, 32, 32), 200.0), Noiselet((32, 32))
-    assert squared_relative_error(Tracker(make_filter("rwl1-df", (32, 32)))(measure(A, x), A).x, x) < 1e-4
+    assert squared_relative_error(Tracker(make_filter("rwl1-df", (32, 32)))(measure(A, x), A).x, x) < 1e-8
 
 
+@pytest.mark.slow
 def test_dynamics_and_motion_each_help_on_video():
     x, A = generated_scene(12, (64, 64), seed=1)[None], Noiselet((64, 64), 0.15)
     errors = [
@@ -175,6 +182,7 @@ def test_bad_arguments_are_named(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_modified_cs_does_not_lose_moving_targets():
     scene = moving_targets(25, batch=4)
     estimate = Tracker(ModifiedCS(noise_var=1e-3, dynamics=scene.dynamics))(scene.y, scene.A).x

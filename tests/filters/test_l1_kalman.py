@@ -22,6 +22,7 @@ def whitened(covariance):
     return torch.linalg.inv(torch.linalg.cholesky(covariance)).numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "basis", "solver"),
     [
@@ -61,6 +62,7 @@ def error(estimate, x):
     return ((estimate - x).square().sum() / x.square().sum()).item()
 
 
+@pytest.mark.slow
 def test_sparsity_beats_the_plain_filter_and_smoothing_beats_both():
     x, A, draw = sparse_walk(1)
     y = (A @ x[..., None])[..., 0] + 0.01 * draw(3, 10, 16)
@@ -68,6 +70,7 @@ def test_sparsity_beats_the_plain_filter_and_smoothing_beats_both():
     assert error(l1_smooth(y, A).x, x) < sparse < plain / 3
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_a_converged_nonlinear_update():
     draw = noise(2)
 
@@ -113,6 +116,7 @@ def test_relinearising_reaches_a_stationary_point_of_the_nonlinear_objective():
     assert x.grad[x == 0].abs().max() <= 0.5
 
 
+@pytest.mark.slow
 def test_a_saturating_sensor_is_tracked_better_with_its_response():
     x, A, _ = sparse_walk(5)
     y = (2 * A @ x[..., None])[..., 0].tanh()
@@ -134,6 +138,7 @@ def test_bad_models_are_named(filter, y, message):
         filter(None, y, torch.eye(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", ["states", "innovations"])
 @pytest.mark.parametrize("case", ["identity", "matrices", "function", "complex"])
 def test_smoother_matches_cvxpy(sparse, case):
@@ -163,6 +168,7 @@ def test_smoother_matches_cvxpy(sparse, case):
     assert smoothed.converged.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", ["states", "innovations"])
 def test_smoother_takes_any_solver_follows_units_and_has_gradients(sparse):
     draw = noise(7)
@@ -178,6 +184,7 @@ def test_smoother_takes_any_solver_follows_units_and_has_gradients(sparse):
     assert torch.autograd.gradcheck(lambda *parts: run(*parts, solver=solver), inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_smoother_is_matrix_free_on_images():
     x = torch.zeros(1, 4, 128, 128)
     x[..., 5::20, 7::20] = 1

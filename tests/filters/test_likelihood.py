@@ -131,6 +131,7 @@ def test_gradients_of_the_likelihood(build, dtype):
     assert torch.autograd.gradcheck(likelihood, (y.requires_grad_(), noise), fast_mode=True, eps=1e-7)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_recovers_both_noise_variances_from_y_alone():
     F, A = 0.9 * torch.linalg.qr(randn(3, 3)).Q, randn(2, 3, seed=1)
     states = [randn(400, 3, seed=2)]
@@ -151,6 +152,7 @@ def test_maximum_likelihood_recovers_both_noise_variances_from_y_alone():
     assert (kalman.process_var.gain, kalman.noise_var.gain) == pytest.approx((0.04, 0.25), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("basis", ["identity", "dct", "redundant"])
 @pytest.mark.parametrize("kind", [skf.HBKalman, UnrolledHBKalman, skf.KFCS, skf.SBLDF, skf.SpikeSlab, skf.DCSAMP])
@@ -173,6 +175,7 @@ def test_std_is_that_of_the_signal_and_survives_a_file(kind, basis, dtype, tmp_p
     assert torch.equal(tracker.load_state(tmp_path / "state").std, state.std)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [DCT, Wavelet])
 def test_variances_of_many_atoms_are_found_to_a_few_percent(kind):
     W = kind((48, 48))

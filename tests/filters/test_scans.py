@@ -30,6 +30,7 @@ def test_every_filter_with_a_scan_is_tested_here():
     assert {kind for kind in kinds if kind.scan is not Filter.scan} == {KalmanFilter}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_sparse_kf.MisfitWarning")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("dynamics", DYNAMICS)

@@ -66,6 +66,7 @@ def frame_errors(estimate, x):
     return (estimate - x).square().sum(2) / x.square().sum(2)
 
 
+@pytest.mark.slow
 def test_moving_targets_are_tracked_as_well_as_by_the_oracle():
     scene = moving_targets(20, batch=2, seed=1)
     ours = frame_errors(Tracker(SpikeSlab(1e-3, dynamics=scene.dynamics))(scene.y, scene.A).x, scene.x)[:, 3:]
@@ -74,6 +75,7 @@ def test_moving_targets_are_tracked_as_well_as_by_the_oracle():
     assert ours.max() < 0.02
 
 
+@pytest.mark.slow
 def test_recovery_survives_a_cut_and_too_low_a_noise_level():
     before, after = (moving_targets(4, batch=2, seed=seed, turn_probability=0.0) for seed in (2, 3))
     x = torch.cat([before.x[:, :1].expand(-1, 4, -1), after.x[:, :1].expand(-1, 4, -1)], 1)

@@ -89,6 +89,7 @@ def with_bad_reading(y, size):
     return y, index
 
 
+@pytest.mark.slow
 @every_case
 def test_an_undisturbed_run_is_left_alone(name):
     _, y, noise, A = problem(name)
@@ -98,6 +99,7 @@ def test_an_undisturbed_run_is_left_alone(name):
     assert squared_relative_error(tracked(name, y + noise, A, robust=False).x, out.x) < 1e-10
 
 
+@pytest.mark.slow
 @every_case
 def test_one_bad_reading_is_set_aside_and_named(name):
     x, y, noise, A = problem(name)
@@ -107,6 +109,7 @@ def test_one_bad_reading_is_set_aside_and_named(name):
     assert excess(out, x, undisturbed(name), x) < 1
 
 
+@pytest.mark.slow
 @every_case
 @pytest.mark.parametrize("factor", [0.1, 30.0])
 def test_a_change_of_loudness_is_followed(name, factor):
@@ -116,6 +119,7 @@ def test_a_change_of_loudness_is_followed(name, factor):
     assert excess(out, from_then_on(x, factor), undisturbed(name), x) < 2
 
 
+@pytest.mark.slow
 @every_case
 def test_light_that_dims_while_the_noise_stays_is_followed(name):
     x, y, noise, A = problem(name)
@@ -177,6 +181,7 @@ def test_a_lone_still_point_in_a_snapshot_is_kept_only_on_a_dark_ground(ground, 
     assert tracked("tv-window", A(x), A).records["outliers"].sum() == set_aside
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [8, 12, 16, 24, 40, 200])
 @torch.no_grad()
 def test_chance_raises_next_to_no_alarm(rows):

@@ -40,6 +40,7 @@ def case(name, frames=4):
     return y, A
 
 
+@pytest.mark.slow
 @every_operator
 def test_a_window_is_the_minimiser_that_cvxpy_finds(name):
     y, A = case(name, frames=3)
@@ -67,6 +68,7 @@ def test_the_kernel_agrees_with_torch(name):
     assert_close(tracker(y, A).x, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["matrix", "cartesian", "snapshot"])
 def test_gradcheck(name):
     A = OPERATORS[name]()
@@ -130,6 +132,7 @@ def test_a_known_input_is_not_penalised_as_change():
     assert told < untold / 2
 
 
+@pytest.mark.slow
 def test_a_lag_helps_and_a_still_noisy_scan_beats_view_sharing():
     x = (generated_scene(12, (32, 32))[None] + 1) * torch.exp(1j * torch.linspace(0, 1, 32))
     A = CartesianMRI(random_lines((32, 32), 12, 3))
@@ -149,6 +152,7 @@ def test_the_subframes_of_a_snapshot_are_times():
     assert times < planes / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [lambda: TVWindow(iterations=1, noise_var=0.1), ViewSharing])
 @pytest.mark.parametrize("name", ["orthonormal", "cartesian", "snapshot"])
 def test_it_stays_on_the_device_and_reads_no_value(kind, name):

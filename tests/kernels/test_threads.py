@@ -87,6 +87,7 @@ def run_python(code, **environment):
     assert result.returncode == 0, result.stderr.decode()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_forked_before_the_import_does_not_hang():
     run_python("""
@@ -100,10 +101,12 @@ assert sorted(done) == [0, 1, 2, 3]
 """)
 
 
+@pytest.mark.slow
 def test_a_runtime_that_grants_one_thread_still_does_every_task():
     run_python(CHECK_TEAM, OMP_THREAD_LIMIT="1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ours_too", [False, True], ids=["torch on another runtime", "both on another runtime"])
 def test_other_openmp_runtimes(ours_too):
     library = ctypes.util.find_library("omp") or ctypes.util.find_library("iomp5")

@@ -114,6 +114,7 @@ def test_the_loss_of_the_error_bars_is_least_at_the_true_deviation(dtype):
     assert sizes[losses.argmin()] == pytest.approx(0.2, abs=0.006)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_it_starts_about_as_good_as_the_weights_that_it_adopts():
     x, A, old, new = generated_scene(5, (32, 32))[None], Noiselet((32, 32)), pretrained(), LearnedImager(passes=1)
@@ -126,6 +127,7 @@ def test_it_starts_about_as_good_as_the_weights_that_it_adopts():
         new.adopt(pretrained("learned-fast").filter)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("instrument", [*INSTRUMENTS, *instrument_names()])
 def test_simulated_batches_are_seeded_measurements_of_their_truth(instrument):
     windows = ClipWindows([generated_scene(40, (24, 24))], frames=2, crop=16, augment=True)
@@ -168,6 +170,7 @@ def test_with_full_gains_the_smoother_carries_the_newest_frame_back_along_the_fl
     assert_close(smoother.smoothed(x, earlier, flows, 0 * gains, 2), earlier[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("instrument", INSTRUMENTS)
 def test_flawed_instruments_differ_from_their_model_by_the_noise_that_they_state(instrument):
     windows = ClipWindows([generated_scene(40, (40, 40))], frames=2, crop=32, augment=True)

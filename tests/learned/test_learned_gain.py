@@ -76,6 +76,7 @@ def test_every_weight_gets_its_true_gradient(build):
     assert_close((up - down) / 2, sum((g * m).sum() for g, m in zip(gradients, moves, strict=True)), rtol=1e-5, atol=0)
 
 
+@pytest.mark.slow
 def test_from_y_alone_the_gain_nears_the_true_kalman_filter():
     x = (0.1 * randn(128, 12, 2)).cumsum(1).float()
     y, A = x + 0.5 * randn(128, 12, 2, seed=1).float(), torch.eye(2)
@@ -101,6 +102,7 @@ def test_a_correction_starts_as_its_model_and_learns_what_that_misses():
     assert squared_relative_error(dynamics(x, None, 0)[0], truth) < squared_relative_error(0.9 * x, truth) / 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [BPDNDF, RWL1DF])
 def test_the_l1_filters_learn_linear_dynamics(kind):
     """Spikes travel round a ring. The rivals assume no motion, or are told it; all learn their constants."""
@@ -147,6 +149,7 @@ def test_the_lorenz_script_has_the_true_flow_and_the_stated_model():
     np.testing.assert_allclose(lorenz.taylor_model(torch.from_numpy(x)[None])[0], series @ x, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_short_lorenz_run_already_corrects_the_model(capsys):
     lorenz.main(["--effort", "0.05", "--frames", "60"])
     result = json.loads(capsys.readouterr().out.splitlines()[-1])
@@ -154,6 +157,7 @@ def test_a_short_lorenz_run_already_corrects_the_model(capsys):
     assert result["learned"] < result["ekf"] - 3
 
 
+@pytest.mark.slow
 def test_the_moving_mnist_script_runs(capsys):
     pytest.importorskip("mlxtend")
     moving_mnist.main(["--percent", "25", "--seconds", "0.1", "--sequences", "4"])

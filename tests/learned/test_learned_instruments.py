@@ -26,6 +26,7 @@ INSTRUMENTS = {
 }
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_trajectory_is_exact():
     x, y = randn(1, 6, 5, dtype=torch.complex128), randn(1, 2, 7, dtype=torch.complex128, seed=1)
 
@@ -51,6 +52,7 @@ def test_a_mask_gets_the_gradient_of_its_relaxation_where_it_is_zero_too(path):
     assert mask.grad[hard == 0].all()
 
 
+@pytest.mark.slow
 def test_lines_go_to_where_the_energy_is():
     rows = torch.tensor([1, 2, 4, 5, 11, 13, 14, 15])
     spectra = randn(4, 1, *SHAPE, dtype=torch.complex64) * torch.full((16, 1), 0.1).index_fill(0, rows, 1.0)
@@ -60,6 +62,7 @@ def test_lines_go_to_where_the_energy_is():
     assert lines.patterns()[0].nonzero()[:, 0].tolist() == rows.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", INSTRUMENTS)
 def test_it_learns_with_a_tracker_and_is_given_to_measure(name, tmp_path):

@@ -100,6 +100,7 @@ def networks():
         yield deepinv.models.DRUNet(3, 3, nc=(4, 4, 4, 4), nb=1, pretrained=None)
 
 
+@pytest.mark.slow
 def test_torchvision_and_deepinv_networks_serve_as_dynamics_and_as_denoisers():
     A = Scrambled((32, 32))
     y = measure(A, torch.stack([generated_scene(2, (32, 32), seed) for seed in (0, 1)]))

@@ -141,6 +141,7 @@ def test_a_dataset_of_videos_is_read_lazily_and_split_by_item(channels_last):
         assert_close(x[0], generated_scene(4, (24, 20), videos.read[-1])[:, 4:20, 2:18], atol=0.01, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_plain_loader_of_videos_trains_through_a_sensing_operator():
     module = TrackerModule(build_tracker("rwl1-df", {"layers": 2}), lr=0.1, sensing=Scrambled((24, 20)), noise_var=1e-4)
     loader = DataLoader(torch.utils.data.Subset(Videos(), range(12)), 2, generator=torch.Generator())
@@ -182,6 +183,7 @@ def small_recipe(folder, **changes):
     return Recipe(data=str(folder / "clip.npy"), **{"output": str(folder / "run")} | settings | changes)
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_a_checkpoint_that_has_only_some_of_its_parts(tmp_path):
     first = train(small_recipe(tmp_path, lr=0.5), progress=False)
     more = {"options": {"layers": 2, "dynamics": "corrected-motion"}, "init": str(tmp_path / "run" / "last.ckpt")}
@@ -199,6 +201,7 @@ SLURM_SHELL = {
 }
 
 
+@pytest.mark.slow
 def test_one_process_inside_a_slurm_job_trains_and_tracks_on_its_own(tmp_path, monkeypatch):
     for name, value in SLURM_SHELL.items():
         monkeypatch.setenv(name, value)
@@ -225,6 +228,7 @@ ON_EACH_NODE = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["torchrun", "srun"])
 def test_two_nodes_take_the_step_of_one_process_and_track_each_file_once(launcher, tmp_path):
     (tmp_path / "in").mkdir()

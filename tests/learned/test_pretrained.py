@@ -38,6 +38,7 @@ def test_the_weights_are_small_and_come_from_their_recipe(name):
     assert (header["options"], header["rates"]) == (settings["options"], settings["rate"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "deviation"), [(0.1, 0.01), (0.25, 0.0), (0.25, 0.04), (0.5, 0.01)])
 def test_beats_rwl1_df_at_any_rate_and_noise(name, rate, deviation):
     x, A = scene(), Scrambled(SHAPE, rate)
@@ -52,6 +53,7 @@ def test_units_do_not_matter(name, factor):
     assert squared_relative_error(tracker(factor * noisy(A, x), A).x / factor, tracker(noisy(A, x), A).x) < 1e-8
 
 
+@pytest.mark.slow
 def test_recovers_from_a_cut_and_from_dropped_frames(name):
     x, A, tracker = scene(25), Scrambled(SHAPE), pretrained(name)
     y = noisy(A, x)
@@ -61,6 +63,7 @@ def test_recovers_from_a_cut_and_from_dropped_frames(name):
         assert squared_relative_error(tracker(disturbed, A).x[:, -1], x[:, -1]) < 2 * undisturbed
 
 
+@pytest.mark.slow
 def test_does_not_drift_on_a_still_or_flat_scene(name):
     still = scene(1, (24, 24))
     x, A = torch.cat([still, torch.ones_like(still)]).expand(-1, 120, -1, -1), Scrambled((24, 24))
@@ -68,6 +71,7 @@ def test_does_not_drift_on_a_still_or_flat_scene(name):
     assert (errors[:, 80:].mean(1) < 1.3 * errors[:, 20:60].mean(1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("A", [PixelMask((32, 32)), RealParts(Fourier((32, 32), 0.125)), coarsest_hadamard(32)])
 def test_operators_that_do_not_mix_get_a_warning_and_a_sound_estimate(name, A):
     x = scene(10, shape := A.in_shape)
@@ -88,6 +92,7 @@ def test_random_hadamard_rows_get_a_warning_and_an_estimate_within_4_db_of_rwl1_
     )
 
 
+@pytest.mark.slow
 def test_other_operators_work_or_warn(name):
     shape, tracker = (32, 32), pretrained(name)
     x = scene(8, shape)

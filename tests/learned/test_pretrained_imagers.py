@@ -90,6 +90,7 @@ def by_auto(instrument):
     return Tracker(make_filter("auto", A.in_shape, noise_var=DEVIATION**2, operator=A))(y, A, record=["std"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("instrument", INSTRUMENTS)
 def test_auto_takes_the_instruments_weights_and_fits_the_data(instrument):
     name, _, _, A = case(instrument)
@@ -97,6 +98,7 @@ def test_auto_takes_the_instruments_weights_and_fits_the_data(instrument):
     assert by_auto(instrument).converged.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("instrument", INSTRUMENTS)
 @torch.no_grad()
 def test_auto_beats_the_classical_filters(instrument):
@@ -112,6 +114,7 @@ def test_the_error_bars_hold(instrument):
     assert least < coverage(out.x, case(instrument)[1], out.std).mean() < most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scene", "A", "behind"),
     [
@@ -151,6 +154,7 @@ def test_auto_takes_a_classical_filter_where_no_weights_fit(A, options, name):
     assert choose_filter(A, **options) == name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("instrument", ONE_OF_EACH)
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_units_scale_the_estimate_and_its_error_bars(instrument, factor):
@@ -163,6 +167,7 @@ def test_units_scale_the_estimate_and_its_error_bars(instrument, factor):
     assert squared_relative_error(scaled.std / factor, plain.std) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("instrument", "loss"), [("scrambled", 2.6), ("one coil", 1)])
 def test_an_unknown_noise_level_is_estimated(instrument, loss):
     name, x, y, A = case(instrument, deviation=0.05)
@@ -171,6 +176,7 @@ def test_an_unknown_noise_level_is_estimated(instrument, loss):
     assert decibels_behind(blind.x, told.x, x) < loss
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("instrument", "gain"), [("scrambled", 1), ("one coil", 0.2)])
 def test_a_lag_gains(instrument, gain):
     name, x, y, A = case(instrument)
@@ -179,6 +185,7 @@ def test_a_lag_gains(instrument, gain):
     assert decibels_behind(lagged[:, :-3], causal[:, :-3], x[:, :-3]) < -gain
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_a_spot_that_comes_and_goes_keeps_its_contrast():
     plain = (generated_scene(1, (64, 64), seed=5).expand(9, -1, -1) + 1) / 2
@@ -193,6 +200,7 @@ def test_a_spot_that_comes_and_goes_keeps_its_contrast():
     assert contrast("learned-mri") >= contrast("tv-window") - 0.01 * 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("instrument", "name"), [("hadamard", NAMES[0]), ("cartesian-mri", NAMES[1]), ("snapshot", NAMES[2])]
 )
@@ -209,6 +217,7 @@ def test_one_command_fine_tunes_on_a_recording_of_any_instrument(instrument, nam
     assert np.load(tmp_path / "std.npy").shape == np.load(tmp_path / "x.npy").shape == (4, 32, 32)
 
 
+@pytest.mark.slow
 def test_fine_tuning_that_does_harm_keeps_the_shipped_weights(tmp_path):
     np.save(tmp_path / "clip.npy", generated_scene(2, (32, 32)).numpy())
     save_measurements(file := tmp_path / "m.npz", Clip(tmp_path / "clip.npy"), Sensing())
@@ -217,6 +226,7 @@ def test_fine_tuning_that_does_harm_keeps_the_shipped_weights(tmp_path):
     torch.testing.assert_close(kept.state_dict(), pretrained("learned-camera").state_dict(), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_under_fixed_patterns_the_past_is_forgotten_before_it_can_drift():
     x = generated_scene(33, (16, 16))[None]
     other_past = torch.cat([x[:, :16].flip(-1), x[:, 16:]], 1)

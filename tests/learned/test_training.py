@@ -68,6 +68,7 @@ def fit(module, batches, epochs=1, **options):
         trainer.fit(module, DataLoader(batches, batch_size=None))
 
 
+@pytest.mark.slow
 def test_training_beats_the_classical_constants_and_logs_pictures(clips):
     random_state = torch.get_rng_state()
     trained = train(recipe(clips, lr=0.05), progress=False)
@@ -78,6 +79,7 @@ def test_training_beats_the_classical_constants_and_logs_pictures(clips):
         train(recipe(clips))
 
 
+@pytest.mark.slow
 def test_training_needs_no_ground_truth(recordings):
     trained = train(recipe(recordings, source="measurements", lr=0.1, epoch_batches=20), progress=False)
     assert unseen_error(trained) < 0.8 * unseen_error(build_tracker("rwl1-df", {"layers": 3}))
@@ -105,12 +107,14 @@ def test_the_loss_without_the_truth_is_the_true_error_even_along_the_rows_shown(
     assert blind == pytest.approx(true, abs=1)
 
 
+@pytest.mark.slow
 def test_bf16_muon_and_recomputation_train_a_network(clips):
     fast = {"precision": "bf16-mixed", "optimizer": "muon", "recompute": True, "truncate": 2, "lr": 0.01}
     trained = train(recipe(clips, **TINY_NETWORK, **fast, generated=0.3, cut_probability=0.2), progress=False)
     assert unseen_error(trained) < 0.9 * unseen_error(build_tracker(*TINY_NETWORK.values()))
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_recipe_and_flags_and_its_checkpoints_track(clips, recordings, tmp_path):
     options = {"layers": 2, "dynamics": "conv-gru", "solver": "proximal"}
     (file := tmp_path / "recipe.yaml").write_text(yaml.safe_dump(SMALL | {"options": options, "epoch_batches": 99}))
@@ -146,6 +150,7 @@ OTHER_SOURCES = ("fine-tune", "kalman")  # each has a test of its own, on its ow
 RECIPES = [path.stem for path in sorted((ROOT / "unrolled" / "training" / "recipes").iterdir())]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in RECIPES if name not in OTHER_SOURCES])
 def test_every_shipped_recipe_runs(name, tmp_path):
     np.save(clip := tmp_path / "clip.npy", generated_scene(70, (16, 16)).numpy())
@@ -158,6 +163,7 @@ def test_every_shipped_recipe_runs(name, tmp_path):
         assert math.isfinite(unseen_error(load_tracker(tmp_path / "run" / "last.ckpt")))
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(clips, tmp_path):
     settings = recipe(clips, epochs=6, epoch_batches=6, output=str(tmp_path / "killed"))
     (file := tmp_path / "recipe.yaml").write_text(yaml.safe_dump(dataclasses.asdict(settings)))
@@ -172,6 +178,7 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(clips, tmp_path)
     assert_close(load_tracker(last).state_dict(), load_tracker(tmp_path / "whole" / "last.ckpt").state_dict())
 
 
+@pytest.mark.slow
 def test_a_non_finite_loss_stops_the_run_and_keeps_the_checkpoint(clips, tmp_path, capsys):
     train(recipe(clips, epochs=1), progress=False)
     run = tmp_path / "run"
@@ -191,6 +198,7 @@ class SaveGradients(lightning.Callback):
         torch.save(gradients, self.folder / f"{trainer.world_size}-{trainer.global_rank}-{trainer.global_step}.pt")
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_gradients_of_one(tmp_path):
     x, y, A = sparse_sequence(batch=4)
     for processes in (1, 2):
@@ -205,11 +213,13 @@ def test_two_processes_give_the_gradients_of_one(tmp_path):
         assert_close(ranks, [alone, alone])
 
 
+@pytest.mark.slow
 def test_two_processes_train_from_a_recipe(clips):
     trained = train(recipe(clips, devices=2, epochs=1, lr=0.1, minutes=10), progress=False)
     assert unseen_error(trained) < unseen_error(build_tracker("rwl1-df", {"layers": 3}))
 
 
+@pytest.mark.slow
 def test_two_processes_predict_what_the_command_tracks(clips, recordings, tmp_path):
     save_measurements(recordings / "other.npz", Clip(clips / "scene0.npy", crop=16), Sensing(seed=1))
     checkpoint = ROOT / "tests" / "fixtures" / "tracker_v1.safetensors"
@@ -223,6 +233,7 @@ def test_two_processes_predict_what_the_command_tracks(clips, recordings, tmp_pa
         np.testing.assert_allclose(np.load(path), np.load(alone), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_sensing_matrix_can_be_learned():
     x, _, A = sparse_sequence(batch=32, frames=1, rows=5, dtype=torch.float32)
     x[..., 6:] = 0  # a learned matrix can spend its rows on the entries in use
@@ -269,6 +280,7 @@ def test_windows_are_seeded_pieces_of_the_clips():
     assert_close(in_workers, list(augmented))
 
 
+@pytest.mark.slow
 def test_moving_mnist_is_split_by_sequence(tmp_path):
     (tmp_path / "MovingMNIST").mkdir()
     labelled = np.arange(20, dtype=np.uint8)[None, :, None, None] + np.zeros((20, 1, 64, 64), np.uint8)

@@ -72,6 +72,7 @@ def test_sparse_labels_are_scored_where_they_are():
     assert losses.mean_of([score]).item() == pytest.approx(math.log(1 / 4 + 1e-4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["adam", "muon"])
 def test_lightning_finds_a_learning_rate(optimizer, tmp_path):
     x, A = generated_scene(2, (8, 8))[None], Scrambled((8, 8))
@@ -117,6 +118,7 @@ def random_walk(frames, seed, process_var=0.04, noise_var=0.5):
     return x, x + noise_var**0.5 * randn(frames, 3, seed=seed + 1000)
 
 
+@pytest.mark.slow
 def test_the_command_fits_both_variances_to_readings_of_unequal_length(tmp_path):
     (folder := tmp_path / "readings").mkdir()
     for seed in range(40):
@@ -188,6 +190,7 @@ def peak_megabytes(job):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_files_that_differ_in_noise_are_one_batch_and_their_matrices_are_not_kept(seeded_files, tmp_path):
     batches = []
 

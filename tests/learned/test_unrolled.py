@@ -46,6 +46,7 @@ def test_untrained_layers_are_the_classical_solver(learned, classical):
     assert_close(learned(problem).z, classical(problem).z)
 
 
+@pytest.mark.slow
 def test_untrained_reweighting_and_dynamics_are_rwl1_df():
     y, A = video()
     expected = Tracker(RWL1DF(basis="dct"))(y, A).x
@@ -61,6 +62,7 @@ def shaken(module):
     return module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -74,6 +74,7 @@ def test_forward_and_adjoint_are_those_of_one_matrix(name, dtype):
             torch.testing.assert_close(A.adjoint(y.clone()), dense.adjoint(y), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATORS)
 def test_tracking_and_its_gradient_match_the_matrix(name):
     A, draw = OPERATORS[name](), noise(4, torch.float32)
@@ -118,6 +119,7 @@ def test_a_weight_in_a_closure_gets_gradients_and_a_fresh_norm():
         torch.testing.assert_close(A.norm(y), 3 * before)
 
 
+@pytest.mark.slow
 def test_the_autograd_adjoint_compiles_and_can_be_built_in_inference_mode():
     y = noise(7, torch.float32)(2, 5)
     compiled = torch.compile(OPERATORS["float32 only"]().adjoint, fullgraph=True, backend="eager")
@@ -187,6 +189,7 @@ def test_deepinv_multi_coil_mri_is_ours():
     torch.testing.assert_close(theirs(x), CartesianMRI(MASKS[0, 0], maps)(x).flatten(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rwl1-df", "tv-window"])
 def test_two_real_channels_are_tracked_as_two_pictures(name):
     x = torch.stack([torch.ones(16, 16).tril(), torch.ones(16, 16).triu(4) / 2])[None]

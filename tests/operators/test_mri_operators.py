@@ -70,4 +70,4 @@ def test_cartesian_k_space_matches_bart(shape, tmp_path):
 def test_radial_k_space_matches_bart(tmp_path):
     x, k = randn(16, 16, dtype=torch.complex64), golden_angle_spokes((16, 16), spokes=5)[0]
     theirs = bart(tmp_path, "nufft -s", torch.nn.functional.pad(k, (0, 1)).T[..., None], x)  # its exact transform
-    assert squared_relative_error(NonCartesianMRI(k, (16, 16))(x[None])[0], theirs / 16) < 1e-4
+    assert squared_relative_error(NonCartesianMRI(k, (16, 16))(x[None])[0], theirs / 16) < 1e-6

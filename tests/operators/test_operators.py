@@ -185,6 +185,7 @@ def test_the_shortcuts_equal_what_they_stand_for(name):
     assert_close(torch.stack([A(x), A(2 * x)]), A(torch.stack([x, 2 * x])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in OPERATORS if name != "function"])  # a user's function may index
 def test_everything_stays_on_the_device_and_reads_no_value(name):
     A = OPERATORS[name]()
@@ -277,6 +278,7 @@ def test_wavelet_matches_pywavelets(name):
     np.testing.assert_allclose(ours, np.concatenate([band.ravel() for band in bands]), atol=1e-10)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=40, database=None)
 @given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 6), st.sampled_from([Wavelet, DualTree]))
 def test_wavelet_frames_are_parseval_at_any_size_on_every_path(height, width, levels, kind):

@@ -37,6 +37,7 @@ def resumed_and_whole(A, path):
     return tracker(y[:, 3:], A, tracker.load_state(path)).x[:, -1], tracker(y, A).x[:, -1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -55,6 +55,7 @@ def test_kernel_and_torch_take_the_same_steps():
         assert torch.equal(compiled.iterations, batched.iterations)
 
 
+@pytest.mark.slow
 @every_path
 def test_any_start_gives_the_same_answer_and_a_near_one_saves_steps(path):
     A, y = problems()
@@ -117,6 +118,7 @@ MATRICES = {
 }
 
 
+@pytest.mark.slow
 @every_path
 @pytest.mark.parametrize("kind", MATRICES)
 def test_random_degenerate_problems_end_optimal(path, kind):
@@ -179,6 +181,7 @@ def test_threads_change_nothing(monkeypatch):
     assert torch.equal(homotopy(A, y, 0.2).z, alone)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

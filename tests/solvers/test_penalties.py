@@ -111,6 +111,7 @@ GRADIENT_CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [lambda: FISTA(tol=1e-14), lambda: UnrolledFISTA(3).double()], ids=["converged", "unrolled"]
 )
@@ -138,11 +139,13 @@ def test_a_linear_denoiser_reaches_the_fixed_point_that_algebra_gives_and_is_tra
     assert_close(*(torch.autograd.grad(z.sin().sum(), D)[0] for z in (solution.z, exact)))
 
 
+@pytest.mark.slow
 def test_a_denoiser_that_has_no_fixed_point_says_so():
     with pytest.warns(ConvergenceWarning):
         assert not fista(*data(), 1.0, penalty=PlugAndPlay(lambda x: 3 * x), max_iter=2000).converged.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
 def test_deepinv_denoisers_need_no_wrapper(dtype):
     import deepinv
@@ -169,6 +172,7 @@ class BoxedL1(L1):
         return super().prox(z, thresholds, W).clamp(max=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [FISTA(), FISTA(iterations=400), UnrolledFISTA(400), LISTA(torch.eye(12, 20), 900)])
 @torch.no_grad()
 def test_a_subclass_with_its_own_prox_is_obeyed(solver):

@@ -28,6 +28,7 @@ def by_cvxpy(A, y, weights):
     return z.value, problem.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [fista, ista])
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("zeros", [0, 4])
@@ -66,6 +67,7 @@ def test_kernels_take_the_steps_of_the_torch_path(solver):
             assert_close(solver(iterations=40)(problem).z, compiled)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_each_sample_stops_on_its_own(dtype):
     A, y = lasso(dtype)
@@ -103,6 +105,7 @@ def test_degenerate_problems_converge(dtype):
     assert_close((A @ fista(A, y, 0.0).z[..., None])[..., 0], y, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("solver", [FISTA(tol=1e-13), FISTA(iterations=7), ISTA(iterations=7)], ids=repr)
 def test_gradcheck(dtype, solver):

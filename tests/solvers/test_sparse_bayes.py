@@ -70,6 +70,7 @@ def test_backtracking_recovers_more_than_the_greedy_rule_in_fewer_iterations():
     assert pursuit.iterations.sum() < greedy.iterations.sum()
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("noise", [1e-4, 0.02, 0.1])
 def test_estimates_the_noise(solve, noise):

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import operator
+import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
@@ -42,6 +43,8 @@ def placement(accelerator: str, devices: int) -> dict[str, Any]:
             f"{launch.processes} processes were started on {launch.nodes} nodes, but devices is {devices};"
             " start one process for each device, equally many on each node"
         )
+    if "SLURM_NTASKS" in os.environ:  # srun leaves this out after --ntasks alone, and Lightning insists on it
+        os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(each))
     where = {"accelerator": accelerator_for(accelerator, launch.processes), "devices": each, "num_nodes": launch.nodes}
     return where | {"strategy": "ddp_find_unused_parameters_true", "plugins": []}
 
