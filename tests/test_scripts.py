@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import charles
+import figures
 import learning
 import public_api
 import pytest
@@ -46,3 +47,12 @@ def test_scripts_and_docs_import_only_public_names():
                 if module.startswith(("torch_sparse_kf", "unrolled")) and module not in public:
                     private.append(f"{path.name}: {module}")
     assert private == []
+
+
+def test_every_script_that_the_docs_name_exists_and_is_among_the_figures():
+    root = Path(public_api.__file__).parents[1]
+    pages = "".join(path.read_text() for path in root.glob("docs/**/*.md"))
+    named = set(re.findall(r"scripts/((?:benchmarks|papers)/\w+\.py)", pages))
+    run = {command.split()[0] for commands in figures.COMMANDS.values() for command in commands} - {"sparse-kf"}
+    assert named - run == {"benchmarks/figures.py", "benchmarks/gpu.py"}
+    assert all((root / "scripts" / name).exists() for name in named | run)

@@ -1,0 +1,108 @@
+"""Run the command behind every table in the docs, one after another, and keep what each printed.
+
+It takes many hours, and a second call goes on where the first stopped. It needs BART, and the extras `bench`, `samples`
+and `test`.
+"""
+
+import argparse
+import os
+import platform
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from protocols import sample_clips
+
+SCRIPTS = Path(__file__).parents[1]
+FOREMAN = "bpdn,rwl1,bpdn-df,tv-window,modcs,wl1p,dcs-amp,rwl1-df,rwl1-df-motion"
+FOREMAN += ",rwl1-df-learned,learned-fast,learned,learned-camera"
+OTHER_CLIPS = "--filters rwl1-df,learned-fast,learned --rates 0.1,0.25"
+COMMANDS = {
+    "cameras": [
+        "benchmarks/photons.py {data}/test/foreman_cif.mp4 tv-window",
+        "benchmarks/captures.py {data} captures",
+    ],
+    "choosing": [
+        f"sparse-kf compare {{data}}/test/foreman_qcif.264 --crop 128 --frames 200 --filters {FOREMAN} -o foreman",
+        "papers/vector_filters.py",
+    ],
+    "dynamic-mri": [
+        "sparse-kf compare {data}/mri/cardiac_cine.mat --operator fourier -o rat"
+        " --filters zero-filling,bpdn,bpdn-df,rwl1-df"
+    ],
+    "gpus": ["benchmarks/launches.py --side 32 --no-robust", "benchmarks/compiled.py"],
+    "models": [
+        "benchmarks/imagers.py cameras intervals spot rates recovery drift --data {data}",
+        *(f"benchmarks/mri.py --data {{data}} --filters learned-mri {flag}" for flag in ("", "--smooth")),
+        "benchmarks/mri.py --data {data} --filters learned-mri,bart --validation",
+        "benchmarks/snapshot.py --data {data} --filters learned-snapshot",
+        *(f"benchmarks/learning.py {check} --data {{data}}" for check in ("operators", "drift", "recovery")),
+        f"sparse-kf compare {{data}}/test/foreman_qcif.264 --crop 128 --frames 200 {OTHER_CLIPS} -o qcif",
+        f"sparse-kf compare {{data}}/test/foreman_qcif_30_fine.264 --crop 128 {OTHER_CLIPS} -o fine",
+        f"sparse-kf compare {{data}}/test/foreman_cif.mp4 --frames 60 {OTHER_CLIPS} -o cif",
+        f"sparse-kf compare {{samples}}/carphone_pristine.mp4 {OTHER_CLIPS} -o carphone",
+        f"sparse-kf compare {{samples}}/bikes.mp4 --shrink 2 --frames 120 {OTHER_CLIPS} -o bikes",
+    ],
+    "papers": [
+        "papers/charles.py --data {data}",
+        "papers/asif.py --trials 3 --frames 200",
+        "papers/hb_kalman.py --figures 1",
+        "papers/hb_kalman.py --figures 2 --printed-trials 1",
+    ],
+    "performance": [
+        "benchmarks/speed.py",
+        "benchmarks/shares.py",
+        *(f"benchmarks/scaling.py {part}" for part in ("limits", "sizes", "memory")),
+    ],
+    "recordings": ["benchmarks/recordings.py --data {data} --pictures recordings"],
+    "scans": ["benchmarks/scans.py {data} --filter tv-window"],
+    "state-space": ["papers/lorenz.py --seed 0", "papers/moving_mnist.py"],
+    "study": ["benchmarks/study.py --data {data}"],
+    "training": [
+        "sparse-kf train --recipe rwl1-df --data {data}/train --val {data}/val -o runs/rwl1-df --resume",
+        *(
+            f"benchmarks/learning.py {check} --data {{data}}"
+            for check in ("unrolled", "no-truth --minutes 6", "dynamics")
+        ),
+    ],
+    "tv-window": [
+        "benchmarks/mri.py --data {data} --filters view-sharing,rwl1-df,tv-window",
+        "benchmarks/mri.py --data {data} --filters tv-window,bart --lag 3 --cache bart",
+        "benchmarks/snapshot.py --data {data} --filters tv-window",
+    ],
+}
+
+
+def arguments_of(command, data):
+    program, *words = (word.format(data=data.resolve(), samples=sample_clips()) for word in shlex.split(command))
+    return [sys.executable, *(["-m", "torch_sparse_kf.cli"] if program == "sparse-kf" else [SCRIPTS / program]), *words]
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("pages", nargs="*", default=COMMANDS, metavar="PAGE", help=f"any of {', '.join(COMMANDS)}")
+    parser.add_argument("--data", type=Path, required=True, help="the data folder")
+    parser.add_argument("-o", "--output", type=Path, default=Path("runs/figures"), help="for the logs and pictures")
+    options, failed = parser.parse_args(argv), 0
+    options.output.mkdir(parents=True, exist_ok=True)
+    machine = (
+        f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}, torch {torch.__version__}"
+    )
+    for page in options.pages:
+        for index, command in enumerate(COMMANDS[page]):
+            if not (log := options.output / f"{page}-{index}.txt").exists():
+                print(command, flush=True)
+                ran = subprocess.run(
+                    arguments_of(command, options.data), cwd=options.output, stdout=subprocess.PIPE, text=True
+                )
+                failed += bool(ran.returncode)
+                log.with_suffix(".failed" if ran.returncode else ".txt").write_text(
+                    f"{machine}\n{command}\n{ran.stdout}"
+                )
+    return int(bool(failed))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
