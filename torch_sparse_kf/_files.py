@@ -1,14 +1,23 @@
 """Files: their suffixes, tensors with a header, and writing so that a reader never finds half of one."""
 
 import contextlib
+import errno
+import functools
 import json
 import os
+import re
+import shutil
+import socket
+import time
 import uuid
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 PathLike = str | os.PathLike[str]
+_HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
+_SWEEP_EVERY, _ABANDONED = 60, 7 * 24 * 3600  # seconds
 
 
 def suffix_of(path: Path) -> str:
@@ -32,13 +41,58 @@ def read_tensors(path: PathLike, key: str) -> tuple[Any, dict[str, Any]]:
 @contextlib.contextmanager
 def atomic_output(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which replaces `path` only if the block succeeds."""
-    target = Path(path)
-    if target.is_dir():
+    if (target := Path(path)).is_dir():
         raise IsADirectoryError(f"cannot write {target}: it is a folder")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".partial-{uuid.uuid4().hex[:8]}{suffix_of(target)}")
-    try:
+    with _partial(target, suffix_of(target)) as temporary:
         yield temporary
         temporary.replace(target)
+
+
+@contextlib.contextmanager
+def partial_folder(beside: Path) -> Iterator[Path]:
+    """A hidden folder for the parts of an output. It is removed after the block, unless that has moved it."""
+    with _partial(beside, "") as folder:
+        folder.mkdir()
+        yield folder
+
+
+@contextlib.contextmanager
+def _partial(target: Path, suffix: str) -> Iterator[Path]:
+    """Its name says which process it belongs to, and an error names the `target` in its place."""
+    temporary = target.with_name(f".partial-{_HOST}-{os.getpid()}-{uuid.uuid4().hex[:8]}{suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        _sweep(target.parent.resolve(), int(time.monotonic() / _SWEEP_EVERY))
+        yield temporary
+    except (OSError, ValueError) as error:
+        is_about_room = getattr(error, "errno", None) in (errno.ENOSPC, errno.EFBIG) and not getattr(
+            error, "filename", None
+        )
+        if temporary.name not in str(error) and not is_about_room:
+            raise
+        cause = getattr(error, "strerror", None) or str(error).replace(str(temporary), str(target))
+        kind = next(
+            each
+            for each in type(error).__mro__
+            if each.__module__ == "builtins" and issubclass(each, OSError | ValueError)
+        )
+        raise kind(f"cannot write {target}: {cause}") from error
     finally:
-        temporary.unlink(missing_ok=True)
+        _remove(temporary)
+
+
+@functools.lru_cache(64)
+def _sweep(folder: Path, period: int) -> None:
+    """Remove what killed runs left: the partial files of processes that are gone, and any that is a week old."""
+    import psutil
+
+    for path in folder.glob(".partial-*"):
+        with contextlib.suppress(OSError):
+            owner = re.match(rf"\.partial-{_HOST}-(\d+)-", path.name)
+            if not psutil.pid_exists(int(owner[1])) if owner else time.time() - path.stat().st_mtime > _ABANDONED:
+                _remove(path)
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()

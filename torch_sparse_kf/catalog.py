@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch_sparse_kf
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from torch_sparse_kf.filters.contract.filter import Filter
     from torch_sparse_kf.filters.contract.suitability import Suitability, Task
     from torch_sparse_kf.operators.base import Operator
@@ -96,11 +98,11 @@ def filter_names() -> tuple[str, ...]:
     return AUTO, *FILTER_NAMES, *_REGISTERED, *LEARNED_NAMES
 
 
-def choose_filter(A: Operator, *, complex_data: bool = False, lag: int = 0) -> str:
+def choose_filter(A: Operator | Tensor, *, complex_data: bool = False, lag: int = 0) -> str:
     """The name of the filter that suits an operator best, by its own `Filter.suits`. This is `auto`.
 
     Args:
-        A: The operator.
+        A: The operator, or a matrix.
         complex_data: Whether `y` is complex although the operator is real.
         lag: The frames that an estimate may wait for.
 
@@ -110,9 +112,10 @@ def choose_filter(A: Operator, *, complex_data: bool = False, lag: int = 0) -> s
         'rwl1-df'
     """
     from torch_sparse_kf.filters.contract.suitability import Task
+    from torch_sparse_kf.operators.dense import as_operator
 
     load_plugins()
-    task = Task(A, complex_data or A.is_complex, lag)
+    task = Task(operator := as_operator(A), complex_data or operator.is_complex, lag)
     return max((*FILTER_NAMES, *LEARNED_NAMES, *_REGISTERED), key=lambda name: _entry(name).suits(task))
 
 
@@ -122,7 +125,7 @@ def make_filter(
     *,
     noise_var: float | None = None,
     gains: Mapping[str, float] | None = None,
-    operator: Operator | None = None,
+    operator: Operator | Tensor | None = None,
     lag: int = 0,
     nonnegative: bool = False,
     robust: bool | None = None,

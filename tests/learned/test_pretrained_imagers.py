@@ -234,3 +234,17 @@ def test_under_fixed_patterns_the_past_is_forgotten_before_it_can_drift():
         tracker = pretrained("learned-camera", noise_var=1e-4)
         first, second = (tracker(measure(A, clip), A).x[:, -1] for clip in (x, other_past))
         assert torch.equal(first, second) == forgets
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("instrument", "value"), [("scrambled", 0), ("pixel mask", 1.5), ("32 coils", 0), ("4 frames", 0)]
+)
+@pytest.mark.parametrize("when", [0, 2])
+@torch.no_grad()
+def test_error_bars_outlive_a_frame_of_zeros_or_a_saturated_one(instrument, value, when):
+    name, x, y, A = case(instrument, steps=None if "frames" not in instrument else 4)
+    y[:, when] = value
+    out = pretrained(name, noise_var=DEVIATION**2)(y[:, :4], A, record=["std"])
+    assert (out.std > 0).all()
+    assert coverage(out.x, x[:, :4], out.std)[0, when or 1 :].min() > 0.75

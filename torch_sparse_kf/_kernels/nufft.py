@@ -2,6 +2,8 @@
 
 import functools
 import importlib.util
+import os
+import sys
 import threading
 from typing import Any
 
@@ -42,7 +44,9 @@ def _maps(angles: Tensor, shape: tuple[int, ...]) -> tuple[ArrayMap, ArrayMap]:
 
 @functools.cache
 def _installed() -> bool:
-    return importlib.util.find_spec("finufft") is not None
+    """On macOS, finufft's wheel brings a second OpenMP runtime beside torch's, which is reported to abort."""
+    is_safe = sys.platform != "darwin" or os.environ.get("SPARSE_KF_FINUFFT") == "1"
+    return is_safe and importlib.util.find_spec("finufft") is not None
 
 
 @functools.lru_cache(16)

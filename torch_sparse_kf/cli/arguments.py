@@ -92,7 +92,7 @@ def _track(parser: argparse.ArgumentParser) -> None:
     _output(
         parser,
         "FILE",
-        "numbers (.npy .npz .mat .csv .tif .cfl .nii) or pictures (.mp4 .mov .mkv .avi .gif); - for a pipe",
+        "numbers (.npy .npz .mat .csv .tif .cfl .nii .mrd .h5), pictures (.dcm .mp4 .mov .mkv .avi .gif) or -",
     )
     _one_filter(parser, f"auto, but rwl1-df for a matrix A and for {', '.join(_OPERATORS)}")
     add("--causal", action="store_const", const=True, help="no step looks ahead in time, calibration included")
@@ -100,6 +100,7 @@ def _track(parser: argparse.ArgumentParser) -> None:
     _lag(parser)
     _nonnegative(parser)
     add("--std", type=Path, metavar="FILE", help="write a standard deviation for each entry of the estimate")
+    add("--patient", action="store_true", help="copy the patient's details from an ISMRMRD header into DICOM")
     precisions = ("32", "bf16", "16", "32-true", "bf16-mixed", "16-mixed")
     add("--precision", choices=precisions, default="32", metavar="BITS", help="of a learned network: 32, bf16 or 16")
 
@@ -145,7 +146,10 @@ def _serve(parser: argparse.ArgumentParser) -> None:
     add("--record", type=Path, metavar="FOLDER", help="keep what each client sent, as a file that `track` reads")
     add("--timeout", type=_positive, default=300.0, metavar="SECONDS", help="of a silent client (default: %(default)g)")
     add("--clients", type=_count, default=8, metavar="N", help="at once (default: %(default)s)")
-    _live_tracking(parser, but=("--trajectory", "--slice", "--series", "--axes", "--centred"))
+    _live_tracking(
+        parser,
+        but=("--trajectory", "--slice", "--series", "--axes", "--centred", "--kspace-key", "--group", "--noise-scan"),
+    )
 
 
 def _replay(parser: argparse.ArgumentParser) -> None:
@@ -194,10 +198,16 @@ def _cameras(add: _Add) -> None:
     add("--photons", action="store_const", const=True, help="y holds photon counts, with Poisson noise")
     add("--psf", type=Path, metavar="FILE", help="the point spread function that blurred y, as in a lensless camera")
     add("--boundary", choices=("cropped", "circular"), help="of that blur (default: cropped)")
+    add("--mask", type=Path, metavar="FILE", help="of snapshots or of k-space, if it is in a file of its own")
+    add("--subframes", type=_count, metavar="K", help="a snapshot holds only the first K masks")
 
 
 def _scans(add: _Add) -> None:
-    add("--trajectory", type=Path, metavar="FILE", help="of a non-Cartesian scan, in cycles per field of view")
+    orders = "golden-angle, tiny-golden-angle-N, uniform-180 or uniform-360"
+    add("--trajectory", type=Path, metavar="FILE", help=f"in cycles per field of view; for ISMRMRD also {orders}")
+    add("--kspace-key", metavar="NAME", help="the variable that holds k-space")
+    add("--group", metavar="NAME", help="of an ISMRMRD file that holds several scans")
+    add("--noise-scan", type=Path, metavar="FILE", help="if it is in a file of its own")
     add("--spokes", type=_count, metavar="N", help="cut a stream of spokes or spiral arms into frames of so many")
     add("--maps", type=Path, metavar="FILE", help="coil maps (default: the file's, or estimated)")
     add("--calibration-frames", type=_count, metavar="N", help="estimate maps from the first so many (default: all)")

@@ -17,7 +17,18 @@ from torch_sparse_kf.running.live.page import Page
 from torch_sparse_kf.running.live.server import LOOPBACK
 
 _TIMED = 10_000  # of the latest images
-_OF_THE_FILE = ("trajectory", "shape", "spokes", "slice_index", "series", "axes", "centred")
+_OF_THE_FILE = (
+    "trajectory",
+    "shape",
+    "spokes",
+    "slice_index",
+    "series",
+    "axes",
+    "centred",
+    "kspace_key",
+    "group",
+    "noise_scan",
+)
 _OF_THE_SERVER = ("calibration_frames", "virtual_coils", "delays", "field_of_view", "noise_var")
 
 

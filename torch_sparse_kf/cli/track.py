@@ -17,7 +17,7 @@ from torch_sparse_kf.running.paths import check_outputs
 
 def run(options: Namespace) -> None:
     chosen, arguments = filter_from(options)
-    plain = {name: getattr(options, name) for name in ("lag", "smooth", "start", "frames", "device")}
+    plain = {name: getattr(options, name) for name in ("lag", "smooth", "start", "frames", "device", "patient")}
     precision, reading = options.precision.partition("-")[0], file_options(options)
     settings = Settings(filter=chosen, arguments=arguments, reading=reading, precision=precision, **plain)
     path, *others = options.measurements

@@ -15,7 +15,12 @@ def run(argv: list[str]) -> None:
     recipe = _parse(argv)
     from unrolled.training.run import train
 
-    train(recipe, progress=sys.stdout.isatty())
+    try:
+        train(recipe, progress=sys.stdout.isatty())
+    except KeyboardInterrupt:
+        if (stored := Path(recipe.output, "recipe.yaml")).exists():
+            print(f"To go on from the last finished epoch: sparse-kf train --recipe {stored} --resume", file=sys.stderr)
+        raise
     print(f"Wrote {Path(recipe.output) / 'tracker.safetensors'}; use it with sparse-kf track --checkpoint.")
 
 
@@ -32,8 +37,15 @@ def _parse(argv: list[str]) -> Recipe:
         values = parser.parse_args(_normalised(argv, recipes)).as_dict()
     except jsonargparse.ArgumentError as error:
         raise ValueError(" ".join(str(error).split())) from error
-    del values["recipe"]
+    given, words = values.pop("recipe"), _normalised(argv, recipes)
+    # A run's own recipe names the folder where it began, which after a copy or a move is another run's.
+    if given and not {"-o", "--output"} & {*words} and values["resume"] and _is_a_runs_own(Path(words[1])):
+        values["output"] = str(Path(words[1]).parent)
     return Recipe(**values)
+
+
+def _is_a_runs_own(recipe: Path) -> bool:
+    return recipe.name == "recipe.yaml" and any(recipe.with_name(name).exists() for name in ("last.ckpt", "logs"))
 
 
 def _normalised(argv: list[str], recipes: dict[str, str]) -> list[str]:

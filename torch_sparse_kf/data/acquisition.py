@@ -4,13 +4,14 @@ import contextlib
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_sparse_kf.catalog import AUTO
+from torch_sparse_kf.data.geometry import Geometry
 from torch_sparse_kf.data.parsing import DEFAULT_FPS
 from torch_sparse_kf.data.read_once import ReadOnce
 from torch_sparse_kf.data.simulators.sensing import Sensing
@@ -48,6 +49,8 @@ class Acquisition:
         default_filter: What `sparse-kf track` runs unless it is told otherwise.
         notes: What the reader estimated or assumed, a sentence each. `sparse-kf track` prints them.
         findings: Gives more such sentences, about the steps that have been read so far.
+        geometry: Where the pixels of `frames` lie, if known.
+        patient: The patient's and the study's details by their DICOM keywords. They are written only on request.
 
     Examples:
         >>> import torch
@@ -72,6 +75,8 @@ class Acquisition:
     default_filter: str = AUTO
     notes: tuple[str, ...] = ()
     findings: Callable[[], Sequence[str]] = dataclasses.field(default=tuple, repr=False, compare=False)
+    geometry: Geometry | None = None
+    patient: Mapping[str, str] = dataclasses.field(default_factory=dict, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.length is None:
@@ -155,6 +160,15 @@ class Acquisition:
             x = x.narrow(axis, x.shape[axis] // 2 - side // 2, side)
         frames = self.unit / self.gain * (x.transpose(0, 1) if len(self.shape) == 3 else x[None])
         return frames if len(x) > 1 else frames[:, 0]
+
+    def in_unit(self, unit: float) -> "Acquisition":
+        """The same recording, with `y` divided by another `unit`."""
+        if (factor := self.unit / unit) == 1:
+            return self
+        noise_var = self.noise_var and self.noise_var * factor**2
+        return dataclasses.replace(
+            self, steps=lambda: ((factor * y, A) for y, A in self), unit=unit, noise_var=noise_var
+        )
 
     def first(self) -> Step:
         """The first step, with no file left open."""

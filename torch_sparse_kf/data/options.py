@@ -46,6 +46,8 @@ class CameraOptions(TypedDict, total=False):
         photons: Whether `y` holds photon counts, with Poisson noise.
         psf: The file of the point spread function that blurred `y`, which is then `(H, W)` or `(T, H, W)`.
         boundary: That blur is `"cropped"` to the sensor, as it is by default, or `"circular"`; see `Convolution`.
+        mask: The file of a coded exposure's masks, or of the sampling of k-space, if `path` does not hold them.
+        subframes: A snapshot holds only the first so many masks.
     """
 
     operator: str | None
@@ -55,13 +57,16 @@ class CameraOptions(TypedDict, total=False):
     photons: bool | None
     psf: PathLike | None
     boundary: str | None
+    mask: PathLike | None
+    subframes: int | None
 
 
 class ScanOptions(TypedDict, total=False):
     """For MRI k-space. A non-Cartesian scan also takes the `shape` of `ArrayOptions`.
 
     Attributes:
-        trajectory: The file of a non-Cartesian scan's trajectory, in cycles per field of view.
+        trajectory: The file of a non-Cartesian scan's trajectory, in cycles per field of view. For an ISMRMRD file
+            it may be the order of its spokes: "golden-angle", "tiny-golden-angle-N", "uniform-180" or "uniform-360".
         maps: The file of the coil maps. Without any, they are estimated.
         axes: A letter for each axis of `kspace`: t time, s slices, c coils; h and w, or r readouts and m samples.
             A 3-D scan has d, its partitions.
@@ -74,6 +79,9 @@ class ScanOptions(TypedDict, total=False):
         delays: False takes a radial trajectory as it is (`--no-delays`). Otherwise gradient delays are corrected.
         field_of_view: Solve a non-Cartesian scan on a field so many times as wide as the image, and crop it. By default
             the field grows as far as the object reaches.
+        kspace_key: The name of the array of k-space.
+        group: Which data set of an ISMRMRD file that holds several scans.
+        noise_scan: The file of the noise scan: ISMRMRD for an ISMRMRD scan, or else an array `(C, n)`.
     """
 
     trajectory: PathLike | None
@@ -87,6 +95,9 @@ class ScanOptions(TypedDict, total=False):
     virtual_coils: int | None
     delays: bool | None
     field_of_view: float | None
+    kspace_key: str | None
+    group: str | None
+    noise_scan: PathLike | None
 
 
 class Options(ArrayOptions, CameraOptions, ScanOptions, total=False):

@@ -12,9 +12,19 @@ import torch
 from torch_sparse_kf._checks import check_memory
 from torch_sparse_kf._files import PathLike, suffix_of
 
+
+class _Assumed(float):
+    """A rate at which to play frames whose own is not known. No file records it as their time."""
+
+
 MAX_PIXELS = 8192 * 8192
-DEFAULT_FPS = 25.0
+DEFAULT_FPS: float = _Assumed(25)
 TIME_AXES = ("first", "last")
+
+
+def frame_time(fps: float) -> float | None:
+    """In seconds, unless the rate was only assumed."""
+    return None if isinstance(fps, _Assumed) else 1 / fps
 
 
 def chosen_series(path: object, count: int, series: int | None, what: str) -> int:

@@ -14,18 +14,19 @@ from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.arrays.csv_tables import CSV_SUFFIXES
 from torch_sparse_kf.data.arrays.matrices import read_matrices
 from torch_sparse_kf.data.arrays.piped_rows import PIPE
-from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in
+from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, StoredArray, arrays_in
 from torch_sparse_kf.data.arrays.variables import alike
 from torch_sparse_kf.data.cameras.blurred_images import read_blurred_images
-from torch_sparse_kf.data.cameras.snapshots import read_snapshots
+from torch_sparse_kf.data.cameras.snapshots import holds_snapshots, read_snapshots
 from torch_sparse_kf.data.clips.folders import visible_entries
 from torch_sparse_kf.data.options import Options, with_keywords
 from torch_sparse_kf.data.parsing import TIME_AXES, existing
 from torch_sparse_kf.data.scans.bart import read_bart
 from torch_sparse_kf.data.scans.hdf5_scans import read_hdf5_scan
-from torch_sparse_kf.data.scans.kspace_arrays import read_kspace_arrays
+from torch_sparse_kf.data.scans.kspace_arrays import kspace_among, read_kspace_arrays
 from torch_sparse_kf.data.scans.preparation import prepared
 from torch_sparse_kf.data.simulators import measurement_file
+from torch_sparse_kf.data.vendors import refuse_vendors_file
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,18 @@ class _Reader:
     read: Callable[..., Acquisition]
     suffixes: Sequence[str]
     keys: Sequence[str] = ()
+    fits: Callable[[dict[str, StoredArray], Mapping[str, Any]], bool] | None = None
+
+
+def _is_kspace(arrays: dict[str, StoredArray], given: Mapping[str, Any]) -> bool:
+    is_named = bool(alike(arrays, "kspace"))
+    return "kspace_key" in given or (
+        (is_named or not ("operator" in given or alike(arrays, "y"))) and bool(kspace_among(arrays))
+    )
+
+
+def _is_snapshot(arrays: dict[str, StoredArray], given: Mapping[str, Any]) -> bool:
+    return "mask" in given or ("operator" not in given and holds_snapshots(arrays))
 
 
 _FOR_ANY_FILE = {"causal", "noise_var"}  # only scans need to be told
@@ -52,8 +65,8 @@ _BLURRED = _Reader("blurred pictures", read_blurred_images, sorted(ARRAY_SUFFIXE
 _READERS = [  # the first that fits is taken
     _Reader(_SIMULATED, measurement_file.read_simulated, [".npz"], measurement_file.KEYS),
     dataclasses.replace(_MATRICES, suffixes=_CONTAINERS, keys=("y", "A")),
-    _Reader("k-space", read_kspace_arrays, _CONTAINERS, ["kspace"]),
-    _Reader("snapshots", read_snapshots, _CONTAINERS, ["meas", "mask"]),
+    _Reader("k-space", read_kspace_arrays, sorted(ARRAY_SUFFIXES), fits=_is_kspace),
+    _Reader("snapshots", read_snapshots, sorted(ARRAY_SUFFIXES), fits=_is_snapshot),
     _Reader("BART's k-space", read_bart, [".cfl", ".hdr"]),
     _Reader("a scan", read_hdf5_scan, [".h5", ".hdf5", ".mrd"]),
     _MATRICES,
@@ -156,6 +169,12 @@ def is_recording(path: Path) -> bool:
     if not path.is_file() or not path.name.lower().endswith(tuple(end for each in _READERS for end in each.suffixes)):
         return False
     reader = _reader_of(path, {})
+    if reader.read is read_kspace_arrays:  # a complex array of another name may as well be a clip
+        return any(
+            name.lower().rpartition(".")[2].startswith("k")
+            for name in kspace_among(arrays_in(path))
+            if path.suffix.lower() != ".npy"
+        )
     return reader is not _MATRICES and reader.read is not read_bart
 
 
@@ -173,11 +192,12 @@ def _reader_of(path: Path, given: Mapping[str, Any]) -> _Reader:
     if path == PIPE:
         return _MATRICES
     load_plugins()
-    names = functools.cache(lambda: list(arrays_in(path)))
+    arrays = functools.cache(lambda: arrays_in(path))
     for reader in _READERS:
-        if reader.read in (read_kspace_arrays, read_snapshots) and given.keys() & _OWN_ARRAYS:
+        if not path.name.lower().endswith(tuple(reader.suffixes)) or (reader.fits and given.keys() & _OWN_ARRAYS):
             continue
-        if path.name.lower().endswith(tuple(reader.suffixes)) and all(alike(names(), key) for key in reader.keys):
+        if all(alike(arrays(), key) for key in reader.keys) and (reader.fits is None or reader.fits(arrays(), given)):
             return reader
+    refuse_vendors_file(path)
     suffixes = " ".join(sorted({suffix for reader in _READERS for suffix in reader.suffixes}))
     raise ValueError(f"{path} must end in one of {suffixes}; `sparse-kf measure` turns a clip into measurements")

@@ -30,6 +30,7 @@ class FunctionOperator(Operator):
 
     The function is tried at once on a few signals. That finds the size of its result and the dtypes it takes, and
     checks that it is linear and that `adjoint` fits it. Signals of other dtypes are converted on the way in and out.
+    Filters also take `y` in the shape that the function returns.
 
     Args:
         forward: The function. If it is a module, it moves with `.to()` and its parameters are the operator's.
@@ -89,6 +90,12 @@ class FunctionOperator(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         if not self.linear:
             raise ValueError("A is nonlinear and has no adjoint; track it with ExtendedL1Kalman")
+        if (
+            (axes := len(self._result_shape)) > 1
+            and y.shape[-axes:] == self._result_shape
+            and y.shape[-1] != self.out_size
+        ):
+            y = y.flatten(-axes)
         if self.adjoint_function is None:
             return self._pulled_back(y)
         function, lead = self.adjoint_function, self._leading("y", y, self.out_shape)
@@ -102,6 +109,9 @@ class FunctionOperator(Operator):
 
         # The adjoint of a function of real signals gives only the real part of the complex one.
         return torch.complex(back(y).real, back(-1j * y).real) if y.is_complex() and not dtype.is_complex else back(y)
+
+    def _reading_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return self.out_shape, self._result_shape
 
     def _pulled_back(self, y: Tensor) -> Tensor:
         """The adjoint by autograd, which takes any custom function, or else by `torch.func`.

@@ -188,6 +188,10 @@ class Operator(nn.Module):
         """Become the map of the frame whose `frame_state` gave these `entries`. It is called on a fresh copy."""
         attributes.assign(self, entries)
 
+    def _reading_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Those that a filter takes for one sample's `y`."""
+        return self.out_shape, (self.out_size,)
+
     def __matmul__(self, inner: "Operator") -> "Operator":
         return _algebra().Composition(self, inner) if isinstance(inner, Operator) else NotImplemented
 

@@ -71,7 +71,7 @@ def observed_rows(y: Tensor, A: Operator) -> Tensor:
 def checked_sequence(y: Tensor, A: Operator | Tensor, first: int = 0) -> tuple[Operator, range]:
     """Check `y` `(B, T, ...)`, which begins at frame `first`, and return its operator and that operator's frames."""
     operator = as_operator(A)
-    if check_tensor("y", y).ndim not in (3, 2 + len(operator.out_shape)) or 0 in y.shape:
+    if check_tensor("y", y).ndim not in (3, *(2 + len(each) for each in operator._reading_shapes())) or 0 in y.shape:
         axes = "M" if len(operator.out_shape) == 1 else ", ".join(map(str, operator.out_shape))
         raise ValueError(f"y must have shape (B, T, {axes}) and not be empty, got {tuple(y.shape)}")
     check_finite("y", y, allow_nan=True)
@@ -89,7 +89,7 @@ def checked_frame(y: Tensor, A: Operator | Tensor) -> tuple[Tensor, Operator]:
     """Check that `y` `(B, ...)` fits `A`. Return both flattened, with `y` in the dtype of the estimate."""
     check_tensor("y", y)
     A = as_frame_operator(A)
-    if y.shape[1:] not in (A.out_shape, (A.out_size,)) or len(y) == 0:
+    if y.shape[1:] not in A._reading_shapes() or len(y) == 0:
         raise ValueError(f"y must have shape (B, {', '.join(map(str, A.out_shape))}) to fit A, got {tuple(y.shape)}")
     if A.batch not in (None, len(y)):
         raise ValueError(f"A holds matrices for {A.batch} samples, but y has a batch of {len(y)}")

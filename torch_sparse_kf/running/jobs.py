@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -80,6 +80,8 @@ class Job:
         error_bars: bool = False,
         resume: Path | None = None,
     ) -> "Job":
+        if resume and (unit := load_state(resume).unit):  # the state's numbers are in the unit of its own recording
+            acquisition = acquisition.in_unit(unit * acquisition.gain)
         is_causal = acquisition.length is None or bool(settings.reading.get("causal"))
         (y, A), candidate = acquisition.first(), candidate_of(settings, acquisition.default_filter)
         is_told = settings.reading.get("noise_var") is not None
@@ -131,7 +133,12 @@ class Job:
         if path == PIPE:
             write_rows(frames)
             return
-        write_clip(path, frames, levels=file.levels if levels else None, fps=file.fps, slices=self._has_slices)
+        about: dict[str, Any] = {
+            "fps": file.fps,
+            "geometry": file.geometry,
+            "patient": file.patient if self.settings.patient else {},
+        }
+        write_clip(path, frames, levels=file.levels if levels else None, slices=self._has_slices, **about)
 
     def finished(self, output: Path, steps: range) -> Outcome:
         """Warn of what went wrong, and sum up."""

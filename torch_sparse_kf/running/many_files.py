@@ -20,6 +20,7 @@ from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._launch import launched
 from torch_sparse_kf._progress import progress_bar
 from torch_sparse_kf.data.readers import measurements_in
+from torch_sparse_kf.data.vendors import refuse_vendors_file
 from torch_sparse_kf.evaluation._labels import describe
 from torch_sparse_kf.running.diagnostics import Diagnostics
 from torch_sparse_kf.running.jobs import Batch, Job, Outcome
@@ -108,6 +109,8 @@ def _sources(files: PathLike | Sequence[PathLike], folders: list[Path], settings
         found = measurements_in(given) if given.is_dir() else [given]
         sources |= {path.resolve(): path for path in found if path.resolve() not in beside}
     if not sources:
+        for path in paths:
+            refuse_vendors_file(path)
         raise FileNotFoundError(f"{', '.join(map(str, paths))} holds no measurement files")
     for folder in folders:
         if folder.is_file() or (folder.suffix and not folder.exists() and is_format(folder)):

@@ -103,7 +103,7 @@ def track_file(
         if std:
             job.write(std, deviations, levels=False)
     if save_state and batch.state is not None:
-        batch.state.save(save_state)
+        batch.state.replace(unit=job.acquisition.unit / job.acquisition.gain).save(save_state)
     return job.finished(output, steps)
 
 

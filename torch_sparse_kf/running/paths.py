@@ -8,16 +8,18 @@ from typing import Any
 import torch
 
 from torch_sparse_kf.data.arrays.cfl import pair_of
+from torch_sparse_kf.data.clips.dicom_series import is_own_series
 from torch_sparse_kf.data.clips.images import IMAGE_SUFFIXES
 from torch_sparse_kf.data.clips.saving import write_clip
+
+_FILE_OPTIONS = ("matrix", "psf", "mask", "noise_scan", "trajectory", "maps")
 
 
 def instrument_files(reading: Mapping[str, Any]) -> list[Path]:
     """The files that these options of `load_measurements` name."""
-    matrix, psf, trajectory, maps = (
-        reading.get(name) and Path(reading[name]) for name in ("matrix", "psf", "trajectory", "maps")
-    )
-    return with_headers([matrix, psf]) + with_headers([trajectory, maps], always=True)
+    given = {name: Path(reading[name]) for name in _FILE_OPTIONS if reading.get(name)}
+    of_bart = [given.pop(name) for name in ("trajectory", "maps") if name in given]
+    return with_headers(given.values()) + with_headers(of_bart, always=True)
 
 
 def with_headers(paths: Iterable[Path | None], *, always: bool = False) -> list[Path]:
@@ -34,7 +36,7 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
     if len({target.resolve() for target in targets}) < len(targets):
         raise ValueError(f"each output needs a file of its own, got {' and '.join(map(str, targets))}")
     for target in targets:
-        if target.is_dir():
+        if target.is_dir() and not is_own_series(target):
             raise IsADirectoryError(f"cannot write {target}: it is a folder")
         nearest = next(folder for folder in target.absolute().parents if folder.exists())
         if not nearest.is_dir():

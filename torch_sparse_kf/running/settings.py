@@ -29,6 +29,7 @@ class Settings:
         frames: Track at most so many.
         device: Where to track.
         precision: Of a learned network: "32", "bf16" or "16".
+        patient: Copy the patient's and the study's details from an ISMRMRD header into DICOM outputs.
 
     Examples:
         >>> Settings(filter="tv-window", lag=3, reading={"spokes": 13}).lag
@@ -44,6 +45,7 @@ class Settings:
     frames: int | None = None
     device: torch.device | str = dataclasses.field(default="cpu", repr=False)
     precision: str = "32"
+    patient: bool = False
 
     def __post_init__(self) -> None:
         check_choice("precision", self.precision, PRECISIONS)

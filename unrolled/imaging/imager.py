@@ -13,11 +13,15 @@ from torch_sparse_kf import Filter
 from torch_sparse_kf.extend import (
     DynamicsLike,
     Revision,
+    cast_like,
     check_choice,
     check_count,
     check_positive,
     divide,
     energy,
+    per_sample,
+    root,
+    squared,
 )
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging import single_frames, smoother, snapshots
@@ -38,6 +42,8 @@ _PLANES = {
     "frames": (1, 2, "the real frames (K, H, W) of a snapshot, such as learned-snapshot"),
 }
 _SIDE_WEIGHT = 0.2  # the error bars and the noise estimate must not bend the features away from the estimate
+
+_BLANK = 1e-10  # of the picture's energy; rounding leaves error bars below this
 
 
 class LearnedImager(Filter[ImagerState]):
@@ -171,6 +177,20 @@ class LearnedImager(Filter[ImagerState]):
         x, std, flow = state.x.flip(axes), state.std.flip(axes), state.flow.flip(-2, -1)  # negated by both turns
         forgotten = {"features": torch.zeros_like(state.features), "operator": None, "layouts": None, "entries": None}
         return state.replace(x=x, std=std, flow=flow, memory=self.dynamics.initial_memory(x), **forgotten), axes
+
+    def forward(
+        self, state: ImagerState | Tensor | None, y: Tensor, A: Operator | Tensor, control: Tensor | None = None
+    ) -> ImagerState:
+        """One step, as for any `Filter`."""
+        new = super().forward(state, y, A, control)
+        # The error bars are a share of the frame's contrast. Where it has none, the readings may well be at fault.
+        spread = per_sample(
+            new.std.new_ones(len(y)) * (0 if self.noise_var is None else self.noise_var), new.std
+        ).nan_to_num()
+        if isinstance(state, ImagerState):
+            spread = spread + cast_like(state.std, new.std).square() + squared(cast_like(state.x, new.x) - new.x)
+        is_blank = energy(new.std) <= _BLANK * energy(new.x)
+        return new.replace(std=torch.where(per_sample(is_blank, new.std), root(spread.detach()), new.std))
 
     def update(self, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
         return (snapshots if self.planes == "frames" else single_frames).update(self, state, y, A)

@@ -24,6 +24,7 @@ from unrolled.shipped import located
 from unrolled.training import checkpoints
 from unrolled.training.data_module import MeasurementDataModule, SequenceDataModule, VideoDataModule
 from unrolled.training.devices import placement, quiet_lightning
+from unrolled.training.guards import interruptible, sole_writer
 from unrolled.training.models import build_tracker, options_of
 from unrolled.training.module import TrackerModule
 from unrolled.training.protocols import AdoptsWeights
@@ -96,7 +97,7 @@ def train(recipe: Recipe, *, progress: bool = True) -> Tracker:
         checkpoints.restore_settings(module.tracker.filter, _same_model(last, recipe))
     trained_on = recipe.operators * simulated, np.atleast_1d(recipe.rate).tolist() * simulated
     description = checkpoints.header(module.tracker.filter, recipe.model, recipe.options, *trained_on)
-    with quiet_lightning():
+    with sole_writer(folder), quiet_lightning():
         keeper = _Keeper(folder, description)
         trainer = _trainer(recipe, keeper, progress)
         if trainer.is_global_zero:
@@ -104,7 +105,8 @@ def train(recipe: Recipe, *, progress: bool = True) -> Tracker:
                 temporary.write_text(yaml.safe_dump(dataclasses.asdict(recipe), sort_keys=False), encoding="utf-8")
         if adapting and not last.exists():  # what is kept must beat the weights that it started from
             keeper.offer(trainer.validate(module, data, verbose=False)[0]["val_db"], module, write=True)
-        trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
+        with interruptible(trainer):
+            trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
     return checkpoints.load_tracker(folder / "tracker.safetensors")
 
 

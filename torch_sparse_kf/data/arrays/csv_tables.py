@@ -29,6 +29,14 @@ _GROUPED = {
     "point": re.compile(r"[-+]?[1-9]\d{0,2}([,' ])\d{3}(\1\d{3})*(\.\d*)?"),
     "comma": re.compile(r"[-+]?[1-9]\d{0,2}([.' ])\d{3}(\1\d{3})*(,\d*)?"),
 }
+# A date or a time of day is one label, whatever spaces and marks it holds.
+_DATE = re.compile(
+    r"(?<![\w.+-])(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/])(\d\d?|[a-z]{3})\3(\d{4}|\d\d)|\d\d?\.\d\d?\.\d{4})(?![\d.])"
+)
+_TIME = re.compile(r"(?<![\d.:])\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]\.?m\b\.?)?(z\b| utc\b|[-+]\d\d:?\d\d\b| \+\d{4}\b)?")
+_SPOKEN_DATE = re.compile(
+    r"\b(\d\d?\.? )?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.? (\d\d?,? )?\d{4}\b"
+)
 _SURELY_LABELS = 8  # no row of data counts 0, 1, 2, ... for this long
 
 
@@ -78,6 +86,7 @@ def _decode(path: Path) -> str:
 
 
 def _split(path: Path, text: str, decimal: str | None) -> tuple[list[_Row], str]:
+    text = _TIME.sub("time0", _SPOKEN_DATE.sub("date0", _DATE.sub("date0", text)))
     lines = ["" if _COMMENT.match(line) else line for line in re.split(r"\r{0,3}\n|\r", text)]
     # The last lines are data, whatever the title holds. Quoted cells may hold any character.
     sample = "\n".join([re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines if re.search(r"\d", line)][-2:])

@@ -17,7 +17,7 @@ from torch_sparse_kf.data.arrays.csv_tables import CSV_SUFFIXES, CsvOptions, rea
 from torch_sparse_kf.data.arrays.layout import find_layout
 from torch_sparse_kf.data.arrays.piped_rows import PIPE, piped_rows
 from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, StoredArray, arrays_in
-from torch_sparse_kf.data.arrays.variables import as_tensor, checked_frames, variable
+from torch_sparse_kf.data.arrays.variables import alike, as_tensor, checked_frames, listing, variable
 from torch_sparse_kf.data.cameras.detector import detected
 from torch_sparse_kf.data.cameras.patterns import from_blocks, from_instrument
 from torch_sparse_kf.data.parsing import check_frame_size, existing
@@ -50,6 +50,12 @@ def read_matrices(
             raise ValueError("rows from a pipe need their instrument: --matrix, --psf, or --operator with --shape")
         time_axis = "first"
     arrays = {"y": piped_rows(decimal)} if path == PIPE else _arrays(path, CsvOptions(decimal, header, empty_rows))
+    if not (matrix or operator or y_key or (len(arrays) > 1 and alike(arrays, "y"))):
+        raise ValueError(
+            f"{path} holds {listing(arrays)}, which is no recording that is known here. Readings `y` need their `A`, in"
+            " the same file (--y-key, --a-key) or with --matrix, or else --operator or --psf. k-space is complex"
+            " (--kspace-key), and snapshots `meas` need their `mask` (--mask). A clip goes to `sparse-kf measure` first"
+        )
     y = variable(path, arrays, y_key, "y", "--y-key")
     detect = functools.partial(detected, label=y.label, pairs=pairs, dark=dark, photons=photons, zeros=zeros)
     if operator not in (None, "blocks"):

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import tempfile
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_sparse_kf._files import partial_folder
 from torch_sparse_kf.data.arrays.stored import StoredArray, arrays_in
 
 Frames = Iterator[np.ndarray]
@@ -53,7 +53,7 @@ def alike(frames: Frames) -> Frames:
 @contextlib.contextmanager
 def spooled(beside: Path, frames: Frames) -> Iterator[tuple[Path, StoredArray]]:
     """Park the frames on disk, for formats that must know all of them before they can write the first."""
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=beside.parent) as folder:
+    with partial_folder(beside) as folder:
         spool = Path(folder, "frames.npy")
         write_npy(spool, frames)
         yield spool, arrays_in(spool)["frames"]

@@ -1,6 +1,7 @@
 """Finding a user's variables in a file, whatever their letter case, and turning their values into tensors."""
 
-from collections.abc import Iterable, Iterator
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,22 @@ def optional(path: Path, arrays: dict[str, StoredArray], *usual: str) -> StoredA
         if found:
             return pick(path, arrays, found, name, "its key")
     return None
+
+
+def named(arrays: dict[str, StoredArray], usual: Sequence[str]) -> list[str]:
+    """The names of those that are called one of these, or of the first of them alone if that occurs."""
+    return alike(arrays, usual[0]) or [found for name in usual[1:] for found in alike(arrays, name)]
+
+
+def is_complex(array: StoredArray) -> bool:
+    if not array.numeric or not array.shape or 0 in array.shape or array.load_sparse:
+        return False
+    with contextlib.closing(array.slices(array.stream_axis)) as parts:
+        return np.iscomplexobj(next(parts))
+
+
+def listing(arrays: dict[str, StoredArray]) -> str:
+    return ", ".join(f"{name} {array.shape}" for name, array in list(arrays.items())[:12]) or "no arrays"
 
 
 def as_tensor(values: np.ndarray) -> Tensor:

@@ -57,6 +57,7 @@ class Clip:
         is_complex: Whether frames are complex.
         length: The number of frames to expect, if known.
         fps: Frames a second; 25 if the file does not say.
+        geometry: Where the pixels lie, if the file says.
 
     Examples:
         >>> np.save(path := getfixture("tmp_path") / "white.npy", np.full((5, 8, 8), 255, np.uint8))
@@ -107,7 +108,7 @@ class Clip:
         self.bits = self._bits(first)
         self.is_complex = np.iscomplexobj(first.pixels)
         self.length = min(filter(None, (frames, source.length)), default=None)
-        self.fps = source.fps
+        self.fps, self.geometry = source.fps, source.geometry and source.geometry.shrunk(shrink)
         if self.bits and bit_depth is None:
             self._warn_of_unused_range(self.bits)
 

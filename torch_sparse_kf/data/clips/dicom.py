@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from torch_sparse_kf.data.clips.frames import ClipOptions, Frame, Source
+from torch_sparse_kf.data.geometry import Geometry
 from torch_sparse_kf.data.parsing import DEFAULT_FPS, check_frame_size, chosen_series, mri_library, parsing
 
 DICOM_SUFFIXES = frozenset({".dcm", ".dicom", ".ima"})
@@ -37,6 +38,7 @@ class _Image:
     moment: tuple
     rescale: tuple[float, float]
     fps: float | None
+    geometry: Geometry | None
 
 
 def is_dicom(path: Path) -> bool:
@@ -63,7 +65,11 @@ def dicom_source(path: Path, options: ClipOptions, files: list[Path] | None = No
     images = clips[chosen_series(path, len(clips), options.series, "by series number, echo, image type and slice")]
     if len({image.moment for image in images}) < len(images) and len({image.place for image in images}) == 1:
         warnings.warn(f"{path}: its tags do not give every frame's order, so file names decide", stacklevel=1)
-    return Source(functools.partial(_frames, images), len(images), images[0].fps or _rate_of_triggers(images))
+    geometry = images[0].geometry
+    if geometry and len({image.place for image in images}) > 1:  # slices that are read as frames share no place
+        geometry = Geometry(geometry.size)
+    fps = images[0].fps or _rate_of_triggers(images)
+    return Source(functools.partial(_frames, images), len(images), fps, geometry=geometry)
 
 
 def _images(path: Path) -> list[_Image]:
@@ -120,7 +126,12 @@ def _image(path: Path, index: int, header: Any, groups: dict[str, Any], is_loop:
     )
     period, slope = tag("FrameTime"), tag("RescaleSlope")
     fps = 1000 / period if period and period > 0 else tag("CineRate", "RecommendedDisplayFrameRate")
-    return _Image(path, index, kind, place, moment, (slope or 1.0, tag("RescaleIntercept") or 0.0), fps)
+    size = (
+        *(tag("PixelSpacing", kind=lambda sizes: np.resize(np.array(sizes, float), 2).tolist()) or (0, 0)),
+        tag("SliceThickness") or 0,
+    )
+    geometry = Geometry.of(size) if corner is None or sides is None else Geometry.of(size, corner, np.roll(sides, 3))
+    return _Image(path, index, kind, place, moment, (slope or 1.0, tag("RescaleIntercept") or 0.0), fps, geometry)
 
 
 def _clips(images: list[_Image]) -> list[list[_Image]]:

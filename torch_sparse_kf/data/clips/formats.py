@@ -9,9 +9,11 @@ from torch_sparse_kf.data.arrays.streamed import Frames
 from torch_sparse_kf.data.clips.arrays import array_source, write_csv, write_matlab, write_numpy
 from torch_sparse_kf.data.clips.bart import cfl_source, write_cfl_clip
 from torch_sparse_kf.data.clips.dicom import DICOM_SUFFIXES, dicom_source, is_dicom
+from torch_sparse_kf.data.clips.dicom_series import write_dicom
 from torch_sparse_kf.data.clips.folders import folder_source
 from torch_sparse_kf.data.clips.frames import ClipOptions, Output, Source
 from torch_sparse_kf.data.clips.images import IMAGE_SUFFIXES, animation_source
+from torch_sparse_kf.data.clips.mrd_images import write_mrd_hdf5, write_mrd_stream
 from torch_sparse_kf.data.clips.nifti import nifti_source, write_nifti
 from torch_sparse_kf.data.clips.pictures import write_levelled
 from torch_sparse_kf.data.clips.tiff import TIFF_SUFFIXES, tiff_source, write_tiff
@@ -27,7 +29,7 @@ class ClipFormat:
 
     Attributes:
         vectors: Whether it can hold frames `(N,)` that are no pictures.
-        paired: Whether it writes a header beside the file, and so itself sees to it that both appear only when whole.
+        paired: Whether it writes several files, and so itself sees to it that they appear only when whole.
     """
 
     read: Reader | None = None
@@ -43,6 +45,9 @@ FORMATS: dict[str, ClipFormat] = {
     **dict.fromkeys((".gif", ".png"), ClipFormat(animation_source, write_levelled)),
     **dict.fromkeys(TIFF_SUFFIXES, ClipFormat(tiff_source, write_tiff)),
     **dict.fromkeys(DICOM_SUFFIXES, ClipFormat(dicom_source)),
+    ".dcm": ClipFormat(dicom_source, write_dicom, paired=True),
+    ".mrd": ClipFormat(None, write_mrd_stream),
+    ".h5": ClipFormat(None, write_mrd_hdf5),
     **dict.fromkeys((".nii", ".nii.gz"), ClipFormat(nifti_source, write_nifti)),
     **dict.fromkeys((".npy", ".npz"), ClipFormat(array_source, write_numpy, vectors=True)),
     ".mat": ClipFormat(array_source, write_matlab, vectors=True),

@@ -1,12 +1,13 @@
 """The forms in which frames pass between a file format and the rest of the library."""
 
 import math
-from collections.abc import Callable, Generator, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from torch_sparse_kf.data.geometry import Geometry
 from torch_sparse_kf.data.parsing import DEFAULT_FPS
 
 
@@ -39,6 +40,7 @@ class Source:
     length: int | None = None
     fps: float = DEFAULT_FPS
     channels: bool = False
+    geometry: Geometry | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class Output:
     levels: tuple[float, float] | None = None
     fps: float = DEFAULT_FPS
     slices: bool = False
+    geometry: Geometry | None = None
+    patient: Mapping[str, str] = field(default_factory=dict)
 
 
 def upright(pixels: np.ndarray, orientation: int | None) -> np.ndarray:

@@ -1,5 +1,6 @@
 """NIfTI images, through nibabel. A frame's rows and columns are the file's first two axes, in that order."""
 
+import warnings
 from collections.abc import Generator
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,12 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from torch_sparse_kf.data.arrays.streamed import Frames, spooled
 from torch_sparse_kf.data.clips.frames import ClipOptions, Frame, Output, Source
+from torch_sparse_kf.data.geometry import Geometry
 from torch_sparse_kf.data.parsing import (
     DEFAULT_FPS,
     check_frame_size,
     chosen_series,
+    frame_time,
     mri_library,
     parsing,
     series_index,
@@ -20,6 +23,8 @@ from torch_sparse_kf.data.parsing import (
 
 _TIME, _VECTOR = 3, 4
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+_MILLIMETRES = {"mm": 1.0, "meter": 1e3, "micron": 1e-3}
+_MIRROR = np.diag([-1.0, -1, 1, 1])  # between DICOM's coordinates and NIfTI's, which run to the right and the front
 _LONGEST_AXIS = 2**15 - 1  # in NIfTI-1
 
 
@@ -56,11 +61,22 @@ def nifti_source(path: Path, options: ClipOptions) -> Source:
                     pixels = values[tuple(at.get(axis, 0) for axis in range(len(shape)))]  # slope and intercept apply
                 yield Frame.of(structured_to_unstructured(pixels)) if pixels.dtype.names else Frame(pixels, None)
 
-    return Source(frames, length, 1 / seconds if timed and 0 < seconds < np.inf else DEFAULT_FPS, channels=True)
+    fps = 1 / seconds if timed and 0 < seconds < np.inf else DEFAULT_FPS
+    return Source(frames, length, fps, channels=True, geometry=_geometry(header, picture, fixed, is_placed=time != 2))
+
+
+def _geometry(header: Any, picture: list[int], fixed: dict[int, int], *, is_placed: bool) -> Geometry | None:
+    """Slices that are read as frames share no place."""
+    has_affine, unit = header["sform_code"] or header["qform_code"], header.get_xyzt_units()[0]
+    axes, scale = [*picture, 3 - sum(picture)], _MILLIMETRES.get(unit, 1)
+    if not (has_affine and is_placed):
+        return Geometry.of(scale * header["pixdim"][1:4][axes]) if has_affine or unit in _MILLIMETRES else None
+    affine = scale * (_MIRROR @ header.get_best_affine())[:3]
+    return Geometry.of_steps(affine @ [*(fixed.get(axis, 0) for axis in range(3)), 1], affine.T[axes])
 
 
 def write_nifti(path: Path, frames: Frames, output: Output) -> None:
-    """As `(H, W, S, T)`, or `(H, W, 1, T, 3)` in colour, with voxels of unit size."""
+    """As `(H, W, S, T)`, or `(H, W, 1, T, 3)` in colour. What is not known is left unset."""
     nibabel = mri_library("nibabel", path)
     with spooled(path, (frame.astype(np.result_type(frame, np.float32)) for frame in frames)) as (spool, stored):
         values, colour = np.load(spool, mmap_mode="r"), len(stored.shape) == 4 and not output.slices
@@ -71,8 +87,7 @@ def write_nifti(path: Path, frames: Frames, output: Output) -> None:
         header: Any = nibabel.Nifti1Header() if max(shape) <= _LONGEST_AXIS else nibabel.Nifti2Header()
         header.set_data_dtype(values.dtype)
         header.set_data_shape(shape)
-        header.set_zooms((1, 1, 1, 1 / output.fps, 1)[: len(shape)])
-        header.set_xyzt_units(t="sec")
+        _place(header, output)
         header.set_intent("rgb vector" if colour else "none")
         with nibabel.openers.ImageOpener(str(path), "wb") as file:
             header.write_to(file)
@@ -80,3 +95,14 @@ def write_nifti(path: Path, frames: Frames, output: Output) -> None:
             for channel in range(3 if colour else 1):
                 for frame in stored.slices(0):
                     file.write((frame[..., channel] if colour else frame).swapaxes(-1, -2).tobytes())
+
+
+def _place(header: Any, output: Output) -> None:
+    geometry, seconds = output.geometry, frame_time(output.fps)
+    header["pixdim"][1:5] = *((size or 1 for size in geometry.size) if geometry else (1, 1, 1)), seconds or 0
+    header.set_xyzt_units("mm" if geometry else None, "sec" if seconds else None)
+    if geometry and (affine := geometry.affine()) is not None:
+        header.set_qform(_MIRROR @ affine, "scanner")
+        header.set_sform(_MIRROR @ affine, "scanner")
+    elif geometry and geometry.corners:
+        warnings.warn("NIfTI cannot place slices that are uneven or not parallel; DICOM and MRD can", stacklevel=1)

@@ -1,7 +1,7 @@
 """Writing a sequence frame by frame, as numbers or as pictures."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch_sparse_kf._files import PathLike, atomic_output
 from torch_sparse_kf.data.arrays.streamed import Frames, alike
 from torch_sparse_kf.data.clips.formats import writer_for
 from torch_sparse_kf.data.clips.frames import Output
+from torch_sparse_kf.data.geometry import Geometry
 from torch_sparse_kf.data.parsing import DEFAULT_FPS
 
 
@@ -22,16 +23,20 @@ def write_clip(
     levels: tuple[float, float] | None = None,
     fps: float = DEFAULT_FPS,
     slices: bool = False,
+    geometry: Geometry | None = None,
+    patient: Mapping[str, str] | None = None,
 ) -> None:
     """Write frames `(N,)`, `(H, W)` or `(3, H, W)` as they come. The file appears only when it is whole.
 
     Args:
-        path: .npy, .npz, .mat, .csv, .tif, .nii, .nii.gz and .cfl keep the numbers; .mp4, .mov, .mkv, .avi, .gif and
-            .png hold 8-bit pictures.
+        path: .npy, .npz, .mat, .csv, .tif, .nii, .nii.gz and .cfl keep the numbers, and .mrd and .h5 keep them as MRD
+            images. .mp4, .mov, .mkv, .avi, .gif and .png hold 8-bit pictures. .dcm is a folder with a DICOM series.
         frames: A tensor with time first, or any iterable.
         levels: Black and white of the pictures; by default the extremes. Complex frames show their modulus.
-        fps: Frames a second.
+        fps: Frames a second. If it is left out, video plays at 25 and other files record no time.
         slices: Whether frames are `(S, H, W)`, with slices and never colours. Pictures show them side by side.
+        geometry: Where the pixels lie, for NIfTI, DICOM and MRD.
+        patient: Tags by their DICOM keywords, such as `PatientName`, for DICOM alone.
 
     Examples:
         >>> import torch
@@ -41,6 +46,7 @@ def write_clip(
     """
     check_positive("fps", fps)
     write, kind = writer_for(Path(path))
+    output = Output(levels, fps, slices, geometry, patient or {})
 
     def arrays() -> Frames:
         rest = map(_as_slices if slices else as_array, frames)
@@ -49,14 +55,16 @@ def write_clip(
             raise ValueError(f"there are no frames to write to {path}")
         if first.ndim == 1 and not kind.vectors:
             raise ValueError(f"{path} needs images, but frames have shape {first.shape}; pass --shape, or use .npy")
+        if geometry and len(geometry.corners) not in (0, count := len(first) if slices else 1):
+            raise ValueError(f"the geometry places {len(geometry.corners)} slices, but a frame has {count}")
         yield from alike(itertools.chain([first], rest))
 
     if kind.paired:
-        write(Path(path), arrays(), Output(levels, fps, slices))
+        write(Path(path), arrays(), output)
         return
     with atomic_output(path) as temporary:
         temporary.touch()  # a folder that cannot be written to fails before the work, not after it
-        write(temporary, arrays(), Output(levels, fps, slices))
+        write(temporary, arrays(), output)
 
 
 def as_array(frame: Tensor) -> np.ndarray:

@@ -29,7 +29,7 @@ def video_source(path: Path, options: ClipOptions) -> Source:
         track = chosen_series(path, len(container.streams.video), options.series or 0, "")
         stream = container.streams.video[track]
         check_frame_size(path, (stream.height or 1, stream.width or 1))
-        length, fps = stream.frames or None, float(stream.average_rate or DEFAULT_FPS)
+        length, fps = stream.frames or None, float(stream.average_rate or 0) or DEFAULT_FPS
     return Source(functools.partial(_frames, path, layout, track, bool(options.colour)), length, fps)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.arrays.cfl import COIL_DIM, DIMENSIONS, SLICE_DIM, TIME_DIM, Cfl
-from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in
-from torch_sparse_kf.data.arrays.variables import variable
+from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in, pick
+from torch_sparse_kf.data.arrays.variables import named
 from torch_sparse_kf.data.parsing import existing
 from torch_sparse_kf.data.scans.preparation import prepared
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan, cut_into_frames, shape_for
@@ -21,6 +21,7 @@ _SPACE = (0, 1, 2)
 _SAMPLE_DIM, _SPOKE_DIM, _MAP_DIM = 1, 2, 4
 _OTHER_DIMS = {4: "sets of maps", 5: "echoes", 6: "coefficients", 11: "a second time axis", 14: "averages"}
 _SPOKES_AT_ONCE = 64
+MAPS_NAMES = ("maps", "sens", "smaps", "csm", "sens_maps", "coil_maps", "sensitivities", "sensitivity_maps", "mps")
 
 
 def read_bart(
@@ -59,7 +60,10 @@ def read_bart(
 def read_maps(path: PathLike) -> np.ndarray:
     """`(S, C, H, W)` from a .cfl, of which the first set is taken, or from an array `(C, H, W)` or `(S, C, H, W)`."""
     if Path(path).suffix.lower() in ARRAY_SUFFIXES:
-        stored = variable(existing(path), arrays_in(existing(path)), None, "maps", "the key `maps`").read()
+        arrays = arrays_in(file := existing(path))
+        stored = pick(
+            file, arrays, list(arrays) if len(arrays) == 1 else named(arrays, MAPS_NAMES), "maps", "the key `maps`"
+        ).read()
         return stored.reshape((1,) * (4 - stored.ndim) + stored.shape)
     maps = Cfl.open(path)
     _check_dims(maps, (*_SPACE, COIL_DIM, _MAP_DIM, SLICE_DIM))

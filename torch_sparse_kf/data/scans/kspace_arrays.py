@@ -1,8 +1,9 @@
-"""Scans as the arrays `kspace`, and perhaps `mask`, `maps`, `trajectory` and `noise`, in an .npz or .mat file."""
+"""Scans as the arrays `kspace`, and perhaps `mask`, `maps`, `trajectory` and `noise`, in a file of arrays."""
 
 import contextlib
 import dataclasses
 import itertools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,33 @@ import numpy as np
 
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.arrays.stored import StoredArray, arrays_in
-from torch_sparse_kf.data.arrays.variables import optional, variable
+from torch_sparse_kf.data.arrays.stored import StoredArray, arrays_in, pick
+from torch_sparse_kf.data.arrays.variables import is_complex, listing, named, optional
 from torch_sparse_kf.data.parsing import existing
-from torch_sparse_kf.data.scans.bart import read_maps
-from torch_sparse_kf.data.scans.kspace_axes import checked_axes, grid_axes, trajectory_axes
+from torch_sparse_kf.data.scans.bart import MAPS_NAMES, read_maps
+from torch_sparse_kf.data.scans.kspace_axes import checked_axes, cmrxrecon_axes, grid_axes, trajectory_axes
 from torch_sparse_kf.data.scans.preparation import prepared
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan, cut_into_frames, shape_for
 from torch_sparse_kf.data.scans.volumes import as_slices, by_partition, stacking_axis
 
 _NAMES = {"t": "frames", "s": "slices", "c": "coils"}
+KSPACE_NAMES = ("kspace", "kdata", "ksp", "k_space", "kspace_data")
+_OF_CMRXRECON = re.compile(r"kspace(_single)?_(full|sub\d+)|kus")
+_COMPANIONS = {
+    "mask": ("mask", "masks", "sampling_mask", "mask04", "mask08", "mask10"),
+    "maps": MAPS_NAMES,
+    "noise": ("noise", "noise_scan"),
+    "trajectory": ("trajectory", "traj", "ktraj"),
+}
+
+
+def kspace_among(arrays: dict[str, StoredArray]) -> list[str]:
+    """Those with a usual name; or else a complex picture or more that is called `data`, or is the only candidate."""
+    if found := named(arrays, KSPACE_NAMES) + [name for name in arrays if _OF_CMRXRECON.fullmatch(name.lower())]:
+        return named(arrays, KSPACE_NAMES[:1]) or found
+    others = arrays.keys() - {name for usual in _COMPANIONS.values() for name in named(arrays, usual)}
+    candidates = named(arrays, ["data"]) or [name for name in others if min(arrays[name].shape[-2:], default=0) > 1]
+    return candidates if len(candidates) == 1 and is_complex(arrays[candidates[0]]) else []
 
 
 def read_kspace_arrays(
@@ -31,31 +49,55 @@ def read_kspace_arrays(
     maps: PathLike | None = None,
     shape: tuple[int, ...] | None = None,
     spokes: int | None = None,
+    kspace_key: str | None = None,
+    mask: PathLike | None = None,
+    noise_scan: PathLike | None = None,
     **preparation: Any,
 ) -> Acquisition:
     arrays = arrays_in(path)
-    kspace = variable(path, arrays, None, "kspace", "the key `kspace`")
-    mask, stored_maps, noise = (optional(path, arrays, name) for name in ("mask", "maps", "noise"))
-    places = optional(path, arrays, "trajectory", "traj")
-    if trajectory is not None:
-        places = variable(existing(trajectory), arrays_in(existing(trajectory)), None, "trajectory", "that key")
+    kspace = pick(path, arrays, keys := [kspace_key] if kspace_key else kspace_among(arrays), "kspace", "--kspace-key")
+    files = {"mask": mask, "noise": noise_scan, "trajectory": trajectory}
+    sampling, stored_maps, noise, places = (_companion(path, arrays, what, files.get(what)) for what in _COMPANIONS)
     given = read_maps(maps)[0] if maps is not None else None if stored_maps is None else stored_maps.read()
+    if axes is None and _OF_CMRXRECON.fullmatch(key := keys[0].lower()):
+        axes = cmrxrecon_axes(kspace, one_coil="single" in key)
     if places is not None:
-        if mask is not None:
+        if sampling is not None:
             raise ValueError(f"{path} holds a mask and a trajectory; keep the trajectory, and mark lost samples by NaN")
         shape = shape or (None if given is None else given.shape[-2:])
         scan, readouts = _along(kspace, places, axes, shape, given, is_stream=spokes is not None)
     elif spokes is not None:
         raise ValueError(f"--spokes cuts a non-Cartesian scan, but {path} holds no `trajectory`")
     else:
-        scan, readouts = _on_grid(kspace, mask, axes, given), 0
+        scan, readouts = _on_grid(kspace, sampling, axes, given), 0
         if shape not in (None, scan.shape):
             raise ValueError(f"--shape {shape} does not fit {kspace.label}, whose images are {scan.shape}")
     if noise is not None and len(noise.shape) == 2 and min(noise.shape) > 1:
         samples = noise.read()
         scan = dataclasses.replace(scan, noise=samples if len(samples) < samples.shape[1] else samples.T)
     scan = as_slices(scan) if "d" in (axes or "").lower() else scan
+    notes = [f"Took {kspace.label} {kspace.shape} for k-space."] * (
+        kspace_key is None and not named(arrays, ["kspace"])
+    )
+    used = kspace, sampling, stored_maps, noise, places
+    unused = {
+        name: each
+        for name, each in arrays.items()
+        if len(each.shape) > 1 and min(each.shape[-2:]) > 1 and each not in used
+    }
+    notes += [f"Did not use {listing(unused)}; coil maps would be called {', '.join(MAPS_NAMES[:4])}."] * bool(unused)
+    scan = dataclasses.replace(scan, notes=(*notes, *scan.notes))
     return prepared(cut_into_frames(scan, readouts, spokes), **preparation)
+
+
+def _companion(path: Path, arrays: dict[str, StoredArray], what: str, file: PathLike | None) -> StoredArray | None:
+    """From its own `file`, if there is one."""
+    if file is None:
+        return optional(path, arrays, *_COMPANIONS[what])
+    arrays = arrays_in(path := existing(file))
+    return pick(
+        path, arrays, list(arrays) if len(arrays) == 1 else named(arrays, _COMPANIONS[what]), what, f"the key `{what}`"
+    )
 
 
 def _on_grid(kspace: StoredArray, mask: StoredArray | None, given_axes: str | None, maps: np.ndarray | None) -> Scan:
@@ -79,7 +121,7 @@ def _on_grid(kspace: StoredArray, mask: StoredArray | None, given_axes: str | No
         # Maps follow the order of k-space where that fits, and are otherwise (C, H, W).
         fits = maps.shape == tuple(sizes[letter] for letter in own)
         maps = _arranged(maps, own, "schw") if fits else maps.reshape((1,) * (4 - maps.ndim) + maps.shape)
-    notes = _notes(axes, sizes) if given_axes is None and len(axes) == 3 else ()
+    notes = _notes(axes, sizes) if given_axes is None and axes not in ("hw", "tchw") else ()
     shape = sizes["h"], sizes["w"]
     return Scan(label=kspace.label, frames=frames, length=sizes.get("t", 1), shape=shape, maps=maps, notes=notes)
 
@@ -144,8 +186,8 @@ def _mask_axes(mask: StoredArray, kspace: StoredArray, axes: str) -> str:
 
 def _masks(mask: StoredArray, axes: str) -> Iterator[np.ndarray]:
     def checked(values: np.ndarray) -> np.ndarray:
-        if not np.isin(values, (0, 1)).all():
-            raise ValueError(f"{mask.label} must hold only 0 and 1")
+        if not (np.isin(values, (0, 1)).all() or np.isin(values, (0, 255)).all()):
+            raise ValueError(f"{mask.label} must hold only 0 and 1, or 0 and 255")
         return (values != 0).any(1, keepdims=True)
 
     masks = map(checked, _frames(mask, axes, "schw"))

@@ -6,6 +6,7 @@ A 3-D scan has d, its partitions, in the place of s.
 
 import contextlib
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -41,12 +42,31 @@ def grid_axes(kspace: StoredArray, maps: tuple[int, ...] | None) -> str:
     if len(sizes) == 4 and image_first:
         raise ValueError(f"{kspace.label} {sizes} has its image on the first two axes; pass --axes hwct or hwtc")
     if len(sizes) == 4:
-        return "tchw"
+        return "cthw" if _has_coils_first(kspace, maps) else "tchw"
     axis, pattern = (-1, "hw{}") if image_first else (0, "{}hw")
     if maps is not None:
         return pattern.format("c" if len(maps) > 2 and 1 not in maps else "t")
     choices = pattern.format("t"), pattern.format("c")
     return pattern.format(_time_or_coils(kspace, axis, choices))
+
+
+def cmrxrecon_axes(kspace: StoredArray, *, one_coil: bool) -> str:
+    """That challenge stores image, coils, slices and time in MATLAB's order, which h5py's users save reversed."""
+    axes = ("hwst" if one_coil else "hwcst")[: len(kspace.shape)]
+    return axes if _is_image_first(kspace) else axes[::-1].replace("wh", "hw")
+
+
+def _has_coils_first(kspace: StoredArray, maps: tuple[int, ...] | None) -> bool:
+    first, second = kspace.shape[:2]
+    if maps is not None and len(maps) > 2 and first != second and maps[-3] in (first, second):
+        return maps[-3] == first
+    with contextlib.closing(kspace.slices(0)) as parts:
+        inner = next(parts)
+        outer = [inner[0], *(part[0].copy() for part in itertools.islice(parts, _COMPARED))]
+    along_first, along_second = _rows(outer), _rows(inner[:_COMPARED])
+    if _sampling_varies(along_first) or _sampling_varies(along_second):
+        return not _sampling_varies(along_first)
+    return first <= _MOST_COILS and _by_likeness(along_first) == "c" and _by_likeness(along_second) == "t"
 
 
 def trajectory_axes(kspace: StoredArray, trajectory: np.ndarray, coils: int | None, *, is_stream: bool) -> str:
@@ -101,19 +121,32 @@ def _time_or_coils(kspace: StoredArray, axis: int, choices: tuple[str, str]) -> 
     if not 1 < kspace.shape[axis] <= _MOST_COILS:
         return "t"
     with contextlib.closing(kspace.slices(axis)) as parts:
-        rows = np.nan_to_num([part.ravel() for part in itertools.islice(parts, _COMPARED)], posinf=0, neginf=0)
-    rows = rows[rows.any(1)]
-    if len(rows) < 2 or np.mean((rows != 0) != (rows[0] != 0)) > 0.01:
-        return "t"
+        rows = _rows(itertools.islice(parts, _COMPARED))
+    if kind := "t" if len(rows) < 2 or _sampling_varies(rows) else _by_likeness(rows):
+        return kind
+    raise ValueError(
+        f"are the {kspace.shape[axis]} parts of {kspace.label} {kspace.shape} frames or coils?"
+        f" Pass --axes {choices[0]} or --axes {choices[1]}"
+    )
+
+
+def _rows(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """Those that hold any samples, unrolled."""
+    rows = np.nan_to_num([part.ravel() for part in parts], posinf=0, neginf=0)
+    return rows[rows.any(1)]
+
+
+def _sampling_varies(rows: np.ndarray) -> bool:
+    return len(rows) > 1 and bool(np.mean((rows != 0) != (rows[0] != 0)) > 0.01)
+
+
+def _by_likeness(rows: np.ndarray) -> str | None:
+    if len(rows) < 2:
+        return None
     rows = rows / np.abs(rows).max(1, keepdims=True)
     rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     likeness = (rows @ rows.conj().T).real
     if likeness.min() > _ALIKE:
         return "t"
     # A slow change adds up over many frames, but leaves neighbours closer than even a dense array of coils has them.
-    if likeness.min() < _UNLIKE and np.median(likeness.diagonal(1)) < _ALIKE:
-        return "c"
-    raise ValueError(
-        f"are the {kspace.shape[axis]} parts of {kspace.label} {kspace.shape} frames or coils?"
-        f" Pass --axes {choices[0]} or --axes {choices[1]}"
-    )
+    return "c" if likeness.min() < _UNLIKE and np.median(likeness.diagonal(1)) < _ALIKE else None

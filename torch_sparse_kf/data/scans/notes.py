@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_sparse_kf.data.scans.calibration import Calibration, Setup
+from torch_sparse_kf.data.scans.frames import Frame, within
 from torch_sparse_kf.data.scans.scan import Scan
 
 _LISTED = 5
@@ -28,6 +29,15 @@ def about_maps(scan: Scan, frames: int | None, causal: bool) -> list[str]:
     if frames is not None and frames < (scan.length or 0):
         return [f"Coil maps come from the first {frames} of {scan.length} frames."]
     return ["Coil maps come from the whole series, which looks ahead; with --causal they do not."]
+
+
+def about_dropped_samples(frame: Frame, shape: tuple[int, ...]) -> list[str]:
+    if frame.trajectory is None or not (count := int((~within(frame.trajectory, shape)).sum())):
+        return []
+    return [
+        f"{count:,} of a frame's {frame.trajectory[..., 0].numel():,} samples are finer than an image of"
+        f" {shape[0]}x{shape[1]} can hold, and are left out; a larger --shape keeps them."
+    ]
 
 
 def about_delays(delays: Tensor | None) -> list[str]:

@@ -19,7 +19,7 @@ from torch_sparse_kf.data.scans.coils import prewhitening
 from torch_sparse_kf.data.scans.field_of_view import needed_field, widened
 from torch_sparse_kf.data.scans.frames import Frame, checked_frames, first_with_samples, given_maps
 from torch_sparse_kf.data.scans.noise import NoiseLevel, noise_var_of
-from torch_sparse_kf.data.scans.notes import Findings, about_coils, about_delays, about_maps
+from torch_sparse_kf.data.scans.notes import Findings, about_coils, about_delays, about_dropped_samples, about_maps
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan
 from torch_sparse_kf.data.scans.spikes import spikes_in
 
@@ -64,6 +64,8 @@ def prepared(
     elif first.trajectory is not None and centred is not None:
         raise ValueError(f"{scan.label} has a trajectory, which says where its centre is; drop --centred")
 
+    if scan.noise is not None and len(scan.noise) != coils:
+        raise ValueError(f"the noise scan has {len(scan.noise)} coils, but {scan.label} has {coils}")
     noise = None if scan.noise is None else torch.from_numpy(scan.noise.astype(np.complex128) / unit)
     setup = Setup(
         shape=shape,
@@ -76,6 +78,7 @@ def prepared(
     passes = _Passes(scan, raw, unit, setup, calibration_frames)
     calibration = passes.by_first_frame(first) if causal else passes.by_whole_scan()
     notes = [*scan.notes, *about_coils(setup, None if causal else calibration, scan.noise)]
+    notes += about_dropped_samples(first, scan.shape)
     level = None
     if noise is not None:
         noise_var = float(noise.abs().square().mean())
@@ -101,6 +104,9 @@ def prepared(
         crop=None if shape == scan.shape else scan.shape,
         notes=tuple(notes),
         findings=passes.findings.sentences,
+        fps=scan.fps,
+        geometry=scan.geometry,
+        patient=scan.patient,
     )
 
 

@@ -3,12 +3,14 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_sparse_kf._checks import check_count
+from torch_sparse_kf.data.geometry import Geometry
+from torch_sparse_kf.data.parsing import DEFAULT_FPS, frame_time
 
 _NORMALISED_REACH = 3.2  # a trajectory that stays within +-pi is in radians or cycles a pixel
 _ROUND = 0.85
@@ -36,6 +38,9 @@ class Scan:
         calibration: Starts a pass over frames that were recorded for the maps; in a stream, over the new ones.
         oversampling: The encoded field of view of a trajectory over the image's, if the file says.
         notes: What the reader assumed.
+        fps: Frames a second.
+        geometry: Where the slices lie.
+        patient: As in `Acquisition`.
     """
 
     label: str
@@ -47,6 +52,9 @@ class Scan:
     calibration: Callable[[], Iterable[RawFrame]] | None = None
     oversampling: float = 1.0
     notes: tuple[str, ...] = ()
+    fps: float = DEFAULT_FPS
+    geometry: Geometry | None = None
+    patient: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
 
 def shape_for(label: str, trajectories: Iterable[np.ndarray], shape: tuple[int, ...] | None) -> tuple[int, ...]:
@@ -82,7 +90,8 @@ def cut_into_frames(scan: Scan, readouts: int, spokes: int | None) -> Scan:
             yield RawFrame(np.stack(data, 2), trajectory=np.stack(paths))
 
     left = [f"The last {readouts % spokes} spokes do not fill a frame, and are left out."] * bool(readouts % spokes)
-    return dataclasses.replace(scan, frames=frames, length=readouts // spokes, notes=(*scan.notes, *left))
+    fps = scan.fps * readouts / (scan.length or 1) / spokes if frame_time(scan.fps) else scan.fps
+    return dataclasses.replace(scan, frames=frames, length=readouts // spokes, notes=(*scan.notes, *left), fps=fps)
 
 
 def one_slice(label: str, count: int, index: int) -> slice:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import scipy.fft
 
+from torch_sparse_kf.data.geometry import Geometry
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan, one_slice
 
 _SAME = 1e-3  # cycles per field of view
@@ -44,7 +45,17 @@ def as_slices(scan: Scan, slice_index: int | None = None) -> Scan:
         shape=_slices_first(first.data, axis).shape[2:] if on_grid else scan.shape,
         maps=None if scan.maps is None else _slices_first(scan.maps, axis),
         notes=(*scan.notes, note),
+        geometry=scan.geometry and _turned(scan.geometry, max(axis - 1, 0), depth, kept),
     )
+
+
+def _turned(volume: Geometry, axis: int, depth: int, kept: slice) -> Geometry | None:
+    """With slices across this axis of `(D, H, W)`, and the other two in their order."""
+    order = [*(each for each in (2, 0, 1) if each != (2, 0, 1)[axis]), (2, 0, 1)[axis]]
+    if (affine := volume.affine()) is None:
+        return Geometry.of(np.take(volume.size, order))
+    turned = Geometry.of_steps(affine[:3, 3], list(affine[:3].T[order]), depth)
+    return turned and turned.part(kept)
 
 
 def stacking_axis(label: str, trajectory: np.ndarray) -> int:

@@ -17,7 +17,8 @@ from torch_sparse_kf.data.arrays.stored import arrays_in, pick
 from torch_sparse_kf.data.arrays.streamed import write_npz
 from torch_sparse_kf.data.arrays.variables import checked_frames
 from torch_sparse_kf.data.clips.clip import Clip
-from torch_sparse_kf.data.parsing import check_frame_size, parsing
+from torch_sparse_kf.data.geometry import Geometry
+from torch_sparse_kf.data.parsing import DEFAULT_FPS, check_frame_size, frame_time, parsing
 from torch_sparse_kf.data.simulators.sensing import OPERATORS, Sensing
 
 KEYS = ("version", "operator", "redraw")
@@ -56,7 +57,15 @@ def save_measurements(
             if watch is not None:
                 watch()
 
-    about_clip = {"shape": clip.shape, "real": not clip.is_complex, "colour": clip.colour, "bits": clip.bits or 0}
+    about_clip: dict[str, Any] = {
+        "shape": clip.shape,
+        "real": not clip.is_complex,
+        "colour": clip.colour,
+        "bits": clip.bits or 0,
+    }
+    # Earlier releases pass over these two, so they need no new format.
+    about_clip |= {"timed": True} if frame_time(clip.fps) and clip.fps == DEFAULT_FPS else {}
+    about_clip |= {"geometry": json.dumps(dataclasses.astuple(clip.geometry))} if clip.geometry else {}
     with atomic_output(path) as temporary:
         write_npz(temporary, "y", rows(), _fields(sensing) | about_clip | {"levels": clip.levels, "fps": clip.fps})
 
@@ -73,6 +82,8 @@ def read_simulated(path: Path) -> Acquisition:
         sensing = Sensing(**{name: fields[name] for name in _FIRST_FIELDS}, **further)
         shape, (black, white) = check_shape("shape", fields["shape"]), fields["levels"]
         colour, real, fps = fields["colour"], fields["real"], fields["fps"]
+        fps = DEFAULT_FPS if fps == DEFAULT_FPS and not fields.get("timed") else fps
+        geometry = Geometry.of(*json.loads(fields["geometry"])) if "geometry" in fields else None
     check_frame_size(path, shape)
     y, A = pick(path, arrays, ["y"], "y", "--y-key"), sensing.build(shape)
     reading = (2, *A.out_shape) if sensing.pairs else A.out_shape
@@ -93,6 +104,7 @@ def read_simulated(path: Path) -> Acquisition:
         noise_var=sensing.entry_noise_var(real=real),
         levels=sensing.truth_levels((black, white)),
         fps=fps,
+        geometry=geometry,
     )
     return acquisition if version > 1 else dataclasses.replace(acquisition, default_filter=MATRIX_FILTER)
 

@@ -74,6 +74,7 @@ class State(_Frozen):
         outliers: The readings that a `robust` filter set aside in the last frame, boolean `(B, M)`.
         prediction_gain: What it multiplied its prediction by, `(B,)`: 1 as a rule, and 0 where it let go of it.
         innovation_power: The usual mean square of `y - A prediction`, by which it knows a surprise, `(B,)`.
+        unit: In a state that `track_file` saved, what `x` must be multiplied by to be in the units of its file.
 
     Examples:
         >>> State(x=torch.zeros(2, 5)).to(torch.float64).x.dtype
@@ -89,6 +90,7 @@ class State(_Frozen):
     outliers: Tensor | None = None
     prediction_gain: Tensor | None = None
     innovation_power: Tensor | None = None
+    unit: float | None = None
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""

@@ -6,8 +6,8 @@ import time
 from collections.abc import Callable, Iterator
 
 from torch_sparse_kf.data.scans.mrd.arrivals import MOST_HELD_BYTES, Arrival
+from torch_sparse_kf.data.scans.mrd.messages import TICK
 
-TICK = 2.5e-3  # seconds, of the readouts' time stamps
 LIVE_DELAY = 0.5  # seconds
 _EVIDENCE, _IN_STEP = 1.0, 0.1  # seconds of time stamps, and the share by which the clock may differ from them
 _MOST_FRAMES = 256

@@ -18,9 +18,10 @@ from torch_sparse_kf._checks import check_positive
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.parsing import existing
 from torch_sparse_kf.data.readers import load_measurements
-from torch_sparse_kf.data.scans.hdf5_scans import readouts_in
+from torch_sparse_kf.data.scans.hdf5_scans import chosen_group, groups_in
 from torch_sparse_kf.data.scans.mrd.messages import (
     CLOSE,
+    TICK,
     Image,
     Kind,
     Message,
@@ -33,7 +34,6 @@ from torch_sparse_kf.data.scans.mrd.messages import (
 from torch_sparse_kf.data.scans.mrd.readouts import roles
 from torch_sparse_kf.data.scans.mrd.writing import as_messages
 from torch_sparse_kf.data.scans.preparation import PreparedScan
-from torch_sparse_kf.running.live.backlog import TICK
 
 FRAME_TIME = 0.04  # seconds
 _REMEMBERED = 4096  # frames that were sent and not yet answered
@@ -85,7 +85,12 @@ def replay(
 
 
 def messages_of(path: PathLike, reading: Mapping[str, Any]) -> Iterable[Message]:
-    if not reading and Path(path).suffix.lower() in (".h5", ".hdf5", ".mrd") and (raw := readouts_in(existing(path))):
+    if (
+        not reading
+        and Path(path).suffix.lower() in (".h5", ".hdf5", ".mrd")
+        and len(groups := groups_in(existing(path))) == 1
+    ):
+        raw = chosen_group(Path(path), groups, None)
         return _stored(raw.xml, raw.fetch(np.arange(len(raw.heads["flags"]))))
     if not isinstance(found := load_measurements(path, **{**reading, "causal": True}), PreparedScan):
         raise ValueError(

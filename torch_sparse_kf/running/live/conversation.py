@@ -15,6 +15,7 @@ import torch
 
 from torch_sparse_kf._checks import check_positive, checked_device, status_unspoken
 from torch_sparse_kf.data.scans.mrd.arrivals import Arrival, Gatherer, Series, StreamedScan
+from torch_sparse_kf.data.scans.mrd.header import parsed_header
 from torch_sparse_kf.data.scans.mrd.messages import (
     CLOSE,
     Image,
@@ -22,7 +23,6 @@ from torch_sparse_kf.data.scans.mrd.messages import (
     Readout,
     Text,
     encoded,
-    parsed_header,
     read_messages,
 )
 from torch_sparse_kf.data.scans.mrd.writing import image_of
@@ -149,7 +149,8 @@ class Conversation:
                 f"Frame {first} of slice {arrival.series.slice} does not fit its measurements, and later ones may not.",
             )
         self._images += 1
-        extent = *tracked.scan.layout.field_of_view[::-1], tracked.scan.encoding.reconSpace.fieldOfView_mm.z
+        height, width = tracked.scan.layout.field_of_view
+        extent = width, height, tracked.scan.encoding.recon.field[2]
         return image_of(
             np.abs(pixels) if self._service.magnitude else pixels, arrival.readouts[-1].head, extent, self._images
         )

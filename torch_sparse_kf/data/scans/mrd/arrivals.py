@@ -10,7 +10,8 @@ import numpy as np
 
 from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.read_once import ReadOnce
-from torch_sparse_kf.data.scans.mrd.layouts import check_coils, layout_of, shared_out
+from torch_sparse_kf.data.scans.mrd.header import Header
+from torch_sparse_kf.data.scans.mrd.layouts import check_coils, layout_of, noise_for, shared_out
 from torch_sparse_kf.data.scans.mrd.messages import Readout
 from torch_sparse_kf.data.scans.mrd.readouts import Readouts, flagged, roles
 from torch_sparse_kf.data.scans.preparation import prepared
@@ -106,7 +107,7 @@ class StreamedScan:
     def __init__(
         self,
         label: str,
-        header: Any,
+        header: Header,
         first: Arrival,
         *,
         shape: tuple[int, ...] | None = None,
@@ -115,10 +116,9 @@ class StreamedScan:
         self._label, self._header, self._slices = label, header, np.array([first.series.slice])
         raw, imaging, reference = self._table(first)
         self.coils, self.encoding = check_coils(raw, imaging | reference), raw.encoding(np.flatnonzero(imaging)[0])
-        sizes = [space.matrixSize for space in (self.encoding.encodedSpace, self.encoding.reconSpace)]
-        if sizes[0].z > 1:
+        if self.encoding.encoded.matrix[2] > 1:
             raise ValueError(f"{label} is a 3-D scan, which is tracked from a file but not from a stream")
-        sides = [side for size in sizes for side in (size.y, size.x)]
+        sides = [*self.encoding.encoded.matrix[:2], *self.encoding.recon.matrix[:2]]
         if self.coils > MOST_COILS or not 0 < min(sides) <= max(sides) <= MOST_SIDE:
             raise ValueError(
                 f"{label} has {self.coils} coils and matrices of {'{}x{} and {}x{}'.format(*sides)}; the limits are"
@@ -127,7 +127,10 @@ class StreamedScan:
         self.layout = layout_of(raw, imaging, self._slices, shape, spokes, more_to_come=True)
         self._frames: collections.deque[RawFrame] = collections.deque()
         self._references: collections.deque[RawFrame] = collections.deque(maxlen=1)
-        self._noise, self._has_references = raw.noise(imaging), shared_out(raw, imaging, reference)[1] is not None
+        self._noise, self._has_references = (
+            noise_for(raw, imaging, self.layout.averages),
+            shared_out(raw, imaging, reference)[1] is not None,
+        )
 
     def add(self, arrival: Arrival) -> None:
         raw, imaging, reference = self._table(arrival)
@@ -147,6 +150,7 @@ class StreamedScan:
             noise=self._noise,
             calibration=(lambda: _drained(self._references)) if self._has_references else None,
             oversampling=self.layout.oversampling,
+            notes=self.layout.notes,
         )
         found = prepared(scan, causal=True, noise_var=noise_var, **preparation)
         return found if noise_var is None else dataclasses.replace(found, noise_var=noise_var / found.unit**2)

@@ -1,13 +1,15 @@
 """A whole ISMRMRD file as a scan."""
 
-import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from torch_sparse_kf.data.scans.mrd.layouts import check_coils, layout_of, shared_out
+from torch_sparse_kf._files import PathLike
+from torch_sparse_kf.data.scans.mrd.header import Encoding
+from torch_sparse_kf.data.scans.mrd.layouts import check_coils, layout_of, noise_for, shared_out
+from torch_sparse_kf.data.scans.mrd.placing import fps_of, geometry_of, number_slices_by_position
 from torch_sparse_kf.data.scans.mrd.readouts import Readouts, roles
+from torch_sparse_kf.data.scans.mrd.trajectories import give_trajectory
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan, cut_into_frames, one_slice
 from torch_sparse_kf.data.scans.volumes import as_slices
 
@@ -15,17 +17,30 @@ _MOST_SKIPPED = 8  # of the partitions; a header that promises more is damaged
 
 
 def ismrmrd_scan(
-    raw: Readouts, series: int | None, slice_index: int | None, shape: tuple[int, ...] | None, spokes: int | None
+    raw: Readouts,
+    *,
+    series: int | None,
+    slice_index: int | None,
+    shape: tuple[int, ...] | None,
+    spokes: int | None,
+    trajectory: PathLike | None,
+    noise_sources: Sequence[Readouts],
 ) -> Scan:
+    """The noise is that of the first of the `noise_sources` that has any for the scan's coils."""
     imaging, reference = roles(raw.heads["flags"])
     imaging = _one_series(raw, imaging, series)
     encoding = raw.encoding(np.flatnonzero(imaging)[0])
     partitions = np.unique(raw.heads["kspace_encode_step_2"][imaging])
-    if is_volume := encoding.encodedSpace.matrixSize.z > 1 or len(partitions) > 1:
+    if is_volume := encoding.encoded.matrix[2] > 1 or len(partitions) > 1:
         slices = _partitions_as_slices(raw, imaging, encoding)
     else:
+        number_slices_by_position(raw, imaging)
         slices = np.unique(raw.heads["slice"][imaging])
         slices = slices if slice_index is None else slices[one_slice(raw.label, len(slices), slice_index)]
+    if trajectory is not None:
+        if encoding.trajectory == "cartesian":  # as converters label every scan whose trajectory they do not know
+            raw.header.encodings[raw.header.encodings.index(encoding)] = encoding._replace(trajectory="other")
+        give_trajectory(raw, imaging, trajectory)
     imaging, reference = (rows & np.isin(raw.heads["slice"], slices) for rows in (imaging, reference))
     check_coils(raw, imaging | reference)
     layout = layout_of(raw, imaging, slices, shape, spokes)
@@ -35,6 +50,7 @@ def ismrmrd_scan(
         frames = raw.frames(chosen)
         return lambda: (layout.frame(raw, rows, slices) for rows in frames)
 
+    noises = (noise_for(raw, imaging, layout.averages, source) for source in noise_sources)
     scan = Scan(
         label=raw.label,
         frames=frames_of(for_frames),
@@ -42,9 +58,14 @@ def ismrmrd_scan(
         shape=layout.shape,
         calibration=None if for_maps is None else frames_of(for_maps),
         oversampling=layout.oversampling,
+        noise=next((each for each in noises if each is not None), None),
+        notes=layout.notes + ("The samples that the pilot tone spoils are left out.",) * raw.header.has_pilot_tone,
+        fps=fps_of(raw, imaging),
+        geometry=geometry_of(raw, imaging, slices, layout, is_volume=is_volume),
+        patient=raw.header.patient,
     )
     scan = as_slices(scan, slice_index) if is_volume else scan
-    return dataclasses.replace(cut_into_frames(scan, imaging.sum() // len(slices), spokes), noise=raw.noise(imaging))
+    return cut_into_frames(scan, imaging.sum() // len(slices), spokes)
 
 
 def _one_series(raw: Readouts, imaging: np.ndarray, series: int | None) -> np.ndarray:
@@ -58,17 +79,16 @@ def _one_series(raw: Readouts, imaging: np.ndarray, series: int | None) -> np.nd
     return imaging & (keys == found[series or 0]).all(1)
 
 
-def _partitions_as_slices(raw: Readouts, imaging: np.ndarray, encoding: Any) -> np.ndarray:
+def _partitions_as_slices(raw: Readouts, imaging: np.ndarray, encoding: Encoding) -> np.ndarray:
     """Number the readouts' slices by their partitions, with the centre in the middle. Return all those numbers."""
     steps = raw.heads["kspace_encode_step_2"].astype(int)
-    taken, depth = np.unique(steps[imaging]), encoding.encodedSpace.matrixSize.z
+    taken, depth = np.unique(steps[imaging]), encoding.encoded.matrix[2]
     if len(np.unique(raw.heads["slice"][imaging])) > 1:
         raise ValueError(f"{raw.label} is a 3-D scan of several slabs, which is not handled")
-    is_stack = encoding.trajectory.value != "cartesian"
+    is_stack = encoding.trajectory != "cartesian"
     if len(taken) < (depth if is_stack else max(2, depth / _MOST_SKIPPED)):
         raise ValueError(f"{raw.label} is a 3-D scan that holds only {len(taken)} of its {depth} partitions")
-    limits = getattr(encoding.encodingLimits, "kspace_encoding_step_2", None)
-    steps -= getattr(limits, "center", 0) or max(depth, len(taken)) // 2
+    steps -= encoding.centre_partition or max(depth, len(taken)) // 2
     depth = max(depth, -2 * steps[imaging].min(), 2 * steps[imaging].max() + 1)
     raw.heads["slice"] = steps + depth // 2
     return np.unique(raw.heads["slice"][imaging]) if is_stack else np.arange(depth)

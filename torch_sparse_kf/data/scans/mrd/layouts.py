@@ -1,55 +1,64 @@
 """How readouts make a frame: as lines of a grid, or along their trajectories. Files and streams share this."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from torch_sparse_kf.data.parsing import check_fits, check_frame_size
+from torch_sparse_kf.data.scans.mrd.header import Encoding
 from torch_sparse_kf.data.scans.mrd.readouts import Readouts
+from torch_sparse_kf.data.scans.mrd.trajectories import ORDERS, oversampling, units_of
 from torch_sparse_kf.data.scans.scan import RawFrame, shape_for
 
 _MOST_UNDERSAMPLING = 256  # of a whole series; a header that promises a larger matrix is damaged
-_NORMALISED = 0.51
+_PLAIN_UNITS = ("cycles per field of view", "cycles a pixel")
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """A Cartesian scan, whose readouts of `width` samples are cropped to the image's `shape`."""
+    """A Cartesian scan, whose readouts of `width` samples are cropped to the image's `shape`.
+
+    `field_of_view` is `(down, across)`, and `averages` is how often the first frame took its usual line.
+    """
 
     shape: tuple[int, int]
     width: int
-    field_of_view: tuple[float, float]
+    field_of_view: tuple[float, ...]
+    averages: int
     oversampling = 1.0
+    notes = ()
 
     @classmethod
     def of(cls, raw: Readouts, imaging: np.ndarray, slices: int, *, more_to_come: bool = False) -> "Grid":
-        first, steps = np.flatnonzero(imaging)[0], raw.heads["kspace_encode_step_1"][imaging].astype(int)
-        encoded, recon = (encoding := raw.encoding(first)).encodedSpace, encoding.reconSpace
-        limits = _line_limits(encoding) if more_to_come else None
+        first, steps = np.flatnonzero(imaging)[0], raw.heads["kspace_encode_step_1"]
+        encoded, recon = (encoding := raw.encoding(first)).encoded, encoding.recon
+        samples = int(raw.heads["number_of_samples"][imaging].max())
+        # Readouts that are twice as long as the matrix are oversampled, whether or not the matrix says so.
+        width = samples if samples >= 2 * encoded.matrix[1] else encoded.matrix[1]
+        is_wider = 0 < recon.field[1] < encoded.field[1]
+        kept = round(width / oversampling(encoding, 1)) if is_wider else min(width, recon.matrix[1])
+        field = encoded.field[0], recon.field[1] if kept < width and recon.field[1] else encoded.field[1]
         # With partial Fourier the centre is not in the middle of what was acquired.
-        lines = np.append(steps, [limits.minimum, limits.maximum] if limits else steps[:1]) - _centre_line(encoding)
-        height = int(max(encoded.matrixSize.y, -2 * lines.min(), 2 * lines.max() + 1))
-        width = kept = encoded.matrixSize.x
-        if 0 < recon.matrixSize.x < width:
-            narrower = 0 < recon.fieldOfView_mm.x < encoded.fieldOfView_mm.x
-            kept = round(width * recon.fieldOfView_mm.x / encoded.fieldOfView_mm.x) if narrower else recon.matrixSize.x
+        lines = np.append(steps[imaging], encoding.lines * more_to_come) - encoding.centre_line
+        height = int(
+            max(encoded.matrix[0], -2 * lines.min(), 2 * lines.max() + 1, _rows_for_shape(encoding, field, kept))
+        )
         check_frame_size(raw.label, (height, kept))
-        coils, samples = raw.head("active_channels", first), raw.heads["number_of_samples"][imaging].max()
-        if height * width > _MOST_UNDERSAMPLING * len(np.unique(steps)) * int(samples):
+        if height * width > _MOST_UNDERSAMPLING * len(np.unique(steps[imaging])) * samples:
             raise ValueError(f"the header of {raw.label} promises a matrix of {height}x{width}, far more than it holds")
+        coils, rows = raw.head("active_channels", first), raw.frames(imaging)[0]
         check_fits(f"a frame of {raw.label}", (slices, coils, height, width), 8, "take one slice with --slice")
-        return cls((height, kept), width, (encoded.fieldOfView_mm.y, encoded.fieldOfView_mm.x * kept / width))
+        repeats = np.unique([raw.heads["slice"][rows], steps[rows]], axis=1, return_counts=True)[1]
+        return cls((height, kept), width, field, int(np.median(repeats)))
 
     def frame(self, raw: Readouts, rows: np.ndarray, slices: np.ndarray) -> RawFrame:
         (height, kept), width, backwards = self.shape, self.width, raw.flagged("IS_REVERSE")
         total = np.zeros((len(slices), raw.head("active_channels", rows[0]), height, width), np.complex64)
         count = np.zeros((len(slices), 1, height, width), np.float32)
         for row, data, _ in raw.samples(rows):
-            line = raw.head("kspace_encode_step_1", row) - _centre_line(raw.encoding(row)) + height // 2
-            centre = raw.head("center_sample", row) or raw.head("number_of_samples", row) // 2
-            start = 0 if data.shape[1] == width else width // 2 - centre + raw.head("discard_pre", row)
+            line = raw.head("kspace_encode_step_1", row) - raw.encoding(row).centre_line + height // 2
+            start = 0 if data.shape[1] == width else self._start(raw, row, backwards[row])
             if not (0 <= line < height and 0 <= start <= width - data.shape[1]):
                 raise ValueError(f"readout {row} of {raw.label} lies outside the header's matrix of {height}x{width}")
             place = np.s_[np.searchsorted(slices, raw.head("slice", row)), :, line, start : start + data.shape[1]]
@@ -57,26 +66,42 @@ class Grid:
             count[place] += 1
         return RawFrame(without_oversampling(total / count.clip(min=1), kept))
 
+    def _start(self, raw: Readouts, row: int, is_reversed: bool) -> int:
+        """The column of a readout's first kept sample, once it runs forward. Its counts are in the stored order."""
+        samples, discarded = (
+            raw.head("number_of_samples", row),
+            raw.head("discard_post" if is_reversed else "discard_pre", row),
+        )
+        centre = raw.head("center_sample", row)
+        centre = samples - 1 - centre if centre and is_reversed else centre or samples // 2
+        return discarded + (0 if samples == self.width else self.width // 2 - centre)
+
 
 @dataclasses.dataclass(frozen=True)
 class Curves:
     """A non-Cartesian scan, whose stored trajectories times `units` are in cycles per field of view."""
 
     shape: tuple[int, ...]
-    units: tuple[int, int]
-    field_of_view: tuple[float, float]
+    units: np.ndarray
+    field_of_view: tuple[float, ...]
     oversampling: float
+    notes: tuple[str, ...]
+    averages = 1
 
     @classmethod
     def of(cls, raw: Readouts, rows: np.ndarray, slices: np.ndarray, shape: tuple[int, ...] | None) -> "Curves":
         """From the `rows` of the first frame."""
         encoding, path = raw.encoding(rows[0]), _stored(raw, rows, slices)[1]
-        size, shown = encoding.reconSpace.matrixSize, encoding.reconSpace.fieldOfView_mm
-        # The format leaves the units open. Most files span +-0.5, and the others are in cycles per field of view.
-        units = (size.y, size.x) if np.abs(path).max() <= _NORMALISED else (1, 1)
-        shape = shape_for(f"the trajectory of {raw.label}", [path * units], shape or (size.y, size.x))
-        encoded = encoding.encodedSpace.fieldOfView_mm.x
-        return cls(shape, units, (shown.y, shown.x), min(encoded / shown.x, 2.0) if 0 < shown.x < encoded else 1.0)
+        (units, name), recon = units_of(path, encoding), encoding.recon
+        shape = shape_for(f"the trajectory of {raw.label}", [path * units], shape or recon.matrix[:2])
+        wider = min(oversampling(encoding, 1), 2) if recon.field[1] < encoding.encoded.field[1] else 1.0
+        return cls(
+            shape,
+            units,
+            recon.field[:2],
+            wider,
+            (f"The trajectory is taken to be in {name}.",) * (name not in _PLAIN_UNITS),
+        )
 
     def frame(self, raw: Readouts, rows: np.ndarray, slices: np.ndarray) -> RawFrame:
         data, path = _stored(raw, rows, slices)
@@ -93,16 +118,23 @@ def layout_of(
     more_to_come: bool = False,
 ) -> Grid | Curves:
     encoding = raw.encoding(np.flatnonzero(imaging)[0])
-    if encoding.trajectory.value == "epi":
+    if encoding.trajectory == "epi":
         raise ValueError(f"{raw.label} is an EPI scan, which is not handled: its lines need a phase correction first")
-    if encoding.trajectory.value != "cartesian":
+    if encoding.trajectory != "cartesian":
         return Curves.of(raw, raw.frames(imaging)[0], slices, shape)
     if spokes is not None:
         raise ValueError(f"--spokes cuts a non-Cartesian scan, but {raw.label} is Cartesian")
     grid = Grid.of(raw, imaging, len(slices), more_to_come=more_to_come)
-    if shape not in (None, grid.shape) and encoding.encodedSpace.matrixSize.z <= 1:
+    if shape not in (None, grid.shape) and encoding.encoded.matrix[2] == 1:
         raise ValueError(f"--shape {shape} does not fit {raw.label}, whose images are {grid.shape}")
     return grid
+
+
+def noise_for(raw: Readouts, imaging: np.ndarray, averages: int, source: Readouts | None = None) -> np.ndarray | None:
+    """The noise scans of `source`, or else the scan's own, at the variance of a frame's samples."""
+    first = np.flatnonzero(imaging)[0]
+    noise = (source or raw).noise(raw.head("active_channels", first), float(raw.heads["sample_time_us"][first]))
+    return None if noise is None else noise / averages**0.5
 
 
 def check_coils(raw: Readouts, rows: np.ndarray) -> int:
@@ -114,16 +146,21 @@ def check_coils(raw: Readouts, rows: np.ndarray) -> int:
 def shared_out(raw: Readouts, imaging: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """The rows that make the frames, and any others from which the coil maps come."""
     encoding = raw.encoding(first := np.flatnonzero(imaging)[0])
-    if encoding.trajectory.value != "cartesian" or not reference.any():
+    if encoding.trajectory != "cartesian" or not reference.any():
         return imaging, None
     for name in ("encoding_space_ref", "contrast", "set"):
         if (own := reference & (raw.heads[name] == raw.heads[name][first])).any():
             reference = own
     # Lines from within the same sequence are data like any other. A separate scan may have another contrast.
-    mode = getattr(getattr(encoding.parallelImaging, "calibrationMode", None), "value", None)
-    if mode in ("embedded", "interleaved"):
+    if encoding.calibration_mode in ("embedded", "interleaved"):
         return imaging | reference, None
-    return imaging, reference if mode else reference | imaging
+    steps, centre = raw.heads["kspace_encode_step_1"], raw.encoding(np.flatnonzero(reference)[0]).centre_line
+    lowest, highest = steps[reference].min(), steps[reference].max()
+    if not encoding.calibration_mode and (lowest or highest > centre):
+        return imaging, reference | imaging
+    if lowest == 0:  # a separate scan may count its own lines from 0
+        steps[reference] += centre - (highest + 1) // 2
+    return imaging, reference
 
 
 def without_oversampling(lines: np.ndarray, kept: int) -> np.ndarray:
@@ -137,21 +174,21 @@ def without_oversampling(lines: np.ndarray, kept: int) -> np.ndarray:
     return cropped * (lines[..., nearest.clip(0, size - 1)] != 0).any(-3, keepdims=True)
 
 
-def _line_limits(encoding: Any) -> Any:
-    limits = getattr(encoding.encodingLimits, "kspace_encoding_step_1", None)
-    return limits if getattr(limits, "maximum", 0) else None
-
-
-def _centre_line(encoding: Any) -> int:
-    limits = getattr(encoding.encodingLimits, "kspace_encoding_step_1", None)
-    return getattr(limits, "center", 0) or encoding.encodedSpace.matrixSize.y // 2
+def _rows_for_shape(encoding: Encoding, field: tuple[float, ...], columns: int) -> int:
+    """As many as give a pixel the shape that the header's image has. A reduced phase resolution encodes fewer."""
+    recon = encoding.recon
+    if not all((*field, *recon.field[:2])):
+        return 0
+    pixel = field[1] / max(columns, 1) * (recon.field[0] / recon.matrix[0]) / (recon.field[1] / recon.matrix[1])
+    return round(min(field[0] / pixel, 4 * encoding.encoded.matrix[0]))
 
 
 def _stored(raw: Readouts, rows: np.ndarray, slices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A frame's samples `(S, C, R, M)` and their places `(R, M, 2)`."""
     if raw.heads["trajectory_dimensions"][rows].min() < 2:
-        kind = raw.encoding(rows[0]).trajectory.value
-        raise ValueError(f"{raw.label} is a {kind} scan whose readouts hold no trajectory")
+        kind = raw.encoding(rows[0]).trajectory
+        advice = f"give --trajectory a file of it, or for spokes their order: {ORDERS}"
+        raise ValueError(f"{raw.label} is a {kind} scan whose readouts hold no trajectory; {advice}")
     by_slice = [list(raw.samples(rows[raw.heads["slice"][rows] == index])) for index in slices]
     try:
         data, paths = (np.array([[each[part] for each in some] for some in by_slice]) for part in (1, 2))

@@ -11,6 +11,7 @@ import numpy as np
 from torch_sparse_kf.data.parsing import parsing
 
 MOST_TEXT_BYTES, MOST_DATA_BYTES = 2**22, 2**26
+TICK = 2.5e-3  # seconds, of the time stamps. The format leaves that open, and its tools follow Siemens
 _NAME_BYTES, _MOST_AXES = 1024, 7
 
 
@@ -70,14 +71,6 @@ def begins_a_stream(first_bytes: bytes) -> bool:
     return any(
         first_bytes.startswith(bytes([kind])) for kind in (Kind.CONFIG_FILE, Kind.CONFIG_TEXT, Kind.HEADER, Kind.TEXT)
     )
-
-
-def parsed_header(label: object, xml: bytes | str) -> Any:
-    with parsing(f"the header of {label}", "ISMRMRD's XML"):
-        xml = xml.encode() if isinstance(xml, str) else xml
-        if b"<!ENTITY" in xml:
-            raise ValueError("it declares entities, which could expand without limit")
-        return library().xsd.CreateFromDocument(xml)
 
 
 def read_messages(read: Callable[[int], bytes], label: object) -> Iterator[Message]:

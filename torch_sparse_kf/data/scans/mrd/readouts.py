@@ -11,19 +11,20 @@ import h5py
 import numpy as np
 
 from torch_sparse_kf.data.parsing import parsing
+from torch_sparse_kf.data.scans.mrd.header import Encoding, Header, parsed_header
 from torch_sparse_kf.data.scans.mrd.messages import (
     CutShort,
     Kind,
     Readout,
     Text,
     library,
-    parsed_header,
     read_messages,
 )
 
 KIND = "ISMRMRD raw data"
 _COUNTS = ("number_of_samples", "active_channels", "discard_pre", "discard_post", "center_sample")
-_FIELDS = ("flags", *_COUNTS, "encoding_space_ref", "trajectory_dimensions", "sample_time_us")
+_FIELDS: tuple[str, ...] = ("flags", *_COUNTS, "encoding_space_ref", "trajectory_dimensions", "sample_time_us")
+_FIELDS += ("acquisition_time_stamp", "position", "read_dir", "phase_dir", "slice_dir")
 _COUNTERS = ("kspace_encode_step_1", "kspace_encode_step_2", "slice", "contrast", "phase", "repetition", "set")
 _NOT_IMAGING = (
     "IS_NOISE_MEASUREMENT",
@@ -37,6 +38,7 @@ _NOT_IMAGING = (
     "IS_PHASE_STABILIZATION",
 )
 _AT_ONCE = 256  # readouts
+_PILOT_TONE = {"discard_pre": 3, "discard_post": 1}  # the samples that it spoils
 
 
 @functools.cache
@@ -66,7 +68,7 @@ class Readouts:
         self,
         label: str,
         xml: bytes,
-        header: Any,
+        header: Header,
         heads: Iterable[np.ndarray],
         fetch: Callable[[np.ndarray], Iterable[Readout]],
     ) -> None:
@@ -74,9 +76,11 @@ class Readouts:
             raise ValueError(f"{label} holds no readouts")
         self.label, self.xml, self.header, self.fetch = label, xml, header, fetch
         self.heads = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        for name, count in _PILOT_TONE.items() if header.has_pilot_tone else ():
+            self.heads[name] = self.heads[name].clip(min=count)
 
     @classmethod
-    def holding(cls, label: str, header: Any, readouts: Sequence[Readout]) -> "Readouts":
+    def holding(cls, label: str, header: Header, readouts: Sequence[Readout]) -> "Readouts":
         return cls(label, b"", header, [_heads(readouts)], lambda rows: (readouts[row] for row in rows))
 
     @classmethod
@@ -135,10 +139,10 @@ class Readouts:
     def head(self, name: str, row: int) -> int:
         return int(self.heads[name][row])
 
-    def encoding(self, row: int) -> Any:
-        if (index := self.head("encoding_space_ref", row)) >= len(self.header.encoding):
+    def encoding(self, row: int) -> Encoding:
+        if (index := self.head("encoding_space_ref", row)) >= len(self.header.encodings):
             raise ValueError(f"readout {row} of {self.label} names encoding {index}, which its header lacks")
-        return self.header.encoding[index]
+        return self.header.encodings[index]
 
     def frames(self, chosen: np.ndarray) -> list[np.ndarray]:
         """The rows of each frame. Within a repetition, phases follow each other."""
@@ -155,13 +159,18 @@ class Readouts:
             kept = slice(self.head("discard_pre", row), max(data.shape[1] - self.head("discard_post", row), 0))
             yield row, data[:, kept], trajectory[kept]
 
-    def noise(self, imaging: np.ndarray) -> np.ndarray | None:
-        """The noise scans, scaled to the data's bandwidth: the variance goes with one over the dwell time."""
-        first, dwell = np.flatnonzero(imaging)[0], self.heads["sample_time_us"]
-        same_coils = self.heads["active_channels"] == self.head("active_channels", first)
-        if not len(rows := np.flatnonzero(self.flagged("IS_NOISE_MEASUREMENT") & same_coils)):
+    def noise(self, coils: int, dwell_time: float) -> np.ndarray | None:
+        """The noise scans of so many coils, at the variance of the middle of a readout with this dwell time.
+
+        The variance goes with one over the dwell time, and the receiver's filter has taken some from the band's edges.
+        """
+        dwell = self.heads["sample_time_us"].astype(float)
+        if not len(
+            rows := np.flatnonzero(self.flagged("IS_NOISE_MEASUREMENT") & (self.heads["active_channels"] == coils))
+        ):
             return None
-        scale = np.where((dwell > 0) & (dwell[first] > 0), dwell / (dwell[first] or 1), 1) ** 0.5
+        ratio = np.where((dwell > 0) & (dwell_time > 0), dwell / (dwell_time or 1), 1)
+        scale = (ratio / self.header.noise_bandwidth) ** 0.5
         noise = np.concatenate([scale[row] * data for row, data, _ in self.samples(rows)], 1)
         if not np.isfinite(noise).all():
             raise ValueError(f"the noise scan of {self.label} holds NaN or an infinity")
@@ -183,7 +192,7 @@ def _heads(readouts: Sequence[Readout]) -> np.ndarray:
 
 
 def _fields(heads: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: heads[name].copy() for name in _FIELDS} | {name: heads["idx"][name].copy() for name in _COUNTERS}
+    return {name: heads[name].copy() for name in _FIELDS} | {name: heads["idx"][name].astype(int) for name in _COUNTERS}
 
 
 def _from_record(row: int, record: Any) -> Readout:

@@ -14,7 +14,7 @@ _INHERITED = (
     *("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position"),
 )
 _COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
-_COUNTER_RANGE, _NOISE_SAMPLES = 2**16, 2**14
+COUNTER_RANGE, _NOISE_SAMPLES = 2**16, 2**14
 _HEADER = """<?xml version="1.0"?>
 <ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
 <experimentalConditions><H1resonanceFrequency_Hz>0</H1resonanceFrequency_Hz></experimentalConditions>
@@ -26,20 +26,21 @@ _SPACE = (
 
 
 def image_of(pixels: np.ndarray, readout: Any, field_of_view: tuple[float, float, float], index: int) -> Image:
-    """`pixels` `(H, W)`, complex or a magnitude, in the place and at the time of the `readout`'s head."""
+    """`pixels` `(H, W)`, complex or real, in the place and at the time of the `readout`'s head."""
     ismrmrd, is_complex = library(), np.iscomplexobj(pixels)
     head = np.zeros(1, ismrmrd.hdf5.image_header_dtype)[0]
     directions = {"ImageRowDir": readout["read_dir"], "ImageColumnDir": readout["phase_dir"]}
     meta = {name: list(map(str, each)) for name, each in directions.items()} | {"DataRole": ["Image"]}
     attributes = ismrmrd.Meta(meta).serialize().encode()
+    kind = "COMPLEX" if is_complex else "REAL" if (pixels < 0).any() else "MAGNITUDE"
     own = {
         "version": 1,
         "data_type": ismrmrd.DATATYPE_CXFLOAT if is_complex else ismrmrd.DATATYPE_FLOAT,
-        "image_type": ismrmrd.IMTYPE_COMPLEX if is_complex else ismrmrd.IMTYPE_MAGNITUDE,
+        "image_type": getattr(ismrmrd, f"IMTYPE_{kind}"),
         "matrix_size": (*pixels.shape[::-1], 1),
         "field_of_view": field_of_view,
         "channels": 1,
-        "image_index": index % _COUNTER_RANGE,
+        "image_index": index % COUNTER_RANGE,
         "attribute_string_len": len(attributes),
     }
     inherited = {name: readout[name] for name in _INHERITED} | {name: readout["idx"][name] for name in _COUNTERS}
@@ -62,14 +63,14 @@ def as_messages(
             rows = np.flatnonzero(samples.any((0, 2))) if trajectory is None else range(len(trajectory))
             for row in rows:
                 path = None if trajectory is None else trajectory[row].numpy()[:, ::-1]
-                counters = {"kspace_encode_step_1": row, "slice": place, "repetition": t % _COUNTER_RANGE}
+                counters = {"kspace_encode_step_1": row, "slice": place, "repetition": t % COUNTER_RANGE}
                 yield _readout(samples[:, row], path, bits("LAST_IN_SLICE") * (row == rows[-1]), **counters)
 
 
 def _readout(data: np.ndarray, trajectory: np.ndarray | None, flags: Any, **counters: Any) -> Readout:
     head, (coils, count) = np.zeros(1, library().hdf5.acquisition_header_dtype)[0], data.shape
-    if count >= _COUNTER_RANGE:
-        raise ValueError(f"a readout may hold {_COUNTER_RANGE - 1:,} samples, not {count:,}; name its axes with --axes")
+    if count >= COUNTER_RANGE:
+        raise ValueError(f"a readout may hold {COUNTER_RANGE - 1:,} samples, not {count:,}; name its axes with --axes")
     trajectory = np.empty((count, 0), np.float32) if trajectory is None else trajectory
     sizes = {"number_of_samples": count, "center_sample": count // 2, "trajectory_dimensions": trajectory.shape[1]}
     for name, value in (

@@ -1,0 +1,81 @@
+"""Where a picture's pixels lie."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+_Vector = tuple[float, ...]
+_SAME_PLACE, _SAME_DIRECTION = 0.05, 1e-3  # millimetres, and a unit vector's entries
+
+
+@dataclasses.dataclass(frozen=True)
+class Geometry:
+    """Pixel `(i, j)` of slice `s` has its centre at `corners[s] + i size[0] down + j size[1] across`.
+
+    Lengths are in millimetres, and coordinates are DICOM's: towards the patient's left, back and head.
+
+    Attributes:
+        size: A pixel's height and width, and the slice's thickness, which is 0 if it is not known.
+        corners: For each slice, the centre of its first pixel. It is empty if only the size is known.
+        directions: For each slice, the unit vectors `down` and `across`, six numbers in all.
+
+    Examples:
+        >>> Geometry((2, 2, 5), corners=((0, 0, 10),), directions=((0, 1, 0, 1, 0, 0),)).affine()[:3, 3].tolist()
+        [0.0, 0.0, 10.0]
+    """
+
+    size: _Vector
+    corners: tuple[_Vector, ...] = ()
+    directions: tuple[_Vector, ...] = ()
+
+    @classmethod
+    def of(cls, size: Any, corners: Any = (), directions: Any = ()) -> "Geometry | None":
+        """From a file's numbers, less those that make no sense: a size of zero, or directions that are not set."""
+        size, corners, directions = (
+            np.array(size, float),
+            np.reshape(corners, (-1, 3)),
+            np.reshape(directions, (-1, 2, 3)),
+        )
+        if not np.isfinite(size).all() or size[:2].min() <= 0:
+            return None
+        lengths, size = np.linalg.norm(directions, axis=2, keepdims=True), tuple(size.clip(min=0).tolist())
+        if not (np.isfinite(corners).all() and np.allclose(lengths, 1, atol=0.01)):
+            return cls(size)
+        return cls(size, _as_tuples(corners), _as_tuples((directions / lengths).reshape(-1, 6)))
+
+    @classmethod
+    def of_steps(cls, corner: np.ndarray, steps: Sequence[np.ndarray], slices: int = 1) -> "Geometry | None":
+        """From the moves down, across and to the next slice."""
+        size = np.linalg.norm(steps, axis=1)
+        directions = [np.divide(steps[:2], size[:2, None].clip(min=1e-30))] * slices
+        return cls.of(size, corner + np.arange(slices)[:, None] * steps[2], directions)
+
+    def affine(self) -> np.ndarray | None:
+        """From `(i, j, s, 1)` to millimetres, `(4, 4)`. It is `None` unless the slices are parallel and even."""
+        if not self.corners or np.ptp(self.directions, axis=0).max() > _SAME_DIRECTION:
+            return None
+        (down, across), gaps = np.reshape(self.directions[0], (2, 3)), np.diff(self.corners, axis=0)
+        if len(gaps) and (np.ptp(gaps, axis=0).max() > _SAME_PLACE or np.abs(gaps).max() < _SAME_PLACE):
+            return None
+        through = gaps.mean(0) if len(gaps) else np.cross(across, down) * (self.size[2] or 1)
+        return np.vstack(
+            [np.stack([self.size[0] * down, self.size[1] * across, through, self.corners[0]], 1), [0, 0, 0, 1]]
+        )
+
+    def shrunk(self, block: int) -> "Geometry":
+        """That of the means of blocks of so many pixels a side."""
+        steps = np.reshape(self.directions, (-1, 2, 3)) * np.array(self.size[:2])[:, None]
+        corners = np.reshape(self.corners, (-1, 3)) + (block - 1) / 2 * steps.sum(1)
+        return Geometry(
+            (block * self.size[0], block * self.size[1], self.size[2]), _as_tuples(corners), self.directions
+        )
+
+    def part(self, slices: slice) -> "Geometry":
+        """That of some of the slices."""
+        return Geometry(self.size, self.corners[slices], self.directions[slices])
+
+
+def _as_tuples(rows: np.ndarray) -> tuple[_Vector, ...]:
+    return tuple(map(tuple, rows.astype(float).tolist()))
