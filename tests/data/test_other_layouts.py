@@ -105,7 +105,7 @@ def test_a_vendors_file_names_its_converter(names, converter):
 
 def test_a_refusal_says_what_was_found_and_what_was_looked_for():
     np.savez("odd.npz", volume=np.ones((3, 4, 5)), weights=np.ones(7))
-    with pytest.raises(ValueError, match=r"volume \(3, 4, 5\), weights \(7,\).*--matrix.*k-space.*snapshots"):
+    with pytest.raises(ValueError, match=r"k-space.*snapshots.*volume \(3, 4, 5\), weights \(7,\).*--matrix"):
         load_measurements("odd.npz")
 
 
@@ -129,3 +129,10 @@ def test_time_stamps_are_labels(stamp, mark, heading):
     rows = [("when", "a", "b")] * heading + [(stamp.format(t), f"{t}.5", f"{-t}.25") for t in range(1, 4)]
     Path("y.csv").write_text("".join(mark.join(row) + "\n" for row in rows))
     assert read_csv(Path("y.csv"), CsvOptions()).tolist() == [[t + 0.5, -t - 0.25] for t in range(1, 4)]
+
+
+def test_a_matrix_of_two_whole_columns_follows_the_convention_of_its_readings():
+    rows = (f"2024-03-1{t} 10:00:00,{values}\n" for t, values in enumerate(["2.5,1.25", "2.75,1.5", "3,1"]))
+    Path("y.csv").write_text("timestamp,a,b\n" + "".join(rows))
+    Path("A.csv").write_text("1,0\n0,1\n")
+    assert tracked("y.csv --matrix A.csv --filter zero-filling").tolist() == [[2.5, 1.25], [2.75, 1.5], [3, 1]]

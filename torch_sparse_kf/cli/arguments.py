@@ -34,6 +34,10 @@ _INSTRUMENT_OPTIONS = (
 )
 
 
+class Unstated(int):
+    """A default, which a command can tell from the same number given as a flag."""
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"sparse-kf: error: {' '.join(message.split())} (see {self.prog} --help)\n")
@@ -68,7 +72,9 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     variants = ("video", "mri", "snapshot", "live")
     parser.add_argument("variant", nargs="?", choices=variants, default="video", help="default: %(default)s")
     _output(parser, "FOLDER", "default: %(default)s", default="sparse-kf-demo")
-    parser.add_argument("--frames", type=_count, metavar="N", help="default: 30, but live goes on until Ctrl-C")
+    parser.add_argument(
+        "--frames", type=_count, default=Unstated(30), metavar="N", help="default: 30, but live goes on until Ctrl-C"
+    )
     _page_port(parser)
     _device(parser)
 

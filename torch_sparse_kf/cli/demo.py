@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import checked_device
+from torch_sparse_kf.cli.arguments import Unstated
 from torch_sparse_kf.cli.compare import STORE, report
 from torch_sparse_kf.cli.replay import show
 from torch_sparse_kf.data import Clip, Sensing, generated_scene
@@ -23,7 +24,7 @@ from torch_sparse_kf.running.live.simulation import simulated_scan
 from torch_sparse_kf.running.paths import check_outputs
 
 _Demo = tuple[Iterable[str] | Mapping[str, str | Candidate], Mapping[str, Clip | Tensor], Sensing]
-_SIDE, _FRAMES = 128, 30
+_SIDE = 128
 _COILS, _ACCELERATION = 8, 8
 _SCANNER_NOISE_VAR = 1e-4  # about 30 dB below the phantom's mean power
 _SUBFRAMES = 8
@@ -42,13 +43,12 @@ def run(options: Namespace) -> None:
     device = checked_device(options.device)
     if options.variant == "live":
         title = f"A simulated scan of a beating heart: {_SIDE}x{_SIDE}, {_COILS} coils, 25 frames a second"
-        print(f"{title}.", "Ctrl-C stops." * (options.frames is None))
-        show(
-            simulated_scan(options.frames, _SIDE, coils=_COILS), title, Settings(device=device), None, options.page_port
-        )
+        frames = None if isinstance(options.frames, Unstated) else options.frames
+        print(f"{title}.", "Ctrl-C stops." * (frames is None))
+        show(simulated_scan(frames, _SIDE, coils=_COILS), title, Settings(device=device), None, options.page_port)
         return
     check_outputs([options.output / name for name in REPORT_FILES], [])
-    demo = {"video": _video, "mri": _mri, "snapshot": _snapshot}[options.variant](options.frames or _FRAMES)
+    demo = {"video": _video, "mri": _mri, "snapshot": _snapshot}[options.variant](int(options.frames))
     print(flush=True)
     report(compare(*demo, device=device, store=options.output / STORE, progress=True), options.output)
 

@@ -40,6 +40,10 @@ _SPOKEN_DATE = re.compile(
 _SURELY_LABELS = 8  # no row of data counts 0, 1, 2, ... for this long
 
 
+class DecimalInDoubt(ValueError):
+    """A table reads differently with decimal points and with decimal commas."""
+
+
 class _Row(NamedTuple):
     line: int
     cells: list[str]
@@ -64,6 +68,12 @@ def read_csv(path: Path, options: CsvOptions) -> np.ndarray:
     values = _numbers(path, data, delimiter, options.decimal)
     _check_no_summary(path, values, rows, labelling, [header[at] if at < len(header) else "" for at in kept])
     return values
+
+
+def has_decimal_points(path: Path) -> bool:
+    """Whether commas separate its cells, and some number has a point."""
+    rows, delimiter = _split(path, _decode(path), None)
+    return delimiter == "," and any("." in cell and _is_number(cell) for row in rows for cell in row.cells)
 
 
 def _decode(path: Path) -> str:
@@ -245,7 +255,9 @@ def _may_be_one_number(cells: list[str]) -> bool:
 
 
 def _ask_for_decimal(path: Path, line: int, text: str) -> NoReturn:
-    raise ValueError(f"{path}, line {line}: {text!r} can be read in two ways; pass --decimal point or --decimal comma")
+    raise DecimalInDoubt(
+        f"{path}, line {line}: {text!r} can be read in two ways; pass --decimal point or --decimal comma"
+    )
 
 
 def _row_values(row: _Row, decimal: str) -> np.ndarray:

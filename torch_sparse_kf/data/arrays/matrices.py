@@ -13,7 +13,13 @@ import numpy as np
 from torch_sparse_kf._checks import check_finite
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import MATRIX_FILTER, Acquisition, Step
-from torch_sparse_kf.data.arrays.csv_tables import CSV_SUFFIXES, CsvOptions, read_csv
+from torch_sparse_kf.data.arrays.csv_tables import (
+    CSV_SUFFIXES,
+    CsvOptions,
+    DecimalInDoubt,
+    has_decimal_points,
+    read_csv,
+)
 from torch_sparse_kf.data.arrays.layout import find_layout
 from torch_sparse_kf.data.arrays.piped_rows import PIPE, piped_rows
 from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, StoredArray, arrays_in
@@ -52,9 +58,9 @@ def read_matrices(
     arrays = {"y": piped_rows(decimal)} if path == PIPE else _arrays(path, CsvOptions(decimal, header, empty_rows))
     if not (matrix or operator or y_key or (len(arrays) > 1 and alike(arrays, "y"))):
         raise ValueError(
-            f"{path} holds {listing(arrays)}, which is no recording that is known here. Readings `y` need their `A`, in"
-            " the same file (--y-key, --a-key) or with --matrix, or else --operator or --psf. k-space is complex"
-            " (--kspace-key), and snapshots `meas` need their `mask` (--mask). A clip goes to `sparse-kf measure` first"
+            f"{path} is no recording that is known here: neither readings `y` with their `A`, nor complex k-space"
+            f" (--kspace-key), nor snapshots `meas` with their `mask` (--mask). It holds {listing(arrays)}; name y with"
+            " --y-key, and its instrument with --a-key, --matrix, --operator or --psf; or measure a clip first"
         )
     y = variable(path, arrays, y_key, "y", "--y-key")
     detect = functools.partial(detected, label=y.label, pairs=pairs, dark=dark, photons=photons, zeros=zeros)
@@ -68,7 +74,12 @@ def read_matrices(
         raise ValueError("--option is for an instrument that --operator names, and blocks has none")
     A_path = path if matrix is None else existing(matrix)
     if matrix is not None:
-        arrays = _arrays(A_path, CsvOptions(decimal, header, "skip"))
+        try:
+            arrays = _arrays(A_path, CsvOptions(decimal, header, "skip"))
+        except DecimalInDoubt:  # the two tables come from the same hand
+            if path.suffix.lower() not in CSV_SUFFIXES or not has_decimal_points(path):
+                raise
+            arrays = _arrays(A_path, CsvOptions("point", header, "skip"))
     elif len(arrays) == 1:
         raise ValueError(f"{path} holds one array {y.shape}; name the file of A with --matrix, or measure a clip first")
     A = variable(A_path, arrays, a_key, "A", "--a-key")
