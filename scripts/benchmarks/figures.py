@@ -34,7 +34,7 @@ COMMANDS = {
     ],
     "gpus": ["benchmarks/launches.py --side 32 --no-robust", "benchmarks/compiled.py"],
     "models": [
-        "benchmarks/imagers.py cameras intervals spot rates recovery drift --data {data}",
+        "benchmarks/imagers.py cameras hadamard intervals spot rates recovery drift --data {data}",
         *(f"benchmarks/mri.py --data {{data}} --filters learned-mri {flag}" for flag in ("", "--smooth")),
         "benchmarks/mri.py --data {data} --filters learned-mri,bart --validation",
         "benchmarks/snapshot.py --data {data} --filters learned-snapshot",

@@ -13,7 +13,7 @@ from protocols import Case, mri, snapshot
 from torch_sparse_kf import Tracker, make_filter
 from torch_sparse_kf.data import read_clip
 from torch_sparse_kf.evaluation import coverage, nmse
-from torch_sparse_kf.operators import Blocks, CodedExposure, Hadamard, Noiselet, PixelMask
+from torch_sparse_kf.operators import Blocks, CodedExposure, Dense, Hadamard, Noiselet, PixelMask
 from unrolled import load_tracker
 
 SIDE, FRAMES, FIRST_SCORED = 64, 16, 8
@@ -74,6 +74,26 @@ def cameras(data):
             track(names[-1], case, told=False),
         ]
         row(case.name, *(decibels(run.x[:, FIRST_SCORED:], case.truth[:, FIRST_SCORED:]) for run in runs))
+
+
+def hadamard(data):
+    """Decibels by which `auto` is ahead of `learned`, on a plain matrix of an eighth of the Hadamard patterns."""
+    clips = {
+        "silent": validation_clip(data, 8),
+        "Foreman": (read_clip(data / "test/foreman_qcif.264", shrink=2, crop=SIDE, frames=8) + 1) / 2,
+    }
+    orders = {"coarsest": {}, "64 coarsest, and random ones": {"fixed": 64}, "natural order": {"order": "natural"}}
+    row("Patterns", *clips)
+    for name, options in orders.items():
+        A = Dense(SIDE * Hadamard(SHAPE, 1 / 8, **options).at(0).matrix(torch.ones(()))[0], SHAPE)
+        cases = [measured(name, x, A, SIDE * QUIET) for x in clips.values()]
+        row(
+            name,
+            *(
+                decibels(track("learned", each).x, each.truth) - decibels(track("auto", each).x, each.truth)
+                for each in cases
+            ),
+        )
 
 
 def intervals(data):
@@ -168,7 +188,7 @@ def drift(data, frames=1000):
         row(name, case.name, *map(decibels, track(name, case).x.chunk(5, 1), case.truth.chunk(5, 1)))
 
 
-CHECKS = {check.__name__: check for check in (cameras, intervals, spot, rates, recovery, drift)}
+CHECKS = {check.__name__: check for check in (cameras, hadamard, intervals, spot, rates, recovery, drift)}
 
 
 def main(argv=None):
