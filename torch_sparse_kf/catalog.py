@@ -45,7 +45,7 @@ _CLASSES = {
 }
 FILTER_NAMES = tuple(_CLASSES)
 """The classical filters."""
-LEARNED_NAMES = ("learned", "learned-fast", "learned-camera", "learned-mri", "learned-snapshot")
+LEARNED_NAMES = ("learned", "learned-fast", "learned-camera", "learned-mri", "learned-snapshot", "rwl1-df-learned")
 
 
 class _Entry(NamedTuple):
