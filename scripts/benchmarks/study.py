@@ -61,7 +61,7 @@ def tuned(options, iterations, moving):
     if not path.exists():
         clips = [Clip(each, shrink=2, crop=64, frames=8) for each in find_clips(options.data / "train")]
         val = [Clip(each, shrink=2, crop=SIDE, frames=24) for each in find_clips(options.data / "val")]
-        save_tunings(path, {"rwl1-df": tune(step, clips, val=val, trials=options.trials, burn_in=3)})
+        save_tunings(path, {"rwl1-df": tune(step, clips, val=val, trials=options.trials, span=100, burn_in=3)})
     return load_tunings(path)["rwl1-df"].apply(step)
 
 
