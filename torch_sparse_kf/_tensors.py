@@ -15,12 +15,23 @@ def squared(x: Tensor) -> Tensor:
 
 def energy(x: Tensor) -> Tensor:
     """`|x|^2` of each sample, `(B,)`."""
-    return squared(x).flatten(1).sum(1)
+    return inner(x, x)
+
+
+def magnitude(x: Tensor) -> Tensor:
+    """`|x|` along the last axis. torch's own norm of complex numbers is twenty times slower."""
+    return torch.linalg.vector_norm(_side_by_side(x).flatten(-2) if x.is_complex() else x, dim=-1)
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product of each pair of samples, `(B,)`."""
-    return (a.conj() * b).real.flatten(1).sum(1)
+    if a.is_complex() and b.is_complex():
+        return (_side_by_side(a) * _side_by_side(b)).flatten(1).sum(1)
+    return (a.real * b.real).flatten(1).sum(1)
+
+
+def _side_by_side(x: Tensor) -> Tensor:
+    return torch.view_as_real(x.resolve_conj())
 
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
@@ -30,8 +41,13 @@ def per_sample(values: Tensor, like: Tensor) -> Tensor:
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, and zero where the non-negative denominator is zero, with finite gradients there."""
-    positive = denominator > 0
-    return numerator / torch.where(positive, denominator, 1) * positive
+    if not denominator.is_floating_point():
+        positive = denominator > 0
+        return numerator / torch.where(positive, denominator, 1) * positive
+    denominator = torch.where(denominator > 0, denominator, torch.inf)
+    if isinstance(numerator, Tensor) and numerator.is_complex():  # torch would divide by a complex number
+        return torch.view_as_complex((_side_by_side(numerator) / denominator.unsqueeze(-1)).contiguous())
+    return numerator / denominator
 
 
 def root(x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from torch.autograd import forward_ad
 from torch.nn import functional
 
 from torch_sparse_kf._kernels import flow as flow_kernel
+from torch_sparse_kf._kernels import pooling
 from torch_sparse_kf._kernels import warp as warp_kernel
 from torch_sparse_kf._tensors import divide
 
@@ -23,6 +24,8 @@ def local_mean(image: Tensor) -> Tensor:
         >>> local_mean(torch.tensor([[[[0.0, 3.0, 0.0]]]]))
         tensor([[[[1., 1., 1.]]]])
     """
+    if pooling.can_pool(image):
+        return pooling.local_means(image)
     padded = functional.pad(image, (1, 1, 1, 1), "replicate")
     rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
     return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9
@@ -43,18 +46,22 @@ def resized(field: Tensor, like: Tensor) -> Tensor:
     return field if same else functional.interpolate(field, like.shape[-2:], mode="bilinear")
 
 
-def shrunk(image: Tensor, factor: int) -> Tensor:
+def shrunk(image: Tensor, factor: int | tuple[int, int]) -> Tensor:
     """The mean of each block of pixels; those at the far edges may be smaller.
 
     Args:
         image: `(B, C, H, W)`.
-        factor: The side of a block.
+        factor: The side of a block, or its height and width.
 
     Examples:
         >>> shrunk(torch.tensor([[[[1.0, 3.0, 7.0]]]]), 2)
         tensor([[[[2., 7.]]]])
     """
-    return functional.avg_pool2d(image, factor, ceil_mode=True) if factor > 1 else image
+    if isinstance(factor, int) and factor <= 1:
+        return image
+    if pooling.can_pool(image):
+        return pooling.block_means(image, *((factor, factor) if isinstance(factor, int) else factor))
+    return functional.avg_pool2d(image, factor, ceil_mode=True)
 
 
 def warp(image: Tensor, flow: Tensor, mode: str = "bicubic") -> Tensor:

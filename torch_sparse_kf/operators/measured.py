@@ -68,6 +68,14 @@ def observed_rows(y: Tensor, A: Operator) -> Tensor:
     return torch.ones_like(y, dtype=torch.bool) if observed is None else observed.expand(y.shape)
 
 
+def sampled_rows(y: Tensor, A: Operator) -> Tensor | slice:
+    """An index of `y` `(B, M)` that keeps every measurement. Where it is free to, it skips what was not sampled."""
+    if not free_to_inspect(y) or (observed := A.unmasked().observed(y)) is None:
+        return slice(None)
+    rows = torch.from_numpy(observed.numpy().any(0).nonzero()[0])
+    return rows if len(rows) else slice(None)
+
+
 def checked_sequence(y: Tensor, A: Operator | Tensor, first: int = 0) -> tuple[Operator, range]:
     """Check `y` `(B, T, ...)`, which begins at frame `first`, and return its operator and that operator's frames."""
     operator = as_operator(A)

@@ -7,10 +7,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_sparse_kf._checks import free_to_inspect
-from torch_sparse_kf._tensors import divide, energy
+from torch_sparse_kf._tensors import divide, energy, squared
 from torch_sparse_kf.operators.balance import flat_response
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.behaviour import is_snapshot
+from torch_sparse_kf.operators.measured import sampled_rows
 from torch_sparse_kf.operators.transforms.gradient import Gradient
 
 _FEWEST_READINGS = 16
@@ -21,9 +22,10 @@ _OWN_CHANGE = 0.5  # a reading may change by this share of itself, however quiet
 _ONE_ENTRY = 0.7  # of a reading's power; if one entry of the signal explains more, it may be a new target
 
 
-def standing_out(power: Tensor, count: Tensor | int) -> Tensor:
-    """Which of the powers `(B, M)` are far above all but a few, when `count` of them were measured."""
-    reference = power.topk(min(4 + int(_MOST_OUTLIERS * power.shape[1]), power.shape[1]), 1, sorted=False).values
+def standing_out(power: Tensor, count: Tensor | int, readings: int | None = None) -> Tensor:
+    """Which of the powers `(B, M)` are far above all but a few, when `count` of all the `readings` were measured."""
+    few = 4 + int(_MOST_OUTLIERS * (readings or power.shape[1]))
+    reference = power.topk(min(few, power.shape[1]), 1, sorted=False).values
     return power > reference.amin(1, keepdim=True) * (_MARGIN * (1 + (_FEW / count) ** 2))
 
 
@@ -36,18 +38,22 @@ def outliers_among(y: Tensor, expected: Tensor, A: Operator, count: Tensor) -> T
     """
     if is_snapshot(A) and A.out_size == math.prod(A.in_shape[1:]):
         return _hot_pixels(y, A, count)
-    innovation = y - expected
-    size = innovation.abs()
-    suspects = standing_out(size.square(), count)
+    innovation, rows, found = y - expected, sampled_rows(y, A), torch.zeros_like(y, dtype=torch.bool)
+    power = squared(innovation[:, rows])
+    suspects = standing_out(power, count, y.shape[1])
     if free_to_inspect(y) and not suspects.any():
-        return suspects
-    pattern, gradient = A.adjoint(innovation), Gradient(A.in_shape, (-2, -1)[-len(A.in_shape) :])
-    suspects = suspects & standing_out(size * A(gradient.adjoint(gradient(pattern))).abs(), count)
+        return found
+    size, pattern, gradient = power.sqrt(), A.adjoint(innovation), Gradient(A.in_shape, (-2, -1)[-len(A.in_shape) :])
+    edges = A(gradient.adjoint(gradient(pattern)))[:, rows].abs()
+    suspects = suspects & standing_out(size * edges, count, y.shape[1])
+    if free_to_inspect(y) and not suspects.any():
+        return found
     column = A.row_energy(y).sum(1, keepdim=True) * (_ONE_ENTRY / A.in_size)
     is_one_entry = pattern.abs().flatten(1).amax(1, keepdim=True) >= column.sqrt() * size
-    usual = (expected - expected.mean(1, keepdim=True)).abs()  # 0/1 patterns all repeat the signal's mean
+    usual = (expected[:, rows] - expected.mean(1, keepdim=True)).abs()  # 0/1 patterns all repeat the signal's mean
     judged = (count >= _FEWEST_READINGS) & (usual.amax(1, keepdim=True) > 0)
-    return suspects & judged & ~is_one_entry & (size > _OWN_CHANGE * usual)
+    found[:, rows] = suspects & judged & ~is_one_entry & (size > _OWN_CHANGE * usual)
+    return found
 
 
 def _hot_pixels(y: Tensor, A: Operator, count: Tensor) -> Tensor:

@@ -37,14 +37,17 @@ class DataConsistency:
         y, self.A = balanced(y, A)
         self.steps, self.frames = steps, A.in_shape[0] if len(A.in_shape) == 3 else 1
         self.statistics = OperatorStatistics.of(self.A, y)
-        self._mean, background = (y.new_zeros(len(y)), 0) if y.is_complex() else fitted_mean(y, self.A)
-        y = y - background
+        self._mean = y.new_zeros(len(y))
+        if not y.is_complex():
+            self._mean, background = fitted_mean(y, self.A)
+            y = y - background
         weighted = self.A.precondition(y)
         # k-space has the image's energy at its centre, which is always measured; a camera sees a share of it.
         self.contrast = root(divide(inner(y, weighted), A.in_size * self.statistics.rate ** (not y.is_complex())))
-        self._y = divide(y, self.contrast[:, None])
-        self._back = self.A.adjoint(divide(weighted, self.contrast[:, None]))
+        self._y, back = y, self.A.adjoint(weighted)
+        self._back = divide(back, per_sample(self.contrast, back))
         self._phase = self._smooth_phase(prediction) if y.is_complex() else None
+        self._unphase = None if self._phase is None else self._phase.conj().resolve_conj()
         self.from_flat = self._planes(self._back)
         self.coverage = torch.zeros_like(self.from_flat[:, :1])
         if A.properties.disjoint_rows:
@@ -64,7 +67,8 @@ class DataConsistency:
 
     def per_plane(self, values: Tensor) -> Tensor:
         """`(B,)` or `(B, n)` as `(B K, n, 1, 1)`."""
-        return values.reshape(len(values), -1, 1, 1).repeat_interleave(self.frames, 0)
+        planes = values.reshape(len(values), -1, 1, 1)
+        return planes if self.frames == 1 else planes.repeat_interleave(self.frames, 0)
 
     def mean_square(self, planes: Tensor) -> Tensor:
         """Over all of a sample's pixels, `(B,)`."""
@@ -85,10 +89,13 @@ class DataConsistency:
         if self.A.properties.disjoint_rows:
             total = self.A(variance * self._entries).real + noise_var[:, None] * self.A.row_energy(self._y)
             return self._planes(variance * self.A.adjoint(divide(self.A(gradient), total)))
-        damping = per_sample(noise_var, variance) / variance
+        damping, variance = (
+            (per_sample(noise_var, variance) / variance).to(gradient.dtype),
+            variance.to(gradient.dtype),
+        )
 
         def damped(change: Tensor) -> Tensor:
-            return self.A.project(change) + damping * change
+            return torch.addcmul(self.A.project(change), damping, change)
 
         return self._planes(
             conjugate_gradients(damped, gradient, self.steps, preconditioner=variance, solved=_ROUNDING)
@@ -98,12 +105,12 @@ class DataConsistency:
         guess = divide(prediction, per_sample(self.contrast, prediction))
         guess = torch.view_as_real((guess + self._back - self.A.project(guess)).detach()).movedim(3, 1)
         smooth = torch.complex(*resized(local_mean(local_mean(shrunk(guess, 2))), guess).unbind(1))
-        return torch.where(squared(smooth) > 0, smooth.sgn(), 1)
+        return torch.where((power := squared(smooth)) > 0, divide(smooth, power.sqrt()), 1)
 
     def _planes(self, x: Tensor) -> Tensor:
-        if self._phase is None:
+        if self._unphase is None:
             return self.maps(x)
-        return torch.view_as_real(x * self._phase.conj()).movedim(3, 1).contiguous()
+        return torch.view_as_real(x * self._unphase).movedim(3, 1).contiguous()
 
     def _signal(self, planes: Tensor) -> Tensor:
         if self._phase is None:

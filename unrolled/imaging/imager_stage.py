@@ -9,17 +9,18 @@ from torch.nn import functional
 
 from torch_sparse_kf.extend import cast_like, without_autocast
 from torch_sparse_kf.extend.flow import local_mean, shrunk
+from unrolled.imaging import _imager_kernel
+from unrolled.imaging._pixel_kernels import can_run
 from unrolled.imaging.pixel_shuffle import BLOCK, pixel_shuffle, pixel_unshuffle
 from unrolled.imaging.previous_frame import PreviousFrameConsistency
 from unrolled.imaging.stage import Stage
-from unrolled.imaging.stage_context import CONTEXT, StageContext
+from unrolled.imaging.stage_context import CONTEXT, LIMIT, StageContext, StageInputs
 from unrolled.layers.conv import Conv
 
 NetworkFactory = Callable[[int], nn.Module]
 
 _SMALLEST_ERROR = 0.01  # of the contrast; below this a stage's inputs are not amplified further
 _VARIANCE_RANGE = 3.0  # a pixel's variance stays within e to this power of the frame's
-_LIMIT = 8.0  # of the network's inputs
 _SHARED = 4  # the pictures read and the maps written, at the front of each layout, that `Stage` has too
 
 
@@ -115,7 +116,7 @@ class ImagerStage(nn.Module):
         frame: StageContext,
     ) -> tuple[Tensor, Tensor]:
         """`neighbours` are the frames beside `x`, warped onto it. `hidden` starts with the last stage's features."""
-        data, parts = frame.data, self.layout.parts
+        data = frame.data
         change, error, context = self.gain(x, correction, hidden[0] if hidden else None, frame)
         error, bias = data.per_plane(error), data.per_plane(context @ cast_like(self.bias, x))
         log_std = memory[:, :1] - error.log()
@@ -124,31 +125,22 @@ class ImagerStage(nn.Module):
                 x - neighbours[0], flow.detach(), hidden[0], log_std, error, context, frame
             )
             x, bias = x + back, bias + shown
-        x = x + change
-        to_smooth, (to_before, *to_after) = local_mean(x) - x, (neighbour - x for neighbour in neighbours)
-        # Bounded or relative inputs keep the output proportional to the error, so that a bad frame cannot blow up.
-        each = [(x / 2).tanh(), to_smooth / (error + 0.1), to_before / error, change / error, correction / error]
-        pictures = [torch.stack(each, 2).flatten(1, 2), data.coverage]
-        if frame.blurred is not None:
-            pictures += [to_after[0] / error, (frame.blurred - x) / error]
-        remembered = torch.cat([log_std / 2, memory[:, 1:]], 1)
-        inputs = [pixel_unshuffle(_LIMIT * (torch.cat(pictures, 1) / _LIMIT).tanh(), BLOCK), *hidden, remembered]
-        dtype = hidden[0].dtype if hidden else x.dtype
-        features = self.conv_in(torch.cat([_for_convolution(part, dtype) for part in inputs], 1))
 
-        features = (features + bias.to(features.dtype)).relu_()
-        if (processed := self.network(features)).shape != features.shape:
-            raise ValueError(
-                f"a stage network must keep the shape {tuple(features.shape)}, got {tuple(processed.shape)}"
-            )
-        written, kept = self.conv_out(processed).split([self.layout.maps * BLOCK**2, self.layout.hidden], 1)
+        def network(features: Tensor) -> Tensor:
+            features = self.conv_in(features)
+            features = (features + bias.to(features.dtype)).relu_()
+            if (processed := self.network(features)).shape != features.shape:
+                raise ValueError(
+                    f"a stage network must keep the shape {tuple(features.shape)}, got {tuple(processed.shape)}"
+                )
+            return self.conv_out(processed)
 
-        residual, trust, smooth, undo, *extra = pixel_shuffle(written, BLOCK, x).split(1, 1)
-        residual = torch.cat([residual, *extra], 1) if parts == 2 else residual
-        x = x + error * residual + (trust - 1).sigmoid() * to_before + (smooth - 1).sigmoid() * to_smooth
-        if to_after:
-            x = x + (extra[0] - 2).sigmoid() * to_after[0]
-        return x - undo.tanh() * change, kept
+        after, features = neighbours[1] if neighbours[1:] else None, [*hidden, log_std / 2, memory[:, 1:]]
+        inputs = StageInputs(
+            x + change, change, correction, neighbours[0], data.coverage, error, after, frame.blurred, features
+        )
+        compiled = can_run(*inputs[:-1], bias, *features, *(self.parameters() if torch.is_grad_enabled() else ()))
+        return (_imager_kernel.proximal_step if compiled else proximal_step)(network, inputs, self.layout.maps)
 
     @torch.no_grad()
     def adopt(self, stage: Stage) -> None:
@@ -169,5 +161,22 @@ class ImagerStage(nn.Module):
         self.gain.step.copy_(stage.step)
 
 
-def _for_convolution(features: Tensor, dtype: torch.dtype) -> Tensor:
-    return features.to(dtype, memory_format=torch.channels_last)
+def proximal_step(network: Callable[[Tensor], Tensor], inputs: StageInputs, maps: int) -> tuple[Tensor, Tensor]:
+    """`x`, moved as the `network`'s first `maps` say, and the hidden features that it leaves for the next stage."""
+    x, change, correction, before, coverage, error, after, blurred, features = inputs
+    to_smooth, to_before = local_mean(x) - x, before - x
+    # Bounded or relative inputs keep the output proportional to the error, so that a bad frame cannot blow up.
+    each = [(x / 2).tanh(), to_smooth / (error + 0.1), to_before / error, change / error, correction / error]
+    pictures = [torch.stack(each, 2).flatten(1, 2), coverage]
+    if after is not None and blurred is not None:
+        pictures += [(after - x) / error, (blurred - x) / error]
+    shown = [pixel_unshuffle(LIMIT * (torch.cat(pictures, 1) / LIMIT).tanh(), BLOCK), *features]
+    written = network(torch.cat([part.to(features[0].dtype, memory_format=torch.channels_last) for part in shown], 1))
+    written, kept = written.split([maps * BLOCK**2, written.shape[1] - maps * BLOCK**2], 1)
+
+    residual, trust, smooth, undo, *extra = pixel_shuffle(written, BLOCK, x).split(1, 1)
+    residual = torch.cat([residual, *extra], 1) if x.shape[1] == 2 else residual
+    moved = x + error * residual + (trust - 1).sigmoid() * to_before + (smooth - 1).sigmoid() * to_smooth
+    if after is not None:
+        moved = moved + (extra[0] - 2).sigmoid() * (after - x)
+    return moved - undo.tanh() * change, kept

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torch_sparse_kf.extend import divide, energy, inner
 from torch_sparse_kf.extend.flow import shrunk
@@ -41,9 +40,9 @@ class OperatorStatistics:
     def of(cls, A: Operator, y: Tensor) -> "OperatorStatistics":
         probe = _noise(A.in_shape, y).expand(A.batch or 1, *A.in_shape)
         weighted = A.precondition(A(probe))
-        seen = A.adjoint(weighted).real
+        seen = A.adjoint(weighted).real.contiguous()
         trace, planes = inner(probe, seen), [part.reshape(len(part), -1, *part.shape[-2:]) for part in (probe, seen)]
-        means = [[functional.avg_pool2d(part, block, ceil_mode=True) for part in planes] for block in _BLOCKS]
+        means = [shrunk(torch.cat(planes), block).chunk(2) for block in _BLOCKS]
         shares = torch.stack([divide(inner(shown, left), energy(shown)) for shown, left in means], 1).clamp(0, 1.5)
         diagonal, noise_gain = divide(trace, seen.abs().flatten(1).sum(1)), divide(energy(weighted), trace)
         fields = seen, (trace / A.in_size).clamp(min=_LEAST_RATE), shares, diagonal, noise_gain

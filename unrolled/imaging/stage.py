@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch_sparse_kf.extend import cast_like
 from torch_sparse_kf.extend.flow import local_mean
 from unrolled.imaging import _stage_kernel
+from unrolled.imaging._pixel_kernels import can_run
 from unrolled.imaging._stage_kernel import MAPS
 from unrolled.imaging.pixel_shuffle import pixel_shuffle, pixel_unshuffle
 from unrolled.layers.conv import Conv
@@ -55,7 +56,7 @@ class Stage(nn.Module):
             features = self.conv_in(features)
             return self.conv_out(self.conv_mid((features + context.movedim(3, 1).to(features.dtype)).relu_()).relu_())
 
-        compiled = _stage_kernel.can_run(x, prediction, hidden, *(self.parameters() if torch.is_grad_enabled() else ()))
+        compiled = can_run(x, prediction, hidden, *(self.parameters() if torch.is_grad_enabled() else ()))
         proximal = _stage_kernel.proximal_step if compiled else proximal_step
         return proximal(network, x, change, prediction, error, hidden, self.block)
 

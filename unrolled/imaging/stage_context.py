@@ -12,6 +12,7 @@ from unrolled.imaging.data_consistency import DataConsistency
 from unrolled.imaging.operator_statistics import FEATURES
 
 CONTEXT = 32
+LIMIT = 8.0  # of a stage network's inputs
 FACTS = FEATURES + 6
 _FIRST_NOISE = 0.03  # of the contrast: the deviation assumed until there is an estimate
 _LEAST_NOISE = 1e-3  # likewise: anything less looks the same to the network
@@ -39,6 +40,27 @@ class StageContext(NamedTuple):
     noise_var: Tensor
     blurred: Tensor | None = None
     previous: PreviousOperator | None = None
+
+
+class StageInputs(NamedTuple):
+    """What one stage's network is shown, as planes.
+
+    Attributes:
+        x: After the data step, which was the `change`, and came from the `correction`.
+        before: The frame before, warped onto `x`. In a snapshot there is also the one `after`, and the `blurred` one.
+        error: Its size, `(B K, 1, 1, 1)`.
+        features: Further channels, at half of the resolution.
+    """
+
+    x: Tensor
+    change: Tensor
+    correction: Tensor
+    before: Tensor
+    coverage: Tensor
+    error: Tensor
+    after: Tensor | None
+    blurred: Tensor | None
+    features: list[Tensor]
 
 
 def described(

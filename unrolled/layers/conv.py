@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_sparse_kf.extend import cast_like
+from torch_sparse_kf.extend.kernels import convolve
 
 
 def initial_weights(rows: int, columns: int, random: torch.Generator, gain: float = 1.0) -> nn.Parameter:
@@ -31,7 +32,7 @@ class Conv(nn.Module):
         if self.size == 1:  # a matrix product has far less to set up
             return functional.linear(x.movedim(1, 3), weight, bias).movedim(3, 1)
         weight = weight.view(len(bias), self.size, self.size, -1).permute(0, 3, 1, 2)
-        return functional.conv2d(x, weight, bias, padding=self.size // 2)
+        return convolve(x, weight, bias)
 
 
 def require_real_images(who: str, x: Tensor) -> None:

@@ -7,10 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from torch_sparse_kf._checks import MisfitWarning, check_finite, check_tensor, free_to_inspect
-from torch_sparse_kf._tensors import cast_like, energy, inner, squared
+from torch_sparse_kf._tensors import cast_like, energy, inner, magnitude, squared
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.transforms.gradient import Gradient
 
@@ -28,7 +27,7 @@ _SMOOTH = 5.0  # standard deviations of the correlation between neighbours in wh
 
 def fits(readings: Tensor, y: Tensor, observed: _Lazy, noise_var: _Lazy, share: float | None) -> Tensor:
     """Whether `|y - readings|^2` is within reach of the noise and a `share` of `|y|^2`; `(B,)` or `(T, B)`."""
-    misfit, size = vector_norm(readings - y, dim=-1), vector_norm(y, dim=-1)
+    misfit, size = magnitude(readings - y), magnitude(y)
     least = _SHARE_BESIDE_NOISE if share is None else _ROUNDING * share
     if free_to_inspect(y) and (close := misfit <= math.sqrt(least) * size).all():
         return close

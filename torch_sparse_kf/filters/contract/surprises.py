@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import free_to_inspect
-from torch_sparse_kf._tensors import per_sample
+from torch_sparse_kf._tensors import magnitude, per_sample
 from torch_sparse_kf.operators.balance import seen_flat_response
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import sampled_rows
 
 _FEWEST_READINGS = 8
 _CLEAR = 4.0  # a ratio of powers that neither motion nor chance gives; with few readings it must be larger
@@ -67,21 +68,21 @@ def revision_for(
     A vector has no offset. `count` `(B,)` readings are present.
     The revision is `None` if it is known to change nothing.
     """
-    readings = torch.stack([y, expected], 1)
-    flat = (seen_flat_response(A, y).to(y.dtype) if len(A.in_shape) > 1 else torch.zeros_like(y))[:, None]
+    rows = sampled_rows(y, A)
+    readings = torch.stack([y[:, rows], expected[:, rows]], 1)
+    flat = (seen_flat_response(A, y).to(y.dtype) if len(A.in_shape) > 1 else torch.zeros_like(y))[:, None, rows]
     means = readings @ flat.mH / (flat @ flat.mH).real.clamp(min=torch.finfo(y.dtype).tiny)
     varying = readings - means * flat
     products = varying @ varying.mH
     size, predicted, shared = products[:, 0, 0].real, products[:, 1, 1].real, products[:, 0, 1]
     gain = (shared / predicted).nan_to_num(0.0)
     before, after = (
-        torch.linalg.vector_norm(varying[:, 0] - fitted, dim=1).square()
-        for fitted in (varying[:, 1], gain[:, None] * varying[:, 1])
+        magnitude(varying[:, 0] - fitted).square() for fitted in (varying[:, 1], gain[:, None] * varying[:, 1])
     )
     usual = torch.zeros_like(size) if usual is None else usual
     clear = (_CHANCE ** (1 / (count - 3))).clamp(min=_CLEAR)
     # Rounding is all that is left of a flat frame.
-    telling = torch.finfo(y.dtype).eps * torch.linalg.vector_norm(readings, dim=2).square()
+    telling = torch.finfo(y.dtype).eps * magnitude(readings).square()
     judged = (count >= _FEWEST_READINGS) & (size > telling[:, 0]) & (predicted > telling[:, 1])
     mended, surprising = before > clear * after, (before > clear * count * usual) & (usual > 0)
     explained = after < _UNEXPLAINED * size

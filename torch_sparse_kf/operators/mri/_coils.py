@@ -1,12 +1,18 @@
 """What Cartesian and non-Cartesian scans share: coils, and a sampling that changes from frame to frame."""
 
+import functools
+import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect
+from torch_sparse_kf._kernels import coil_encoding
+from torch_sparse_kf._kernels.coil_encoding import Stencils
+from torch_sparse_kf._kernels.dispatch import use_kernels
+from torch_sparse_kf._kernels.linear import ArrayMap, apply_linear
 from torch_sparse_kf._tensors import as_dtype, cast_like, complex_dtype, gradient_only, real_dtype, squared
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.properties import Properties
@@ -35,13 +41,19 @@ class CoilOperator(Operator):
         self._learned = gradient_only(given).reshape(sampling.shape) if given.requires_grad else None
 
     def forward(self, x: Tensor) -> Tensor:
+        if self._fuses(x):
+            return self._fused(x, "x", *self._encoding(x))
         return self._encode(self._to_coils(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if self._fuses(y):
+            return self._fused(y, "y", *reversed(self._encoding(y)))
         self._leading("y", y, self.out_shape)
         return self._from_coils(self._decode(as_dtype(y, complex_dtype(y.dtype))))
 
     def normal(self, x: Tensor) -> Tensor:
+        if self._fuses(x):
+            return self._fused_normal(x)
         return self._from_coils(self._normal(self._to_coils(x)))
 
     def at(self, frame: int) -> Self:
@@ -77,6 +89,50 @@ class CoilOperator(Operator):
     def _one_coil(self) -> Operator:
         raise NotImplementedError
 
+    def _stencils(self, like: Tensor) -> Stencils:
+        raise NotImplementedError
+
+    def _fuses(self, like: Tensor) -> bool:
+        """Whether the compiled kernels apply. They pay from two coils on, and have no gradient for the instrument."""
+        if self.maps is None or self.maps.shape[1] == 1 or self.maps.requires_grad or self._learned is not None:
+            return False
+        is_single = isinstance(like, Tensor) and like.dtype in (torch.float32, torch.complex64)
+        return is_single and like.numel() > 0 and use_kernels(like.real)
+
+    def _fused(self, tensor: Tensor, name: str, forward: ArrayMap, adjoint: ArrayMap) -> Tensor:
+        """Apply kernels, which take one leading axis, to `x` or to `y`."""
+        shape = self.in_shape if name == "x" else self.out_shape
+        lead = self._leading(name, tensor, shape)
+        if len(lead) == 1 and self.batch in (None, lead[0]):
+            return apply_linear(as_dtype(tensor, torch.complex64), forward, adjoint)
+        if self.batch is not None:
+            lead = torch.broadcast_shapes(lead, (self.batch,))
+        flat = as_dtype(tensor, torch.complex64).expand(*lead, *shape).reshape(-1, *shape)
+        result = apply_linear(flat, forward, adjoint)
+        return result.reshape(*lead, *result.shape[1:])
+
+    def _fused_normal(self, x: Tensor, density: Tensor | None = None) -> Tensor:
+        normal = functools.partial(coil_encoding.normal, **self._kernel_constants(x), density=density)
+        return self._fused(x, "x", normal, normal)
+
+    def _encoding(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
+        constants, shape = self._kernel_constants(like), (self.out_shape[0], math.prod(self.out_shape[1:]))
+        return (
+            lambda x: coil_encoding.encode(x, **constants, shape=shape).reshape(-1, *self.out_shape),
+            lambda y: coil_encoding.decode(y.reshape(-1, *shape), **constants),
+        )
+
+    def _kernel_constants(self, like: Tensor) -> dict[str, Any]:
+        stencils = self._cache.get("stencils", like.real, lambda: self._stencils(like.real))
+        return {"maps": self._packed_maps(like), "stencils": stencils}
+
+    def _packed_maps(self, like: Tensor, transposed: bool = False) -> Tensor:
+        def pack() -> Tensor:
+            maps = self._constant("maps", like)
+            return coil_encoding.packed(maps.mT if transposed else maps)
+
+        return self._cache.get(f"packed {transposed}", like.real, pack, self.maps)
+
     def _to_coils(self, x: Tensor) -> Tensor:
         self._leading("x", x, self.in_shape)
         x = as_dtype(x, complex_dtype(x.dtype))
@@ -102,11 +158,16 @@ class CoilOperator(Operator):
 
     def _peak_power(self, like: Tensor) -> Tensor:
         """The largest sum of squares of the maps, `(B,)` or `(1,)`."""
-        return self._cache.get("peak", like, lambda: self._coil_power(like).sum(1).amax((1, 2)))
+        return self._cache.get("peak", like, lambda: self._coil_power(like).sum(1).amax((1, 2)), self.maps)
 
     def _per_peak(self, tensor: Tensor, axes: int) -> Tensor:
         """Undo the maps' overall size, for a tensor with `axes` axes after the batch."""
         if self.maps is None:
             return tensor
-        peak = self._peak_power(tensor)
-        return tensor * (1 / torch.where(peak > 0, peak, 1)).reshape(*([-1] if self.batch else []), *[1] * axes)
+
+        def inverse() -> Tensor:
+            peak = self._peak_power(tensor)
+            return (1 / torch.where(peak > 0, peak, 1)).to(tensor.dtype)
+
+        factor = self._cache.get("per peak", tensor, inverse, self.maps)
+        return tensor * factor.reshape(*([-1] if self.batch else []), *[1] * axes)

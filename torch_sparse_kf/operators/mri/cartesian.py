@@ -1,9 +1,14 @@
 """Cartesian k-space with any number of coils."""
 
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_tensor, free_to_inspect
+from torch_sparse_kf._kernels import coil_encoding, lane_fft
+from torch_sparse_kf._kernels.coil_encoding import Stencils
 from torch_sparse_kf._tensors import gradient_only, real_dtype
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.mri._coils import CoilOperator
@@ -38,6 +43,7 @@ class CartesianMRI(CoilOperator):
         super().__init__(shape, shape, masks, maps, mask)
         if maps is None:
             self.properties = Properties("mri", orthonormal_rows=True, centred=True)
+        self._has_fast_sizes = all(map(lane_fft.suits, shape))
         # Along whole lines the transform and its inverse cancel.
         whole = [free_to_inspect(masks) and torch.equal(masks.any(axis), masks.all(axis)) for axis in _IMAGE_AXES]
         self._varying = (-2,) if whole[1] else (-1,) if whole[0] else _IMAGE_AXES
@@ -77,6 +83,31 @@ class CartesianMRI(CoilOperator):
         # A circular convolution commutes with the shifts that centre the image.
         response = self._cache.get("response", images, lambda: torch.fft.ifftshift(self._weights(images)).to(images))
         return torch.fft.ifftn(torch.fft.fftn(images, dim=self._varying) * response, dim=self._varying)
+
+    def _fuses(self, like: Tensor) -> bool:
+        return self._has_fast_sizes and super()._fuses(like)
+
+    def _stencils(self, like: Tensor) -> Stencils:
+        mask, sizes = self._constant("_sampling", like), torch.tensor(self.in_shape)
+        points = ((mask.nonzero() - sizes // 2) % sizes)[..., None]
+        taper = like.new_full(self.in_shape, 1 / math.sqrt(self.in_size))
+        return Stencils.of(points, like.new_ones(points.shape), mask.flatten().nonzero()[:, 0], taper, self.in_shape)
+
+    def _fused_normal(self, x: Tensor, density: Tensor | None = None) -> Tensor:
+        if len(self._varying) == 2:
+            return super()._fused_normal(x)
+        (axis,), like = self._varying, x.real
+
+        def sampled_lines() -> Tensor:
+            return torch.fft.ifftshift(self._weights(like).select(-3 - axis, 0)) / self.in_shape[axis]
+
+        maps, response = self._packed_maps(x, transposed=axis == -1), self._cache.get("lines", like, sampled_lines)
+
+        def normal(images: np.ndarray) -> np.ndarray:
+            rows = np.ascontiguousarray(images.swapaxes(axis, -2))
+            return np.ascontiguousarray(coil_encoding.normal_of_rows(rows, maps, response).swapaxes(axis, -2))
+
+        return self._fused(x, "x", normal, normal)
 
     def _one_coil(self) -> Operator:
         return CartesianMRI(self._sampling)

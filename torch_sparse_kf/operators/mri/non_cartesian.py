@@ -8,17 +8,19 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_shape, check_tensor, free_to_inspect
 from torch_sparse_kf._kernels import nufft
+from torch_sparse_kf._kernels.coil_encoding import Stencils
 from torch_sparse_kf._tensors import complex_dtype, real_dtype
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.mri._coils import CoilOperator
-from torch_sparse_kf.operators.mri._gridding import Gridding
+from torch_sparse_kf.operators.mri._gridding import Gridding, stencils_at
 
 
 class NonCartesianMRI(CoilOperator):
     """`y[c, m] = sum_r maps[c, r] x[r] exp(-2 pi i k[m] . r / shape) / sqrt(H W)`, with `r` counted from the centre.
 
     At whole `k` that is `CartesianMRI`. `x` is `(..., H, W)`, and `y` is `(..., C, M)`, or `(..., M)` without maps.
-    This NUFFT is finufft's on a CPU, if that is installed, or else gridding in torch with a Toeplitz `A^H A`.
+    On a CPU, several coils in single precision go through one compiled NUFFT. Otherwise it is finufft's, if that is
+    installed, or gridding in torch with a Toeplitz `A^H A`.
     `precondition` is a density compensation. Gradients reach the trajectory, but not through that.
 
     Args:
@@ -44,9 +46,10 @@ class NonCartesianMRI(CoilOperator):
         super().__init__(shape, size[-2:-1], trajectory.detach().reshape(-1, *size[-2:]), maps, trajectory)
 
     def precondition(self, y: Tensor) -> Tensor:
-        return self._per_peak(
-            y * self._cache.get("density", y.real, lambda: self._compensation(y)), len(self.out_shape)
-        )
+        return self._per_peak(y * self._density(y), len(self.out_shape))
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._per_peak(self._fused_normal(x, self._density(x)), 2) if self._fuses(x) else super().project(x)
 
     def row_energy(self, like: Tensor) -> Tensor:
         return self._coil_power(like).mean((2, 3)).repeat_interleave(self.out_shape[-1], 1)
@@ -78,6 +81,12 @@ class NonCartesianMRI(CoilOperator):
         response = self._cache.get("response", images, lambda: torch.fft.fft2(torch.fft.ifftshift(self._psf(images))))
         blurred = torch.fft.ifft2(torch.fft.fft2(images, response.shape) * response)
         return blurred.narrow(-2, 0, self.in_shape[0]).narrow(-1, 0, self.in_shape[1])
+
+    def _stencils(self, like: Tensor) -> Stencils:
+        return stencils_at(self._angles(like), self.in_shape)
+
+    def _density(self, like: Tensor) -> Tensor:
+        return self._cache.get("density", like.real, lambda: self._compensation(like).contiguous())
 
     def _one_coil(self) -> Operator:
         return NonCartesianMRI(self._sampling, self.in_shape)

@@ -1,0 +1,322 @@
+"""Coil maps, Fourier transform and sampling in one pass, in single precision, with eight coils side by side in lanes.
+
+Each column is multiplied by its maps and transformed while it is in the cache. A *sheet* is one image under one group
+of eight coils. Cartesian sampling is gridding with a kernel one point wide.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torch_sparse_kf._kernels.compiling import part
+from torch_sparse_kf._kernels.dispatch import kernel, run_split
+from torch_sparse_kf._kernels.lane_fft import roots_of_unity, transform
+from torch_sparse_kf._kernels.lanes import HALF, LANES, filled, load, store, times_i, total
+from torch_sparse_kf._kernels.pointers import Pointer, at
+
+WIDTH = 8  # of the gridding kernel for which the loops are unrolled
+_WORK_A_POINT = 400  # of one transform in all lanes
+
+
+class Stencils(NamedTuple):
+    """How `M` samples are read from the spectrum of an image, once that is multiplied by `taper` and padded.
+
+    Attributes:
+        points: Each sample's rows and columns of the grid, `(M, 2, width)`.
+        weights: Of those rows and columns, in the same shape.
+        places: Where each sample lies among one coil's readings, `(M,)`.
+        taper: With the columns first, `(W, H)`.
+        rows: Whether any sample reads each row of the grid.
+        columns: As long as the grid is wide.
+    """
+
+    points: Tensor
+    weights: Tensor
+    places: Tensor
+    taper: Tensor
+    rows: Tensor
+    columns: Tensor
+
+    @classmethod
+    def of(cls, points: Tensor, weights: Tensor, places: Tensor, taper: Tensor, grid: tuple[int, ...]) -> "Stencils":
+        rows, columns = (torch.bincount(points[:, axis].flatten(), minlength=grid[axis]) > 0 for axis in (0, 1))
+        return cls(
+            points.int().contiguous(), weights.contiguous(), places.contiguous(), taper.T.contiguous(), rows, columns
+        )
+
+
+def packed(maps: Tensor) -> Tensor:
+    """Maps `(B, C, H, W)` as lanes `(B, groups, W, H, 16)`."""
+    parts = functional.pad(torch.view_as_real(maps.resolve_conj()), (0, 0, 0, 0, 0, 0, 0, -maps.shape[1] % HALF))
+    return parts.unflatten(1, (-1, HALF)).permute(0, 1, 4, 3, 5, 2).flatten(4).contiguous()
+
+
+def encode(x: np.ndarray, maps: Tensor, stencils: Stencils, shape: tuple[int, int]) -> np.ndarray:
+    """The readings `(N, *shape)`, coils first, of images `(N, H, W)`. Image `n` has the maps `n % B`."""
+    y = np.zeros((len(x), *shape), np.complex64)
+    _unpack(_sampled(x, maps, stencils), stencils.places.numpy(), y.view(np.float32))
+    return y
+
+
+def decode(y: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarray:
+    """The adjoint of `encode`."""
+    samples = np.zeros((len(y) * maps.shape[1], len(stencils.places), LANES), np.float32)
+    _pack(samples, stencils.places.numpy(), y.view(np.float32))
+    return _combined(samples, maps, stencils)
+
+
+def normal(x: np.ndarray, maps: Tensor, stencils: Stencils, density: Tensor | None) -> np.ndarray:
+    """`decode(density * encode(x))`."""
+    samples = _sampled(x, maps, stencils)
+    if density is not None:
+        samples *= density.numpy()[:, None]
+    return _combined(samples, maps, stencils)
+
+
+def normal_of_rows(x: np.ndarray, maps: Tensor, response: Tensor) -> np.ndarray:
+    """The same where whole rows are sampled, so that only the columns are transformed. `response` is `(H,)`."""
+    (count, height, width), result = x.shape, np.zeros(x.shape, np.complex64)
+    arrays = x.view(np.float32), maps.numpy(), response.numpy(), roots_of_unity(height), result.view(np.float32)
+    run_split(_filter_columns, count * width, 2 * _WORK_A_POINT * height * maps.shape[1], *arrays)
+    return result
+
+
+def _sampled(x: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarray:
+    points, weights, _, taper, rows, columns = (each.numpy() for each in stencils)
+    sheets, height, width = len(x) * maps.shape[1], len(rows), len(columns)
+    grid, samples = _empty(sheets, height, width + 1), _empty(sheets, len(points))
+    arrays = x.view(np.float32), maps.numpy(), taper, rows, roots_of_unity(height), grid
+    run_split(_columns_to_grid, sheets * x.shape[2], _WORK_A_POINT * height, *arrays)
+    work = _WORK_A_POINT * width * int(rows.sum()) // height
+    run_split(_transform_rows, sheets * height, work, grid, rows, roots_of_unity(width), x.shape[2])
+    run_split(_interpolate, sheets * len(points), 3 * LANES * points.shape[2] ** 2, grid, points, weights, samples)
+    return samples
+
+
+def _combined(samples: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarray:
+    points, weights, _, taper, rows, columns = (each.numpy() for each in stencils)
+    height, width, groups = len(rows), len(columns), maps.shape[1]
+    grid, x = (
+        _empty(len(samples), height, width + 1),
+        np.zeros((len(samples) // groups, *taper.shape[::-1]), np.complex64),
+    )
+    work = _WORK_A_POINT * width * int(rows.sum()) // height
+    run_split(_spread, len(samples) * height, work, grid, points, weights, samples, rows, roots_of_unity(width))
+    arrays = x.view(np.float32), maps.numpy(), taper, rows, roots_of_unity(height), grid
+    run_split(_columns_from_grid, len(x) * len(taper), _WORK_A_POINT * height * groups, *arrays)
+    return x
+
+
+def _empty(*shape: int) -> np.ndarray:
+    """Lanes that are aligned with the cache's lines. A grid has a spare column, or its rows would share a few sets."""
+    return torch.empty(*shape, LANES, dtype=torch.float32).numpy()
+
+
+@part
+def _wrapped(index: int, size: int) -> int:
+    return index + size if index < 0 else index
+
+
+@part
+def _is_run(near: Pointer, width: int) -> bool:
+    """Whether a sample's columns are `WIDTH` neighbours, as they are unless they wrap around."""
+    return width == WIDTH and near[WIDTH] < near[2 * WIDTH - 1]
+
+
+@part
+def _multiply(pixel: Pointer, maps: Pointer, line: Pointer, factor: float) -> None:
+    coils = load(maps, 0)
+    store(line, 0, coils * (factor * pixel[0]) + times_i(coils) * (factor * pixel[1]))
+
+
+@part
+def _accumulate(pixel: Pointer, maps: Pointer, line: Pointer, factor: float) -> None:
+    """The adjoint of `_multiply`."""
+    coils, values = load(maps, 0), load(line, 0)
+    pixel[0] += factor * total(coils * values)
+    pixel[1] += factor * total(times_i(coils) * values)
+
+
+@kernel
+def _filter_columns(
+    start: int, stop: int, x: np.ndarray, maps: np.ndarray, response: np.ndarray, roots: np.ndarray, out: np.ndarray
+) -> None:
+    batch, groups, width, height, _ = maps.shape
+    scratch, one = np.empty(2 * height * LANES, np.float32), np.float32(1)
+    line, spare = at(scratch, 0), at(scratch, height * LANES)
+    for task in range(start, stop):
+        image, column = task // width, task % width
+        first = 2 * (image * height * width + column)
+        for group in range(groups):
+            coils = at(maps, ((image % batch * groups + group) * width + column) * height * LANES)
+            for i in range(height):
+                _multiply(at(x, first + 2 * i * width), at(coils, i * LANES), at(line, i * LANES), one)
+            line, spare = transform(line, spare, height, at(roots, 0))
+            for i in range(height):
+                store(spare, _wrapped(-i, height) * LANES, load(line, i * LANES) * response[i])
+            line, spare = transform(spare, line, height, at(roots, 0))
+            for i in range(height):
+                _accumulate(at(out, first + 2 * i * width), at(coils, i * LANES), at(line, i * LANES), one)
+    scratch[0] = 0  # pointers do not keep their array alive; this use does
+
+
+@kernel
+def _columns_to_grid(
+    start: int,
+    stop: int,
+    x: np.ndarray,
+    maps: np.ndarray,
+    taper: np.ndarray,
+    rows: np.ndarray,
+    roots: np.ndarray,
+    grid: np.ndarray,
+) -> None:
+    (batch, groups, width, height, _), (_, size, pitch, _) = maps.shape, grid.shape
+    scratch = np.empty(2 * size * LANES, np.float32)
+    line, spare = at(scratch, 0), at(scratch, size * LANES)
+    for task in range(start, stop):
+        sheet, column = task // width, task % width
+        pixels = at(x, 2 * (sheet // groups * height * width + column))
+        coils = at(maps, (sheet % (batch * groups) * width + column) * height * LANES)
+        for i in range(height - height // 2, size - height // 2):
+            store(line, i * LANES, filled(0, 0))
+        for i in range(height):
+            place = _wrapped(i - height // 2, size) * LANES
+            _multiply(at(pixels, 2 * i * width), at(coils, i * LANES), at(line, place), taper[column, i])
+        line, spare = transform(line, spare, size, at(roots, 0))
+        target = at(grid, (sheet * size * pitch + _wrapped(column - width // 2, pitch - 1)) * LANES)
+        for i in range(size):
+            if rows[i]:
+                store(target, i * pitch * LANES, load(line, i * LANES))
+    scratch[0] = 0
+
+
+@kernel
+def _columns_from_grid(
+    start: int,
+    stop: int,
+    x: np.ndarray,
+    maps: np.ndarray,
+    taper: np.ndarray,
+    rows: np.ndarray,
+    roots: np.ndarray,
+    grid: np.ndarray,
+) -> None:
+    """Both axes are read backwards, which makes their transforms inverse ones."""
+    (batch, groups, width, height, _), (_, size, pitch, _) = maps.shape, grid.shape
+    scratch = np.empty(2 * size * LANES, np.float32)
+    line, spare = at(scratch, 0), at(scratch, size * LANES)
+    for task in range(start, stop):
+        image, column = task // width, task % width
+        pixels = at(x, 2 * (image * height * width + column))
+        for sheet in range(image * groups, (image + 1) * groups):
+            source = at(grid, (sheet * size * pitch + _wrapped(width // 2 - column, pitch - 1)) * LANES)
+            for i in range(size):
+                store(line, i * LANES, load(source, i * pitch * LANES) if rows[i] else filled(0, 0))
+            line, spare = transform(line, spare, size, at(roots, 0))
+            coils = at(maps, (sheet % (batch * groups) * width + column) * height * LANES)
+            for i in range(height):
+                place = _wrapped(height // 2 - i, size) * LANES
+                _accumulate(at(pixels, 2 * i * width), at(coils, i * LANES), at(line, place), taper[column, i])
+    scratch[0] = 0
+
+
+@part
+def _transform_in_place(row: Pointer, spare: Pointer, size: int, roots: Pointer) -> None:
+    result, _ = transform(row, spare, size, roots)
+    for j in range(size):
+        store(row, j * LANES, load(result, j * LANES))
+
+
+@kernel
+def _transform_rows(start: int, stop: int, grid: np.ndarray, rows: np.ndarray, roots: np.ndarray, width: int) -> None:
+    size = len(roots)
+    scratch = np.empty(size * LANES, np.float32)
+    for task in range(start, stop):
+        if rows[task % len(rows)]:
+            row = at(grid, task * (size + 1) * LANES)
+            for j in range(width - width // 2, size - width // 2):
+                store(row, j * LANES, filled(0, 0))
+            _transform_in_place(row, at(scratch, 0), size, at(roots, 0))
+    scratch[0] = 0
+
+
+@kernel
+def _interpolate(
+    start: int, stop: int, grid: np.ndarray, points: np.ndarray, weights: np.ndarray, samples: np.ndarray
+) -> None:
+    (count, _, width), (_, height, pitch, _) = points.shape, grid.shape
+    for task in range(start, stop):
+        first, value = task % count * 2 * width, filled(0, 0)
+        near, shares = at(points, first), at(weights, first)
+        for i in range(width):
+            row, across = at(grid, (task // count * height + near[i]) * pitch * LANES), filled(0, 0)
+            if _is_run(near, width):
+                for j in range(WIDTH):
+                    across = across + load(at(row, near[WIDTH] * LANES), j * LANES) * shares[WIDTH + j]
+            else:
+                for j in range(width, 2 * width):
+                    across = across + load(row, near[j] * LANES) * shares[j]
+            value = value + across * shares[i]
+        store(at(samples, 0), task * LANES, value)
+
+
+@kernel
+def _spread(
+    start: int,
+    stop: int,
+    grid: np.ndarray,
+    points: np.ndarray,
+    weights: np.ndarray,
+    samples: np.ndarray,
+    rows: np.ndarray,
+    roots: np.ndarray,
+) -> None:
+    """Fill and transform the rows from `start` to `stop`. Each thread goes through all samples, for its own rows."""
+    (count, _, width), (_, height, pitch, _) = points.shape, grid.shape
+    scratch = np.empty(pitch * LANES, np.float32)
+    for task in range(start, stop):
+        for j in range(pitch * rows[task % height]):
+            store(at(grid, 0), (task * pitch + j) * LANES, filled(0, 0))
+    for sheet in range(start // height, (stop - 1) // height + 1):
+        for sample in range(count):
+            near, shares = at(points, sample * 2 * width), at(weights, sample * 2 * width)
+            value = load(at(samples, 0), (sheet * count + sample) * LANES)
+            for i in range(width):
+                task = sheet * height + near[i]
+                if start <= task < stop:
+                    row, across = at(grid, task * pitch * LANES), value * shares[i]
+                    if _is_run(near, width):
+                        run = at(row, near[WIDTH] * LANES)
+                        for j in range(WIDTH):
+                            store(run, j * LANES, load(run, j * LANES) + across * shares[WIDTH + j])
+                    else:
+                        for j in range(width, 2 * width):
+                            store(row, near[j] * LANES, load(row, near[j] * LANES) + across * shares[j])
+    for task in range(start, stop):
+        if rows[task % height]:
+            _transform_in_place(at(grid, task * pitch * LANES), at(scratch, 0), pitch - 1, at(roots, 0))
+    scratch[0] = 0
+
+
+@kernel
+def _unpack(samples: np.ndarray, places: np.ndarray, y: np.ndarray) -> None:
+    groups = len(samples) // len(y)
+    for image in range(len(y)):
+        for coil in range(y.shape[1]):
+            lanes, readings = at(samples[image * groups + coil // HALF], coil % HALF), at(y[image, coil], 0)
+            for m in range(len(places)):
+                readings[2 * places[m]], readings[2 * places[m] + 1] = lanes[m * LANES], lanes[m * LANES + HALF]
+
+
+@kernel
+def _pack(samples: np.ndarray, places: np.ndarray, y: np.ndarray) -> None:
+    groups = len(samples) // len(y)
+    for image in range(len(y)):
+        for coil in range(y.shape[1]):
+            lanes, readings = at(samples[image * groups + coil // HALF], coil % HALF), at(y[image, coil], 0)
+            for m in range(len(places)):
+                lanes[m * LANES], lanes[m * LANES + HALF] = readings[2 * places[m]], readings[2 * places[m] + 1]

@@ -1,0 +1,114 @@
+"""Sixteen floats that kernels add and multiply as one value, where the compiler would not vectorise by itself.
+
+`+`, `-` and `*` act on each lane, and `*` also takes a number. As eight complex numbers, the real parts come first.
+LLVM maps the lanes onto whatever vector registers the processor has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+HALF = LANES // 2
+Lanes = Any
+
+_FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
+_VECTOR = ir.VectorType(_FLOAT, LANES)
+_FAST = ("contract", "nsz")
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_TYPE = _LanesType()
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
+
+
+def _halves(builder: Any, first: Any, second: Any) -> Any:
+    """Two floats, each across a half."""
+    pair = builder.insert_element(builder.insert_element(_VECTOR(ir.Undefined), first, _INDEX(0)), second, _INDEX(1))
+    return _shuffled(builder, pair, pair, [0] * HALF + [1] * HALF)
+
+
+def _address(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
+
+
+def _load(typing_context: Any, pointer: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(builder, *arguments), typ=_VECTOR, align=4)
+
+    return _TYPE(types.CPointer(types.float32), types.intp), generate
+
+
+def _store(typing_context: Any, pointer: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(builder, *arguments[:2]), align=4)
+
+    return types.void(types.CPointer(types.float32), types.intp, _TYPE), generate
+
+
+def _filled(typing_context: Any, real: Any, imaginary: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _halves(builder, *arguments)
+
+    return _TYPE(types.float32, types.float32), generate
+
+
+def _times_i(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _shuffled(builder, builder.fneg(arguments[0]), arguments[0], list(range(HALF, LANES + HALF)))
+
+    return _TYPE(_TYPE), generate
+
+
+def _total(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_FLOAT, [_FLOAT, _VECTOR])
+        reduce = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fadd.v{LANES}f32")
+        return builder.call(reduce, [_FLOAT(-0.0), arguments[0]], fastmath=("reassoc",))
+
+    return types.float32(_TYPE), generate
+
+
+load: Any = intrinsic(_load)
+"""`load(pointer, index)` reads the lanes that begin `index` floats past a pointer."""
+store: Any = intrinsic(_store)
+"""`store(pointer, index, lanes)` writes them there."""
+filled: Any = intrinsic(_filled)
+"""`filled(real, imaginary)` is one complex number, eight times."""
+times_i: Any = intrinsic(_times_i)
+"""`times_i(lanes)` multiplies the eight complex numbers by the imaginary unit."""
+total: Any = intrinsic(_total)
+"""`total(lanes)` is the sum of the sixteen floats."""
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    def typed(typing_context: Any, first: Any, second: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            operands = [each if each.type == _VECTOR else _halves(builder, each, each) for each in arguments]
+            return getattr(builder, instruction)(*operands, flags=_FAST)
+
+        return _TYPE(*(each if each == _TYPE else types.float32 for each in (first, second))), generate
+
+    compiled = intrinsic(typed)
+
+    def chosen(first, second):  # type: ignore[no-untyped-def]  # numba wants the lambda's very signature
+        return (lambda first, second: compiled(first, second)) if _TYPE in (first, second) else None
+
+    overload(operation)(chosen)
+
+
+for _operation, _instruction in {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul"}.items():
+    _define(_operation, _instruction)
