@@ -43,5 +43,8 @@ from .filters.l1.rwl1_df import RWL1DF as RWL1DF
 from .filters.l1.wl1p import WL1P as WL1P
 from .filters.window.homotopy_kalman import HomotopyKalman as HomotopyKalman
 from .filters.window.tv_window import TVWindow as TVWindow
+from .state_space.model import Fit as Fit
+from .state_space.model import StateSpace as StateSpace
+from .state_space.results import Posterior as Posterior
 from .tracker import Track as Track
 from .tracker import Tracker as Tracker

@@ -13,11 +13,12 @@ from torch.utils.checkpoint import checkpoint
 from torch_sparse_kf._checks import check_count, check_tensor, free_to_inspect, has_values
 from torch_sparse_kf._disk_stack import DiskStack
 from torch_sparse_kf._files import PathLike
-from torch_sparse_kf._kernels.dispatch import is_plain, wants_gradient
 from torch_sparse_kf.estimates import Estimate, delayed
 from torch_sparse_kf.filters.contract.checks import warn_of_misfit
-from torch_sparse_kf.filters.contract.filter import Filter
+from torch_sparse_kf.filters.contract.filter import Filter, may_scan
 from torch_sparse_kf.filters.contract.state import State, field_of, load_state
+from torch_sparse_kf.filters.kalman.kalman_filter import KalmanFilter
+from torch_sparse_kf.filters.kalman.smoothers import smoothed_by_scans
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import as_frame_operator
 from torch_sparse_kf.operators.measured import checked_sequence, on_device
@@ -208,18 +209,17 @@ class Tracker(nn.Module):
         self, y: Tensor, A: Operator | Tensor, state: State | Tensor | None, control: Tensor | None, record: list[str]
     ) -> Track | None:
         """The filter's `scan`, where it has one and nothing needs the steps."""
-        step = self.filter
-        if not isinstance(step, Filter) or type(step).scan is Filter.scan or self.lag or self.smooth:
+        step, cuts_gradients = self.filter, torch.is_grad_enabled() and (self.truncate or self.recompute)
+        if self.lag or cuts_gradients or not may_scan(step, y) or (self.smooth and not isinstance(step, KalmanFilter)):
             return None
-        if not is_plain(check_tensor("y", y)) or step._forward_hooks or step._forward_pre_hooks:
-            return None
-        carried, A = vars(state).values() if isinstance(state, State) else [state], checked_sequence(y, A)[0]
-        tensors = y, control, *carried, *A.parameters(), *A.buffers(), *step.parameters(), *step.buffers()
-        if torch.is_autocast_enabled("cpu") or wants_gradient(*tensors):
-            return None
+        A = checked_sequence(y, A)[0]
         if (found := step.scan(state, y, A, control, ["x", "converged", *record])) is None:
             return None
         fields, last = found
+        if self.smooth:
+            if (whole := smoothed_by_scans(step, y, A, state, control)) is None:  # type: ignore[arg-type]
+                return None
+            fields |= {"x": whole.x, "std": whole.std}  # type: ignore[dict-item]
         return Track(
             _in_precision_of(y, fields["x"]), last, fields["converged"], {name: fields[name] for name in record}
         )

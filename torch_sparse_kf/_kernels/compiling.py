@@ -21,6 +21,9 @@ part = register_jitable(_nrt=False, error_model=_OPTIONS["error_model"], fastmat
 Without reference counts and an entry from Python it compiles several times faster, and calls cost less.
 """
 
+inlined = register_jitable(_nrt=False, forceinline=True, error_model="numpy", fastmath=_OPTIONS["fastmath"])
+"""A `part` that is copied into each caller, where sizes that are literals unroll its loops."""
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function of arrays and numbers with numba, at its first call. It runs without the interpreter's lock.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_sparse_kf._checks import as_on_gpu, free_to_inspect
+from torch_sparse_kf._checks import as_on_gpu, has_values
 from torch_sparse_kf._kernels.compiling import kernel as kernel
 from torch_sparse_kf._kernels.threads import run_together
 
@@ -56,8 +56,13 @@ def use_kernels(tensor: Tensor, *, slow_to_pay: bool = False) -> bool:
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether an array holds all there is to this tensor: nothing records, batches or differentiates it on the way."""
+    return tensor.is_cpu and is_eager(tensor) and not as_on_gpu.get()
+
+
+def is_eager(tensor: Tensor) -> bool:
+    """The same, on any device."""
     return (
-        free_to_inspect(tensor)
+        has_values(tensor)
         and forward_ad._current_level < 0  # any of a kernel's inputs may carry the tangent
         and not torch._C._functorch.is_legacy_batchedtensor(tensor)
         and torch._C._get_dispatch_mode(_RECORDING) is None

@@ -13,11 +13,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import Tensor
 
-from torch_sparse_kf._kernels.compiling import part
+from torch_sparse_kf._kernels.compiling import inlined, part
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split, use_kernels, wants_gradient
 from torch_sparse_kf._kernels.pointers import Pointer, at
+from torch_sparse_kf._kernels.small_matrices import clear, dot
 
 TILE = 8
+SMALL = 10  # measurements and unknowns together, up to which tiles would be mostly padding
 LARGEST = 384  # measurements and unknowns together; beyond this the work leaves the cache
 
 
@@ -32,7 +34,15 @@ def condition(
     others = (array.astype(roots.dtype, copy=False) for array in (moves, *map(as_array, (process, matrix, noise))))
     batch = max(map(len, inputs := (roots, *others)))
     results = [np.empty((batch, *shape), inputs[0].dtype) for shape in ((M, N), (N, N), (M, M))]
-    run_split(condition_samples, batch, (M + N) ** 3, *inputs, slack, floor, *results)
+    run_split(
+        condition_samples if M + N > SMALL or root.shape[1] != N else _condition_small_samples,
+        batch,
+        (M + N) ** 3,
+        *inputs,
+        slack,
+        floor,
+        *results,
+    )
     gain, new_root, innovation_root = map(torch.from_numpy, results)
     return gain, new_root, innovation_root
 
@@ -112,12 +122,6 @@ def _copy_transposed(target: Pointer, target_width: int, source: Pointer, size: 
 
 
 @part
-def _clear(target: Pointer, count: int) -> None:
-    for i in range(count):
-        target[i] = 0
-
-
-@part
 def _is_zero(source: Pointer, width: int, rows: int, columns: int) -> bool:
     total = 0.0
     for i in range(rows):
@@ -136,10 +140,9 @@ def _transpose(target: np.ndarray, source: np.ndarray, i: int, j: int) -> None:
             to[row * width + column] = origin[column * source_width + row]
 
 
-@part
-def _add_variance(corner: Pointer, width: int, size: int, variance: np.ndarray) -> None:
-    rows, columns = variance.shape
-    entries = at(variance, 0)
+@inlined
+def _add_variance(corner: Pointer, width: int, size: int, entries: Pointer, shape: tuple[int, int]) -> None:
+    rows, columns = shape
     for i in range(size):
         if rows == 1:
             corner[i * width + i] += entries[min(i, columns - 1)]
@@ -148,11 +151,16 @@ def _add_variance(corner: Pointer, width: int, size: int, variance: np.ndarray) 
                 corner[i * width + j] += entries[i * size + j]
 
 
+@inlined
+def _of_sample(matrices: np.ndarray, sample: int) -> Pointer:
+    return at(matrices, min(sample, len(matrices) - 1) * matrices.shape[1] * matrices.shape[2])
+
+
 @part
 def _move(moved: np.ndarray, root: np.ndarray, transition: np.ndarray, split: int) -> None:
     """`moved = root @ transition` from index `split` on, skipping the zeros of a triangular root."""
     size, flipped = root.shape[1], root.T
-    _clear(at(moved, 0), moved.size)
+    clear(at(moved, 0), moved.size)
     for i in range(0, len(root), TILE):
         zeros = min(i, size - split)
         first = split + zeros if _is_zero(at(root, i * size + split), size, TILE, zeros) else split
@@ -176,7 +184,7 @@ def _cholesky(joint: np.ndarray) -> None:
                 _row_product(joint, joint, joint, i, j, top, i, -1.0, scale)
 
 
-@part
+@inlined
 def _copy_root(target: Pointer, corner: Pointer, width: int, size: int, alive: Pointer) -> None:
     """Take out an upper triangle, with zeros in the rows that are not alive."""
     for i in range(size):
@@ -215,16 +223,16 @@ def condition_samples(
     reach, alive = np.zeros(size), np.zeros(size)
     entries, state_block, flipped = at(joint, 0), at(joint, split * size + split), joint.T
     for sample in range(start, stop):
-        _copy(at(old_root, split), size, at(roots, min(sample, len(roots) - 1) * depth * N), N, depth, N)
+        _copy(at(old_root, split), size, _of_sample(roots, sample), N, depth, N)
         if len(transitions):
             if sample == start or len(transitions) > 1:
-                source = at(transitions, min(sample, len(transitions) - 1) * N * N)
+                source = _of_sample(transitions, sample)
                 _copy_transposed(at(transition, split * size + split), size, source, N)
             _move(root, old_root, transition, split)
-        _copy(at(matrix, split), size, at(matrices, min(sample, len(matrices) - 1) * M * N), N, M, N)
-        _clear(entries, size * size)
-        _add_variance(entries, size, M, noise[min(sample, len(noise) - 1)])
-        _add_variance(state_block, size, N, process[min(sample, len(process) - 1)])
+        _copy(at(matrix, split), size, _of_sample(matrices, sample), N, M, N)
+        clear(entries, size * size)
+        _add_variance(entries, size, M, _of_sample(noise, sample), noise.shape[1:])
+        _add_variance(state_block, size, N, _of_sample(process, sample), process.shape[1:])
         for i in range(split, size, TILE):
             for j in range(0, split, TILE):
                 _transpose(transposed, matrix, i, j)
@@ -254,3 +262,78 @@ def condition_samples(
         _copy(at(gains, sample * M * N), N, at(joint, split), size, M, N)
         _copy_root(at(new_roots, sample * N * N), state_block, size, N, at(alive, split))
         _copy_root(at(innovation_roots, sample * M * M), entries, size, M, at(alive, 0))
+
+
+@kernel
+def _condition_small_samples(start: int, stop: int, *arguments: Any) -> None:
+    roots, transitions, process, matrices, noise, slack, floor, gains, new_roots, innovation_roots = arguments
+    (M, N), scratch = matrices.shape[1:], np.empty(3 * SMALL**2)
+    for sample in range(start, stop):
+        before = _of_sample(roots, sample), _of_sample(transitions, sample), len(transitions) > 0
+        model = _of_sample(process, sample), process.shape[1:], _of_sample(matrices, sample)
+        inputs = (*before, *model, _of_sample(noise, sample), noise.shape[1:])
+        outputs = _of_sample(gains, sample), _of_sample(new_roots, sample), _of_sample(innovation_roots, sample)
+        condition_small(M, N, inputs, slack, floor, outputs, at(scratch, 0))
+    scratch[0] = 0  # pointers do not keep their array alive; this use does
+
+
+@part
+def condition_small(
+    M: int, N: int, inputs: tuple, slack: float, floor: float, outputs: tuple, scratch: Pointer
+) -> None:
+    """One sample of `condition_samples`, in plain loops. For the smallest states they are unrolled."""
+    if N == 2:
+        _condition_small(M, 2, inputs, slack, floor, outputs, scratch)
+    elif N == 3:
+        _condition_small(M, 3, inputs, slack, floor, outputs, scratch)
+    elif N == 4:
+        _condition_small(M, 4, inputs, slack, floor, outputs, scratch)
+    else:
+        _condition_small(M, N, inputs, slack, floor, outputs, scratch)
+
+
+@inlined
+def _condition_small(
+    M: int, N: int, inputs: tuple, slack: float, floor: float, outputs: tuple, scratch: Pointer
+) -> None:
+    root, F, moves, Q, Q_shape, A, R, R_shape = inputs
+    gain, new_root, innovation_root = outputs
+    size = M + N
+    joint, moved, alive = scratch, at(scratch, size * size), at(scratch, 2 * SMALL**2)
+    P, lift = at(joint, M * size + M), at(alive, size)
+    for n in range(N):
+        for k in range(N):
+            moved[n * N + k] = dot(at(root, k * N), at(F, n * N), N) if moves else root[k * N + n]
+        for j in range(n + 1):
+            P[n * size + j] = P[j * size + n] = dot(at(moved, n * N), at(moved, j * N), N)
+    _add_variance(P, size, N, Q, Q_shape)
+    clear(joint, M * size)
+    _add_variance(joint, size, M, R, R_shape)
+    for i in range(size):
+        reach = joint[i * size + i]
+        if i < M:
+            for n in range(N):
+                joint[i * size + M + n] = dot(at(A, i * N), at(P, n * size), N)
+                reach += A[i * N + n] * A[i * N + n] * P[n * size + n]
+            for j in range(i, M):
+                joint[i * size + j] += dot(at(joint, i * size + M), at(A, j * N), N)
+        alive[i] = abs(reach) > floor
+        lift[i] = slack * reach if alive[i] else 1.0
+    for i in range(size):
+        row = at(joint, i * size)
+        row[i] += lift[i]
+        for k in range(i):
+            above = at(joint, k * size)
+            for j in range(i, size):
+                row[j] -= above[i] * above[j]
+        scale = 1 / np.sqrt(row[i])
+        for j in range(i, size):
+            row[j] *= scale
+    for m in range(M - 1, -1, -1):
+        for n in range(M, size):
+            rest = joint[m * size + n]
+            for k in range(m + 1, M):
+                rest -= joint[m * size + k] * joint[k * size + n]
+            gain[m * N + n - M] = joint[m * size + n] = rest / joint[m * size + m]
+    _copy_root(new_root, P, size, N, at(alive, M))
+    _copy_root(innovation_root, joint, size, M, alive)

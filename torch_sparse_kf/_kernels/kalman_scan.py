@@ -1,89 +1,197 @@
-"""The Kalman filter over a whole sequence. Samples that share a covariance share its updates too."""
+"""The Kalman filter over a whole sequence, and the recursion of its smoother.
+
+Samples come in groups that share a covariance, and so share its updates too.
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sparse_kf._kernels.compiling import inlined, part
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split
-from torch_sparse_kf._kernels.kalman import condition_samples
+from torch_sparse_kf._kernels.kalman import SMALL, condition_samples, condition_small
+from torch_sparse_kf._kernels.pointers import Pointer, at
+from torch_sparse_kf._kernels.small_matrices import add_congruent, add_multiple, add_product, clear, copy, dot, entry_of
+
+STUDENT_STEPS = 8  # of the fixed point for a reading's noise variance
+OUTLYING = 4.0  # times its usual noise variance: about four deviations
+PATIENCE = 3  # outliers in a row, after which the prediction is what is wrong
+_WORTH_BLAS = 2048  # multiply-adds
 
 
 def filtered(
-    x: Tensor, y: Tensor, control: Tensor | None, model: tuple[Tensor, ...], limits: tuple[float, float], kept: int
+    x: Tensor,
+    y: Tensor,
+    control: Tensor | None,
+    model: tuple[Tensor, ...],
+    settings: tuple[float, float, bool, float],
+    refused: Tensor | None,
+    kept: int,
 ) -> tuple[Tensor, ...]:
-    """The means `(B, T, N)` and innovations `(B, T, M)`, and the roots of both covariances in the last `kept` frames.
+    """The means, innovations, noise factors and runs of outliers; and the last `kept` frames' two roots and gain.
 
-    `model` is the first root, `F`, `Q`, `A`, `R` and which readings are present. Each has a batch of `B` or one, and
-    `F`, `A` and the last then have time, of length `T` or one. An `F` with no samples is the identity.
+    `model` is the first root, `F`, `Q`, `A`, `R` and `present` of a `LinearModel`. `settings` are the pivots'
+    limits, whether the first frame is predicted, and the noise's degrees of freedom, or zero for a Gaussian.
     """
-    (batch, frames, M), N, groups = y.shape, x.shape[1], max(map(len, model))
-    inputs = y.new_empty(0, 0, 0) if control is None else control
-    arrays = [as_array(part.to(y.dtype)) for part in (x, y, inputs, *model)]
-    shapes = (batch, frames, N), (batch, frames, M), (groups, kept, N, N), (groups, kept, M, M)
+    (batch, frames, M), N, dof = y.shape, x.shape[1], settings[3]
+    groups = batch if dof else max(map(len, model))
+    inputs = y.new_empty(0, 0, 0) if control is None else control, y.new_zeros(batch, M) if refused is None else refused
+    arrays = [as_array(part.to(y.dtype)) for part in (x, y, *inputs, *model)]
+    shapes = [(batch, frames, N), (batch, frames, M), *[(batch, frames * bool(dof), M)] * 2]
+    shapes += [(groups, kept, N, N), (groups, kept, M, M), (groups, kept, M, N)]  # type: ignore[list-item]
     results = [np.empty(shape, arrays[0].dtype) for shape in shapes]
-    run_split(_scan, groups, frames * (M + N) ** 3, tuple(arrays), limits, tuple(results))
+    run_split(_scan, groups, frames * (M + N) ** 3, tuple(arrays), settings, tuple(results))
     return tuple(map(torch.from_numpy, results))
 
 
+def backward(gains: Tensor, shifts: Tensor, spreads: Tensor) -> tuple[Tensor, Tensor]:
+    """`smoothing.backward`."""
+    means, covariances = (part.detach().clone(memory_format=torch.contiguous_format) for part in (shifts, spreads))
+    work = shifts.shape[1] * shifts.shape[2] ** 3
+    run_split(_backward, len(gains), work, as_array(gains), means.numpy(), covariances.numpy())
+    return means, covariances
+
+
 @kernel
-def _scan(start: int, stop: int, arrays: tuple, limits: tuple, results: tuple) -> None:
-    first, y, control, first_roots, transitions, process, matrices, noise, present = arrays
-    means, innovations, roots, innovation_roots = results
-    (M, N), size = matrices.shape[2:], len(y) // len(roots)
-    x, moved, innovation = np.empty((size, N), y.dtype), np.empty((size, N), y.dtype), np.empty((size, M), y.dtype)
-    gain, A, R = np.empty((1, M, N), y.dtype), np.empty((1, M, N), y.dtype), noise[:1].copy()
+def _backward(start: int, stop: int, gains: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> None:
+    (batch, frames, N), size = means.shape, len(means) // len(gains)
+    scratch = np.empty(N * N, means.dtype)
     for group in range(start, stop):
-        root, Q, F = first_roots[group % len(first_roots)][None], process[group % len(process)][None], gain[:0]
-        for sample, n in np.ndindex(size, N):
-            x[sample, n] = first[group * size + sample, n]
-        for t in range(y.shape[1]):
-            seen, matrix = _entry(present, group, t), _entry(matrices, group, t)
-            for m, n in np.ndindex(M, N):
-                A[0, m, n] = matrix[m, n] * seen[m]
-            # A missing reading must not pass for a known value of its correlated noise.
-            for i, j in np.ndindex(R.shape[1:]):
-                R[0, i, j] = noise[group % len(noise), i, j] * (seen[i] * seen[j] if R.shape[1] > 1 else 1)
-            if len(transitions):
-                F = _entry(transitions, group, t)[None]
-                x, moved = np.dot(x, F[0].T, moved), x
-            slot = t % roots.shape[1]
-            new_root = roots[group, slot][None]
-            condition_samples(0, 1, root, F, Q, A, R, *limits, gain, new_root, innovation_roots[group, slot][None])
-            root = new_root
-            _correct(x, moved, innovation, A[0], gain[0], seen, group * size, t, y, control, means, innovations)
+        for t in range(frames - 2, -1, -1):
+            gain = entry_of(gains, group, t)
+            for sample in range(group * size, (group + 1) * size):
+                mean = at(means, (sample * frames + t) * N)
+                add_product(mean, at(mean, N), gain, 1, N, N)
+            if covariances.size:
+                covariance = entry_of(covariances, group, t)
+                add_congruent(covariance, gain, at(covariance, N * N), N, at(scratch, 0))
+    scratch[0] = batch  # pointers do not keep their array alive; this use does
 
 
 @kernel
-def _entry(sequences: np.ndarray, sample: int, frame: int) -> np.ndarray:
-    return sequences[sample % len(sequences), frame % sequences.shape[1]]
+def _scan(start: int, stop: int, arrays: tuple, settings: tuple, results: tuple) -> None:
+    first, y, control, refused, first_roots, transitions, process, matrices, noise, present = arrays
+    means, innovations, factors, runs, roots, innovation_roots, gains = results
+    slack, floor, predicts_first, dof = settings
+    (M, N), size, frames, kind = matrices.shape[2:], len(y) // len(roots), y.shape[1], y.dtype
+    x, moved, innovation = np.empty((size, N), kind), np.empty((size, N), kind), np.empty((size, M), kind)
+    root, F, A = np.empty((1, N, N), kind), np.empty((1, N, N), kind), np.empty((1, M, N), kind)
+    Q, R = np.empty((1, *process.shape[2:]), kind), np.empty((1, noise.shape[2], M), kind)
+    new_root, innovation_root, gain = np.empty_like(root), np.empty((1, M, M), kind), np.empty_like(A)
+    scratch, still, is_large = np.empty(3 * SMALL**2 + 2 * N), F[:0], size * N * max(M, N) > _WORTH_BLAS
+    for group in range(start, stop):
+        copy(at(root, 0), at(first_roots, group % len(first_roots) * N * N), N * N)
+        copy(at(x, 0), at(first, group * size * N), size * N)
+        for t in range(frames):
+            seen, moves = entry_of(present, group, t), len(transitions) > 0 and (t > 0 or predicts_first)
+            _mask(A, R, entry_of(matrices, group, t), entry_of(noise, group, t), noise.shape[3], seen)
+            copy(at(Q, 0), entry_of(process, group, t), Q.size)
+            clear(at(Q, 0), 0 if t > 0 or predicts_first else Q.size)
+            if moves:
+                copy(at(F, 0), entry_of(transitions, group, t), N * N)
+                if is_large:
+                    np.dot(x, F[0].T, moved)
+                else:
+                    _apply(at(moved, 0), at(F, 0), at(x, 0), size, N, N)
+                copy(at(x, 0), at(moved, 0), size * N)
+            for sample in range(size if len(control) else 0):
+                add_multiple(at(x, sample * N), 1, at(control, ((group * size + sample) * frames + t) * N), N)
+            if is_large:
+                np.dot(x, A[0].T, innovation)
+            else:
+                _apply(at(innovation, 0), at(A, 0), at(x, 0), size, M, N)
+            for sample in range(size):
+                place = ((group * size + sample) * frames + t) * M
+                row, readings, kept = at(innovation, sample * M), at(y, place), at(innovations, place)
+                for m in range(M):
+                    row[m] = kept[m] = readings[m] - row[m] if seen[m] else 0
+            if dof:
+                place = (group * frames + t) * M
+                copy(at(runs, place), at(runs, place - M) if t else at(refused, group * M), M)
+                _widen(
+                    R, at(factors, place), at(runs, place), at(innovation, 0), seen, root, F, moves, Q, A, dof, scratch
+                )
+
+            if M + N <= SMALL:
+                inputs = at(root, 0), at(F, 0), moves, at(Q, 0), Q.shape[1:], at(A, 0), at(R, 0), R.shape[1:]
+                outputs = at(gain, 0), at(new_root, 0), at(innovation_root, 0)
+                condition_small(M, N, inputs, slack, floor, outputs, at(scratch, 0))
+            else:
+                condition_samples(
+                    0, 1, root, F if moves else still, Q, A, R, slack, floor, gain, new_root, innovation_root
+                )
+            copy(at(root, 0), at(new_root, 0), N * N)
+            if roots.shape[1] > 1 or t == frames - 1:
+                copy(entry_of(roots, group, t), at(root, 0), N * N)
+                copy(entry_of(innovation_roots, group, t), at(innovation_root, 0), M * M)
+                copy(entry_of(gains, group, t), at(gain, 0), M * N)
+
+            if is_large:
+                np.dot(innovation, gain[0], moved)
+                add_multiple(at(x, 0), 1, at(moved, 0), size * N)
+            else:
+                add_product(at(x, 0), at(innovation, 0), at(gain, 0), size, M, N)
+            for sample in range(size):
+                row, kept = at(x, sample * N), at(means, ((group * size + sample) * frames + t) * N)
+                for n in range(N):  # arithmetic on subnormal numbers is slow
+                    row[n] = kept[n] = 0 if abs(row[n]) < floor else row[n]
+    scratch[0] = x[0, 0] + moved[0, 0] + innovation[0, 0] + root[0, 0, 0] + F[0, 0, 0] + A[0, 0, 0]  # keeps them alive
 
 
-@kernel
-def _correct(
-    x: np.ndarray,
-    change: np.ndarray,
-    innovation: np.ndarray,
+@inlined
+def _apply(target: Pointer, matrix: Pointer, vectors: Pointer, count: int, rows: int, columns: int) -> None:
+    for sample in range(count):
+        for i in range(rows):
+            target[sample * rows + i] = dot(at(matrix, i * columns), at(vectors, sample * columns), columns)
+
+
+@inlined
+def _mask(A: np.ndarray, R: np.ndarray, matrix: Pointer, noise: Pointer, noise_columns: int, seen: Pointer) -> None:
+    """A missing reading has a zero row, and must not pass for a known value of its correlated noise."""
+    _, M, N = A.shape
+    for m in range(M):
+        for n in range(N):
+            A[0, m, n] = matrix[m * N + n] * seen[m]
+        for i in range(R.shape[1]):
+            R[0, i, m] = noise[i * M + min(m, noise_columns - 1)] * seen[m] * (seen[i] if R.shape[1] > 1 else 1)
+
+
+@part
+def _widen(
+    R: np.ndarray,
+    factors: Pointer,
+    runs: Pointer,
+    innovation: Pointer,
+    seen: Pointer,
+    root: np.ndarray,
+    F: np.ndarray,
+    moves: bool,
+    Q: np.ndarray,
     A: np.ndarray,
-    gain: np.ndarray,
-    seen: np.ndarray,
-    first: int,
-    t: int,
-    y: np.ndarray,
-    control: np.ndarray,
-    means: np.ndarray,
-    innovations: np.ndarray,
+    dof: float,
+    scratch: np.ndarray,
 ) -> None:
-    """Add the control to the predictions `x` of the samples from `first` on, and then correct them by frame `t`."""
-    for sample in range(len(x) if len(control) else 0):
-        for n in range(x.shape[1]):
-            x[sample, n] += control[first + sample, t, n]
-    np.dot(x, A.T, innovation)
-    for sample in range(len(x)):
-        row, readings, kept = innovation[sample], y[first + sample, t], innovations[first + sample, t]
-        for m in range(len(row)):
-            row[m] = kept[m] = readings[m] - row[m] if seen[m] else 0
-    np.dot(innovation, gain, change)
-    for sample in range(len(x)):
-        row, step, kept = x[sample], change[sample], means[first + sample, t]
-        for n in range(len(row)):
-            row[n] = kept[n] = row[n] + step[n]
+    """`heavy_tails.noise_factors`, applied to `R`."""
+    (_, M, N), row, is_full = A.shape, at(scratch, 0), R.shape[1] > 1
+    for m in range(M):
+        a, expected, usual = at(A, m * N), 0.0, R[0, m if is_full else 0, m]
+        clear(row, N)
+        if moves:
+            add_product(row, a, at(F, 0), 1, N, N)
+        else:
+            copy(row, a, N)
+        for n in range(N):
+            spread = dot(at(Q, n * N), a, N) if Q.shape[1] > 1 else Q[0, 0, min(n, Q.shape[2] - 1)] * a[n]
+            expected += dot(at(root, n * N), row, N) ** 2 + a[n] * spread
+        factor = 1.0
+        if seen[m] and usual > 0:
+            miss, expected = innovation[m] ** 2 / usual, expected / usual
+            factor = (dof + miss) / (dof + 1)
+            for _ in range(STUDENT_STEPS):
+                share = factor / (factor + expected)
+                factor = (dof + share * share * miss + share * expected) / (dof + 1)
+        runs[m] = (runs[m] + 1) * (factor > OUTLYING) if seen[m] else runs[m]
+        factors[m] = 1 if runs[m] > PATIENCE else factor
+    for i in range(R.shape[1]):
+        for m in range(M):
+            R[0, i, m] *= np.sqrt(factors[i] * factors[m]) if is_full else factors[m]

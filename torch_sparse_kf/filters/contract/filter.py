@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_choice, check_finite, check_tensor, free_to_inspect
+from torch_sparse_kf._kernels.dispatch import is_eager
 from torch_sparse_kf._parts import Part
 from torch_sparse_kf._tensors import as_dtype, has_double, per_sample, without_autocast
 from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics, corrects
@@ -154,9 +155,10 @@ class Filter(Part, Generic[S]):
     def scan(
         self, state: S | Tensor | None, y: Tensor, A: Operator, control: Tensor | None, fields: Sequence[str]
     ) -> tuple[dict[str, Tensor], S] | None:
-        """A whole sequence in one compiled pass, or `None` to be stepped. The result must be that of the steps.
+        """A whole sequence in one pass, or `None` to be stepped. The result must be that of the steps.
 
-        A `Tracker` asks for it on a CPU, when nothing needs gradients or watches the steps.
+        A `Tracker` asks for it when nothing watches or traces the steps. A scan must give their gradients too, and
+        declines where it cannot, or where the device does not suit it.
 
         Args:
             state: As for a step.
@@ -248,3 +250,10 @@ class Filter(Part, Generic[S]):
             check_finite("the first mean", state)
             x = state.to(y).expand(shape).clone()
         return self.start(x, A).replace(memory=self.dynamics.initial_memory(x))
+
+
+def may_scan(filter: object, y: Tensor) -> bool:
+    """Whether it has a scan, and no hook, tracer or autocast needs to see the steps."""
+    if not isinstance(filter, Filter) or type(filter).scan is Filter.scan or not is_eager(check_tensor("y", y)):
+        return False
+    return not (filter._forward_hooks or filter._forward_pre_hooks or torch.is_autocast_enabled(y.device.type))

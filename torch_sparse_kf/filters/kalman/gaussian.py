@@ -15,7 +15,7 @@ from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_finite, check_memory, free_to_inspect
 from torch_sparse_kf._kernels import kalman as kernels
 from torch_sparse_kf._kernels.dispatch import is_plain
-from torch_sparse_kf._tensors import as_dtype, as_shape, has_double, in_double, real_dtype, squared
+from torch_sparse_kf._tensors import as_dtype, as_shape, cast_like, has_double, in_double, real_dtype, squared
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.scale import Scale
@@ -27,7 +27,7 @@ _ADVICE = "use a filter without a covariance, such as RWL1DF (rwl1-df)"
 
 
 class Variance(Constant):
-    """A `Constant` that is a number, a vector `(N,)`, or a covariance matrix `(N, N)` or `(B, N, N)`."""
+    """A `Constant` that is a number, a vector `(N,)`, or a covariance `(N, N)`, `(B, N, N)` or `(B, T, N, N)`."""
 
     def __init__(self, name: str, value: float | Tensor | None, *, allow_zero: bool = False) -> None:
         matrix = value if isinstance(value, Tensor) and value.ndim > 1 else None
@@ -35,7 +35,7 @@ class Variance(Constant):
         self.name = name
         if matrix is not None:
             matrix = matrix if matrix.is_floating_point() or matrix.is_complex() else in_double(matrix.float())
-            _check_covariance(name, matrix.detach(), allow_zero)
+            check_covariance(name, matrix.detach(), allow_zero)
             self._rounding = torch.finfo(matrix.dtype).eps
             del self.value
             if isinstance(matrix, nn.Parameter):
@@ -43,8 +43,10 @@ class Variance(Constant):
             else:
                 self.register_buffer("value", matrix, persistent=False)
 
-    def of(self, like: Tensor, default: Tensor | None) -> Tensor:
+    def of(self, like: Tensor, default: Tensor | None, frame: int = 0) -> Tensor:
         """The variance, with three axes, of vectors like `like` `(B, N)`. The default is `(B, 1)`."""
+        if isinstance(self.value, Tensor) and self.value.ndim == 4:
+            return self.over(like, range(frame, frame + 1))[:, 0]
         if isinstance(self.value, float) and is_plain(gain := self.log_gain) and not gain.requires_grad:
             # One operation in place of five, which shows in a small filter's time.
             return like.new_full((1, 1, 1), self.value * math.exp(gain.item()), dtype=real_dtype(like.dtype))
@@ -56,19 +58,32 @@ class Variance(Constant):
             raise ValueError(f"{self.name} must be {expected}, got {tuple(value.shape)}")
         if value.ndim < 2:
             return value.reshape(1, 1, -1)
-        if value.is_complex() and not like.is_complex():
+        return self._checked_matrices(value.reshape(-1, size, size), like)
+
+    def over(self, like: Tensor, frames: range) -> Tensor:
+        """A given variance in each of these frames, `(B, T, ., .)`, with `T` one if it never changes."""
+        if not (isinstance(value := self.value, Tensor) and value.ndim == 4):
+            return self.of(like, None)[:, None]
+        if len(value) not in (1, len(like)) or value.shape[2] != like.shape[1] or value.shape[1] < frames.stop:
+            expected = f"(1 or {len(like)}, at least {frames.stop}, {like.shape[1]}, {like.shape[1]})"
+            raise ValueError(f"{self.name} for each frame must be {expected}, got {tuple(value.shape)}")
+        matrices = cast_like(value[:, frames.start : frames.stop], like)
+        return self._checked_matrices(cast_like(self.log_gain, like).exp() * matrices, like)
+
+    def _checked_matrices(self, matrices: Tensor, like: Tensor) -> Tensor:
+        if matrices.is_complex() and not like.is_complex():
             raise ValueError(f"{self.name} is complex but y and A are real; pass a complex y")
-        return _lifted(value.reshape(-1, size, size), max(self._rounding, torch.finfo(value.dtype).eps))
+        return lifted(matrices, max(self._rounding, torch.finfo(matrices.dtype).eps))
 
 
-def _lifted(matrix: Tensor, rounding: float) -> Tensor:
+def lifted(matrix: Tensor, rounding: float) -> Tensor:
     """The Hermitian part, with the diagonal raised past the rounding that leaves a singular matrix indefinite."""
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
     return (matrix + matrix.mH) / 2 + torch.diag_embed(matrix.shape[-1] * rounding * diagonal.real)
 
 
-def _check_covariance(name: str, matrix: Tensor, allow_zero: bool) -> None:
-    if matrix.ndim > 3 or matrix.shape[-1] != matrix.shape[-2] or matrix.numel() == 0:
+def check_covariance(name: str, matrix: Tensor, allow_zero: bool) -> None:
+    if matrix.ndim > 4 or matrix.shape[-1] != matrix.shape[-2] or matrix.numel() == 0:
         raise ValueError(f"{name} must be a number, a vector or a square matrix, got shape {tuple(matrix.shape)}")
     check_finite(name, matrix)
     rounding = torch.finfo(matrix.dtype).eps
@@ -76,7 +91,7 @@ def _check_covariance(name: str, matrix: Tensor, allow_zero: bool) -> None:
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).real
     symmetric = (matrix - matrix.mH).abs().max() <= rounding**0.5 * diagonal.max()
     empty = (matrix == 0).all(-1) & allow_zero
-    if not symmetric or _linalg.cholesky(_lifted(matrix, rounding) + torch.diag_embed(empty)).info.any():
+    if not symmetric or _linalg.cholesky(lifted(matrix, rounding) + torch.diag_embed(empty)).info.any():
         raise ValueError(f"{name} must be symmetric and positive {'semi-' if allow_zero else ''}definite")
 
 
@@ -101,6 +116,10 @@ def running_power(power: Tensor, y: Tensor, A: Operator) -> Tensor:
 def as_matrix(variance: Tensor, size: int) -> Tensor:
     """A three-axis variance as `(B, size, size)`."""
     return variance if variance.shape[1] == size else torch.diag_embed(variance[:, 0].expand(-1, size))
+
+
+def diagonal_of(variance: Tensor) -> Tensor:
+    return variance[..., 0, :] if variance.shape[-2] == 1 else variance.diagonal(dim1=-2, dim2=-1).real
 
 
 def add_variances(first: Tensor, second: Tensor, size: int) -> Tensor:

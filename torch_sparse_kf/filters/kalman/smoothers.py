@@ -1,7 +1,7 @@
 """Estimates of every frame from a whole sequence of measurements."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -11,8 +11,10 @@ from torch_sparse_kf._tensors import root
 from torch_sparse_kf.dynamics.base import Dynamics, DynamicsLike, as_dynamics, is_static
 from torch_sparse_kf.filters.contract.checks import checked_control
 from torch_sparse_kf.filters.contract.constant import Constant
+from torch_sparse_kf.filters.contract.filter import may_scan
 from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.filters.kalman.kalman_filter import KalmanFilter, KalmanState
+from torch_sparse_kf.filters.kalman.sequences.smoothing import smoothed
 from torch_sparse_kf.operators import trajectory
 from torch_sparse_kf.operators.adapters import FunctionOperator
 from torch_sparse_kf.operators.base import Operator
@@ -82,6 +84,8 @@ def rts_smooth(
     if not isinstance(filter, KalmanFilter):
         raise TypeError(f"filter must be a KalmanFilter instance, got {type(filter).__name__}")
     operator, times = checked_sequence(y, A, state.frame if isinstance(state, State) else 0)
+    if (whole := smoothed_by_scans(filter, y, operator, state, control)) is not None:
+        return whole
     inputs, states = None, list[KalmanState]()
     if control is not None:
         first, _ = checked_frame(y[:, 0], operator.at(times[0]))
@@ -98,6 +102,18 @@ def rts_smooth(
         states[t] = filter._smoothed(states[t], states[t + 1], None if inputs is None else inputs[:, t + 1])
     x, covariance = zip(*((state.x, state.covariance) for state in states), strict=True)
     return Smoothed(torch.stack(x, 1), covariance=torch.stack(covariance, 1))
+
+
+def smoothed_by_scans(
+    filter: KalmanFilter, y: Tensor, A: Operator, state: Any, control: Tensor | None
+) -> Smoothed | None:
+    """`rts_smooth`, where the filter has a scan for this."""
+    run = filter._whole_sequence(state, y, A, control, every_frame=True) if may_scan(filter, y) else None
+    if run is None:
+        return None
+    last, model, found = run
+    x, covariance = smoothed(model, found)
+    return Smoothed(x.unflatten(2, last.x.shape[1:]), covariance=covariance.expand(len(x), -1, -1, -1).contiguous())
 
 
 def l1_smooth(

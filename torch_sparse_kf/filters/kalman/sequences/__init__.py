@@ -1,0 +1,1 @@
+"""A real linear Gaussian model over a whole sequence: by compiled scans on a CPU, and elsewhere in parallel."""

@@ -1,0 +1,1 @@
+"""Linear state-space models that can be fitted, smoothed, forecast and sampled."""

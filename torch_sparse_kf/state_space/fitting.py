@@ -1,0 +1,229 @@
+"""Maximum likelihood, by quasi-Newton steps or by EM."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torch_sparse_kf import _linalg
+from torch_sparse_kf._checks import ConvergenceWarning, check_choice
+from torch_sparse_kf._tensors import derivatives_allowed, divide
+from torch_sparse_kf.filters.kalman.sequences.model import root_of
+from torch_sparse_kf.state_space import inference
+from torch_sparse_kf.state_space.inference import Likelihood
+from torch_sparse_kf.state_space.series import Series
+
+if TYPE_CHECKING:
+    from torch_sparse_kf.state_space.model import StateSpace
+
+Form = Literal["full", "diagonal", "scale", "fixed"]
+_VARIANCES = ("process_var", "noise_var")
+# In nats. The slope along a variance's logarithm is also what is left to gain by taking that variance to zero.
+_FLAT, _FLAT_ENOUGH, _LEAST_EM_GAIN = 2e-4, 1e-2, 1e-5
+_BOLDER = 1.5
+_MOST_FOR_BFGS = 200  # parameters; it holds their square
+_LARGEST_LOG = 40.0  # of a factor on a first guess
+_ROUNDS, _SETTLED = 100, 1e-3  # of fitting and reweighting in turn, under heavy tails
+
+
+class Forms(NamedTuple):
+    process_var: Form
+    noise_var: Form
+    F: bool
+    A: bool
+
+    @property
+    def free(self) -> dict[str, Form]:
+        forms: dict[str, Form] = {name: "full" if form is True else form for name, form in self._asdict().items()}
+        return {name: form for name, form in forms.items() if form not in (False, "fixed")}
+
+
+def fitted(
+    model: StateSpace, series: Series, forms: Forms, method: str, iterations: int
+) -> tuple[StateSpace, bool, int]:
+    """The model, whether it converged, and the iterations taken."""
+    _check(model, series, forms, method)
+    with derivatives_allowed(), torch.no_grad():
+        series = series._replace(y=series.y.clone(), control=None if series.control is None else series.control.clone())
+        model = model._replaced(
+            **{
+                name: part.detach().clone().to(series.y)
+                for name, part in vars(model).items()
+                if isinstance(part, Tensor)
+            }
+        )
+        model, factors, taken = _first_guess(model, series, forms), None, 0
+        search = _by_em if method == "em" else _by_likelihood
+        for _ in range(_ROUNDS):
+            if model.dof is not None:
+                last, factors = factors, inference.noise_factors(model._problem(series), model.dof, factors, rounds=3)
+            model, converged, steps = search(model, _Objective(series, factors), forms, iterations)
+            taken += steps
+            if factors is None or (last is not None and (factors / last).log().abs().mean() < _SETTLED):
+                break
+        else:
+            converged = False
+    if not converged:
+        advice = "allow more, fit fewer entries, or start nearer"
+        warnings.warn(f"fit stopped short of a maximum after {taken} iterations; {advice}", ConvergenceWarning, 3)
+    return model, converged, taken
+
+
+class _Objective(NamedTuple):
+    series: Series
+    noise_factors: Tensor | None
+
+    def problem(self, model: StateSpace) -> inference.Problem:
+        problem = model._problem(self.series)
+        return problem if self.noise_factors is None else problem.with_noise_factors(self.noise_factors)
+
+    def __call__(self, model: StateSpace) -> Likelihood:
+        return inference.likelihood(self.problem(model))
+
+
+def _check(model: StateSpace, series: Series, forms: Forms, method: str) -> None:
+    check_choice("method", method, ("likelihood", "em"))
+    for name in _VARIANCES:
+        check_choice(name, getattr(forms, name), get_args(Form))
+    if not forms.free:
+        raise ValueError("everything is fixed, so there is nothing to fit")
+    for name, form in forms.free.items():
+        if getattr(model, name).ndim == 3 and form == "full":
+            raise ValueError(f"{name} changes with time, so it cannot be fitted whole")
+    changing = model.times is not None or any(getattr(model, name).ndim == 3 for name in _VARIANCES)
+    if method == "em" and (changing or (forms.A and model.dof is not None)):
+        raise ValueError('EM needs covariances that are the same at every step; use method="likelihood"')
+    if (count := int(series.y.isfinite().sum((1, 2)).max())) <= (states := len(model.tied)) * (
+        model.initial_var is None
+    ):
+        raise ValueError(f"a series of {count} readings is too short to fit a model of {states} states")
+
+
+def _first_guess(model: StateSpace, series: Series, forms: Forms) -> StateSpace:
+    """The variances in their forms and at their best common size, and a start that leaves the likelihood bounded."""
+    for name in (name for name in _VARIANCES if getattr(forms, name) == "diagonal"):
+        model = model._replaced(**{name: torch.diag_embed(getattr(model, name).diagonal(dim1=-2, dim2=-1))})
+    if "fixed" not in forms:
+        _, misfit, freedom = inference.likelihood(model._problem(series))
+        if not (size := misfit.sum() / freedom.sum()) > 0:
+            raise ValueError("the model explains y exactly, so there are no variances to fit")
+        model = model._replaced(**{name: size * getattr(model, name) for name in _VARIANCES})
+    if model.initial_var is None and (forms.F or forms.A):
+        x, covariance = inference.posterior(model._problem(series), None)
+        spread = x.var((0, 1)) + covariance[:, 0].mean(0).diagonal().minimum(x.square().mean((0, 1)).max())
+        model = model._replaced(initial_mean=x[:, 0].mean(0), initial_var=torch.diag(spread))
+    return model
+
+
+def _by_likelihood(
+    model: StateSpace, objective: _Objective, forms: Forms, iterations: int
+) -> tuple[StateSpace, bool, int]:
+    builders = {name: _parametrised(model, name, form) for name, form in forms.free.items()}
+    sizes = [size for size, _ in builders.values()]
+
+    def built(parameters: Tensor) -> StateSpace:
+        pieces = zip(builders.items(), parameters.to(model.F).split(sizes), strict=True)
+        return model._replaced(**{name: build(piece) for (name, (_, build)), piece in pieces})
+
+    @torch.enable_grad()
+    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+        value = -objective(built(parameters := torch.tensor(values, requires_grad=True))).value.sum()
+        (gradient,) = torch.autograd.grad(value, parameters)
+        return (
+            (value.item(), gradient.numpy()) if (value + gradient.sum()).isfinite() else (np.inf, np.zeros_like(values))
+        )
+
+    method = "BFGS" if sum(sizes) <= _MOST_FOR_BFGS else "L-BFGS-B"
+    options = {"maxiter": iterations, "gtol": _FLAT} | ({} if method == "BFGS" else {"ftol": 0})
+    found = scipy.optimize.minimize(loss, np.zeros(sum(sizes)), jac=True, method=method, options=options)
+    converged = bool(np.isfinite(found.fun) and np.abs(found.jac).max() < _FLAT_ENOUGH)
+    return built(torch.from_numpy(found.x)), converged, found.nit
+
+
+def _parametrised(model: StateSpace, name: str, form: Form) -> tuple[int, Callable[[Tensor], Tensor]]:
+    """How many free numbers a matrix has, and the matrix as their function, which is its first guess at zero."""
+    guess: Tensor = getattr(model, name)
+    if name not in _VARIANCES:  # steps of a tenth keep the first line search among stable models
+        unit = 0.1 * (guess.abs().max() if guess.any() else 1)
+        return guess.numel(), lambda free: guess + unit * free.view_as(guess)
+    if form == "full":
+        lower, (rows, columns) = root_of(guess).T, torch.tril_indices(len(guess), len(guess))
+
+        def covariance(free: Tensor) -> Tensor:
+            entries = torch.where((rows == columns).to(free.device), _factor(free), free)
+            factor = lower @ torch.zeros_like(guess).index_put((rows, columns), entries)
+            return factor @ factor.T
+
+        return len(rows), covariance
+    labels = _labels(model, name, form)
+    return int(labels.max()) + 1, lambda free: guess * _factor(free)[labels] * _factor(free)[labels, None]
+
+
+def _factor(log_variance: Tensor) -> Tensor:
+    return (log_variance.clamp(-_LARGEST_LOG, _LARGEST_LOG) / 2).exp()
+
+
+def _labels(model: StateSpace, name: str, form: Form) -> Tensor:
+    labels = torch.tensor(model.tied if name == "process_var" else range(model.A.shape[-2]), device=model.F.device)
+    return (labels * (form != "scale")).unique(return_inverse=True)[1]
+
+
+def _by_em(model: StateSpace, objective: _Objective, forms: Forms, iterations: int) -> tuple[StateSpace, bool, int]:
+    """Steps go ever further beyond EM's own, until one is worse (Salakhutdinov and Roweis, 2003)."""
+    (value, target), reach = _em_step(model, objective, forms), 1.0
+    for iteration in range(iterations):
+        parts = {name: getattr(model, name).lerp(part, reach) for name, part in target.items()}
+        is_valid = reach == 1 or all(
+            root_of(parts[name]).isfinite().all() and parts[name].diagonal().min() >= 0
+            for name in parts.keys() & _VARIANCES
+        )
+        found, following = _em_step(trial := model._replaced(**parts), objective, forms) if is_valid else (-np.inf, {})
+        if reach == 1 and not found - value >= _LEAST_EM_GAIN:
+            return model, abs(found - value) < _FLAT_ENOUGH, iteration
+        if found > value:
+            model, value, target, reach = trial, found, following, _BOLDER * reach
+        else:
+            reach = 1.0
+    return model, False, iterations
+
+
+def _em_step(model: StateSpace, objective: _Objective, forms: Forms) -> tuple[float, dict[str, Tensor]]:
+    """The likelihood, and the next matrices. By Fisher's identity, its gradient holds the expected statistics."""
+    (batch, frames, _), changes = objective.series.y.shape, {}
+    with torch.enable_grad():
+        parts = {name: getattr(model, name).clone().requires_grad_() for name in forms.free}
+        value = objective(model._replaced(**parts)).value.sum()
+        slopes = dict(zip(parts, torch.autograd.grad(value, list(parts.values())), strict=True))
+    if forms.F or forms.A:
+        x, covariance = inference.posterior(objective.problem(model), None)
+        moments = (covariance + x[..., None] * x[..., None, :]).sum(0)
+    for matrix, name, steps in (("F", "process_var", frames - 1), ("A", "noise_var", frames)):
+        variance = getattr(model, name)
+        explained = torch.zeros_like(variance)
+        if matrix in slopes:
+            change = (pull := variance @ slopes[matrix]) @ _linalg.pinv(
+                moments[:steps].sum(0).nan_to_num(), hermitian=True
+            )
+            changes[matrix], explained = getattr(model, matrix) + change, change @ pull.T
+        if name in slopes:
+            expected = variance + (2 * variance @ slopes[name] @ variance - explained) / (batch * steps)
+            changes[name] = _in_form(model, name, forms.free[name], (expected + expected.T) / 2)
+    return value.item(), changes
+
+
+def _in_form(model: StateSpace, name: str, form: Form, expected: Tensor) -> Tensor:
+    """The covariance of this form under which noise with the `expected` one is most likely."""
+    if form == "full":
+        return expected
+    variance, labels = getattr(model, name), _labels(model, name, form)
+    inverse = _linalg.pinv(variance, hermitian=True) if form == "scale" else divide(torch.ones_like(variance), variance)
+    ratio, rank = (
+        torch.zeros_like(variance[0]).index_add(0, labels, (inverse @ part).diagonal()) for part in (expected, variance)
+    )
+    return variance * divide(ratio, rank)[labels]
