@@ -5,6 +5,9 @@ from .catalog import choose_filter as choose_filter
 from .catalog import filter_names as filter_names
 from .catalog import make_filter as make_filter
 from .catalog import register_filter as register_filter
+from .deconvolution.online import OnlineDeconvolution as OnlineDeconvolution
+from .deconvolution.traces import Deconvolved as Deconvolved
+from .deconvolution.traces import deconvolve as deconvolve
 from .dynamics.base import Dynamics as Dynamics
 from .dynamics.base import NetworkDynamics as NetworkDynamics
 from .dynamics.base import TimeVarying as TimeVarying
@@ -34,6 +37,7 @@ from .filters.kalman.l1_kalman import L1Kalman as L1Kalman
 from .filters.kalman.smoothers import Smoothed as Smoothed
 from .filters.kalman.smoothers import l1_smooth as l1_smooth
 from .filters.kalman.smoothers import rts_smooth as rts_smooth
+from .filters.kalman.sparse_kalman import SparseKalman as SparseKalman
 from .filters.l1.bpdn import BPDN as BPDN
 from .filters.l1.bpdn_df import BPDNDF as BPDNDF
 from .filters.l1.image_steps import ImageSteps as ImageSteps

@@ -42,6 +42,7 @@ _CLASSES = {
     "sbl-df": "SBLDF",
     "kf-cs": "KFCS",
     "spike-slab": "SpikeSlab",
+    "sparse-kalman": "SparseKalman",
 }
 FILTER_NAMES = tuple(_CLASSES)
 """The classical filters."""
@@ -138,7 +139,7 @@ def make_filter(
         shape: `(N,)` for a vector that is sparse as it is, `(H, W)` for an image, or `(K, H, W)` for several.
         noise_var: The variance of the measurement noise, if known.
         gains: Factors on the filter's constants, as `tune` finds them.
-        operator: What "auto" chooses by.
+        operator: What "auto" chooses by. If it declares a `shared_support`, an l1 filter gets `GroupL1`.
         lag: That of the `Tracker` it is for. A filter with a window gets one that is long enough.
         nonnegative: Keep the estimate at zero or above; see `Filter.nonnegative`.
         robust: Switch `Filter.robust` on or off, whatever the filter's own choice.
@@ -161,6 +162,10 @@ def make_filter(
     for argument in arguments:
         check_choice(f"an argument of {name}", argument, accepted)
     chosen: dict[str, Any] = {"noise_var": noise_var, "basis": image_basis if len(shape) >= 2 else None}
+    if getattr(getattr(operator, "properties", None), "shared_support", False):
+        chosen["basis"] = "identity"
+        if "image_steps" in accepted:  # of the l1 filters
+            chosen["penalty"] = importlib.import_module("torch_sparse_kf.solvers").GroupL1("channels")
     if name == "rwl1-df-motion":
         chosen["dynamics"] = torch_sparse_kf.MotionCompensation()
     if "window" in accepted and isinstance(usual := accepted["window"].default, int) and lag >= usual:

@@ -163,6 +163,7 @@ class Tracker(nn.Module):
         state: State | Tensor | None = None,
         *,
         device: torch.device | str | None = None,
+        control: Iterable[Tensor] | None = None,
     ) -> Iterator[Estimate]:
         """Yield one `Estimate` for each frame, in order, `lag` frames after it was measured. Memory stays flat.
 
@@ -172,18 +173,25 @@ class Tracker(nn.Module):
             frames: Each frame's `y` and operator, as `step` takes them and `load_measurements` yields them.
             state: As for the whole sequence.
             device: Move each frame there first. On Apple's MPS, that rounds double precision to single.
+            control: Each frame's known input `(B, *shape)`, which is added to its prediction.
         """
 
         moved = frames if device is None else (on_device(*frame, torch.device(device)) for frame in frames)
 
+        def steps() -> Iterator[Step]:
+            inputs = None if control is None else iter(control)
+            for t, (y, A) in enumerate(moved, _next_frame(state)):
+                if (known := None if inputs is None else next(inputs, None)) is None and inputs is not None:
+                    raise ValueError(f"control ends before frame {t}")
+                yield Step(y, as_frame_operator(A).at(t), known)
+
         def states(state: State | Tensor | None) -> Iterator[State]:
-            for y, A in moved:
-                yield (state := self.step(y, A, state)[1])
+            for step in steps():
+                yield (state := self._advance(state, step))
 
         def from_disk() -> Iterator[Estimate]:
-            steps = (Step(y, as_frame_operator(A).at(t)) for t, (y, A) in enumerate(moved, _next_frame(state)))
             with contextlib.ExitStack() as files:
-                yield from smoothed(self.filter, steps, state, lambda: files.enter_context(DiskStack()))
+                yield from smoothed(self.filter, steps(), state, lambda: files.enter_context(DiskStack()))
 
         return from_disk() if self.smooth else delayed(self.filter, states(state), self.lag)
 

@@ -2,6 +2,7 @@ from .imaging.imager import LearnedImager as LearnedImager
 from .imaging.learned_filter import LearnedFilter as LearnedFilter
 from .imaging.motion import CorrectedMotion as CorrectedMotion
 from .imaging.motion import LearnedMotion as LearnedMotion
+from .layers.deconvolution import LearnedDeconvolution as LearnedDeconvolution
 from .layers.dynamics import ConvDynamics as ConvDynamics
 from .layers.dynamics import ConvGRUDynamics as ConvGRUDynamics
 from .layers.dynamics import CorrectedDynamics as CorrectedDynamics

@@ -84,10 +84,10 @@ NO_GRADIENT = {name: {"threshold"} for name in ("wl1p", "modcs", "hb-kalman")} |
 REAL_ONLY = {"homotopy-kalman", "bpdn-df l1", "extended kalman", "learned gain", "sparse learned gain"} | {
     f"image {name}" for name in ("conv", "conv-gru", "proximal", "learned", "imager", "revisit")
 }
-# On odd and tiny frames at rate 0.7. What is not measured is 0.3 of a frame, and the first four filters leave it out.
-ODD_ERRORS = dict.fromkeys(("zero-filling", "view-sharing", "kalman", "hb-kalman"), (0.35, 0.35)) | dict.fromkeys(
-    ("l1-kalman", "homotopy-kalman", "sbl-df", "kf-cs", "spike-slab"), (0.1, 0.4)
-)
+# On odd and tiny frames at rate 0.7. What is not measured is 0.3 of a frame, and the first five filters leave it out.
+ODD_ERRORS = dict.fromkeys(
+    ("zero-filling", "view-sharing", "kalman", "hb-kalman", "sparse-kalman"), (0.35, 0.35)
+) | dict.fromkeys(("l1-kalman", "homotopy-kalman", "sbl-df", "kf-cs", "spike-slab"), (0.1, 0.4))
 ODD_ERRORS["dcs-amp"] = (0.02, 0.2)
 every_filter = pytest.mark.parametrize("name", FILTERS)
 

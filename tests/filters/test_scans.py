@@ -1,5 +1,6 @@
 """A filter's compiled scan gives what its steps give."""
 
+import contextlib
 import itertools
 from unittest import mock
 
@@ -8,7 +9,7 @@ import torch
 from problems import randn
 from torch.testing import assert_close
 
-from torch_sparse_kf import Filter, KalmanFilter, L1Kalman, Tracker, filter_names, make_filter
+from torch_sparse_kf import Filter, KalmanFilter, L1Kalman, Tracker, filter_names, make_filter, torch_only
 from torch_sparse_kf.operators import Dense, PixelMask
 
 B, T, M, N = 3, 5, 8, 6
@@ -18,11 +19,11 @@ MATRICES = {"one": (M, N), "each frame": (T, M, N), "each sample": (B, 1, M, N),
 DYNAMICS = {"identity": None, "one": 0.3 * randn(N, N, seed=1), "each of both": 0.3 * randn(B, T + 1, N, N, seed=1)}
 
 
-def by_scan_and_by_steps(kalman, *arguments, **options):
-    with mock.patch.object(Tracker, "_advance", side_effect=AssertionError("it was stepped")):
-        scanned = Tracker(kalman)(*arguments, **options)
+def by_scan_and_by_steps(kalman, *arguments, smooth=False, **options):
+    with mock.patch.object(KalmanFilter, "update", side_effect=AssertionError("it was stepped")):
+        scanned = Tracker(kalman, smooth=smooth)(*arguments, **options)
     with mock.patch.object(type(kalman), "scan", Filter.scan):
-        return scanned, Tracker(kalman)(*arguments, **options)
+        return scanned, Tracker(kalman, smooth=smooth)(*arguments, **options)
 
 
 def test_every_filter_with_a_scan_is_tested_here():
@@ -62,10 +63,45 @@ def test_an_operator_that_holds_no_matrix_is_scanned_too():
     assert_close(scanned.x, stepped.x)
 
 
-def test_gradients_hooks_and_subclasses_get_the_steps():
+def model_with_everything(dof=None):
+    parts = randn(B, T, M), randn(T, M, N), 0.3 * randn(N, N), randn(1, T, N, N), randn(B, T, M, M), randn(B, T, N)
+    y, A, F, Q, R, control = (part.requires_grad_(dof is None) for part in parts)
+    kalman = KalmanFilter(Q @ Q.mT, R @ R.mT + torch.eye(M), initial_var=1.0, dynamics=F, dof=dof)
+    return kalman, y.where(randn(B, T, M, seed=3) < 1, torch.nan), A, control, parts
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_sparse_kf.MisfitWarning")
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("path", [contextlib.nullcontext, torch_only])
+def test_its_gradients_are_those_of_the_steps(smooth, path):
+    kalman, y, A, control, leaves = model_with_everything()
+    options = {"record": ["std", "log_likelihood", "innovation"], "control": control}
+    with path(), mock.patch("torch_sparse_kf.filters.kalman.kalman_filter.FEWEST_IN_PARALLEL", 1):
+        tracks = by_scan_and_by_steps(kalman.learn(), y, A, smooth=smooth, **options)
+
+    def with_gradients(track):
+        results = track.x, track.state.covariance, *track.records.values()
+        loss = sum((part * randn(*part.shape)).sum() for part in results)
+        return results, torch.autograd.grad(loss, [*leaves, *kalman.parameters()], retain_graph=True)
+
+    assert_close(*map(with_gradients, tracks), atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_heavy_tails_are_scanned_as_they_are_stepped(diagonal):
+    kalman, y, A, control, _ = model_with_everything(dof=3)
+    kalman = KalmanFilter(0.1, 0.5, initial_var=1.0, dof=3) if diagonal else kalman
+    y[0, :, 2] = y[1, 3, 1] = 500
+    scanned, stepped = by_scan_and_by_steps(kalman, y, A, control=control, record=["std", "outliers", "refused"])
+    assert_close((scanned.x, scanned.records, vars(scanned.state)), (stepped.x, stepped.records, vars(stepped.state)))
+    assert scanned.records["outliers"][0, :, 2].tolist() == [True, True, True, False, False]
+
+
+def test_hooks_subclasses_and_truncation_get_the_steps():
     y, A, kalman, calls = randn(B, T, M), randn(M, N), KalmanFilter(0.1, 10.0, initial_var=1.0), []
-    assert Tracker(kalman)(y.clone().requires_grad_(), A).x.requires_grad
-    assert Tracker(KalmanFilter(0.1, 10.0, initial_var=1.0).learn())(y, A).x.requires_grad
+    Tracker(kalman, truncate=2)(y.requires_grad_(), A).x[:, -1].sum().backward()
+    assert y.grad.any(2).any(0).tolist() == [False] * 4 + [True]
     kalman.register_forward_hook(lambda *_: calls.append(1))
     Tracker(kalman)(y, A)
     assert len(calls) == T

@@ -9,7 +9,7 @@ from problems import measure, randn, squared_relative_error
 
 from torch_sparse_kf import RWL1DF, Tracker, make_filter
 from torch_sparse_kf.data import generated_scene
-from torch_sparse_kf.operators import Hadamard, PixelMask, Scrambled
+from torch_sparse_kf.operators import Hadamard, PerFrame, PixelMask, Scrambled
 from unrolled import CorrectedMotion
 from unrolled.training.checkpoints import read_checkpoint
 
@@ -47,7 +47,8 @@ def test_units_do_not_matter(factor):
 
 @pytest.mark.slow
 def test_it_does_not_drift_and_recovers_from_a_cut():
-    x, A = generated_scene(10, (32, 32), seed=7), Scrambled((32, 32))
+    x, patterns = generated_scene(10, (32, 32), seed=7), Scrambled((32, 32))
+    A = PerFrame(lambda t: patterns.at(t % 20))  # so that laps differ only by what came before
     laps = torch.cat([x, x.flip(0)]).repeat(6, 1, 1)[None]
     laps[:, 60:70] = generated_scene(10, (32, 32), seed=8)
     estimate = tracked(NAME, measure(A, laps), A)

@@ -127,13 +127,13 @@ def _is_run(near: Pointer, width: int) -> bool:
 
 
 @part
-def _multiply(pixel: Pointer, maps: Pointer, line: Pointer, factor: float) -> None:
+def _multiply(pixel: Pointer, maps: Pointer, line: Pointer, factor: np.floating) -> None:
     coils = load(maps, 0)
     store(line, 0, coils * (factor * pixel[0]) + times_i(coils) * (factor * pixel[1]))
 
 
 @part
-def _accumulate(pixel: Pointer, maps: Pointer, line: Pointer, factor: float) -> None:
+def _accumulate(pixel: Pointer, maps: Pointer, line: Pointer, factor: np.floating) -> None:
     """The adjoint of `_multiply`."""
     coils, values = load(maps, 0), load(line, 0)
     pixel[0] += factor * total(coils * values)

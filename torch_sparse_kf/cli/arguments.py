@@ -106,6 +106,7 @@ def _track(parser: argparse.ArgumentParser) -> None:
     _lag(parser)
     _nonnegative(parser)
     add("--std", type=Path, metavar="FILE", help="write a standard deviation for each entry of the estimate")
+    add("--control", type=Path, metavar="FILE", help="known inputs, .npy or .csv: a row to add to each prediction")
     add("--patient", action="store_true", help="copy the patient's details from an ISMRMRD header into DICOM")
     precisions = ("32", "bf16", "16", "32-true", "bf16-mixed", "16-mixed")
     add("--precision", choices=precisions, default="32", metavar="BITS", help="of a learned network: 32, bf16 or 16")

@@ -27,7 +27,7 @@ def run(options: Namespace) -> None:
     if options.format:
         raise ValueError("--format is for many files; the name after -o gives the format of one")
     check_outputs([options.output, options.std, options.save_state], [options.tuned])
-    files = {name: getattr(options, name) for name in ("std", "resume", "save_state")}
+    files = {name: getattr(options, name) for name in ("std", "control", "resume", "save_state")}
     note = functools.partial(print, flush=True, file=sys.stderr if options.output == PIPE else sys.stdout)
     note(track_file(path, options.output, settings, progress=True, on_note=note, **files).summary)
 
@@ -35,6 +35,8 @@ def run(options: Namespace) -> None:
 def _run_many(options: Namespace, settings: Settings) -> None:
     if PIPE in (options.output, *options.measurements):
         raise ValueError("a pipe carries one recording; for several files or a folder, name a folder after -o")
+    if options.control:
+        raise ValueError("--control holds the inputs of one recording; track the files one by one")
     if options.resume or options.save_state:
         raise ValueError("--resume and --save-state are for one file; to go on with many, repeat the command")
     how = {"std": options.std, "format": options.format or "npy", "batch_size": options.batch_size}

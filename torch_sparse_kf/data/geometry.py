@@ -23,7 +23,7 @@ class Geometry:
 
     Examples:
         >>> Geometry((2, 2, 5), corners=((0, 0, 10),), directions=((0, 1, 0, 1, 0, 0),)).affine()[:3, 3].tolist()
-        [0.0, 0.0, 10.0]
+        [0, 0, 10]
     """
 
     size: _Vector

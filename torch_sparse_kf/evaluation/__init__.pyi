@@ -1,6 +1,7 @@
 from .candidates import Candidate as Candidate
 from .comparison import Comparison as Comparison
 from .comparison import compare as compare
+from .held_out import choose_basis as choose_basis
 from .held_out import choose_for_recording as choose_for_recording
 from .metrics import coverage as coverage
 from .metrics import nmse as nmse

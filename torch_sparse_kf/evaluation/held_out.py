@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +24,9 @@ HOLDOUT = 0.05
 _TRIAL_FRAMES, _TRIAL_HOLDOUT = 3, 0.1
 _TRIAL_MARGIN = 10**0.1  # one decibel; the usual choice also has error bars, and gains more from later frames
 _TRIAL_READINGS = 30  # hidden ones; fewer could not tell a decibel from chance
+_BASIS_FRAMES, _BASIS_READINGS = 8, 2000  # the most that a trial of bases tracks
+_SHORTEST_IN_A_BASIS, _FEWEST_FOR_A_BASIS = 32, 10
+_BASIS_MARGIN, _WELL_PREDICTED = 2.0, 0.02
 RIVALS = {"learned-camera": "tv-window"}
 """What `auto` also tries on a recording, for scenes unlike any that the weights were trained on."""
 
@@ -85,10 +88,44 @@ def choose_for_recording(recording: Acquisition, *, lag: int = 0, causal: bool =
     if usual not in RIVALS or _TRIAL_HOLDOUT * y.numel() * min(steps, recording.length or steps) < _TRIAL_READINGS:
         return usual
 
-    def error(name: str) -> float:
-        tracker = Tracker(make_filter(name, recording.shape, noise_var=recording.noise_var)).eval()
-        found = HeldOut(recording, _TRIAL_HOLDOUT).predictions(tracker, y.device, steps)
-        with status_unspoken():
-            return sum(float(squared(each.predicted - each.measured).sum()) for each in found)
+    rival, own = (_error(recording, steps, name)[0] for name in (RIVALS[usual], usual))
+    return RIVALS[usual] if _TRIAL_MARGIN * rival < own else usual
 
-    return RIVALS[usual] if _TRIAL_MARGIN * error(RIVALS[usual]) < error(usual) else usual
+
+@torch.no_grad()
+def choose_basis(recording: Acquisition, *, causal: bool = False) -> str:
+    """The basis in which a recording of vectors is sparse: "identity", unless another clearly predicts better.
+
+    `rwl1-df` tracks the first frames in each of "identity", "wavelet" and "dct", with a tenth of the readings hidden.
+
+    Args:
+        recording: As `load_measurements` returns it, or `Acquisition.of(y, A)`.
+        causal: Judge by the first frame alone.
+
+    Examples:
+        >>> from torch_sparse_kf.operators import Gaussian
+        >>> A, wave = Gaussian(128, rate=0.5), torch.linspace(0, 9, 128).cos()[None]
+        >>> choose_basis(Acquisition.of(torch.stack([A.at(t)(wave) for t in range(8)], 1), A)) != "identity"
+        True
+    """
+    y, A = recording.first()
+    steps = 1 if causal else min(_BASIS_FRAMES, recording.length or 1, max(1, _BASIS_READINGS // y.numel()))
+    is_compressed = len(A.in_shape) == 1 and A.in_size >= _SHORTEST_IN_A_BASIS and A.out_size < A.in_size
+    if not is_compressed or _TRIAL_HOLDOUT * y.numel() * steps < _FEWEST_FOR_A_BASIS:
+        return "identity"
+    own, size = _error(recording, steps, "rwl1-df")
+    if own <= _WELL_PREDICTED * size:
+        return "identity"
+    error, basis = min((_error(recording, steps, "rwl1-df", basis=basis)[0], basis) for basis in ("wavelet", "dct"))
+    return basis if _BASIS_MARGIN * error < own else "identity"
+
+
+def _error(recording: Acquisition, steps: int, name: str, **arguments: Any) -> tuple[float, float]:
+    """The energy of what a filter misses of the hidden readings, and of how much those vary."""
+    tracker = Tracker(make_filter(name, recording.shape, noise_var=recording.noise_var, **arguments)).eval()
+    with status_unspoken():
+        found = list(HeldOut(recording, _TRIAL_HOLDOUT).predictions(tracker, recording.first()[0].device, steps))
+    measured = torch.cat([each.measured[each.measured != 0] for each in found])
+    return sum(float(squared(each.predicted - each.measured).sum()) for each in found), float(
+        squared(measured - measured.mean()).sum()
+    )

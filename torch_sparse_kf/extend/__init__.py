@@ -27,6 +27,7 @@ from torch_sparse_kf.filters.contract.surprises import Revision
 from torch_sparse_kf.filters.l1.base import L1Filter
 from torch_sparse_kf.filters.l1.frame import Frame, L1State
 from torch_sparse_kf.operators.balance import balanced, fitted_mean
+from torch_sparse_kf.operators.behaviour import is_ill_conditioned
 from torch_sparse_kf.operators.dense import as_operator
 from torch_sparse_kf.operators.measured import held_out, present_in
 from torch_sparse_kf.operators.saving import packed_operator, unpacked_operator
@@ -71,6 +72,7 @@ __all__ = [
     "follow",
     "held_out",
     "inner",
+    "is_ill_conditioned",
     "launched",
     "load_plugins",
     "on_parts",

@@ -22,6 +22,8 @@ from .mri.sampling import ring_coils as ring_coils
 from .per_frame import PerFrame as PerFrame
 from .per_sample import PerSample as PerSample
 from .properties import Properties as Properties
+from .signals.steering import Steering as Steering
+from .signals.taps import Taps as Taps
 from .sparse import Sparse as Sparse
 from .transforms.base import DCT as DCT
 from .transforms.base import Dictionary as Dictionary

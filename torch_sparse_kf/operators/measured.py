@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -72,7 +73,7 @@ def sampled_rows(y: Tensor, A: Operator) -> Tensor | slice:
     """An index of `y` `(B, M)` that keeps every measurement. Where it is free to, it skips what was not sampled."""
     if not free_to_inspect(y) or (observed := A.unmasked().observed(y)) is None:
         return slice(None)
-    rows = torch.from_numpy(observed.numpy().any(0).nonzero()[0])
+    rows = torch.from_numpy(np.flatnonzero(observed.numpy().any(0)))
     return rows if len(rows) else slice(None)
 
 

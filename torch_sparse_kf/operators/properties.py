@@ -17,6 +17,8 @@ class Properties(NamedTuple):
         identity: It only reshapes.
         linear: False for a nonlinear measurement, which has no adjoint.
         ill_conditioned: Its gains span decades in a way that `precondition` does not even out, as a blur's do.
+        sequential: Its rows are successive instants, as the samples of a sound are.
+        shared_support: Its signal `(C, K)` is no picture, but `C` vectors that are zero in the same places.
 
     Examples:
         >>> from torch_sparse_kf.operators import PixelMask, Wavelet
@@ -33,6 +35,8 @@ class Properties(NamedTuple):
     identity: bool = False
     linear: bool = True
     ill_conditioned: bool = False
+    sequential: bool = False
+    shared_support: bool = False
 
 
 def composed(outer: Properties, inner: Properties) -> Properties:
@@ -43,6 +47,8 @@ def composed(outer: Properties, inner: Properties) -> Properties:
         disjoint_rows=outer.disjoint_rows and inner.disjoint_rows,
         mixes=outer.mixes and inner.identity,
         centred=outer.centred and inner.identity,
+        sequential=outer.sequential,
+        shared_support=outer.shared_support and inner.identity,
         identity=outer.identity and inner.identity,
         linear=outer.linear and inner.linear,
         ill_conditioned=outer.ill_conditioned or inner.ill_conditioned,

@@ -75,7 +75,8 @@ class Diagnostics:
         if self._fills and self._fills[0] > _TOO_MANY_AT_FIRST and statistics.fmean(self._fills) > _TOO_MANY:
             warnings.warn(
                 "the signal was taken to be sparse as it is, but its estimate is not, and is probably wrong. For an"
-                " image pass --shape HEIGHTxWIDTH and leave the basis alone; for a smooth signal, --set basis=dct",
+                " image pass --shape HEIGHTxWIDTH and leave the basis alone; for a smooth signal, --set basis=wavelet"
+                " or --set basis=dct",
                 stacklevel=2,
             )
 

@@ -19,10 +19,12 @@ from torch_sparse_kf.data.arrays.piped_rows import PIPE
 from torch_sparse_kf.data.clips.saving import write_clip
 from torch_sparse_kf.data.readers import load_measurements
 from torch_sparse_kf.evaluation.candidates import SWITCHES, Candidate, built, label_of
-from torch_sparse_kf.evaluation.held_out import RIVALS, choose_for_recording
+from torch_sparse_kf.evaluation.held_out import RIVALS, choose_basis, choose_for_recording
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.contract.state import State, load_state
+from torch_sparse_kf.filters.l1.frame import L1State
 from torch_sparse_kf.filters.window.tv_window import TVState
+from torch_sparse_kf.operators.transforms.basis import Basis
 from torch_sparse_kf.running.diagnostics import Diagnostics
 from torch_sparse_kf.running.pipes import write_rows
 from torch_sparse_kf.running.settings import PRECISIONS, Settings, candidate_of
@@ -96,6 +98,12 @@ class Job:
                 raise ValueError(f"--set is for classical filters, but auto picks {name}; name one with --filter")
             candidate = dataclasses.replace(candidate, filter=name)
             notes.append(f"auto picks {name} for {A.properties.instrument or 'this operator'}.")
+        is_ours_to_choose = settings.filter in (None, AUTO) and not candidate.arguments
+        if is_ours_to_choose and candidate.filter == "rwl1-df":
+            basis = _basis_of(load_state(resume)) if resume else choose_basis(acquisition, causal=is_causal)
+            if basis != "identity":
+                candidate = dataclasses.replace(candidate, arguments={"basis": basis})
+                notes.append(f"It is tracked with --set basis={basis}, which predicted hidden readings best.")
         if y.real.dtype == torch.float64 and not has_double(torch.device(settings.device)):
             notes.append(f"{settings.device} has no double precision, so this is tracked in single.")
         return cls(path, settings, acquisition, candidate, len(y), notes)
@@ -167,6 +175,7 @@ class Batch:
     tracker: Tracker
     device: torch.device
     state: State | None = None
+    control: Tensor | None = None
     _std: Tensor | None = None
 
     def estimates(self, steps: range) -> Iterator[tuple[Tensor, ...]]:
@@ -174,9 +183,9 @@ class Batch:
         joined = Acquisition.joined([job.acquisition for job in self.jobs])
         with contextlib.closing(iter(joined)) as pairs:
             chosen = self._each(map(self._noted, itertools.islice(pairs, steps.start, steps.stop)), lowered=False)
-            stream = self._each(
-                self.tracker.to(self.device).stream(chosen, self.state, device=self.device), lowered=True
-            )
+            inputs = None if self.control is None else self.control[steps.start :]
+            tracker = self.tracker.to(self.device)
+            stream = self._each(tracker.stream(chosen, self.state, device=self.device, control=inputs), lowered=True)
             for t, estimate in zip(steps, stream, strict=False):
                 self.state, self._std, x = estimate.state, estimate.std, estimate.x.cpu()
                 if not x.isfinite().all():
@@ -220,3 +229,12 @@ class Batch:
             if item is None:
                 return
             yield item
+
+
+def _basis_of(state: State) -> str:
+    """Of the bases that `auto` chooses among for a vector, the one that gives this state's estimate."""
+    if not isinstance(state, L1State) or state.x.ndim != 2:
+        return "identity"
+    transforms = {name: Basis(name)(tuple(state.x.shape[1:])) for name in ("identity", "wavelet", "dct")}
+    misses = {name: (W(state.z) - state.x).norm() for name, W in transforms.items() if W.in_size == state.z.shape[1]}
+    return min(misses, key=misses.__getitem__, default="identity")

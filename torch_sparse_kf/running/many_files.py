@@ -200,7 +200,9 @@ def _track_share(
             if (kind := job.acquisition.batch_key()) is None:
                 track([(task, job, said)])
             else:
-                batches[kind, job.name, job.noise_var].append((task, job, said))
+                batches[kind, job.name, str(job.candidate.arguments.get("basis")), job.noise_var].append(
+                    (task, job, said)
+                )
     for batch in batches.values():
         track(batch)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
@@ -15,7 +16,11 @@ from torch_sparse_kf._disk_stack import Spool
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._progress import progress_bar
 from torch_sparse_kf.data.acquisition import Step
+from torch_sparse_kf.data.arrays.csv_tables import CsvOptions, read_csv
 from torch_sparse_kf.data.arrays.piped_rows import LABEL, PIPE, standard_input
+from torch_sparse_kf.data.arrays.stored import arrays_in
+from torch_sparse_kf.data.arrays.variables import as_tensor
+from torch_sparse_kf.data.parsing import existing
 from torch_sparse_kf.data.scans.mrd.messages import begins_a_stream
 from torch_sparse_kf.filters.contract.state import State
 from torch_sparse_kf.running.jobs import Batch, Job, Outcome
@@ -33,6 +38,7 @@ def track_file(
     settings: Settings | None = None,
     *,
     std: PathLike | None = None,
+    control: PathLike | None = None,
     resume: PathLike | None = None,
     save_state: PathLike | None = None,
     progress: bool = False,
@@ -46,6 +52,8 @@ def track_file(
             "-" is standard output, which gets each frame at once: as an MRD image for an MRD stream, or else as a row.
         settings: The filter, and how to read the file.
         std: A file for the standard deviation of each entry.
+        control: An .npy or .csv file of known inputs, with a row for each of the file's frames. A row is shaped like
+            the estimate and in its units, and is added to that frame's prediction.
         resume: A saved state to go on from.
         save_state: A file for the last state.
         progress: Show a progress bar.
@@ -59,12 +67,18 @@ def track_file(
         (5, 3)
     """
     settings, path, output = settings or Settings(), Path(path), Path(output)
-    std, resume, save_state = (None if each is None else Path(each) for each in (std, resume, save_state))
+    std, control, resume, save_state = (
+        None if each is None else Path(each) for each in (std, control, resume, save_state)
+    )
     check_error_bars(settings, std)
-    check_outputs(with_headers([output, std, save_state]), [*with_headers([path, resume]), *side_inputs(settings)])
+    check_outputs(
+        with_headers([output, std, save_state]), [*with_headers([path, control, resume]), *side_inputs(settings)]
+    )
     if std:
         check_format(std)
     if path == PIPE and begins_a_stream(standard_input().peek(1)):
+        if control:
+            raise ValueError("--control does not go with an MRD stream")
         if output == PIPE:
             if std or resume or save_state:
                 raise ValueError("--std, --resume and --save-state need an output file; they do not go with MRD images")
@@ -82,7 +96,10 @@ def track_file(
     device, job = checked_device(settings.device), Job.open(path, settings, error_bars=bool(std), resume=resume)
     tracker = job.tracker()
     state = _resumed(tracker, resume, job.acquisition.first()) if resume else None
-    steps, batch = job.steps(state), Batch([job], tracker, device, state)
+    steps, batch = (
+        job.steps(state),
+        Batch([job], tracker, device, state, None if control is None else _inputs(control, job)),
+    )
     for note in job.notes if on_note else ():
         on_note(note)  # type: ignore[misc]
 
@@ -114,3 +131,19 @@ def _resumed(tracker: Tracker, path: Path, first: Step) -> State:
     if type(state) is not (expected := type(tracker.filter.start(state.x, A))):
         raise ValueError(f"{path} holds a {type(state).__name__}, but this filter keeps a {expected.__name__}")
     return state
+
+
+def _inputs(path: Path, job: Job) -> Tensor:
+    """`(T, B, *shape)`, in the units in which the file is tracked."""
+    if existing(path).suffix.lower() == ".npy":
+        (array,) = arrays_in(path).values()
+        values = as_tensor(array.read())
+    else:
+        values = as_tensor(read_csv(path, CsvOptions(decimal=job.settings.reading.get("decimal"))))
+    file, each = job.acquisition, (job.rows, *job.acquisition.shape)
+    if values.ndim == 0 or values[0].numel() != math.prod(each) or len(values) != (file.length or len(values)):
+        needed = f"{file.length or 'one'} rows of {math.prod(each)} inputs"
+        raise ValueError(f"{path} must hold {needed}, a row for each frame; it has shape {tuple(values.shape)}")
+    if not values.isfinite().all():
+        raise ValueError(f"{path} has inputs that are missing or infinite; write 0 for none")
+    return values.reshape(-1, *each) * (file.gain / file.unit)

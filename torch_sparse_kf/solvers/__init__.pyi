@@ -4,6 +4,7 @@ from .bayesian.subspace_pursuit import bsp as bsp
 from .homotopy_path.solver import Homotopy as Homotopy
 from .homotopy_path.solver import homotopy as homotopy
 from .lasso_solver import lasso as lasso
+from .newton import SemismoothNewton as SemismoothNewton
 from .penalties import L1 as L1
 from .penalties import GroupL1 as GroupL1
 from .penalties import NonNegative as NonNegative

@@ -10,6 +10,7 @@ from torch_sparse_kf._kernels.dispatch import use_kernels
 from torch_sparse_kf._tensors import cast_like
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.sparse import Sparse
+from torch_sparse_kf.solvers.coherent import is_coherent, solve_coherent
 from torch_sparse_kf.solvers.homotopy_path.solver import Homotopy
 from torch_sparse_kf.solvers.penalties import L1, Penalty, is_lasso
 from torch_sparse_kf.solvers.problem import Problem, Solution
@@ -26,7 +27,7 @@ def lasso(
 
     On a CPU, a small real matrix gets `homotopy`. A large or `Sparse` one gets coordinate descent on working sets of
     its columns, whose answer is exact too; `iterations` then counts the sets. Anything else gets `fista`, and so does a
-    problem on which the working sets fail.
+    problem on which the working sets fail, unless its matrix is small and coherent: that gets `SemismoothNewton`.
 
     Args:
         A: An operator, or a tensor `(M, N)` or `(B, M, N)`.
@@ -48,7 +49,7 @@ def lasso(
             return Homotopy(leap=True)(problem, start)
         if type(problem.penalty) is L1 and (solution := _by_working_sets(problem, problem.start(start))) is not None:
             return solution
-    return FISTA()(problem, start)
+    return (solve_coherent if is_coherent(problem) else FISTA())(problem, start)
 
 
 def _by_working_sets(problem: Problem, start: Tensor) -> Solution | None:

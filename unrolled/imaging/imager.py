@@ -19,10 +19,12 @@ from torch_sparse_kf.extend import (
     check_positive,
     divide,
     energy,
+    is_ill_conditioned,
     per_sample,
     root,
     squared,
 )
+from torch_sparse_kf.extend.kernels import use_kernels
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging import single_frames, smoother, snapshots
 from unrolled.imaging.alignment import Alignment
@@ -194,6 +196,11 @@ class LearnedImager(Filter[ImagerState]):
 
     def update(self, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
         return (snapshots if self.planes == "frames" else single_frames).update(self, state, y, A)
+
+    def _verdict(self, x: Tensor, y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
+        """Under a blur an estimate can fit its readings and still be far off, and no network was trained on one."""
+        fits, sound = super()._verdict(x, y, A)
+        return fits, sound & (not (use_kernels(y.real) and is_ill_conditioned(A.unmasked(), y.detach())))
 
     def smoothed(self, state: ImagerState, lag: int) -> Tensor:
         if state.earlier is None or state.motions is None or state.gains is None:

@@ -16,7 +16,7 @@ from torch_sparse_kf.filters.contract import checks
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.state import State, select
 from torch_sparse_kf.filters.contract.suitability import Suitability, Task
-from torch_sparse_kf.filters.contract.surprises import Revision, revision_for
+from torch_sparse_kf.filters.contract.surprises import Revision, revision_for, silent_frames
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.behaviour import is_snapshot
 from torch_sparse_kf.operators.measured import Masked, checked_frame, observed_rows, without_missing
@@ -24,6 +24,7 @@ from torch_sparse_kf.operators.outliers import outliers_among
 from torch_sparse_kf.solvers.penalties import REAL_ONLY
 
 S = TypeVar("S", bound=State)
+_SCREENING_FIELDS = ("outliers", "prediction_gain", "innovation_power", "operator_power")
 _NUMBERS = (float, Tensor)  # the compiler of torch 2.9 takes no union
 
 
@@ -49,7 +50,7 @@ class Filter(Part, Generic[S]):
     window: int = 1
     """The number of frames that the state holds; a `Tracker` may lag by one fewer."""
     robust: bool = False
-    """Set outliers aside, follow a sudden change of level, and let go of a refuted prediction; see `revised`.
+    """Set outliers and silent frames aside, follow a sudden change of level, and let go of a refuted prediction.
 
     The library's filters set it where they run on their defaults, and not where you have given them a model.
     """
@@ -191,11 +192,16 @@ class Filter(Part, Generic[S]):
         with torch.no_grad(), without_autocast(y):
             present, expected = observed_rows(y, A), self._readings(state.x, A)
             outliers = outliers_among(y, expected, A, present.sum(1, keepdim=True, dtype=y.real.dtype))
-            if has_outliers := not free_to_inspect(y) or bool(outliers.any()):
-                present = present & ~outliers
+            unused = outliers
+            if A.properties.explicit and len(A.in_shape) == 1:
+                silent, usual = silent_frames(y, expected, A, state.operator_power)
+                outliers, unused = outliers & ~silent[:, None], outliers | silent[:, None]
+                state = state.replace(operator_power=usual)
+            if has_unused := not free_to_inspect(y) or bool(unused.any()):
+                present = present & ~unused
                 expected = expected * present
-        if has_outliers:
-            y, A = y * ~outliers, Masked(A.unmasked(), present)
+        if has_unused:
+            y, A = y * ~unused, Masked(A.unmasked(), present)
         with torch.no_grad(), without_autocast(y):
             count = present.sum(1, dtype=y.real.dtype)
             revision, power = revision_for(y, expected, A, count, state.innovation_power)
@@ -209,7 +215,7 @@ class Filter(Part, Generic[S]):
         if (observed := A.observed(y)) is not None:
             x = torch.where(per_sample(observed.any(1), x), x, predicted.x)
         control = x - unscreened if last.control is None else x - unscreened + last.control
-        notes = {name: getattr(predicted, name) for name in ("outliers", "prediction_gain", "innovation_power")}
+        notes = {name: getattr(predicted, name) for name in _SCREENING_FIELDS}
         return self.predict(last.replace(control=control)).replace(memory=memory, **notes)
 
     def _readings(self, x: Tensor, A: Operator) -> Tensor:

@@ -74,6 +74,7 @@ class State(_Frozen):
         outliers: The readings that a `robust` filter set aside in the last frame, boolean `(B, M)`.
         prediction_gain: What it multiplied its prediction by, `(B,)`: 1 as a rule, and 0 where it let go of it.
         innovation_power: The usual mean square of `y - A prediction`, by which it knows a surprise, `(B,)`.
+        operator_power: The usual energy of each column of a vector's matrix, by which it knows a pause, `(B, N)`.
         unit: In a state that `track_file` saved, what `x` must be multiplied by to be in the units of its file.
 
     Examples:
@@ -90,6 +91,7 @@ class State(_Frozen):
     outliers: Tensor | None = None
     prediction_gain: Tensor | None = None
     innovation_power: Tensor | None = None
+    operator_power: Tensor | None = None
     unit: float | None = None
 
     def replace(self, **changes: Any) -> Self:

@@ -38,12 +38,14 @@ class Task:
 
     @property
     def is_vector(self) -> bool:
-        return len(self.A.in_shape) == 1
+        """One vector, or several that share their support."""
+        return len(self.A.in_shape) == 1 or self.A.properties.shared_support
 
     @functools.cached_property
     def is_image(self) -> bool:
         """One image, through a linear map that is not ill-conditioned as a blur is."""
-        return len(self.A.in_shape) == 2 and self.A.properties.linear and not behaviour.is_ill_conditioned(self.A.at(0))
+        is_flat = len(self.A.in_shape) == 2 and not self.is_vector
+        return is_flat and self.A.properties.linear and not behaviour.is_ill_conditioned(self.A.at(0))
 
     @property
     def is_snapshot(self) -> bool:

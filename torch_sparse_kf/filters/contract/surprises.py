@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import free_to_inspect
-from torch_sparse_kf._tensors import magnitude, per_sample
+from torch_sparse_kf._tensors import energy, magnitude, per_sample, squared
 from torch_sparse_kf.operators.balance import seen_flat_response
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import sampled_rows
@@ -18,6 +18,8 @@ _CHANCE = 1e10  # to the power of one over the spare readings, that larger ratio
 _UNEXPLAINED = 0.8  # of a frame's power; a prediction that leaves more is not worth keeping
 _LEAST_CHANGE = 0.1  # of the level; filters follow less by themselves
 _LOUDER = 1.5  # errors of a prediction only ever shrink its fitted gain, so a gain above this is real
+_FAINT = 0.01  # of a column's usual energy
+_FADING = 0.995  # of that energy in each silent frame, so that a lasting change is accepted in the end
 _TELLING = math.log(1.5)  # between two expected powers; the innovation's own changes hide less
 
 
@@ -99,3 +101,26 @@ def revision_for(
     as_loud = (size < _CLEAR * predicted) & (predicted < _CLEAR * size)
     loudness = torch.where(refuted, as_loud, gain.abs().square())
     return Revision(gain, (means[:, 0, 0] - gain * means[:, 1, 0]) * rescaled, loudness, usual, power), following
+
+
+def silent_frames(y: Tensor, expected: Tensor, A: Operator, usual: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Where every column is far fainter than `usual` and the readings are not the prediction's; and the new `usual`.
+
+    A channel is heard through its input. While that pauses, the readings are noise, and say nothing of the channel.
+    """
+    power = _column_power(y, A)
+    usual = power if usual is None else usual
+    faint, unexplained = power < _FAINT * usual, 2 * energy(y - expected) >= energy(y)
+    is_faint = (faint | (power == 0)).all(1)
+    fading = torch.where(faint & (unexplained | ~is_faint)[:, None], _FADING * usual, power.sqrt() * usual.sqrt())
+    return is_faint & unexplained, torch.maximum(power, fading)
+
+
+def unheard(y: Tensor, A: Operator, usual: Tensor) -> Tensor:
+    """The entries `(B, N)` whose columns are far fainter than usual, as some are while a pause begins or ends."""
+    return _column_power(y, A) < _FAINT * usual
+
+
+def _column_power(y: Tensor, A: Operator) -> Tensor:
+    plain = A.unmasked()
+    return plain._derived("column power", y, lambda: squared(plain.matrix(y)).sum(1)).expand(len(y), -1)

@@ -1,5 +1,6 @@
 """What the l1 filters share: a basis, a penalty, a solver and warm starts."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import torch
@@ -9,7 +10,7 @@ from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract.coefficients import follow
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.sparse_filter import SparseFilter
-from torch_sparse_kf.filters.contract.surprises import Revision
+from torch_sparse_kf.filters.contract.surprises import Revision, unheard
 from torch_sparse_kf.filters.l1.frame import Frame, L1State
 from torch_sparse_kf.filters.l1.image_steps import (
     ImageSteps,
@@ -22,8 +23,9 @@ from torch_sparse_kf.operators.balance import balanced
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.scale import Scale, is_image_basis
 from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
+from torch_sparse_kf.solvers.coherent import is_coherent, solve_coherent
 from torch_sparse_kf.solvers.penalties import Penalty, as_penalty
-from torch_sparse_kf.solvers.problem import Problem, Solver, broadcast_weights, check_solver
+from torch_sparse_kf.solvers.problem import Problem, Solution, Solver, broadcast_weights, check_solver
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
 
 _NOISE_FLOOR, _NOISE_CEILING = 1e-5, 0.1  # shares of the measurements' power
@@ -40,7 +42,8 @@ class L1Filter(SparseFilter[L1State]):
         noise_var: The variance of the measurement noise, if known.
         basis: The `W` in which the signal is sparse, or its name.
         dynamics: How to predict; see `Dynamics`.
-        solver: By default converged `FISTA`, and for an image a fixed number of its steps.
+        solver: By default converged `FISTA`, and for an image a fixed number of its steps. A coherent matrix gets
+            `Homotopy` or `SemismoothNewton`.
         plain: As for `BPDN`.
         penalty: In place of the l1 term; see `Penalty`.
         image_steps: What surrounds the problem for an image in a basis; see `ImageSteps`.
@@ -121,7 +124,15 @@ class L1Filter(SparseFilter[L1State]):
                 state = with_first_prediction(state, frame, self.noise_var.value)
             if self.image_steps.denoising and self.noise_var.value is not None:
                 frame = denoising(state, frame, predicts=self._uses_prediction)
-        state = self.estimate(state.replace(converged=None), frame)
+        predicted, state = state, self.estimate(state.replace(converged=None), frame)
+        if (
+            state.operator_power is not None
+            and self._uses_prediction
+            and frame.W.properties.identity
+            and A.properties.explicit
+        ):
+            kept = torch.where(unheard(y, A, state.operator_power), predicted.x, state.x)
+            state = state.replace(x=kept, z=kept)
         if self.lam.value is not None or self.noise_var.value is not None or frame.is_image:
             return state
         # Each active coefficient has used up one measurement.
@@ -147,15 +158,21 @@ class L1Filter(SparseFilter[L1State]):
 
     def _pass(self, state: L1State, frame: Frame, weights: Tensor, **terms: Tensor) -> L1State:
         """One call of the solver. A frame has converged only if all its calls have."""
-        default = self._image_solver if frame.is_image else self._converged_solver
         weights = weights if frame.denoising is None else frame.trust * (weights + frame.denoising)
         weights = broadcast_weights("lam", weights, *state.z.shape)
         problem = Problem(frame.A, frame.y, weights, frame.W, penalty=frame.penalty, **terms)
-        solution = (default if self.solver is None else self.solver)(problem, state.z)
+        solution = self._solver_for(problem, frame)(problem, state.z)
         converged = solution.converged
         if converged is not None and state.converged is not None:
             converged = converged & state.converged
         return state.replace(x=frame.W(solution.z), z=solution.z, converged=converged)
+
+    def _solver_for(self, problem: Problem, frame: Frame) -> Callable[[Problem, Tensor], Solution]:
+        if self.solver is not None:
+            return self.solver
+        if frame.is_image:
+            return self._image_solver
+        return solve_coherent if is_coherent(problem) else self._converged_solver
 
     def _forgetting(self, state: L1State) -> L1State:
         """For a filter that treats frames alone: a solve cut short would otherwise keep part of its warm start."""

@@ -76,6 +76,8 @@ class RWL1DF(L1Filter):
     def suits(cls, task: Task) -> Suitability:
         """Vectors, and random mixtures of pixels, on which total variation falls behind wherever much moves."""
         mixes = task.is_image and (task.A.properties.mixes or task.A.properties.explicit)
+        if task.A.properties.sequential and not task.lag:
+            return Suitability.GENERAL
         return Suitability.DESIGNED if (task.is_vector or mixes) and not task.lag else Suitability.UNSUITED
 
     def estimate(self, state: L1State, frame: Frame) -> L1State:

@@ -63,11 +63,9 @@ class _CompiledFilter(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *parts: Any) -> tuple[Tensor, ...]:
-        mean, first, *others, predicts_first = parts
-        x, innovation, _, _, root, innovation_root, gain = _compiled(
-            LinearModel(mean, root_of(first), *others, predicts_first), True
-        )  # type: ignore[call-arg]
-        P, ctx.predicts_first = root.mT @ root, predicts_first
+        model = LinearModel(*parts)
+        x, innovation, _, _, root, innovation_root, gain = _compiled(model._replace(root=root_of(parts[1])), True)
+        P, ctx.predicts_first = root.mT @ root, model.predicts_first
         ctx.save_for_backward(*parts[:-1], x, P, innovation, innovation_root, gain)
         return x, P, innovation, innovation_root.mT @ innovation_root
 
@@ -113,8 +111,6 @@ class _CompiledFilter(torch.autograd.Function):
             A_bar = seen * ((H_bar + 2 * S_bar @ (A * seen)) @ spread - by_group(e_bar, groups).mT @ prediction)
         y_bar = by_sample(by_group(e_bar, groups) * seen.mT) if wanted[2] else None
         every = mean_bar, first_bar, y_bar, prediction_bar, F_bar, Q_bar, A_bar, S_bar * (seen & seen.mT)
-        shaped = (
-            bar.sum_to_size(part.shape) if needed else None
-            for bar, part, needed in zip(every, parts, wanted, strict=False)
-        )  # type: ignore[union-attr]
-        return *shaped, None, None
+        shapes = (part.shape if needed else None for part, needed in zip(parts, wanted, strict=False))
+        asked = zip(every, shapes, strict=False)
+        return *(None if bar is None or shape is None else bar.sum_to_size(shape) for bar, shape in asked), None, None

@@ -40,7 +40,7 @@ class LinearModel(NamedTuple):
 
     @property
     def groups(self) -> int:
-        return max(map(len, (self.root, *self[4:9])))  # type: ignore[arg-type]
+        return max(map(len, (self.root, *self[4:9])))
 
     @property
     def transitions(self) -> Tensor:

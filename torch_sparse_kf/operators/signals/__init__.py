@@ -1,0 +1,1 @@
+"""Operators for signals that are not pictures."""
