@@ -23,7 +23,7 @@ docs: $(VENV)/.with-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 gallery: $(VENV)/.with-samples
-	cd docs/img/gallery && for example in $(CURDIR)/scripts/*.py; do $(abspath $(BIN))/python $$example || exit; done
+	cd docs/img/gallery && for picture in *.png; do $(abspath $(BIN))/python $(CURDIR)/scripts/$${picture%.png}.py || exit; done
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python scripts/benchmarks/speed.py

@@ -40,6 +40,10 @@ nav:
       - state-space.md
       - tutorials/sensor-readings.md
       - tutorials/learn-dynamics.md
+  - You have another signal:
+      - signals.md
+      - tutorials/calcium.md
+      - tutorials/echo.md
   - You have a new algorithm:
       - tutorials/own-filter.md
       - operators.md

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
+TUTORIALS = "calcium", "echo"
 ROWS = ("Camera, rate 0.1", "camera"), ("MRI, 8 coils, R 8", "mri"), ("Snapshot of 8 frames", "snapshot")
 RIVALS = "rwl1-df", "tv-window", "tv-window"
 BETTER_AND_WORSE = {
@@ -35,6 +36,10 @@ def test_an_example_shows_what_it_claims(name, tmp_path, monkeypatch):
 
 
 def test_every_example_is_tested_and_in_the_gallery():
-    assert {path.stem for path in ROOT.glob("scripts/*.py")} == BETTER_AND_WORSE.keys()
+    assert {path.stem for path in ROOT.glob("scripts/*.py")} == {*BETTER_AND_WORSE, *TUTORIALS}
     page = (ROOT / "docs" / "gallery.md").read_text()
     assert all(f"img/gallery/{name}.png" in page for name in BETTER_AND_WORSE)
+    pages = dict.fromkeys(BETTER_AND_WORSE, page) | {
+        name: (ROOT / f"docs/tutorials/{name}.md").read_text() for name in TUTORIALS
+    }
+    assert all(f'--8<-- "scripts/{name}.py"' in text for name, text in pages.items())

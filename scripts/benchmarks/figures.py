@@ -33,6 +33,7 @@ COMMANDS = {
         " --filters zero-filling,bpdn,bpdn-df,rwl1-df"
     ],
     "gpus": ["benchmarks/launches.py --side 32 --no-robust", "benchmarks/compiled.py"],
+    "live": ["benchmarks/live.py delay", "benchmarks/live.py memory --filter view-sharing"],
     "models": [
         "benchmarks/imagers.py cameras hadamard intervals spot rates recovery drift --data {data}",
         *(f"benchmarks/mri.py --data {{data}} --filters learned-mri {flag}" for flag in ("", "--smooth")),
@@ -58,6 +59,7 @@ COMMANDS = {
     ],
     "recordings": ["benchmarks/recordings.py --data {data} --pictures recordings"],
     "scans": ["benchmarks/scans.py {data} --filter tv-window"],
+    "signals": ["benchmarks/signals.py --data {data}"],
     "state-space": ["papers/lorenz.py --seed 0", "papers/moving_mnist.py"],
     "study": ["benchmarks/study.py --data {data}"],
     "training": [

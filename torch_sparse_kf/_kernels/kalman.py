@@ -35,7 +35,7 @@ def condition(
     batch = max(map(len, inputs := (roots, *others)))
     results = [np.empty((batch, *shape), inputs[0].dtype) for shape in ((M, N), (N, N), (M, M))]
     run_split(
-        condition_samples if M + N > SMALL or root.shape[1] != N else _condition_small_samples,
+        _condition_large_samples if M + N > SMALL or root.shape[1] != N else _condition_small_samples,
         batch,
         (M + N) ** 3,
         *inputs,
@@ -71,17 +71,20 @@ def _tile_product(height: int) -> Any:
             one = builder.insert_element(vector(None), value, ir.IntType(32)(0))
             return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), TILE)(None))
 
-        rows = [builder.add(i, i.type(offset)) for offset in range(height)]
-        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in rows]
-        with cgutils.for_range(builder, last, start=first) as loop:
-            right = builder.load(lanes(2, loop.index), align=8)
+        # Sixteen narrow registers cannot hold a whole tile's sums, so there it is done in two halves.
+        together = height if "+avx512f" in context.codegen().magic_tuple()[2] else min(height, TILE // 2)
+        for top in range(0, height, together):
+            rows = [builder.add(i, i.type(top + offset)) for offset in range(together)]
+            sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in rows]
+            with cgutils.for_range(builder, last, start=first) as loop:
+                right = builder.load(lanes(2, loop.index), align=8)
+                for row, total in zip(rows, sums, strict=True):
+                    term = builder.fmul(spread(builder.load(address(1, loop.index, row))), right, flags=fused)
+                    builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
             for row, total in zip(rows, sums, strict=True):
-                term = builder.fmul(spread(builder.load(address(1, loop.index, row))), right, flags=fused)
-                builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
-        for row, total in zip(rows, sums, strict=True):
-            change = builder.fmul(spread(sign), builder.load(total), flags=fused)
-            value = builder.fadd(builder.load(lanes(0, row), align=8), change, flags=fused)
-            builder.store(builder.fmul(spread(scale), value), lanes(0, row), align=8)
+                change = builder.fmul(spread(sign), builder.load(total), flags=fused)
+                value = builder.fadd(builder.load(lanes(0, row), align=8), change, flags=fused)
+                builder.store(builder.fmul(spread(scale), value), lanes(0, row), align=8)
 
     def product(
         typing: Any, out: Any, left: Any, right: Any, i: Any, j: Any, a: Any, b: Any, sign: Any, scale: Any
@@ -160,8 +163,9 @@ def _of_sample(matrices: np.ndarray, sample: int) -> Pointer:
 def _move(moved: np.ndarray, root: np.ndarray, transition: np.ndarray, split: int) -> None:
     """`moved = root @ transition` from index `split` on, skipping the zeros of a triangular root."""
     size, flipped = root.shape[1], root.T
-    clear(at(moved, 0), moved.size)
     for i in range(0, len(root), TILE):
+        for row in range(i, i + TILE):
+            clear(at(moved, row * size + split), size - split)
         zeros = min(i, size - split)
         first = split + zeros if _is_zero(at(root, i * size + split), size, TILE, zeros) else split
         for j in range(split, size, TILE):
@@ -188,16 +192,33 @@ def _cholesky(joint: np.ndarray) -> None:
 def _copy_root(target: Pointer, corner: Pointer, width: int, size: int, alive: Pointer) -> None:
     """Take out an upper triangle, with zeros in the rows that are not alive."""
     for i in range(size):
-        first = i if alive[i] else size
+        first, row, source = i if alive[i] else size, at(target, i * size), at(corner, i * width)
         for j in range(size):
-            value = corner[i * width + j]
-            target[i * size + j] = value if j >= first else 0.0
+            value = source[j]
+            row[j] = value if j >= first else 0.0
+
+
+@kernel
+def work_space(M: int, N: int, depth: int) -> tuple:
+    """Measurements take the first indices and the state those after them, in all of these."""
+    split, size = _padded(M), _padded(M) + _padded(N)
+    squares = _aligned_zeros(size, size), _aligned_zeros(size, size)
+    roots = _aligned_zeros(_padded(depth), size), _aligned_zeros(_padded(depth), size)
+    return (*squares, *roots, _aligned_zeros(split, size), _aligned_zeros(size, split), np.zeros(size), np.zeros(size))
+
+
+@kernel
+def _condition_large_samples(start: int, stop: int, *arguments: Any) -> None:
+    roots, matrices = arguments[0], arguments[3]
+    condition_samples(start, stop, work_space(matrices.shape[1], matrices.shape[2], roots.shape[1]), False, *arguments)
 
 
 @kernel
 def condition_samples(
     start: int,
     stop: int,
+    space: tuple,
+    has_transition: bool,
     roots: np.ndarray,
     transitions: np.ndarray,
     process: np.ndarray,
@@ -211,21 +232,18 @@ def condition_samples(
 ) -> None:
     """Fill the last three arrays for samples `start` to `stop`.
 
-    An input with a batch of one is shared. A batch of no `transitions` is the identity.
+    An input with a batch of one is shared. A batch of no `transitions` is the identity. The `space` may hold the
+    shared transition already, from the call before.
     """
     depth, (M, N) = roots.shape[1], matrices.shape[1:]
     split, size = _padded(M), _padded(M) + _padded(N)
-    # Measurements take the indices before `split` and the state those after it, in all of these.
-    joint, transition = _aligned_zeros(size, size), _aligned_zeros(size, size)
-    old_root = _aligned_zeros(_padded(depth), size)
-    root = _aligned_zeros(_padded(depth), size) if len(transitions) else old_root
-    matrix, transposed = _aligned_zeros(split, size), _aligned_zeros(size, split)
-    reach, alive = np.zeros(size), np.zeros(size)
+    joint, transition, old_root, moved_root, matrix, transposed, reach, alive = space
+    root = moved_root if len(transitions) else old_root
     entries, state_block, flipped = at(joint, 0), at(joint, split * size + split), joint.T
     for sample in range(start, stop):
         _copy(at(old_root, split), size, _of_sample(roots, sample), N, depth, N)
         if len(transitions):
-            if sample == start or len(transitions) > 1:
+            if (sample == start and not has_transition) or len(transitions) > 1:
                 source = _of_sample(transitions, sample)
                 _copy_transposed(at(transition, split * size + split), size, source, N)
             _move(root, old_root, transition, split)
@@ -256,9 +274,13 @@ def condition_samples(
             joint[i, i] += slack * reach[i] if alive[i] else 1.0
 
         _cholesky(joint)
-        for m in range(M - 1, -1, -1):
+        for top in range(split - TILE, -1, -TILE):
             for j in range(split, size, TILE):
-                _row_product(joint, flipped, joint, m, j, m + 1, M, -1.0, 1 / joint[m, m])
+                _block_product(joint, flipped, joint, top, j, top + TILE, split, -1.0, 1.0)
+            for m in range(top + TILE - 1, top - 1, -1):
+                scale = 1 / joint[m, m]
+                for j in range(split, size, TILE):
+                    _row_product(joint, flipped, joint, m, j, m + 1, top + TILE, -1.0, scale)
         _copy(at(gains, sample * M * N), N, at(joint, split), size, M, N)
         _copy_root(at(new_roots, sample * N * N), state_block, size, N, at(alive, split))
         _copy_root(at(innovation_roots, sample * M * M), entries, size, M, at(alive, 0))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_sparse_kf._kernels.compiling import inlined, part
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split
-from torch_sparse_kf._kernels.kalman import SMALL, condition_samples, condition_small
+from torch_sparse_kf._kernels.kalman import SMALL, condition_samples, condition_small, work_space
 from torch_sparse_kf._kernels.pointers import Pointer, at
 from torch_sparse_kf._kernels.small_matrices import add_congruent, add_multiple, add_product, clear, copy, dot, entry_of
 
@@ -78,7 +78,8 @@ def _scan(start: int, stop: int, arrays: tuple, settings: tuple, results: tuple)
     root, F, A = np.empty((1, N, N), kind), np.empty((1, N, N), kind), np.empty((1, M, N), kind)
     Q, R = np.empty((1, *process.shape[2:]), kind), np.empty((1, noise.shape[2], M), kind)
     new_root, innovation_root, gain = np.empty_like(root), np.empty((1, M, M), kind), np.empty_like(A)
-    scratch, still, is_large = np.empty(3 * SMALL**2 + 2 * N), F[:0], size * N * max(M, N) > _WORTH_BLAS
+    scratch, still, is_large = np.empty(3 * SMALL**2 + 2 * N), F[:0], size > 1 and size * N * max(M, N) > _WORTH_BLAS
+    space = work_space(M, N, N)
     for group in range(start, stop):
         copy(at(root, 0), at(first_roots, group % len(first_roots) * N * N), N * N)
         copy(at(x, 0), at(first, group * size * N), size * N)
@@ -88,7 +89,7 @@ def _scan(start: int, stop: int, arrays: tuple, settings: tuple, results: tuple)
             copy(at(Q, 0), entry_of(process, group, t), Q.size)
             clear(at(Q, 0), 0 if t > 0 or predicts_first else Q.size)
             if moves:
-                copy(at(F, 0), entry_of(transitions, group, t), N * N)
+                copy(at(F, 0), entry_of(transitions, group, t), N * N if t < 2 or transitions.shape[1] > 1 else 0)
                 if is_large:
                     np.dot(x, F[0].T, moved)
                 else:
@@ -117,8 +118,22 @@ def _scan(start: int, stop: int, arrays: tuple, settings: tuple, results: tuple)
                 outputs = at(gain, 0), at(new_root, 0), at(innovation_root, 0)
                 condition_small(M, N, inputs, slack, floor, outputs, at(scratch, 0))
             else:
+                is_old = t > 1 and transitions.shape[1] == 1
                 condition_samples(
-                    0, 1, root, F if moves else still, Q, A, R, slack, floor, gain, new_root, innovation_root
+                    0,
+                    1,
+                    space,
+                    is_old,
+                    root,
+                    F if moves else still,
+                    Q,
+                    A,
+                    R,
+                    slack,
+                    floor,
+                    gain,
+                    new_root,
+                    innovation_root,
                 )
             copy(at(root, 0), at(new_root, 0), N * N)
             if roots.shape[1] > 1 or t == frames - 1:
@@ -150,8 +165,9 @@ def _mask(A: np.ndarray, R: np.ndarray, matrix: Pointer, noise: Pointer, noise_c
     """A missing reading has a zero row, and must not pass for a known value of its correlated noise."""
     _, M, N = A.shape
     for m in range(M):
+        row, given, factor = at(A, m * N), at(matrix, m * N), seen[m]
         for n in range(N):
-            A[0, m, n] = matrix[m * N + n] * seen[m]
+            row[n] = given[n] * factor
         for i in range(R.shape[1]):
             R[0, i, m] = noise[i * M + min(m, noise_columns - 1)] * seen[m] * (seen[i] if R.shape[1] > 1 else 1)
 

@@ -70,7 +70,7 @@ class Taps(MatrixOperator):
     def matrix(self, like: Tensor) -> Tensor:
         def rows() -> Tensor:
             return (
-                self._constant("samples", like)[:, : self._span].flip(1).unfold(1, self.in_size, 1).flip(1).contiguous()
+                self._constant("samples", like)[:, : self._span].flip(1).unfold(1, self.in_size, 1).contiguous().flip(1)
             )
 
         return self._cache.get("matrix", like, rows)
