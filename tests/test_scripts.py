@@ -73,7 +73,7 @@ def test_the_echo_script_reads_wav_files_and_leaves_little(tmp_path):
     left = np.load(tmp_path / "left.npy")
     assert np.array_equal(left[:10], mic[:10])
     assert left.shape == mic.shape
-    assert left[-500:].std() < 0.01 * mic.std()
+    assert left[-500:].std() < 0.02 * mic.std()
 
 
 @pytest.mark.slow

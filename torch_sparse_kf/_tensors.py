@@ -46,7 +46,8 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
         return numerator / torch.where(positive, denominator, 1) * positive
     denominator = torch.where(denominator > 0, denominator, torch.inf)
     if isinstance(numerator, Tensor) and numerator.is_complex():  # torch would divide by a complex number
-        return torch.view_as_complex((_side_by_side(numerator) / denominator.unsqueeze(-1)).contiguous())
+        for_both = denominator.unsqueeze(-1) if denominator.ndim else denominator
+        return torch.view_as_complex((_side_by_side(numerator) / for_both).contiguous())
     return numerator / denominator
 
 

@@ -187,7 +187,8 @@ class Tracker(nn.Module):
 
         def states(state: State | Tensor | None) -> Iterator[State]:
             for step in steps():
-                yield (state := self._advance(state, step))
+                inputs = {} if step.control is None else {"control": step.control}
+                yield (state := self.step(step.y, step.A, state, **inputs)[1])
 
         def from_disk() -> Iterator[Estimate]:
             with contextlib.ExitStack() as files:

@@ -114,6 +114,8 @@ def test_an_image_that_is_tracked_as_a_sparse_vector_is_noticed(capsys):
     A = np.random.default_rng(0).normal(size=(64, 256)).astype(np.float32)
     np.savez("own.npz", y=SCENE.reshape(4, -1) @ A.T, A=A)
     tracked("own.npz")
+    assert "pass --shape" in capsys.readouterr().out
+    tracked("own.npz --filter rwl1-df")
     assert "pass --shape" in capsys.readouterr().err
     tracked("own.npz --shape 16x16")
     assert not capsys.readouterr().err

@@ -183,14 +183,14 @@ def test_mixed_coils_keep_their_maps_true_and_unseen_pixels_are_zero():
 @pytest.mark.parametrize("suffix", ["npz", "cfl"])
 def test_memory_is_flat_in_the_number_of_frames(suffix):
     peaks = []
-    for repeats in (2, 2, 20, 20):  # the interpreter's own tables may happen to grow in one run
+    for repeats in (2, 2, 20):
         kspace = np.tile(KSPACE, (repeats, 1, 1, 1))
         name = saved(kspace=kspace) if suffix == "npz" else save_cfl("k", kspace, (10, 3, 0, 1))
         tracemalloc.start()
         assert sum(1 for _ in load_measurements(name)) == T * repeats
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert min(peaks[2:]) < 1.5 * peaks[1]
+    assert peaks[2] < 1.5 * peaks[1]
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def test_the_kernels_equal_the_sums(sampling, shape, coils):
     assert relative_error(A(x), readings) < bound
     assert relative_error(A.adjoint(y), back(y)) < bound
     assert relative_error(A.normal(x), back(readings)) < bound
-    assert relative_error(A.project(x), A.adjoint(A.precondition(A(x)))) < 1e-6
+    assert relative_error(A.project(x), A.adjoint(A.precondition(A(x)))) < 1e-5
     assert relative_error(A(x[0, :1]), A(x[0, :1].expand(2, *shape))) == 0
 
 

@@ -87,7 +87,8 @@ def test_it_learns_with_a_tracker_and_is_given_to_measure(name, tmp_path):
     assert main(["measure", str(tmp_path / "clip.npy"), "-o", str(tmp_path / "m.npz"), *flags]) == 0
     pattern.unlink()
     stored = torch.stack([y for y, _ in load_measurements(tmp_path / "m.npz")], 1)
-    assert_close(stored, measure(instrument, (clip + 1).reshape(1, -1, *instrument.in_shape)), atol=1e-4, rtol=0)
+    with torch.no_grad():
+        assert_close(stored, measure(instrument, (clip + 1).reshape(1, -1, *instrument.in_shape)), atol=1e-4, rtol=0)
 
 
 def test_a_pattern_must_fit_and_a_stored_sensing_opens_no_path(tmp_path):

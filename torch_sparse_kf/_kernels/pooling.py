@@ -5,15 +5,12 @@ from torch import Tensor
 
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, use_kernels, wants_gradient
 
+_MOST_CHANNELS = 8
+
 
 def can_pool(image: Tensor) -> bool:
-    return (
-        image.ndim == 4
-        and image.is_contiguous()
-        and use_kernels(image)
-        and not wants_gradient(image)
-        and image.numel() > 0
-    )
+    fits = image.ndim == 4 and image.shape[1] <= _MOST_CHANNELS and image.numel() > 0
+    return fits and use_kernels(image) and not wants_gradient(image)
 
 
 def block_means(image: Tensor, tall: int, wide: int) -> Tensor:

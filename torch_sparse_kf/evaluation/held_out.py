@@ -126,6 +126,5 @@ def _error(recording: Acquisition, steps: int, name: str, **arguments: Any) -> t
     with status_unspoken():
         found = list(HeldOut(recording, _TRIAL_HOLDOUT).predictions(tracker, recording.first()[0].device, steps))
     measured = torch.cat([each.measured[each.measured != 0] for each in found])
-    return sum(float(squared(each.predicted - each.measured).sum()) for each in found), float(
-        squared(measured - measured.mean()).sum()
-    )
+    missed = sum(float(squared(each.predicted - each.measured).sum()) for each in found)
+    return missed, float(squared(measured - measured.mean()).sum())

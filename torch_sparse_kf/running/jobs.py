@@ -104,6 +104,7 @@ class Job:
             if basis != "identity":
                 candidate = dataclasses.replace(candidate, arguments={"basis": basis})
                 notes.append(f"It is tracked with --set basis={basis}, which predicted hidden readings best.")
+                notes.append("If the signal is an image, pass --shape HEIGHTxWIDTH instead.")
         if y.real.dtype == torch.float64 and not has_double(torch.device(settings.device)):
             notes.append(f"{settings.device} has no double precision, so this is tracked in single.")
         return cls(path, settings, acquisition, candidate, len(y), notes)

@@ -15,6 +15,7 @@ from torch_sparse_kf.data.arrays.stored import StoredArray
 _MOST_COILS = 128
 _COMPARED = 32
 _ALIKE, _UNLIKE = 0.9, 0.6  # correlations: frames of one scene stay above the first, coils fall below the second
+_GLIMPSED = 8  # parts along each of two axes, which tell coils from frames
 _STRAIGHT = 1e-3
 
 
@@ -62,8 +63,8 @@ def _has_coils_first(kspace: StoredArray, maps: tuple[int, ...] | None) -> bool:
         return maps[-3] == first
     with contextlib.closing(kspace.slices(0)) as parts:
         inner = next(parts)
-        outer = [inner[0], *(part[0].copy() for part in itertools.islice(parts, _COMPARED))]
-    along_first, along_second = _rows(outer), _rows(inner[:_COMPARED])
+        outer = [inner[0], *(part[0].copy() for part in itertools.islice(parts, _GLIMPSED - 1))]
+    along_first, along_second = _rows(outer), _rows(inner[:_GLIMPSED])
     if _sampling_varies(along_first) or _sampling_varies(along_second):
         return not _sampling_varies(along_first)
     return first <= _MOST_COILS and _by_likeness(along_first) == "c" and _by_likeness(along_second) == "t"

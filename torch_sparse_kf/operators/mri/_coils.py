@@ -94,7 +94,9 @@ class CoilOperator(Operator):
 
     def _fuses(self, like: Tensor) -> bool:
         """Whether the compiled kernels apply. They pay from two coils on, and have no gradient for the instrument."""
-        if self.maps is None or self.maps.shape[1] == 1 or self.maps.requires_grad or self._learned is not None:
+        if self.maps is None or self.maps.shape[1] == 1:
+            return False
+        if torch.is_grad_enabled() and (self.maps.requires_grad or self._learned is not None):
             return False
         is_single = isinstance(like, Tensor) and like.dtype in (torch.float32, torch.complex64)
         return is_single and like.numel() > 0 and use_kernels(like.real)

@@ -1,5 +1,6 @@
 """The pass forward in time, with its gradient."""
 
+import itertools
 from typing import Any
 
 import torch
@@ -71,46 +72,42 @@ class _CompiledFilter(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        *parts, x, P, innovation, innovation_root, gain = ctx.saved_tensors
-        wanted = ctx.needs_input_grad
-        if (deep := torch.is_grad_enabled()) or not all(map(is_plain, gradients)):
-            with torch.enable_grad():
-                parts = [part.view_as(part) if needed else part for part, needed in zip(parts, wanted, strict=False)]
-                pairs = [
-                    pair
-                    for pair in zip(_in_parallel(*parts, ctx.predicts_first), gradients, strict=True)
-                    if pair[0].requires_grad
-                ]
-            inputs, (outputs, weights) = (
-                [part for part, needed in zip(parts, wanted, strict=False) if needed],
-                zip(*pairs, strict=True),
-            )
-            found = iter(torch.autograd.grad(outputs, inputs, weights, create_graph=deep, allow_unused=True))
-            return tuple(next(found) if needed else None for needed in wanted)
+        parts, found, wanted = ctx.saved_tensors[:-5], ctx.saved_tensors[-5:], ctx.needs_input_grad[:-1]
+        if torch.is_grad_enabled() or not all(map(is_plain, gradients)):
+            return *_by_autograd(parts, ctx.predicts_first, wanted, gradients), None
+        bars = _by_adjoint(parts, ctx.predicts_first, found, gradients, with_matrices=wanted[4] or wanted[6])
+        asked = zip(bars, parts, wanted, strict=True)
+        return *(bar.sum_to_size(part.shape) if needed else None for bar, part, needed in asked), None
 
-        mean, first, _, control, F, Q, A, _, present = parts
-        seen, groups = present[..., None], len(P)
-        symmetric = tuple((part + part.mT) / 2 if part.ndim == 4 else part for part in gradients)
-        bars = kalman_adjoint.pulled_back(F, A * seen, (innovation, innovation_root, gain), symmetric)
-        prediction_bar, Q_bar, e_bar, S_bar, H_bar = bars
-        moved_bar, entry = (
-            by_group(prediction_bar, groups),
-            F[:, 0] if ctx.predicts_first else torch.eye(F.shape[2]).to(F),
-        )
-        mean_bar, first_bar = (moved_bar[:, 0] @ entry).flatten(0, 1), entry.mT @ Q_bar[:, 0] @ entry
-        F_bar = A_bar = None
-        if not ctx.predicts_first:
-            Q_bar[:, 0] = 0
-        if wanted[4] or wanted[6]:
-            before = by_group(torch.cat([mean[:, None], x[:, :-1]], 1), groups)
-            moved = F @ torch.cat([first.expand(groups, -1, -1)[:, None], P[:, :-1]], 1)
-            prediction, spread, F_bar = before @ F.mT, moved @ F.mT + Q, moved_bar.mT @ before + 2 * Q_bar @ moved
-            if not ctx.predicts_first:
-                prediction[:, 0], spread[:, 0], F_bar[:, 0] = before[:, 0], first, 0
-            prediction = prediction if control is None else prediction + by_group(control, groups)
-            A_bar = seen * ((H_bar + 2 * S_bar @ (A * seen)) @ spread - by_group(e_bar, groups).mT @ prediction)
-        y_bar = by_sample(by_group(e_bar, groups) * seen.mT) if wanted[2] else None
-        every = mean_bar, first_bar, y_bar, prediction_bar, F_bar, Q_bar, A_bar, S_bar * (seen & seen.mT)
-        shapes = (part.shape if needed else None for part, needed in zip(parts, wanted, strict=False))
-        asked = zip(every, shapes, strict=False)
-        return *(None if bar is None or shape is None else bar.sum_to_size(shape) for bar, shape in asked), None, None
+
+def _by_autograd(parts: Any, predicts_first: bool, wanted: Any, gradients: tuple[Tensor, ...]) -> list[Tensor | None]:
+    with torch.enable_grad():  # views, so that a tensor that was given twice gets each share once
+        parts = [part.view_as(part) if needed else part for part, needed in zip(parts, wanted, strict=True)]
+        results = zip(_in_parallel(*parts, predicts_first), gradients, strict=True)
+    outputs, weights = zip(*(pair for pair in results if pair[0].requires_grad), strict=True)
+    inputs = list(itertools.compress(parts, wanted))
+    found = iter(torch.autograd.grad(outputs, inputs, weights, create_graph=torch.is_grad_enabled(), allow_unused=True))
+    return [next(found) if needed else None for needed in wanted]
+
+
+def _by_adjoint(parts: Any, predicts_first: bool, found: Any, gradients: Any, *, with_matrices: bool) -> list[Any]:
+    """The gradient for each of the `parts`, in every group and frame. `F` and `A` get theirs only `with_matrices`."""
+    (mean, first, _, control, F, Q, A, _, present), (x, P, *forward) = parts, found
+    seen, groups = present[..., None], len(P)
+    symmetric = tuple((part + part.mT) / 2 if part.ndim == 4 else part for part in gradients)
+    prediction_bar, Q_bar, e_bar, S_bar, H_bar = kalman_adjoint.pulled_back(F, A * seen, tuple(forward), symmetric)
+    moved_bar, e_bar = by_group(prediction_bar, groups), by_group(e_bar, groups) * seen.mT
+    entry = F[:, 0] if predicts_first else torch.eye(F.shape[2]).to(F)
+    mean_bar, first_bar = (moved_bar[:, 0] @ entry).flatten(0, 1), entry.mT @ Q_bar[:, 0] @ entry
+    F_bar = A_bar = None
+    if not predicts_first:
+        Q_bar[:, 0] = 0
+    if with_matrices:
+        before = by_group(torch.cat([mean[:, None], x[:, :-1]], 1), groups)
+        moved = F @ torch.cat([first.expand(groups, -1, -1)[:, None], P[:, :-1]], 1)
+        prediction, spread, F_bar = before @ F.mT, moved @ F.mT + Q, moved_bar.mT @ before + 2 * Q_bar @ moved
+        if not predicts_first:
+            prediction[:, 0], spread[:, 0], F_bar[:, 0] = before[:, 0], first, 0
+        prediction = prediction if control is None else prediction + by_group(control, groups)
+        A_bar = seen * ((H_bar + 2 * S_bar @ (A * seen)) @ spread - e_bar.mT @ prediction)
+    return [mean_bar, first_bar, by_sample(e_bar), prediction_bar, F_bar, Q_bar, A_bar, S_bar * (seen & seen.mT), None]
