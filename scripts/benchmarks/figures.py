@@ -33,7 +33,7 @@ COMMANDS = {
         " --filters zero-filling,bpdn,bpdn-df,rwl1-df"
     ],
     "gpus": ["benchmarks/launches.py --side 32 --no-robust", "benchmarks/compiled.py"],
-    "live": ["benchmarks/live.py delay", "benchmarks/live.py memory --filter view-sharing"],
+    "live": ["benchmarks/live.py delay --frame-time 0.2", "benchmarks/live.py memory --filter view-sharing"],
     "models": [
         "benchmarks/imagers.py cameras hadamard intervals spot rates recovery drift --data {data}",
         *(f"benchmarks/mri.py --data {{data}} --filters learned-mri {flag}" for flag in ("", "--smooth")),
