@@ -229,7 +229,14 @@ class LearnedImager(Filter[ImagerState]):
 
     @torch.no_grad()
     def adopt(self, other: Filter) -> None:
-        """Start from a trained `LearnedFilter` of the same width: its first stages, and its last."""
+        """Start from a trained imager or `LearnedFilter` of the same width: its first stages, and its last."""
+        if isinstance(other, LearnedImager) and other.layout == self.layout:
+            pruned, ours = copy.deepcopy(other), self.state_dict()
+            del pruned.stages[len(self.stages) - 1 : -1]
+            theirs = pruned.state_dict()
+            fitting = {key: theirs[key] for key in ours if key in theirs and theirs[key].shape == ours[key].shape}
+            self.load_state_dict(fitting, strict=False)
+            return
         sizes = self.layout.channels, BLOCK
         if not isinstance(other, LearnedFilter) or (len(other.get_parameter("stages.0.by_rate")), other.block) != sizes:
             raise ValueError(f"only weights of the model learned with {sizes[0]} channels and block {BLOCK} fit")

@@ -18,6 +18,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from torch_sparse_kf import Tracker, choose_filter
 from torch_sparse_kf.data import MovingMNISTClips, load_measurements
 from torch_sparse_kf.extend import atomic_output, check_count, check_positive
+from unrolled.imaging.imager import LearnedImager
 from unrolled.layers.conv import Conv
 from unrolled.layers.linear import Linear
 from unrolled.shipped import located
@@ -145,18 +146,25 @@ def _fitted_to(data: SequenceDataModule, recipe: Recipe) -> Recipe:
 
 def _initialise(tracker: Tracker, path: Path, recipe: Recipe) -> None:
     description, _ = checkpoints.read_checkpoint(path)
-    if description["model"] != recipe.model and isinstance(tracker.filter, AdoptsWeights):
-        tracker.filter.adopt(checkpoints.load_tracker(path).filter)
+    step, trained = tracker.filter, checkpoints.load_tracker(path)
+    if isinstance(step, AdoptsWeights) and (description["model"] != recipe.model or _is_pruning(step, trained.filter)):
+        step.adopt(trained.filter)
         return
     if description["model"] == recipe.model:
-        checkpoints.restore_settings(tracker.filter, description)
-    ours, theirs = tracker.state_dict(), checkpoints.load_tracker(path).state_dict()
+        checkpoints.restore_settings(step, description)
+    ours, theirs = tracker.state_dict(), trained.state_dict()
     fitting = {key: value for key, value in theirs.items() if key in ours and ours[key].shape == value.shape}
     if not fitting:
         raise ValueError(f"{path} holds model {description['model']}, none of whose weights fit {recipe.model}")
     tracker.load_state_dict(fitting, strict=False)
     if unused := sorted({key.split(".")[1] for key in theirs.keys() - fitting.keys()}):
         warnings.warn(f"the weights of {', '.join(unused)} in {path} do not all fit, and start afresh", stacklevel=2)
+
+
+def _is_pruning(ours: object, theirs: object) -> bool:
+    if not (isinstance(ours, LearnedImager) and isinstance(theirs, LearnedImager)):
+        return False
+    return ours.layout == theirs.layout and len(ours.stages) < len(theirs.stages)
 
 
 def _module(recipe: Recipe) -> TrackerModule:
