@@ -57,13 +57,13 @@ def _pics(case, options, radial):
             options = [*options, "-t", trajectory]
         else:
             write(kspace, case.y.reshape(frames, len(maps), *shape), (_TIME_AXIS, 3, 0, 1))
-        start = _children_seconds()
+        start = children_seconds()
         environment = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
         subprocess.run(
             ["bart", "pics", *options, kspace, sensitivities, out], check=True, capture_output=True, env=environment
         )
         x = np.fromfile(f"{out}.cfl", np.complex64).reshape(1, frames, *shape[::-1]).swapaxes(2, 3)
-        return np.ascontiguousarray(x), _children_seconds() - start
+        return np.ascontiguousarray(x), children_seconds() - start
 
 
 def write(stem, tensor, dimensions):
@@ -75,6 +75,6 @@ def write(stem, tensor, dimensions):
     tensor.numpy().astype(np.complex64).transpose(np.argsort(dimensions)[::-1]).tofile(f"{stem}.cfl")
 
 
-def _children_seconds():
+def children_seconds():
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     return usage.ru_utime + usage.ru_stime

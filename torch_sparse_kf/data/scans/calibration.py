@@ -1,4 +1,4 @@
-"""Calibration as a step with a state: it learns from frames, and turns a frame into `y` and its operator."""
+"""What frames show of a scanner, and the corrections that turn a frame into `y` and its operator."""
 
 import dataclasses
 import math
@@ -13,6 +13,8 @@ from torch_sparse_kf.data.scans.coils import coil_compression
 from torch_sparse_kf.data.scans.frames import Frame, mixed, within
 from torch_sparse_kf.data.scans.gradient_delays import GradientDelays
 from torch_sparse_kf.data.scans.noise import CoilNoise
+from torch_sparse_kf.operators.device_cache import DeviceCache
+from torch_sparse_kf.operators.mri._coils import CoilOperator
 from torch_sparse_kf.operators.mri.cartesian import CartesianMRI
 from torch_sparse_kf.operators.mri.non_cartesian import NonCartesianMRI
 
@@ -44,22 +46,59 @@ class Setup:
         return self.maps is None and self.coils > 1
 
 
-class Calibration:
-    """`learn` gathers evidence, `settle` draws the estimates from it, and `step` applies them.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Corrections:
+    """The estimates of one moment.
 
     Attributes:
+        shape: Of the field that is solved on.
+        maps: `(S, V, H, W)`, unless there is one coil.
+        whitening: `(C, C)`, or `None`.
+        compression: `(S, V, C)`, or `None`.
         delays: The gradient delays `(2, 2)` in samples, or `None`.
         coil_weights: Without a noise scan, the factors `(C,)` on coils of which some are noisy; or `None`.
         is_rough: Whether the maps are makeshift, since the centre of k-space has not been filled yet.
     """
 
+    shape: tuple[int, ...]
+    maps: Tensor | None
+    whitening: Tensor | None
+    compression: Tensor | None
+    delays: Tensor | None
+    coil_weights: Tensor | None
+    is_rough: bool
+    _shared: DeviceCache = dataclasses.field(default_factory=DeviceCache)
+
+    def whitened(self, frame: Frame) -> tuple[Tensor, Tensor | None]:
+        """The frame's samples, `(S, C, H, W)` or `(S, C, M)`, and their corrected places `(M, 2)`."""
+        if frame.trajectory is None:
+            return mixed(self.whitening, frame.data), None
+        places = frame.trajectory if self.delays is None else frame.trajectory + _steps(frame) @ self.delays
+        inside = within(places, self.shape)
+        return mixed(self.whitening, frame.data[:, :, inside]), places[inside]
+
+    def step(self, data: Tensor, trajectory: Tensor | None) -> Step:
+        """`y` and its operator, for what `whitened` returns."""
+        data = mixed(self.compression, data)
+        y = data if self.maps is not None else data[:, 0]
+        if trajectory is not None:
+            return y, self._sharing(NonCartesianMRI(trajectory, self.shape, self.maps))
+        mask = data.isfinite().flatten(0, 1).any(0)
+        return torch.where(mask, y, 0) if mask.any() else y, self._sharing(CartesianMRI(mask, self.maps))
+
+    def _sharing(self, A: CoilOperator) -> CoilOperator:
+        """What is worked out from the maps alone then serves every frame."""
+        A.maps, A._cache = self.maps, self._shared.for_another_frame()
+        return A
+
+
+class Calibration:
+    """`learn` and `learn_maps` gather evidence, and `settle` draws the corrections from it."""
+
     def __init__(self, setup: Setup) -> None:
-        self.setup, self.is_rough, self._frames = setup, False, 0
-        self.delays: Tensor | None = None
-        self.coil_weights: Tensor | None = None
+        self.setup, self._is_rough, self._frames = setup, False, 0
         self._grid, self._centre = coil_maps.GridPool(), coil_maps.TrajectoryPool()
         self._spokes, self._coil_noise, self._on_grid = GradientDelays(), CoilNoise(), True
-        self._whitening, self._maps = setup.whitening, setup.maps
         self._compression: Tensor | None = None
 
     @property
@@ -89,50 +128,34 @@ class Calibration:
         else:
             self._centre.add(frame.data.flatten(2), frame.trajectory.flatten(0, 1), _steps(frame).flatten(0, 1))
 
-    def settle(self, *, provisional: bool = False) -> None:
+    def settle(self, *, provisional: bool = False) -> Corrections:
         """A `provisional` estimate makes do with too few samples, where a final one refuses."""
+        setup, delays, self._is_rough = self.setup, self._spokes.estimate(), False
+        weights = self._coil_noise.weights() if setup.whitening is None else None
+        whitening = setup.whitening if weights is None else weights.diag().to(torch.complex64)
+        maps = setup.maps if setup.coils == 1 else self._maps(whitening, delays, provisional)
+        mixing = {"whitening": whitening, "compression": self._compression, "coil_weights": weights}
+        return Corrections(shape=setup.shape, maps=maps, delays=delays, is_rough=self._is_rough, **mixing)
+
+    def _maps(self, whitening: Tensor | None, delays: Tensor | None, provisional: bool) -> Tensor:
         setup = self.setup
-        self.delays = self._spokes.estimate()
-        if setup.whitening is None:
-            self.coil_weights = self._coil_noise.weights()
-            self._whitening = None if self.coil_weights is None else self.coil_weights.diag().to(torch.complex64)
-        if setup.coils == 1:
-            return
-        reference = mixed(self._whitening, self._pooled(provisional) if setup.maps is None else setup.maps)
+        reference = mixed(whitening, self._pooled(delays, provisional) if setup.maps is None else setup.maps)
         if setup.virtual_coils < setup.coils:
             self._compression = _aligned(
                 torch.stack([coil_compression(part, setup.virtual_coils) for part in reference]), self._compression
             )
             reference = mixed(self._compression, reference)
-        self.is_rough = False
-        if setup.maps is None:
-            reference = self._in_image_units(torch.stack([self._estimated(part, provisional) for part in reference]))
-        self._maps = reference
-
-    def whitened(self, frame: Frame) -> tuple[Tensor, Tensor | None]:
-        """The frame's samples, `(S, C, H, W)` or `(S, C, M)`, and their corrected places `(M, 2)`."""
-        if frame.trajectory is None:
-            return mixed(self._whitening, frame.data), None
-        places = frame.trajectory if self.delays is None else frame.trajectory + _steps(frame) @ self.delays
-        inside = within(places, self.setup.shape)
-        return mixed(self._whitening, frame.data[:, :, inside]), places[inside]
-
-    def step(self, data: Tensor, trajectory: Tensor | None) -> Step:
-        """`y` and its operator, for what `whitened` returns."""
-        data, maps = mixed(self._compression, data), self._maps
-        y = data if maps is not None else data[:, 0]
-        if trajectory is not None:
-            return y, NonCartesianMRI(trajectory, self.setup.shape, maps)
-        mask = data.isfinite().flatten(0, 1).any(0)
-        return torch.where(mask, y, 0) if mask.any() else y, CartesianMRI(mask, maps)
+        if setup.maps is not None:
+            return reference
+        return self._in_image_units(torch.stack([self._estimated(part, provisional) for part in reference]), whitening)
 
     @property
     def _wants_noise(self) -> bool:
         return self.setup.whitening is None and self.setup.coils > 1 and self._frames < _NOISE_FRAMES
 
-    def _pooled(self, provisional: bool) -> Tensor:
+    def _pooled(self, delays: Tensor | None, provisional: bool) -> Tensor:
         try:
-            return self._grid.mean() if self._on_grid else self._centre.gridded(self.delays)
+            return self._grid.mean() if self._on_grid else self._centre.gridded(delays)
         except ValueError:
             if not provisional:
                 raise
@@ -141,22 +164,22 @@ class Calibration:
     def _estimated(self, kspace: Tensor, provisional: bool) -> Tensor:
         """A slice with no samples gets maps all the same, so that the others can be tracked."""
         if not kspace.nan_to_num().any():
-            self.is_rough = provisional
+            self._is_rough = provisional
             return kspace.new_ones(len(kspace), *self.setup.shape)
         try:
             return coil_maps.espirit(kspace, self.setup.shape, on_grid=self._on_grid)
         except ValueError:
             if not provisional:
                 raise
-            self.is_rough = True
+            self._is_rough = True
             return coil_maps.rough_maps(kspace, self.setup.shape)
 
-    def _in_image_units(self, maps: Tensor) -> Tensor:
+    def _in_image_units(self, maps: Tensor, whitening: Tensor | None) -> Tensor:
         """Scale maps of whitened coils so that those of the real coils have a root sum of squares of one."""
-        if self._whitening is None:
+        if whitening is None:
             return maps
         whole = maps if self._compression is None else mixed(self._compression.mH, maps)
-        return divide(maps, squared(mixed(self._whitening.pinverse(), whole)).sum(1, keepdim=True).sqrt())
+        return divide(maps, squared(mixed(whitening.pinverse(), whole)).sum(1, keepdim=True).sqrt())
 
 
 def _flat(frame: Frame) -> tuple[Tensor, Tensor | None]:

@@ -5,18 +5,18 @@ import dataclasses
 import numpy as np
 from torch import Tensor
 
-from torch_sparse_kf.data.scans.calibration import Calibration, Setup
+from torch_sparse_kf.data.scans.calibration import Corrections, Setup
 from torch_sparse_kf.data.scans.frames import Frame, within
 from torch_sparse_kf.data.scans.scan import Scan
 
 _LISTED = 5
 
 
-def about_coils(setup: Setup, calibration: Calibration | None, noise: np.ndarray | None) -> list[str]:
+def about_coils(setup: Setup, corrections: Corrections | None, noise: np.ndarray | None) -> list[str]:
     notes = [] if noise is None else [f"Prewhitened by {noise.shape[1]:,} noise samples a coil."]
     if setup.virtual_coils < setup.coils:
         notes.append(f"Compressed {setup.coils} coils to {setup.virtual_coils}; --virtual-coils sets how many.")
-    return notes if calibration is None else notes + _about_noisy_coils(calibration.coil_weights)
+    return notes if corrections is None else notes + _about_noisy_coils(corrections.coil_weights)
 
 
 def about_maps(scan: Scan, frames: int | None, causal: bool) -> list[str]:
@@ -67,10 +67,10 @@ class Findings:
                 part = f", slice {s}" * (len(spikes) > 1)
                 self._spikes.append(f"frame {t}{part}, {axes[0]} {down}, {axes[1]} {across}")
 
-    def add_calibration(self, t: int, calibration: Calibration) -> None:
+    def add_calibration(self, t: int, corrections: Corrections) -> None:
         if t >= self._frames:
-            self._rough_frames += calibration.is_rough
-            self._running = about_delays(calibration.delays) + _about_noisy_coils(calibration.coil_weights)
+            self._rough_frames += corrections.is_rough
+            self._running = about_delays(corrections.delays) + _about_noisy_coils(corrections.coil_weights)
 
     def add_weight(self, t: int, weight: float) -> None:
         """This ends frame `t`."""

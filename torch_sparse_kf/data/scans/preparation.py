@@ -13,19 +13,19 @@ import torch
 from torch_sparse_kf._checks import check_choice, check_count
 from torch_sparse_kf.data.acquisition import Acquisition, Step, unit_of
 from torch_sparse_kf.data.parsing import check_fits, check_frame_size
-from torch_sparse_kf.data.scans.calibration import Calibration, Setup
+from torch_sparse_kf.data.scans.calibration import Calibration, Corrections, Setup
 from torch_sparse_kf.data.scans.centring import CENTRED, check_centred
 from torch_sparse_kf.data.scans.coils import prewhitening
 from torch_sparse_kf.data.scans.field_of_view import needed_field, widened
 from torch_sparse_kf.data.scans.frames import Frame, checked_frames, first_with_samples, given_maps
 from torch_sparse_kf.data.scans.noise import NoiseLevel, noise_var_of
 from torch_sparse_kf.data.scans.notes import Findings, about_coils, about_delays, about_dropped_samples, about_maps
+from torch_sparse_kf.data.scans.running_calibration import RunningCalibration
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan
 from torch_sparse_kf.data.scans.spikes import spikes_in
 
 _MOST_COILS = 16
 _WORKING_COPIES = 6  # of a frame's coil images, in a filter's step
-_GROWTH = 1.3  # running estimates are renewed whenever the frames seen have grown by this factor
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -76,17 +76,17 @@ def prepared(
         corrects_delays=delays and first.spacing() is not None,
     )
     passes = _Passes(scan, raw, unit, setup, calibration_frames)
-    calibration = passes.by_first_frame(first) if causal else passes.by_whole_scan()
-    notes = [*scan.notes, *about_coils(setup, None if causal else calibration, scan.noise)]
+    corrections = passes.by_first_frame(first) if causal else passes.by_whole_scan()
+    notes = [*scan.notes, *about_coils(setup, None if causal else corrections, scan.noise)]
     notes += about_dropped_samples(first, scan.shape)
     level = None
     if noise is not None:
         noise_var = float(noise.abs().square().mean())
-    elif noise_var is None and (noise_var := noise_var_of(*calibration.whitened(passes.scaled(first)))):
+    elif noise_var is None and (noise_var := noise_var_of(*corrections.whitened(passes.scaled(first)))):
         notes.append(f"The first frame's outer k-space gives a noise variance of {noise_var * unit**2:.3g}.")
         level = noise_var
     notes += about_maps(scan, calibration_frames, causal) * setup.estimates_maps
-    notes += [] if causal else about_delays(calibration.delays)
+    notes += [] if causal else about_delays(corrections.delays)
     if shape != scan.shape:
         notes.append(
             f"The object may reach beyond the image, so a field of {shape[0]}x{shape[1]} is solved and cropped."
@@ -94,7 +94,7 @@ def prepared(
     return PreparedScan(
         scan=scan,
         raw_frames=lambda: raw(scan.frames),
-        steps=lambda: passes.steps(None if causal else calibration, level),
+        steps=lambda: passes.steps(None if causal else corrections, level),
         length=scan.length,
         shape=shape,
         noise_var=noise_var,
@@ -126,14 +126,13 @@ class _Passes:
         stretch = torch.tensor(self.setup.shape) / torch.tensor(self.scan.shape)
         return Frame(frame.data / self.unit, None if frame.trajectory is None else frame.trajectory * stretch)
 
-    def by_first_frame(self, first: Frame) -> Calibration:
+    def by_first_frame(self, first: Frame) -> Corrections:
         """Enough to judge that frame's noise. Maps are not needed for it."""
         calibration = Calibration(dataclasses.replace(self.setup, maps=torch.ones_like(first.data[..., :1, :1])))
         calibration.learn(self.scaled(first))
-        calibration.settle()
-        return calibration
+        return calibration.settle()
 
-    def by_whole_scan(self) -> Calibration:
+    def by_whole_scan(self) -> Corrections:
         calibration = Calibration(self.setup)
         with contextlib.closing(self._references(self.scan.frames)) as frames:
             while calibration.wants_frames and (frame := next(frames, None)):
@@ -141,12 +140,11 @@ class _Passes:
         with contextlib.closing(self._references(self.scan.calibration or self.scan.frames)) as frames:
             while calibration.wants_references and (frame := next(frames, None)):
                 calibration.learn_maps(frame)
-        calibration.settle()
-        return calibration
+        return calibration.settle()
 
-    def steps(self, settled: Calibration | None, noise_var: float | None) -> Iterator[Step]:
-        """Without a `settled` calibration, one that runs along. With a `noise_var`, frames are weighted to keep it."""
-        calibration, due = settled or Calibration(self.setup), 1.0
+    def steps(self, settled: Corrections | None, noise_var: float | None) -> Iterator[Step]:
+        """Without `settled` corrections, running ones. With a `noise_var`, frames are weighted to keep it."""
+        running = RunningCalibration(self.setup, self.limit, self.scan.length)
         level = None if noise_var is None else NoiseLevel(noise_var)
         with contextlib.ExitStack() as stack:
             frames = stack.enter_context(contextlib.closing(self.raw(self.scan.frames)))
@@ -154,19 +152,14 @@ class _Passes:
             for t, whole in enumerate(map(self.scaled, frames)):
                 frame, spikes = _despiked(whole, math.nan)
                 self.findings.add_spikes(t, spikes, on_grid=frame.trajectory is None)
-                if settled is None and t < (self.limit or math.inf):
-                    calibration.learn(reference := _despiked(whole, 0)[0] if spikes.any() else whole)
+                if (corrections := settled) is None:
                     if self.scan.length is None:
                         separate = self._references(self.scan.calibration or tuple)
-                    if own := next(separate, None) if self.scan.calibration else reference:
-                        calibration.learn_maps(own)
-                    if t + 1 >= min(due, self.limit or math.inf) or calibration.is_rough:
-                        calibration.settle(provisional=True)
-                        due = _GROWTH * (t + 1)
-                if settled is None:
-                    self.findings.add_calibration(t, calibration)
-                data, trajectory = calibration.whitened(frame)
-                y, A = calibration.step(data, trajectory)
+                    zeroed = _despiked(whole, 0)[0] if spikes.any() else whole
+                    corrections = running.after(zeroed, next(separate, None) if self.scan.calibration else zeroed)
+                    self.findings.add_calibration(t, corrections)
+                data, trajectory = corrections.whitened(frame)
+                y, A = corrections.step(data, trajectory)
                 weight = 1.0 if level is None else level.weight(data, trajectory)
                 self.findings.add_weight(t, weight)
                 yield (y, A) if weight == 1 else (weight * y, weight * A)
