@@ -82,6 +82,20 @@ def test_corrected_delays_give_the_picture_and_can_be_turned_off(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("coils", "oversampling", "delays"), [(4, 1, DELAYS), (4, 2, 0 * DELAYS), (1, 2, DELAYS)])
+def test_the_phase_of_an_eddy_current_is_corrected_and_only_where_there_is_one(coils, oversampling, delays, capsys):
+    kspace, path, image = radial_scan(4, 13, delays, coils, oversampling)
+    assert not any("eddy" in note for note in load_measurements(saved(kspace=kspace, trajectory=path)).notes)
+    clean = error(abs(tracked("k.npz")[-1]), image)
+    direction = oversampling * (path[:, :, 1] - path[:, :, 0])
+    file = saved(kspace=kspace * np.exp(1j * direction @ [0.3, -0.4])[:, None, :, None], trajectory=path)
+    for flag in ("", "--causal"):
+        assert error(abs(tracked(f"{file} {flag}")[-1]), image) < 1.5 * clean
+        assert "an eddy current's phase of up to 0.50 rad" in capsys.readouterr().out
+    assert error(abs(tracked(f"{file} --no-delays")[-1]), image) > 3 * clean
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("bart"), reason="needs bart")
 def test_the_delays_that_bart_puts_into_a_trajectory():
     for command in (

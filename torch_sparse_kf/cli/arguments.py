@@ -219,7 +219,7 @@ def _scans(add: _Add) -> None:
     add("--maps", type=Path, metavar="FILE", help="coil maps (default: the file's, or estimated)")
     add("--calibration-frames", type=_count, metavar="N", help="estimate maps from the first so many (default: all)")
     add("--virtual-coils", type=_count, metavar="N", help="compress to so many coils (default: at most 16)")
-    add("--no-delays", action="store_const", const=False, dest="delays", help="do not correct gradient delays")
+    add("--no-delays", action="store_const", const=False, dest="delays", help="leave delays and eddy currents in")
     add("--field-of-view", type=_positive, metavar="F", help="solve on a field F times as wide, and crop it")
     add("--slice", type=_whole, dest="slice_index", metavar="N", help="take only this one, counted from 0")
     add("--series", type=_whole, metavar="N", help="of an ISMRMRD file with several contrasts, sets or encodings")

@@ -76,7 +76,7 @@ class ScanOptions(TypedDict, total=False):
         slice_index: The one slice to take, counted from 0 (`--slice`). Otherwise slices are the batch.
         calibration_frames: Estimate maps from only the first so many frames, so that the rest are causal.
         virtual_coils: Compress to so many coils; by default to at most 16.
-        delays: False takes a radial trajectory as it is (`--no-delays`). Otherwise gradient delays are corrected.
+        delays: False takes spokes as they are (`--no-delays`). Otherwise delays and eddy currents are corrected.
         field_of_view: Solve a non-Cartesian scan on a field so many times as wide as the image, and crop it. By default
             the field grows as far as the object reaches.
         kspace_key: The name of the array of k-space.

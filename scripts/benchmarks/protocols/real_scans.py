@@ -64,7 +64,7 @@ def brain(data):
 def radial_heart(data, whole_spokes=False):
     """A fifth of the samples or of the spokes is hidden beyond the centre.
 
-    BART gets our coil maps and no correction of delays, with which it does best.
+    BART gets the spokes as they are and our coil maps for those, with which it does better than with its own.
     """
     kspace, nominal = _spokes(data / "mri/radial_heart.npz")
     hidden = torch.rand(kspace.shape[2:], generator=torch.Generator().manual_seed(0)) < HIDDEN
@@ -81,7 +81,8 @@ def radial_heart(data, whole_spokes=False):
 
         # Its samples are one readout, since it would take a hidden one for a zero.
         bart.put_spokes(kspace[..., ~hidden][:, :, None], nominal[:, ~hidden][:, None])
-        bart.put("maps", A.coils(x)[0], (10, 3, 0, 1))
+        plain = load_measurements(bart.folder / "shown.npz", delays=False).first()[1]
+        bart.put("maps", plain.coils(x)[0], (10, 3, 0, 1))
 
         def scored(x, maps):
             return _held_out(NonCartesianMRI(nominal.flatten(0, 2), shown.shape, maps)(x), kspace, hidden), x[0].abs()

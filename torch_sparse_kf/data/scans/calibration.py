@@ -11,7 +11,7 @@ from torch_sparse_kf.data.acquisition import Step
 from torch_sparse_kf.data.scans import coil_maps
 from torch_sparse_kf.data.scans.coils import coil_compression
 from torch_sparse_kf.data.scans.frames import Frame, mixed, within
-from torch_sparse_kf.data.scans.gradient_delays import GradientDelays
+from torch_sparse_kf.data.scans.gradient_delays import GradientDelays, GradientErrors
 from torch_sparse_kf.data.scans.noise import CoilNoise
 from torch_sparse_kf.operators.device_cache import DeviceCache
 from torch_sparse_kf.operators.mri._coils import CoilOperator
@@ -55,7 +55,7 @@ class Corrections:
         maps: `(S, V, H, W)`, unless there is one coil.
         whitening: `(C, C)`, or `None`.
         compression: `(S, V, C)`, or `None`.
-        delays: The gradient delays `(2, 2)` in samples, or `None`.
+        gradients: The delays and eddy currents of spokes, or `None`.
         coil_weights: Without a noise scan, the factors `(C,)` on coils of which some are noisy; or `None`.
         is_rough: Whether the maps are makeshift, since the centre of k-space has not been filled yet.
     """
@@ -64,7 +64,7 @@ class Corrections:
     maps: Tensor | None
     whitening: Tensor | None
     compression: Tensor | None
-    delays: Tensor | None
+    gradients: GradientErrors | None
     coil_weights: Tensor | None
     is_rough: bool
     _shared: DeviceCache = dataclasses.field(default_factory=DeviceCache)
@@ -73,9 +73,11 @@ class Corrections:
         """The frame's samples, `(S, C, H, W)` or `(S, C, M)`, and their corrected places `(M, 2)`."""
         if frame.trajectory is None:
             return mixed(self.whitening, frame.data), None
-        places = frame.trajectory if self.delays is None else frame.trajectory + _steps(frame) @ self.delays
+        data, places = frame.data, frame.trajectory
+        if self.gradients is not None:
+            data, places = self.gradients.corrected(data, places, _steps(frame))
         inside = within(places, self.shape)
-        return mixed(self.whitening, frame.data[:, :, inside]), places[inside]
+        return mixed(self.whitening, data[:, :, inside]), places[inside]
 
     def step(self, data: Tensor, trajectory: Tensor | None) -> Step:
         """`y` and its operator, for what `whitened` returns."""
@@ -130,16 +132,16 @@ class Calibration:
 
     def settle(self, *, provisional: bool = False) -> Corrections:
         """A `provisional` estimate makes do with too few samples, where a final one refuses."""
-        setup, delays, self._is_rough = self.setup, self._spokes.estimate(), False
+        setup, gradients, self._is_rough = self.setup, self._spokes.estimate(), False
         weights = self._coil_noise.weights() if setup.whitening is None else None
         whitening = setup.whitening if weights is None else weights.diag().to(torch.complex64)
-        maps = setup.maps if setup.coils == 1 else self._maps(whitening, delays, provisional)
+        maps = setup.maps if setup.coils == 1 else self._maps(whitening, gradients, provisional)
         mixing = {"whitening": whitening, "compression": self._compression, "coil_weights": weights}
-        return Corrections(shape=setup.shape, maps=maps, delays=delays, is_rough=self._is_rough, **mixing)
+        return Corrections(shape=setup.shape, maps=maps, gradients=gradients, is_rough=self._is_rough, **mixing)
 
-    def _maps(self, whitening: Tensor | None, delays: Tensor | None, provisional: bool) -> Tensor:
+    def _maps(self, whitening: Tensor | None, gradients: GradientErrors | None, provisional: bool) -> Tensor:
         setup = self.setup
-        reference = mixed(whitening, self._pooled(delays, provisional) if setup.maps is None else setup.maps)
+        reference = mixed(whitening, self._pooled(gradients, provisional) if setup.maps is None else setup.maps)
         if setup.virtual_coils < setup.coils:
             self._compression = _aligned(
                 torch.stack([coil_compression(part, setup.virtual_coils) for part in reference]), self._compression
@@ -153,9 +155,9 @@ class Calibration:
     def _wants_noise(self) -> bool:
         return self.setup.whitening is None and self.setup.coils > 1 and self._frames < _NOISE_FRAMES
 
-    def _pooled(self, delays: Tensor | None, provisional: bool) -> Tensor:
+    def _pooled(self, gradients: GradientErrors | None, provisional: bool) -> Tensor:
         try:
-            return self._grid.mean() if self._on_grid else self._centre.gridded(delays)
+            return self._grid.mean() if self._on_grid else self._centre.gridded(gradients)
         except ValueError:
             if not provisional:
                 raise

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_finite, check_shape, check_tensor
 from torch_sparse_kf._tensors import complex_dtype, divide, squared
 from torch_sparse_kf.data.scans.edge_maps import mended_at_the_edges
+from torch_sparse_kf.data.scans.gradient_delays import GradientErrors
 from torch_sparse_kf.operators.mri.non_cartesian import NonCartesianMRI
 from torch_sparse_kf.solvers.conjugate_gradients import conjugate_gradients
 
@@ -107,12 +108,13 @@ class TrajectoryPool:
             near = (trajectory.abs().amax(1) < _GRID / 2 - 1) & data.isfinite().flatten(0, 1).all(0)
             self._parts.append((data[..., near], trajectory[near], steps[near]))
 
-    def gridded(self, delays: Tensor | None = None) -> Tensor:
-        """The centre of k-space on a grid, `(S, C, h, w)`, fitted to the samples where gradient `delays` put them."""
+    def gridded(self, errors: GradientErrors | None = None) -> Tensor:
+        """The centre of k-space on a grid, `(S, C, h, w)`, fitted to the samples once `errors` are corrected."""
         samples, places, steps = zip(*self._parts, strict=True)
         if not len(place := torch.cat(places)):
             raise ValueError("the trajectory never comes near the centre of k-space, so it cannot give coil maps")
-        y, place = torch.cat(samples, -1), place if delays is None else place + torch.cat(steps) @ delays
+        y = torch.cat(samples, -1)
+        y, place = (y, place) if errors is None else errors.corrected(y, place, torch.cat(steps))
         images = _least_squares(_unit(y).flatten(0, 1), NonCartesianMRI(place, (_GRID, _GRID)))
         grid = torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(images, (1, 2))), (1, 2))
         radius = (torch.arange(_GRID, device=y.device) - _GRID // 2).abs()

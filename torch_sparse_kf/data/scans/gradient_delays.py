@@ -1,16 +1,19 @@
-"""Gradient delays of a radial scan, from the centre of k-space, where its spokes overlap.
+"""Gradient delays and eddy currents of a radial scan, from the centre of k-space, where its spokes overlap.
 
 A delay moves every sample of a spoke whose step through k-space is `d` by `S d`, for one symmetric matrix `S` in
-samples (Rosenzweig, Holme and Uecker, 2019). An object within the field of view makes samples at `k` and `l` correlate
-as `sinc(k - l)`, and only the right `S` makes the spokes agree with that. The estimate maximises this likelihood.
+samples (Rosenzweig, Holme and Uecker, 2019). An eddy current in the main field turns the whole spoke's phase by
+`b . d / |d|`. An object within the field of view makes samples at `k` and `l` correlate as `sinc(k - l)`, and only the
+right `S` and `b` make the spokes agree with that. The estimate maximises this likelihood.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torch_sparse_kf._tensors import squared
 from torch_sparse_kf.data.scans.frames import Frame
@@ -21,11 +24,24 @@ _FEWEST_SPOKES, _MOST_SPOKES, _GROUPS = 3, 32, 4  # spokes in a group, which see
 _MODEL_ERRORS = (0.1, 1e-3)  # of a sample's power. The first makes the likelihood's peak broad enough to find
 _STARTS = np.linspace(-2.5, 2.5, 11)  # samples, along each axis
 _CLEARLY_BETTER = 1 / 3  # of the disagreement; if more is left, its cause is something else that delays only mimic
-_NEGLIGIBLE = 0.02  # samples
+_ROUGH_FIT = {"ftol": 1e-3, "gtol": None, "max_nfev": 12}
+_NEGLIGIBLE = 0.02  # samples, or radians
+
+
+class GradientErrors(NamedTuple):
+    """The `delays` `S` `(2, 2)` in samples and the eddy currents' `phase` `b` `(2,)` in radians, down and across."""
+
+    delays: Tensor
+    phase: Tensor
+
+    def corrected(self, values: Tensor, places: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """Samples without that phase, and where they lie. The axes of `places` and `steps` end those of `values`."""
+        turn = functional.normalize(steps, dim=-1) @ self.phase
+        return values * torch.polar(torch.ones_like(turn), -turn), places + steps @ self.delays
 
 
 class _Spoke(NamedTuple):
-    """Its central samples' `values` `(n, C)`, their nominal `places` `(n, 2)`, and its step at each, `(n, 2)`."""
+    """Its central samples' `values` `(C, n)`, their nominal `places` `(n, 2)`, and its step at each, `(n, 2)`."""
 
     values: Tensor
     places: Tensor
@@ -37,8 +53,8 @@ class GradientDelays:
 
     def __init__(self) -> None:
         self._groups: list[list[_Spoke]] = [[]]
-        self._estimate: Tensor | None = None
-        self._is_stale = False
+        self._estimate: GradientErrors | None = None
+        self._start, self._searched, self._is_stale = np.zeros(3), 0, False
 
     @property
     def is_full(self) -> bool:
@@ -51,56 +67,71 @@ class GradientDelays:
         # The strongest slice speaks for all, since they share the gradients.
         data = frame.data[squared(frame.data.nan_to_num()).flatten(1).sum(1).argmax()]
         for index in torch.linspace(0, len(steps) - 1, min(len(steps), _MOST_SPOKES)).round().long():
-            places, values = frame.trajectory[index].double(), data[:, index].T.to(torch.complex128)
+            places, values = frame.trajectory[index].double(), data[:, index].to(torch.complex128)
             near = places.norm(dim=1) <= _RADIUS
             if near.any() and not (near[0] or near[-1]):
-                kept = (near & values.isfinite().all(1)).nonzero()[:: -(-int(near.sum()) // _SAMPLES_A_SPOKE), 0]
-                self._groups[-1].append(_Spoke(values[kept], places[kept], steps[index].double().expand(len(kept), 2)))
+                kept = (near & values.isfinite().all(0)).nonzero()[:: -(-int(near.sum()) // _SAMPLES_A_SPOKE), 0]
+                step = steps[index].double().expand(len(kept), 2)
+                self._groups[-1].append(_Spoke(values[:, kept], places[kept], step))
                 self._is_stale = True
         if 2 * len(self._groups[-1]) > _MOST_SPOKES:
             self._groups.append([])
 
-    def estimate(self) -> Tensor | None:
-        """`S` `(2, 2)`, down and across; `None` unless it clearly makes the spokes agree."""
+    def estimate(self) -> GradientErrors | None:
+        """`None` unless they clearly make the spokes agree."""
         if self._is_stale:
-            groups = (group for group in self._groups if len(group) >= _FEWEST_SPOKES)
-            joined = [_Spoke(*map(torch.cat, zip(*group, strict=True))) for group in groups]
-            self._estimate, self._is_stale = _most_likely([each for each in joined if each.values.any()]), False
+            joined = [_joined(group) for group in self._groups if len(group) >= _FEWEST_SPOKES]
+            joined, self._is_stale = [each for each in joined if each.values.any()], False
+            if joined and len(joined[0].places) != self._searched:  # the search is most of the work
+                self._start, self._searched = _roughly(joined[0]), len(joined[0].places)
+            self._estimate = _most_likely(joined, self._start) if joined else None
         return self._estimate
 
 
-def _most_likely(groups: list[_Spoke]) -> Tensor | None:
+def _joined(spokes: list[_Spoke]) -> _Spoke:
+    values, places, steps = zip(*spokes, strict=True)
+    return _Spoke(torch.cat(values, 1), torch.cat(places), torch.cat(steps))
+
+
+def _roughly(group: _Spoke) -> np.ndarray:
+    starts = (np.array([down, across, 0]) for down in _STARTS for across in _STARTS)
+    return min(starts, key=lambda entries: np.square(_whitened(group, entries, _MODEL_ERRORS[0])).sum())
+
+
+def _most_likely(groups: list[_Spoke], start: np.ndarray) -> GradientErrors | None:
+    """No error, delays alone, or delays and a phase: each must be clearly better than the simpler one that stands."""
+
     def residuals(entries: np.ndarray, model_error: float) -> np.ndarray:
-        return np.concatenate([_whitened(group, _symmetric(entries), model_error) for group in groups])
+        return np.concatenate([_whitened(group, entries, model_error) for group in groups])
 
     def disagreement(entries: np.ndarray) -> float:
         return np.square(residuals(entries, _MODEL_ERRORS[-1])).sum()
 
-    if not groups:
-        return None
-    starts = (np.array([down, across, 0]) for down in _STARTS for across in _STARTS)
-    found = min(
-        starts, key=lambda entries: np.square(_whitened(groups[0], _symmetric(entries), _MODEL_ERRORS[0])).sum()
-    )
-    for model_error in _MODEL_ERRORS:
-        found = scipy.optimize.least_squares(residuals, found, ftol=1e-3, gtol=None, max_nfev=12, args=[model_error]).x
-    if np.abs(found).max() < _NEGLIGIBLE or disagreement(found) > _CLEARLY_BETTER * disagreement(np.zeros(3)):
-        return None
-    return _symmetric(found).float()
+    def fitted(entries: np.ndarray) -> np.ndarray:
+        for error in _MODEL_ERRORS:
+            entries = scipy.optimize.least_squares(residuals, entries, args=[error], **_ROUGH_FIT).x
+        return entries
+
+    best = np.zeros(3)
+    for found in (delays := fitted(start), fitted(np.append(delays, [0, 0]))):
+        if np.abs(found).max() >= _NEGLIGIBLE and disagreement(found) <= _CLEARLY_BETTER * disagreement(best):
+            best = found
+    return _errors(best.astype(np.float32)) if best.any() else None
 
 
-def _whitened(group: _Spoke, delays: Tensor, model_error: float) -> np.ndarray:
+def _whitened(group: _Spoke, entries: np.ndarray, model_error: float) -> np.ndarray:
     """Residuals whose sum of squares falls as the likelihood rises, whatever the size of the samples."""
-    places = group.places + group.steps @ delays
-    covariance = torch.sinc(places[:, None] - places).prod(2) + model_error * torch.eye(len(places))
-    root = torch.linalg.cholesky(covariance)
-    values = torch.view_as_real(group.values / group.values.norm()).flatten(1)
-    return (
-        (torch.linalg.solve_triangular(root, values, upper=False) * root.diagonal().log().mean().exp())
-        .flatten()
-        .numpy()
-    )
+    values, places = _errors(entries).corrected(*group)
+    # torch's own sinc is not vectorised.
+    down, across = ((along[:, None] - along).abs_().clamp_(min=1e-9) for along in math.pi * places.T)
+    covariance = down.sin() * across.sin() / (down * across)
+    covariance.diagonal().add_(model_error)
+    root, parts = torch.linalg.cholesky(covariance), torch.view_as_real(values.T).flatten(1)
+    whitened = torch.linalg.solve_triangular(root, parts / parts.norm(), upper=False)
+    return (whitened * root.diagonal().log().mean().exp()).flatten().numpy()
 
 
-def _symmetric(entries: np.ndarray) -> Tensor:
-    return torch.from_numpy(entries[[[0, 2], [2, 1]]])
+def _errors(entries: np.ndarray) -> GradientErrors:
+    """From the diagonal of `S`, its other entry, and any `b`."""
+    padded = np.pad(entries, (0, 5 - len(entries)))
+    return GradientErrors(torch.from_numpy(padded[[[0, 2], [2, 1]]]), torch.from_numpy(padded[3:]))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_sparse_kf.data.scans.calibration import Corrections, Setup
 from torch_sparse_kf.data.scans.frames import Frame, within
+from torch_sparse_kf.data.scans.gradient_delays import GradientErrors
 from torch_sparse_kf.data.scans.scan import Scan
 
 _LISTED = 5
@@ -40,11 +41,13 @@ def about_dropped_samples(frame: Frame, shape: tuple[int, ...]) -> list[str]:
     ]
 
 
-def about_delays(delays: Tensor | None) -> list[str]:
-    if delays is None:
+def about_delays(errors: GradientErrors | None) -> list[str]:
+    if errors is None:
         return []
-    sizes = f"{delays[0, 0]:.2f} samples down and {delays[1, 1]:.2f} across"
-    return [f"Corrected gradient delays of {sizes}; --no-delays takes the trajectory as it is."]
+    sizes = f"{errors.delays[0, 0]:.2f} samples down and {errors.delays[1, 1]:.2f} across"
+    if errors.phase.any():
+        sizes += f", and an eddy current's phase of up to {errors.phase.norm():.2f} rad"
+    return [f"Corrected gradient delays of {sizes}; --no-delays takes the spokes as they are."]
 
 
 @dataclasses.dataclass
@@ -70,7 +73,7 @@ class Findings:
     def add_calibration(self, t: int, corrections: Corrections) -> None:
         if t >= self._frames:
             self._rough_frames += corrections.is_rough
-            self._running = about_delays(corrections.delays) + _about_noisy_coils(corrections.coil_weights)
+            self._running = about_delays(corrections.gradients) + _about_noisy_coils(corrections.coil_weights)
 
     def add_weight(self, t: int, weight: float) -> None:
         """This ends frame `t`."""

@@ -86,7 +86,7 @@ def prepared(
         notes.append(f"The first frame's outer k-space gives a noise variance of {noise_var * unit**2:.3g}.")
         level = noise_var
     notes += about_maps(scan, calibration_frames, causal) * setup.estimates_maps
-    notes += [] if causal else about_delays(corrections.delays)
+    notes += [] if causal else about_delays(corrections.gradients)
     if shape != scan.shape:
         notes.append(
             f"The object may reach beyond the image, so a field of {shape[0]}x{shape[1]} is solved and cropped."
