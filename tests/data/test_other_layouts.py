@@ -131,8 +131,9 @@ def test_time_stamps_are_labels(stamp, mark, heading):
     assert read_csv(Path("y.csv"), CsvOptions()).tolist() == [[t + 0.5, -t - 0.25] for t in range(1, 4)]
 
 
-def test_a_matrix_of_two_whole_columns_follows_the_convention_of_its_readings():
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_a_matrix_of_two_whole_columns_follows_the_convention_of_its_readings(delimiter):
     rows = (f"2024-03-1{t} 10:00:00,{values}\n" for t, values in enumerate(["2.5,1.25", "2.75,1.5", "3,1"]))
-    Path("y.csv").write_text("timestamp,a,b\n" + "".join(rows))
+    Path("y.csv").write_text(("timestamp,a,b\n" + "".join(rows)).replace(",", delimiter))
     Path("A.csv").write_text("1,0\n0,1\n")
     assert tracked("y.csv --matrix A.csv --filter zero-filling").tolist() == [[2.5, 1.25], [2.75, 1.5], [3, 1]]

@@ -71,9 +71,10 @@ def read_csv(path: Path, options: CsvOptions) -> np.ndarray:
 
 
 def has_decimal_points(path: Path) -> bool:
-    """Whether commas separate its cells, and some number has a point."""
+    """Whether some number has a point that cannot be one between thousands."""
     rows, delimiter = _split(path, _decode(path), None)
-    return delimiter == "," and any("." in cell and _is_number(cell) for row in rows for cell in row.cells)
+    pointed = (cell for row in rows for cell in row.cells if "." in cell and _is_number(cell))
+    return any(delimiter == "," or not _GROUPED["comma"].fullmatch(cell) for cell in pointed)
 
 
 def _decode(path: Path) -> str:
