@@ -70,3 +70,20 @@ def test_threads_and_gradients_change_nothing(sampling):
     assert torch.equal(*results)
     (gradient,) = torch.autograd.grad(results[0], x, weights)
     assert relative_error(gradient, A.normal(weights.to(torch.complex128))) < 2e-4
+
+
+@pytest.mark.parametrize("kind", [CartesianMRI, NonCartesianMRI])
+def test_a_subclass_with_a_map_of_its_own_is_not_passed_over(kind):
+    class Louder(kind):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+        def adjoint(self, y):
+            return 2 * super().adjoint(y)
+
+        def normal(self, x):
+            return self.adjoint(self(x))
+
+    sampling = (torch.ones(8, 8),) if kind is CartesianMRI else (4 * drawn(30, 2, seed=0).real, (8, 8))
+    A, x = Louder(*sampling, drawn(3, 8, 8, seed=1)), drawn(1, 8, 8, seed=2)
+    assert relative_error(A.project(x), A.adjoint(A.precondition(A(x)))) < 1e-5

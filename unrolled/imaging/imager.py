@@ -186,12 +186,13 @@ class LearnedImager(Filter[ImagerState]):
         """One step, as for any `Filter`."""
         new = super().forward(state, y, A, control)
         # The error bars are a share of the frame's contrast. Where it has none, the readings may well be at fault.
-        spread = per_sample(
-            new.std.new_ones(len(y)) * (0 if self.noise_var is None else self.noise_var), new.std
-        ).nan_to_num()
+        is_blank = energy(new.std) <= _BLANK * energy(new.x)
+        if use_kernels(new.std) and not is_blank.any():
+            return new
+        noise_var = new.std.new_ones(len(y)) * (0 if self.noise_var is None else self.noise_var)
+        spread = per_sample(noise_var, new.std).nan_to_num()
         if isinstance(state, ImagerState):
             spread = spread + cast_like(state.std, new.std).square() + squared(cast_like(state.x, new.x) - new.x)
-        is_blank = energy(new.std) <= _BLANK * energy(new.x)
         return new.replace(std=torch.where(per_sample(is_blank, new.std), root(spread.detach()), new.std))
 
     def update(self, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:

@@ -1,5 +1,6 @@
 """What an operator sees, found by showing it one picture of noise."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torch_sparse_kf.extend import divide, energy, inner
 from torch_sparse_kf.extend.flow import shrunk
+from torch_sparse_kf.extend.kernels import use_kernels
 from torch_sparse_kf.operators import Operator
 
 _BLOCKS = ((2, 1), (1, 2), (2, 2), (4, 4), (8, 8))
@@ -27,6 +29,7 @@ class OperatorStatistics:
             share of each; k-space and Hadamard patterns see all of the coarse ones.
         diagonal: 1 for a mask of pixels, and less the more pixels are mixed.
         noise_gain: The variance, in the image, that measurement noise of variance 1 gives a measured direction.
+        peak: The largest share that it sees of any kind of error. A step longer than its inverse would overshoot.
     """
 
     seen: Tensor
@@ -34,6 +37,7 @@ class OperatorStatistics:
     shares: Tensor
     diagonal: Tensor
     noise_gain: Tensor
+    peak: Tensor
 
     @classmethod
     @torch.no_grad()
@@ -45,13 +49,10 @@ class OperatorStatistics:
         means = [shrunk(torch.cat(planes), block).chunk(2) for block in _BLOCKS]
         shares = torch.stack([divide(inner(shown, left), energy(shown)) for shown, left in means], 1).clamp(0, 1.5)
         diagonal, noise_gain = divide(trace, seen.abs().flatten(1).sum(1)), divide(energy(weighted), trace)
-        fields = seen, (trace / A.in_size).clamp(min=_LEAST_RATE), shares, diagonal, noise_gain
+        rate = (trace / A.in_size).clamp(min=_LEAST_RATE)
+        peak = torch.maximum(torch.maximum(shares[:, 2:].amax(1), diagonal**4), rate)
+        fields = seen, rate, shares, diagonal, noise_gain, peak
         return cls(*(field.expand(len(y), *field.shape[1:]) for field in fields))
-
-    @property
-    def peak(self) -> Tensor:
-        """The largest share that it sees of any kind of error. A step longer than its inverse would overshoot."""
-        return torch.maximum(torch.maximum(self.shares[:, 2:].amax(1), self.diagonal**4), self.rate)
 
     def never_completes(self, last_seen: Tensor) -> Tensor:
         """Whether these are the last frame's patterns again, and leave a part of the image unseen."""
@@ -74,7 +75,15 @@ def _difference(new: Tensor, old: Tensor) -> Tensor:
 
 def _noise(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """Fixed random signs `(1, *shape)`, hashed from each position on the device."""
-    word = torch.arange(1, math.prod(shape) + 1, device=like.device)
+    signs = _kept_signs(shape, like.device) if use_kernels(like.real) else _signs(shape, like.device)
+    return signs.to(like.real.dtype)
+
+
+def _signs(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    word = torch.arange(1, math.prod(shape) + 1, device=device)
     for _ in range(3):
         word = ((word ^ (word >> 16)) * 0x45D9F3B) & 0xFFFFFFFF
-    return (1 - 2 * ((word >> 24) & 1)).to(like.real.dtype).reshape(1, *shape)
+    return (1 - 2 * ((word >> 24) & 1)).reshape(1, *shape)
+
+
+_kept_signs = functools.lru_cache(4)(_signs)

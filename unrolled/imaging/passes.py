@@ -28,8 +28,10 @@ class Iterate(NamedTuple):
     noise_var: Tensor
 
 
-def recalled(imager: LearnedImager, state: ImagerState, data: DataConsistency) -> tuple[Tensor, Tensor, Iterate]:
-    """The last frame, whether it helps `(B,)`, and its prediction of this one."""
+def recalled(
+    imager: LearnedImager, state: ImagerState, data: DataConsistency
+) -> tuple[Tensor, Tensor, Iterate, Tensor]:
+    """The last frame, whether it helps `(B,)`, its prediction of this one, and that prediction's correction."""
     newest = slice(data.frames - 1, None, data.frames)
     past, flow = data.normalise(state.x)[newest], cast_like(imager.flow_memory, state.flow).sigmoid() * state.flow
     variance = shrunk(data.maps(state.std.detach()).square()[newest], BLOCK)
@@ -37,8 +39,8 @@ def recalled(imager: LearnedImager, state: ImagerState, data: DataConsistency) -
     memory = torch.cat([torch.where(variance > 0, variance, 1).log() / 2, state.features], 1)
     x = warp(past, flow, "bilinear").repeat_interleave(data.frames, 0)
     # After a cut, a flat image fits the measurements better than the last frame does.
-    useful = data.mean_square(data.correction(x.detach())) < data.mean_square(data.from_flat)
-    return past, useful, Iterate(x, flow, memory, state.std, state.noise_var)
+    useful = data.mean_square(correction := data.correction(x)) < data.mean_square(data.from_flat)
+    return past, useful, Iterate(x, flow, memory, state.std, state.noise_var), correction
 
 
 def where_useful(useful: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:

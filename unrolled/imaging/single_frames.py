@@ -27,22 +27,22 @@ _MEMORY_WARPS = 2  # later alignments change the flow too little to matter at ha
 def update(imager: LearnedImager, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
     with without_autocast(y):
         data = DataConsistency(y, A, state.x, imager.steps)
-        past, useful, iterate = recalled(imager, state, data)
+        past, useful, iterate, correction = recalled(imager, state, data)
         # What repeated patterns never see, nothing corrects, and the network's errors would add up there.
         due = torch.zeros_like(data.contrast) + state.frame % _LONGEST_UNCHECKED == 0  # a branch would recompile
         useful = useful & ~(due & data.statistics.never_completes(state.seen))
         past, x, flow, memory = where_useful(useful, past, *iterate[:3])
-        iterate, last = (
-            iterate._replace(x=x, flow=flow, memory=memory),
-            state.last_operator(A) if imager.revisits else None,
-        )
+        iterate = iterate._replace(x=x, flow=flow, memory=memory)
+        correction = torch.where(data.per_plane(useful), correction, data.from_flat)
+        last = state.last_operator(A) if imager.revisits else None
         previous = None if last is None else previous_operator(last, y, data, useful)
     for index in range(1 if state.frame else imager.passes):
         if index:  # the first frame comes again, as if time stood still
             past, iterate = iterate.x, iterate._replace(flow=torch.zeros_like(iterate.flow))
+            correction = data.correction(past)
         seen = data.statistics.seen if index else state.seen
         told = described(data, imager.encode, seen, imager.noise_var, iterate.noise_var.detach(), useful, index > 0)
-        iterate, gain = _pass(imager, iterate, past, StageContext(data, *told, previous=previous))
+        iterate, gain = _pass(imager, iterate, correction, past, StageContext(data, *told, previous=previous))
     if gain is not None and state.motions is not None and state.gains is not None:
         alike = useful if state.prediction_gain is None else useful & (state.prediction_gain == 1)
         motions = torch.cat([state.motions[:, :-1], iterate.flow[:, None]], 1)
@@ -50,13 +50,15 @@ def update(imager: LearnedImager, state: ImagerState, y: Tensor, A: Operator) ->
     return stored(state, iterate, data).replace(operator=A if imager.revisits else None)
 
 
-def _pass(imager: LearnedImager, start: Iterate, past: Tensor, frame: StageContext) -> tuple[Iterate, Tensor | None]:
-    """Run the stages once. Return the new iterate, and the smoother's gain if there is a window."""
+def _pass(
+    imager: LearnedImager, start: Iterate, correction: Tensor, past: Tensor, frame: StageContext
+) -> tuple[Iterate, Tensor | None]:
+    """Run the stages once, from `start` and its `correction`. Return the new iterate, and any smoother's gain."""
     x, flow, memory, data = start.x, start.flow, start.memory, frame.data
     warped = x
     hidden: list[Tensor] = []
     for index, stage in enumerate(imager.stages):
-        correction = data.correction(x)
+        correction = data.correction(x) if index else correction
         if str(index) in imager.alignments:
             images = first_part(past), first_part(warped), flow, *alignment_targets(data, x, correction, index)
             flow = imager.alignments[str(index)](*images, hidden[0] if hidden else None)

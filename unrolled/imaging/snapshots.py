@@ -28,7 +28,7 @@ _FILL = 1e-3  # the neighbours' say, which counts only where no mask was open
 def update(imager: LearnedImager, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
     with without_autocast(y):
         data = DataConsistency(y, A, state.x, imager.steps)
-        past, useful, iterate = recalled(imager, state, data)
+        past, useful, iterate, _ = recalled(imager, state, data)
         past, flow, memory = where_useful(useful, past, iterate.flow, iterate.memory)
         blurred, flows = _still_picture(data), _steady_flows(flow, data.frames)
         iterate = iterate._replace(x=blurred, flow=flows, memory=memory.repeat_interleave(data.frames, 0))

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_finite, check_tensor, free_to_inspect
 from torch_sparse_kf._kernels import coil_encoding
 from torch_sparse_kf._kernels.coil_encoding import Stencils
-from torch_sparse_kf._kernels.dispatch import use_kernels
+from torch_sparse_kf._kernels.dispatch import is_plain
 from torch_sparse_kf._kernels.linear import ArrayMap, apply_linear
-from torch_sparse_kf._tensors import as_dtype, cast_like, complex_dtype, gradient_only, real_dtype, squared
+from torch_sparse_kf._tensors import as_dtype, cast_like, complex_dtype, divide, gradient_only, per_sample, real_dtype, squared
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.properties import Properties
 
@@ -23,6 +23,13 @@ class CoilOperator(Operator):
 
     is_complex = True
     properties = Properties("mri", centred=True)
+    _has_own_map = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # The fused kernels would pass over a subclass's own methods.
+        if {"forward", "adjoint", "normal", "precondition"} & vars(cls).keys() and "_stencils" not in vars(cls):
+            cls._has_own_map = True
 
     def __init__(
         self, shape: tuple[int, ...], samples: Sequence[int], sampling: Tensor, maps: Tensor | None, given: Tensor
@@ -94,12 +101,12 @@ class CoilOperator(Operator):
 
     def _fuses(self, like: Tensor) -> bool:
         """Whether the compiled kernels apply. They pay from two coils on, and have no gradient for the instrument."""
-        if self.maps is None or self.maps.shape[1] == 1:
+        if self.maps is None or self.maps.shape[1] == 1 or self._has_own_map:
             return False
         if torch.is_grad_enabled() and (self.maps.requires_grad or self._learned is not None):
             return False
         is_single = isinstance(like, Tensor) and like.dtype in (torch.float32, torch.complex64)
-        return is_single and like.numel() > 0 and use_kernels(like.real)
+        return is_single and like.numel() > 0 and is_plain(like)
 
     def _fused(self, tensor: Tensor, name: str, forward: ArrayMap, adjoint: ArrayMap) -> Tensor:
         """Apply kernels, which take one leading axis, to `x` or to `y`."""
@@ -113,8 +120,8 @@ class CoilOperator(Operator):
         result = apply_linear(flat, forward, adjoint)
         return result.reshape(*lead, *result.shape[1:])
 
-    def _fused_normal(self, x: Tensor, density: Tensor | None = None) -> Tensor:
-        normal = functools.partial(coil_encoding.normal, **self._kernel_constants(x), density=density)
+    def _fused_normal(self, x: Tensor, density: Tensor | None = None, *, per_peak: bool = False) -> Tensor:
+        normal = functools.partial(coil_encoding.normal, **self._kernel_constants(x, per_peak), density=density)
         return self._fused(x, "x", normal, normal)
 
     def _encoding(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
@@ -124,16 +131,19 @@ class CoilOperator(Operator):
             lambda y: coil_encoding.decode(y.reshape(-1, *shape), **constants),
         )
 
-    def _kernel_constants(self, like: Tensor) -> dict[str, Any]:
-        stencils = self._cache.get("stencils", like.real, lambda: self._stencils(like.real))
-        return {"maps": self._packed_maps(like), "stencils": stencils}
+    def _kernel_constants(self, like: Tensor, per_peak: bool = False) -> dict[str, Any]:
+        stencils = self._cache.get("stencils", like := like.real, lambda: self._stencils(like))
+        return {"maps": self._packed_maps(like, per_peak), "stencils": stencils}
 
-    def _packed_maps(self, like: Tensor, transposed: bool = False) -> Tensor:
+    def _packed_maps(self, like: Tensor, per_peak: bool, transposed: bool = False) -> Tensor:
+        """`like` is real. With `per_peak`, the maps' overall size is undone."""
+
         def pack() -> Tensor:
             maps = self._constant("maps", like)
+            maps = divide(maps, per_sample(self._peak_power(like).sqrt(), maps)) if per_peak else maps
             return coil_encoding.packed(maps.mT if transposed else maps)
 
-        return self._cache.get(f"packed {transposed}", like.real, pack, self.maps)
+        return self._cache.get(f"packed {per_peak} {transposed}", like, pack, self.maps)
 
     def _to_coils(self, x: Tensor) -> Tensor:
         self._leading("x", x, self.in_shape)

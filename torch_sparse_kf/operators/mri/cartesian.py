@@ -52,7 +52,7 @@ class CartesianMRI(CoilOperator):
         return self._per_peak(y, len(self.out_shape))
 
     def project(self, x: Tensor) -> Tensor:
-        return self._per_peak(self.normal(x), 2)
+        return self._fused_normal(x, per_peak=True) if self._fuses(x) else self._per_peak(self.normal(x), 2)
 
     def observed(self, like: Tensor) -> Tensor:
         return self._cache.get(
@@ -93,15 +93,15 @@ class CartesianMRI(CoilOperator):
         taper = like.new_full(self.in_shape, 1 / math.sqrt(self.in_size))
         return Stencils.of(points, like.new_ones(points.shape), mask.flatten().nonzero()[:, 0], taper, self.in_shape)
 
-    def _fused_normal(self, x: Tensor, density: Tensor | None = None) -> Tensor:
+    def _fused_normal(self, x: Tensor, density: Tensor | None = None, *, per_peak: bool = False) -> Tensor:
         if len(self._varying) == 2:
-            return super()._fused_normal(x)
+            return super()._fused_normal(x, per_peak=per_peak)
         (axis,), like = self._varying, x.real
 
         def sampled_lines() -> Tensor:
             return torch.fft.ifftshift(self._weights(like).select(-3 - axis, 0)) / self.in_shape[axis]
 
-        maps, response = self._packed_maps(x, transposed=axis == -1), self._cache.get("lines", like, sampled_lines)
+        maps, response = self._packed_maps(like, per_peak, axis == -1), self._cache.get("lines", like, sampled_lines)
 
         def normal(images: np.ndarray) -> np.ndarray:
             rows = np.ascontiguousarray(images.swapaxes(axis, -2))

@@ -49,7 +49,7 @@ class NonCartesianMRI(CoilOperator):
         return self._per_peak(y * self._density(y), len(self.out_shape))
 
     def project(self, x: Tensor) -> Tensor:
-        return self._per_peak(self._fused_normal(x, self._density(x)), 2) if self._fuses(x) else super().project(x)
+        return self._fused_normal(x, self._density(x), per_peak=True) if self._fuses(x) else super().project(x)
 
     def row_energy(self, like: Tensor) -> Tensor:
         return self._coil_power(like).mean((2, 3)).repeat_interleave(self.out_shape[-1], 1)
