@@ -46,7 +46,15 @@ _CLASSES = {
 }
 FILTER_NAMES = tuple(_CLASSES)
 """The classical filters."""
-LEARNED_NAMES = ("learned", "learned-fast", "learned-camera", "learned-mri", "learned-snapshot", "rwl1-df-learned")
+LEARNED_NAMES = (
+    "learned",
+    "learned-fast",
+    "learned-camera",
+    "learned-mri",
+    "learned-snapshot",
+    "rwl1-df-learned",
+    "learned-mri-fast",
+)
 
 
 class _Entry(NamedTuple):

@@ -28,11 +28,11 @@ def pretrained(name: str = "learned", *, noise_var: float | None = None, lag: in
     """A tracker that ships with the library.
 
     Args:
-        name: "learned-camera", "learned-mri" or "learned-snapshot", which have error bars; or, for random mixtures of
-            pixels only, "learned" and the small "learned-fast"; or "rwl1-df-learned", an unrolled RWL1-DF with learned
-            motion.
-        noise_var: Of the measurements, for the first three, which otherwise estimate it.
-        lag: The tracker's, for the first two.
+        name: "learned-camera", "learned-mri", "learned-mri-fast" or "learned-snapshot", which have error bars; or, for
+            random mixtures of pixels only, "learned" and the small "learned-fast"; or "rwl1-df-learned", an unrolled
+            RWL1-DF with learned motion.
+        noise_var: Of the measurements, for the first four, which otherwise estimate it.
+        lag: The tracker's, for the first three.
 
     Examples:
         >>> import torch

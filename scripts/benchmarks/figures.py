@@ -33,11 +33,16 @@ COMMANDS = {
         " --filters zero-filling,bpdn,bpdn-df,rwl1-df"
     ],
     "gpus": ["benchmarks/launches.py --side 32 --no-robust", "benchmarks/compiled.py"],
-    "live": ["benchmarks/live.py delay --frame-time 0.2", "benchmarks/live.py memory --filter view-sharing"],
+    "live": [
+        "benchmarks/live.py delay",
+        "benchmarks/live.py memory",
+        "benchmarks/running_maps.py --data {data}",
+    ],
     "models": [
         "benchmarks/imagers.py cameras hadamard intervals spot rates recovery drift --data {data}",
         *(f"benchmarks/mri.py --data {{data}} --filters learned-mri {flag}" for flag in ("", "--smooth")),
-        "benchmarks/mri.py --data {data} --filters learned-mri,bart --validation",
+        "benchmarks/mri.py --data {data} --filters learned-mri-fast",
+        "benchmarks/mri.py --data {data} --filters learned-mri,learned-mri-fast,bart --validation",
         "benchmarks/snapshot.py --data {data} --filters learned-snapshot",
         *(f"benchmarks/learning.py {check} --data {{data}}" for check in ("operators", "drift", "recovery")),
         f"sparse-kf compare {{data}}/test/foreman_qcif.264 --crop 128 --frames 200 {OTHER_CLIPS} -o qcif",

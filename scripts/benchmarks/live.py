@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import multiprocessing
 import os
 import statistics
 import subprocess
@@ -15,12 +16,14 @@ import psutil
 import torch
 
 import torch_sparse_kf
-from torch_sparse_kf import make_filter
+from torch_sparse_kf import filter_names, make_filter
 from torch_sparse_kf.data import beating_heart
 from torch_sparse_kf.operators import CartesianMRI, NonCartesianMRI, golden_angle_spokes, random_lines, ring_coils
 
 SHAPE, COILS, NOISE_VAR = (128, 128), 8, 1e-4
-FRAMES, SETTLED, ROUNDS = 10, 4, 2
+FRAMES, SETTLED, ROUNDS = 12, 4, 3
+FAST = "learned-mri-fast"
+START = 5  # seconds
 
 
 def scan(sampling, frames, shape=SHAPE):
@@ -40,7 +43,8 @@ def steps(options):
 
     weights = options.released / "unrolled/weights/learned-mri.safetensors"  # so that the results can be compared
     filters = {"learned-mri": load_tracker(weights, noise_var=NOISE_VAR).filter}
-    filters["tv-window"], found = make_filter("tv-window", SHAPE, noise_var=NOISE_VAR), {}
+    names, found = [name for name in ("tv-window", FAST) if name in filter_names()], {}
+    filters |= {name: make_filter(name, SHAPE, noise_var=NOISE_VAR) for name in names}
     for sampling in ("lines", "spokes"):
         y, A = scan(sampling, FRAMES)
         for name, step in filters.items():
@@ -54,7 +58,10 @@ def steps(options):
 
 
 def speed(options):
-    """Milliseconds a frame, the best of two rounds, and the relative difference between the two releases' pictures."""
+    """Milliseconds a frame, the best of three rounds, and the relative difference between the releases' pictures.
+
+    learned-mri-fast is set against the earlier learned-mri.
+    """
     here = Path(torch_sparse_kf.__file__).parents[1]
 
     def round_of(root, threads):
@@ -64,9 +71,10 @@ def speed(options):
 
     rounds = [[round_of(*each) for each in ((options.released, 1), (here, 1), (here, 2))] for _ in range(ROUNDS)]
     print("| Work | Before, one core | Now, one core | Times as fast | Now, two cores | Difference |")
-    for name in rounds[0][0]:
-        before, now, both = (1e3 * min(each[index][name][0] for each in rounds) for index in range(3))
-        old, new = (np.array(each[name][1]) for each in rounds[0][:2])
+    for name in rounds[0][1]:
+        names = name.replace(FAST, "learned-mri"), name, name
+        before, now, both = (1e3 * min(each[index][names[index]][0] for each in rounds) for index in range(3))
+        old, new = (np.array(rounds[0][index][names[index]][1]) for index in range(2))
         difference = np.linalg.norm(new - old) / np.linalg.norm(old)
         print(f"| {name} | {before:.0f} | {now:.0f} | {before / now:.1f} | {both:.0f} | {difference:.0e} |")
 
@@ -81,20 +89,37 @@ def saved(folder, sampling, frames, shape=SHAPE, repeats=1):
     return path
 
 
-def delay(options):
-    """From a frame's last readout to its image, in steps, with running maps. The first frame is left out."""
-    from torch_sparse_kf.running import Server, Settings, replay
+def serve_timed(name, pipe):
+    """Send the address, and once that is answered, the seconds that each step took."""
+    from torch_sparse_kf.running import Server, Settings
 
+    step, marks = make_filter(name, SHAPE), []
+    step.register_forward_pre_hook(lambda *_: marks.append(time.perf_counter()))
+    step.register_forward_hook(lambda *_: marks.append(time.perf_counter()))
+    with Server(Settings(filter=step), port=0) as server:
+        pipe.send(server.address)
+        pipe.recv()
+    pipe.send(np.diff(marks)[::2])
+
+
+def delay(options):
+    """From a frame's last readout to its image, in steps, with running maps and a server in its own process.
+
+    The first frames wait for their coil maps, so the last column leaves out the first five seconds.
+    """
+    from torch_sparse_kf.running import replay
+
+    print("| Sampling | Step, ms | Skipped | Median | Worst | 99th percentile | The same, after the start |")
     for sampling in ("lines", "spokes"):
-        step, marks = make_filter(options.filter, SHAPE), []
-        step.register_forward_pre_hook(lambda *_, marks=marks: marks.append(time.perf_counter()))
-        step.register_forward_hook(lambda *_, marks=marks: marks.append(time.perf_counter()))
-        with tempfile.TemporaryDirectory() as folder, Server(Settings(filter=step), port=0) as server:
-            replies = replay(saved(folder, sampling, options.frames), server.address, frame_time=options.frame_time)
-            delays = np.array([reply.delay for reply in replies][1:])
-        own = np.median(np.diff(marks)[::2][-len(delays) :])
-        median, most = np.percentile(delays, [50, 99]) / own
-        print(f"{sampling}: {1e3 * own:.0f} ms a step; median delay {median:.2f}, and 99th percentile {most:.2f}")
+        ours, theirs = multiprocessing.Pipe()
+        multiprocessing.get_context("spawn").Process(target=serve_timed, args=(options.filter, theirs)).start()
+        with tempfile.TemporaryDirectory() as folder:
+            replies = replay(saved(folder, sampling, options.frames), ours.recv(), frame_time=options.frame_time)
+            frames, delays = np.array([(reply.repetition, reply.delay) for reply in replies]).T
+        ours.send(None)
+        step, later = np.median(ours.recv()[-len(delays) :]), delays[frames * options.frame_time > START]
+        cells = (f"{each / step:.2f} |" for each in (*np.percentile(delays, [50, 100, 99]), np.percentile(later, 99)))
+        print(f"| {sampling} | {1e3 * step:.0f} | {options.frames - len(delays)} |", *cells)
 
 
 def memory(options):
@@ -111,9 +136,9 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--released", type=Path, help="for speed, a checkout of the earlier release")
-    parser.add_argument("--filter", default="learned-mri", help="for delay and memory")
-    parser.add_argument("--frames", type=int, default=200, help="for delay")
-    parser.add_argument("--frame-time", type=float, default=0.25, help="for delay, in seconds")
+    parser.add_argument("--filter", default=FAST, help="for delay and memory")
+    parser.add_argument("--frames", type=int, default=1000, help="for delay")
+    parser.add_argument("--frame-time", type=float, default=0.1, help="for delay, in seconds")
     options = parser.parse_args(argv)
     if options.part in ("speed", "steps") and not options.released:
         parser.error("speed needs --released, such as a folder made by: git worktree add ../released 0d54923")

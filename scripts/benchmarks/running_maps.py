@@ -1,7 +1,7 @@
 """The MRI protocol with no coil maps given: causal tracking beside `bart rtnlinv`, which also estimates its own.
 
-Maps take up the phase, so magnitudes are compared, at the one scale for each series that fits the truth best. BART gets
-the number of Newton steps that is best on the very case. Our time includes reading the file and all calibration.
+Maps take up the phase, so magnitudes are compared, at the one scale for each series that fits the truth best. Our time
+includes reading the file and all calibration. BART takes minutes for each case.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from protocols.real_scans import Bart
 from torch_sparse_kf.data import load_measurements
 from torch_sparse_kf.operators import NonCartesianMRI, golden_angle_spokes
 
-FEWEST_STEPS, MOST_STEPS = 5, 16
+LINE_STEPS, SPOKE_STEPS = 10, 8  # the best on the validation cine
 
 
 def score(x, truth):
@@ -47,37 +47,40 @@ def tracked(contender, case, folder):
     return score(x, case.truth), time.process_time() - start
 
 
-def rtnlinv(case, folder, damping):
-    """Add Newton steps for as long as they help."""
+def rtnlinv(case, folder, choices, damping):
+    """With the best of the `choices` for its number of Newton steps."""
     bart, arrays, (height, width) = Bart(folder), arrays_of(case), case.A.in_shape
     if radial := "trajectory" in arrays:
         bart.put_spokes(*arrays.values())
-    else:
-        bart.put("k", arrays["kspace"], (10, 3, 0, 1))
-        bart.put("p", (arrays["kspace"] != 0).any(1), (10, 0, 1))
+    else:  # it solves on a field twice as wide, whose grid is twice as fine
+        fine = case.y.new_zeros(*case.y.shape[1:3], 2 * height, 2 * width)
+        fine[..., ::2, ::2] = arrays["kspace"]
+        bart.put("k", fine, (10, 3, 0, 1))
+        bart.put("p", (fine != 0).any(1), (10, 0, 1))
     results = []
-    for steps in range(FEWEST_STEPS, MOST_STEPS + 1):
+    for steps in choices or [SPOKE_STEPS if radial else LINE_STEPS]:
         start = children_seconds()
         bart(f"rtnlinv -i {steps} -T {damping} {'-t t' if radial else '-p p'} k wide")
         seconds = children_seconds() - start
         bart(f"resize -c 0 {height} 1 {width} wide x")
-        results.append((score(bart.images("x", (height, width))[None], case.truth), seconds, steps))
-        if min(results) != results[-1]:
-            break
-    print(f"{case.name}: BART is best with {min(results)[2]} steps")
-    return min(results)[:2]
+        results.append((score(bart.images("x", (height, width))[None], case.truth), seconds))
+        print(f"{case.name}: BART has {results[-1][0]:.2f} dB with {steps} steps, in {seconds:.0f} s", flush=True)
+    return min(results)
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     protocols.add_arguments(parser, "learned-mri-fast,learned-mri,bart")
+    parser.add_argument("--steps", type=int, nargs="+", help="BART's Newton steps, of which the best is taken")
     parser.add_argument("--damping", type=float, default=0.9, help="BART's, in time")
     arguments = parser.parse_args(argv)
 
     def run(contender, case):
         with tempfile.TemporaryDirectory() as folder:
-            is_rival = contender == "bart"
-            figure, seconds = rtnlinv(case, folder, arguments.damping) if is_rival else tracked(contender, case, folder)
+            if contender == "bart":
+                figure, seconds = rtnlinv(case, folder, arguments.steps, arguments.damping)
+            else:
+                figure, seconds = tracked(contender, case, folder)
         return figure, seconds / case.y.shape[1]
 
     cases = mri.cases(arguments.data, mri.VALIDATION if arguments.validation else mri.REPORTING)

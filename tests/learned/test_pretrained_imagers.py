@@ -75,7 +75,7 @@ def case(instrument, deviation=DEVIATION, steps=None):
     return name, x, y + deviation * randn(*y.shape, dtype=y.dtype), A
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*NAMES, "learned-mri-fast"])
 def test_the_weights_are_small_and_come_from_their_recipe(name):
     package = resources.files("unrolled")
     assert len((package / f"weights/{name}.safetensors").read_bytes()) < 4_000_000

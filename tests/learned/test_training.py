@@ -156,7 +156,7 @@ def test_every_shipped_recipe_runs(name, tmp_path):
     np.save(clip := tmp_path / "clip.npy", generated_scene(70, (16, 16)).numpy())
     shortened = ["--epochs=1", "--epoch-batches=1", "--frames=2", "--crop=8", "--shrink=[1]", "--val", str(clip)]
     assert main(["train", "--recipe", name, "--data", str(clip), "-o", str(tmp_path / "run"), *shortened]) == 0
-    instrument = {"learned-mri": "cartesian-mri", "learned-snapshot": "snapshot"}.get(name, "scrambled")
+    instrument = "cartesian-mri" if "mri" in name else "snapshot" if "snapshot" in name else "scrambled"
     truth, y, A = next(Sensing(operator=instrument).simulate(generated_scene(4, (24, 24))))
     assert math.isfinite(squared_relative_error(load_tracker(tmp_path / "run" / "last.ckpt").step(y, A)[0], truth))
     if instrument == "scrambled":

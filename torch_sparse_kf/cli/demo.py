@@ -45,7 +45,8 @@ def run(options: Namespace) -> None:
         title = f"A simulated scan of a beating heart: {_SIDE}x{_SIDE}, {_COILS} coils, 25 frames a second"
         frames = None if isinstance(options.frames, Unstated) else options.frames
         print(f"{title}.", "Ctrl-C stops." * (frames is None))
-        show(simulated_scan(frames, _SIDE, coils=_COILS), title, Settings(device=device), None, options.page_port)
+        settings = Settings(filter="learned-mri-fast", device=device)
+        show(simulated_scan(frames, _SIDE, coils=_COILS), title, settings, None, options.page_port)
         return
     check_outputs([options.output / name for name in REPORT_FILES], [])
     demo = {"video": _video, "mri": _mri, "snapshot": _snapshot}[options.variant](int(options.frames))

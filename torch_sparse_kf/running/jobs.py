@@ -200,7 +200,7 @@ class Batch:
     def deviations(self) -> tuple[Tensor, ...]:
         """Those of the last estimate."""
         if not isinstance(std := getattr(self.state, "std", None) if self._std is None else self._std, Tensor):
-            able = "kalman, sbl-df, hb-kalman, learned-camera, learned-mri and learned-snapshot"
+            able = "kalman, sbl-df, hb-kalman, learned-camera, learned-mri, learned-mri-fast and learned-snapshot"
             raise ValueError(f"--std needs a filter with error bars, such as {able}; {self.jobs[0].name} has none")
         return self._shares(std.cpu())
 

@@ -85,7 +85,7 @@ class Corrections:
         y = data if self.maps is not None else data[:, 0]
         if trajectory is not None:
             return y, self._sharing(NonCartesianMRI(trajectory, self.shape, self.maps))
-        mask = data.isfinite().flatten(0, 1).any(0)
+        mask = ~data.isnan().flatten(0, 1).all(0)
         return torch.where(mask, y, 0) if mask.any() else y, self._sharing(CartesianMRI(mask, self.maps))
 
     def _sharing(self, A: CoilOperator) -> CoilOperator:

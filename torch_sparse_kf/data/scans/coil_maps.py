@@ -84,7 +84,7 @@ class GridPool:
         self._total = self._count = torch.zeros(())
 
     def add(self, frame: Tensor) -> None:
-        sampled = frame.isfinite().all(1, keepdim=True)
+        sampled = ~frame.isnan().any(1, keepdim=True)
         self._total, self._count = self._total + frame.nan_to_num() * sampled, self._count + sampled
 
     def mean(self) -> Tensor:

@@ -109,7 +109,7 @@ def _by_radius(kspace: Tensor, trajectory: Tensor | None) -> tuple[Tensor, Tenso
         trajectory = torch.cartesian_prod(*((torch.arange(side) - side // 2) / side for side in kspace.shape[1:]))
     if trajectory is None or trajectory.shape != (samples.shape[1], 2):
         raise ValueError(f"kspace must be (C, H, W), or (C, M) with a trajectory (M, 2); got {tuple(kspace.shape)}")
-    sampled = samples.isfinite().all(0) & (samples != 0).any(0)
+    sampled = samples.sum(0).isfinite() & (samples != 0).any(0)
     return samples[:, sampled], trajectory.to(samples.device)[sampled].square().sum(1), sampled
 
 

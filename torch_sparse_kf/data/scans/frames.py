@@ -91,7 +91,7 @@ def given_maps(scan: Scan, data: Tensor, slice_index: int | None) -> Tensor | No
 
 def _sampled(where: str, data: Tensor, mask: np.ndarray | None) -> Tensor:
     """`(S, 1, H, W)`. Without a mask, what is zero in every coil was not taken. With one, only empty lines are."""
-    size = data.nan_to_num().abs().amax(1, keepdim=True).double()
+    size = torch.view_as_real(data.nan_to_num()).abs().amax(1, keepdim=True).amax(-1).double()
     present = size > _ROUNDING * size.square().mean((2, 3), keepdim=True).sqrt()
     if mask is None:
         return present

@@ -124,7 +124,8 @@ class _Passes:
     def scaled(self, frame: Frame) -> Frame:
         """In the acquisition's unit, and in cycles for each width of the field that is solved on."""
         stretch = torch.tensor(self.setup.shape) / torch.tensor(self.scan.shape)
-        return Frame(frame.data / self.unit, None if frame.trajectory is None else frame.trajectory * stretch)
+        data = frame.data if self.unit == 1 else frame.data / self.unit
+        return Frame(data, None if frame.trajectory is None else frame.trajectory * stretch)
 
     def by_first_frame(self, first: Frame) -> Corrections:
         """Enough to judge that frame's noise. Maps are not needed for it."""

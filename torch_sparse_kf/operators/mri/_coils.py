@@ -13,7 +13,16 @@ from torch_sparse_kf._kernels import coil_encoding
 from torch_sparse_kf._kernels.coil_encoding import Stencils
 from torch_sparse_kf._kernels.dispatch import is_plain
 from torch_sparse_kf._kernels.linear import ArrayMap, apply_linear
-from torch_sparse_kf._tensors import as_dtype, cast_like, complex_dtype, divide, gradient_only, per_sample, real_dtype, squared
+from torch_sparse_kf._tensors import (
+    as_dtype,
+    cast_like,
+    complex_dtype,
+    divide,
+    gradient_only,
+    per_sample,
+    real_dtype,
+    squared,
+)
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.properties import Properties
 

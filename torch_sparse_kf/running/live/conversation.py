@@ -172,6 +172,9 @@ class Conversation:
         return _Tracked(scan, job, Batch([job], job.tracker(), torch.device(settings.device)).estimates(job.steps()))
 
     def _report_delay(self) -> None:
+        is_late = self._backlog.skipped or self._backlog.waited > LIVE_DELAY
+        if is_late and any(each.job.name == "learned-mri" for each in self._series.values()):
+            self._tell("INFO", "With --filter learned-mri-fast the server would be about twice as fast.")
         if self._backlog.skipped and time.monotonic() - self._reported[0] > _REPORT_EVERY:
             self._report_skipped()
         elif self._backlog.waited > LIVE_DELAY and self._backlog.max_delay in (None, math.inf):
