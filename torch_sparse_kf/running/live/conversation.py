@@ -35,7 +35,7 @@ MOST_SERIES, MOST_COIL_PIXELS = 128, 2**26
 READING = ("shape", "spokes", "calibration_frames", "virtual_coils", "delays", "field_of_view", "noise_var")
 _CONFIGURATIONS = ("default", "default.xml", "")
 _REPORT_EVERY = 5.0  # seconds
-# A step uses every core, so clients lose nothing by taking turns, and the kernels need not be safe among threads.
+# A step uses every core, so clients lose nothing by taking turns.
 _TURN = threading.Lock()
 
 

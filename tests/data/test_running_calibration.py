@@ -1,0 +1,50 @@
+"""Renewals of a running calibration, which happen beside the tracker."""
+
+from concurrent.futures import Future
+
+import numpy as np
+import pytest
+import torch
+from scan_simulation import FULL, noise
+
+from torch_sparse_kf.data import load_measurements
+from torch_sparse_kf.data.scans import running_calibration
+
+FRAMES = 35
+
+
+def maps_of(path, **options):
+    return [A.coils(y)[0] for y, A in load_measurements(path, causal=True, **options)]
+
+
+def renewals(maps):
+    """The frames, counted from 1, whose maps differ from those before."""
+    return [t + 1 for t in range(1, len(maps)) if not torch.equal(maps[t], maps[t - 1])]
+
+
+@pytest.fixture
+def scan(tmp_path):
+    kspace = np.broadcast_to(FULL[0], (FRAMES, *FULL.shape[1:]))
+    np.savez(path := tmp_path / "k.npz", kspace=kspace + noise(kspace.shape, 1e-2))
+    return path
+
+
+def test_maps_are_renewed_as_the_frames_double_and_last_at_the_limit(scan):
+    assert renewals(maps_of(scan)) == [2, 4, 16, 32]
+    assert renewals(maps_of(scan, calibration_frames=11)) == [2, 4, 11]
+
+
+def test_no_result_depends_on_how_long_a_renewal_takes(scan, monkeypatch):
+    class AtTheLastMoment(Future):
+        def __init__(self, job):
+            super().__init__()
+            self.result = job
+
+    def at_once(job):
+        (future := Future()).set_result(job())
+        return future
+
+    usual = torch.stack(maps_of(scan))
+    for start in (at_once, AtTheLastMoment):
+        monkeypatch.setattr(running_calibration, "in_background", start)
+        torch.testing.assert_close(torch.stack(maps_of(scan)), usual)
