@@ -19,7 +19,7 @@ from protocols.real_scans import Bart
 from torch_sparse_kf.data import load_measurements
 from torch_sparse_kf.operators import NonCartesianMRI, golden_angle_spokes
 
-LINE_STEPS, SPOKE_STEPS = 10, 8  # the best on the validation cine
+LINE_STEPS, SPOKE_STEPS = 8, 10  # chosen on the validation cine, like the damping
 
 
 def score(x, truth):
@@ -72,7 +72,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     protocols.add_arguments(parser, "learned-mri-fast,learned-mri,bart")
     parser.add_argument("--steps", type=int, nargs="+", help="BART's Newton steps, of which the best is taken")
-    parser.add_argument("--damping", type=float, default=0.9, help="BART's, in time")
+    parser.add_argument("--damping", type=float, default=1.0, help="BART's, in time")
     arguments = parser.parse_args(argv)
 
     def run(contender, case):
