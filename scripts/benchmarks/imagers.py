@@ -1,4 +1,4 @@
-"""Checks of learned-camera, learned-mri and learned-snapshot. Each prints a table."""
+"""Checks of the pretrained imagers. Each prints a table."""
 
 import argparse
 import itertools
@@ -19,6 +19,7 @@ from unrolled import load_tracker
 SIDE, FRAMES, FIRST_SCORED = 64, 16, 8
 SHAPE = (SIDE, SIDE)
 QUIET, LOUD = 0.005, 0.1  # noise deviations, for video in [0, 1]
+FOR_SCANS = ("learned-mri", "learned-mri-fast")
 WEIGHTS = {}  # checkpoints that stand in for the shipped weights
 
 
@@ -118,8 +119,9 @@ def intervals(data):
         row(name, *(held("learned-camera", measured(name, x, kind(rate), noise)) for rate, noise in settings))
     series, shares = cine(data)[:8], (1e-4, 1e-3, 1e-2)
     row("Noise share", *map(str, shares))
-    for name, scan in mri.SCANS.items():
-        row(name, *(held("learned-mri", mri.simulate(name, series, **scan, noise_share=share)) for share in shares))
+    for tracker, (name, scan) in itertools.product(FOR_SCANS, mri.SCANS.items()):
+        cases = (mri.simulate(name, series, **scan, noise_share=share) for share in shares)
+        row(f"{tracker}, {name}", *(held(tracker, case) for case in cases))
     clip = (read_clip(data / "val/silent.mp4", shrink=2, crop=128, frames=32) + 1) / 2
     row("Noise deviation", 0, 0.05)
     for count in (4, 8, 16):
@@ -134,7 +136,7 @@ def cine(data, name=mri.VALIDATION[0]):
 
 def spot(data):
     """The share of its contrast that a spot of 3x3 pixels keeps, when it appears in frames 8 to 10."""
-    names, plain = ("tv-window", "learned-mri"), cine(data, "human_cine")[:11]
+    names, plain = ("tv-window", *FOR_SCANS), cine(data, "human_cine")[:11]
     row("Scan", "Spot's brightness", *names)
     for (name, scan), height in itertools.product(mri.SCANS.items(), (0.2, 0.5)):
         spotted, place = plain.clone(), (slice(8, 11), slice(40, 43), slice(85, 88))
@@ -182,7 +184,8 @@ def drift(data, frames=1000):
     for name, case in (
         ("learned-camera", measured("noiselets", video, Noiselet(SHAPE), QUIET)),
         ("learned-camera", measured("fixed Hadamard patterns", video, Hadamard(SHAPE), QUIET)),
-        ("learned-mri", mri.simulate("1 coil, R 4", series, coils=1, acceleration=4)),
+        *((name, mri.simulate("1 coil, R 4", series, coils=1, acceleration=4)) for name in FOR_SCANS),
+        ("learned-mri-fast", mri.simulate("8 coils, 7 spokes", series, coils=8, spokes=7)),
         ("learned-snapshot", measured("snapshots", video.unflatten(0, (-1, len(A.masks))), A, 0)),
     ):
         row(name, case.name, *map(decibels, track(name, case).x.chunk(5, 1), case.truth.chunk(5, 1)))

@@ -228,3 +228,9 @@ def test_it_listens_on_loopback_and_refuses_to_look_ahead(server):
         Server(Settings(lag=2))
     with pytest.raises(OSError, match="cannot listen"), Server(QUICK, port=server.address[1]):
         pass
+
+
+@pytest.mark.slow
+def test_the_default_tracker_names_the_faster_one_when_it_falls_behind():
+    with Server(port=0, max_delay=0) as hurried:
+        assert any("--filter learned-mri-fast" in text for text in ask(hurried, cartesian(12))[1])

@@ -232,10 +232,9 @@ class LearnedImager(Filter[ImagerState]):
     def adopt(self, other: Filter) -> None:
         """Start from a trained imager or `LearnedFilter` of the same width: its first stages, and its last."""
         if isinstance(other, LearnedImager) and other.layout == self.layout:
-            pruned, ours = copy.deepcopy(other), self.state_dict()
+            pruned, shapes = copy.deepcopy(other), {key: value.shape for key, value in self.state_dict().items()}
             del pruned.stages[len(self.stages) - 1 : -1]
-            theirs = pruned.state_dict()
-            fitting = {key: theirs[key] for key in ours if key in theirs and theirs[key].shape == ours[key].shape}
+            fitting = {key: value for key, value in pruned.state_dict().items() if shapes.get(key) == value.shape}
             self.load_state_dict(fitting, strict=False)
             return
         sizes = self.layout.channels, BLOCK

@@ -136,8 +136,15 @@ class Calibration:
         weights = self._coil_noise.weights() if setup.whitening is None else None
         whitening = setup.whitening if weights is None else weights.diag().to(torch.complex64)
         maps = setup.maps if setup.coils == 1 else self._maps(whitening, gradients, provisional)
-        mixing = {"whitening": whitening, "compression": self._compression, "coil_weights": weights}
-        return Corrections(shape=setup.shape, maps=maps, gradients=gradients, is_rough=self._is_rough, **mixing)
+        return Corrections(
+            shape=setup.shape,
+            maps=maps,
+            whitening=whitening,
+            compression=self._compression,
+            gradients=gradients,
+            coil_weights=weights,
+            is_rough=self._is_rough,
+        )
 
     def _maps(self, whitening: Tensor | None, gradients: GradientErrors | None, provisional: bool) -> Tensor:
         setup = self.setup
