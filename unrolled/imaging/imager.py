@@ -68,6 +68,7 @@ class LearnedImager(Filter[ImagerState]):
         steps: Conjugate gradient steps for each gain. Operators with disjoint rows need none.
         passes: How often the stages run on a first frame, and on every snapshot.
         clues: Also show the error bars where the image has detail and where it changed, which calibrates them better.
+        first_variance: Give the first stage a variance for each pixel too. It helps a model with few stages.
         window: The frames that the state holds, for a `Tracker` with a lag. Snapshots take none.
         noise_var: Of an entry of `y`; a number, or `(B,)` with NaN where it is unknown. By default it is estimated.
         dynamics: Applied before the flow; see `Dynamics`.
@@ -98,6 +99,7 @@ class LearnedImager(Filter[ImagerState]):
         steps: int = 2,
         passes: int = 2,
         clues: bool = False,
+        first_variance: bool = False,
         window: int = 1,
         noise_var: float | Tensor | None = None,
         dynamics: DynamicsLike = None,
@@ -123,7 +125,8 @@ class LearnedImager(Filter[ImagerState]):
         self.flow_memory = nn.Parameter(torch.tensor(0.5))  # the logit of the share of the last flow to start from
         self.encode = initial_weights(CONTEXT - 1, FACTS, random)
         self.stages = nn.ModuleList(
-            ImagerStage(layout, index, random, network, revisits=index in revisit) for index in range(stages)
+            ImagerStage(layout, index, random, network, revisits=index in revisit, first_variance=first_variance)
+            for index in range(stages)
         )
         self.last_gain = KalmanGain(hidden, random, roughness=0.03)
         self.remember = Conv(hidden, memory - 1, random, size=1, gain=0.3)

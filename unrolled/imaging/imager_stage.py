@@ -12,6 +12,7 @@ from torch_sparse_kf.extend.flow import local_mean, shrunk
 from unrolled.imaging import _imager_kernel
 from unrolled.imaging._pixel_kernels import can_run
 from unrolled.imaging.pixel_shuffle import BLOCK, pixel_shuffle, pixel_unshuffle
+from unrolled.imaging.prediction_error import PredictionError
 from unrolled.imaging.previous_frame import PreviousFrameConsistency
 from unrolled.imaging.stage import Stage
 from unrolled.imaging.stage_context import CONTEXT, LIMIT, StageContext, StageInputs
@@ -94,11 +95,22 @@ class ImagerStage(nn.Module):
     """A Kalman-gain data step, then a learned proximal step at half of the resolution."""
 
     def __init__(
-        self, layout: Layout, index: int, random: torch.Generator, network: NetworkFactory | None, *, revisits: bool
+        self,
+        layout: Layout,
+        index: int,
+        random: torch.Generator,
+        network: NetworkFactory | None,
+        *,
+        revisits: bool,
+        first_variance: bool,
     ) -> None:
         super().__init__()
         self.layout, width, hidden = layout, layout.channels, layout.hidden if index else 0
-        self.gain = KalmanGain(hidden, random, roughness=0.03 if layout.sides == 1 else 0.7)
+        self.prediction_error = None
+        if first_variance and not index:
+            self.prediction_error = PredictionError(layout.memory, layout.hidden, random)
+        roughness = 0.03 if layout.sides == 1 else 0.7
+        self.gain = KalmanGain(layout.hidden if first_variance else hidden, random, roughness=roughness)
         self.conv_in = Conv(layout.pictures * BLOCK**2 + layout.sides * hidden + layout.memory, width, random, gain=0.7)
         self.network = StageNetwork(width, random, coarse=index % 2 == 1) if network is None else network(width)
         self.conv_out = Conv(width, layout.maps * BLOCK**2 + layout.hidden, random, gain=0.1)
@@ -116,8 +128,10 @@ class ImagerStage(nn.Module):
         frame: StageContext,
     ) -> tuple[Tensor, Tensor]:
         """`neighbours` are the frames beside `x`, warped onto it. `hidden` starts with the last stage's features."""
-        data = frame.data
-        change, error, context = self.gain(x, correction, hidden[0] if hidden else None, frame)
+        data, evidence = frame.data, hidden[0] if hidden else None
+        if self.prediction_error is not None:
+            evidence = self.prediction_error(x, correction, memory, data)
+        change, error, context = self.gain(x, correction, evidence, frame)
         error, bias = data.per_plane(error), data.per_plane(context @ cast_like(self.bias, x))
         log_std = memory[:, :1] - error.log()
         if self.previous_frame is not None and frame.previous is not None:

@@ -34,6 +34,7 @@ class Camera:
     cut_probability: float = 0.0
     still_probability: float = 0.0
     flaw_probability: float = 0.0
+    skip_probability: float = 0.0
 
     def __post_init__(self) -> None:
         check_count("the number of operators", len(self.operators))
@@ -61,6 +62,15 @@ def _mean_power(readings: torch.Tensor, A: Operator) -> torch.Tensor:
     return readings.abs().square().mean((1, 2)) / (1 if sampled is None else sampled.float().mean())
 
 
+def _skipping(x: torch.Tensor, share: float, random: np.random.Generator) -> torch.Tensor:
+    """Windows `(B, T, ...)`, of which this `share` show only every second to fifth frame, and turn round at the ends."""
+    if not share:
+        return x
+    last, strides = max(x.shape[1] - 1, 1), np.where(random.random(len(x)) < share, random.integers(2, 6, len(x)), 1)
+    times = last - np.abs(strides[:, None] * np.arange(x.shape[1]) % (2 * last) - last)
+    return x[torch.arange(len(x))[:, None], torch.from_numpy(times)]
+
+
 class SimulatedBatches(Dataset[Batch]):
     """Batches `first .. first + length` of an endless, seeded stream of measured windows."""
 
@@ -78,6 +88,7 @@ class SimulatedBatches(Dataset[Batch]):
         seed = int(random.integers(2**62))
         flawed = np.random.default_rng([self.windows.seed, index, 2]).random() < self.camera.flaw_probability
         x, A, actual = self._filmed(index, operator, rate, seed, flawed, random)
+        x = _skipping(x, self.camera.skip_probability, np.random.default_rng([self.windows.seed, index, 3]))
         y = _measured(actual, x)
         noise_var = torch.from_numpy(_draw(self.camera.noise_var, random, len(x))).to(x.real)
         noise = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(seed))

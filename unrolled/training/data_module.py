@@ -1,5 +1,6 @@
 """Lightning DataModules: measurements simulated from video, recordings, and sequences of vectors."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -69,6 +70,7 @@ class VideoDataModule(_EpochData):
         augment: See `ClipWindows`.
         cut_probability: The share of training windows that get a scene cut.
         still_probability: The share in which nothing moves.
+        skip_probability: The share that skips frames, so that everything changes two to five times as fast.
         flaw_probability: The share of batches whose instrument has flaws, such as bad readings or a wrong calibration.
         batch_size: Windows a batch, in each process.
         epoch_batches: Batches between validations.
@@ -99,6 +101,7 @@ class VideoDataModule(_EpochData):
         augment: bool = True,
         cut_probability: float = 0.0,
         still_probability: float = 0.0,
+        skip_probability: float = 0.0,
         flaw_probability: float = 0.0,
         batch_size: int = 4,
         epoch_batches: int = 50,
@@ -112,10 +115,11 @@ class VideoDataModule(_EpochData):
             raise ValueError("transform is for a Dataset of videos; clips and files have augment")
         self.transform = transform
         self._sources, self._windows = (train, val), dict[bool, ClipWindows]()
-        self._cameras = {
-            True: Camera(operators, rate, noise_var, cut_probability, still_probability, flaw_probability),
-            False: Camera(operators, rate, noise_var, flaw_probability=flaw_probability),
-        }
+        camera = Camera(
+            operators, rate, noise_var, flaw_probability=flaw_probability, skip_probability=skip_probability
+        )
+        in_training = dataclasses.replace(camera, cut_probability=cut_probability, still_probability=still_probability)
+        self._cameras = {True: in_training, False: camera}
         self.frames, self.crop, self.shrink, self.generated = frames, crop, shrink, generated
         self.augment, self.batch_size, self.seed, self.tallest = augment, batch_size, seed, tallest
 

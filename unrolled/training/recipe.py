@@ -30,6 +30,7 @@ class Recipe:
         generated: The share of windows that are generated scenes.
         cut_probability: The share of windows with a scene cut.
         still_probability: The share in which nothing moves.
+        skip_probability: The share that skips frames, so that everything changes two to five times as fast.
         flaw_probability: The share of batches whose instrument has flaws, such as bad readings or a wrong calibration.
         operators: To draw from: any instrument of `measure`; or any-camera, any-scanner, any-snapshot.
         rate: Measurements per pixel, or a range.
@@ -73,6 +74,7 @@ class Recipe:
     generated: float = 0.0
     cut_probability: float = 0.0
     still_probability: float = 0.0
+    skip_probability: float = 0.0
     flaw_probability: float = 0.0
     operators: list[str] = field(default_factory=lambda: ["scrambled"])
     rate: float | list[float] = 0.25

@@ -1,6 +1,6 @@
 # sparse-kf train --recipe learned-mri-fast --data "[TRAIN, TRAIN-MORE]" --val VAL -o runs/learned-mri-fast
 model: imager
-options: {planes: complex, stages: 2, flow: [[], [1, 0]], steps: 2, passes: 2, clues: true, window: 3}
+options: {planes: complex, stages: 2, flow: [[1], [1, 0]], steps: 2, passes: 2, clues: true, first_variance: true, window: 3}
 init: learned-mri  # its first and last stage
 epochs: 1000
 minutes: 120
@@ -14,6 +14,7 @@ shrink: [1, 2, 2, 3]
 generated: 0.1
 cut_probability: 0.02
 still_probability: 0.05
+skip_probability: 0.35
 flaw_probability: 0.3
 operators: [any-scanner]
 rate: [0.075, 0.55]
