@@ -15,7 +15,7 @@ def squared(x: Tensor) -> Tensor:
 
 def energy(x: Tensor) -> Tensor:
     """`|x|^2` of each sample, `(B,)`."""
-    return inner(x, x)
+    return (_side_by_side(x) if x.is_complex() else x).square().flatten(1).sum(1)
 
 
 def magnitude(x: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ import argparse
 import json
 import multiprocessing
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -21,7 +20,7 @@ from torch_sparse_kf.data import beating_heart
 from torch_sparse_kf.operators import CartesianMRI, NonCartesianMRI, golden_angle_spokes, random_lines, ring_coils
 
 SHAPE, COILS, NOISE_VAR = (128, 128), 8, 1e-4
-FRAMES, SETTLED, ROUNDS = 12, 4, 3
+FRAMES, SETTLED, ROUNDS = 12, 4, 5
 FAST = "learned-mri-fast"
 START = 5  # seconds
 
@@ -53,13 +52,14 @@ def steps(options):
                 start = time.perf_counter()
                 state = step(state, y[:, t], A.at(t))
                 seconds.append(time.perf_counter() - start)
-            found[f"{name}, {sampling}"] = statistics.median(seconds[SETTLED:]), torch.view_as_real(state.x).tolist()
+            found[f"{name}, {sampling}"] = seconds[SETTLED:], torch.view_as_real(state.x).tolist()
     print(json.dumps(found))
 
 
 def speed(options):
-    """Milliseconds a frame, the best of three rounds, and the relative difference between the releases' pictures.
+    """Milliseconds a frame, and the relative difference between the releases' pictures.
 
+    The time is the median over the frames, each at its best of five rounds, since a shared host only ever adds time.
     learned-mri-fast is set against the earlier learned-mri.
     """
     here = Path(torch_sparse_kf.__file__).parents[1]
@@ -73,10 +73,11 @@ def speed(options):
     print("| Work | Before, one core | Now, one core | Times as fast | Now, two cores | Difference |")
     for name in rounds[0][1]:
         names = name.replace(FAST, "learned-mri"), name, name
-        before, now, both = (1e3 * min(each[index][names[index]][0] for each in rounds) for index in range(3))
+        seconds = [[each[index][names[index]][0] for each in rounds] for index in range(3)]
+        before, now, both = 1e3 * np.median(np.min(seconds, 1), 1)
         old, new = (np.array(rounds[0][index][names[index]][1]) for index in range(2))
         difference = np.linalg.norm(new - old) / np.linalg.norm(old)
-        print(f"| {name} | {before:.0f} | {now:.0f} | {before / now:.1f} | {both:.0f} | {difference:.0e} |")
+        print(f"| {name} | {before:.0f} | {now:.1f} | {before / now:.1f} | {both:.1f} | {difference:.0e} |")
 
 
 def saved(folder, sampling, frames, shape=SHAPE, repeats=1):

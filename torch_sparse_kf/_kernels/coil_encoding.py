@@ -14,7 +14,7 @@ from torch.nn import functional
 from torch_sparse_kf._kernels.compiling import part
 from torch_sparse_kf._kernels.dispatch import kernel, run_split
 from torch_sparse_kf._kernels.lane_fft import roots_of_unity, transform
-from torch_sparse_kf._kernels.lanes import HALF, LANES, filled, load, store, times_i, total
+from torch_sparse_kf._kernels.lanes import HALF, LANES, filled, load, store, times_i, totals
 from torch_sparse_kf._kernels.pointers import Pointer, at
 
 WIDTH = 8  # of the gridding kernel for which the loops are unrolled
@@ -77,8 +77,11 @@ def normal(x: np.ndarray, maps: Tensor, stencils: Stencils, density: Tensor | No
 
 
 def normal_of_rows(x: np.ndarray, maps: Tensor, response: Tensor) -> np.ndarray:
-    """The same where whole rows are sampled, so that only the columns are transformed. `response` is `(H,)`."""
-    (count, height, width), result = x.shape, np.zeros(x.shape, np.complex64)
+    """The same where whole rows are sampled, so that only the columns are transformed.
+
+    `x` and the result have their columns first, `(N, W, H)`, and `response` is `(H,)`.
+    """
+    (count, width, height), result = x.shape, np.zeros(x.shape, np.complex64)
     arrays = x.view(np.float32), maps.numpy(), response.numpy(), roots_of_unity(height), result.view(np.float32)
     run_split(_filter_columns, count * width, 2 * _WORK_A_POINT * height * maps.shape[1], *arrays)
     return result
@@ -136,8 +139,9 @@ def _multiply(pixel: Pointer, maps: Pointer, line: Pointer, factor: np.floating)
 def _accumulate(pixel: Pointer, maps: Pointer, line: Pointer, factor: np.floating) -> None:
     """The adjoint of `_multiply`."""
     coils, values = load(maps, 0), load(line, 0)
-    pixel[0] += factor * total(coils * values)
-    pixel[1] += factor * total(times_i(coils) * values)
+    real, imaginary = totals(coils * values, times_i(coils) * values)
+    pixel[0] += factor * real
+    pixel[1] += factor * imaginary
 
 
 @kernel
@@ -149,17 +153,17 @@ def _filter_columns(
     line, spare = at(scratch, 0), at(scratch, height * LANES)
     for task in range(start, stop):
         image, column = task // width, task % width
-        first = 2 * (image * height * width + column)
+        first = 2 * task * height
         for group in range(groups):
             coils = at(maps, ((image % batch * groups + group) * width + column) * height * LANES)
             for i in range(height):
-                _multiply(at(x, first + 2 * i * width), at(coils, i * LANES), at(line, i * LANES), one)
+                _multiply(at(x, first + 2 * i), at(coils, i * LANES), at(line, i * LANES), one)
             line, spare = transform(line, spare, height, at(roots, 0))
             for i in range(height):
                 store(spare, _wrapped(-i, height) * LANES, load(line, i * LANES) * response[i])
             line, spare = transform(spare, line, height, at(roots, 0))
             for i in range(height):
-                _accumulate(at(out, first + 2 * i * width), at(coils, i * LANES), at(line, i * LANES), one)
+                _accumulate(at(out, first + 2 * i), at(coils, i * LANES), at(line, i * LANES), one)
     scratch[0] = 0  # pointers do not keep their array alive; this use does
 
 

@@ -10,7 +10,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
@@ -73,13 +72,18 @@ def _times_i(typing_context: Any, value: Any) -> Any:
     return _TYPE(_TYPE), generate
 
 
-def _total(typing_context: Any, value: Any) -> Any:
+def _totals(typing_context: Any, first: Any, second: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_FLOAT, [_FLOAT, _VECTOR])
-        reduce = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fadd.v{LANES}f32")
-        return builder.call(reduce, [_FLOAT(-0.0), arguments[0]], fastmath=("reassoc",))
+        (left, right), width = arguments, LANES
+        while width > 1:  # each pass folds both values in half, side by side in one vector
+            width //= 2
+            near = [*range(width), *range(2 * width, 3 * width)]
+            halves = (_shuffled(builder, left, right, [lane + offset for lane in near]) for offset in (0, width))
+            left = right = builder.fadd(*halves)
+        sums = [builder.extract_element(left, _INDEX(lane)) for lane in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, sums)
 
-    return types.float32(_TYPE), generate
+    return types.UniTuple(types.float32, 2)(_TYPE, _TYPE), generate
 
 
 load: Any = intrinsic(_load)
@@ -90,8 +94,8 @@ filled: Any = intrinsic(_filled)
 """`filled(real, imaginary)` is one complex number, eight times."""
 times_i: Any = intrinsic(_times_i)
 """`times_i(lanes)` multiplies the eight complex numbers by the imaginary unit."""
-total: Any = intrinsic(_total)
-"""`total(lanes)` is the sum of the sixteen floats."""
+totals: Any = intrinsic(_totals)
+"""`totals(first, second)` gives the sum of the sixteen floats of each, for little more than the cost of one."""
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

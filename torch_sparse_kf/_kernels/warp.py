@@ -32,8 +32,10 @@ def _warp(start: int, stop: int, images: np.ndarray, flow: np.ndarray, cubic: bo
     real, stride = images.dtype.type, width + 2 * _MARGIN
     left, right, across = _neighbours(width, flow.shape[3], images)
     above, below, down = _neighbours(height, flow.shape[2], images)
-    padded = np.empty((height + 2 * _MARGIN, stride), images.dtype)
+    padded = np.empty((channels, height + 2 * _MARGIN, stride), images.dtype)
     wide = np.empty((2, flow.shape[2], width), images.dtype)
+    columns, corners = np.arange(width).astype(images.dtype), np.empty(width, np.int64)
+    dx, dy, taps = np.empty_like(columns), np.empty_like(columns), np.empty((16, width), images.dtype)
     # A cubic reaches two pixels out of the picture; beyond that every tap is the border anyway.
     low = real(-2 if cubic else 0)
     last_column, last_row = real(width - 1) - low, real(height - 1) - low
@@ -44,21 +46,26 @@ def _warp(start: int, stop: int, images: np.ndarray, flow: np.ndarray, cubic: bo
                     first = flow[b, axis, i, left[j]]
                     wide[axis, i, j] = first + across[j] * (flow[b, axis, i, right[j]] - first)
         for channel in range(channels):
-            _pad(images[b, channel], padded)
-            origin = at(padded, _MARGIN * stride + _MARGIN)
-            for i in range(height):
-                u0, u1 = at(wide[0], above[i] * width), at(wide[0], below[i] * width)
-                v0, v1 = at(wide[1], above[i] * width), at(wide[1], below[i] * width)
-                share, line = down[i], at(warped[b, channel], i * width)
-                for j in range(width):
-                    column, row = real(j) + u0[j] + share * (u1[j] - u0[j]), real(i) + v0[j] + share * (v1[j] - v0[j])
-                    # Written so that NaN also lands inside.
-                    column = (column if column < last_column else last_column) if column > low else low
-                    row = (row if row < last_row else last_row) if row > low else low
-                    x, y = np.floor(column), np.floor(row)
-                    corner, dx, dy = at(origin, int(y) * stride + int(x)), column - x, row - y
-                    line[j] = _bicubic(corner, stride, dx, dy, real) if cubic else _bilinear(corner, stride, dx, dy)
-    padded[0, 0] = wide[0, 0, 0]  # pointers do not keep their array alive; this use does
+            _pad(images[b, channel], padded[channel])
+        for i in range(height):
+            # The places come first, in a loop that vectorises, and serve every channel.
+            u0, u1 = at(wide[0], above[i] * width), at(wide[0], below[i] * width)
+            v0, v1, share = at(wide[1], above[i] * width), at(wide[1], below[i] * width), down[i]
+            for j in range(width):
+                column, row = columns[j] + u0[j] + share * (u1[j] - u0[j]), real(i) + v0[j] + share * (v1[j] - v0[j])
+                # Written so that NaN also lands inside.
+                column = (column if column < last_column else last_column) if column > low else low
+                row = (row if row < last_row else last_row) if row > low else low
+                x, y = np.floor(column), np.floor(row)
+                corners[j], dx[j], dy[j] = np.int32(y) * stride + np.int32(x), column - x, row - y
+            for channel in range(channels):
+                origin, line = at(padded[channel], _MARGIN * stride + _MARGIN), at(warped[b, channel], i * width)
+                if cubic:
+                    _bicubic(origin, stride, corners, dx, dy, taps, line)
+                else:
+                    for j in range(width):
+                        line[j] = _bilinear(at(origin, corners[j]), stride, dx[j], dy[j])
+    padded[0, 0, 0] = wide[0, 0, 0]  # pointers do not keep their array alive; this use does
 
 
 @kernel
@@ -95,8 +102,17 @@ def _cubic(a: float, b: float, c: float, d: float, t: float, real: type) -> floa
 
 
 @part
-def _bicubic(corner: Pointer, stride: int, dx: float, dy: float, real: type) -> float:
-    p, q, r, s = at(corner, -stride - 1), at(corner, -1), at(corner, stride - 1), at(corner, 2 * stride - 1)
-    first, second = _cubic(p[0], q[0], r[0], s[0], dy, real), _cubic(p[1], q[1], r[1], s[1], dy, real)
-    third, fourth = _cubic(p[2], q[2], r[2], s[2], dy, real), _cubic(p[3], q[3], r[3], s[3], dy, real)
-    return _cubic(first, second, third, fourth, dx, real)
+def _bicubic(
+    origin: Pointer, stride: int, corners: np.ndarray, dx: np.ndarray, dy: np.ndarray, taps: np.ndarray, line: Pointer
+) -> None:
+    """One row. Its `taps` are fetched first, so that the arithmetic vectorises."""
+    real = taps.dtype.type
+    for j in range(len(corners)):
+        for tap in range(16):
+            taps[tap, j] = origin[corners[j] + (tap % 4 - 1) * stride + tap // 4 - 1]
+    for first in range(0, 16, 4):
+        for j in range(len(corners)):
+            a, b, c, d = taps[first, j], taps[first + 1, j], taps[first + 2, j], taps[first + 3, j]
+            taps[first, j] = _cubic(a, b, c, d, dy[j], real)
+    for j in range(len(corners)):
+        line[j] = _cubic(taps[0, j], taps[4, j], taps[8, j], taps[12, j], dx[j], real)

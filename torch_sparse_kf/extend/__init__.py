@@ -29,7 +29,7 @@ from torch_sparse_kf.filters.l1.frame import Frame, L1State
 from torch_sparse_kf.operators.balance import balanced, fitted_mean
 from torch_sparse_kf.operators.behaviour import is_ill_conditioned
 from torch_sparse_kf.operators.dense import as_operator
-from torch_sparse_kf.operators.measured import held_out, present_in
+from torch_sparse_kf.operators.measured import held_out, packed, present_in
 from torch_sparse_kf.operators.saving import packed_operator, unpacked_operator
 from torch_sparse_kf.operators.scale import Scale
 from torch_sparse_kf.operators.transforms.basis import Basis, BasisLike
@@ -76,6 +76,7 @@ __all__ = [
     "launched",
     "load_plugins",
     "on_parts",
+    "packed",
     "packed_operator",
     "per_sample",
     "present_in",

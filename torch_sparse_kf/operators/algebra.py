@@ -127,6 +127,10 @@ class Scaled(Compound):
         parts = self.parts[0].coils(like)
         return None if parts is None else (parts[0], self.factor * parts[1])
 
+    def _packed(self, like: Tensor) -> tuple[Tensor, Operator] | None:
+        packing = self.parts[0]._packed(like)
+        return None if packing is None else (packing[0], self.factor * packing[1])
+
     def norm(self, like: Tensor) -> Tensor:
         return abs(self.factor) * self.parts[0].norm(like)
 
@@ -235,6 +239,9 @@ class Flattened(Compound):
 
     def row_energy(self, like: Tensor) -> Tensor:
         return self.parts[0].row_energy(like)
+
+    def _packed(self, like: Tensor) -> tuple[Tensor, Operator] | None:
+        return self.parts[0]._packed(like)
 
     def _unflattened(self, y: Tensor) -> Tensor:
         return as_shape(y, (*self._leading("y", y, self.out_shape), *self.parts[0].out_shape))

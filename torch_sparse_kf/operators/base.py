@@ -67,8 +67,9 @@ class Operator(nn.Module):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # A subclass that changes the map must not inherit the kernels of the old one.
-        if {"forward", "adjoint"} & vars(cls).keys() and "_array_maps" not in vars(cls):
-            cls._array_maps = Operator._array_maps  # type: ignore[method-assign]
+        for shortcut in {"_array_maps", "_packed"} - vars(cls).keys():
+            if {"forward", "adjoint"} & vars(cls).keys():
+                setattr(cls, shortcut, getattr(Operator, shortcut))
 
     def __init__(self, in_shape: int | Sequence[int], out_shape: int | Sequence[int]) -> None:
         super().__init__()
@@ -242,6 +243,10 @@ class Operator(nn.Module):
 
     def _array_maps(self, like: Tensor) -> tuple[ArrayMap, ArrayMap] | None:
         """See `array_maps`."""
+        return None
+
+    def _packed(self, like: Tensor) -> tuple[Tensor, "Operator"] | None:
+        """The indices of the rows that are sampled, and a map of those alone; `None` unless that map is quicker."""
         return None
 
     def _constant(self, name: str, like: Tensor) -> Tensor:

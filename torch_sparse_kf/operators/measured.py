@@ -2,7 +2,6 @@
 
 import functools
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,12 +68,30 @@ def observed_rows(y: Tensor, A: Operator) -> Tensor:
     return torch.ones_like(y, dtype=torch.bool) if observed is None else observed.expand(y.shape)
 
 
-def sampled_rows(y: Tensor, A: Operator) -> Tensor | slice:
-    """An index of `y` `(B, M)` that keeps every measurement. Where it is free to, it skips what was not sampled."""
-    if not free_to_inspect(y) or (observed := A.unmasked().observed(y)) is None:
-        return slice(None)
-    rows = torch.from_numpy(np.flatnonzero(observed.numpy().any(0)))
-    return rows if len(rows) else slice(None)
+def packed(y: Tensor, A: Operator) -> tuple[Tensor, Operator, Tensor | None]:
+    """Leave out the rows of `y` `(B, M)` that `A` never samples, where that saves time, as on a sparse grid of k-space.
+
+    Returns the readings that are left, their operator, and their indices, which are `None` if nothing was left out.
+
+    Args:
+        y: One frame's readings.
+        A: Its operator, with the measurements along one axis.
+
+    Examples:
+        >>> from torch_sparse_kf.operators import CartesianMRI, random_lines, ring_coils
+        >>> A = CartesianMRI(random_lines((16, 16), acceleration=2), ring_coils((16, 16), 4)).flattened()
+        >>> packed(A(torch.ones(1, 16, 16)), A)[0].shape
+        torch.Size([1, 512])
+    """
+    if (packing := A._packed(y)) is None:
+        return y, A, None
+    rows, fewer = packing
+    return y.gather(1, rows.expand(len(y), -1)), fewer, rows
+
+
+def unpacked(flags: Tensor, rows: Tensor | None, y: Tensor) -> Tensor:
+    """Flags of the packed `rows`, as flags of the whole `y`."""
+    return flags if rows is None else flags.new_zeros(y.shape).scatter_(1, rows.expand(flags.shape), flags)
 
 
 def checked_sequence(y: Tensor, A: Operator | Tensor, first: int = 0) -> tuple[Operator, range]:

@@ -11,7 +11,6 @@ from torch_sparse_kf._tensors import divide, energy, squared
 from torch_sparse_kf.operators.balance import flat_response
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.behaviour import is_snapshot
-from torch_sparse_kf.operators.measured import sampled_rows
 from torch_sparse_kf.operators.transforms.gradient import Gradient
 
 _FEWEST_READINGS = 16
@@ -29,31 +28,29 @@ def standing_out(power: Tensor, count: Tensor | int, readings: int | None = None
     return power > reference.amin(1, keepdim=True) * (_MARGIN * (1 + (_FEW / count) ** 2))
 
 
-def outliers_among(y: Tensor, expected: Tensor, A: Operator, count: Tensor) -> Tensor:
+def outliers_among(y: Tensor, expected: Tensor, A: Operator, count: Tensor, readings: int) -> Tensor:
     """The outliers of `y` `(B, M)`, given the `expected` readings and the `count` `(B, 1)` of those that are present.
 
     An outlier misses its prediction by far more than the other readings do, and the pattern that it would add to the
     signal has far more edges than theirs. The second test spares the centre of k-space and the coarsest patterns,
-    where real changes show.
+    where real changes show. `readings` is their number before they were `packed`.
     """
     if is_snapshot(A) and A.out_size == math.prod(A.in_shape[1:]):
         return _hot_pixels(y, A, count)
-    innovation, rows, found = y - expected, sampled_rows(y, A), torch.zeros_like(y, dtype=torch.bool)
-    power = squared(innovation[:, rows])
-    suspects = standing_out(power, count, y.shape[1])
+    power = squared(innovation := y - expected)
+    suspects = standing_out(power, count, readings)
     if free_to_inspect(y) and not suspects.any():
-        return found
+        return suspects
     size, pattern, gradient = power.sqrt(), A.adjoint(innovation), Gradient(A.in_shape, (-2, -1)[-len(A.in_shape) :])
-    edges = A(gradient.adjoint(gradient(pattern)))[:, rows].abs()
-    suspects = suspects & standing_out(size * edges, count, y.shape[1])
+    edges = A(gradient.adjoint(gradient(pattern))).abs()
+    suspects = suspects & standing_out(size * edges, count, readings)
     if free_to_inspect(y) and not suspects.any():
-        return found
+        return suspects
     column = A.row_energy(y).sum(1, keepdim=True) * (_ONE_ENTRY / A.in_size)
     is_one_entry = pattern.abs().flatten(1).amax(1, keepdim=True) >= column.sqrt() * size
-    usual = (expected[:, rows] - expected.mean(1, keepdim=True)).abs()  # 0/1 patterns all repeat the signal's mean
+    usual = (expected - expected.sum(1, keepdim=True) / readings).abs()  # 0/1 patterns all repeat the signal's mean
     judged = (count >= _FEWEST_READINGS) & (usual.amax(1, keepdim=True) > 0)
-    found[:, rows] = suspects & judged & ~is_one_entry & (size > _OWN_CHANGE * usual)
-    return found
+    return suspects & judged & ~is_one_entry & (size > _OWN_CHANGE * usual)
 
 
 def _hot_pixels(y: Tensor, A: Operator, count: Tensor) -> Tensor:

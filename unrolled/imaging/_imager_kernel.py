@@ -31,7 +31,7 @@ def proximal_step(network: Callable[[Tensor], Tensor], inputs: StageInputs, maps
     run_split(_gather, batch, work, *shared, correction, coverage, blurred, features.numpy())
     written = network(features.movedim(3, 1))
     run_split(_apply, batch, work, *shared, as_array(written.movedim(1, 3)), result.numpy())
-    return result, written[:, maps * BLOCK**2 :]
+    return result, written[:, maps * BLOCK**2 :].contiguous(memory_format=torch.channels_last)
 
 
 @kernel

@@ -9,6 +9,7 @@ from torch_sparse_kf.extend import (
     divide,
     fitted_mean,
     inner,
+    packed,
     per_sample,
     root,
     squared,
@@ -34,7 +35,7 @@ class DataConsistency:
     """
 
     def __init__(self, y: Tensor, A: Operator, prediction: Tensor, steps: int) -> None:
-        y, self.A = balanced(y, A)
+        y, self.A = balanced(*packed(y, A)[:2])
         self.steps, self.frames = steps, A.in_shape[0] if len(A.in_shape) == 3 else 1
         self.statistics = OperatorStatistics.of(self.A, y)
         self._mean = y.new_zeros(len(y))

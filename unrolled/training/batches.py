@@ -63,7 +63,7 @@ def _mean_power(readings: torch.Tensor, A: Operator) -> torch.Tensor:
 
 
 def _skipping(x: torch.Tensor, share: float, random: np.random.Generator) -> torch.Tensor:
-    """Windows `(B, T, ...)`, of which this `share` show only every second to fifth frame, and turn round at the ends."""
+    """Windows `(B, T, ...)`, of which this `share` show every second to fifth frame, and turn round at the ends."""
     if not share:
         return x
     last, strides = max(x.shape[1] - 1, 1), np.where(random.random(len(x)) < share, random.integers(2, 6, len(x)), 1)

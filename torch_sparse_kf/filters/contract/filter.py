@@ -19,7 +19,7 @@ from torch_sparse_kf.filters.contract.suitability import Suitability, Task
 from torch_sparse_kf.filters.contract.surprises import Revision, revision_for, silent_frames
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.behaviour import is_snapshot
-from torch_sparse_kf.operators.measured import Masked, checked_frame, observed_rows, without_missing
+from torch_sparse_kf.operators.measured import Masked, checked_frame, observed_rows, packed, unpacked, without_missing
 from torch_sparse_kf.operators.outliers import outliers_among
 from torch_sparse_kf.solvers.penalties import REAL_ONLY
 
@@ -147,7 +147,8 @@ class Filter(Part, Generic[S]):
             updated = self._clipped(updated)
         solved = None if updated.converged is last.converged else updated.converged  # a filter may leave the old flag
         if not self.updates_dropped_frames and (observed := A.observed(y)) is not None:
-            updated = select(~observed.any(1), predicted, updated)
+            dropped = ~observed.any(1)
+            updated = updated if free_to_inspect(y) and not dropped.any() else select(dropped, predicted, updated)
         fits, sound = self._verdict(updated.x, y, A)
         return updated.replace(
             frame=predicted.frame + 1, fits=fits, converged=sound if solved is None else sound & solved
@@ -190,21 +191,22 @@ class Filter(Part, Generic[S]):
     def _screened(self, state: S, y: Tensor, A: Operator) -> tuple[S, Tensor, Operator]:
         """The prediction and the frame, less whatever in either is refuted by the rest."""
         with torch.no_grad(), without_autocast(y):
-            present, expected = observed_rows(y, A), self._readings(state.x, A)
-            outliers = outliers_among(y, expected, A, present.sum(1, keepdim=True, dtype=y.real.dtype))
-            unused = outliers
+            taken, L, rows = packed(y, A)
+            present, expected = observed_rows(taken, L), self._readings(state.x, L)
+            count = present.sum(1, dtype=y.real.dtype)
+            unused = outliers = outliers_among(taken, expected, L, count[:, None], y.shape[1])
             if A.properties.explicit and len(A.in_shape) == 1:
-                silent, usual = silent_frames(y, expected, A, state.operator_power)
+                silent, usual = silent_frames(taken, expected, L, state.operator_power)
                 outliers, unused = outliers & ~silent[:, None], outliers | silent[:, None]
                 state = state.replace(operator_power=usual)
             if has_unused := not free_to_inspect(y) or bool(unused.any()):
                 present = present & ~unused
-                expected = expected * present
+                taken, expected, L = taken * ~unused, expected * present, Masked(L.unmasked(), present)
+                count = present.sum(1, dtype=y.real.dtype)
+            revision, power = revision_for(taken, expected, L, count, state.innovation_power)
+        outliers = unpacked(outliers, rows, y)
         if has_unused:
-            y, A = y * ~unused, Masked(A.unmasked(), present)
-        with torch.no_grad(), without_autocast(y):
-            count = present.sum(1, dtype=y.real.dtype)
-            revision, power = revision_for(y, expected, A, count, state.innovation_power)
+            y, A = y * ~unpacked(unused, rows, y), Masked(A.unmasked(), unpacked(present, rows, y))
         gain = y.new_ones(len(y)) if revision is None else revision.gain
         state = state.replace(outliers=outliers, prediction_gain=gain, innovation_power=power)
         return state if revision is None else self.revised(state, revision), y, A
@@ -231,7 +233,10 @@ class Filter(Part, Generic[S]):
         """Whether the estimate fits its measurements, and whether nothing else is known to be wrong with it either."""
         if learning := x.requires_grad or y.requires_grad:
             x, y = x.detach(), y.detach()
-        fits = checks.fits(self._readings(x, A), y, A.observed, self.known_noise_var, self._tolerated_misfit)
+        taken, L, _ = packed(y, A)
+        fits = checks.fits(
+            self._readings(x, L), taken, L.observed, lambda _: self.known_noise_var(y), self._tolerated_misfit
+        )
         if free_to_inspect(y) and not (learning and self.training):  # weights that are still being trained may not fit
             checks.warn_of_misfit(fits)
         return fits, fits

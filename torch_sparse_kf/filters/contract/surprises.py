@@ -10,7 +10,6 @@ from torch_sparse_kf._checks import free_to_inspect
 from torch_sparse_kf._tensors import energy, magnitude, per_sample, squared
 from torch_sparse_kf.operators.balance import seen_flat_response
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.measured import sampled_rows
 
 _FEWEST_READINGS = 8
 _CLEAR = 4.0  # a ratio of powers that neither motion nor chance gives; with few readings it must be larger
@@ -70,9 +69,8 @@ def revision_for(
     A vector has no offset. `count` `(B,)` readings are present.
     The revision is `None` if it is known to change nothing.
     """
-    rows = sampled_rows(y, A)
-    readings = torch.stack([y[:, rows], expected[:, rows]], 1)
-    flat = (seen_flat_response(A, y).to(y.dtype) if len(A.in_shape) > 1 else torch.zeros_like(y))[:, None, rows]
+    readings = torch.stack([y, expected], 1)
+    flat = (seen_flat_response(A, y).to(y.dtype) if len(A.in_shape) > 1 else torch.zeros_like(y))[:, None]
     means = readings @ flat.mH / (flat @ flat.mH).real.clamp(min=torch.finfo(y.dtype).tiny)
     varying = readings - means * flat
     products = varying @ varying.mH

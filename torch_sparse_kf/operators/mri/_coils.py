@@ -177,6 +177,10 @@ class CoilOperator(Operator):
             return like.new_ones(1, 1, 1, 1, dtype=real_dtype(like.dtype))
         return self._cache.get("power", like, lambda: squared(self._constant("maps", like)), self.maps)
 
+    def _mean_coil_power(self, like: Tensor) -> Tensor:
+        """`(B or 1, C)`."""
+        return self._cache.get("mean power", like, lambda: self._coil_power(like).mean((2, 3)), self.maps)
+
     def _peak_power(self, like: Tensor) -> Tensor:
         """The largest sum of squares of the maps, `(B,)` or `(1,)`."""
         return self._cache.get("peak", like, lambda: self._coil_power(like).sum(1).amax((1, 2)), self.maps)

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_tensor, free_to_inspect
 from torch_sparse_kf._kernels import coil_encoding, lane_fft
 from torch_sparse_kf._kernels.coil_encoding import Stencils
-from torch_sparse_kf._tensors import gradient_only, real_dtype
+from torch_sparse_kf._kernels.linear import apply_linear
+from torch_sparse_kf._tensors import as_dtype, gradient_only, real_dtype
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.mri._coils import CoilOperator
 from torch_sparse_kf.operators.properties import Properties
@@ -63,7 +64,7 @@ class CartesianMRI(CoilOperator):
         return self._peak_power(like).sqrt()
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return (self._coil_power(like).mean(_IMAGE_AXES, keepdim=True) * self._weights(like)).flatten(1)
+        return (self._mean_coil_power(like)[..., None, None] * self._weights(like)).flatten(1)
 
     def _encode(self, images: Tensor) -> Tensor:
         spectrum = torch.fft.fft2(torch.fft.ifftshift(images, _IMAGE_AXES), norm="ortho")
@@ -88,10 +89,11 @@ class CartesianMRI(CoilOperator):
         return self._has_fast_sizes and super()._fuses(like)
 
     def _stencils(self, like: Tensor) -> Stencils:
-        mask, sizes = self._constant("_sampling", like), torch.tensor(self.in_shape)
-        points = ((mask.nonzero() - sizes // 2) % sizes)[..., None]
-        taper = like.new_full(self.in_shape, 1 / math.sqrt(self.in_size))
-        return Stencils.of(points, like.new_ones(points.shape), mask.flatten().nonzero()[:, 0], taper, self.in_shape)
+        places, shape = np.flatnonzero(self._constant("_sampling", like).numpy()), self.in_shape
+        unshifted = [(index - size // 2) % size for index, size in zip(divmod(places, shape[1]), shape, strict=True)]
+        points = torch.from_numpy(np.stack(unshifted, 1)[..., None])
+        taper = like.new_full(shape[::-1], 1 / math.sqrt(self.in_size)).T
+        return Stencils.of(points, like.new_ones(points.shape), torch.from_numpy(places), taper, shape)
 
     def _fused_normal(self, x: Tensor, density: Tensor | None = None, *, per_peak: bool = False) -> Tensor:
         if len(self._varying) == 2:
@@ -104,13 +106,58 @@ class CartesianMRI(CoilOperator):
         maps, response = self._packed_maps(like, per_peak, axis == -1), self._cache.get("lines", like, sampled_lines)
 
         def normal(images: np.ndarray) -> np.ndarray:
-            rows = np.ascontiguousarray(images.swapaxes(axis, -2))
-            return np.ascontiguousarray(coil_encoding.normal_of_rows(rows, maps, response).swapaxes(axis, -2))
+            columns = np.ascontiguousarray(images.swapaxes(axis, -1))
+            return np.ascontiguousarray(coil_encoding.normal_of_rows(columns, maps, response).swapaxes(axis, -1))
 
         return self._fused(x, "x", normal, normal)
+
+    def _packed(self, like: Tensor) -> tuple[Tensor, Operator] | None:
+        if not self._fuses(like):
+            return None
+        constants = self._kernel_constants(like)
+        places, coil_starts = constants["stencils"].places, torch.arange(0, self.out_size, self.in_size)
+        rows = self._cache.get("rows", like.real, lambda: (coil_starts[:, None] + places).flatten())
+        return (rows, _SampledPoints(self, **constants)) if len(rows) else None
 
     def _one_coil(self) -> Operator:
         return CartesianMRI(self._sampling)
 
     def _weights(self, like: Tensor) -> Tensor:
         return self._cache.get("weights", like, lambda: self._constant("_sampling", like).to(real_dtype(like.dtype)))
+
+
+class _SampledPoints(Operator):
+    """One frame of a scan with fused kernels, whose `y` holds only the points that were sampled, coil after coil."""
+
+    is_complex = True
+
+    def __init__(self, scan: CartesianMRI, maps: Tensor, stencils: Stencils) -> None:
+        self._by_coil = scan.out_shape[0], len(stencils.places)
+        super().__init__(scan.in_shape, math.prod(self._by_coil))
+        self.scan, self.batch, self.properties = scan, scan.batch, scan.properties
+        self._constants = maps, stencils._replace(places=torch.arange(len(stencils.places)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return apply_linear(self._for_each_sample(x), self._encode, self._decode)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return apply_linear(self._for_each_sample(y), self._decode, self._encode)
+
+    def precondition(self, y: Tensor) -> Tensor:
+        return self.scan._per_peak(y, 1)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.scan.project(x)
+
+    def row_energy(self, like: Tensor) -> Tensor:
+        return self.scan._mean_coil_power(like).repeat_interleave(self._by_coil[1], 1)
+
+    def _for_each_sample(self, tensor: Tensor) -> Tensor:
+        tensor = as_dtype(tensor, torch.complex64)
+        return tensor if self.batch is None else tensor.expand(self.batch, *tensor.shape[1:])
+
+    def _encode(self, x: np.ndarray) -> np.ndarray:
+        return coil_encoding.encode(x, *self._constants, self._by_coil).reshape(len(x), -1)
+
+    def _decode(self, y: np.ndarray) -> np.ndarray:
+        return coil_encoding.decode(y.reshape(len(y), *self._by_coil), *self._constants)
