@@ -23,6 +23,13 @@ def magnitude(x: Tensor) -> Tensor:
     return torch.linalg.vector_norm(_side_by_side(x).flatten(-2) if x.is_complex() else x, dim=-1)
 
 
+def largest_part(x: Tensor, axis: int) -> Tensor:
+    """The largest size of a real or imaginary part along an axis, or NaN. torch's tests of complex numbers are slow."""
+    if not x.is_complex():
+        return x.abs().amax(axis)
+    return torch.maximum(*_side_by_side(x).abs().amax(axis % x.ndim).unbind(-1))
+
+
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product of each pair of samples, `(B,)`."""
     if a.is_complex() and b.is_complex():

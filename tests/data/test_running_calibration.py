@@ -30,8 +30,8 @@ def scan(tmp_path):
 
 
 def test_maps_are_renewed_as_the_frames_double_and_last_at_the_limit(scan):
-    assert renewals(maps_of(scan)) == [2, 4, 16, 32]
-    assert renewals(maps_of(scan, calibration_frames=11)) == [2, 4, 11]
+    assert renewals(maps_of(scan)) == [4, 8, 16, 32]
+    assert renewals(maps_of(scan, calibration_frames=11)) == [4, 8, 11]
 
 
 def test_no_result_depends_on_how_long_a_renewal_takes(scan, monkeypatch):
@@ -46,5 +46,5 @@ def test_no_result_depends_on_how_long_a_renewal_takes(scan, monkeypatch):
 
     usual = torch.stack(maps_of(scan))
     for start in (at_once, AtTheLastMoment):
-        monkeypatch.setattr(running_calibration, "in_background", start)
+        monkeypatch.setattr(running_calibration, "BackgroundJob", start)
         torch.testing.assert_close(torch.stack(maps_of(scan)), usual)

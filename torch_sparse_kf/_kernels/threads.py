@@ -1,4 +1,4 @@
-"""Running one job on several threads, or beside the caller.
+"""Running one job on several threads.
 
 After each of its own parallel operations, torch's OpenMP workers spin for milliseconds, and would take the cores from
 any other pool. So the job runs on those very workers, where torch exposes them. numba's pools are no alternative: they
@@ -9,19 +9,16 @@ runtimes offer too. A job may count only on being called at least once, so a run
 Without that call, or in a process that may have been forked, a pool of Python threads does the work.
 """
 
-import contextlib
-import contextvars
 import ctypes
 import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 
-T = TypeVar("T")
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _FIRST_PROCESS = os.getpid()
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags of a Linux process
@@ -46,23 +43,6 @@ def run_together(job: Callable[[], None], threads: int) -> None:
             other.result()
     if errors:
         raise errors[0]
-
-
-def in_background(job: Callable[[], T]) -> Future[T]:
-    """Start `job` on one further thread, after any earlier such jobs."""
-    return _background(os.getpid()).submit(contextvars.copy_context().run, job)
-
-
-@functools.cache
-def _background(process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(1, "sparse-kf-background", _keep_to_this_thread)
-
-
-def _keep_to_this_thread() -> None:
-    """A second team of workers would fight the caller's. Unlike torch's own setting, OpenMP's holds for one thread."""
-    torch.get_num_threads()  # or else torch would set the count anew at its first operation here
-    with contextlib.suppress(OSError, AttributeError):
-        ctypes.CDLL(torch._C.__file__).omp_set_num_threads(1)
 
 
 @functools.cache

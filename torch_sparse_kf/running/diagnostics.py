@@ -7,9 +7,11 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
+from torch_sparse_kf._checks import sums_finitely
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.l1.base import L1Filter
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import present_in
 
 _LISTED = 10
 _ENERGY = 0.99
@@ -30,12 +32,12 @@ class Diagnostics:
     restarted: list[int] = dataclasses.field(default_factory=list)
     _fills: list[float] = dataclasses.field(default_factory=list)
     _rows: int = 0
+    _is_judging: bool = True
 
     def add_step(self, y: Tensor, A: Operator) -> None:
-        present = ~y.flatten(1).isnan()
-        self.dropped += not present.any()
-        observed = A.observed(y)
-        self._rows = int((present if observed is None else present & observed).sum(1).max()) or self._rows
+        self.dropped += not sums_finitely(y) and bool(y.isnan().all())
+        if self._is_judging:
+            self._rows = int(present_in(y.flatten(1), A).sum(1).max()) or self._rows
 
     def add_estimate(self, t: int, filter: Filter, x: Tensor, fits: Tensor, converged: Tensor) -> None:
         self.frames += 1
@@ -43,7 +45,8 @@ class Diagnostics:
             self.misfits.append(t)
         elif not converged.all():
             self.unconverged.append(t)
-        if len(self._fills) < _JUDGED and self._needs_sparse_entries(filter, x):
+        self._is_judging = isinstance(filter, L1Filter) and len(self._fills) < _JUDGED
+        if self._is_judging and self._needs_sparse_entries(filter, x):
             energy = x.flatten(1).abs().double().square().sort(descending=True).values.cumsum(1)
             self._fills.append(int((energy < _ENERGY * energy[:, -1:]).sum(1).max()) / self._rows)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,7 +77,8 @@ class Corrections:
         data, places = frame.data, frame.trajectory
         if self.gradients is not None:
             data, places = self.gradients.corrected(data, places, _steps(frame))
-        inside = within(places, self.shape)
+        if (inside := within(places, self.shape)).all():
+            return mixed(self.whitening, data.flatten(2)), places.flatten(0, 1)
         return mixed(self.whitening, data[:, :, inside]), places[inside]
 
     def step(self, data: Tensor, trajectory: Tensor | None) -> Step:
@@ -85,8 +87,9 @@ class Corrections:
         y = data if self.maps is not None else data[:, 0]
         if trajectory is not None:
             return y, self._sharing(NonCartesianMRI(trajectory, self.shape, self.maps))
-        mask = ~data.isnan().flatten(0, 1).all(0)
-        return torch.where(mask, y, 0) if mask.any() else y, self._sharing(CartesianMRI(mask, self.maps))
+        mask = ~np.isnan(data.numpy()).all((0, 1))  # numpy is several times as fast at this
+        y = torch.from_numpy(np.where(mask, y.numpy(), 0)) if mask.any() else y
+        return y, self._sharing(CartesianMRI(torch.from_numpy(mask), self.maps))
 
     def _sharing(self, A: CoilOperator) -> CoilOperator:
         """What is worked out from the maps alone then serves every frame."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_shape, check_tensor
-from torch_sparse_kf._tensors import complex_dtype, divide, squared
+from torch_sparse_kf._tensors import complex_dtype, divide, largest_part, squared
 from torch_sparse_kf.data.scans.edge_maps import mended_at_the_edges
 from torch_sparse_kf.data.scans.gradient_delays import GradientErrors
 from torch_sparse_kf.operators.mri.non_cartesian import NonCartesianMRI
@@ -84,7 +84,7 @@ class GridPool:
         self._total = self._count = torch.zeros(())
 
     def add(self, frame: Tensor) -> None:
-        sampled = ~frame.isnan().any(1, keepdim=True)
+        sampled = ~largest_part(frame, 1).isnan()[:, None]
         self._total, self._count = self._total + frame.nan_to_num() * sampled, self._count + sampled
 
     def mean(self) -> Tensor:
@@ -97,16 +97,18 @@ class TrajectoryPool:
 
     def __init__(self) -> None:
         self._parts: list[tuple[Tensor, Tensor, Tensor]] = []
+        self._count = 0
 
     @property
     def is_full(self) -> bool:
-        return sum(len(places) for _, places, _ in self._parts) >= _ENOUGH_SAMPLES
+        return self._count >= _ENOUGH_SAMPLES
 
     def add(self, data: Tensor, trajectory: Tensor, steps: Tensor) -> None:
         """`data` is `(S, C, M)`, and the others are `(M, 2)`."""
         if not self.is_full:
             near = (trajectory.abs().amax(1) < _GRID / 2 - 1) & data.isfinite().flatten(0, 1).all(0)
             self._parts.append((data[..., near], trajectory[near], steps[near]))
+            self._count += int(near.sum())
 
     def gridded(self, errors: GradientErrors | None = None) -> Tensor:
         """The centre of k-space on a grid, `(S, C, h, w)`, fitted to the samples once `errors` are corrected."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count, check_finite, check_tensor
-from torch_sparse_kf._tensors import complex_dtype, in_double, squared
+from torch_sparse_kf._tensors import complex_dtype, in_double, largest_part, squared
 
 _DEAD_COIL = 1e-6  # of the strongest noise: a direction with less carries nothing, and must not be amplified
 _OUTER_SHARE = 0.15
@@ -29,7 +29,7 @@ def prewhitening(noise: Tensor) -> Tensor:
         >>> (prewhitening(noise) @ noise).abs().square().mean(1).round()
         tensor([5., 5.])
     """
-    samples = _by_coil("noise", noise)
+    samples = in_double(_by_coil("noise", noise))
     check_finite("noise", noise)
     if samples.shape[1] <= len(samples) or not samples.any():
         raise ValueError(f"noise must have more samples than coils, and not be all zero; got {tuple(noise.shape)}")
@@ -52,7 +52,7 @@ def coil_compression(kspace: Tensor, coils: int) -> Tensor:
         tensor([[0.6000, 0.8000]])
     """
     check_count("coils", coils)
-    if coils > len(samples := _by_coil("kspace", kspace).nan_to_num()):
+    if coils > len(samples := in_double(_by_coil("kspace", kspace)).nan_to_num()):
         raise ValueError(f"{len(samples)} coils cannot be compressed to {coils}")
     return torch.linalg.eigh(samples @ samples.mH)[1].flip(1)[:, :coils].mH.to(complex_dtype(kspace.dtype))
 
@@ -106,14 +106,18 @@ def _by_radius(kspace: Tensor, trajectory: Tensor | None) -> tuple[Tensor, Tenso
     """The samples `(C, n)` that were taken, their squared distances from the centre, and which they are."""
     samples = _by_coil("kspace", kspace)
     if trajectory is None and kspace.ndim == 3:
-        trajectory = torch.cartesian_prod(*((torch.arange(side) - side // 2) / side for side in kspace.shape[1:]))
-    if trajectory is None or trajectory.shape != (samples.shape[1], 2):
+        down, across = (((torch.arange(side) - side // 2) / side).square() for side in kspace.shape[1:])
+        radius = (down[:, None] + across).flatten()
+    elif trajectory is not None and trajectory.shape == (samples.shape[1], 2):
+        radius = torch.add(*trajectory.square().unbind(1))
+    else:
         raise ValueError(f"kspace must be (C, H, W), or (C, M) with a trajectory (M, 2); got {tuple(kspace.shape)}")
-    sampled = samples.sum(0).isfinite() & (samples != 0).any(0)
-    return samples[:, sampled], trajectory.to(samples.device)[sampled].square().sum(1), sampled
+    size = largest_part(samples, 0)
+    taken = (sampled := (size > 0) & (size < math.inf)).nonzero()[:, 0]
+    return in_double(samples.gather(1, taken.expand(len(samples), -1))), radius.to(size.device)[taken], sampled
 
 
 def _by_coil(name: str, samples: Tensor) -> Tensor:
     if check_tensor(name, samples).ndim < 2 or samples.numel() == 0:
         raise ValueError(f"{name} must have its coils first, (C, ...); got {tuple(samples.shape)}")
-    return in_double(samples.flatten(1))
+    return samples.flatten(1)

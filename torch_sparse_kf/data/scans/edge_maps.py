@@ -3,6 +3,8 @@
 Polynomial maps and the image are fitted to k-space in turn, as in JSENSE (Ying and Sheng, 2007).
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ _AT_THE_EDGE = 0.1  # the mean modulus along the brightest edge, as a share of t
 _LEAST_SURPLUS = 1.5  # samples for each pixel; with fewer, wrong maps fit as well as right ones
 _DEGREES = (1, 2, 3, 3, 4, 4, 5, 5, 6, 6)  # low ones first, which cannot follow the blend
 _STEPS = 8
+_REACH = 24  # samples on each side of the centre, to which the polynomials are fitted
 _CLEARLY_BETTER = 0.9  # motion between pooled frames leaves a misfit that no maps remove
 
 
@@ -28,22 +31,32 @@ def mended_at_the_edges(maps: Tensor, kspace: Tensor) -> Tensor:
         return maps
     # Take the phase of the strongest mixture of coils, so that the maps keep none of the object's.
     strongest = torch.linalg.eigh(y[0].flatten(1) @ y[0].flatten(1).mH)[1][:, -1]
-    x, one_coil = x * torch.tensordot(strongest.conj(), maps, 1).sgn(), CartesianMRI(mask)
+    x = x * torch.tensordot(strongest.conj(), maps, 1).sgn()
+    (rows, down), (columns, across) = (_central_waves(side, x) for side in mask.shape)
+    central = mask[rows, columns]
+    target = y[0, :, rows, columns][:, central].T
     for degree in _DEGREES:
-        terms = _polynomials(mask.shape, degree).to(x)
-        design = one_coil(terms * x)[:, mask].T
-        weights = torch.linalg.pinv(design.mH @ design, hermitian=True) @ (design.mH @ y[0][:, mask].T)
-        fitted = torch.tensordot(weights.T, terms, 1)
+        vertical, horizontal = (_polynomials(side, degree).to(x) for side in mask.shape)
+        # Terms and waves are both products of a function of each axis.
+        spectra = (vertical[:, None] * down).flatten(0, 1) @ x @ (horizontal[:, None] * across).flatten(0, 1).T
+        design = spectra.view(degree + 1, len(down), degree + 1, -1).permute(1, 3, 0, 2)[central].flatten(1)
+        weights = torch.linalg.pinv(design.mH @ design, hermitian=True) @ (design.mH @ target)
+        fitted = vertical.T @ weights.T.unflatten(1, (degree + 1, -1)) @ horizontal
         length = squared(fitted).sum(0).sqrt()
         fitted = divide(fitted, length)
         x, left = _image(y, mask, fitted, x * length, _STEPS)
     return fitted if left < _CLEARLY_BETTER * misfit else maps
 
 
-def _polynomials(shape: torch.Size, degree: int) -> Tensor:
-    """Products of Chebyshev polynomials, `((degree + 1)^2, H, W)`."""
-    down, across = ((torch.arange(degree + 1)[:, None] * torch.linspace(-1, 1, side).acos()).cos() for side in shape)
-    return (down[:, None, :, None] * across[None, :, None]).flatten(0, 1)
+def _polynomials(side: int, degree: int) -> Tensor:
+    """Chebyshev's, `(degree + 1, side)`."""
+    return (torch.arange(degree + 1)[:, None] * torch.linspace(-1, 1, side).acos()).cos()
+
+
+def _central_waves(side: int, like: Tensor) -> tuple[slice, Tensor]:
+    """The central samples along one axis, and their rows of the centred orthonormal DFT."""
+    central, places = slice(max(side // 2 - _REACH, 0), side // 2 + _REACH), torch.arange(side).double() - side // 2
+    return central, (torch.exp(-2j * math.pi / side * places[central, None] * places) / math.sqrt(side)).to(like)
 
 
 def _image(y: Tensor, mask: Tensor, maps: Tensor, x: Tensor, steps: int) -> tuple[Tensor, float]:

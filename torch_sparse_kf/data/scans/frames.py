@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite
+from torch_sparse_kf._tensors import largest_part
 from torch_sparse_kf.data.scans.centring import recentred
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan, one_slice
 
@@ -58,7 +59,8 @@ def checked_frames(
 
 def within(trajectory: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Which samples an image of this shape can explain. Detail finer than a pixel would fold back into it."""
-    return (trajectory.abs() <= torch.tensor(shape) / 2 + 1e-3).all(-1)
+    down, across = trajectory.abs().unbind(-1)
+    return (down <= shape[0] / 2 + 1e-3) & (across <= shape[1] / 2 + 1e-3)
 
 
 def mixed(matrix: Tensor | None, data: Tensor) -> Tensor:
@@ -91,7 +93,7 @@ def given_maps(scan: Scan, data: Tensor, slice_index: int | None) -> Tensor | No
 
 def _sampled(where: str, data: Tensor, mask: np.ndarray | None) -> Tensor:
     """`(S, 1, H, W)`. Without a mask, what is zero in every coil was not taken. With one, only empty lines are."""
-    size = torch.view_as_real(data.nan_to_num()).abs().amax(1, keepdim=True).amax(-1).double()
+    size = largest_part(data.nan_to_num(), 1)[:, None].double()
     present = size > _ROUNDING * size.square().mean((2, 3), keepdim=True).sqrt()
     if mask is None:
         return present

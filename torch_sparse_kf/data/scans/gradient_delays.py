@@ -21,6 +21,7 @@ from torch_sparse_kf.data.scans.frames import Frame
 _RADIUS = 4.0  # cycles per field of view; further out, spokes hardly overlap
 _SAMPLES_A_SPOKE = 10
 _FEWEST_SPOKES, _MOST_SPOKES, _GROUPS = 3, 32, 4  # spokes in a group, which sees one image
+_ENOUGH_TO_SEARCH = 80  # samples, from about ten spokes
 _MODEL_ERRORS = (0.1, 1e-3)  # of a sample's power. The first makes the likelihood's peak broad enough to find
 _STARTS = np.linspace(-2.5, 2.5, 11)  # samples, along each axis
 _CLEARLY_BETTER = 1 / 3  # of the disagreement; if more is left, its cause is something else that delays only mimic
@@ -82,7 +83,8 @@ class GradientDelays:
         if self._is_stale:
             joined = [_joined(group) for group in self._groups if len(group) >= _FEWEST_SPOKES]
             joined, self._is_stale = [each for each in joined if each.values.any()], False
-            if joined and len(joined[0].places) != self._searched:  # the search is most of the work
+            # The search is most of the work, and more spokes would not move it.
+            if joined and self._searched < min(len(joined[0].places), _ENOUGH_TO_SEARCH):
                 self._start, self._searched = _roughly(joined[0]), len(joined[0].places)
             self._estimate = _most_likely(joined, self._start) if joined else None
         return self._estimate

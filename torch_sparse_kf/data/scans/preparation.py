@@ -128,8 +128,9 @@ class _Passes:
         return Frame(data, None if frame.trajectory is None else frame.trajectory * stretch)
 
     def by_first_frame(self, first: Frame) -> Corrections:
-        """Enough to judge that frame's noise. Maps are not needed for it."""
-        calibration = Calibration(dataclasses.replace(self.setup, maps=torch.ones_like(first.data[..., :1, :1])))
+        """Enough to judge that frame's noise. Neither maps nor delays are needed for it."""
+        flat = torch.ones_like(first.data[..., :1, :1])
+        calibration = Calibration(dataclasses.replace(self.setup, maps=flat, corrects_delays=False))
         calibration.learn(self.scaled(first))
         return calibration.settle()
 

@@ -1,14 +1,12 @@
 """Calibration that improves as a scan goes on, and seldom keeps a frame waiting."""
 
 import math
-from concurrent.futures import Future
 
-from torch_sparse_kf._kernels.threads import in_background
+from torch_sparse_kf._kernels.background import BackgroundJob
 from torch_sparse_kf.data.scans.calibration import Calibration, Corrections, Setup
 from torch_sparse_kf.data.scans.frames import Frame
 
 _GROWTH = 2  # the estimates are renewed whenever the frames seen have grown by this factor
-_AT_ONCE = 4  # frames; the first estimates improve too fast to wait for
 
 
 class RunningCalibration:
@@ -22,7 +20,7 @@ class RunningCalibration:
         self._calibration, self._limit, self._length = Calibration(setup), limit or math.inf, length or math.inf
         self._frames, self._due, self._is_stale = 0, 1.0, True
         self._unread: list[tuple[Frame, Frame | None]] = []
-        self._renewal: Future[Corrections] | None = None
+        self._renewal: BackgroundJob[Corrections] | None = None
         self._current: Corrections | None = None
 
     def after(self, frame: Frame, reference: Frame | None) -> Corrections:
@@ -54,7 +52,7 @@ class RunningCalibration:
         is_stale, self._is_stale, self._due = self._is_stale, False, _GROWTH * self._frames
         if not is_stale:
             return
-        if self._current is None or self._current.is_rough or self._frames <= _AT_ONCE or self._frames == self._limit:
+        if self._current is None or self._current.is_rough or self._frames == self._limit:
             self._current = self._calibration.settle(provisional=True)
         elif min(self._due, self._limit) <= self._length:
-            self._renewal = in_background(lambda: self._calibration.settle(provisional=True))
+            self._renewal = BackgroundJob(lambda: self._calibration.settle(provisional=True))

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._tensors import squared
 from torch_sparse_kf.data.scans.frames import Frame
 from torch_sparse_kf.operators.outliers import standing_out
 
@@ -18,7 +17,7 @@ def spikes_in(frame: Frame) -> Tensor:
     An image's power falls with the square of the frequency. Once that is undone, a spike stands out of the whole frame,
     and far out of its neighbours along each axis on which it has any.
     """
-    power = squared(frame.data.nan_to_num().to(torch.complex128)).sum(1)
+    power = torch.add(*torch.view_as_real(frame.data).nan_to_num().double().square_().sum(1).unbind(-1))
     if frame.trajectory is None:
         down, across = (torch.arange(side) - side // 2 for side in power.shape[1:])
         radius, axes = (down[:, None] ** 2 + across**2).sqrt(), [1, 2]

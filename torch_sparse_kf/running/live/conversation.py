@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from torch_sparse_kf._checks import check_positive, checked_device, status_unspoken
+from torch_sparse_kf._kernels.background import urgently
 from torch_sparse_kf.data.scans.mrd.arrivals import Arrival, Gatherer, Series, StreamedScan
 from torch_sparse_kf.data.scans.mrd.header import parsed_header
 from torch_sparse_kf.data.scans.mrd.messages import (
@@ -80,7 +81,9 @@ class Conversation:
         threading.Thread(target=self._receive, args=(read,), daemon=True).start()
         try:
             for arrival in self._backlog:
-                if (image := self._answer(arrival)) is not None:
+                with urgently():
+                    image = self._answer(arrival)
+                if image is not None:
                     self._send(encoded(image))
                 self._report_delay()
             if not self._images:

@@ -64,7 +64,7 @@ class Grid:
             place = np.s_[np.searchsorted(slices, raw.head("slice", row)), :, line, start : start + data.shape[1]]
             total[place] += data[:, ::-1] if backwards[row] else data
             count[place] += 1
-        return RawFrame(without_oversampling(total / count.clip(min=1), kept))
+        return RawFrame(without_oversampling(total / count.clip(min=1) if count.max() > 1 else total, kept))
 
     def _start(self, raw: Readouts, row: int, is_reversed: bool) -> int:
         """The column of a readout's first kept sample, once it runs forward. Its counts are in the stored order."""

@@ -1,5 +1,6 @@
 """Estimates as MRD images, and any scan's frames as the messages that a scanner would send."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -29,9 +30,7 @@ def image_of(pixels: np.ndarray, readout: Any, field_of_view: tuple[float, float
     """`pixels` `(H, W)`, complex or real, in the place and at the time of the `readout`'s head."""
     ismrmrd, is_complex = library(), np.iscomplexobj(pixels)
     head = np.zeros(1, ismrmrd.hdf5.image_header_dtype)[0]
-    directions = {"ImageRowDir": readout["read_dir"], "ImageColumnDir": readout["phase_dir"]}
-    meta = {name: list(map(str, each)) for name, each in directions.items()} | {"DataRole": ["Image"]}
-    attributes = ismrmrd.Meta(meta).serialize().encode()
+    attributes = _attributes(*(tuple(map(str, readout[name])) for name in ("read_dir", "phase_dir")))
     kind = "COMPLEX" if is_complex else "REAL" if (pixels < 0).any() else "MAGNITUDE"
     own = {
         "version": 1,
@@ -47,6 +46,12 @@ def image_of(pixels: np.ndarray, readout: Any, field_of_view: tuple[float, float
     for name, value in (inherited | own).items():
         head[name] = value
     return Image(head, attributes, pixels.astype("<c8" if is_complex else "<f4")[None, None])
+
+
+@functools.lru_cache(128)
+def _attributes(row_direction: tuple[str, ...], column_direction: tuple[str, ...]) -> bytes:
+    meta = {"ImageRowDir": list(row_direction), "ImageColumnDir": list(column_direction), "DataRole": ["Image"]}
+    return library().Meta(meta).serialize().encode()
 
 
 def as_messages(
