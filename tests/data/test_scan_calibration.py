@@ -72,6 +72,16 @@ def test_gradient_delays_are_found_and_only_where_there_are_any(coils, spokes, o
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("coils", "spokes", "oversampling"), [(4, 3, 1), (1, 5, 2), (1, 13, 2), (4, 8, 1)])
+def test_a_running_estimate_ends_at_the_delays_though_it_stops_searching(coils, spokes, oversampling):
+    for delays in (DELAYS, -2 * DELAYS):
+        kspace, path, _ = radial_scan(17, spokes, delays, coils, oversampling)
+        scan = load_measurements(saved(kspace=kspace, trajectory=path), causal=True)
+        assert len(list(scan)) == 17
+        assert stated_delays(scan.findings()) == pytest.approx(delays.diagonal(), abs=0.03)
+
+
+@pytest.mark.slow
 def test_corrected_delays_give_the_picture_and_can_be_turned_off(capsys):
     kspace, path, image = radial_scan(delays=DELAYS)
     file = saved(kspace=kspace, trajectory=path)

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 
+from torch_sparse_kf.extend import packed
 from torch_sparse_kf.operators import CartesianMRI, NonCartesianMRI
 
 SHAPES = [(16, 16), (15, 22), (28, 9), (39, 50), (1, 6), (17, 8)]
@@ -56,6 +57,31 @@ def test_the_kernels_equal_the_sums(sampling, shape, coils):
     assert relative_error(A(x[0, :1]), A(x[0, :1].expand(2, *shape))) == 0
 
 
+@pytest.mark.parametrize("slices", [1, 2])
+@pytest.mark.parametrize("sampling", ["rows", "columns", "points"])
+def test_a_packed_frame_is_the_sampled_rows_of_the_matrix(sampling, slices):
+    maps, x = 3 * drawn(slices, 11, 15, 22, seed=0), drawn(2, 15, 22, seed=2).requires_grad_()
+    scanner, rows = scan(sampling, (15, 22), maps)
+    A, y = (0.5 * scanner).flattened(), drawn(2, scanner.out_size, seed=3)
+    taken, L, kept = packed(y, A)
+    matrix = (0.5 * maps[:, :, None] * rows).flatten(1, 2).flatten(2)
+    assert kept.tolist() == matrix[0].any(1).nonzero()[:, 0].tolist()
+    assert torch.equal(taken, y[:, kept])
+    matrix, readings = matrix[:, kept], L(x)
+    back = (matrix.mH @ taken[..., None].to(matrix.dtype)).view(x.shape)
+    assert relative_error(readings, matrix @ x.flatten(1)[..., None].to(matrix.dtype)) < 1e-6
+    assert relative_error(L.adjoint(taken), back) < 1e-6
+    assert relative_error(torch.autograd.grad(readings, x, taken)[0], back) < 1e-6
+    assert relative_error(L.row_energy(y), matrix.abs().square().sum(2)) < 1e-6
+    assert relative_error(L.precondition(taken), A.precondition(y)[:, kept]) < 1e-6
+    assert relative_error(L.project(x), L.adjoint(L.precondition(readings))) < 1e-5
+
+
+def test_a_frame_with_no_samples_is_not_packed():
+    A = CartesianMRI(torch.zeros(8, 8), drawn(3, 8, 8, seed=0)).flattened()
+    assert packed(drawn(1, A.out_size, seed=1), A)[1:] == (A, None)
+
+
 @pytest.mark.parametrize("sampling", ["rows", "points", "anywhere"])
 def test_threads_and_gradients_change_nothing(sampling):
     A, _ = scan(sampling, (96, 80), drawn(9, 96, 80, seed=0))
@@ -86,4 +112,6 @@ def test_a_subclass_with_a_map_of_its_own_is_not_passed_over(kind):
 
     sampling = (torch.ones(8, 8),) if kind is CartesianMRI else (4 * drawn(30, 2, seed=0).real, (8, 8))
     A, x = Louder(*sampling, drawn(3, 8, 8, seed=1)), drawn(1, 8, 8, seed=2)
+    taken, L, _ = packed(A(x).flatten(1), A.flattened())
+    assert relative_error(L(x), taken) < 1e-5
     assert relative_error(A.project(x), A.adjoint(A.precondition(A(x)))) < 1e-5

@@ -22,11 +22,11 @@ def test_means_equal_torchs(shape, pool):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["learned-camera", "learned-mri", "learned-snapshot"])
+@pytest.mark.parametrize("name", ["learned-camera", "learned-mri", "learned-mri-fast", "learned-snapshot"])
 @torch.no_grad()
 def test_the_pictures_are_those_of_the_torch_path(name):
     x, A = generated_scene(8, SHAPE)[None], Scrambled(SHAPE)
-    if name == "learned-mri":
+    if name.startswith("learned-mri"):
         A = CartesianMRI(random_lines(SHAPE, 8, 3), ring_coils(SHAPE, 3))
     elif name == "learned-snapshot":
         x, A = x.unflatten(1, (2, 4)), CodedExposure((randn(4, *SHAPE) > 0).float())
@@ -34,3 +34,19 @@ def test_the_pictures_are_those_of_the_torch_path(name):
     with torch_only():
         expected = tracker(y, A).x
     assert squared_relative_error(tracker(y, A).x, expected) < 1e-9
+
+
+@pytest.mark.slow
+@torch.no_grad()
+def test_a_spike_in_packed_kspace_is_set_aside_as_on_the_torch_path():
+    shape = 32, 36
+    A = CartesianMRI(random_lines(shape, 3, 3), ring_coils(shape, 3))
+    y = torch.stack([A.at(t)(x[None]) for t, x in enumerate(generated_scene(3, shape))], 1)
+    y[0, 2, 1, y[0, 2, 1, :, 0].nonzero()[0], 3] += 300
+    tracker = Tracker(make_filter("learned-mri-fast", shape))
+    with torch_only():
+        expected = tracker(y, A)
+    found = tracker(y, A)
+    assert torch.equal(found.state.outliers, y[:, 2].flatten(1).abs() > 200)
+    assert torch.equal(found.state.outliers, expected.state.outliers)
+    assert squared_relative_error(found.x, expected.x) < 1e-9

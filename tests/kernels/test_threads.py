@@ -117,3 +117,18 @@ def test_other_openmp_runtimes(ours_too):
     )
     as_if_linked += "assert team._openmp_launcher(); torch._C.__file__ = real\n"
     run_python(ours_too * as_if_linked + CHECK_TEAM, LD_PRELOAD=library)
+
+
+def test_jobs_in_turn_share_one_thread():
+    with ThreadPoolExecutor(3) as callers:
+        threads = set(callers.map(lambda _: team.in_turn(threading.get_ident), range(9)))
+    assert len(threads) == 1
+    assert threading.get_ident() not in threads
+
+
+@pytest.mark.usefixtures("_two_threads")
+def test_parallel_work_goes_on_after_the_workers_were_dismissed():
+    for _ in range(2):
+        assert done_tasks(50) == list(range(50))
+        team.dismiss_workers()
+        assert torch.get_num_threads() == 2

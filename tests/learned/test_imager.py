@@ -170,6 +170,23 @@ def test_with_full_gains_the_smoother_carries_the_newest_frame_back_along_the_fl
     assert_close(smoother.smoothed(x, earlier, flows, 0 * gains, 2), earlier[:, 0])
 
 
+def test_a_window_that_skips_frames_turns_round_at_its_ends_and_is_measured_as_it_is_shown():
+    windows = ClipWindows([torch.linspace(0, 1, 9)[:, None, None].expand(9, 8, 8)], frames=9, crop=8, augment=False)
+    plain, skipping = (
+        SimulatedBatches(windows, Camera(["noiselet"], 0.5, 0.0, skip_probability=share), 40, 0, 1)[0]
+        for share in (0.0, 0.8)
+    )
+    times = (skipping["x"][:, :, 0, 0, None] - plain["x"][0, :, 0, 0]).abs().argmin(2)
+    assert set(map(tuple, times[:, :5].tolist())) == {
+        (0, 1, 2, 3, 4),
+        (0, 2, 4, 6, 8),
+        (0, 3, 6, 7, 4),
+        (0, 4, 8, 4, 0),
+        (0, 5, 6, 1, 4),
+    }
+    assert_close(skipping["y"], measure(skipping["A"], skipping["x"]))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("instrument", INSTRUMENTS)
 def test_flawed_instruments_differ_from_their_model_by_the_noise_that_they_state(instrument):

@@ -63,7 +63,7 @@ class BackgroundJob(Generic[T]):
 
     def result(self) -> T:
         with self._worker.counted("awaited"):
-            return self._future.result()  # type: ignore[return-value]
+            return self._future.result()
 
 
 def urgently() -> contextlib.AbstractContextManager[None]:

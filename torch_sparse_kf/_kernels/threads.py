@@ -9,17 +9,21 @@ runtimes offer too. A job may count only on being called at least once, so a run
 Without that call, or in a process that may have been forked, a pool of Python threads does the work.
 """
 
+import contextlib
+import contextvars
 import ctypes
 import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
+T = TypeVar("T")
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_SOFT_PAUSE = 1  # omp_pause_soft, which keeps the runtime's settings
 _FIRST_PROCESS = os.getpid()
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags of a Linux process
 
@@ -43,6 +47,27 @@ def run_together(job: Callable[[], None], threads: int) -> None:
             other.result()
     if errors:
         raise errors[0]
+
+
+def in_turn(job: Callable[[], T]) -> T:
+    """Call `job` on the one thread that takes all such jobs, and wait for it.
+
+    Each thread that runs torch gets its own team of workers. Once the teams outnumber the cores, GNU's runtime lets
+    them sleep after every operation, and a step of many small ones takes a quarter longer.
+    """
+    return _one_thread(os.getpid()).submit(contextvars.copy_context().run, job).result()
+
+
+def dismiss_workers() -> None:
+    """End this thread's team, for the same reason. Its next parallel operation starts a new one."""
+    if _is_unforked(os.getpid()) and _openmp_launcher() is not None:
+        with contextlib.suppress(AttributeError):
+            ctypes.CDLL(torch._C.__file__).omp_pause_resource_all(_SOFT_PAUSE)
+
+
+@functools.cache
+def _one_thread(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1, "sparse-kf-tracker")
 
 
 @functools.cache

@@ -117,7 +117,7 @@ class TrajectoryPool:
             raise ValueError("the trajectory never comes near the centre of k-space, so it cannot give coil maps")
         y = torch.cat(samples, -1)
         y, place = (y, place) if errors is None else errors.corrected(y, place, torch.cat(steps))
-        images = _least_squares(_unit(y).flatten(0, 1), NonCartesianMRI(place, (_GRID, _GRID)))
+        images = _least_squares(_unit(y).flatten(0, 1), place)
         grid = torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(images, (1, 2))), (1, 2))
         radius = (torch.arange(_GRID, device=y.device) - _GRID // 2).abs()
         covered = (radius[:, None] ** 2 + radius**2).sqrt()
@@ -212,6 +212,16 @@ def _waves(frequencies: Tensor, side: int, like: Tensor) -> Tensor:
     return torch.exp(2j * math.pi / side * torch.outer(torch.arange(side) - side // 2, frequencies)).to(like)
 
 
-def _least_squares(y: Tensor, A: NonCartesianMRI) -> Tensor:
-    """By the density-weighted normal equations, for each coil alone."""
-    return conjugate_gradients(A.project, A.adjoint(A.precondition(y)), _FIT_STEPS)
+def _least_squares(y: Tensor, places: Tensor) -> Tensor:
+    """Each coil's small image, by the density-weighted normal equations.
+
+    Those are a convolution, whose cost does not grow with the samples.
+    """
+    A, doubled = NonCartesianMRI(places, (_GRID, _GRID)), (2 * _GRID, 2 * _GRID)
+    spread = NonCartesianMRI(2 * places, doubled).adjoint(A.precondition(torch.ones_like(y[0]))) * (2 / _GRID)
+    response = torch.fft.fft2(torch.fft.ifftshift(spread)).real
+
+    def normal(x: Tensor) -> Tensor:
+        return torch.fft.ifft2(torch.fft.fft2(x, doubled) * response)[:, :_GRID, :_GRID]
+
+    return conjugate_gradients(normal, A.adjoint(A.precondition(y)), _FIT_STEPS)

@@ -55,7 +55,7 @@ class GradientDelays:
     def __init__(self) -> None:
         self._groups: list[list[_Spoke]] = [[]]
         self._estimate: GradientErrors | None = None
-        self._start, self._searched, self._is_stale = np.zeros(3), 0, False
+        self._fits, self._searched, self._is_stale = list[np.ndarray](), 0, False
 
     @property
     def is_full(self) -> bool:
@@ -80,13 +80,19 @@ class GradientDelays:
 
     def estimate(self) -> GradientErrors | None:
         """`None` unless they clearly make the spokes agree."""
-        if self._is_stale:
-            joined = [_joined(group) for group in self._groups if len(group) >= _FEWEST_SPOKES]
-            joined, self._is_stale = [each for each in joined if each.values.any()], False
-            # The search is most of the work, and more spokes would not move it.
-            if joined and self._searched < min(len(joined[0].places), _ENOUGH_TO_SEARCH):
-                self._start, self._searched = _roughly(joined[0]), len(joined[0].places)
-            self._estimate = _most_likely(joined, self._start) if joined else None
+        if not self._is_stale:
+            return self._estimate
+        joined = [_joined(group) for group in self._groups if len(group) >= _FEWEST_SPOKES]
+        joined, self._is_stale = [each for each in joined if each.values.any()], False
+        if not joined:
+            return None
+        if self._searched < min(len(joined[0].places), _ENOUGH_TO_SEARCH):
+            delays = _fitted(joined, _roughly(joined[0]), _MODEL_ERRORS)
+            self._fits = [delays, _fitted(joined, np.append(delays, [0, 0]), _MODEL_ERRORS)]
+            self._searched = len(joined[0].places)
+        else:  # the search is most of the work, and more spokes only refine what it found
+            self._fits = [_fitted(joined, entries, _MODEL_ERRORS[-1:]) for entries in self._fits]
+        self._estimate = _simplest(joined, self._fits)
         return self._estimate
 
 
@@ -100,25 +106,27 @@ def _roughly(group: _Spoke) -> np.ndarray:
     return min(starts, key=lambda entries: np.square(_whitened(group, entries, _MODEL_ERRORS[0])).sum())
 
 
-def _most_likely(groups: list[_Spoke], start: np.ndarray) -> GradientErrors | None:
+def _fitted(groups: list[_Spoke], entries: np.ndarray, model_errors: tuple[float, ...]) -> np.ndarray:
+    for error in model_errors:
+        entries = scipy.optimize.least_squares(_residuals, entries, args=[groups, error], **_ROUGH_FIT).x
+    return entries
+
+
+def _simplest(groups: list[_Spoke], fits: list[np.ndarray]) -> GradientErrors | None:
     """No error, delays alone, or delays and a phase: each must be clearly better than the simpler one that stands."""
 
-    def residuals(entries: np.ndarray, model_error: float) -> np.ndarray:
-        return np.concatenate([_whitened(group, entries, model_error) for group in groups])
-
     def disagreement(entries: np.ndarray) -> float:
-        return np.square(residuals(entries, _MODEL_ERRORS[-1])).sum()
-
-    def fitted(entries: np.ndarray) -> np.ndarray:
-        for error in _MODEL_ERRORS:
-            entries = scipy.optimize.least_squares(residuals, entries, args=[error], **_ROUGH_FIT).x
-        return entries
+        return np.square(_residuals(entries, groups, _MODEL_ERRORS[-1])).sum()
 
     best = np.zeros(3)
-    for found in (delays := fitted(start), fitted(np.append(delays, [0, 0]))):
+    for found in fits:
         if np.abs(found).max() >= _NEGLIGIBLE and disagreement(found) <= _CLEARLY_BETTER * disagreement(best):
             best = found
     return _errors(best.astype(np.float32)) if best.any() else None
+
+
+def _residuals(entries: np.ndarray, groups: list[_Spoke], model_error: float) -> np.ndarray:
+    return np.concatenate([_whitened(group, entries, model_error) for group in groups])
 
 
 def _whitened(group: _Spoke, entries: np.ndarray, model_error: float) -> np.ndarray:

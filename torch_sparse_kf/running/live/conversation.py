@@ -15,6 +15,7 @@ import torch
 
 from torch_sparse_kf._checks import check_positive, checked_device, status_unspoken
 from torch_sparse_kf._kernels.background import urgently
+from torch_sparse_kf._kernels.threads import dismiss_workers, in_turn
 from torch_sparse_kf.data.scans.mrd.arrivals import Arrival, Gatherer, Series, StreamedScan
 from torch_sparse_kf.data.scans.mrd.header import parsed_header
 from torch_sparse_kf.data.scans.mrd.messages import (
@@ -36,8 +37,6 @@ MOST_SERIES, MOST_COIL_PIXELS = 128, 2**26
 READING = ("shape", "spokes", "calibration_frames", "virtual_coils", "delays", "field_of_view", "noise_var")
 _CONFIGURATIONS = ("default", "default.xml", "")
 _REPORT_EVERY = 5.0  # seconds
-# A step uses every core, so clients lose nothing by taking turns.
-_TURN = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,12 +77,11 @@ class Conversation:
 
     def hold(self, read: Callable[[int], bytes]) -> str:
         """Answer until the stream closes, and sum up. After a fault the client gets an error, and then it is raised."""
+        dismiss_workers()
         threading.Thread(target=self._receive, args=(read,), daemon=True).start()
         try:
             for arrival in self._backlog:
-                with urgently():
-                    image = self._answer(arrival)
-                if image is not None:
+                if (image := self._answer(arrival)) is not None:
                     self._send(encoded(image))
                 self._report_delay()
             if not self._images:
@@ -137,13 +135,9 @@ class Conversation:
         if (is_new := arrival.series not in self._series) and not any(each.data.any() for each in arrival.readouts):
             self._tell("WARNING", "Frames of zeros at the start of a series get no image.")
             return None
-        with _TURN, torch.no_grad(), status_unspoken(), np.errstate(over="ignore", invalid="ignore"):
-            if is_new:
-                self._series[arrival.series] = self._begun(arrival)
-            else:
-                self._series[arrival.series].scan.add(arrival)
-            tracked = self._series[arrival.series]
-            pixels = tracked.job.acquisition.frames(next(tracked.estimates)[0])[0].numpy()
+        with urgently():
+            pixels = in_turn(lambda: self._pixels(arrival))  # a step uses every core, so clients lose nothing by turns
+        tracked = self._series[arrival.series]
         self._tell("INFO", *tracked.job.notes * is_new)
         if tracked.job.diagnostics.misfits:
             first = tracked.job.diagnostics.misfits[0]
@@ -157,6 +151,15 @@ class Conversation:
         return image_of(
             np.abs(pixels) if self._service.magnitude else pixels, arrival.readouts[-1].head, extent, self._images
         )
+
+    def _pixels(self, arrival: Arrival) -> np.ndarray:
+        with torch.no_grad(), status_unspoken(), np.errstate(over="ignore", invalid="ignore"):
+            if arrival.series in self._series:
+                self._series[arrival.series].scan.add(arrival)
+            else:
+                self._series[arrival.series] = self._begun(arrival)
+            tracked = self._series[arrival.series]
+            return tracked.job.acquisition.frames(next(tracked.estimates)[0])[0].numpy()
 
     def _begun(self, first: Arrival) -> "_Tracked":
         reading, settings = dict(self._reading), self._service.settings
