@@ -104,13 +104,13 @@ def serve_timed(name, pipe):
 
 
 def delay(options):
-    """From a frame's last readout to its image, in steps, with running maps and a server in its own process.
+    """From a frame's last readout to its image, with running maps and a server in its own process.
 
-    The first frames wait for their coil maps, so the last column leaves out the first five seconds.
+    The delay is counted in that frame's own step, and in the last column in median steps, which adds the steps' jitter.
     """
     from torch_sparse_kf.running import replay
 
-    print("| Sampling | Step, ms | Skipped | Median | Worst | 99th percentile | The same, after the start |")
+    print("| Sampling | Step, ms | Skipped | Worst, ms | Median | 99th percentile | After 5 s | In median steps |")
     for sampling in ("lines", "spokes"):
         ours, theirs = multiprocessing.Pipe()
         multiprocessing.get_context("spawn").Process(target=serve_timed, args=(options.filter, theirs)).start()
@@ -118,9 +118,11 @@ def delay(options):
             replies = replay(saved(folder, sampling, options.frames), ours.recv(), frame_time=options.frame_time)
             frames, delays = np.array([(reply.repetition, reply.delay) for reply in replies]).T
         ours.send(None)
-        step, later = np.median(ours.recv()[-len(delays) :]), delays[frames * options.frame_time > START]
-        cells = (f"{each / step:.2f} |" for each in (*np.percentile(delays, [50, 100, 99]), np.percentile(later, 99)))
-        print(f"| {sampling} | {1e3 * step:.0f} | {options.frames - len(delays)} |", *cells)
+        steps = ours.recv()[-len(delays) :]
+        step, own, later = np.median(steps), delays / steps, frames * options.frame_time > START
+        ratios = np.median(own), *(np.percentile(each, 99) for each in (own, own[later], delays / step))
+        counts = f"| {sampling} | {1e3 * step:.0f} | {options.frames - len(delays)} | {1e3 * delays.max():.0f} |"
+        print(counts, *(f"{ratio:.2f} |" for ratio in ratios))
 
 
 def memory(options):

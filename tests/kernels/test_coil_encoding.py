@@ -75,6 +75,8 @@ def test_a_packed_frame_is_the_sampled_rows_of_the_matrix(sampling, slices):
     assert relative_error(L.row_energy(y), matrix.abs().square().sum(2)) < 1e-6
     assert relative_error(L.precondition(taken), A.precondition(y)[:, kept]) < 1e-6
     assert relative_error(L.project(x), L.adjoint(L.precondition(readings))) < 1e-5
+    with pytest.raises(ValueError, match="x must have shape"):
+        L(x.mT)
 
 
 def test_a_frame_with_no_samples_is_not_packed():

@@ -58,12 +58,12 @@ class CoilOperator(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         if self._fuses(x):
-            return self._fused(x, "x", *self._encoding(x))
+            return fused(self, x, "x", *self._encoding(x))
         return self._encode(self._to_coils(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self._fuses(y):
-            return self._fused(y, "y", *reversed(self._encoding(y)))
+            return fused(self, y, "y", *reversed(self._encoding(y)))
         self._leading("y", y, self.out_shape)
         return self._from_coils(self._decode(as_dtype(y, complex_dtype(y.dtype))))
 
@@ -117,21 +117,9 @@ class CoilOperator(Operator):
         is_single = isinstance(like, Tensor) and like.dtype in (torch.float32, torch.complex64)
         return is_single and like.numel() > 0 and is_plain(like)
 
-    def _fused(self, tensor: Tensor, name: str, forward: ArrayMap, adjoint: ArrayMap) -> Tensor:
-        """Apply kernels, which take one leading axis, to `x` or to `y`."""
-        shape = self.in_shape if name == "x" else self.out_shape
-        lead = self._leading(name, tensor, shape)
-        if len(lead) == 1 and self.batch in (None, lead[0]):
-            return apply_linear(as_dtype(tensor, torch.complex64), forward, adjoint)
-        if self.batch is not None:
-            lead = torch.broadcast_shapes(lead, (self.batch,))
-        flat = as_dtype(tensor, torch.complex64).expand(*lead, *shape).reshape(-1, *shape)
-        result = apply_linear(flat, forward, adjoint)
-        return result.reshape(*lead, *result.shape[1:])
-
     def _fused_normal(self, x: Tensor, density: Tensor | None = None, *, per_peak: bool = False) -> Tensor:
         normal = functools.partial(coil_encoding.normal, **self._kernel_constants(x, per_peak), density=density)
-        return self._fused(x, "x", normal, normal)
+        return fused(self, x, "x", normal, normal)
 
     def _encoding(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
         constants, shape = self._kernel_constants(like), (self.out_shape[0], math.prod(self.out_shape[1:]))
@@ -196,3 +184,16 @@ class CoilOperator(Operator):
 
         factor = self._cache.get("per peak", tensor, inverse, self.maps)
         return tensor * factor.reshape(*([-1] if self.batch else []), *[1] * axes)
+
+
+def fused(A: Operator, tensor: Tensor, name: str, forward: ArrayMap, adjoint: ArrayMap) -> Tensor:
+    """Apply kernels, which take one leading axis, to `x` or to `y`."""
+    shape = A.in_shape if name == "x" else A.out_shape
+    lead = A._leading(name, tensor, shape)
+    if len(lead) == 1 and A.batch in (None, lead[0]):
+        return apply_linear(as_dtype(tensor, torch.complex64), forward, adjoint)
+    if A.batch is not None:
+        lead = torch.broadcast_shapes(lead, (A.batch,))
+    flat = as_dtype(tensor, torch.complex64).expand(*lead, *shape).reshape(-1, *shape)
+    result = apply_linear(flat, forward, adjoint)
+    return result.reshape(*lead, *result.shape[1:])

@@ -9,10 +9,9 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_tensor, free_to_inspect
 from torch_sparse_kf._kernels import coil_encoding, lane_fft
 from torch_sparse_kf._kernels.coil_encoding import Stencils
-from torch_sparse_kf._kernels.linear import apply_linear
-from torch_sparse_kf._tensors import as_dtype, gradient_only, real_dtype
+from torch_sparse_kf._tensors import gradient_only, real_dtype
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.mri._coils import CoilOperator
+from torch_sparse_kf.operators.mri._coils import CoilOperator, fused
 from torch_sparse_kf.operators.properties import Properties
 
 _IMAGE_AXES = (-2, -1)
@@ -109,7 +108,7 @@ class CartesianMRI(CoilOperator):
             columns = np.ascontiguousarray(images.swapaxes(axis, -1))
             return np.ascontiguousarray(coil_encoding.normal_of_rows(columns, maps, response).swapaxes(axis, -1))
 
-        return self._fused(x, "x", normal, normal)
+        return fused(self, x, "x", normal, normal)
 
     def _packed(self, like: Tensor) -> tuple[Tensor, Operator] | None:
         if not self._fuses(like):
@@ -138,10 +137,10 @@ class _SampledPoints(Operator):
         self._constants = maps, stencils._replace(places=torch.arange(len(stencils.places)))
 
     def forward(self, x: Tensor) -> Tensor:
-        return apply_linear(self._for_each_sample(x), self._encode, self._decode)
+        return fused(self, x, "x", self._encode, self._decode)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return apply_linear(self._for_each_sample(y), self._decode, self._encode)
+        return fused(self, y, "y", self._decode, self._encode)
 
     def precondition(self, y: Tensor) -> Tensor:
         return self.scan._per_peak(y, 1)
@@ -151,10 +150,6 @@ class _SampledPoints(Operator):
 
     def row_energy(self, like: Tensor) -> Tensor:
         return self.scan._mean_coil_power(like).repeat_interleave(self._by_coil[1], 1)
-
-    def _for_each_sample(self, tensor: Tensor) -> Tensor:
-        tensor = as_dtype(tensor, torch.complex64)
-        return tensor if self.batch is None else tensor.expand(self.batch, *tensor.shape[1:])
 
     def _encode(self, x: np.ndarray) -> np.ndarray:
         return coil_encoding.encode(x, *self._constants, self._by_coil).reshape(len(x), -1)
