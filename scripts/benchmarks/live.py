@@ -20,7 +20,8 @@ from torch_sparse_kf.data import beating_heart
 from torch_sparse_kf.operators import CartesianMRI, NonCartesianMRI, golden_angle_spokes, random_lines, ring_coils
 
 SHAPE, COILS, NOISE_VAR = (128, 128), 8, 1e-4
-FRAMES, SETTLED, ROUNDS = 12, 4, 5
+FRAMES, SETTLED = 12, 4
+ROUNDS, REPEATS = 4, 4  # processes, and runs of a learned filter in each
 FAST = "learned-mri-fast"
 START = 5  # seconds
 
@@ -47,19 +48,19 @@ def steps(options):
     for sampling in ("lines", "spokes"):
         y, A = scan(sampling, FRAMES)
         for name, step in filters.items():
-            state, seconds = None, []
-            for t in range(FRAMES):
+            seconds, state = np.full(FRAMES, np.inf), None
+            for t in [*range(FRAMES)] * (1 if name == "tv-window" else REPEATS):
                 start = time.perf_counter()
-                state = step(state, y[:, t], A.at(t))
-                seconds.append(time.perf_counter() - start)
-            found[f"{name}, {sampling}"] = seconds[SETTLED:], torch.view_as_real(state.x).tolist()
+                state = step(state if t else None, y[:, t], A.at(t))
+                seconds[t] = min(seconds[t], time.perf_counter() - start)
+            found[f"{name}, {sampling}"] = seconds[SETTLED:].tolist(), torch.view_as_real(state.x).tolist()
     print(json.dumps(found))
 
 
 def speed(options):
     """Milliseconds a frame, and the relative difference between the releases' pictures.
 
-    The time is the median over the frames, each at its best of five rounds, since a shared host only ever adds time.
+    The time is the median over the frames, each at its best of all runs, since a shared host only ever adds time.
     learned-mri-fast is set against the earlier learned-mri.
     """
     here = Path(torch_sparse_kf.__file__).parents[1]
@@ -108,15 +109,17 @@ def delay(options):
 
     The delay is counted in that frame's own step, and in the last column in median steps, which adds the steps' jitter.
     """
-    from torch_sparse_kf.running import replay
+    from torch_sparse_kf.running.live.client import exchange, messages_of
 
     print("| Sampling | Step, ms | Skipped | Worst, ms | Median | 99th percentile | After 5 s | In median steps |")
     for sampling in ("lines", "spokes"):
         ours, theirs = multiprocessing.Pipe()
         multiprocessing.get_context("spawn").Process(target=serve_timed, args=(options.filter, theirs)).start()
         with tempfile.TemporaryDirectory() as folder:
-            replies = replay(saved(folder, sampling, options.frames), ours.recv(), frame_time=options.frame_time)
-            frames, delays = np.array([(reply.repetition, reply.delay) for reply in replies]).T
+            # All is read first, since a scanner would not share the server's cores.
+            messages = list(messages_of(saved(folder, sampling, options.frames), {}))
+        replies = exchange(messages, ours.recv(), options.frame_time, None)
+        frames, delays = np.array([(reply.repetition, reply.delay) for reply in replies]).T
         ours.send(None)
         steps = ours.recv()[-len(delays) :]
         step, own, later = np.median(steps), delays / steps, frames * options.frame_time > START

@@ -1,5 +1,7 @@
 """What the shipped learned-mri-fast promises."""
 
+import math
+
 import pytest
 import torch
 from protocols import mri
@@ -32,6 +34,18 @@ def test_it_is_ahead_of_tv_window_and_near_the_whole_model(scan):
     assert fast < classical - 1
     assert fast < whole + 2.5
     assert 0.8 < coverage(out.x, case.truth, out.std).mean() < 0.99
+
+
+@pytest.mark.slow
+def test_under_fast_motion_it_is_ahead_of_tv_window_and_well_behind_the_whole_model():
+    beat = beating_heart(10, SHAPE).abs()
+    breathing = torch.stack([frame.roll(round(2.5 * math.sin(1.2 * t)), 0) for t, frame in enumerate(beat)])
+    case = mri.simulate("breathing", breathing, **SCANS["lines"])
+    fast, whole, classical = (
+        mri.score(tracked(name, case).x, case.truth) for name in (NAME, "learned-mri", "tv-window")
+    )
+    assert fast < classical - 2.5
+    assert fast < whole + 4
 
 
 @pytest.mark.slow

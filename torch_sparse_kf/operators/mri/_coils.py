@@ -118,8 +118,11 @@ class CoilOperator(Operator):
         return is_single and like.numel() > 0 and is_plain(like)
 
     def _fused_normal(self, x: Tensor, density: Tensor | None = None, *, per_peak: bool = False) -> Tensor:
-        normal = functools.partial(coil_encoding.normal, **self._kernel_constants(x, per_peak), density=density)
+        normal = self._normal_kernel(x, density, per_peak=per_peak)
         return fused(self, x, "x", normal, normal)
+
+    def _normal_kernel(self, like: Tensor, density: Tensor | None = None, *, per_peak: bool = False) -> ArrayMap:
+        return functools.partial(coil_encoding.normal, **self._kernel_constants(like, per_peak), density=density)
 
     def _encoding(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
         constants, shape = self._kernel_constants(like), (self.out_shape[0], math.prod(self.out_shape[1:]))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_tensor, free_to_inspect
 from torch_sparse_kf._kernels import coil_encoding, lane_fft
 from torch_sparse_kf._kernels.coil_encoding import Stencils
+from torch_sparse_kf._kernels.linear import ArrayMap
 from torch_sparse_kf._tensors import gradient_only, real_dtype
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.mri._coils import CoilOperator, fused
@@ -94,10 +95,10 @@ class CartesianMRI(CoilOperator):
         taper = like.new_full(shape[::-1], 1 / math.sqrt(self.in_size)).T
         return Stencils.of(points, like.new_ones(points.shape), torch.from_numpy(places), taper, shape)
 
-    def _fused_normal(self, x: Tensor, density: Tensor | None = None, *, per_peak: bool = False) -> Tensor:
+    def _normal_kernel(self, like: Tensor, density: Tensor | None = None, *, per_peak: bool = False) -> ArrayMap:
         if len(self._varying) == 2:
-            return super()._fused_normal(x, per_peak=per_peak)
-        (axis,), like = self._varying, x.real
+            return super()._normal_kernel(like, per_peak=per_peak)
+        (axis,), like = self._varying, like.real
 
         def sampled_lines() -> Tensor:
             return torch.fft.ifftshift(self._weights(like).select(-3 - axis, 0)) / self.in_shape[axis]
@@ -108,7 +109,7 @@ class CartesianMRI(CoilOperator):
             columns = np.ascontiguousarray(images.swapaxes(axis, -1))
             return np.ascontiguousarray(coil_encoding.normal_of_rows(columns, maps, response).swapaxes(axis, -1))
 
-        return fused(self, x, "x", normal, normal)
+        return normal
 
     def _packed(self, like: Tensor) -> tuple[Tensor, Operator] | None:
         if not self._fuses(like):
@@ -135,6 +136,7 @@ class _SampledPoints(Operator):
         super().__init__(scan.in_shape, math.prod(self._by_coil))
         self.scan, self.batch, self.properties = scan, scan.batch, scan.properties
         self._constants = maps, stencils._replace(places=torch.arange(len(stencils.places)))
+        self._projection: ArrayMap | None = None
 
     def forward(self, x: Tensor) -> Tensor:
         return fused(self, x, "x", self._encode, self._decode)
@@ -146,7 +148,8 @@ class _SampledPoints(Operator):
         return self.scan._per_peak(y, 1)
 
     def project(self, x: Tensor) -> Tensor:
-        return self.scan.project(x)
+        self._projection = self._projection or self.scan._normal_kernel(x, per_peak=True)
+        return fused(self, x, "x", self._projection, self._projection)
 
     def row_energy(self, like: Tensor) -> Tensor:
         return self.scan._mean_coil_power(like).repeat_interleave(self._by_coil[1], 1)
