@@ -109,17 +109,15 @@ def delay(options):
 
     The delay is counted in that frame's own step, and in the last column in median steps, which adds the steps' jitter.
     """
-    from torch_sparse_kf.running.live.client import exchange, messages_of
+    from torch_sparse_kf.running import replay
 
     print("| Sampling | Step, ms | Skipped | Worst, ms | Median | 99th percentile | After 5 s | In median steps |")
     for sampling in ("lines", "spokes"):
         ours, theirs = multiprocessing.Pipe()
         multiprocessing.get_context("spawn").Process(target=serve_timed, args=(options.filter, theirs)).start()
         with tempfile.TemporaryDirectory() as folder:
-            # All is read first, since a scanner would not share the server's cores.
-            messages = list(messages_of(saved(folder, sampling, options.frames), {}))
-        replies = exchange(messages, ours.recv(), options.frame_time, None)
-        frames, delays = np.array([(reply.repetition, reply.delay) for reply in replies]).T
+            replies = replay(saved(folder, sampling, options.frames), ours.recv(), frame_time=options.frame_time)
+            frames, delays = np.array([(reply.repetition, reply.delay) for reply in replies]).T
         ours.send(None)
         steps = ours.recv()[-len(delays) :]
         step, own, later = np.median(steps), delays / steps, frames * options.frame_time > START
