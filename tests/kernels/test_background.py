@@ -11,6 +11,7 @@ PATIENCE = 60  # seconds; only a failing test waits for so long
 
 
 def test_a_job_stands_still_during_urgent_work_and_then_goes_on_by_itself():
+    BackgroundJob(int).result()  # a job that another test left behind would stand still ahead of this one
     begun, ended = threading.Event(), threading.Event()
     with urgently():
         job = BackgroundJob(lambda: (begun.set(), torch.ones(2).sum(), ended.set()))

@@ -24,7 +24,7 @@ class _Worker(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.pool = ThreadPoolExecutor(1, "sparse-kf-background", _keep_to_this_thread)
+        self.pool = ThreadPoolExecutor(1, "sparse-kf-background", keep_to_this_thread)
         self._counts, self._changed = {"urgent": 0, "awaited": 0}, threading.Condition()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -76,7 +76,7 @@ def _worker(process: int) -> _Worker:
     return _Worker()
 
 
-def _keep_to_this_thread() -> None:
+def keep_to_this_thread() -> None:
     """A second team of workers would fight the caller's. Unlike torch's own setting, OpenMP's holds for one thread."""
     torch.get_num_threads()  # or else torch would set the count anew at its first operation here
     with contextlib.suppress(OSError, AttributeError):
