@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 from matlab_files import save_matlab_hdf5
 
-from torch_sparse_kf.data import Clip, Sensing, load_measurements, save_measurements
+from torch_sparse_kf.data import Clip, Sensing, load_measurements, readers, register_reader, save_measurements
 from torch_sparse_kf.data.simulators.sensing import OPERATORS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -173,3 +173,10 @@ def test_an_image_from_matlab_needs_its_order(tmp_path):
 def test_what_does_not_fit_is_named(tmp_path, variables, options, message):
     with pytest.raises(ValueError, match=message):
         list(load_measurements(save(tmp_path / "own.npz", variables), **options))
+
+
+def test_a_file_of_a_plugin_is_a_recording_before_anything_else_has_loaded_the_plugin(tmp_path, monkeypatch):
+    monkeypatch.setattr(readers, "_READERS", list(readers._READERS))
+    monkeypatch.setattr(readers, "load_plugins", lambda: register_reader(lambda path: None, ".plugged"))
+    (path := tmp_path / "run.plugged").write_text("1")
+    assert readers.is_recording(path)

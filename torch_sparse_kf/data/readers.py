@@ -157,8 +157,7 @@ _SIGNATURE = load_measurements.__signature__ = with_keywords(load_measurements, 
 
 def measurements_in(folder: Path) -> list[Path]:
     """The files that some reader may open. A header stands beside its data, and a text file is usually a note."""
-    load_plugins()
-    suffixes = tuple({suffix for reader in _READERS for suffix in reader.suffixes} - {".hdr", ".txt"})
+    suffixes = tuple(_suffixes() - {".hdr", ".txt"})
     return sorted(
         path for path in visible_entries(folder) if path.name.lower().endswith(suffixes) and not path.is_dir()
     )
@@ -166,16 +165,18 @@ def measurements_in(folder: Path) -> list[Path]:
 
 def is_recording(path: Path) -> bool:
     """Whether a file says that it holds measurements, where its suffix alone would also fit a clip."""
-    if not path.is_file() or not path.name.lower().endswith(tuple(end for each in _READERS for end in each.suffixes)):
+    if not path.is_file() or not path.name.lower().endswith(tuple(_suffixes())):
         return False
     reader = _reader_of(path, {})
     if reader.read is read_kspace_arrays:  # a complex array of another name may as well be a clip
-        return any(
-            name.lower().rpartition(".")[2].startswith("k")
-            for name in kspace_among(arrays_in(path))
-            if path.suffix.lower() != ".npy"
-        )
+        names = [] if path.suffix.lower() == ".npy" else kspace_among(arrays_in(path))
+        return any(name.lower().rpartition(".")[2].startswith("k") for name in names)
     return reader is not _MATRICES and reader.read is not read_bart
+
+
+def _suffixes() -> set[str]:
+    load_plugins()
+    return {suffix for reader in _READERS for suffix in reader.suffixes}
 
 
 def _takes(read: Callable[..., Acquisition], option: str) -> bool:
@@ -199,5 +200,5 @@ def _reader_of(path: Path, given: Mapping[str, Any]) -> _Reader:
         if all(alike(arrays(), key) for key in reader.keys) and (reader.fits is None or reader.fits(arrays(), given)):
             return reader
     refuse_vendors_file(path)
-    suffixes = " ".join(sorted({suffix for reader in _READERS for suffix in reader.suffixes}))
+    suffixes = " ".join(sorted(_suffixes()))
     raise ValueError(f"{path} must end in one of {suffixes}; `sparse-kf measure` turns a clip into measurements")
