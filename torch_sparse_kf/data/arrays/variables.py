@@ -1,7 +1,7 @@
 """Finding a user's variables in a file, whatever their letter case, and turning their values into tensors."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +62,18 @@ def checked_frames(label: str, frames: Iterable[np.ndarray]) -> Iterator[Tensor]
     for t, frame in enumerate(frames):
         check_finite(f"frame {t} of {label}", y := as_tensor(frame), allow_nan=True)
         yield y
+
+
+def frames_of(y: StoredArray, ndim: int, time_axis: int) -> tuple[int, Callable[[], Generator[Tensor, None, None]]]:
+    """The number of frames of `ndim` axes, and what starts a pass over them. `y` may also be a single frame."""
+    if len(y.shape) == ndim:
+        y, time_axis = StoredArray.holding(y.label, y.read()[np.newaxis]), 0
+
+    def frames() -> Generator[Tensor, None, None]:
+        with contextlib.closing(y.slices(time_axis)) as parts:
+            yield from checked_frames(y.label, parts)
+
+    return y.shape[time_axis], frames
 
 
 def in_single(values: np.ndarray) -> Tensor:

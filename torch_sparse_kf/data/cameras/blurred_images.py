@@ -1,17 +1,17 @@
 """Pictures `(H, W)` or `(T, H, W)` that a known point spread function has blurred, as a lensless camera's are."""
 
-import contextlib
-from collections.abc import Iterator
+import dataclasses
 from pathlib import Path
 
 import numpy as np
 
 from torch_sparse_kf._checks import check_finite
 from torch_sparse_kf._files import PathLike
-from torch_sparse_kf.data.acquisition import Acquisition, Step, unit_of
+from torch_sparse_kf.data.acquisition import Acquisition, unit_of
 from torch_sparse_kf.data.arrays.piped_rows import PIPE, piped_rows
 from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in
-from torch_sparse_kf.data.arrays.variables import checked_frames, in_single, variable
+from torch_sparse_kf.data.arrays.variables import in_single, variable
+from torch_sparse_kf.data.cameras.detector import from_pictures
 from torch_sparse_kf.data.parsing import check_frame_size, existing
 from torch_sparse_kf.operators.cameras.convolution import Convolution
 
@@ -46,13 +46,4 @@ def read_blurred_images(
     # The estimate is in the units of y over those of the psf, and either may be too large for single precision.
     gain = unit_of(response.double().abs().sum())
     A = Convolution(response / gain, shape, boundary=boundary)
-
-    def steps(unit: float = 1.0) -> Iterator[Step]:
-        whole = (frame for frame in [y.read()]) if len(y.shape) == 2 else y.slices(-1 if is_last else 0)
-        with contextlib.closing(whole) as frames:
-            yield from (
-                (in_single((frame.numpy()[None] - dark) / unit), A) for frame in checked_frames(y.label, frames)
-            )
-
-    unit, length = unit_of(next(steps())[0]), 1 if len(y.shape) == 2 else y.shape[-1 if is_last else 0]
-    return Acquisition(steps=lambda: steps(unit), length=length, shape=shape, unit=unit, gain=gain)
+    return dataclasses.replace(from_pictures(y, -1 if is_last else 0, A, dark), gain=gain)

@@ -1,21 +1,19 @@
 """A user's `y` from an instrument that is known by name, so that no matrix of the whole image is needed."""
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_sparse_kf._tensors import divide, squared
 from torch_sparse_kf.data.acquisition import Acquisition, Step
 from torch_sparse_kf.data.arrays.stored import StoredArray
-from torch_sparse_kf.data.arrays.variables import as_tensor, checked_frames
+from torch_sparse_kf.data.arrays.variables import as_tensor, frames_of
 from torch_sparse_kf.data.parsing import check_frame_size
-from torch_sparse_kf.data.simulators.instruments import check_options, find_instrument
+from torch_sparse_kf.data.simulators.instruments import SHARED_OPTIONS, check_options, find_instrument
 from torch_sparse_kf.operators.cameras.blocks import Blocks
 from torch_sparse_kf.operators.cameras.wavelet_patterns import WaveletPatterns
 
@@ -30,7 +28,7 @@ def from_instrument(
     y: StoredArray, name: str, options: Mapping[str, Any], time_axis: str | None, shape: Shape | None, readings: int
 ) -> Acquisition:
     """`y` `(T, M)` has the `readings` of each of the instrument's first `M` patterns."""
-    check_options(name, {key: value for key, value in options.items() if key not in ("rate", "seed", "redraw")})
+    check_options(name, {key: value for key, value in options.items() if key not in SHARED_OPTIONS})
     if name == "wavelet" and shape in (None, y.shape[:2], y.shape[-2:]) and len(y.shape) > 1:
         return _from_coefficients(y, options, time_axis)
     if shape is None:
@@ -38,8 +36,7 @@ def from_instrument(
     check_frame_size(y.label, shape)
     if len(y.shape) not in (1, 2):
         raise ValueError(f"{y.label} must have shape (T, M) or (M, T), got {y.shape}")
-    is_last = time_axis == "last" if time_axis else y.shape[0] > y.shape[-1]
-    length, frames = _frames(y, 1, is_last)
+    length, frames = frames_of(y, 1, _time_axis(y, time_axis))
     count, size = math.prod(y.shape) // length, math.prod(shape)
     if not 0 < count // readings <= size:
         raise ValueError(f"{y.label} has {count} readings a frame, which does not fit images {shape}")
@@ -70,7 +67,7 @@ def from_blocks(y: StoredArray, A: StoredArray, order: str | None, shape: Shape 
     operator = Blocks(as_tensor(patterns).flatten(1), shape)
     if operator.out_shape != y.shape[-3:]:
         raise ValueError(f"--shape {shape} has {operator.out_shape[:2]} blocks, but {y.label} has {y.shape[-3:-1]}")
-    length, frames = _frames(y, 3, is_last=False)
+    length, frames = frames_of(y, 3, time_axis=0)
     raw = Acquisition(steps=lambda: ((frame[None], operator) for frame in frames()), length=length, shape=shape)
     return _with_noise(raw, _noise_of_blocks(raw.first()[0], operator), "The flattest blocks give")
 
@@ -79,9 +76,9 @@ def _from_coefficients(y: StoredArray, options: Mapping[str, Any], time_axis: st
     """Arrays of wavelet coefficients in PyWavelets' layout, which are zero or NaN where they were not measured."""
     if len(y.shape) > 3 or "levels" not in options:
         raise ValueError(f"{y.label} {y.shape} needs --option levels=N as arrays (T, H, W), or --shape as readings")
-    is_last = time_axis == "last" if time_axis else y.shape[0] > y.shape[-1]
-    length, frames = _frames(y, 2, is_last)
-    shape = y.shape[:2] if is_last else y.shape[-2:]
+    axis = _time_axis(y, time_axis)
+    length, frames = frames_of(y, 2, axis)
+    shape = y.shape[:2] if axis else y.shape[-2:]
     check_frame_size(y.label, shape)
     A = WaveletPatterns(shape, mask=torch.ones(shape), **options)
 
@@ -118,13 +115,7 @@ def _noise_of_details(coefficients: Tensor, levels: int) -> float | None:
     return None
 
 
-def _frames(y: StoredArray, axes: int, is_last: bool) -> tuple[int, Callable[[], Iterator[Tensor]]]:
-    """The number of frames with so many axes, and what starts a pass over them."""
-    if len(y.shape) == axes:
-        y, is_last = StoredArray.holding(y.label, y.read()[np.newaxis]), False
-
-    def frames() -> Iterator[Tensor]:
-        with contextlib.closing(y.slices(-1 if is_last else 0)) as parts:
-            yield from checked_frames(y.label, parts)
-
-    return y.shape[-1 if is_last else 0], frames
+def _time_axis(y: StoredArray, given: str | None) -> int:
+    """0 or -1. Unless it is given, time is the shorter end."""
+    is_last = given == "last" if given else y.shape[0] > y.shape[-1]
+    return -1 if is_last else 0

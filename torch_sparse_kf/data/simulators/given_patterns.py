@@ -28,7 +28,7 @@ def for_display(value: object) -> object:
     return "given" if isinstance(value, str) and value.startswith(_PREFIX) else value
 
 
-def in_turn(pattern: str, shape: tuple[int | None, ...], build: Callable[[Tensor], Operator]) -> Operator:
+def cycled(pattern: str, shape: tuple[int | None, ...], build: Callable[[Tensor], Operator]) -> Operator:
     """Frame `t` gets entry `t` of the array, modulo its length. Entries have this `shape`, where `None` is any size."""
     with parsing("the option pattern", "an .npy array"):
         if not pattern.startswith(_PREFIX):  # a measurement file must not make us open a path
@@ -36,11 +36,8 @@ def in_turn(pattern: str, shape: tuple[int | None, ...], build: Callable[[Tensor
         stored = zlib.decompressobj().decompress(base64.b64decode(pattern.removeprefix(_PREFIX)), _MOST_BYTES)
         array = torch.from_numpy(np.load(io.BytesIO(stored)).astype(np.float32, casting="same_kind"))
     sizes = array.shape[1:]
-    if (
-        not array.numel()
-        or len(sizes) != len(shape)
-        or any(a not in (None, b) for a, b in zip(shape, sizes, strict=True))
-    ):
+    fits = len(sizes) == len(shape) and all(wanted in (None, size) for wanted, size in zip(shape, sizes, strict=True))
+    if not fits or not array.numel():
         expected = ", ".join(str(size or "any") for size in shape)
         raise ValueError(f"the option pattern must have shape (frames, {expected}), got {tuple(array.shape)}")
     return PerFrame(lambda frame: build(array[frame % len(array)])) if len(array) > 1 else build(array[0])

@@ -14,13 +14,13 @@ from torch import Tensor
 from torch_sparse_kf import operators
 from torch_sparse_kf._checks import check_choice, check_count, check_memory
 from torch_sparse_kf.catalog import load_plugins
-from torch_sparse_kf.data.simulators.given_patterns import in_turn
+from torch_sparse_kf.data.simulators.given_patterns import cycled
 from torch_sparse_kf.operators import _random
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.per_frame import PerFrame
 
 PHASES = ("smooth", "rough", "none")
-_SHARED = ("rate", "seed", "redraw")
+SHARED_OPTIONS = ("rate", "seed", "redraw")
 _PLAIN = (bool, int, float, str, type(None))
 
 
@@ -46,7 +46,8 @@ class Instrument:
 
     @functools.cached_property
     def options(self) -> tuple[str, ...]:
-        return tuple(name for name in _keywords(self.build) + _keywords(self.scene) if name not in (*_SHARED, "mask"))
+        keywords = _keywords(self.build) + _keywords(self.scene)
+        return tuple(name for name in keywords if name not in (*SHARED_OPTIONS, "mask"))
 
     def operator(self, shape: Sequence[int], settings: Mapping[str, Any]) -> Operator:
         return self.build(tuple(shape), **_taken(self.build, settings))
@@ -148,7 +149,7 @@ def _snapshot(
 ) -> Operator:
     """`subframes` frames an exposure, by default `1 / rate`, behind masks that are half open."""
     if pattern is not None:
-        return in_turn(pattern, (subframes, *shape), operators.CodedExposure)
+        return cycled(pattern, (subframes, *shape), operators.CodedExposure)
     _check_rate(rate)
     check_count("subframes", count := round(1 / rate) if subframes is None else subframes)
     size = count * math.prod(shape)
@@ -167,7 +168,7 @@ def _cartesian(
     _check_rate(rate)
     maps = _maps(shape, coils)
     if pattern is not None:
-        return in_turn(pattern, shape[:1], lambda rows: operators.CartesianMRI(rows[:, None].expand(shape), maps))
+        return cycled(pattern, shape[:1], lambda rows: operators.CartesianMRI(rows[:, None].expand(shape), maps))
     lines = functools.partial(operators.random_lines, shape, 1, 1 / rate, seed=seed)
     return _sequence(lambda frame: operators.CartesianMRI(lines(first=frame), maps), redraw)
 
@@ -186,7 +187,7 @@ def _radial(
     check_memory(f"a frame of {count} spokes", 8 * count * max(shape), torch.empty(0).double(), "take fewer")
     maps = _maps(shape, coils)
     if pattern is not None:
-        return in_turn(pattern, (None, 2), lambda places: operators.NonCartesianMRI(places, shape, maps))
+        return cycled(pattern, (None, 2), lambda places: operators.NonCartesianMRI(places, shape, maps))
     path = functools.partial(operators.golden_angle_spokes, shape, 1, count)
     return _sequence(lambda frame: operators.NonCartesianMRI(path(first=seed + frame), shape, maps), redraw)
 
@@ -194,7 +195,7 @@ def _radial(
 def _binary(shape: tuple[int, ...], rate: float, seed: int, redraw: bool, pattern: str | None = None) -> Operator:
     """Patterns of random signs, as a matrix whose rows have unit length."""
     if pattern is not None:
-        return in_turn(pattern, (None, *shape), lambda patterns: operators.Dense(patterns.flatten(1), shape))
+        return cycled(pattern, (None, *shape), lambda patterns: operators.Dense(patterns.flatten(1), shape))
     rows = max(1, round(rate * (size := math.prod(shape))))
     check_memory(f"{rows} patterns of shape {shape}", 4 * rows * size, torch.empty(0).double(), "take noiselet")
 
