@@ -1,10 +1,12 @@
 """BART's arrays: a .hdr of sizes in text, beside a .cfl of complex64 numbers with the first index running fastest."""
 
+import contextlib
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -77,9 +79,8 @@ def pair_of(path: PathLike) -> tuple[Path, Path]:
         return Path(f"{given}.cfl"), Path(f"{given}.hdr")
 
     def part(suffix: str) -> Path:
-        spellings = [given] * (given.suffix.lower() == suffix) + [
-            given.with_suffix(s) for s in (suffix, suffix.upper())
-        ]
+        spellings = [given] if given.suffix.lower() == suffix else []
+        spellings += [given.with_suffix(suffix), given.with_suffix(suffix.upper())]
         return next((each for each in spellings if each.exists()), spellings[0])
 
     return part(".cfl"), part(".hdr")
@@ -87,15 +88,17 @@ def pair_of(path: PathLike) -> tuple[Path, Path]:
 
 def write_cfl(path: PathLike, frames: Iterable[np.ndarray]) -> None:
     """Write frames `(N,)`, `(H, W)` or `(H, W, 3)` on BART's first dimensions, with time on 10, and the .hdr beside."""
-    data, header = pair_of(path)
-    dims, count = [1] * DIMENSIONS, 0
-    with atomic_output(header) as header_part, atomic_output(data) as data_part, data_part.open("wb") as file:
+    with cfl_output(path) as (file, dims):
         for count, frame in enumerate(frames, 1):
-            if count > 1 and list(frame.shape) != dims[: frame.ndim]:
-                raise ValueError(f"frame {count - 1} must have the shape of the first, got {frame.shape}")
-            dims[: frame.ndim] = frame.shape
+            dims[: frame.ndim], dims[TIME_DIM] = frame.shape, count
             file.write(frame.astype(_NUMBER).tobytes(order="F"))
-        if not count:
-            raise ValueError(f"there are no frames to write to {path}")
-        dims[TIME_DIM] = count
+
+
+@contextlib.contextmanager
+def cfl_output(path: PathLike) -> Iterator[tuple[BinaryIO, list[int]]]:
+    """The open .cfl, and the 16 sizes for the block to set. The pair appears only if the block succeeds."""
+    data, header = pair_of(path)
+    dims = [1] * DIMENSIONS
+    with atomic_output(header) as header_part, atomic_output(data) as data_part, data_part.open("wb") as file:
+        yield file, dims
         header_part.write_text(f"# Dimensions\n{' '.join(map(str, dims))}\n")

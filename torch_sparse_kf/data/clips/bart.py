@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_sparse_kf._files import atomic_output
-from torch_sparse_kf.data.arrays.cfl import DIMENSIONS, SLICE_DIM, TIME_DIM, Cfl, pair_of, write_cfl
+from torch_sparse_kf.data.arrays.cfl import SLICE_DIM, TIME_DIM, Cfl, cfl_output, write_cfl
 from torch_sparse_kf.data.arrays.streamed import Frames, spooled
 from torch_sparse_kf.data.clips.frames import ClipOptions, Frame, Output, Source
 from torch_sparse_kf.data.parsing import check_frame_size, chosen_series, series_index
@@ -25,9 +24,8 @@ def cfl_source(path: Path, options: ClipOptions) -> Source:
     others = [dim for dim in long if dim not in (*space[:2], time)]
     sizes, shape = [cfl.dims[dim] for dim in others], [cfl.dims[dim] for dim in space[:2]]
     what = f"coils, slices or others, on BART's dimension {' and '.join(map(str, others))}"
-    fixed = dict(
-        zip(others, series_index(chosen_series(path, math.prod(sizes), options.series, what), sizes), strict=True)
-    )
+    number = chosen_series(path, math.prod(sizes), options.series, what)
+    fixed = dict(zip(others, series_index(number, sizes), strict=True))
     check_frame_size(path, shape)
 
     def frames() -> Generator[Frame, None, None]:
@@ -41,14 +39,10 @@ def write_cfl_clip(path: Path, frames: Frames, output: Output) -> None:
     if not output.slices:
         write_cfl(path, frames)
         return
-    data, header = pair_of(path)
     # BART keeps slices outside time, so a slice is written only when all frames are known.
-    with atomic_output(header) as header_part, atomic_output(data) as data_part, spooled(data, frames) as (_, stored):
-        length, slices, *picture = stored.shape
-        with data_part.open("wb") as file:
-            for t, frame in enumerate(stored.slices(0)):
-                for index, image in enumerate(frame.astype(np.dtype("<c8"))):
-                    file.seek((index * length + t) * image.nbytes)
-                    file.write(image.tobytes(order="F"))
-        dims = {0: picture[0], 1: picture[1], TIME_DIM: length, SLICE_DIM: slices}
-        header_part.write_text(f"# Dimensions\n{' '.join(str(dims.get(dim, 1)) for dim in range(DIMENSIONS))}\n")
+    with cfl_output(path) as (file, dims), spooled(path, frames) as (_, stored):
+        dims[TIME_DIM], dims[SLICE_DIM], dims[0], dims[1] = stored.shape
+        for t, frame in enumerate(stored.slices(0)):
+            for index, image in enumerate(frame.astype(np.dtype("<c8"))):
+                file.seek((index * dims[TIME_DIM] + t) * image.nbytes)
+                file.write(image.tobytes(order="F"))
