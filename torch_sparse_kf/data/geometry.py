@@ -33,11 +33,8 @@ class Geometry:
     @classmethod
     def of(cls, size: Any, corners: Any = (), directions: Any = ()) -> "Geometry | None":
         """From a file's numbers, less those that make no sense: a size of zero, or directions that are not set."""
-        size, corners, directions = (
-            np.array(size, float),
-            np.reshape(corners, (-1, 3)),
-            np.reshape(directions, (-1, 2, 3)),
-        )
+        size = np.array(size, float)
+        corners, directions = np.reshape(corners, (-1, 3)), np.reshape(directions, (-1, 2, 3))
         if not np.isfinite(size).all() or size[:2].min() <= 0:
             return None
         lengths, size = np.linalg.norm(directions, axis=2, keepdims=True), tuple(size.clip(min=0).tolist())

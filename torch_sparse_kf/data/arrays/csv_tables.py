@@ -40,7 +40,7 @@ _SPOKEN_DATE = re.compile(
 _SURELY_LABELS = 8  # no row of data counts 0, 1, 2, ... for this long
 
 
-class DecimalInDoubt(ValueError):
+class AmbiguousDecimal(ValueError):
     """A table reads differently with decimal points and with decimal commas."""
 
 
@@ -256,7 +256,7 @@ def _may_be_one_number(cells: list[str]) -> bool:
 
 
 def _ask_for_decimal(path: Path, line: int, text: str) -> NoReturn:
-    raise DecimalInDoubt(
+    raise AmbiguousDecimal(
         f"{path}, line {line}: {text!r} can be read in two ways; pass --decimal point or --decimal comma"
     )
 

@@ -15,8 +15,8 @@ from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import MATRIX_FILTER, Acquisition, Step
 from torch_sparse_kf.data.arrays.csv_tables import (
     CSV_SUFFIXES,
+    AmbiguousDecimal,
     CsvOptions,
-    DecimalInDoubt,
     has_decimal_points,
     read_csv,
 )
@@ -76,7 +76,7 @@ def read_matrices(
     if matrix is not None:
         try:
             arrays = _arrays(A_path, CsvOptions(decimal, header, "skip"))
-        except DecimalInDoubt:  # the two tables come from the same hand
+        except AmbiguousDecimal:  # the two tables come from the same hand
             if path.suffix.lower() not in CSV_SUFFIXES or not has_decimal_points(path):
                 raise
             arrays = _arrays(A_path, CsvOptions("point", header, "skip"))

@@ -53,20 +53,18 @@ def piped_rows(decimal: str | None = None, shape: tuple[int, ...] | None = None)
 def _rows(source: io.BufferedReader, decimal: str | None) -> Iterator[np.ndarray]:
     """Blank lines, comments, and lines without a number before the first row are skipped."""
     first: np.ndarray | None = None
+    delimiters = ";\t" if decimal == "comma" else ";,\t"
     for number, stored in enumerate(iter(lambda: source.readline(_LONGEST_LINE), b""), 1):
         if len(stored) == _LONGEST_LINE:
             raise ValueError(f"line {number} is longer than {_LONGEST_LINE >> 20} MiB")
         line = stored.decode("utf-8-sig", "replace").strip(" \r\n").lower()
         if not line or line.startswith(("#", "%")):
             continue
-        mark = next((mark for mark in (";", *"," * (decimal != "comma"), "\t") if mark in line), None)
+        mark = next((mark for mark in delimiters if mark in line), None)
         cells = [cell.strip().replace(",", "." if decimal == "comma" else ",") for cell in line.split(mark)]
         values = list(map(_number, cells))
-        if (
-            first is None
-            and all(value is None or not cell for value, cell in zip(values, cells, strict=True))
-            and any(cells)
-        ):
+        has_number = any(cell and value is not None for value, cell in zip(values, cells, strict=True))
+        if first is None and any(cells) and not has_number:
             continue
         if None in values:
             cell = cells[values.index(None)]
@@ -81,13 +79,9 @@ def _rows(source: io.BufferedReader, decimal: str | None) -> Iterator[np.ndarray
 
 
 def _number(cell: str) -> complex | None:
+    if cell in _MISSING:
+        return math.nan
     try:
-        return (
-            math.nan
-            if cell in _MISSING
-            else complex(cell.replace("i", "j"))
-            if re.search(r"[ij]\)?$", cell)
-            else float(cell)
-        )
+        return complex(cell.replace("i", "j")) if re.search(r"[ij]\)?$", cell) else float(cell)
     except ValueError:
         return None

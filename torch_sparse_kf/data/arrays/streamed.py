@@ -25,7 +25,7 @@ def write_npy(path: Path, frames: Frames) -> None:
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header(0))  # NumPy leaves room for the count to grow
         count = 0
-        for frame in alike(itertools.chain([first], frames)):
+        for frame in like_first(itertools.chain([first], frames)):
             file.write(frame.tobytes())
             count += 1
         file.seek(0)
@@ -40,7 +40,7 @@ def write_npz(path: Path, name: str, frames: Frames, others: Mapping[str, Any]) 
             archive.write(spool, f"{name}.npy")
 
 
-def alike(frames: Frames) -> Frames:
+def like_first(frames: Frames) -> Frames:
     """The frames, each with the shape and type of the first."""
     first = next(frames)
     for index, frame in enumerate(itertools.chain([first], frames)):

@@ -79,17 +79,13 @@ def _picture(shape: tuple[int, ...], time_axis: int) -> tuple[int, ...]:
 def find_time_axis(array: StoredArray, usual: int) -> int:
     """The format's usual axis (first for NumPy, last for MATLAB), unless the array gives cause for doubt."""
     other = -1 - usual
+    expected, rival = _picture(array.shape, usual), _picture(array.shape, other)
     if len(array.shape) == 4:
         frames = [array.shape[:-1] if axis else array.shape[1:] for axis in (usual, other)]
         fits, rival_fits = (frame[0] in _CHANNEL_COUNTS or frame[-1] in _CHANNEL_COUNTS for frame in frames)
         if not (fits and rival_fits):
             # Three or four frames of several slices are no picture as narrow as those slices are few.
-            return (
-                other
-                if rival_fits and min(_picture(array.shape, other)) >= min(_picture(array.shape, usual))
-                else usual
-            )
-    expected, rival = _picture(array.shape, usual), _picture(array.shape, other)
+            return other if rival_fits and min(rival) >= min(expected) else usual
     gain = abs(math.log(expected[0] / expected[1])) - abs(math.log(rival[0] / rival[1]))  # in squareness
     if gain == 0:
         doubtful = usual == -1

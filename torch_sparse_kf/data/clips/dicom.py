@@ -63,10 +63,11 @@ def dicom_source(path: Path, options: ClipOptions, files: list[Path] | None = No
     if not clips:
         raise ValueError(f"{path} holds no DICOM images")
     images = clips[chosen_series(path, len(clips), options.series, "by series number, echo, image type and slice")]
-    if len({image.moment for image in images}) < len(images) and len({image.place for image in images}) == 1:
+    is_one_slice = len({image.place for image in images}) == 1
+    if is_one_slice and len({image.moment for image in images}) < len(images):
         warnings.warn(f"{path}: its tags do not give every frame's order, so file names decide", stacklevel=1)
     geometry = images[0].geometry
-    if geometry and len({image.place for image in images}) > 1:  # slices that are read as frames share no place
+    if geometry and not is_one_slice:  # slices that are read as frames share no place
         geometry = Geometry(geometry.size)
     fps = images[0].fps or _rate_of_triggers(images)
     return Source(functools.partial(_frames, images), len(images), fps, geometry=geometry)
@@ -103,9 +104,7 @@ def _image(path: Path, index: int, header: Any, groups: dict[str, Any], is_loop:
         return next((kind(value) for value in values if value is not None and str(value) != ""), None)
 
     place: tuple = ()
-    corner, sides = (
-        tag(name, kind=lambda v: np.array(v, float)) for name in ("ImagePositionPatient", "ImageOrientationPatient")
-    )
+    corner, sides = tag("ImagePositionPatient", kind=_floats), tag("ImageOrientationPatient", kind=_floats)
     if corner is not None and sides is not None:
         place = (*np.round(sides, 2), round(np.cross(sides[:3], sides[3:]) @ corner / _SAME_PLACE))
     elif (location := tag("SliceLocation")) is not None:
@@ -113,9 +112,8 @@ def _image(path: Path, index: int, header: Any, groups: dict[str, Any], is_loop:
     series = tag("SeriesNumber") or 0, tag("SeriesInstanceUID", kind=str) or ""
     contrast = tag("EffectiveEchoTime", "EchoNumbers") or 0, tag("FrameType", "ImageType", kind=str) or ""
     kind = *series, *contrast, header.Rows, header.Columns, (tag("InstanceNumber") or 0, str(path)) if is_loop else ()
-    clock = tag(
-        "AcquisitionTime", kind=lambda time: (tag("AcquisitionDate", kind=str) or "") + str(time).replace(":", "")
-    )
+    clock = tag("AcquisitionTime", kind=str)
+    clock = clock and (tag("AcquisitionDate", kind=str) or "") + clock.replace(":", "")
     acquired = tag("FrameAcquisitionDateTime", kind=str) or clock or tag("AcquisitionDateTime", kind=str)
     moment = (
         tag("TemporalPositionIndex", "TemporalPositionIdentifier"),
@@ -126,12 +124,14 @@ def _image(path: Path, index: int, header: Any, groups: dict[str, Any], is_loop:
     )
     period, slope = tag("FrameTime"), tag("RescaleSlope")
     fps = 1000 / period if period and period > 0 else tag("CineRate", "RecommendedDisplayFrameRate")
-    size = (
-        *(tag("PixelSpacing", kind=lambda sizes: np.resize(np.array(sizes, float), 2).tolist()) or (0, 0)),
-        tag("SliceThickness") or 0,
-    )
+    spacing = tag("PixelSpacing", kind=_floats)
+    size = (*((0, 0) if spacing is None else np.resize(spacing, 2)), tag("SliceThickness") or 0)
     geometry = Geometry.of(size) if corner is None or sides is None else Geometry.of(size, corner, np.roll(sides, 3))
     return _Image(path, index, kind, place, moment, (slope or 1.0, tag("RescaleIntercept") or 0.0), fps, geometry)
+
+
+def _floats(values: Any) -> np.ndarray:
+    return np.array(values, float)
 
 
 def _clips(images: list[_Image]) -> list[list[_Image]]:

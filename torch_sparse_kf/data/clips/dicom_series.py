@@ -34,14 +34,13 @@ def write_dicom(path: Path, frames: Frames, output: Output) -> None:
         if len(stored.shape) == 4 and not output.slices:
             raise ValueError(f"{path} takes grey frames; for colour choose .tif or .nii")
         black, white = levels_of(stored.slices(0))
-        slope, seconds = float(f"{(white - black) / _WHITE:.8g}"), frame_time(output.fps)
-        image = _series(pydicom, output, stored.shape, slope, black := float(f"{black:.8g}"))
+        slope, seconds = float(_decimal((white - black) / _WHITE)), frame_time(output.fps)
+        image = _series(pydicom, output, stored.shape, slope, black := float(_decimal(black)))
         for t, frame in enumerate(stored.slices(0)):
             for place, pixels in enumerate(frame if output.slices else [frame]):
                 values = np.abs(pixels) if np.iscomplexobj(pixels) else pixels
-                image.PixelData = (
-                    np.rint((values.astype(float) - black) / slope).clip(0, _WHITE).astype("<u2").tobytes()
-                )
+                samples = np.rint((values.astype(float) - black) / slope).clip(0, _WHITE)
+                image.PixelData = samples.astype("<u2").tobytes()
                 image.SOPInstanceUID = image.file_meta.MediaStorageSOPInstanceUID = pydicom.uid.generate_uid(None)
                 image.InstanceNumber, image.TemporalPositionIdentifier = int(image.InstanceNumber) + 1, t + 1
                 if seconds:
@@ -61,10 +60,9 @@ def _series(pydicom: Any, output: Output, shape: tuple[int, ...], slope: float, 
     tags = dict.fromkeys(_REQUIRED_BUT_UNKNOWN, "") | {
         "SpecificCharacterSet": "ISO_IR 192",
         "SOPClassUID": pydicom.uid.SecondaryCaptureImageStorage,
-        **{
-            f"{name}UID": pydicom.uid.generate_uid(None)
-            for name in ("StudyInstance", "SeriesInstance", "FrameOfReference")
-        },
+        "StudyInstanceUID": pydicom.uid.generate_uid(None),
+        "SeriesInstanceUID": pydicom.uid.generate_uid(None),
+        "FrameOfReferenceUID": pydicom.uid.generate_uid(None),
         "Modality": "OT",
         "ConversionType": "WSD",
         "ImageType": ["DERIVED", "SECONDARY"],

@@ -1,11 +1,10 @@
 """Pictures and animations, through Pillow."""
 
-import itertools
 from collections.abc import Generator
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image, ImageFile
+from PIL import ExifTags, Image, ImageFile, ImageSequence
 
 from torch_sparse_kf.data.clips.frames import ClipOptions, Frame, Source, upright
 from torch_sparse_kf.data.clips.tiff import TIFF_SUFFIXES
@@ -22,15 +21,9 @@ def animation_source(path: Path, options: ClipOptions) -> Source:
         duration = image.info.get("duration")
 
     def frames() -> Generator[Frame, None, None]:
-        with _open(path) as image:
-            for index in itertools.count():
-                with parsing("the next one", "an image", raises=EOFError):
-                    try:
-                        image.seek(index)
-                    except EOFError:
-                        return
-                    frame = _frame(path, image)
-                yield frame
+        with _open(path) as image, parsing("the next one", "an image", raises=EOFError):
+            for _ in ImageSequence.Iterator(image):  # it seeks `image` itself
+                yield _frame(path, image)
 
     return Source(frames, fps=1000 / duration if duration else DEFAULT_FPS)
 

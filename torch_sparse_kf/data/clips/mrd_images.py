@@ -42,7 +42,6 @@ def _images(frames: Frames, output: Output) -> Iterator[Image]:
             if geometry and geometry.corners:
                 down, across = directions = np.reshape(geometry.directions[place], (2, 3))
                 head["phase_dir"], head["read_dir"], head["slice_dir"] = down, across, np.cross(across, down)
-                head["position"] = (
-                    geometry.corners[place] + (np.array(pixels.shape) // 2 * geometry.size[:2]) @ directions
-                )
+                centre = np.array(pixels.shape) // 2 * geometry.size[:2]
+                head["position"] = geometry.corners[place] + centre @ directions
             yield image_of(pixels, head, (width, height, thickness), index)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_positive, check_tensor
 from torch_sparse_kf._files import PathLike, atomic_output
-from torch_sparse_kf.data.arrays.streamed import Frames, alike
+from torch_sparse_kf.data.arrays.streamed import Frames, like_first
 from torch_sparse_kf.data.clips.formats import writer_for
 from torch_sparse_kf.data.clips.frames import Output
 from torch_sparse_kf.data.geometry import Geometry
@@ -57,7 +57,7 @@ def write_clip(
             raise ValueError(f"{path} needs images, but frames have shape {first.shape}; pass --shape, or use .npy")
         if geometry and len(geometry.corners) not in (0, count := len(first) if slices else 1):
             raise ValueError(f"the geometry places {len(geometry.corners)} slices, but a frame has {count}")
-        yield from alike(itertools.chain([first], rest))
+        yield from like_first(itertools.chain([first], rest))
 
     if kind.paired:
         write(Path(path), arrays(), output)

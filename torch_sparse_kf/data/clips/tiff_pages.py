@@ -54,15 +54,10 @@ def as_frame(pixels: np.ndarray, tags: tifffile.TiffPage) -> Frame:
 
 def full_pages(tiff: tifffile.TiffFile) -> Iterator[tifffile.TiffPage]:
     """Every page but the previews, in the file's order."""
-    index = 0
-    while True:
-        with parsing("the next one", "TIFF", raises=EOFError):
-            if index == len(tiff.pages):
-                return
-            page = tiff.pages[index].aspage()
-        if not page.is_reduced:
-            yield page
-        index += 1
+    with parsing("the next one", "TIFF", raises=EOFError):
+        for index in range(len(tiff.pages)):
+            if not (page := tiff.pages[index].aspage()).is_reduced:
+                yield page
 
 
 def check_complete(tiff: tifffile.TiffFile) -> None:

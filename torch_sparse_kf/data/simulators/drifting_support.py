@@ -45,13 +45,8 @@ def drifting_support(
         >>> drifting_support(frames=8, size=16, measurements=8, active=3).x.count_nonzero(2)
         tensor([[3, 3, 4, 4, 4, 4, 3, 3]])
     """
-    for name, count in {
-        "batch": batch,
-        "frames": frames,
-        "size": size,
-        "measurements": measurements,
-        "active": active,
-    }.items():
+    counts = {"batch": batch, "frames": frames, "size": size, "measurements": measurements, "active": active}
+    for name, count in counts.items():
         check_count(name, count)
     for name, variance in {"initial_var": initial_var, "process_var": process_var, "noise_var": noise_var}.items():
         check_positive(name, variance, allow_zero=True)
