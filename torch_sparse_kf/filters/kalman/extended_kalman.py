@@ -14,10 +14,34 @@ from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.measured import Masked
 
 Response = Callable[[Tensor], Tensor] | None
-LinearUpdate = Callable[[KalmanState, Tensor, Operator], KalmanState]
 
 
-class ExtendedKalman(KalmanFilter):
+class Relinearising(KalmanFilter):
+    """Gauss-Newton around the linear `update` of the next base class, for the measurement `y = response(A x)`."""
+
+    def _set_response(self, response: Response, linearisations: int) -> None:
+        if not (response is None or callable(response)):
+            raise TypeError(f"response must be a function of a tensor, got {type(response).__name__}")
+        check_count("linearisations", linearisations)
+        self.response, self.linearisations = response, linearisations
+        self.robust &= response is None  # through a response, no gain on the signal is one on the readings
+
+    def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
+        first = updated = super().update(state, *_linearised(state.x, y, A, self.response))
+        for _ in range(self.linearisations - 1):
+            updated = super().update(state, *_linearised(updated.x, y, A, self.response))
+        # Later linearisations have seen `y`, so only the first predicts it.
+        return updated.replace(innovation=first.innovation, innovation_root=first.innovation_root)
+
+    def _readings(self, x: Tensor, A: Operator) -> Tensor:
+        """`h(A x)`, and zero where a reading is missing."""
+        if self.response is None:
+            return A(x)
+        readings, observed = self.response(A.unmasked()(x)).detach().to(x.dtype), A.observed(x)
+        return readings if observed is None else torch.where(observed, readings, 0)
+
+
+class ExtendedKalman(Relinearising):
     """The Kalman filter on a nonlinear model, with Jacobians by `torch.func`:
 
         x_t = f(x_{t-1}) + w_t,  w_t ~ N(0, Q);      y_t = h(A_t x_t) + v_t,  v_t ~ N(0, R)
@@ -54,40 +78,7 @@ class ExtendedKalman(KalmanFilter):
         dynamics: DynamicsLike = None,
     ) -> None:
         super().__init__(process_var, noise_var, initial_var=initial_var, dynamics=dynamics)
-        check_linearisation(response, linearisations)
-        self.response, self.linearisations = response, linearisations
-        self.robust &= response is None  # through a response, no gain on the signal is one on the readings
-
-    def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
-        return relinearising(super().update, state, y, A, self.response, self.linearisations)
-
-    def _readings(self, x: Tensor, A: Operator) -> Tensor:
-        return through_response(x, A, self.response)
-
-
-def check_linearisation(response: Response, linearisations: int) -> None:
-    if not (response is None or callable(response)):
-        raise TypeError(f"response must be a function of a tensor, got {type(response).__name__}")
-    check_count("linearisations", linearisations)
-
-
-def through_response(x: Tensor, A: Operator, response: Response) -> Tensor:
-    """`h(A x)`, and zero where a reading is missing."""
-    if response is None:
-        return A(x)
-    readings, observed = response(A.unmasked()(x)).detach().to(x.dtype), A.observed(x)
-    return readings if observed is None else torch.where(observed, readings, 0)
-
-
-def relinearising(
-    update: LinearUpdate, predicted: KalmanState, y: Tensor, A: Operator, response: Response, times: int
-) -> KalmanState:
-    """Gauss-Newton: `update` the prediction so many `times`, with the measurement linearised at the last estimate."""
-    first = updated = update(predicted, *_linearised(predicted.x, y, A, response))
-    for _ in range(times - 1):
-        updated = update(predicted, *_linearised(updated.x, y, A, response))
-    # Later linearisations have seen `y`, so only the first predicts it.
-    return updated.replace(innovation=first.innovation, innovation_root=first.innovation_root)
+        self._set_response(response, linearisations)
 
 
 def _linearised(x: Tensor, y: Tensor, A: Operator, response: Response) -> tuple[Tensor, Operator]:

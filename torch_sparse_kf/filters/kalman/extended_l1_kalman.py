@@ -5,21 +5,14 @@ from typing import Any
 from torch import Tensor
 
 from torch_sparse_kf.dynamics.base import DynamicsLike
-from torch_sparse_kf.filters.kalman.extended_kalman import (
-    Response,
-    check_linearisation,
-    relinearising,
-    through_response,
-)
-from torch_sparse_kf.filters.kalman.kalman_filter import KalmanState
+from torch_sparse_kf.filters.kalman.extended_kalman import Relinearising, Response
 from torch_sparse_kf.filters.kalman.l1_kalman import L1Kalman
-from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.transforms.basis import BasisLike
 from torch_sparse_kf.solvers.penalties import Penalty
 from torch_sparse_kf.solvers.problem import Solver
 
 
-class ExtendedL1Kalman(L1Kalman):
+class ExtendedL1Kalman(Relinearising, L1Kalman):
     """`L1Kalman` for `x_t = f(x_{t-1}) + w_t` and `y_t = h(A_t x_t) + v_t`, with Jacobians by `torch.func`.
 
     The measurement is linearised at the prediction, and with more `linearisations` again at each new estimate, which
@@ -64,12 +57,4 @@ class ExtendedL1Kalman(L1Kalman):
     ) -> None:
         parts: dict[str, Any] = {"dynamics": dynamics, "basis": basis, "solver": solver, "penalty": penalty}
         super().__init__(lam, process_var, noise_var, initial_var=initial_var, **parts)
-        check_linearisation(response, linearisations)
-        self.response, self.linearisations = response, linearisations
-        self.robust &= response is None  # through a response, no gain on the signal is one on the readings
-
-    def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
-        return relinearising(super().update, state, y, A, self.response, self.linearisations)
-
-    def _readings(self, x: Tensor, A: Operator) -> Tensor:
-        return through_response(x, A, self.response)
+        self._set_response(response, linearisations)
