@@ -1,8 +1,7 @@
 """Kalman-filtered compressed sensing."""
 
+import functools
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -144,18 +143,18 @@ class KFCS(SparseFilter[KFCSState]):
         size = size * (size > delete)  # dynamics may leak a little into every coefficient
         process_var = setting("process_var", _PROCESS_SHARE * initial_var)
         variance = torch.where((size > 0) & (known > 0), process_var, initial_var)
-        kalman = _ReducedKalman(state, variance, D, y, noise_var)
-        z, _, innovation, innovation_root = kalman.on(size)
+        update_on = functools.partial(_reduced_update, state, variance, D, y, noise_var)
+        z, _, innovation, innovation_root = update_on(size)
         with torch.no_grad():
             lam = setting("lam", _LAM * deviation * column)
             solution = self.solver(Problem(Dense(D[:, None]), y - times(D, z), lam, Identity(W.in_size)))
             detected = (z + solution.z).abs()
             joins = (size > 0) | (detected > add)
-        z = kalman.on(detected * joins).z
+        z, *_ = update_on(detected * joins)
         kept = z.abs() * (z.abs() > delete)
 
         measured = observed_rows(y, A).any(1, keepdim=True) & (power[:, :1] > 0)
-        z, new_root, *_ = kalman.on(torch.where(measured, kept, size))
+        z, new_root, *_ = update_on(torch.where(measured, kept, size))
         z = torch.where(measured, z, state.z)
         x = torch.where(per_sample(measured, state.x), W(z), state.x)
         return state.replace(
@@ -169,34 +168,19 @@ class KFCS(SparseFilter[KFCSState]):
         )
 
 
-class _Reduced(NamedTuple):
-    """The fields of the state that one choice of support gives."""
+def _reduced_update(
+    predicted: KFCSState, variance: Tensor, D: Tensor, y: Tensor, noise_var: Tensor, scores: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The state's `z`, `root`, `innovation` and `innovation_root` after the Kalman update on one support.
 
-    z: Tensor
-    root: Tensor
-    innovation: Tensor
-    innovation_root: Tensor
-
-
-@dataclass(frozen=True)
-class _ReducedKalman:
-    """One frame's Kalman update, for any support. `variance` is what each coefficient gains if it is in it."""
-
-    predicted: KFCSState
-    variance: Tensor
-    D: Tensor
-    y: Tensor
-    noise_var: Tensor
-
-    def on(self, scores: Tensor) -> _Reduced:
-        """The update when the support is the positive scores `(B, K)`, or as many of the highest as fit."""
-        old_root = self.predicted.root
-        best, index = scores.detach().topk(old_root.shape[1])
-        active = best > 0
-        columns, mean = columns_at(self.D, index), self.predicted.z.gather(1, index) * active
-        prior_root, variance = columns_at(old_root, index) * active[:, None], self.variance.gather(1, index) * active
-        measured = gaussian.condition(prior_root, variance[:, None], columns, self.noise_var[..., None])
-        innovation = self.y - times(columns, mean)
-        z = spread(gaussian.corrected(mean, innovation, measured.gain), index, scores.shape[1])
-        new_root = torch.zeros_like(old_root).scatter(2, index[:, None].expand_as(measured.root), measured.root)
-        return _Reduced(z, new_root, innovation, measured.innovation_root)
+    That is the positive `scores` `(B, K)`, or as many of the highest as fit. A coefficient in it gains its `variance`.
+    """
+    best, index = scores.detach().topk(predicted.root.shape[1])
+    active = best > 0
+    columns, mean = columns_at(D, index), predicted.z.gather(1, index) * active
+    prior_root, variance = columns_at(predicted.root, index) * active[:, None], variance.gather(1, index) * active
+    measured = gaussian.condition(prior_root, variance[:, None], columns, noise_var[..., None])
+    innovation = y - times(columns, mean)
+    z = spread(gaussian.corrected(mean, innovation, measured.gain), index, scores.shape[1])
+    new_root = torch.zeros_like(predicted.root).scatter(2, index[:, None].expand_as(measured.root), measured.root)
+    return z, new_root, innovation, measured.innovation_root
