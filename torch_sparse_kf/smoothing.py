@@ -66,7 +66,7 @@ def smoothed(
     else:
         for estimate in delayed(filter, states(), filter.window - 1, with_std=True):
             filtered.append(_parts(estimate))
-        found = _both_ways(filter, filtered, inputs, state)
+        found = _two_filter_smoother(filter, filtered, inputs, state)
     for parts in found:
         results.append(parts)
     while results:
@@ -80,7 +80,7 @@ def _rauch_tung_striebel(filter: KalmanFilter, states: Stack, controls: Stack) -
         yield _parts(next(delayed(filter, [later], 0, with_std=True)))
 
 
-def _both_ways(filter: Filter, estimates: Stack, steps: Stack, last: State) -> Iterator[dict[str, Any]]:
+def _two_filter_smoother(filter: Filter, estimates: Stack, steps: Stack, last: State) -> Iterator[dict[str, Any]]:
     """Run the filter on from its `last` state through the frames in reverse, and join its two estimates of each."""
     if not steps:
         return

@@ -16,7 +16,7 @@ from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.estimates import Estimate, delayed
 from torch_sparse_kf.filters.contract.checks import warn_of_misfit
 from torch_sparse_kf.filters.contract.filter import Filter, may_scan
-from torch_sparse_kf.filters.contract.state import State, field_of, load_state
+from torch_sparse_kf.filters.contract.state import State, field_of, load_state, next_frame
 from torch_sparse_kf.filters.kalman.kalman_filter import KalmanFilter
 from torch_sparse_kf.filters.kalman.smoothers import smoothed_by_scans
 from torch_sparse_kf.operators.base import Operator
@@ -143,7 +143,7 @@ class Tracker(nn.Module):
             frames.append(_in_precision_of(y, estimate.x))
             converged.append(estimate.converged)
             fits.append(estimate.fits)
-            if fields.keys() - kept.keys():
+            if self.smooth and "std" in fields:
                 fields["std"].append(field_of(estimate.state, "std") if estimate.std is None else estimate.std)
         if has_values(y) and not (free_to_inspect(y) or frames[-1].requires_grad):  # its steps did not wait to look
             warn_of_misfit(torch.stack(fits))
@@ -180,7 +180,7 @@ class Tracker(nn.Module):
 
         def steps() -> Iterator[Step]:
             inputs = None if control is None else iter(control)
-            for t, (y, A) in enumerate(moved, _next_frame(state)):
+            for t, (y, A) in enumerate(moved, next_frame(state)):
                 if (known := None if inputs is None else next(inputs, None)) is None and inputs is not None:
                     raise ValueError(f"control ends before frame {t}")
                 yield Step(y, as_frame_operator(A).at(t), known)
@@ -207,7 +207,7 @@ class Tracker(nn.Module):
             state: As for the whole sequence.
             control: A known input `(B, *shape)`, which is added to the prediction.
         """
-        state = self._advance(state, Step(y, as_frame_operator(A).at(_next_frame(state)), control))
+        state = self._advance(state, Step(y, as_frame_operator(A).at(next_frame(state)), control))
         return _in_precision_of(y, state.x).clone(), state
 
     def load_state(self, path: PathLike) -> State:
@@ -229,9 +229,8 @@ class Tracker(nn.Module):
             if (whole := smoothed_by_scans(step, y, A, state, control)) is None:  # type: ignore[arg-type]
                 return None
             fields |= {"x": whole.x, "std": whole.std}  # type: ignore[dict-item]
-        return Track(
-            _in_precision_of(y, fields["x"]), last, fields["converged"], {name: fields[name] for name in record}
-        )
+        records = {name: fields[name] for name in record}
+        return Track(_in_precision_of(y, fields["x"]), last, fields["converged"], records)
 
     def _advance(self, state: State | Tensor | None, step: Step) -> State:
         if isinstance(state, State) and self.truncate and state.frame % self.truncate == 0:
@@ -243,15 +242,11 @@ class Tracker(nn.Module):
 
 
 def _steps(y: Tensor, A: Operator | Tensor, state: State | Tensor | None, control: Tensor | None) -> Iterator[Step]:
-    operator, frames = checked_sequence(y, A, _next_frame(state))
+    operator, frames = checked_sequence(y, A, next_frame(state))
     if control is not None and check_tensor("control", control).shape[1:2] != y.shape[1:2]:
         raise ValueError(f"control must have shape (B, {y.shape[1]}, *shape) to fit y, got {tuple(control.shape)}")
     for t, frame in enumerate(frames):
         yield Step(y[:, t], operator.at(frame), None if control is None else control[:, t])
-
-
-def _next_frame(state: State | Tensor | None) -> int:
-    return state.frame if isinstance(state, State) else 0
 
 
 def _stacked(name: str, values: list[Tensor]) -> Tensor:

@@ -57,6 +57,14 @@ def test_the_kalman_scan_gives_what_the_steps_give(dtype, dynamics, matrices):
             assert y is own_gaps or not scanned.converged[1, 2]
 
 
+@pytest.mark.parametrize("unknowns", [64, 150])
+def test_a_large_batch_with_one_covariance_is_scanned_to_its_last_sample(unknowns):
+    A, y = randn(32, unknowns), randn(131, 3, 32)
+    kalman = KalmanFilter(0.1, 0.01, initial_var=1.0, dynamics=0.1 * randn(unknowns, unknowns, seed=1))
+    scanned, stepped = by_scan_and_by_steps(kalman, y, A)
+    assert_close(scanned.x, stepped.x)
+
+
 def test_an_operator_that_holds_no_matrix_is_scanned_too():
     A, y = PixelMask((3, 3), rows=4, redraw=False), randn(2, T, 4)
     scanned, stepped = by_scan_and_by_steps(KalmanFilter(0.1, 0.01, initial_var=1.0), y, A)
@@ -77,7 +85,7 @@ def model_with_everything(dof=None):
 def test_its_gradients_are_those_of_the_steps(smooth, path):
     kalman, y, A, control, leaves = model_with_everything()
     options = {"record": ["std", "log_likelihood", "innovation"], "control": control}
-    with path(), mock.patch("torch_sparse_kf.filters.kalman.kalman_filter.FEWEST_IN_PARALLEL", 1):
+    with path(), mock.patch("torch_sparse_kf.filters.kalman.sequences.arrays.FEWEST_IN_PARALLEL", 1):
         tracks = by_scan_and_by_steps(kalman.learn(), y, A, smooth=smooth, **options)
 
     def with_gradients(track):

@@ -143,6 +143,11 @@ class State(_Frozen):
         return self.replace(**{name: function(field) for name, field in fields if isinstance(field, Tensor)})
 
 
+def next_frame(state: State | Tensor | None) -> int:
+    """The index of the frame that follows a state, or a first mean."""
+    return state.frame if isinstance(state, State) else 0
+
+
 def field_of(state: State, name: str) -> Tensor:
     """The tensor `name`, stored or worked out, as `Tracker` records it."""
     if not isinstance(field := getattr(state, name, None), Tensor):

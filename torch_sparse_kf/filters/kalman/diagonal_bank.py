@@ -17,7 +17,7 @@ from torch_sparse_kf._kernels.sparse_kalman import (
     SLOW,
     take_rows,
 )
-from torch_sparse_kf._tensors import divide, energy, squared
+from torch_sparse_kf._tensors import divide, energy, per_sample, squared
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.solvers.conjugate_gradients import conjugate_gradients
 
@@ -55,9 +55,7 @@ def by_rows(bank: Bank, members: Tensor, rows: Tensor, y: Tensor, present: Tenso
     innovations = []
     for row, reading, seen in zip(rows.expand(len(y), -1, -1).unbind(1), y.unbind(1), present.unbind(1), strict=True):
         taken, innovation = _one_row(bank, members, row, reading)
-        kept = (
-            torch.where(seen.reshape(-1, *[1] * (new.ndim - 1)), new, old) for new, old in zip(taken, bank, strict=True)
-        )
+        kept = (torch.where(per_sample(seen, new), new, old) for new, old in zip(taken, bank, strict=True))
         bank = Bank(*kept)._replace(previous=taken.previous)
         innovations.append(innovation * seen)
     return bank, torch.stack(innovations, 1)
@@ -131,6 +129,5 @@ def _one_row(bank: Bank, members: Tensor, row: Tensor, reading: Tensor) -> tuple
         [row_energy, reading_energy, torch.where(afresh, power, peak.maximum(power)), recent, shared], 1
     )
     x, p, errors = (part.take_along_dim(source, 1) for part in (x, p, errors))
-    return Bank(x, p, errors, energies, torch.cat([row.to(x.dtype), reading[:, None]], 1)), (bank.weights * misses).sum(
-        1
-    )
+    previous = torch.cat([row.to(x.dtype), reading[:, None]], 1)
+    return Bank(x, p, errors, energies, previous), (bank.weights * misses).sum(1)

@@ -12,17 +12,10 @@ from torch_sparse_kf._tensors import per_sample, root, squared
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.contract import checks
 from torch_sparse_kf.filters.contract.filter import Filter
-from torch_sparse_kf.filters.contract.state import State, field_of
+from torch_sparse_kf.filters.contract.state import field_of, next_frame
 from torch_sparse_kf.filters.contract.surprises import Revision
 from torch_sparse_kf.filters.kalman import gaussian, heavy_tails
-from torch_sparse_kf.filters.kalman.sequences.arrays import (
-    FEWEST_IN_PARALLEL,
-    fitting,
-    matrices_of,
-    pays,
-    presence,
-    transitions_of,
-)
+from torch_sparse_kf.filters.kalman.sequences import arrays
 from torch_sparse_kf.filters.kalman.sequences.filtering import filtered
 from torch_sparse_kf.filters.kalman.sequences.model import Filtered, LinearModel
 from torch_sparse_kf.filters.kalman.uncertainty import InnovationState
@@ -164,16 +157,13 @@ class KalmanFilter(Filter[KalmanState]):
             parts |= {"outliers": heavy_tails.are_outliers(found.noise_factors), "refused": found.refused}
             parts["fits"] = found.x.isfinite().all(2)
         else:
-            parts["fits"] = fitting(found.x, model.y, model.A, self.known_noise_var(model.y[:, 0]))
+            parts["fits"] = arrays.fits(found.x, model.y, model.A, self.known_noise_var(model.y[:, 0]))
         if not (found.x.requires_grad and self.training):
             checks.warn_of_misfit(parts["fits"])
         parts["converged"] = parts["fits"]
-        kept = (
-            found
-            if every_frame
-            else dataclasses.replace(found, spreads=(found.spreads[0][:, -1:], found.spreads[1][:, -1:]))
-        )
-        parts |= {name: getattr(kept, name).expand(batch, -1, -1, -1) for name in ("root", "innovation_root")}
+        if not every_frame:
+            found = dataclasses.replace(found, spreads=(found.spreads[0][:, -1:], found.spreads[1][:, -1:]))
+        parts |= {name: getattr(found, name).expand(batch, -1, -1, -1) for name in ("root", "innovation_root")}
         final = {name: gaussian.unexpanded(part[:, -1]).clone().expand_as(part[:, -1]) for name, part in parts.items()}
         last = last.replace(frame=last.frame + frames, **final)
         if every_frame:  # all frames as one batch, so that the state can work out any of its fields
@@ -188,19 +178,19 @@ class KalmanFilter(Filter[KalmanState]):
         """The state before the first frame, the model as arrays, and what filtering gives; or `None` to be stepped."""
         if self._follows_data() or self.robust or self.nonnegative or type(self).scan is Filter.scan:
             return None
-        if not free_to_inspect(y) and y.shape[1] < FEWEST_IN_PARALLEL:
+        if not free_to_inspect(y) and y.shape[1] < arrays.FEWEST_IN_PARALLEL:
             return None
-        A, times = checked_sequence(y, A, state.frame if isinstance(state, State) else 0)
+        A, times = checked_sequence(y, A, next_frame(state))
         first, first_map = checked_frame(y[:, 0], A.at(times[0]))
         last, y = self._checked_state(state, first, first_map), y.flatten(2).to(first.dtype)
         frames, x = range(last.frame, last.frame + len(times)), last.x.flatten(1)
-        F, matrices = transitions_of(self.dynamics, frames, last.x), matrices_of(A, times, first)
+        F, matrices = arrays.transitions_of(self.dynamics, frames, last.x), arrays.matrices_of(A, times, first)
         if y.is_complex() or F is None or matrices is None:
             return None
         inputs = None if control is None else checks.checked_control(control, y.shape[:2], A.in_shape, y).flatten(2)
         parts = F.to(y), self.process_var.over(x, frames), matrices.to(y), self.noise_var.over(first, frames)
-        model = LinearModel(x, gaussian.unexpanded(last.root), y, inputs, *parts, presence(y))
-        if not pays(model, every_frame=every_frame, dof=self.dof):
+        model = LinearModel(x, gaussian.unexpanded(last.root), y, inputs, *parts, arrays.presence(y))
+        if not arrays.is_worth_scanning(model, every_frame=every_frame, dof=self.dof):
             return None
         return last, model, filtered(model, every_frame=every_frame, dof=self.dof, refused=last.refused)
 
@@ -213,9 +203,8 @@ class KalmanFilter(Filter[KalmanState]):
         added = (rows @ gaussian.as_matrix(process, rows.shape[2]).to(rows.dtype) * rows.conj()).real.sum(2)
         expected = squared(state.root @ moved.mH).sum(1) + added
         factors, refused = heavy_tails.noise_factors(innovation, expected, noise, present, state.refused, self.dof)
-        return state.replace(outliers=heavy_tails.are_outliers(factors), refused=refused), heavy_tails.widened(
-            noise, factors
-        )
+        state = state.replace(outliers=heavy_tails.are_outliers(factors), refused=refused)
+        return state, heavy_tails.widened(noise, factors)
 
     def _verdict(self, x: Tensor, y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
         """Under heavy tails, any reading may be missed by any amount."""

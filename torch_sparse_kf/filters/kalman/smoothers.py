@@ -1,5 +1,6 @@
 """Estimates of every frame from a whole sequence of measurements."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -12,7 +13,7 @@ from torch_sparse_kf.dynamics.base import Dynamics, DynamicsLike, as_dynamics, i
 from torch_sparse_kf.filters.contract.checks import checked_control
 from torch_sparse_kf.filters.contract.constant import Constant
 from torch_sparse_kf.filters.contract.filter import may_scan
-from torch_sparse_kf.filters.contract.state import State
+from torch_sparse_kf.filters.contract.state import next_frame
 from torch_sparse_kf.filters.kalman.kalman_filter import KalmanFilter, KalmanState
 from torch_sparse_kf.filters.kalman.sequences.smoothing import smoothed
 from torch_sparse_kf.operators import trajectory
@@ -83,23 +84,22 @@ def rts_smooth(
     """
     if not isinstance(filter, KalmanFilter):
         raise TypeError(f"filter must be a KalmanFilter instance, got {type(filter).__name__}")
-    operator, times = checked_sequence(y, A, state.frame if isinstance(state, State) else 0)
+    operator, times = checked_sequence(y, A, next_frame(state))
     if (whole := smoothed_by_scans(filter, y, operator, state, control)) is not None:
         return whole
-    inputs, states = None, list[KalmanState]()
+    inputs: Sequence[Tensor | None] = [None] * len(times)
     if control is not None:
         first, _ = checked_frame(y[:, 0], operator.at(times[0]))
-        inputs = checked_control(control, y.shape[:2], operator.in_shape, first)
+        inputs = checked_control(control, y.shape[:2], operator.in_shape, first).unbind(1)
+    states: list[KalmanState] = []
     for t, frame in enumerate(times):
-        states.append(
-            filter(states[-1] if t else state, y[:, t], operator.at(frame), None if inputs is None else inputs[:, t])
-        )
+        states.append(state := filter(state, y[:, t], operator.at(frame), inputs[t]))
         if t == 0:
             kept = 3 * len(times) * states[0].root.numel()
             check_memory("keeping every frame's covariance", kept, states[0].root, "l1_smooth needs none")
 
     for t in reversed(range(len(states) - 1)):
-        states[t] = filter._smoothed(states[t], states[t + 1], None if inputs is None else inputs[:, t + 1])
+        states[t] = filter._smoothed(states[t], states[t + 1], inputs[t + 1])
     x, covariance = zip(*((state.x, state.covariance) for state in states), strict=True)
     return Smoothed(torch.stack(x, 1), covariance=torch.stack(covariance, 1))
 

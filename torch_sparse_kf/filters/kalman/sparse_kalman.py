@@ -93,9 +93,8 @@ class SparseKalman(Filter[SparseKalmanState]):
         return predicted.replace(means=moved, innovation=None if state.innovation is None else 0 * state.innovation)
 
     def update(self, state: SparseKalmanState, y: Tensor, A: Operator) -> SparseKalmanState:
-        shares, others = (
-            torch.tensor(_FOR_ROWS if A.properties.sequential else _FOR_FRAMES, dtype=y.real.dtype).to(y.device).T
-        )
+        settings = _FOR_ROWS if A.properties.sequential else _FOR_FRAMES
+        shares, others = torch.tensor(settings, dtype=y.real.dtype).to(y.device).T
         members, present = torch.stack([self.agility(y) * shares, others], 1), observed_rows(y, A)
         if A.properties.sequential:
             bank, innovation = by_rows(state._bank, members, A.matrix(y), y, present)

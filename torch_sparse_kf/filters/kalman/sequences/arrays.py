@@ -46,7 +46,7 @@ def presence(y: Tensor) -> Tensor:
     return present[:1] if torch.equal(present[1:], present[:-1]) else present
 
 
-def pays(model: LinearModel, *, every_frame: bool, dof: float | None) -> bool:
+def is_worth_scanning(model: LinearModel, *, every_frame: bool, dof: float | None) -> bool:
     """Whether a scan can do this model, in less time than the steps and in bounded memory."""
     (batch, frames, M), N = model.y.shape, model.mean.shape[1]
     learning, compiled = wants_gradient(*model), use_kernels(model.y)
@@ -58,7 +58,7 @@ def pays(model: LinearModel, *, every_frame: bool, dof: float | None) -> bool:
     return is_worth and not _linalg.cholesky(full(model.R, M)).info.any()
 
 
-def fitting(x: Tensor, y: Tensor, matrices: Tensor, noise_var: Tensor | float | None) -> Tensor:
+def fits(x: Tensor, y: Tensor, matrices: Tensor, noise_var: Tensor | float | None) -> Tensor:
     """The check of each step, for all estimates `(B, T, *shape)` at once."""
     readings, present = torch.einsum("btmn,btn->tbm", matrices.detach().to(y), x.detach().flatten(2)), None
     y = y.detach().transpose(0, 1)

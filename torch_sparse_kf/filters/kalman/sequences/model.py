@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sparse_kf._tensors import root
 from torch_sparse_kf.filters.kalman import gaussian
 
 _ROUNDING = 16  # times the precision: what a scan may leave a singular covariance indefinite by
@@ -37,10 +38,6 @@ class LinearModel(NamedTuple):
     R: Tensor
     present: Tensor
     predicts_first: bool = True
-
-    @property
-    def groups(self) -> int:
-        return max(map(len, (self.root, *self[4:9])))
 
     @property
     def transitions(self) -> Tensor:
@@ -82,7 +79,7 @@ def full(variance: Tensor, size: int) -> Tensor:
 def root_of(covariance: Tensor) -> Tensor:
     """The upper triangular root of each matrix, which may be singular."""
     if (size := covariance.shape[-1]) == 1:
-        return torch.where(covariance > 0, covariance, 1).sqrt() * (covariance > 0)
+        return root(covariance)
     lifted = gaussian.lifted(covariance.reshape(-1, size, size), _ROUNDING * torch.finfo(covariance.dtype).eps)
     return gaussian.triangular(lifted.new_zeros(1, 1, size), lifted).reshape(covariance.shape)
 

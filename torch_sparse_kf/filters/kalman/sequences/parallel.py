@@ -50,9 +50,8 @@ def backward(gains: Tensor, shifts: Tensor, spreads: Tensor) -> Parts:
         gain, shift, spread = earlier
         return later[0] @ gain, shift + later[1] @ gain, spread + gain.mT @ later[2] @ gain
 
-    return tuple(
-        part.flip(1) for part in associative_scan(joined, (gains.flip(1), shifts.flip(1), spreads.flip(1)))[1:]
-    )
+    _, x, P = associative_scan(joined, (gains.flip(1), shifts.flip(1), spreads.flip(1)))
+    return x.flip(1), P.flip(1)
 
 
 def _joined_steps(earlier: Parts, later: Parts) -> Parts:
