@@ -161,7 +161,7 @@ class HBKalman(SparseFilter[HBKalmanState]):
         moved = super().predict(state).seen_through(W)
         moved = moved.replace(z=follow(state.z, state.x, moved.x, W))
         jacobian = coefficient_jacobian(self.dynamics, state, W)
-        moved = moved if jacobian is None else _carried_along(moved, jacobian)
+        moved = moved if jacobian is None else _propagated(moved, jacobian)
         if state.control is None:
             return moved
         # A component that an input has just pushed must not be dropped for its past.
@@ -278,7 +278,7 @@ def _unexplained(state: HBKalmanState, D: Tensor, innovation: Tensor, guess: Ten
     return torch.where((spare >= _FEWEST_SPARE) & (left > 0), left / spare.clamp(min=1), guess)
 
 
-def _carried_along(state: HBKalmanState, jacobian: Tensor) -> HBKalmanState:
+def _propagated(state: HBKalmanState, jacobian: Tensor) -> HBKalmanState:
     """Move the covariance, and what is remembered of each component, as the dynamics move the coefficients."""
     factor, shares = jacobian @ state.factor, squared(jacobian)
     variance, process_var = squared(factor).sum(2), times(shares, state.process_var)

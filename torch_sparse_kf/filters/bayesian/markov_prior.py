@@ -119,17 +119,14 @@ def observe(
 ) -> tuple[Tensor, Tensor, Tensor, Tally]:
     """The posterior's mean, activity and spread given `look = z + N(0, noise_var)`, and what `learn` needs of it."""
     floors = _LEAST_MASS, math.exp(_LOWEST_LOGIT)
-    if (
-        compiled := kernels.observe(past.belief, _rates(past, model), look, noise_var, bands.labels, *floors)
-    ) is not None:
+    compiled = kernels.observe(past.belief, _rates(past, model), look, noise_var, bands.labels, *floors)
+    if compiled is not None:
         (mean, activity, spread), sums = compiled
         return mean, activity, spread, Tally(*sums)
     prior = advance(past, model, bands)
     seen = denoise(prior, look, noise_var)
-    died, weight = (
-        (1 - seen.activity) * (past.belief.activity - prior.survives) / prior.off,
-        seen.survives * seen.precision,
-    )
+    died = (1 - seen.activity) * (past.belief.activity - prior.survives) / prior.off
+    weight = seen.survives * seen.precision
     terms = Tally(
         survivors=seen.survives,
         births=seen.born,

@@ -1,7 +1,5 @@
 """The spike-and-slab filter."""
 
-from typing import cast
-
 import torch
 from torch import Tensor
 
@@ -107,10 +105,8 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
 
     def start(self, x: Tensor, A: Operator) -> SpikeSlabState:
         W, (batch, count) = self.basis(A.in_shape), (len(x), A.out_size)
-        work = 2 * self.iterations * count**2 * W.in_size
-        gaussian.check_size(
-            f"SpikeSlab on {batch} x {W.in_size} unknowns", batch * count * (count + W.in_size), work, x
-        )
+        elements, work = batch * count * (count + W.in_size), 2 * self.iterations * count**2 * W.in_size
+        gaussian.check_size(f"SpikeSlab on {batch} x {W.in_size} unknowns", elements, work, x)
         z = W.adjoint(x)
         zeros = torch.zeros_like(z.real)
         return SpikeSlabState(x=x, z=z, variance=zeros, probability=zeros + (z != 0), power=zeros.new_zeros(batch, 2))
@@ -155,7 +151,7 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
         z, variance = (cast_like(moment, state.z) for moment in posterior.moments())
         probability = cast_like(posterior.weights[:2].sum(0), state.z).clamp(max=1)
         updated = state.replace(x=W(z), z=z, variance=variance, probability=probability, power=power)
-        return cast(SpikeSlabState, select(sized, updated, state))
+        return select(sized, updated, state)
 
 
 def _prior(predicted: SpikeSlabState, birth: Tensor, death: Tensor, slab_var: Tensor, process_var: Tensor) -> Mixture:

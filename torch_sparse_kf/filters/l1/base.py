@@ -108,14 +108,10 @@ class L1Filter(SparseFilter[L1State]):
 
     def revised(self, state: L1State, revision: Revision) -> L1State:
         W = self.basis(tuple(state.x.shape[1:]))
-        x, z, noise_var = (
-            revision.of_amplitude(state.x),
-            revision.of_amplitude(state.z),
-            revision.of_noise(state.noise_var),
-        )
+        x, z = revision.of_amplitude(state.x), revision.of_amplitude(state.z)
         if is_image_basis(W):
             x, z = (lit := revision.of_picture(state.x)), follow(z, x, lit, W)
-        return state.replace(x=x, z=z, noise_var=noise_var)
+        return state.replace(x=x, z=z, noise_var=revision.of_noise(state.noise_var))
 
     def update(self, state: L1State, y: Tensor, A: Operator) -> L1State:
         frame = self._frame(state, y, A)
@@ -125,12 +121,8 @@ class L1Filter(SparseFilter[L1State]):
             if self.image_steps.denoising and self.noise_var.value is not None:
                 frame = denoising(state, frame, predicts=self._uses_prediction)
         predicted, state = state, self.estimate(state.replace(converged=None), frame)
-        if (
-            state.operator_power is not None
-            and self._uses_prediction
-            and frame.W.properties.identity
-            and A.properties.explicit
-        ):
+        has_columns = frame.W.properties.identity and A.properties.explicit
+        if has_columns and self._uses_prediction and state.operator_power is not None:
             kept = torch.where(unheard(y, A, state.operator_power), predicted.x, state.x)
             state = state.replace(x=kept, z=kept)
         if self.lam.value is not None or self.noise_var.value is not None or frame.is_image:
@@ -174,7 +166,7 @@ class L1Filter(SparseFilter[L1State]):
             return self._image_solver
         return solve_coherent if is_coherent(problem) else self._converged_solver
 
-    def _forgetting(self, state: L1State) -> L1State:
+    def _cold_start(self, state: L1State) -> L1State:
         """For a filter that treats frames alone: a solve cut short would otherwise keep part of its warm start."""
         return state.replace(x=torch.zeros_like(state.x), z=torch.zeros_like(state.z))
 

@@ -56,4 +56,4 @@ class BPDN(L1Filter):
 
     def estimate(self, state: L1State, frame: Frame) -> L1State:
         lam = self.lam(frame.y, frame.correlation)
-        return self.solve(self._forgetting(state), frame, lam)
+        return self.solve(self._cold_start(state), frame, lam)

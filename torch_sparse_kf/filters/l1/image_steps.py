@@ -63,9 +63,8 @@ def denoising(state: L1State, frame: Frame, *, predicts: bool) -> Frame:
     if not predicts:
         return replace(frame, denoising=_DENOISING * excess)
     noise = _CLEAR * frame.correlation.maximum(deviation) / frame.scale.column
-    frame = replace(
-        frame, denoising=_DENOISING_ZEROS * excess / (1 + frame.magnitude(frame.W.adjoint(state.x)) / noise)
-    )
+    predicted = frame.magnitude(frame.W.adjoint(state.x))
+    frame = replace(frame, denoising=_DENOISING_ZEROS * excess / (1 + predicted / noise))
     if state.frame == 0:
         return frame
     y, gain = _averaged(state.x, frame.y, frame.A, frame.noise_var)

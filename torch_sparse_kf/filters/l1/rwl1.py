@@ -66,7 +66,7 @@ class RWL1(L1Filter):
     def estimate(self, state: L1State, frame: Frame) -> L1State:
         eta = self.eta(frame.y, frame.default(_ETA) * frame.coefficient)
         lam = self.lam(frame.y, frame.default(_LAM) * frame.correlation * eta)
-        state = self.solve(self._forgetting(state), frame, lam / (eta + frame.coefficient))
+        state = self.solve(self._cold_start(state), frame, lam / (eta + frame.coefficient))
         for _ in range(self.reweightings - 1):
             state = self._pass(state, frame, lam / (eta + frame.magnitude(state.z)))
         return state
