@@ -82,14 +82,12 @@ class OnlineDeconvolution(nn.Module):
         count = y.new_zeros(len(y), dtype=torch.long) if state is None else state.count
         frame, traces = 1 + (0 if state is None else state.frame), torch.arange(len(y), device=y.device)
         present = y.isfinite()
-        new = torch.stack(
-            [torch.ones_like(y), (y.nan_to_num() - baseline) * present - lam * (1 - decay), present, decay], 1
-        )
+        shifted = (y.nan_to_num() - baseline) * present - lam * (1 - decay)
+        new = torch.stack([torch.ones_like(y), shifted, present, decay], 1)
         while True:
             (length, total, weight, fade), (_, added, added_weight, _) = pools[traces, count - 1].T, new.T
-            if not (
-                merges := (count > 0) & ((added_weight == 0) | (added * weight < fade * total * added_weight))
-            ).any():
+            merges = (count > 0) & ((added_weight == 0) | (added * weight < fade * total * added_weight))
+            if not merges.any():
                 break
             merged = [length + new[:, 0], total + fade * added, weight + fade.square() * added_weight, fade * new[:, 3]]
             new, count = torch.where(merges[:, None], torch.stack(merged, 1), new), count - merges.long()
@@ -97,7 +95,7 @@ class OnlineDeconvolution(nn.Module):
         is_full = count == pools.shape[1]
         pools, count = torch.where(is_full[:, None, None], pools.roll(-1, 1), pools), count - is_full.long()
         pools, count = pools.index_put((traces, count), new), count + 1
-        x, spikes = read(pools, count, decay, self.lag)
+        x, spikes = level_and_spike(pools, count, decay, self.lag)
         converged = is_exact if state is None or state.converged is None else is_exact & state.converged
         started = frame > self.lag
         return DeconvolutionState(
@@ -105,7 +103,7 @@ class OnlineDeconvolution(nn.Module):
         )
 
 
-def read(pools: Tensor, count: Tensor, decay: Tensor, lag: int) -> tuple[Tensor, Tensor]:
+def level_and_spike(pools: Tensor, count: Tensor, decay: Tensor, lag: int) -> tuple[Tensor, Tensor]:
     """The level and the spike of the frame `lag` before the newest."""
     lengths = pools[..., 0].detach() * (torch.arange(pools.shape[1], device=pools.device) < count[:, None])
     onward, traces = lengths.flip(1).cumsum(1).flip(1), torch.arange(len(pools), device=pools.device)

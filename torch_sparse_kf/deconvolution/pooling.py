@@ -16,15 +16,8 @@ WORK_A_FRAME = 40
 
 def compiled(y: Tensor, present: Tensor, decay: Tensor, lag: int) -> tuple[Tensor, Tensor]:
     levels, spikes = y.new_empty(y.shape), y.new_empty(y.shape)
-    arrays = (
-        as_array(y),
-        as_array(present),
-        as_array(decay.double()),
-        min(lag, y.shape[1]),
-        levels.numpy(),
-        spikes.numpy(),
-    )
-    run_split(pools.solve, len(y), WORK_A_FRAME * y.shape[1], *arrays)
+    inputs = as_array(y), as_array(present), as_array(decay.double()), min(lag, y.shape[1])
+    run_split(pools.solve, len(y), WORK_A_FRAME * y.shape[1], *inputs, levels.numpy(), spikes.numpy())
     return levels, spikes
 
 

@@ -12,7 +12,7 @@ from torch_sparse_kf._checks import check_count, check_finite, check_positive
 from torch_sparse_kf._kernels.dispatch import use_kernels, wants_gradient
 from torch_sparse_kf._tensors import working_dtype
 from torch_sparse_kf.deconvolution import estimation, pooling
-from torch_sparse_kf.deconvolution.online import OnlineDeconvolution, check_constants, per_trace, read
+from torch_sparse_kf.deconvolution.online import OnlineDeconvolution, check_constants, level_and_spike, per_trace
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,6 @@ def _solved(y: Tensor, decay: Tensor, lam: Tensor, baseline: Tensor, lag: int | 
         state = step(state, readings)
         frames.append((state.x, state.spikes))
     assert state is not None
-    x, spikes = zip(
-        *frames[lag:], *(read(state.pools, state.count, decay, late) for late in reversed(range(lag))), strict=True
-    )
+    frames += [level_and_spike(state.pools, state.count, decay, late) for late in reversed(range(lag))]
+    x, spikes = zip(*frames[lag:], strict=True)
     return torch.stack(x, 1), torch.stack(spikes, 1)

@@ -33,12 +33,8 @@ def trend_and_season(
             blocks.append(torch.tensor([[-1.0]] if math.isclose(turn, math.pi) else rotation, dtype=torch.float64))
             variances += [_SLOWER] * len(blocks[-1])
     A = torch.cat([torch.eye(len(block))[:1] for block in blocks], 1)
-    return (
-        torch.block_diag(*blocks),
-        A,
-        torch.tensor(variances, dtype=torch.float64),
-        tied + [trend] * (len(variances) - trend),
-    )
+    tied += [trend] * (len(variances) - trend)
+    return torch.block_diag(*blocks), A, torch.tensor(variances, dtype=torch.float64), tied
 
 
 def discretised(drift: Tensor, diffusion: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:

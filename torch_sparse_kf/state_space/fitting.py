@@ -51,13 +51,8 @@ def fitted(
     _check(model, series, forms, method)
     with derivatives_allowed(), torch.no_grad():
         series = series._replace(y=series.y.clone(), control=None if series.control is None else series.control.clone())
-        model = model._replaced(
-            **{
-                name: part.detach().clone().to(series.y)
-                for name, part in vars(model).items()
-                if isinstance(part, Tensor)
-            }
-        )
+        tensors = {name: part for name, part in vars(model).items() if isinstance(part, Tensor)}
+        model = model._replaced(**{name: part.detach().clone().to(series.y) for name, part in tensors.items()})
         model, factors, taken = _first_guess(model, series, forms), None, 0
         search = _by_em if method == "em" else _by_likelihood
         for _ in range(_ROUNDS):
@@ -80,8 +75,7 @@ class _Objective(NamedTuple):
     noise_factors: Tensor | None
 
     def problem(self, model: StateSpace) -> inference.Problem:
-        problem = model._problem(self.series)
-        return problem if self.noise_factors is None else problem.with_noise_factors(self.noise_factors)
+        return model._problem(self.series).with_noise_factors(self.noise_factors)
 
     def __call__(self, model: StateSpace) -> Likelihood:
         return inference.likelihood(self.problem(model))
@@ -99,9 +93,8 @@ def _check(model: StateSpace, series: Series, forms: Forms, method: str) -> None
     changing = model.times is not None or any(getattr(model, name).ndim == 3 for name in _VARIANCES)
     if method == "em" and (changing or (forms.A and model.dof is not None)):
         raise ValueError('EM needs covariances that are the same at every step; use method="likelihood"')
-    if (count := int(series.y.isfinite().sum((1, 2)).max())) <= (states := len(model.tied)) * (
-        model.initial_var is None
-    ):
+    count, states = int(series.y.isfinite().sum((1, 2)).max()), len(model.tied)
+    if count <= (states if model.initial_var is None else 0):
         raise ValueError(f"a series of {count} readings is too short to fit a model of {states} states")
 
 
@@ -135,9 +128,9 @@ def _by_likelihood(
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         value = -objective(built(parameters := torch.tensor(values, requires_grad=True))).value.sum()
         (gradient,) = torch.autograd.grad(value, parameters)
-        return (
-            (value.item(), gradient.numpy()) if (value + gradient.sum()).isfinite() else (np.inf, np.zeros_like(values))
-        )
+        if not (value + gradient.sum()).isfinite():
+            return np.inf, np.zeros_like(values)
+        return value.item(), gradient.numpy()
 
     method = "BFGS" if sum(sizes) <= _MOST_FOR_BFGS else "L-BFGS-B"
     options = {"maxiter": iterations, "gtol": _FLAT} | ({} if method == "BFGS" else {"ftol": 0})
@@ -207,9 +200,8 @@ def _em_step(model: StateSpace, objective: _Objective, forms: Forms) -> tuple[fl
         variance = getattr(model, name)
         explained = torch.zeros_like(variance)
         if matrix in slopes:
-            change = (pull := variance @ slopes[matrix]) @ _linalg.pinv(
-                moments[:steps].sum(0).nan_to_num(), hermitian=True
-            )
+            pull = variance @ slopes[matrix]
+            change = pull @ _linalg.pinv(moments[:steps].sum(0).nan_to_num(), hermitian=True)
             changes[matrix], explained = getattr(model, matrix) + change, change @ pull.T
         if name in slopes:
             expected = variance + (2 * variance @ slopes[name] @ variance - explained) / (batch * steps)

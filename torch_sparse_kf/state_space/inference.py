@@ -20,6 +20,7 @@ from torch_sparse_kf.filters.kalman.heavy_tails import widened
 from torch_sparse_kf.filters.kalman.sequences.filtering import filtered
 from torch_sparse_kf.filters.kalman.sequences.model import Filtered, LinearModel, root_of
 from torch_sparse_kf.filters.kalman.sequences.smoothing import smoothed
+from torch_sparse_kf.filters.kalman.uncertainty import log_density
 
 _RIDGE, _UNSEEN = 1e-13, 1e-14  # of what is known of an entry of the start, and of one over its stand-in variance
 _BROAD = 1e4  # in deviations, for a start that only has to tell outliers from the rest
@@ -32,8 +33,8 @@ class Problem(NamedTuple):
     model: LinearModel
     is_diffuse: bool
 
-    def with_noise_factors(self, factors: Tensor) -> "Problem":
-        return self._replace(model=self.model._replace(R=widened(self.model.R, factors)))
+    def with_noise_factors(self, factors: Tensor | None) -> "Problem":
+        return self if factors is None else self._replace(model=self.model._replace(R=widened(self.model.R, factors)))
 
 
 class Likelihood(NamedTuple):
@@ -55,9 +56,7 @@ def likelihood(problem: Problem) -> Likelihood:
         residual, freedom = residual + (start @ columns[:, 1:])[:, 0], count - start.shape[2]
         log_size = log_size + 2 * factor.diagonal(dim1=2, dim2=3).log().sum((1, 2))
     misfit = residual.square().sum(1)
-    return Likelihood(
-        -(misfit + log_size + count.double() * math.log(2 * math.pi)) / 2, misfit, freedom.expand(len(misfit))
-    )
+    return Likelihood(log_density(misfit + log_size, count, is_complex=False), misfit, freedom.expand(len(misfit)))
 
 
 def posterior(problem: Problem, lag: int | None) -> tuple[Tensor, Tensor]:

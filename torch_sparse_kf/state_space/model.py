@@ -210,9 +210,8 @@ class StateSpace:
             if length < frames:
                 raise ValueError(f"{name} covers {length} steps, but {frames} are needed")
         if self.times is not None:
-            parts["F"], parts["process_var"] = components.discretised(
-                parts["F"], parts["process_var"], self.times.to(y)[:frames]
-            )
+            times = self.times.to(y)[:frames]
+            parts["F"], parts["process_var"] = components.discretised(parts["F"], parts["process_var"], times)
         F, Q, A, R = (part[None, :frames] if part.ndim == 3 else part[None, None] for part in parts.values())
         Q, R = (gaussian.lifted(part, torch.finfo(y.dtype).eps) for part in (Q, R))
         if not use_kernels(y) and _linalg.cholesky(R).info.any():
@@ -226,7 +225,7 @@ class StateSpace:
         problem, factors = self._problem(series), None
         if self.dof is not None:
             factors = (inference.noise_factors if lag is None else inference.causal_noise_factors)(problem, self.dof)
-        x, covariance = inference.posterior(problem if factors is None else problem.with_noise_factors(factors), lag)
+        x, covariance = inference.posterior(problem.with_noise_factors(factors), lag)
         y, variance = inference.observations(problem.model, x, covariance)
         # Student's variance is infinite up to two degrees of freedom; there its scale stands in.
         spread = self.dof / (self.dof - 2) if self.dof is not None and self.dof > 2 else 1
@@ -259,9 +258,7 @@ class Fit:
 
 
 def _covariance(name: str, given: ArrayLike, size: int) -> Tensor:
-    rounding = torch.finfo(
-        given.dtype if isinstance(given, Tensor) and given.is_floating_point() else torch.float64
-    ).eps
+    dtype = given.dtype if isinstance(given, Tensor) and given.is_floating_point() else torch.float64
     value = as_matrix(name, given)
     if value.shape in ((), (size,)):
         check_positive(name, value.detach(), allow_zero=True)
@@ -269,5 +266,6 @@ def _covariance(name: str, given: ArrayLike, size: int) -> Tensor:
     if value.shape[-2:] != (size, size) or value.ndim > 3:
         expected = f"a number, ({size},), ({size}, {size}) or (T, {size}, {size})"
         raise ValueError(f"{name} must be {expected}, got {tuple(value.shape)}")
-    gaussian.check_covariance(name, value.detach().to(torch.float32 if rounding > 1e-10 else value.dtype), True)
-    return gaussian.lifted(value, rounding) if rounding > 1e-10 else value
+    is_double = dtype == torch.float64
+    gaussian.check_covariance(name, value.detach() if is_double else value.detach().float(), allow_zero=True)
+    return value if is_double else gaussian.lifted(value, torch.finfo(dtype).eps)

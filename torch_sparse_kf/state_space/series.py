@@ -63,9 +63,8 @@ class Series(NamedTuple):
                 raise ValueError(f"control must cover {needed}; got {tuple(control.shape)}")
             control = control.expand(len(values), -1, -1)
         dtype = given.dtype if given.is_floating_point() else torch.float64
-        return cls(
-            values, control, dtype, given.ndim == 3, y.index if hasattr(y, "to_numpy") and hasattr(y, "index") else None
-        )
+        labels = getattr(y, "index", None) if hasattr(y, "to_numpy") else None
+        return cls(values, control, dtype, given.ndim == 3, labels)
 
     def returned(self, result: Tensor) -> Tensor:
         return (result if self.is_batch else result[0]).to(self.dtype)
