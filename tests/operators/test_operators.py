@@ -35,6 +35,7 @@ from torch_sparse_kf.operators import (
     Scrambled,
     Sparse,
     Stack,
+    Taps,
     Wavelet,
     WaveletPatterns,
     golden_angle_spokes,
@@ -361,3 +362,10 @@ def test_large_frames_take_a_cascade_that_agrees_with_the_matrices(build, monkey
     assert type(cascade._banks) is not type(dense._banks)
     with torch_only():
         torch.testing.assert_close((cascade(z), cascade.adjoint(x)), (dense(z), dense.adjoint(x)))
+
+
+def test_taps_take_integer_samples():
+    pcm = torch.tensor([1, 2, 3, 4, 5], dtype=torch.int16)
+    A = Taps(pcm, 2, block=2)
+    assert_close(A.at(1)(torch.tensor([[0.5, 0.25]])), torch.tensor([[2.0, 2.75]]))
+    assert_close(A.framed(pcm), torch.tensor([[[1, 2], [3, 4], [5, math.nan]]]), equal_nan=True)

@@ -38,7 +38,7 @@ class Taps(MatrixOperator):
             raise ValueError(f"reference must have shape (samples,) or (B, samples), got {tuple(reference.shape)}")
         super().__init__(taps, block)
         self.length, frames = reference.shape[-1], -(-reference.shape[-1] // block)
-        samples = functional.pad(reference.reshape(-1, self.length), (taps - 1, frames * block - self.length))
+        samples = functional.pad(self._as_rows(reference), (taps - 1, frames * block - self.length))
         if past is not None:
             if check_tensor("past", past).shape[:-1] != reference.shape[:-1]:
                 raise ValueError(f"past must be shaped like the reference but for its length, got {tuple(past.shape)}")
@@ -55,7 +55,7 @@ class Taps(MatrixOperator):
             raise ValueError(
                 f"the recording must have the reference's {self.length} samples, got {tuple(recording.shape)}"
             )
-        whole = functional.pad(recording.reshape(-1, self.length), (0, -self.length % self.out_size), value=math.nan)
+        whole = functional.pad(self._as_rows(recording), (0, -self.length % self.out_size), value=math.nan)
         return whole.unflatten(1, (-1, self.out_size))
 
     def at(self, frame: int) -> Self:
@@ -69,11 +69,15 @@ class Taps(MatrixOperator):
 
     def matrix(self, like: Tensor) -> Tensor:
         def rows() -> Tensor:
-            return (
-                self._constant("samples", like)[:, : self._span].flip(1).unfold(1, self.in_size, 1).contiguous().flip(1)
-            )
+            newest_first = self._constant("samples", like)[:, : self._span].flip(1)
+            return newest_first.unfold(1, self.in_size, 1).contiguous().flip(1)
 
         return self._cache.get("matrix", like, rows)
+
+    def _as_rows(self, signal: Tensor) -> Tensor:
+        """`(B, samples)`, in floating point: sound often comes as integers."""
+        rows = signal.reshape(-1, self.length)
+        return rows if rows.is_floating_point() or rows.is_complex() else rows.float()
 
     @property
     def _span(self) -> int:
