@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import free_to_inspect
-from torch_sparse_kf._tensors import divide, energy, per_sample, real_dtype, root
-from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf._tensors import divide, energy, real_dtype, root
+from torch_sparse_kf.operators.base import Operator, normalised
 from torch_sparse_kf.operators.dense import Dense
 
 _DOMINANCE = 4.0  # a random matrix's energy in any one direction stays far below this many times the average
@@ -71,8 +71,7 @@ def balanced(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
     """
     if A.properties.centred or A.properties.ill_conditioned:
         return y, A
-    response = flat_response(A, y)
-    direction = divide(response, per_sample(root(energy(response)), response))
+    direction = normalised(flat_response(A, y))
     rows = A.row_energy(y)
     along = energy(A.adjoint(direction))
     others = divide(rows.sum(1) - along, (rows > 0).sum(1) - 1.0)

@@ -294,8 +294,8 @@ class Operator(nn.Module):
     def _power_norm(self, like: Tensor) -> Tensor:
         x = self._probe(0, like) + 0.3 * self._probe(1, like) + 0.1
         for _ in range(_POWER_ITERATIONS):
-            y = self(divide(x, per_sample(root(energy(x)), x)))
-            x = self.adjoint(divide(y, per_sample(root(energy(y)), y)))
+            y = self(normalised(x))
+            x = self.adjoint(normalised(y))
         return _POWER_MARGIN * root(energy(x))
 
 
@@ -305,6 +305,11 @@ def array_maps(A: Operator, like: Tensor) -> tuple[ArrayMap, ArrayMap] | None:
     They spare a loop the checks and conversions of each call.
     """
     return A._array_maps(like) if use_kernels(like) else None
+
+
+def normalised(x: Tensor) -> Tensor:
+    """Each sample with a norm of one, unless it is zero."""
+    return divide(x, per_sample(root(energy(x)), x))
 
 
 def _algebra() -> ModuleType:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import has_values
-from torch_sparse_kf._tensors import complex_dtype, divide, energy, inner, per_sample, root, working_dtype
+from torch_sparse_kf._tensors import complex_dtype, divide, energy, inner, root, working_dtype
 from torch_sparse_kf.operators.balance import balanced
-from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.base import Operator, normalised
 
 _MOST_UNEVEN = 2.5  # orthogonal rows give 1, a random square matrix 2, and a blur one pixel wide 6
 _POWER_STEPS = 8
@@ -56,7 +56,7 @@ def largest_projection(A: Operator, like: Tensor) -> Tensor:
         _, even = balanced(like.new_zeros(A.batch or 1, A.out_size), A)
         x = (A._probe(0, like) + 0.1).to(like.dtype)
         for _ in range(_POWER_STEPS):
-            x = even.project(divide(x, per_sample(root(energy(x)), x)))
+            x = even.project(normalised(x))
         return root(energy(x))
 
     return A._derived("largest projection", like, compute)

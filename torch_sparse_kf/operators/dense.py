@@ -10,6 +10,7 @@ from torch_sparse_kf._tensors import (
     as_dtype,
     as_shape,
     cast_like,
+    complex_dtype,
     divide,
     energy,
     per_sample,
@@ -124,6 +125,12 @@ class Dense(MatrixOperator):
         return self._cache.get(name, like, compute)
 
 
+def promoted_matmul(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`rows @ matrix`, complex if either is. The result has the rows' precision, under autocast too."""
+    dtype = complex_dtype(rows.dtype) if matrix.is_complex() else rows.dtype
+    return (rows.to(dtype) @ matrix.to(dtype)).to(dtype)
+
+
 def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:
     """Row vectors `(..., B, K)` times matrices `(B, K, L)` or `(1, K, L)`, in the rows' precision."""
     if rows.is_complex() and not matrices.is_complex():
@@ -145,8 +152,8 @@ def as_operator(A: Operator | Tensor, name: str = "A") -> Operator:
     return Dense(A)
 
 
-def as_frame_operator(A: Operator | Tensor, name: str = "A") -> Operator:
+def as_frame_operator(A: Operator | Tensor) -> Operator:
     """An operator for one frame: a 3-D tensor is `(B, M, N)`."""
     if isinstance(A, Tensor) and A.ndim not in (2, 3):
-        raise ValueError(f"{name} must have shape (M,N) or (B,M,N) for one frame, got {tuple(A.shape)}")
-    return as_operator(A[:, None] if isinstance(A, Tensor) and A.ndim == 3 else A, name)
+        raise ValueError(f"A must have shape (M,N) or (B,M,N) for one frame, got {tuple(A.shape)}")
+    return as_operator(A[:, None] if isinstance(A, Tensor) and A.ndim == 3 else A)

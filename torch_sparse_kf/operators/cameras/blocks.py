@@ -9,8 +9,9 @@ from torch.nn import functional
 
 from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_finite, check_shape, check_tensor
-from torch_sparse_kf._tensors import cast_like, complex_dtype, in_double, squared
+from torch_sparse_kf._tensors import cast_like, in_double, squared
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.dense import promoted_matmul
 from torch_sparse_kf.operators.properties import Properties
 
 _NEGLIGIBLE = 1e-6  # of the largest eigenvalue of the matrix's Gram matrix
@@ -52,11 +53,11 @@ class Blocks(Operator):
         (height, width), (rows, columns, _) = self.block, self.out_shape
         x = functional.pad(x, (0, columns * width - x.shape[-1], 0, rows * height - x.shape[-2]))
         blocks = x.unflatten(-1, (columns, width)).unflatten(-3, (rows, height)).transpose(-3, -2).flatten(-2)
-        return _times(blocks, self._constant("weight", x).mT)
+        return promoted_matmul(blocks, self._constant("weight", x).mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._leading("y", y, self.out_shape)
-        blocks = _times(y, self._constant("weight", y).conj()).unflatten(-1, self.block)
+        blocks = promoted_matmul(y, self._constant("weight", y).conj()).unflatten(-1, self.block)
         x = blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
         return x.narrow(-2, 0, self.in_shape[0]).narrow(-1, 0, self.in_shape[1])
 
@@ -65,7 +66,7 @@ class Blocks(Operator):
             weight = in_double(self.weight)
             return cast_like(_linalg.pinv(weight @ weight.mH, rtol=_NEGLIGIBLE, hermitian=True), y)
 
-        return _times(y, self._cache.get("inverse", y, inverse).mT)
+        return promoted_matmul(y, self._cache.get("inverse", y, inverse).mT)
 
     def norm(self, like: Tensor) -> Tensor:
         return self._cache.get("norm", like, lambda: cast_like(torch.linalg.matrix_norm(self.weight, 2)[None], like))
@@ -76,8 +77,3 @@ class Blocks(Operator):
             return Blocks(squared(self.weight), self.in_shape, self.block)(inside).flatten(1)
 
         return self._cache.get("row_energy", like, exact)
-
-
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    dtype = complex_dtype(rows.dtype) if matrix.is_complex() else rows.dtype
-    return (rows.to(dtype) @ matrix.to(dtype)).to(dtype)

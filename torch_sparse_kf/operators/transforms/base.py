@@ -11,7 +11,7 @@ from torch_sparse_kf._parts import Part
 from torch_sparse_kf._tensors import cast_like, divide, on_parts, real_dtype, root, squared
 from torch_sparse_kf.operators._random import hashed_signs
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.dense import Dense
+from torch_sparse_kf.operators.dense import Dense, promoted_matmul
 from torch_sparse_kf.operators.properties import Properties
 
 _PROBES = 16
@@ -170,15 +170,11 @@ class Dictionary(Transform):
 
     def forward(self, z: Tensor) -> Tensor:
         self._leading("z", z, self.in_shape)
-        atoms = self.matrix(z)[0]
-        dtype = torch.promote_types(z.dtype, atoms.dtype)
-        return (z.to(dtype) @ atoms.mT.to(dtype)).to(dtype).unflatten(-1, self.out_shape)
+        return promoted_matmul(z, self.matrix(z)[0].mT).unflatten(-1, self.out_shape)
 
     def adjoint(self, x: Tensor) -> Tensor:
         flat = x.reshape(*self._leading("x", x, self.out_shape), self.out_size)
-        atoms = self.matrix(x)[0]
-        dtype = torch.promote_types(x.dtype, atoms.dtype)
-        return (flat.to(dtype) @ atoms.conj().to(dtype)).to(dtype)
+        return promoted_matmul(flat, self.matrix(x)[0].conj())
 
     def norm(self, like: Tensor) -> Tensor:
         return Dense(self.matrix(like)).norm(like)
