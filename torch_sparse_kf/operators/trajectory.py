@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._tensors import root
+from torch_sparse_kf.operators.algebra import Composition
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.transforms.base import Transform
 
@@ -18,11 +19,15 @@ class Framewise(Operator):
         super().__init__(len(frames) * operator.in_size, len(frames) * operator.out_size)
         self.operator, self.length = operator, len(frames)
         self.is_complex, self.batch = operator.is_complex, operator.batch
-        self.maps = [operator] if operator.at(frames[0]) is operator else [operator.at(t) for t in frames]
+        self._shared = operator.at(frames[0]) is operator
+        self.maps = [operator] if self._shared else [operator.at(t) for t in frames]
 
     def forward(self, x: Tensor) -> Tensor:
         frames = split(x, self.length).unflatten(-1, self.operator.in_shape)
-        results = self.operator(frames) if self._shared else torch.stack([A(x) for A, x in self._pairs(frames)])
+        if self._shared:
+            results = self.operator(frames)
+        else:
+            results = torch.stack([A(x) for A, x in zip(self.maps, frames, strict=True)])
         return joined(results.flatten(-len(self.operator.out_shape)))
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -30,7 +35,7 @@ class Framewise(Operator):
         if self._shared:
             results = self.operator.adjoint(frames)
         else:
-            results = torch.stack([A.adjoint(y) for A, y in self._pairs(frames)])
+            results = torch.stack([A.adjoint(y) for A, y in zip(self.maps, frames, strict=True)])
         return joined(results.flatten(-len(self.operator.in_shape)))
 
     def norm(self, like: Tensor) -> Tensor:
@@ -38,13 +43,6 @@ class Framewise(Operator):
 
     def row_energy(self, like: Tensor) -> Tensor:
         return joined(torch.stack([A.row_energy(like) for A in self.maps]).expand(self.length, -1, -1))
-
-    @property
-    def _shared(self) -> bool:
-        return self.maps[0] is self.operator
-
-    def _pairs(self, frames: Tensor) -> list[tuple[Operator, Tensor]]:
-        return list(zip(self.maps, frames, strict=True))
 
 
 class FramewiseTransform(Framewise, Transform):
@@ -84,22 +82,14 @@ class Accumulation(Operator):
         return joined(torch.stack(torch.broadcast_tensors(*sums[::-1])))
 
 
-class MeasuredInnovations(Operator):
+class MeasuredInnovations(Composition):
     """`measure @ accumulate`, with a norm of its own: the product of theirs is far too large."""
 
-    def __init__(self, measure: Operator, accumulate: Accumulation) -> None:
-        super().__init__(accumulate.in_shape, measure.out_shape)
-        self.measure, self.accumulate = measure, accumulate
-        self.is_complex, self.batch = measure.is_complex or accumulate.is_complex, measure.batch or accumulate.batch
-
-    def forward(self, innovations: Tensor) -> Tensor:
-        return self.measure(self.accumulate(innovations))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.accumulate.adjoint(self.measure.adjoint(y))
+    def norm(self, like: Tensor) -> Tensor:
+        return Operator.norm(self, like)
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return self.measure.row_energy(like)  # that of the newest innovation; solvers want only the order of size
+        return self.outer.row_energy(like)  # that of the newest innovation; solvers want only the order of size
 
 
 class MeasuredStates(Operator):
