@@ -39,10 +39,8 @@ class Sparse(Operator):
         self.is_complex = self._values.is_complex()
 
     def forward(self, x: Tensor) -> Tensor:
-        lead = self._leading("x", x, self.in_shape)
-        terms = x.reshape(-1, self.in_size).index_select(1, self._constant("_columns", x)) * self._constant(
-            "_values", x
-        )
+        lead, values = self._leading("x", x, self.in_shape), self._constant("_values", x)
+        terms = x.reshape(-1, self.in_size).index_select(1, self._constant("_columns", x)) * values
         return self._summed(terms, "_rows", self.out_size).reshape(*lead, self.out_size)
 
     def adjoint(self, y: Tensor) -> Tensor:

@@ -51,10 +51,8 @@ class Hadamard(Noiselet):
         check_choice("order", order, ORDERS)
         if fixed is not None:
             check_count("fixed", fixed, minimum=0)
-        object.__setattr__(self, "_choice", (order, fixed))  # the base class draws the first frame
+        self._choice = order, fixed  # the base class draws the first frame
         super().__init__(shape, rate, rows=rows, seed=seed, redraw=redraw and fixed is not None)
-
-    _choice: tuple[str, int | None]
 
     def _prepare(self) -> None:
         super()._prepare()
@@ -65,8 +63,8 @@ class Hadamard(Noiselet):
         fixed = min(self.out_size, self.out_size if self._choice[1] is None else self._choice[1])
         rows, others = self._cache.uploaded("order", self._sequence).tensor_split([fixed])
         if fixed < self.out_size:
-            luck = _random.bits(len(others), self.seed, frame, device=others.device)
-            rows = torch.cat([rows, others.index_select(0, _random.smallest(luck, self.out_size - fixed))])
+            scores = _random.bits(len(others), self.seed, frame, device=others.device)
+            rows = torch.cat([rows, others.index_select(0, _random.smallest(scores, self.out_size - fixed))])
         self._rows = rows
 
 

@@ -38,8 +38,8 @@ class OrthonormalRows(Seeded):
         return on_parts(self._spread, y.reshape(-1, self.out_size)).reshape(*lead, *self.in_shape)
 
     def _draw(self, frame: int) -> None:
-        luck = _random.bits(self.in_size, self.seed, frame, device=self._cache.device)
-        self._rows = _random.smallest(luck, self.out_size)
+        scores = _random.bits(self.in_size, self.seed, frame, device=self._cache.device)
+        self._rows = _random.smallest(scores, self.out_size)
 
     def _sample(self, x: Tensor) -> Tensor:
         """`(B, N)` to `(B, M)`."""

@@ -66,11 +66,9 @@ class WaveletPatterns(OrthonormalRows):
             raise ValueError(f"mask {tuple(mask.shape)} does not fit images {shape}")
         named_lowpass(wavelet)  # refuses one that is not orthonormal
         chosen = None if mask is None else np.flatnonzero(mask.numpy(force=True))
-        object.__setattr__(self, "_choice", (wavelet, levels, fixed, chosen))  # the base class draws the first frame
+        self._choice = wavelet, levels, fixed, chosen  # the base class draws the first frame
         rows = rows if chosen is None else len(chosen)
         super().__init__(shape, rate, rows=rows, seed=seed, redraw=redraw and mask is None)
-
-    _choice: tuple[str, int, int | None, np.ndarray | None]
 
     def _prepare(self) -> None:
         (height, width), (wavelet, self.levels, *_) = self.in_shape, self._choice

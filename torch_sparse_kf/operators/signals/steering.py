@@ -51,9 +51,8 @@ class Steering(Operator):
         if towards.shape[1] != places.shape[1]:
             raise ValueError(f"positions have {places.shape[1]} coordinates, but directions {towards.shape[1]}")
         super().__init__((len(frequencies), len(towards)), (len(frequencies), len(places)))
-        self.vectors = torch.exp(
-            2j * math.pi / speed * frequencies.cpu().double()[:, None, None] * (places @ towards.T)
-        )
+        phases = 2j * math.pi / speed * frequencies.cpu().double()[:, None, None] * (places @ towards.T)
+        self.vectors = phases.exp()
 
     def forward(self, x: Tensor) -> Tensor:
         self._leading("x", x, self.in_shape)
@@ -61,9 +60,8 @@ class Steering(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._leading("y", y, self.out_shape)
-        return torch.einsum(
-            "fmk,...fm->...fk", self._constant("vectors", y).conj(), as_dtype(y, complex_dtype(y.dtype))
-        )
+        conjugates = self._constant("vectors", y).conj()
+        return torch.einsum("fmk,...fm->...fk", conjugates, as_dtype(y, complex_dtype(y.dtype)))
 
     def matrix(self, like: Tensor) -> Tensor:
         return self._cache.get("matrix", like, lambda: torch.block_diag(*self._constant("vectors", like))[None])

@@ -101,10 +101,8 @@ class _Cascade(Operator):
         axes = len(self.out_shape)
         coarse = z[..., : z.shape[2] >> (axes * self.levels)]
         for level in reversed(range(self.levels)):
-            details, sizes = (
-                z[..., coarse.shape[2] : coarse.shape[2] << axes],
-                (n >> (level + 1) for n in self.out_shape),
-            )
+            details = z[..., coarse.shape[2] : coarse.shape[2] << axes]
+            sizes = (n >> (level + 1) for n in self.out_shape)
             bands = torch.cat([coarse, details], 2).unflatten(2, (-1, *sizes))
             for axis in reversed(range(axes)):
                 interleaved = bands.unflatten(2, (-1, 2)).movedim(3, -1).flatten(-2)
