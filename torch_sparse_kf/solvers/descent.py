@@ -29,9 +29,13 @@ class Descent:
         self.step = problem.step_size()
         self.z = self.point = start
         self.clock, self.stride = torch.ones_like(self.step), None if problem.is_convex else 0 * self.step[:, 0]
+        self._kernel = _kernel_for(problem, start, self.step, accelerate) if _can_compile(problem, start) else None
 
     def advance(self, iterations: int, active: Tensor | None = None) -> None:
         """Iterate. Samples that are not `active` may or may not move."""
+        if self._kernel is not None:
+            self.z, self.point, self.clock = self._kernel((self.z, self.point, self.clock), iterations, active)
+            return
         prox, one, half = self.problem._prox_at(self.step), torch.ones_like(self.step), torch.full_like(self.step, 0.5)
         for _ in range(iterations):
             z = prox(torch.addcmul(self.point, self.step, self.problem.gradient(self.point), value=-1))
@@ -47,20 +51,6 @@ class Descent:
             else:
                 self.point = z
             self.z = z
-
-
-class _CompiledDescent(Descent):
-    def __init__(self, problem: Problem, start: Tensor, accelerate: bool) -> None:
-        super().__init__(problem, start, accelerate)
-        self._advance = _kernel_for(problem, start, self.step, accelerate)
-
-    def advance(self, iterations: int, active: Tensor | None = None) -> None:
-        self.z, self.point, self.clock = self._advance((self.z, self.point, self.clock), iterations, active)
-
-
-def descent(problem: Problem, start: Tensor, accelerate: bool) -> Descent:
-    """The fastest implementation that fits the problem."""
-    return (_CompiledDescent if _can_compile(problem, start) else Descent)(problem, start, accelerate)
 
 
 def scheduled_descent(

@@ -9,7 +9,7 @@ from torch_sparse_kf._checks import check_count, check_finite, check_positive, w
 from torch_sparse_kf._linalg import exact_products
 from torch_sparse_kf._tensors import energy, without_autocast
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.solvers.descent import descent
+from torch_sparse_kf.solvers.descent import Descent
 from torch_sparse_kf.solvers.implicit import with_gradient
 from torch_sparse_kf.solvers.penalties import Penalty
 from torch_sparse_kf.solvers.problem import Problem, Solution, Solver
@@ -54,7 +54,7 @@ class ISTA(Solver):
         start = problem.start(start)
         with without_autocast(start):
             if self.iterations is not None:
-                run = descent(problem, start, self._accelerate)
+                run = Descent(problem, start, self._accelerate)
                 run.advance(self.iterations)
                 return Solution(run.z, None, torch.full((len(start),), self.iterations, device=start.device), None)
             with torch.no_grad(), exact_products():
@@ -66,7 +66,7 @@ class ISTA(Solver):
         return f"iterations={self.iterations}" if self.iterations else f"tol={self.tol}, max_iter={self.max_iter}"
 
     def _converge(self, problem: Problem, z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-        run = descent(problem, z, self._accelerate)
+        run = Descent(problem, z, self._accelerate)
         active = torch.ones(len(z), dtype=torch.bool, device=z.device)
         iterations, gap, done = torch.zeros_like(active, dtype=torch.long), None, 0
         while done < self.max_iter and active.any():
