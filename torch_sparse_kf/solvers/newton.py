@@ -5,16 +5,7 @@ from torch import Tensor
 
 from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_count, check_memory, check_positive, warn_unconverged
-from torch_sparse_kf._tensors import (
-    cast_like,
-    divide,
-    energy,
-    in_double,
-    inner,
-    root,
-    squared,
-    without_autocast,
-)
+from torch_sparse_kf._tensors import cast_like, divide, energy, in_double, inner, root, squared, without_autocast
 from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.transforms.base import Identity
 from torch_sparse_kf.solvers.implicit import with_gradient
@@ -99,21 +90,18 @@ class SemismoothNewton(Solver):
 def _in_matrix_form(problem: Problem) -> tuple[Problem, Tensor]:
     """The same problem in double precision with no other terms, and each coefficient's group."""
     (batch, columns), penalty = problem.shape, problem.penalty
-    check_memory(
-        "SemismoothNewton", 8 * batch * problem.A.out_size * (columns + problem.A.out_size), problem.y, "use FISTA"
-    )
+    rows = problem.A.out_size
+    check_memory("SemismoothNewton", 8 * batch * rows * (columns + rows), problem.y, "use FISTA")
     matrix, y = map(in_double, problem.as_matrix())
     labels = torch.arange(columns, device=y.device)
     if isinstance(penalty, GroupL1):
         penalty._size(problem.start(None), problem.W)  # it refuses groups that do not fit
         if penalty.groups is None:
             labels = penalty.labels.to(y.device)
+        elif isinstance(penalty.groups, str):
+            labels = labels % (columns // problem.W.out_shape[0])
         else:
-            labels = (
-                labels % (columns // problem.W.out_shape[0])
-                if isinstance(penalty.groups, str)
-                else labels // penalty.groups
-            )
+            labels = labels // penalty.groups
         penalty = GroupL1(labels)
     weights = in_double(problem.weights).expand(-1, columns)
     return Problem(Dense(matrix[:, None]), y, weights, Identity(columns), penalty=penalty), labels

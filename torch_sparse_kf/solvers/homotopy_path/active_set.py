@@ -31,7 +31,7 @@ from torch_sparse_kf._kernels.homotopy_limits import (
 )
 from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.operators.window import Window
-from torch_sparse_kf.solvers.homotopy_path.pivoting import pivoted, urge
+from torch_sparse_kf.solvers.homotopy_path.pivoting import dual_size, pivoted
 from torch_sparse_kf.solvers.homotopy_path.support import Support
 
 _STEPS_PER_SYNC = 8
@@ -87,7 +87,8 @@ def _checked(
 ) -> End:
     residual = y - window(z)
     correlation = window.adjoint(residual)
-    violation = torch.where(z == 0, urge(correlation, nonnegative) - weights, (correlation - weights * z.sign()).abs())
+    excess = dual_size(correlation, nonnegative) - weights
+    violation = torch.where(z == 0, excess, (correlation - weights * z.sign()).abs())
     violation = violation.masked_fill(z < 0, torch.inf) if nonnegative else violation
     allowed = OPTIMAL * _size(y, norms, z).minimum(LARGEST_SIZE * y.norm(dim=1, keepdim=True))
     return End(z, steps, (violation <= allowed * norms).all(1), residual, correlation, norms)
@@ -99,8 +100,7 @@ def _size(y: Tensor, norms: Tensor, z: Tensor) -> Tensor:
 
 def _earliest(room: Tensor, rate: Tensor, possible: Tensor) -> tuple[Tensor, Tensor]:
     """The least `room / rate` of each sample and its position, both `(B, 1)`; infinity if none is possible."""
-    time, position = torch.where(possible, room / rate, torch.inf).min(1, keepdim=True)
-    return time, position
+    return torch.where(possible, room / rate, torch.inf).min(1, keepdim=True)
 
 
 class _Path:
@@ -128,7 +128,7 @@ class _Path:
         residual[:, known_rows:] = 0
         correlation, active = self.window.adjoint(residual), self._active()
         correlation = torch.where(weights > 0, correlation, -correlation.abs() * self.nonnegative)
-        excess = divide(urge(correlation, self.nonnegative) * ~active, weights).amax(1, keepdim=True).clamp(min=1)
+        excess = divide(dual_size(correlation, self.nonnegative) * ~active, weights).amax(1, keepdim=True).clamp(min=1)
         spread = torch.arange(1, z.shape[1] + 1, dtype=z.dtype, device=z.device) * attempt * GOLDEN
         self.correlation = torch.where(active, weights * z.sign(), correlation * (1 - spread.frac() / 2) / excess)
 
@@ -150,7 +150,7 @@ class _Path:
         ahead, norms = self.window.adjoint(residual), support.gather(self.norms)
         noise = NOISE * _size(self.y, norms, target)
 
-        excess, slack = urge(ahead, self.nonnegative) - weights, (weights - ahead.sign() * self.correlation).relu()
+        excess, slack = dual_size(ahead, self.nonnegative) - weights, (weights - ahead.sign() * self.correlation).relu()
         free = ~(self._active() | self.barred)
         enters, index = _earliest(slack, slack + excess, free & (excess > noise * self.norms))
         overshoot, room = -support.sign * target, (support.sign * support.z).relu()

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_sparse_kf._kernels.homotopy_limits import DEPENDENT, NOISE
+from torch_sparse_kf._linalg import solve_factored
 from torch_sparse_kf.solvers.bayesian.posterior import times
 
 _STEPS_PER_SYNC = 8
@@ -30,9 +31,9 @@ def pivoted(
     residual[:, known_rows:] = 0
     free = times(D.mT, residual) * (side == 0)
     free = torch.where(weights > 0, free, -free.abs() if nonnegative else 0)
-    excess = (urge(free, nonnegative) / weights).nan_to_num(0.0).amax(1, True).clamp(min=1)
+    excess = (dual_size(free, nonnegative) / weights).nan_to_num(0.0).amax(1, True).clamp(min=1)
     point = torch.where(side == 0, free / excess, start)
-    tableau = _Tableau(gram, times(D.mT, y), weights, side, point + _pushes(weights, side), nonnegative)
+    tableau = _Tableau(gram, times(D.mT, y), weights, side, point + _subgradient(weights, side), nonnegative)
     steps, sound = y.new_ones(len(y), dtype=torch.long), y.new_ones(len(y), dtype=torch.bool)
     for _ in range(0, budget, _STEPS_PER_SYNC):
         pivots = torch.cat([tableau.step() for _ in range(_STEPS_PER_SYNC)], 1).abs()
@@ -44,7 +45,7 @@ def pivoted(
     return torch.where(sound[:, None], z, torch.nan), steps
 
 
-def urge(correlation: Tensor, nonnegative: bool) -> Tensor:
+def dual_size(correlation: Tensor, nonnegative: bool) -> Tensor:
     """A column enters when this passes its weight."""
     return correlation if nonnegative else correlation.abs()
 
@@ -61,7 +62,7 @@ class _Tableau:
         identity = torch.eye(gram.shape[2], dtype=gram.dtype, device=gram.device)
         coupling = (gram - identity).expand(len(side), -1, -1)
         system = torch.addcmul(identity, coupling, side.abs()[:, None])
-        known = correlation + times(coupling, _pushes(weights, side))
+        known = correlation + times(coupling, _subgradient(weights, side))
         self.rows = torch.linalg.solve_ex(system, torch.cat([coupling, known[..., None]], 2)).result
         self.target, self.way = self.rows[..., -1].clone(), self.rows[..., -1]
         self.way -= point
@@ -93,19 +94,18 @@ class _Tableau:
 
 def _solution(D: Tensor, gram: Tensor, y: Tensor, weights: Tensor, side: Tensor) -> Tensor:
     """The minimiser on a support with given signs, from the data alone. NaN if its columns are dependent."""
-    active, pushes = side != 0, _pushes(weights, side)
+    active, subgradient = side != 0, _subgradient(weights, side)
     system = gram * (active[:, None] & active[..., None]) + torch.diag_embed(~active)
     factor, failed = torch.linalg.cholesky_ex(system)
     z = torch.zeros_like(weights)
     for _ in range(1 + _REFINEMENTS):
-        miss = ((times(D.mT, y - times(D, z)) - pushes) * active)[..., None]
-        half = torch.linalg.solve_triangular(factor, miss, upper=False)
-        z = z + torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+        miss = (times(D.mT, y - times(D, z)) - subgradient) * active
+        z = z + solve_factored(factor, miss[..., None])[..., 0]
     independent = (failed == 0) & (factor.diagonal(dim1=1, dim2=2).amin(1) > DEPENDENT**0.5)
     size = z.abs()
     return torch.where(independent[:, None], z * (size > NOISE * (1 + size.sum(1, keepdim=True))), torch.nan)
 
 
-def _pushes(weights: Tensor, side: Tensor) -> Tensor:
+def _subgradient(weights: Tensor, side: Tensor) -> Tensor:
     """The correlations of the support. A weight off it may be infinite."""
     return torch.where(side != 0, weights * side, 0)
