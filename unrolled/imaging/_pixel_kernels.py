@@ -5,7 +5,7 @@ Features are `(B, H / block, W / block, channels)`, led by maps of `block^2` pix
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_sparse_kf.extend.kernels import at, kernel, use_kernels, wants_gradient
 
@@ -13,10 +13,11 @@ ONE, HALF = np.float32(1), np.float32(0.5)
 _SATURATED = np.float32(9)  # beyond this, tanh rounds to one
 
 
-def can_run(x: Tensor, *others: Tensor | None) -> bool:
-    """`others` are all the further tensors that the stage's result depends on, its parameters among them."""
+def can_run(stage: nn.Module, x: Tensor, *others: Tensor | None) -> bool:
+    """`others` are all the further tensors that the stage's result depends on, beside its parameters."""
     single = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    return single and use_kernels(x) and not wants_gradient(x, *others)
+    parameters = stage.parameters() if torch.is_grad_enabled() else ()
+    return single and use_kernels(x) and not wants_gradient(x, *others, *parameters)
 
 
 @kernel
@@ -40,10 +41,8 @@ def tanh(x: np.float32) -> np.floating:
     """A Pade approximant at an eighth of `x`, doubled three times. Unlike the library's, it vectorises."""
     u = min(max(x, -_SATURATED), _SATURATED) * np.float32(1 / 8)
     v = u * u
-    p, q = (
-        u * (ONE + v * (np.float32(1 / 9) + v * np.float32(1 / 945))),
-        ONE + v * (np.float32(4 / 9) + v * np.float32(1 / 63)),
-    )
+    p = u * (ONE + v * (np.float32(1 / 9) + v * np.float32(1 / 945)))
+    q = ONE + v * (np.float32(4 / 9) + v * np.float32(1 / 63))
     for _ in range(3):
         p, q = (p + p) * q, p * p + q * q
     return p / q

@@ -43,3 +43,8 @@ class Alignment(nn.Module):
         weight = (2 * weight).exp()
         around = resized(local_mean(local_mean(shrunk(torch.cat([flow * weight, weight], 1), 2))), flow)
         return flow + 0.4 * shift + (3 * follow - 0.5).sigmoid() * (around[:, :2] / around[:, 2:] - flow)
+
+
+def alignments_by_stage(flow: Sequence[Sequence[int]], hidden: int, random: torch.Generator) -> nn.ModuleDict:
+    """One for each stage that has levels, by its index. The first comes before there are hidden features."""
+    return nn.ModuleDict({str(i): Alignment(each, hidden if i else 0, random) for i, each in enumerate(flow) if each})

@@ -90,10 +90,8 @@ class DataConsistency:
         if self.A.properties.disjoint_rows:
             total = self.A(variance * self._entries).real + noise_var[:, None] * self.A.row_energy(self._y)
             return self._planes(variance * self.A.adjoint(divide(self.A(gradient), total)))
-        damping, variance = (
-            (per_sample(noise_var, variance) / variance).to(gradient.dtype),
-            variance.to(gradient.dtype),
-        )
+        damping = (per_sample(noise_var, variance) / variance).to(gradient.dtype)
+        variance = variance.to(gradient.dtype)
 
         def damped(change: Tensor) -> Tensor:
             return torch.addcmul(self.A.project(change), damping, change)

@@ -27,15 +27,16 @@ from torch_sparse_kf.extend import (
 from torch_sparse_kf.extend.kernels import use_kernels
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging import single_frames, smoother, snapshots
-from unrolled.imaging.alignment import Alignment
+from unrolled.imaging.alignment import alignments_by_stage
 from unrolled.imaging.imager_stage import ImagerStage, KalmanGain, Layout, NetworkFactory
 from unrolled.imaging.imager_state import ImagerState
 from unrolled.imaging.learned_filter import LearnedFilter
+from unrolled.imaging.passes import FACTS
 from unrolled.imaging.pixel_shuffle import BLOCK
 from unrolled.imaging.released_keys import IN_STAGE_NETWORK, accept_released_keys
-from unrolled.imaging.stage_context import CONTEXT, FACTS
+from unrolled.imaging.stage_context import CONTEXT
 from unrolled.imaging.uncertainty import UncertaintyHead, uncertainty_loss
-from unrolled.layers.conv import Conv, initial_weights
+from unrolled.layers.conv import Conv, fitting_weights, initial_weights
 
 # For each kind of signal: its parts, the frames beside each frame, and what to say of any other.
 _PLANES = {
@@ -119,9 +120,7 @@ class LearnedImager(Filter[ImagerState]):
             check_positive("noise_var", torch.as_tensor(noise_var).nan_to_num(0.0, math.inf), allow_zero=True)
         random, layout = torch.Generator().manual_seed(seed), Layout(*_PLANES[planes][:2], channels, hidden, memory)
         self.planes, self.layout, self.steps, self.passes, self.noise_var = planes, layout, steps, passes, noise_var
-        self.alignments = nn.ModuleDict(
-            {str(i): Alignment(levels, hidden if i else 0, random) for i, levels in enumerate(flow[:stages]) if levels}
-        )
+        self.alignments = alignments_by_stage(flow[:stages], hidden, random)
         self.flow_memory = nn.Parameter(torch.tensor(0.5))  # the logit of the share of the last flow to start from
         self.encode = initial_weights(CONTEXT - 1, FACTS, random)
         self.stages = nn.ModuleList(
@@ -235,10 +234,9 @@ class LearnedImager(Filter[ImagerState]):
     def adopt(self, other: Filter) -> None:
         """Start from a trained imager or `LearnedFilter` of the same width: its first stages, and its last."""
         if isinstance(other, LearnedImager) and other.layout == self.layout:
-            pruned, shapes = copy.deepcopy(other), {key: value.shape for key, value in self.state_dict().items()}
+            pruned = copy.deepcopy(other)
             del pruned.stages[len(self.stages) - 1 : -1]
-            fitting = {key: value for key, value in pruned.state_dict().items() if shapes.get(key) == value.shape}
-            self.load_state_dict(fitting, strict=False)
+            self.load_state_dict(fitting_weights(self, pruned), strict=False)
             return
         sizes = self.layout.channels, BLOCK
         if not isinstance(other, LearnedFilter) or (len(other.get_parameter("stages.0.by_rate")), other.block) != sizes:

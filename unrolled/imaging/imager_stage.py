@@ -14,13 +14,12 @@ from unrolled.imaging._pixel_kernels import can_run
 from unrolled.imaging.pixel_shuffle import BLOCK, pixel_shuffle, pixel_unshuffle
 from unrolled.imaging.prediction_error import PredictionError
 from unrolled.imaging.previous_frame import PreviousFrameConsistency
-from unrolled.imaging.stage import Stage
+from unrolled.imaging.stage import SMALLEST_ERROR, Stage
 from unrolled.imaging.stage_context import CONTEXT, LIMIT, StageContext, StageInputs
 from unrolled.layers.conv import Conv
 
 NetworkFactory = Callable[[int], nn.Module]
 
-_SMALLEST_ERROR = 0.01  # of the contrast; below this a stage's inputs are not amplified further
 _VARIANCE_RANGE = 3.0  # a pixel's variance stays within e to this power of the frame's
 _SHARED = 4  # the pictures read and the maps written, at the front of each layout, that `Stage` has too
 
@@ -59,7 +58,7 @@ class KalmanGain(nn.Module):
         data, (step, slope) = frame.data, cast_like(self.step, x).unbind()
         # The correction holds a share of the error. Where the rest never shows, the image's detail hints at it.
         hinted = (2 * cast_like(self.log_roughness, x)).exp() * data.mean_square((local_mean(x) - x).detach())
-        error = (data.mean_square(correction) / data.statistics.rate + hinted + _SMALLEST_ERROR**2).sqrt()
+        error = (data.mean_square(correction) / data.statistics.rate + hinted + SMALLEST_ERROR**2).sqrt()
         noisiness = frame.noise_var / error.square()
         sizes = [(10 * error).log(), noisiness / (1 + noisiness), (noisiness + 0.01).log() / 4]
         context = torch.cat([frame.encoded, torch.stack(sizes, 1)], 1)
@@ -153,7 +152,7 @@ class ImagerStage(nn.Module):
         inputs = StageInputs(
             x + change, change, correction, neighbours[0], data.coverage, error, after, frame.blurred, features
         )
-        compiled = can_run(*inputs[:-1], bias, *features, *(self.parameters() if torch.is_grad_enabled() else ()))
+        compiled = can_run(self, *inputs[:-1], bias, *features)
         return (_imager_kernel.proximal_step if compiled else proximal_step)(network, inputs, self.layout.maps)
 
     @torch.no_grad()

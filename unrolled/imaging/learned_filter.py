@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_sparse_kf.extend import DynamicsLike, Filter, State, cast_like, check_count, energy, per_sample
 from torch_sparse_kf.extend.flow import warp
 from torch_sparse_kf.operators import Operator
-from unrolled.imaging.alignment import Alignment
+from unrolled.imaging.alignment import alignments_by_stage
 from unrolled.imaging.backprojection import Backprojection
 from unrolled.imaging.released_keys import accept_released_keys
 from unrolled.imaging.stage import Stage
@@ -64,12 +64,10 @@ class LearnedFilter(Filter[LearnedState]):
             check_count(name, count)
         random = torch.Generator().manual_seed(seed)
         self.block = block
-        self.alignments = nn.ModuleDict(
-            {str(i): Alignment(levels, hidden if i else 0, random) for i, levels in enumerate(flow[:stages]) if levels}
-        )
+        self.alignments = alignments_by_stage(flow[:stages], hidden, random)
         self.flow_memory = nn.Parameter(torch.tensor(0.5))  # the logit of the share of the last flow to start from
         self.stages = nn.ModuleList(
-            Stage(channels, hidden, block, stage == 0, stage == stages - 1, random) for stage in range(stages)
+            Stage(channels, hidden, block, random, first=i == 0, last=i == stages - 1) for i in range(stages)
         )
         self.final_step = nn.Parameter(torch.tensor(1.0))
         accept_released_keys(self)

@@ -103,7 +103,7 @@ class LearnedMotion(Dynamics):
             check_count(name, count)
         random, self.memory_channels = torch.Generator().manual_seed(seed), memory
         self.alignments = nn.ModuleList(Alignment(levels, memory, random) for levels in flow)
-        self.stages = nn.ModuleList(Stage(channels, memory, BLOCK, False, False, random) for _ in range(stages))
+        self.stages = nn.ModuleList(Stage(channels, memory, BLOCK, random) for _ in range(stages))
         self.uncertainty_head = Conv(memory, 1, random, size=1, gain=0.0)
         self.persistence = nn.Parameter(torch.tensor(1.0))  # the logit of the share of the flow that goes on
 
@@ -204,15 +204,9 @@ class CorrectedMotion(LearnedMotion):
             correction = innovation(x)
             if index < len(self.alignments):
                 # At first only the unbiased, noisy estimate shows the motion; later the iterate itself does.
-                images = (
-                    past.detach(),
-                    warped.detach(),
-                    flow,
-                    x.detach(),
-                    correction.detach() / share ** (0.5 if index else 1),
-                )
-                flow, before = self.alignments[index](*images, features), warped
-                warped = warp(past, flow)
+                enlarged = correction.detach() / share ** (0.5 if index else 1)
+                flow = self.alignments[index](past.detach(), warped.detach(), flow, x.detach(), enlarged, features)
+                before, warped = warped, warp(past, flow)
                 if index == 0:
                     correction = innovation(x := x + warped - before)
             x, features = stage(x, correction, warped, features, share)

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.extend import cast_like, divide, per_sample
+from torch_sparse_kf.extend import cast_like, divide, per_sample, without_autocast
 from torch_sparse_kf.extend.flow import shrunk, warp
 from unrolled.imaging.data_consistency import DataConsistency
 from unrolled.imaging.imager_state import ImagerState
+from unrolled.imaging.operator_statistics import FEATURES
 from unrolled.imaging.pixel_shuffle import BLOCK
 from unrolled.imaging.stage_context import StageContext
 
 if TYPE_CHECKING:
     from unrolled.imaging.imager import LearnedImager
+
+FACTS = FEATURES + 6
+_FIRST_NOISE = 0.03  # of the contrast: the deviation assumed until there is an estimate
+_LEAST_NOISE = 1e-3  # likewise: anything less looks the same to the network
 
 
 class Iterate(NamedTuple):
@@ -41,6 +47,25 @@ def recalled(
     # After a cut, a flat image fits the measurements better than the last frame does.
     useful = data.mean_square(correction := data.correction(x)) < data.mean_square(data.from_flat)
     return past, useful, Iterate(x, flow, memory, state.std, state.noise_var), correction
+
+
+def stage_context(
+    imager: LearnedImager, state: ImagerState, data: DataConsistency, start: Iterate, useful: Tensor, *, again: bool
+) -> StageContext:
+    """For a first pass, or one that comes `again`. The noise is the imager's, or where it has none the estimate."""
+    last_seen, estimated = data.statistics.seen if again else state.seen, start.noise_var.detach()
+    ones = torch.ones_like(estimated)
+    given = math.nan if imager.noise_var is None else imager.noise_var
+    given = ones * (cast_like(given, ones) if isinstance(given, Tensor) else given)
+    known = ~given.isnan()
+    noise_var = divide(torch.where(known, given, estimated) * data.statistics.noise_gain, data.contrast.square())
+    noise_var = torch.where(known | (estimated > 0), noise_var, _FIRST_NOISE**2).detach()
+    loudness = ((noise_var + _LEAST_NOISE**2) / _FIRST_NOISE**2).log() / 4
+    others = [loudness, *(fact * ones for fact in (known, useful, again, math.log(data.frames), 1))]
+    facts = torch.cat([data.statistics.features(last_seen), torch.stack(others, 1)], 1)
+    with without_autocast(ones):
+        encoded = (facts @ cast_like(imager.encode, facts).mT).tanh()
+    return StageContext(data, torch.cat([(4 * data.statistics.rate).log()[:, None] / 2, encoded / 2], 1), noise_var)
 
 
 def where_useful(useful: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:

@@ -13,11 +13,12 @@ from torch import Tensor
 from torch_sparse_kf.extend import divide, without_autocast
 from torch_sparse_kf.extend.flow import local_mean, warp
 from torch_sparse_kf.operators import Operator
+from unrolled.imaging import passes
 from unrolled.imaging.data_consistency import DataConsistency
 from unrolled.imaging.imager_state import ImagerState
-from unrolled.imaging.passes import Iterate, alignment_targets, ended, first_part, recalled, stored, where_useful
+from unrolled.imaging.passes import Iterate, alignment_targets, first_part
 from unrolled.imaging.pixel_shuffle import BLOCK
-from unrolled.imaging.stage_context import StageContext, described
+from unrolled.imaging.stage_context import StageContext
 
 if TYPE_CHECKING:
     from unrolled.imaging.imager import LearnedImager
@@ -28,29 +29,25 @@ _FILL = 1e-3  # the neighbours' say, which counts only where no mask was open
 def update(imager: LearnedImager, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
     with without_autocast(y):
         data = DataConsistency(y, A, state.x, imager.steps)
-        past, useful, iterate, _ = recalled(imager, state, data)
-        past, flow, memory = where_useful(useful, past, iterate.flow, iterate.memory)
+        past, useful, iterate, _ = passes.recalled(imager, state, data)
+        past, flow, memory = passes.where_useful(useful, past, iterate.flow, iterate.memory)
         blurred, flows = _still_picture(data), _steady_flows(flow, data.frames)
         iterate = iterate._replace(x=blurred, flow=flows, memory=memory.repeat_interleave(data.frames, 0))
     # In training each pass is the last in turn, and only that one learns. So they go deeper than memory and time would.
-    passes = 1 + (state.frame + data.frames // 2) % imager.passes if imager.training else imager.passes
-    for index in range(passes):
-        with torch.set_grad_enabled(torch.is_grad_enabled() and index == passes - 1):
-            seen = data.statistics.seen if index else state.seen
-            told = described(data, imager.encode, seen, imager.noise_var, iterate.noise_var.detach(), useful, index > 0)
-            iterate = _pass(imager, iterate, past, useful, StageContext(data, *told, blurred=blurred))
-    return stored(state, iterate, data)
+    count = 1 + (state.frame + data.frames // 2) % imager.passes if imager.training else imager.passes
+    for index in range(count):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and index == count - 1):
+            frame = passes.stage_context(imager, state, data, iterate, useful, again=index > 0)
+            iterate = _pass(imager, iterate, past, useful, frame._replace(blurred=blurred))
+    return passes.stored(state, iterate, data)
 
 
 def _pass(imager: LearnedImager, start: Iterate, past: Tensor, useful: Tensor, frame: StageContext) -> Iterate:
     x, flow, data = start.x, start.flow, frame.data
     hidden: list[Tensor] = []
     for index, stage in enumerate(imager.stages):
-        correction, aligns, beside = (
-            data.correction(x),
-            str(index) in imager.alignments,
-            _frames_beside(x, past, useful),
-        )
+        correction, beside = data.correction(x), _frames_beside(x, past, useful)
+        aligns = str(index) in imager.alignments
         warped = warp(beside, flow, "bilinear" if aligns else "bicubic")
         if aligns:
             targets = [torch.cat([part, part]) for part in (*alignment_targets(data, x, correction, index), *hidden)]
@@ -60,7 +57,7 @@ def _pass(imager: LearnedImager, start: Iterate, past: Tensor, useful: Tensor, f
         hidden += _features_beside(hidden[0], flow, data.frames) if hidden else []
         before, (x, kept) = x, stage(x, correction, list(warped.chunk(2)), hidden, start.memory, flow, frame)
         hidden = [kept]
-    return ended(imager, x, [before, warped[: len(x)]], kept, start._replace(flow=flow), frame)
+    return passes.ended(imager, x, [before, warped[: len(x)]], kept, start._replace(flow=flow), frame)
 
 
 def _still_picture(data: DataConsistency) -> Tensor:

@@ -13,7 +13,7 @@ from unrolled.imaging._stage_kernel import MAPS
 from unrolled.imaging.pixel_shuffle import pixel_shuffle, pixel_unshuffle
 from unrolled.layers.conv import Conv
 
-_SMALLEST_ERROR = 0.01  # of the contrast; below this a stage's inputs are not amplified further
+SMALLEST_ERROR = 0.01  # of the contrast; below this a stage's inputs are not amplified further
 _CAUTION = 0.5  # the share of a step taken where the operator does not mix pixels
 
 
@@ -21,7 +21,14 @@ class Stage(nn.Module):
     """A gradient step, then a learned proximal step at `1 / block` of the resolution."""
 
     def __init__(
-        self, channels: int, hidden: int, block: int, first: bool, last: bool, random: torch.Generator
+        self,
+        channels: int,
+        hidden: int,
+        block: int,
+        random: torch.Generator,
+        *,
+        first: bool = False,
+        last: bool = False,
     ) -> None:
         super().__init__()
         self.block, pixels = block, MAPS * block**2
@@ -43,7 +50,7 @@ class Stage(nn.Module):
         """`rate` is the share of an error that the `correction` shows. `mixes` is as in `Backprojection`."""
         log_rate, (step, slope) = (4 * rate).log(), cast_like(self.step, x).unbind()
         # The correction holds a random share `rate` of the error's energy.
-        error = (correction.square().mean((2, 3), keepdim=True) / rate + _SMALLEST_ERROR**2).sqrt()
+        error = (correction.square().mean((2, 3), keepdim=True) / rate + SMALLEST_ERROR**2).sqrt()
         length = torch.addcmul(step, slope, log_rate).exp()
         if mixes is not None:
             # The network takes a correction for a thin sample of the error, and enlarges it. A full one overshoots.
@@ -56,8 +63,7 @@ class Stage(nn.Module):
             features = self.conv_in(features)
             return self.conv_out(self.conv_mid((features + context.movedim(3, 1).to(features.dtype)).relu_()).relu_())
 
-        compiled = can_run(x, prediction, hidden, *(self.parameters() if torch.is_grad_enabled() else ()))
-        proximal = _stage_kernel.proximal_step if compiled else proximal_step
+        proximal = _stage_kernel.proximal_step if can_run(self, x, prediction, hidden) else proximal_step
         return proximal(network, x, change, prediction, error, hidden, self.block)
 
 

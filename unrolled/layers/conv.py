@@ -6,13 +6,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_sparse_kf.extend import cast_like
+from torch_sparse_kf.extend import cast_like, energy, per_sample, root
 from torch_sparse_kf.extend.kernels import convolve
 
 
 def initial_weights(rows: int, columns: int, random: torch.Generator, gain: float = 1.0) -> nn.Parameter:
     """He initialisation from a private generator, which leaves the global random state alone."""
     return nn.Parameter(torch.randn(rows, columns, generator=random) * (gain * math.sqrt(2 / columns)))
+
+
+def fitting_weights(module: nn.Module, other: nn.Module) -> dict[str, Tensor]:
+    """Those of `other` that `module` has too, in the same shape."""
+    shapes = {key: value.shape for key, value in module.state_dict().items()}
+    return {key: value for key, value in other.state_dict().items() if shapes.get(key) == value.shape}
 
 
 class Conv(nn.Module):
@@ -33,6 +39,10 @@ class Conv(nn.Module):
             return functional.linear(x.movedim(1, 3), weight, bias).movedim(3, 1)
         weight = weight.view(len(bias), self.size, self.size, -1).permute(0, 3, 1, 2)
         return convolve(x, weight, bias)
+
+
+def root_mean_square(x: Tensor) -> Tensor:
+    return per_sample(root(energy(x) / x[0].numel()), x)
 
 
 def require_real_images(who: str, x: Tensor) -> None:

@@ -79,19 +79,16 @@ class LearnedDeconvolution(nn.Module):
             )
         taps = torch.arange(-math.ceil(3 * smoothing), math.ceil(3 * smoothing) + 1).to(y)
         blur = (-(taps / max(smoothing, 1e-3)).square() / 2).softmax(0)[None, None]
-        changes = functional.pad(_steps(y), (_MEMORY + _REACH - self.lag, self.lag + _CROP)).unfold(
-            1, _MEMORY + _REACH + _CROP, 1
-        )
+        changes = functional.pad(_steps(y), (_MEMORY + _REACH - self.lag, self.lag + _CROP))
+        changes = changes.unfold(1, _MEMORY + _REACH + _CROP, 1)
         truth, weights = (
             functional.pad(part, (0, _CROP)).unfold(1, _CROP, 1) for part in (truth.nan_to_num() * known, known.to(y))
         )
         # Each trace counts alike, however long it is and however often its cell fires.
         power, usable = truth[:, ::_CROP].square().sum((1, 2)) / known.sum(1), known.any(1).nonzero()[:, 0].cpu()
         importance, chances = (power + 0.1 * power.nanmean()).rsqrt(), known.cpu().float()
-        optimizer, random = (
-            torch.optim.AdamW(self.parameters(), lr, weight_decay=0.05),
-            torch.Generator().manual_seed(self.seed),
-        )
+        random = torch.Generator().manual_seed(self.seed)
+        optimizer = torch.optim.AdamW(self.parameters(), lr, weight_decay=0.05)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, lr, total_steps=steps + 1, pct_start=0.1)
         with torch.enable_grad():
             for _ in range(steps):

@@ -12,12 +12,9 @@ from torch_sparse_kf.extend import (
     check_memory,
     check_positive,
     divide,
-    energy,
     on_parts,
-    per_sample,
-    root,
 )
-from unrolled.layers.conv import Conv, initial_weights, require_real_images
+from unrolled.layers.conv import Conv, initial_weights, require_real_images, root_mean_square
 from unrolled.layers.linear import Linear
 
 
@@ -110,7 +107,7 @@ class CorrectedDynamics(Dynamics):
             raise ValueError("CorrectedDynamics takes real signals, not complex data; use LinearDynamics")
         flat = _flattened(x, self.size)
         if self.scale is None:
-            size = _root_mean_square(flat)
+            size = root_mean_square(flat)
             correction = size * self.network(divide(flat, size))
         else:
             correction = self.scale * self.network(flat / self.scale)
@@ -151,7 +148,7 @@ class ConvDynamics(Dynamics):
 
     def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor]:
         assert memory is not None
-        size = _root_mean_square(x)
+        size = root_mean_square(x)
         return x + size * self.network(divide(torch.stack([x, x - memory], 1), size[:, None]))[:, 0], x
 
 
@@ -184,7 +181,7 @@ class ConvGRUDynamics(Dynamics):
 
     def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor]:
         assert memory is not None
-        size = _root_mean_square(x)
+        size = root_mean_square(x)
         image = divide(x, size)[:, None]
         update, reset = self.gates(torch.cat([image, memory], 1)).sigmoid().chunk(2, 1)
         memory = memory + update * (self.candidate(torch.cat([image, reset * memory], 1)).tanh() - memory)
@@ -195,7 +192,3 @@ def _flattened(x: Tensor, size: int) -> Tensor:
     if x[0].numel() != size:
         raise ValueError(f"dynamics act on {size} entries, but the signal has {x[0].numel()}")
     return x.flatten(1)
-
-
-def _root_mean_square(x: Tensor) -> Tensor:
-    return per_sample(root(energy(x) / x[0].numel()), x)

@@ -8,18 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_sparse_kf.extend import (
-    cast_like,
-    check_choice,
-    check_count,
-    divide,
-    energy,
-    per_sample,
-    root,
-    scheduled_descent,
-)
+from torch_sparse_kf.extend import cast_like, check_choice, check_count, divide, scheduled_descent
 from torch_sparse_kf.solvers import Problem, Solution, Solver
-from unrolled.layers.conv import Conv, require_real_images
+from unrolled.layers.conv import Conv, require_real_images, root_mean_square
 
 SUBBANDS = 64  # enough for 21 levels of an image transform
 _CHANGE_SHARE = 0.1  # a layer moves the image by little, and so should a step of the optimiser
@@ -114,7 +105,7 @@ class LearnedProximal(UnrolledFISTA):
         def corrected(z: Tensor, layer: int) -> Tensor:
             x = problem.W(z)
             require_real_images("LearnedProximal", x)
-            size = per_sample(root(energy(x) / x[0].numel()), x)
+            size = root_mean_square(x)
             return z + problem.W.adjoint(_CHANGE_SHARE * size * self.networks[layer](divide(x, size)[:, None])[:, 0])
 
         return corrected

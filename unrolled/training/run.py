@@ -19,7 +19,7 @@ from torch_sparse_kf import Tracker, choose_filter
 from torch_sparse_kf.data import MovingMNISTClips, load_measurements
 from torch_sparse_kf.extend import atomic_output, check_count, check_positive
 from unrolled.imaging.imager import LearnedImager
-from unrolled.layers.conv import Conv
+from unrolled.layers.conv import Conv, fitting_weights
 from unrolled.layers.linear import Linear
 from unrolled.shipped import located
 from unrolled.training import checkpoints
@@ -37,7 +37,10 @@ _NETWORK_LR, _CONSTANTS_LR = 2e-3, 2e-2
 
 
 class _Keeper(Callback):
-    """Writes `tracker.safetensors` whenever validation improves, and describes the model in every checkpoint."""
+    """Writes `tracker.safetensors` whenever validation improves, and describes the model in every checkpoint.
+
+    Checkpoints file its state under the name of this class.
+    """
 
     def __init__(self, folder: Path, description: dict[str, Any]) -> None:
         self.folder, self.description, self.best = folder, description, float("inf")
@@ -152,12 +155,10 @@ def _initialise(tracker: Tracker, path: Path, recipe: Recipe) -> None:
         return
     if description["model"] == recipe.model:
         checkpoints.restore_settings(step, description)
-    ours, theirs = tracker.state_dict(), trained.state_dict()
-    fitting = {key: value for key, value in theirs.items() if key in ours and ours[key].shape == value.shape}
-    if not fitting:
+    if not (fitting := fitting_weights(tracker, trained)):
         raise ValueError(f"{path} holds model {description['model']}, none of whose weights fit {recipe.model}")
     tracker.load_state_dict(fitting, strict=False)
-    if unused := sorted({key.split(".")[1] for key in theirs.keys() - fitting.keys()}):
+    if unused := sorted({key.split(".")[1] for key in trained.state_dict().keys() - fitting.keys()}):
         warnings.warn(f"the weights of {', '.join(unused)} in {path} do not all fit, and start afresh", stacklevel=2)
 
 
@@ -173,14 +174,13 @@ def _module(recipe: Recipe) -> TrackerModule:
     if recipe.init is not None:
         _initialise(tracker, located(recipe.init), recipe)
     has_network = any(isinstance(part, Conv | Linear | torch.nn.Conv2d | torch.nn.Linear) for part in tracker.modules())
+    default_holdout = _DEFAULT_HOLDOUT if recipe.source == "measurements" and recipe.loss != "likelihood" else 0.0
     return TrackerModule(
         tracker,
         lr=(_NETWORK_LR if has_network else _CONSTANTS_LR) if recipe.lr is None else recipe.lr,
         constants_lr=recipe.constants_lr or (_CONSTANTS_LR if has_network and recipe.lr is None else None),
         truncate=recipe.truncate,
-        holdout=_DEFAULT_HOLDOUT * (recipe.source == "measurements" and recipe.loss != "likelihood")
-        if recipe.holdout is None
-        else recipe.holdout,
+        holdout=default_holdout if recipe.holdout is None else recipe.holdout,
         loss=recipe.loss or "error",
         optimizer=recipe.optimizer,
     )
