@@ -161,6 +161,15 @@ def test_sequences_that_do_not_fit_are_named(sequences, message):
         SequenceDataModule(sequences).setup("fit")
 
 
+@pytest.mark.parametrize("hidden", ["._take.npz", ".partial-take.npz"])
+def test_hidden_files_in_a_folder_are_not_read(hidden, tmp_path):
+    np.savez(tmp_path / "take.npz", y=np.ones((20, 2), np.float32), A=np.eye(2, dtype=np.float32))
+    (tmp_path / hidden).write_bytes(b"not an archive")
+    data = SequenceDataModule(tmp_path, frames=5, batch_size=3)
+    data.setup("fit")
+    assert next(iter(data.train_dataloader()))["y"].shape == (3, 5, 2)
+
+
 def test_coils_lose_the_same_samples_and_keep_the_centre():
     A = CartesianMRI(randn(32, 32) > -0.5, ring_coils((32, 32), 4)).flattened()
     y = A(2 + generated_scene(1, (32, 32)))

@@ -20,11 +20,14 @@ _SUFFIXES = (".npz", ".mat", ".h5")  # files that need no second one beside them
 
 
 def measurement_files(files: Files, suffixes: Sequence[str] = _SUFFIXES) -> list[Path]:
-    """The given files, with each folder replaced by its measurement files."""
+    """The given files, with each folder replaced by its measurement files. Hidden ones may be half written."""
     found = []
     for given in map(Path, files if isinstance(files, Sequence) and not isinstance(files, str) else [files]):
-        inside = given.iterdir() if given.is_dir() else None
-        found += [given] if inside is None else sorted(path for path in inside if path.suffix.lower() in suffixes)
+        if given.is_dir():
+            visible = (path for path in given.iterdir() if not path.name.startswith("."))
+            found += sorted(path for path in visible if path.suffix.lower() in suffixes)
+        else:
+            found.append(given)
     if not found:
         raise FileNotFoundError(f"{files} holds no measurement files ({', '.join(suffixes)})")
     return found
