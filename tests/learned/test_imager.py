@@ -7,6 +7,7 @@ import pytest
 import torch
 from problems import measure, randn, squared_relative_error
 from torch.testing import assert_close
+from torch.utils.data import Subset
 
 from torch_sparse_kf import Tracker
 from torch_sparse_kf.data import ClipWindows, generated_scene, instrument_names
@@ -131,7 +132,7 @@ def test_it_starts_about_as_good_as_the_weights_that_it_adopts():
 @pytest.mark.parametrize("instrument", [*INSTRUMENTS, *instrument_names()])
 def test_simulated_batches_are_seeded_measurements_of_their_truth(instrument):
     windows = ClipWindows([generated_scene(40, (24, 24))], frames=2, crop=16, augment=True)
-    batches = SimulatedBatches(windows, Camera([instrument], (0.1, 0.5), 1e-2, 0.3, 0.3), 2, 0, 25)
+    batches = Subset(SimulatedBatches(windows, Camera([instrument], (0.1, 0.5), 1e-2, 0.3, 0.3), 2), range(25))
     kinds = set()
     for index in range(len(batches)):
         batch = batches[index]
@@ -173,8 +174,7 @@ def test_with_full_gains_the_smoother_carries_the_newest_frame_back_along_the_fl
 def test_a_window_that_skips_frames_turns_round_at_its_ends_and_is_measured_as_it_is_shown():
     windows = ClipWindows([torch.linspace(0, 1, 9)[:, None, None].expand(9, 8, 8)], frames=9, crop=8, augment=False)
     plain, skipping = (
-        SimulatedBatches(windows, Camera(["noiselet"], 0.5, 0.0, skip_probability=share), 40, 0, 1)[0]
-        for share in (0.0, 0.8)
+        SimulatedBatches(windows, Camera(["noiselet"], 0.5, 0.0, skip_probability=share), 40)[0] for share in (0.0, 0.8)
     )
     times = (skipping["x"][:, :, 0, 0, None] - plain["x"][0, :, 0, 0]).abs().argmin(2)
     assert set(map(tuple, times[:, :5].tolist())) == {
@@ -191,7 +191,8 @@ def test_a_window_that_skips_frames_turns_round_at_its_ends_and_is_measured_as_i
 @pytest.mark.parametrize("instrument", INSTRUMENTS)
 def test_flawed_instruments_differ_from_their_model_by_the_noise_that_they_state(instrument):
     windows = ClipWindows([generated_scene(40, (40, 40))], frames=2, crop=32, augment=True)
-    batches = SimulatedBatches(windows, Camera([instrument], (0.1, 0.5), 1e-6, flaw_probability=1.0), 2, 0, 25)
+    camera = Camera([instrument], (0.1, 0.5), 1e-6, flaw_probability=1.0)
+    batches = Subset(SimulatedBatches(windows, camera, 2), range(25))
     stated, missing = [], 0
     for batch in batches:
         y, clean = batch["y"], measure(batch["A"], batch["x"]).flatten(2)

@@ -72,22 +72,17 @@ def _skipping(x: torch.Tensor, share: float, random: np.random.Generator) -> tor
 
 
 class SimulatedBatches(Dataset[Batch]):
-    """Batches `first .. first + length` of an endless, seeded stream of measured windows."""
+    """An endless, seeded stream of measured windows."""
 
-    def __init__(self, windows: ClipWindows, camera: Camera, batch_size: int, first: int, length: int) -> None:
+    def __init__(self, windows: ClipWindows, camera: Camera, batch_size: int) -> None:
         self.windows, self.camera, self.batch_size = windows, camera, batch_size
-        self.indices = range(first, first + length)
-
-    def __len__(self) -> int:
-        return len(self.indices)
 
     def __getitem__(self, index: int) -> Batch:
-        index = self.indices[index]
         random = np.random.default_rng([self.windows.seed, index, 1])
         operator, rate = str(random.choice(self.camera.operators)), float(_draw(self.camera.rate, random, 1)[0])
         seed = int(random.integers(2**62))
         flawed = np.random.default_rng([self.windows.seed, index, 2]).random() < self.camera.flaw_probability
-        x, A, actual = self._filmed(index, operator, rate, seed, flawed, random)
+        x, A, actual = self._truth_and_operators(index, operator, rate, seed, flawed, random)
         x = _skipping(x, self.camera.skip_probability, np.random.default_rng([self.windows.seed, index, 3]))
         y = _measured(actual, x)
         noise_var = torch.from_numpy(_draw(self.camera.noise_var, random, len(x))).to(x.real)
@@ -100,7 +95,7 @@ class SimulatedBatches(Dataset[Batch]):
         noisy = with_bad_readings(noisy, total, random)
         return {"y": noisy, "A": A, "x": x, "noise_var": total, "untold": total > 2 * noise_var}
 
-    def _filmed(
+    def _truth_and_operators(
         self, index: int, operator: str, rate: float, seed: int, flawed: bool, random: np.random.Generator
     ) -> tuple[torch.Tensor, Operator, Operator]:
         """The truth, the operator that the filter is given, and the one that measures."""

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, Subset
 
 from torch_sparse_kf.data import Clip, ClipWindows, find_clips
 from torch_sparse_kf.extend import PathLike, check_count, on_parts
@@ -35,15 +35,16 @@ class _EpochData(LightningDataModule):
     def train_dataloader(self) -> DataLoader[Batch]:
         epoch, processes = (self.trainer.current_epoch, self.trainer.world_size) if self.trainer else (0, 1)
         length = self.epoch_batches * processes
-        return self._loader(self._batches(True, epoch * length, length))
+        return self._loader(self._stream(training=True), range(epoch * length, (epoch + 1) * length))
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self._batches(False, 0, _VALIDATION_BATCHES))
+        return self._loader(self._stream(training=False), range(_VALIDATION_BATCHES))
 
-    def _batches(self, training: bool, first: int, length: int) -> Dataset[Batch]:
+    def _stream(self, training: bool) -> Dataset[Batch]:
         raise NotImplementedError
 
-    def _loader(self, batches: Dataset[Batch]) -> DataLoader[Batch]:
+    def _loader(self, stream: Dataset[Batch], indices: range) -> DataLoader[Batch]:
+        batches = Subset(stream, indices)
         # With a generator of its own, a loader leaves the global random state alone.
         return DataLoader(batches, batch_size=None, num_workers=self.workers, generator=torch.Generator())
 
@@ -156,8 +157,8 @@ class VideoDataModule(_EpochData):
         reduced = {shrink: _reduced(whole, shrink) for shrink in set(self.shrink)}
         return [reduced[shrink] for shrink in self.shrink]
 
-    def _batches(self, training: bool, first: int, length: int) -> Dataset[Batch]:
-        return SimulatedBatches(self._windows[training], self._cameras[training], self.batch_size, first, length)
+    def _stream(self, training: bool) -> Dataset[Batch]:
+        return SimulatedBatches(self._windows[training], self._cameras[training], self.batch_size)
 
 
 class MeasurementDataModule(_EpochData):
@@ -203,8 +204,8 @@ class MeasurementDataModule(_EpochData):
     def _read(self, files: Files) -> list[Recording]:
         return [Recording.read(path, self.reading) for path in measurement_files(files)]
 
-    def _batches(self, training: bool, first: int, length: int) -> Dataset[Batch]:
-        return RecordedBatches(self._recordings[training], self.frames, self.seed * training, first, length)
+    def _stream(self, training: bool) -> Dataset[Batch]:
+        return RecordedBatches(self._recordings[training], self.frames, self.seed * training)
 
 
 class SequenceDataModule(_EpochData):
@@ -266,11 +267,8 @@ class SequenceDataModule(_EpochData):
             return [sequences.Series.of(each, self.A, f"sequence {index}") for index, each in enumerate(source)]
         return [sequences.Series.read(path, self.reading) for path in measurement_files(source, sequences.SUFFIXES)]
 
-    def _batches(self, training: bool, first: int, length: int) -> Dataset[Batch]:
-        indices = range(first, first + length)
-        return sequences.SeriesBatches(
-            self._series[training], self.frames, self.batch_size, self.seed * training, indices
-        )
+    def _stream(self, training: bool) -> Dataset[Batch]:
+        return sequences.SeriesBatches(self._series[training], self.frames, self.batch_size, self.seed * training)
 
 
 def _is_dataset(source: Any) -> bool:

@@ -71,16 +71,13 @@ class Recording:
 
 
 class RecordedBatches(Dataset[Batch]):
-    """Batches `first .. first + length` of an endless, seeded stream of windows, one window a batch."""
+    """An endless, seeded stream of windows, one window a batch."""
 
-    def __init__(self, recordings: Sequence[Recording], frames: int, seed: int, first: int, length: int) -> None:
-        self.recordings, self.frames, self.seed, self.indices = recordings, frames, seed, range(first, first + length)
-
-    def __len__(self) -> int:
-        return len(self.indices)
+    def __init__(self, recordings: Sequence[Recording], frames: int, seed: int) -> None:
+        self.recordings, self.frames, self.seed = recordings, frames, seed
 
     def __getitem__(self, index: int) -> Batch:
-        random = np.random.default_rng([self.seed, self.indices[index]])
+        random = np.random.default_rng([self.seed, index])
         recording = self.recordings[int(random.integers(len(self.recordings)))]
         first = int(random.integers(len(recording) - self.frames + 1))
         batch = recording[first : first + self.frames].batch()

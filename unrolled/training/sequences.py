@@ -87,17 +87,13 @@ def _mean_square(parts: Sequence[Tensor]) -> float:
 
 
 class SeriesBatches(Dataset[Batch]):
-    """Batches `first .. first + length` of an endless, seeded stream of windows. Short ones are padded with NaN."""
+    """An endless, seeded stream of windows. Short ones are padded with NaN."""
 
-    def __init__(self, sequences: Sequence[Series], frames: int, batch_size: int, seed: int, indices: range) -> None:
-        self.sequences, self.frames, self.batch_size = sequences, frames, batch_size
-        self.seed, self.indices = seed, indices
-
-    def __len__(self) -> int:
-        return len(self.indices)
+    def __init__(self, sequences: Sequence[Series], frames: int, batch_size: int, seed: int) -> None:
+        self.sequences, self.frames, self.batch_size, self.seed = sequences, frames, batch_size, seed
 
     def __getitem__(self, index: int) -> Batch:
-        random = np.random.default_rng([self.seed, self.indices[index]])
+        random = np.random.default_rng([self.seed, index])
         lengths, windows = np.array([len(series) for series in self.sequences]), []
         for chosen in random.choice(len(lengths), self.batch_size, p=lengths / lengths.sum()):
             first = int(random.integers(max(0, lengths[chosen] - self.frames) + 1))
