@@ -12,14 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf import Filter, ImageSteps, Tracker
-from torch_sparse_kf.extend import (
-    L1Filter,
-    PathLike,
-    atomic_output,
-    check_count,
-    check_positive,
-    read_tensors,
-)
+from torch_sparse_kf.extend import L1Filter, PathLike, atomic_output, check_count, check_positive, read_tensors
 from unrolled.imaging.imager import LearnedImager
 from unrolled.imaging.learned_filter import LearnedFilter
 from unrolled.training import architecture
@@ -141,14 +134,7 @@ def read_checkpoint(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
             description = checkpoint[HEADER_KEY]
             weights = {name.removeprefix("tracker."): tensor for name, tensor in checkpoint["state_dict"].items()}
-    except (
-        pickle.UnpicklingError,
-        RuntimeError,
-        EOFError,
-        LookupError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a checkpoint written by sparse-kf train, or it is damaged") from error
     if description["version"] > _VERSION:
         raise ValueError(f"{path} has checkpoint format {description['version']}; upgrade torch-sparse-kf to read it")

@@ -56,8 +56,7 @@ def _unrolled(kind: Callable[..., Filter], *constants: str, **fixed: Any) -> Cal
 
 def _kalman(size: int, process_var: float, noise_var: float, initial_var: float, dynamics: str = "identity") -> Filter:
     moving = _vector_dynamics(dynamics, size)
-    kalman = KalmanFilter(process_var, noise_var, initial_var=initial_var, dynamics=moving)
-    return kalman.learn()
+    return KalmanFilter(process_var, noise_var, initial_var=initial_var, dynamics=moving).learn()
 
 
 def _learned_gain(

@@ -1,10 +1,9 @@
 """The LightningModule that trains any tracker."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import torch
 from lightning import Callback, LightningModule
@@ -22,14 +21,6 @@ from unrolled.training.protocols import HasSideLoss, TakesNoiseVar
 from unrolled.training.video_datasets import as_batch
 
 _UNTOLD = 3  # one sample in so many must find its noise level itself
-
-
-class _Stretch(NamedTuple):
-    """Some tracked frames: the loss, what the filter adds to it for its other outputs, and the last state."""
-
-    loss: Tensor
-    side_loss: Tensor | float
-    state: State
 
 
 class TrackerModule(LightningModule):
@@ -130,7 +121,7 @@ class TrackerModule(LightningModule):
         state, seen = None, []
         for first in firsts:
             seed = (self.global_step * batches + index % batches) * trainer.world_size + self.global_rank
-            with self._noise_told(batch, index):
+            with self._with_noise_var(batch, index):
                 loss, side_loss, state = self._track(batch, range(frames)[first:][: firsts.step], state, seed)
                 with torch.autocast(self.device.type, enabled=False):
                     if loss.requires_grad:  # not if every frame was dropped
@@ -165,7 +156,7 @@ class TrackerModule(LightningModule):
 
     def _scored(self, stage: str, batch: Batch, index: int) -> State:
         samples, frames = _sizes(batch)
-        with self._noise_told(batch, index):
+        with self._with_noise_var(batch, index):
             loss, _, state = self._track(batch, range(frames), None, index)
         self._log_loss(stage, loss, samples)
         return state
@@ -179,7 +170,10 @@ class TrackerModule(LightningModule):
             raise ValueError("the batches hold no measurements y and operator A; give the module a sensing operator")
         return as_operator(batch["A"]) if self.sensing is None else self.sensing
 
-    def _track(self, batch: Batch, frames: range, state: State | None, seed: int) -> _Stretch:
+    def _track(
+        self, batch: Batch, frames: range, state: State | None, seed: int
+    ) -> tuple[Tensor, Tensor | float, State]:
+        """The loss over these frames, what the filter adds to it for its other outputs, and the last state."""
         if "x" not in batch and (self.sensing is not None or (self.loss != "likelihood" and not self.holdout)):
             raise ValueError("the batches hold no ground truth x; set holdout, or the loss likelihood")
         random = torch.Generator(self.device).manual_seed(seed)
@@ -198,17 +192,17 @@ class TrackerModule(LightningModule):
                 scores.append(losses.against_held_out(estimate, y, A, held))
             else:
                 truth = batch["x"][:, t].reshape(estimate.shape)
-                score = (
-                    functools.partial(losses.by_function, self.loss) if callable(self.loss) else losses.against_truth
-                )
-                scores.append(score(estimate, truth))
+                if callable(self.loss):
+                    scores.append(losses.by_function(self.loss, estimate, truth))
+                else:
+                    scores.append(losses.against_truth(estimate, truth))
                 if isinstance(step, HasSideLoss):
                     truths = batch["x"][:, : t + 1].reshape(len(y), t + 1, *A.in_shape)
                     side_loss = side_loss + step.side_loss(state, truths, batch.get("noise_var")).mean() / len(frames)
         assert state is not None
-        return _Stretch(losses.mean_of(scores), side_loss, state)
+        return losses.mean_of(scores), side_loss, state
 
-    def _noise_told(self, batch: Batch, index: int) -> contextlib.AbstractContextManager[None]:
+    def _with_noise_var(self, batch: Batch, index: int) -> contextlib.AbstractContextManager[None]:
         if "noise_var" not in batch or not isinstance(step := self.tracker.filter, TakesNoiseVar):
             return contextlib.nullcontext()
         known = batch["noise_var"]

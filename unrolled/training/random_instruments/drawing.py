@@ -10,6 +10,10 @@ from torch.nn import functional
 Random = np.random.Generator
 
 
+def log_uniform(least: float, most: float, random: Random) -> float:
+    return np.exp(random.uniform(np.log(least), np.log(most)))
+
+
 def grid(shape: tuple[int, ...]) -> tuple[Tensor, ...]:
     """Each pixel's position down and across, from -1 to 1."""
     return torch.meshgrid(*(torch.linspace(-1, 1, size) for size in shape), indexing="ij")
@@ -42,7 +46,7 @@ def white(shape: tuple[int, ...], random: Random) -> Tensor:
 
 def course(frames: int, random: Random) -> Tensor:
     """A wave over time, `(T, 1, 1)`, with a period of 10 to 50 frames."""
-    speed = np.exp(random.uniform(np.log(0.125), np.log(0.63)))
+    speed = log_uniform(0.125, 0.63, random)
     return (speed * torch.arange(frames) + random.uniform(0, 7)).sin()[:, None, None]
 
 

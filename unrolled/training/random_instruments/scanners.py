@@ -26,7 +26,7 @@ def flawed_scanner(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Oper
     """Series, a scanner as calibrated, and that scanner as it is: with other maps, and delays that were left over."""
     shape, drawn = tuple(x.shape[2:]), lit_scenes(x, random, drawn=0.5, fast=1.0)
     sizes = [
-        _anatomy(window, x[i - 1, 0], random) if random.random() < 0.7 else drawn[i] / (_size(drawn[i]) + 1e-6)
+        _anatomy(window, x[i - 1, 0], random) if random.random() < 0.7 else _normalised(drawn[i])
         for i, window in enumerate(x)
     ]
     series = with_brightness_change(torch.stack([_with_phase(size, random) for size in sizes]), random)
@@ -62,8 +62,8 @@ def _operator(sampling: Tensor, shape: tuple[int, ...], maps: Tensor | None) -> 
     return NonCartesianMRI(sampling, shape, maps) if sampling.is_floating_point() else CartesianMRI(sampling, maps)
 
 
-def _size(x: Tensor) -> Tensor:
-    return x.square().mean().sqrt()
+def _normalised(x: Tensor) -> Tensor:
+    return x / (x.square().mean().sqrt() + 1e-6)
 
 
 def _anatomy(window: Tensor, other: Tensor, random: Random) -> Tensor:
@@ -105,7 +105,7 @@ def _with_fine_detail(x: Tensor, random: Random) -> Tensor:
     if random.random() < 0.25:  # few grey levels
         step = (x.max() + 1e-6) / random.uniform(8, 50)
         x = (x / step).round() * step
-    return x / (_size(x) + 1e-6)
+    return _normalised(x)
 
 
 def _beating(x: Tensor, random: Random) -> Tensor:

@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional
 
-from unrolled.training.random_instruments.drawing import Random, blurred, course, ellipse, field, grid
+from unrolled.training.random_instruments.drawing import Random, blurred, course, ellipse, field, grid, log_uniform
 
 _CHARACTERS = list(string.ascii_letters + string.digits)
 
@@ -52,7 +52,7 @@ def with_brightness_change(x: Tensor, random: Random) -> Tensor:
 
 def points(frames: int, shape: tuple[int, ...], random: Random) -> Tensor:
     """Bright points `(T, H, W)` on black, as stars or beads: still, drifting together, or each on its own course."""
-    count = max(2, round(shape[0] * shape[1] * np.exp(random.uniform(np.log(0.002), np.log(0.03)))))
+    count = max(2, round(shape[0] * shape[1] * log_uniform(0.002, 0.03, random)))
     velocity = random.normal(size=(count if random.random() < 0.6 else 1, 2)) * random.choice([0, 0.3, 0.7, 1.2])
     places = random.uniform(0, shape, (count, 2)) + np.arange(frames)[:, None, None] * velocity
     width = random.uniform(0.5, 1.3)
@@ -67,7 +67,7 @@ def points(frames: int, shape: tuple[int, ...], random: Random) -> Tensor:
 
 def text(shape: tuple[int, ...], random: Random) -> Tensor:
     """Lines of random characters `(H, W)`, 1 on 0."""
-    size = round(np.exp(random.uniform(np.log(9), np.log(44))))
+    size = round(log_uniform(9, 44, random))
     page = Image.new("L", (shape[1], shape[0]))
     pen, font, bold = ImageDraw.Draw(page), ImageFont.load_default(size), int(random.integers(1 + size // 14))
     pen.fontmode = "1" if random.random() < 0.3 else "L"
@@ -120,9 +120,8 @@ def _moving(
     """Views `(T, C, *shape)` of `layers` `(C, H, W)`, which swing and turn at up to `speed` pixels a frame."""
     reach = swing * random.uniform(0.25, 0.5) * min(shape)
     travel = reach * (torch.arange(frames)[:, None, None] * (speed / reach) + random.uniform(0, 7)).sin()
-    turn = travel * random.choice([0, 1]) * random.normal() / (swing**2 * min(shape)) + random.choice(
-        [0, random.uniform(0, 7)]
-    )
+    turn = travel * random.choice([0, 1]) * random.normal() / (swing**2 * min(shape))
+    turn = turn + random.choice([0, random.uniform(0, 7)])
     down, across = (torch.arange(size) - (size - 1) / 2 for size in shape)
     pixels = torch.complex(*torch.meshgrid(across, down, indexing="xy"))
     places = (pixels - travel * complex(np.exp(1j * random.uniform(0, 7)))) * (1j * turn).exp()
