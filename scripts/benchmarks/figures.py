@@ -19,6 +19,7 @@ SCRIPTS = Path(__file__).parents[1]
 FOREMAN = "bpdn,rwl1,bpdn-df,tv-window,modcs,wl1p,dcs-amp,rwl1-df,rwl1-df-motion"
 FOREMAN += ",rwl1-df-learned,learned-fast,learned,learned-camera"
 OTHER_CLIPS = "--filters rwl1-df,learned-fast,learned --rates 0.1,0.25"
+ON_ALL_CORES = ("live", "performance", "recordings", "scans")  # the other pages give their times on one core
 COMMANDS = {
     "cameras": [
         "benchmarks/photons.py {data}/test/foreman_cif.mp4 tv-window",
@@ -61,18 +62,25 @@ COMMANDS = {
         "benchmarks/speed.py",
         "benchmarks/shares.py",
         *(f"benchmarks/scaling.py {part}" for part in ("limits", "sizes", "memory")),
+        "benchmarks/live.py speed --released {released}",
     ],
     "recordings": ["benchmarks/recordings.py --data {data} --pictures recordings"],
     "scans": ["benchmarks/scans.py {data} --filter tv-window"],
     "signals": ["benchmarks/signals.py --data {data}"],
     "state-space": ["papers/lorenz.py --seed 0", "papers/moving_mnist.py"],
-    "study": ["benchmarks/study.py --data {data}"],
+    "study": [
+        "benchmarks/study.py video --data {data}",
+        "benchmarks/study.py mri --data {data} --dynamics none corrected",
+        "benchmarks/study.py lines --data {data} --seeds 0",
+    ],
     "training": [
         "sparse-kf train --recipe rwl1-df --data {data}/train --val {data}/val -o runs/rwl1-df --resume",
         *(
             f"benchmarks/learning.py {check} --data {{data}}"
             for check in ("unrolled", "no-truth --minutes 6", "dynamics")
         ),
+        "sparse-kf compare {data}/test/foreman_qcif.264 --crop 128 --frames 200 --filters rwl1-df -o ten-layers"
+        " --checkpoint runs/rwl1-df/tracker.safetensors",
     ],
     "tv-window": [
         "benchmarks/mri.py --data {data} --filters view-sharing,rwl1-df,tv-window",
@@ -82,8 +90,9 @@ COMMANDS = {
 }
 
 
-def arguments_of(command, data):
-    program, *words = (word.format(data=data.resolve(), samples=sample_clips()) for word in shlex.split(command))
+def arguments_of(command, data, released):
+    folders = {"data": data.resolve(), "released": released.resolve(), "samples": sample_clips()}
+    program, *words = (word.format(**folders) for word in shlex.split(command))
     return [sys.executable, *(["-m", "torch_sparse_kf.cli"] if program == "sparse-kf" else [SCRIPTS / program]), *words]
 
 
@@ -91,6 +100,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pages", nargs="*", default=COMMANDS, metavar="PAGE", help=f"any of {', '.join(COMMANDS)}")
     parser.add_argument("--data", type=Path, required=True, help="the data folder")
+    parser.add_argument("--released", type=Path, default=Path("runs/released"), help="a checkout of 0d54923, to race")
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/figures"), help="for the logs and pictures")
     options, failed = parser.parse_args(argv), 0
     options.output.mkdir(parents=True, exist_ok=True)
@@ -98,12 +108,12 @@ def main(argv=None):
         f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}, torch {torch.__version__}"
     )
     for page in options.pages:
+        environment = os.environ | ({} if page in ON_ALL_CORES else {"OMP_NUM_THREADS": "1"})
         for index, command in enumerate(COMMANDS[page]):
             if not (log := options.output / f"{page}-{index}.txt").exists():
                 print(command, flush=True)
-                ran = subprocess.run(
-                    arguments_of(command, options.data), cwd=options.output, stdout=subprocess.PIPE, text=True
-                )
+                arguments = arguments_of(command, options.data, options.released)
+                ran = subprocess.run(arguments, cwd=options.output, env=environment, stdout=subprocess.PIPE, text=True)
                 failed += bool(ran.returncode)
                 log.with_suffix(".failed" if ran.returncode else ".txt").write_text(
                     f"{machine}\n{command}\n{ran.stdout}"

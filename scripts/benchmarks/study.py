@@ -152,7 +152,7 @@ def main(argv=None):
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--data", type=Path, required=True, help="the data folder")
     parser.add_argument("--output", type=Path, default=Path("runs/study"), help="for the runs and the report")
-    parser.add_argument("--minutes", type=float, default=10, help="of each training run")
+    parser.add_argument("--minutes", type=float, default=5, help="of each training run")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="each model is trained once with each")
     parser.add_argument("--dynamics", nargs="+", choices=DYNAMICS, default=list(DYNAMICS))
     parser.add_argument("--trials", type=int, default=30, help="for tuning each classical filter")
