@@ -64,6 +64,18 @@ def test_a_copied_run_goes_on_in_its_own_folder_and_a_busy_one_is_refused(capsys
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("flag", ["-o new", "-o=new", "-onew", "--output new", "--output=new"])
+def test_a_resumed_run_takes_the_folder_that_is_given_however_the_flag_is_spelled(flag, monkeypatch):
+    folders = []
+    monkeypatch.setattr("unrolled.training.run.train", lambda recipe, **_: folders.append(recipe.output))
+    Path("run/logs").mkdir(parents=True)
+    Path("run/recipe.yaml").write_text("data: clip.npy\noutput: elsewhere\n")
+    for extra in ([], flag.split()):
+        assert main(["train", "--recipe", "run/recipe.yaml", "--resume", *extra]) == 0
+    assert folders == ["run", "new"]
+
+
+@pytest.mark.slow
 def test_sigterm_in_training_says_how_to_go_on():
     command = [sys.executable, "-m", "torch_sparse_kf.cli", *TRAIN, "--epochs=100000"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

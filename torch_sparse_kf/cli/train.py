@@ -33,13 +33,15 @@ def _parse(argv: list[str]) -> Recipe:
     parser.add_class_arguments(Recipe, skip={"output", "resume"}, as_group=False)
     parser.add_argument("-o", "--output", default=Recipe.output, help="The folder for checkpoints and logs.")
     parser.add_argument("--resume", action="store_true", help="Go on from the last checkpoint in the output folder.")
+    words = _normalised(argv, recipes)
     try:
-        values = parser.parse_args(_normalised(argv, recipes)).as_dict()
+        values = parser.parse_args(words).as_dict()
     except jsonargparse.ArgumentError as error:
-        raise ValueError(" ".join(str(error).split())) from error
-    given, words = values.pop("recipe"), _normalised(argv, recipes)
+        raise ValueError(str(error)) from error
+    given = values.pop("recipe")
+    names_output = any(word.startswith(("-o", "--ou")) for word in words)  # also -oRUN, -o=RUN and abbreviations
     # A run's own recipe names the folder where it began, which after a copy or a move is another run's.
-    if given and not {"-o", "--output"} & {*words} and values["resume"] and _is_a_runs_own(Path(words[1])):
+    if given and not names_output and values["resume"] and _is_a_runs_own(Path(words[1])):
         values["output"] = str(Path(words[1]).parent)
     return Recipe(**values)
 
