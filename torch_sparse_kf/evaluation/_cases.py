@@ -18,7 +18,7 @@ Step = tuple[Tensor, Tensor, Operator]
 """Truth, `y` and `A`."""
 
 
-class HeldClip:
+class TensorClip:
     """A tensor with the attributes that `Clip` would give the same array in a file."""
 
     def __init__(self, x: Tensor) -> None:
@@ -40,9 +40,9 @@ class HeldClip:
         return self._frames
 
 
-def as_clip(clip: ClipLike) -> Clip | HeldClip:
+def as_clip(clip: ClipLike) -> Clip | TensorClip:
     if isinstance(clip, Tensor):
-        return HeldClip(clip)
+        return TensorClip(clip)
     if not isinstance(clip, Clip | str | os.PathLike):
         raise TypeError(f"a clip must be a Clip, a path or a tensor, got {type(clip).__name__}")
     return clip if isinstance(clip, Clip) else Clip(clip)
@@ -62,7 +62,7 @@ class Case:
         levels: Black and white of the truth.
     """
 
-    def __init__(self, clip: Clip | HeldClip, sensing: Sensing) -> None:
+    def __init__(self, clip: Clip | TensorClip, sensing: Sensing) -> None:
         self.clip, self.sensing = clip, sensing.settled(clip.shape, clip.levels)
         self.noise_var = self.sensing.entry_noise_var(real=not clip.is_complex)
         self.levels = self.sensing.truth_levels(clip.levels)

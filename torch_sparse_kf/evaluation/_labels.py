@@ -4,17 +4,7 @@ import unicodedata
 from collections.abc import Iterable
 
 _UNSHOWN = ("Cc", "Cs", "Cn", "Zl", "Zp")  # controls, surrogates, unassigned code points and line breaks
-_REORDERING = (
-    "LRE",
-    "RLE",
-    "LRO",
-    "RLO",
-    "PDF",
-    "LRI",
-    "RLI",
-    "FSI",
-    "PDI",
-)  # these mirror the figures after them
+_REORDERING = ("LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI")  # they mirror the figures after them
 _GAP = "..."
 _EXPECTED = (ValueError, TypeError, OSError, MemoryError, FloatingPointError)
 

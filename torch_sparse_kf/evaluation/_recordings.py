@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import status_unspoken
+from torch_sparse_kf._progress import progress_bar
 from torch_sparse_kf._tensors import energy
 from torch_sparse_kf.catalog import AUTO
 from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.clips.pictures import as_picture
-from torch_sparse_kf.evaluation._labels import describe
-from torch_sparse_kf.evaluation._runs import BY_FRAME, preview_length
+from torch_sparse_kf.evaluation._labels import describe, printable
+from torch_sparse_kf.evaluation._runs import BY_FRAME, LONGEST_TITLE, WARM_UP_STEPS, preview_length
 from torch_sparse_kf.evaluation.candidates import Candidate, built
 from torch_sparse_kf.evaluation.held_out import HeldOut, Prediction, choose_for_recording
 from torch_sparse_kf.evaluation.summary import Run
@@ -35,11 +36,12 @@ class RecordingRuns:
     seeds: Sequence[int]
     lag: int
     device: torch.device
+    progress: bool
     runs: list[Run] = dataclasses.field(default_factory=list)
     previews: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @torch.no_grad()
-    def run(self, watch: Callable[[Iterable, str, int], Iterable]) -> None:
+    def run(self) -> None:
         cases = [
             (label, HeldOut(each, self.holdout, seed)) for label, each in self.recordings.items() for seed in self.seeds
         ]
@@ -48,10 +50,12 @@ class RecordingRuns:
             # Recordings of several instruments must not be averaged, so each has its own rows.
             own = label if len(self.recordings) > 1 else ""
             run = Run(filter=name, clip=label, rate=_rate(case.recording), seed=case.seed, sensing=own, replica=replica)
+            title = printable(f"{name} on {label}", LONGEST_TITLE)
             try:
-                with status_unspoken():
-                    run, pictures = self._finished(run, candidate, case, watch)
-                frames |= {name: pictures} if case is cases[0][1] and len(case.recording.shape) > 1 else {}
+                with status_unspoken(), progress_bar(title, case.recording.length, self.progress) as advance:
+                    run, pictures = self._finished(run, candidate, case, advance)
+                if case is cases[0][1] and len(case.recording.shape) > 1:
+                    frames[name] = pictures
             except Exception as error:  # whatever stops one filter must not cost the others their rows
                 run = dataclasses.replace(run, failure=describe(error))
             self.runs.append(run)
@@ -72,19 +76,15 @@ class RecordingRuns:
         }
 
     def _finished(
-        self, run: Run, candidate: Candidate, case: HeldOut, watch: Callable[[Iterable, str, int], Iterable]
+        self, run: Run, candidate: Candidate, case: HeldOut, advance: Callable[[], None]
     ) -> tuple[Run, np.ndarray]:
         recording, figures, pictures = case.recording, [], list[Tensor]()
         picked = choose_for_recording(recording, lag=self.lag) if candidate.filter == AUTO else None
         chosen = dataclasses.replace(candidate, filter=picked or candidate.filter)
         tracker = built(chosen, recording.shape, noise_var=recording.noise_var, lag=self.lag).to(self.device)
-        for _ in case.predictions(
-            tracker, self.device, min(2, recording.counted())
-        ):  # kernels compile here, and not on the clock
+        for _ in case.predictions(tracker, self.device, WARM_UP_STEPS):  # kernels compile here, and not on the clock
             pass
-        for t, step in enumerate(
-            watch(case.predictions(tracker, self.device), f"{run.filter} on {run.clip}", recording.counted())
-        ):
+        for t, step in enumerate(case.predictions(tracker, self.device)):
             if not step.estimate.x.isfinite().all():
                 raise ValueError(f"it diverged at frame {t}")
             figures.append(_figures(step, recording.frames_per_step))
@@ -92,6 +92,7 @@ class RecordingRuns:
                 frames = recording.frames(step.estimate.x.cpu())
                 frames = frames[:, frames.shape[1] // 2] if frames.ndim == 4 and not recording.colour else frames
                 pictures += (frames.abs() if frames.is_complex() else frames).unbind()
+            advance()
         arrays = {name: np.array([each.get(name, math.nan) for each in figures]) for name in BY_FRAME}
         if not np.isfinite(arrays["rmse"]).any():
             raise ValueError("no reading that is not zero was hidden; raise holdout")

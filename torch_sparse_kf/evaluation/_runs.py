@@ -23,7 +23,8 @@ from torch_sparse_kf.tracker import Estimate, Tracker
 
 Arrays = dict[str, np.ndarray]
 BY_FRAME = ("rmse", "psnr", "ssim", "ms", "coverage", "converged", "fits")
-_WARM_UP_STEPS = 2  # the first step and the later ones may compile different code
+WARM_UP_STEPS = 2  # the first step and the later ones may compile different code
+LONGEST_TITLE = 60  # of a progress bar, which needs the rest of the line
 _PREVIEW_FRAMES, _PREVIEW_PIXELS = 60, 2**24
 
 
@@ -61,7 +62,7 @@ def paired(tracker: Tracker, steps: Iterable[Step], device: torch.device) -> Ite
 
 @torch.no_grad()
 def run_once(
-    tracker: Tracker, case: Case, device: torch.device, *, pictures: bool, watch: Callable[[Iterable], Iterable]
+    tracker: Tracker, case: Case, device: torch.device, advance: Callable[[], None], *, pictures: bool
 ) -> Arrays:
     """The figures of `BY_FRAME`, each `(T,)`. The warm-up's result is thrown away.
 
@@ -69,14 +70,15 @@ def run_once(
     """
     figures, preview = [], []
     with status_unspoken():
-        for _ in paired(tracker, itertools.islice(case, _WARM_UP_STEPS), device):
+        for _ in paired(tracker, itertools.islice(case, WARM_UP_STEPS), device):
             pass
-        for t, frame in enumerate(watch(_frames(tracker, case, device))):
+        for t, frame in enumerate(_frames(tracker, case, device)):
             if not frame.x.isfinite().all():
                 raise ValueError(f"it diverged at frame {t}")
             figures.append(_figures(frame, case.levels))
             if pictures and t < preview_length(case.clip.shape):
                 preview.append(_picture(frame.x, case.levels))
+            advance()
     arrays = {name: np.array(values) for name, values in zip(BY_FRAME, zip(*figures, strict=True), strict=True)}
     if pictures:
         arrays["preview"] = np.array(preview)

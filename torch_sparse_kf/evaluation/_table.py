@@ -1,8 +1,10 @@
 """A comparison's rows as cells of text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+from torch_sparse_kf._checks import counted
 from torch_sparse_kf.evaluation._labels import printable, shown
 from torch_sparse_kf.evaluation.summary import Row
 
@@ -13,13 +15,13 @@ _MOST_DECIMALS = 9
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {"\\": r"\textbackslash{}", "~": r"\~{}", "^": r"\^{}", "[": "{[}"}
 
 
-def cells(rows: Sequence[Row], lag: int, *, held_out: bool = False) -> list[list[str]]:
-    """The headings, then a list for each row. `lag` is the one that was asked for."""
-    has_error_bars = any(not math.isnan(row.coverage) for row in rows)
-    figures = [name for name in _HEADINGS if name != "coverage" or has_error_bars]
-    headings = (
-        {"rmse": "held-out NMSE %", "ms": _HEADINGS["ms"]} if held_out else {name: _HEADINGS[name] for name in figures}
-    )
+def cells(rows: Sequence[Row], settings: Mapping[str, Any]) -> list[list[str]]:
+    """The headings, then a list for each row. The `settings` are those of the comparison."""
+    held_out, has_error_bars = "holdout" in settings, any(not math.isnan(row.coverage) for row in rows)
+    if held_out:
+        headings = {"rmse": "held-out NMSE %", "ms": _HEADINGS["ms"]}
+    else:
+        headings = {name: heading for name, heading in _HEADINGS.items() if name != "coverage" or has_error_bars}
     labels = list(dict.fromkeys(row.filter for row in rows))
     names = dict(zip(labels, shown(labels, LONGEST_NAME), strict=True))
     columns = {"filter": [names[row.filter] for row in rows], "rate": [f"{row.rate:g}" for row in rows]}
@@ -28,7 +30,7 @@ def cells(rows: Sequence[Row], lag: int, *, held_out: bool = False) -> list[list
     columns |= {heading: [_figure(row, name) for row in rows] for name, heading in headings.items()}
     if any(not math.isnan(row.difference) for row in rows):
         columns["to baseline, dB"] = [_difference(row) for row in rows]
-    columns[""] = [printable(_note(row, lag)) for row in rows]
+    columns[""] = [printable(_note(row, settings["lag"])) for row in rows]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
@@ -71,7 +73,7 @@ def _note(row: Row, lag: int) -> str:
     if row.lag != lag:
         notes.append(f"lag {row.lag}" if row.lag else "no lag")
     if row.misfit_frames:
-        notes.append(f"{row.misfit_frames} frames do not fit their measurements")
+        notes.append(counted(row.misfit_frames, "frame does not fit its", "frames do not fit their") + " measurements")
     if row.unconverged_frames:
-        notes.append(f"{row.unconverged_frames} frames did not converge")
+        notes.append(f"{counted(row.unconverged_frames, 'frame')} did not converge")
     return "; ".join(notes)

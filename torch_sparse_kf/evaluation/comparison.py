@@ -1,7 +1,6 @@
 """Every filter on every clip under every sensing."""
 
 import dataclasses
-import functools
 import itertools
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,30 +8,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import rich.markup
-import rich.progress
 import torch
-from rich.console import Console
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_choice, check_count
 from torch_sparse_kf._files import PathLike
+from torch_sparse_kf._progress import progress_bar
 from torch_sparse_kf.catalog import AUTO, choose_filter
 from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.clips.clip import Clip
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation import _table
-from torch_sparse_kf.evaluation._cases import Case, ClipLike, HeldClip, Step, as_clip
+from torch_sparse_kf.evaluation._cases import Case, ClipLike, Step, TensorClip, as_clip
 from torch_sparse_kf.evaluation._labels import describe, distinct, encodable, printable
 from torch_sparse_kf.evaluation._recordings import RecordingRuns
-from torch_sparse_kf.evaluation._runs import BY_FRAME, Arrays, run_once, truth_preview
+from torch_sparse_kf.evaluation._runs import BY_FRAME, LONGEST_TITLE, Arrays, run_once, truth_preview
 from torch_sparse_kf.evaluation._store import RunStore
 from torch_sparse_kf.evaluation.candidates import Candidate, FilterLike, built, label_of
 from torch_sparse_kf.evaluation.held_out import HOLDOUT
 from torch_sparse_kf.evaluation.summary import Row, Run, rows_of
 from torch_sparse_kf.tracker import Tracker
-
-_LONGEST_TITLE = 60  # of a progress bar, which needs the rest of the line
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -63,7 +58,7 @@ class Comparison:
     fps: float
 
     def __repr__(self) -> str:
-        return _table.as_text(_table.cells(self.rows, self.settings["lag"], held_out="holdout" in self.settings))
+        return _table.as_text(_table.cells(self.rows, self.settings))
 
 
 def compare(
@@ -118,7 +113,7 @@ def compare(
         for each in given.values():
             each.counted()
         where = torch.device(device or "cpu")
-        return _on_recordings(RecordingRuns(candidates, given, holdout, seeds, lag, where), progress, baseline)
+        return _on_recordings(RecordingRuns(candidates, given, holdout, seeds, lag, where, progress), baseline)
     opened = {label: as_clip(clip) for label, clip in given.items()}
     first = next(iter(given.values()))
     device = torch.device(device or (first.device if isinstance(first, Tensor) else "cpu"))
@@ -143,7 +138,7 @@ def compare(
     return Comparison(
         rows=rows_of(runs, baseline),
         runs=runs,
-        settings=_settings(candidates, opened, instruments, device, lag) | {"baseline": baseline},
+        settings=_clip_settings(opened, instruments) | _common_settings(candidates, device, lag, baseline),
         reused=runner.reused,
         truth=truth_preview(cases[0][1]),
         previews={name: arrays["preview"] for name, arrays in pictures.items()},
@@ -152,14 +147,12 @@ def compare(
     )
 
 
-def _on_recordings(found: RecordingRuns, progress: bool, baseline: str | None) -> Comparison:
-    found.run(_Runner(found.lag, found.device, None, progress).watched)
+def _on_recordings(found: RecordingRuns, baseline: str | None) -> Comparison:
+    found.run()
     return Comparison(
         rows=rows_of(found.runs, baseline),
         runs=found.runs,
-        settings=found.settings()
-        | _common_settings(found.candidates, found.device, found.lag)
-        | {"baseline": baseline},
+        settings=found.settings() | _common_settings(found.candidates, found.device, found.lag, baseline),
         reused=0,
         truth=np.empty((0, 0, 0), np.uint8),
         previews=found.previews,
@@ -188,14 +181,14 @@ class _Runner:
         self, run: Run, candidate: Candidate, case: Case, first: Step, count: str, *, pictures: bool
     ) -> tuple[Run, Arrays]:
         """The run with its figures or its failure, and all its arrays."""
-        title = printable(f"{count} {run.filter} on {run.clip}", _LONGEST_TITLE)
-        watch = functools.partial(self.watched, title=title, total=case.clip.length)
+        title = printable(f"{count} {run.filter} on {run.clip}", LONGEST_TITLE)
         try:
             tracker, picked = self._built(candidate, case, first)
             run = dataclasses.replace(run, lag=tracker.lag, picked=picked)
             path = self.store and self.store.path(candidate, tracker, case, first[1])
             stored = self.store.load(path, pictures=pictures) if self.store and path else None
-            arrays = stored or run_once(tracker.to(self.device), case, self.device, pictures=pictures, watch=watch)
+            with progress_bar(title, case.clip.length, self.progress and not stored) as advance:
+                arrays = stored or run_once(tracker.to(self.device), case, self.device, advance, pictures=pictures)
         except Exception as error:  # whatever stops one filter must not cost the others their rows
             return dataclasses.replace(run, failure=describe(error)), {}
         if stored:
@@ -210,11 +203,6 @@ class _Runner:
         picked = choose_filter(A, complex_data=y.is_complex(), lag=self.lag) if candidate.filter == AUTO else None
         chosen = dataclasses.replace(candidate, filter=picked or candidate.filter)
         return built(chosen, A.in_shape, noise_var=case.noise_var, lag=self.lag), picked
-
-    def watched(self, frames: Iterable, title: str, total: int | None) -> Iterable:
-        if not self.progress or not (console := Console(stderr=True, emoji=False)).is_terminal:
-            return frames
-        return rich.progress.track(frames, rich.markup.escape(title), total, console=console, transient=True)
 
 
 def _candidates(filters: Any) -> dict[tuple[str, int], Candidate]:
@@ -266,14 +254,8 @@ def _kinds(sensings: Sequence[Sensing]) -> list[str]:
     return [" ".join(word for name in varied for word in worded(name, each[name])) for each in fields]
 
 
-def _settings(
-    candidates: Mapping[tuple[str, int], Candidate],
-    clips: Mapping[str, Clip | HeldClip],
-    sensings: Sequence[Sensing],
-    device: torch.device,
-    lag: int,
-) -> dict[str, Any]:
-    def about(name: str, clip: Clip | HeldClip) -> dict[str, Any]:
+def _clip_settings(clips: Mapping[str, Clip | TensorClip], sensings: Sequence[Sensing]) -> dict[str, Any]:
+    def about(name: str, clip: Clip | TensorClip) -> dict[str, Any]:
         sensing = sensings[0].settled(clip.shape, clip.levels)
         measured = {"operator": sensing.operator, "redraw": sensing.redraw, "noise_var": sensing.noise_var}
         return {"name": name, "shape": clip.shape, "colour": clip.colour, "levels": clip.levels} | measured
@@ -283,13 +265,16 @@ def _settings(
         "rates": list(dict.fromkeys(sensing.rate for sensing in sensings)),
         "seeds": list(dict.fromkeys(sensing.seed for sensing in sensings)),
         "sensings": [dataclasses.asdict(sensing) for sensing in sensings],
-    } | _common_settings(candidates, device, lag)
+    }
 
 
-def _common_settings(candidates: Mapping[tuple[str, int], Candidate], device: torch.device, lag: int) -> dict[str, Any]:
+def _common_settings(
+    candidates: Mapping[tuple[str, int], Candidate], device: torch.device, lag: int, baseline: str | None
+) -> dict[str, Any]:
     filters = {
         name: {"arguments": dict(each.arguments), "gains": dict(each.gains)}
         | ({"replicas": index + 1} if index else {})
         for (name, index), each in candidates.items()
     }
-    return {"filters": filters, "device": str(device), "threads": torch.get_num_threads(), "lag": lag}
+    threads = torch.get_num_threads()
+    return {"filters": filters, "device": str(device), "threads": threads, "lag": lag, "baseline": baseline}

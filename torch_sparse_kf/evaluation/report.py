@@ -56,8 +56,7 @@ def write_report(comparison: Comparison, folder: PathLike) -> Path:
     """
     folder, method = Path(folder), _method(comparison)
     _write(folder / "table.txt", f"{comparison}\n\n" + "".join(f"{line}\n" for line in method))
-    settings = comparison.settings
-    _write(folder / "table.tex", as_latex(cells(comparison.rows, settings["lag"], held_out="holdout" in settings)))
+    _write(folder / "table.tex", as_latex(cells(comparison.rows, comparison.settings)))
     _write(folder / "table.csv", _csv(comparison.rows))
     _write(folder / "results.json", _json(comparison))
     for name in _CAPTIONS:  # those of an earlier comparison must not pass for this one's
@@ -82,11 +81,22 @@ def _write(path: Path, text: str) -> None:
 
 
 def _method(comparison: Comparison) -> list[str]:
+    settings = comparison.settings
+    names = shown((clip["name"] for clip in settings["clips"]), LONGEST_NAME)
+    lines = _held_out_method(settings, names) if "holdout" in settings else _clip_method(comparison, names)
+    if trained := [f"{name} ({each['replicas']})" for name, each in settings["filters"].items() if "replicas" in each]:
+        lines.append(
+            f"These rows are means over several trainings, whose spread widens their intervals: {', '.join(trained)}."
+        )
+    if baseline := settings.get("baseline"):
+        lines.append(f"The baseline is {baseline}. Differences in NMSE are paired, and negative is better.")
+    lines.append(f"Times leave out warm-up. Device: {settings['device']}; threads: {settings['threads']}.")
+    return [printable(line) for line in lines]
+
+
+def _clip_method(comparison: Comparison, names: Sequence[str]) -> list[str]:
     settings, rows = comparison.settings, comparison.rows
     clips, seeds = settings["clips"], settings["seeds"]
-    names = shown((clip["name"] for clip in clips), LONGEST_NAME)
-    if "holdout" in settings:
-        return _held_out_method(settings, names)
     described = [f"{name} ({_measuring(clip, settings)})" for name, clip in zip(names, clips, strict=True)]
     over = "clips" if len(clips) > 1 else "seeds" if len(seeds) > 1 else None
     interval = f", +- half of the 95 % confidence interval over {over}" if over else ""
@@ -98,31 +108,18 @@ def _method(comparison: Comparison) -> list[str]:
     lines.append(f"Figures are means over frames{interval}. NMSE is |x - estimate|^2 / |x|^2.")
     if any(not math.isnan(row.coverage) for row in rows):
         lines.append('"in 90 %" is the share of entries inside the 90 % intervals of the error bars; 0.9 is right.')
-    return [printable(line) for line in (*lines, *_pairing(settings), _timing(settings))]
+    return lines
 
 
 def _held_out_method(settings: Mapping[str, Any], names: Sequence[str]) -> list[str]:
     interval = ", +- half of the 95 % confidence interval over seeds" * (len(settings["seeds"]) > 1)
-    lines = [
-        " ".join([f"Recording: {name}.", *each["notes"]]) for name, each in zip(names, settings["clips"], strict=True)
-    ]
-    lines += [
+    recordings = zip(names, settings["clips"], strict=True)
+    return [
+        *(" ".join([f"Recording: {name}.", *each["notes"]]) for name, each in recordings),
         f"There is no ground truth, so {100 * settings['holdout']:g} % of the readings were hidden from the filters.",
         f"The held-out NMSE is |y - A estimate|^2 / |y|^2 on those, as a mean over frames{interval}.",
         "It includes their noise, and it rewards fitting the instrument's own errors, so look at the pictures too.",
     ]
-    return [printable(line) for line in (*lines, *_pairing(settings), _timing(settings))]
-
-
-def _pairing(settings: Mapping[str, Any]) -> list[str]:
-    trained = [f"{name} ({each['replicas']})" for name, each in settings["filters"].items() if "replicas" in each]
-    lines = [f"These rows are means over several trainings, whose spread widens their intervals: {', '.join(trained)}."]
-    paired = f"The baseline is {settings.get('baseline')}. Differences in NMSE are paired, and negative is better."
-    return lines * bool(trained) + [paired] * bool(settings.get("baseline"))
-
-
-def _timing(settings: Mapping[str, Any]) -> str:
-    return f"Times leave out warm-up. Device: {settings['device']}; threads: {settings['threads']}."
 
 
 def _measuring(clip: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
@@ -195,28 +192,25 @@ def _plots(comparison: Comparison) -> dict[str, Figure]:
 
 
 def _page(folder: Path, comparison: Comparison, method: Sequence[str]) -> str:
-    lag, clips = comparison.settings["lag"], [clip["name"] for clip in comparison.settings["clips"]]
-    held_out = "holdout" in comparison.settings
-    parts = [
-        "<h1>Filter comparison</h1>",
-        _html_table(comparison.rows, lag, held_out),
-        *(_tag("p", line) for line in method),
-    ]
+    settings = comparison.settings
+    parts = ["<h1>Filter comparison</h1>", _html_table(comparison.rows, settings)]
+    parts += [_tag("p", line) for line in method]
     for name, caption in _CAPTIONS.items():
         if (path := folder / name).exists():
             source = f"data:image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
             parts += [_tag("h2", caption), f'<img alt="{caption}" src="{source}">']
-    for clip in clips if len(clips) > 1 and not held_out else ():
-        runs = [run for run in comparison.runs if run.clip == clip]
-        parts += [_tag("h2", clip), _html_table(rows_of(runs, comparison.settings.get("baseline")), lag)]
+    if len(settings["clips"]) > 1 and "holdout" not in settings:
+        for clip in settings["clips"]:
+            rows = rows_of([run for run in comparison.runs if run.clip == clip["name"]], settings.get("baseline"))
+            parts += [_tag("h2", clip["name"]), _html_table(rows, settings)]
     head = f'<meta charset="utf-8">\n<title>Filter comparison</title>\n<style>{_STYLE}</style>'
     return "\n".join(['<!doctype html>\n<html lang="en">', head, *parts, "</html>\n"])
 
 
-def _html_table(rows: Sequence[Row], lag: int, held_out: bool = False) -> str:
+def _html_table(rows: Sequence[Row], settings: Mapping[str, Any]) -> str:
     lines = (
         "".join(_tag("td" if index else "th", cell.replace(" +- ", " \xb1 ")) for cell in line)
-        for index, line in enumerate(cells(rows, lag, held_out=held_out))
+        for index, line in enumerate(cells(rows, settings))
     )
     return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
 
