@@ -141,13 +141,13 @@ def _paired(runs: list[Run], baseline: list[Run]) -> tuple[float, float | None]:
         )
 
     mean, margin = _mean_and_margin(runs, ahead)
-    return mean, _joined(margin, _margin(_means(baseline, "replica", decibels)))
+    return mean, _in_quadrature(margin, _margin(_means(baseline, "replica", decibels)))
 
 
 def _mean_and_margin(runs: list[Run], figure: Callable[[Run], float]) -> tuple[float, float | None]:
     """Seeds of one clip are not independent samples of footage, so with several clips each counts once."""
     samples = _means(runs, "clip" if len({run.clip for run in runs}) > 1 else "seed", figure)
-    return statistics.fmean(samples), _joined(_margin(samples), _margin(_means(runs, "replica", figure)))
+    return statistics.fmean(samples), _in_quadrature(_margin(samples), _margin(_means(runs, "replica", figure)))
 
 
 def _means(runs: list[Run], field: str, figure: Callable[[Run], float]) -> list[float]:
@@ -156,8 +156,8 @@ def _means(runs: list[Run], field: str, figure: Callable[[Run], float]) -> list[
     return [statistics.fmean(figure(run) for run in runs if getattr(run, field) == value) for value in values]
 
 
-def _joined(*margins: float | None) -> float | None:
-    """Those of independent causes."""
+def _in_quadrature(*margins: float | None) -> float | None:
+    """The joint margin of independent causes."""
     known = [margin for margin in margins if margin is not None]
     return math.hypot(*known) if known else None
 

@@ -28,8 +28,8 @@ from torch_sparse_kf.tracker import Tracker
 
 _FORMAT = "torch-sparse-kf tuning"
 _VERSION = 1
-_OPENING_TRIALS = 7  # before the Gaussian process takes over
-_OPENING_REACH = 0.7  # defaults are seldom off by the whole span
+_STARTUP_TRIALS = 7  # before the Gaussian process takes over
+_STARTUP_REACH = 0.7  # defaults are seldom off by the whole span
 _WORST_SCORE = math.log(10)  # an NMSE beyond this says nothing more, and would flatten the model of the rest
 _BEST_ERROR = 1e-14
 _VALIDATED = 3  # trials
@@ -157,9 +157,9 @@ def tune(
     scores: list[float] = []
     with _quiet():
         # Trials are dear, and the score is smooth in a few log gains: the case for a Gaussian process.
-        sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=_OPENING_TRIALS)
+        sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=_STARTUP_TRIALS)
         study = optuna.create_study(sampler=sampler)
-        for exponents in _opening(len(start), min(trials, _OPENING_TRIALS), seed):
+        for exponents in _initial_design(len(start), min(trials, _STARTUP_TRIALS), seed):
             study.enqueue_trial(dict(zip(start, (span**exponents).tolist(), strict=True)))
         study.optimize(objective, n_trials=trials if start else 1)
         ranked = sorted(range(len(scores)), key=scores.__getitem__)
@@ -222,12 +222,12 @@ def load_tunings(path: PathLike) -> dict[str, Tuning]:
         }
 
 
-def _opening(constants: int, trials: int, seed: int) -> np.ndarray:
+def _initial_design(constants: int, trials: int, seed: int) -> np.ndarray:
     """Log gains as shares of the span: no change, and then a Latin hypercube, which tries each constant both ways."""
     random, strata = np.random.default_rng(seed), 2 * (trials // 2)
     cells = random.permuted(np.tile(np.arange(strata), (constants, 1)), axis=1).T
     positions = (cells + random.uniform(0.25, 0.75, cells.shape)) / max(strata, 1)
-    return np.vstack([np.zeros(constants), _OPENING_REACH * (2 * positions - 1)])
+    return np.vstack([np.zeros(constants), _STARTUP_REACH * (2 * positions - 1)])
 
 
 def _tracker_for(batch: Batch, filter: Filter | str, arguments: Mapping[str, Any], lag: int) -> Tracker:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_sparse_kf._checks import check_positive, checked_device, status_unspoken
+from torch_sparse_kf._checks import check_positive, checked_device, counted, status_unspoken
 from torch_sparse_kf._kernels.background import urgently
 from torch_sparse_kf._kernels.threads import dismiss_workers, in_turn
 from torch_sparse_kf.data.scans.mrd.arrivals import Arrival, Gatherer, Series, StreamedScan
@@ -93,14 +93,11 @@ class Conversation:
         finally:
             self._backlog.close()
         for tracked in self._series.values():
-            self._tell("INFO", *tracked.job.acquisition.findings(), *tracked.job.diagnostics.surprises())
+            self._say_once("INFO", *tracked.job.acquisition.findings(), *tracked.job.diagnostics.surprises())
         self._report_skipped()
         self._send(CLOSE)
-        return (
-            f"Sent {self._images} images"
-            + f", and skipped {self._backlog.skipped} frames" * bool(self._backlog.skipped)
-            + "."
-        )
+        skipped = f", and skipped {counted(self._backlog.skipped, 'frame')}" if self._backlog.skipped else ""
+        return f"Sent {counted(self._images, 'image')}{skipped}."
 
     def _receive(self, read: Callable[[int], bytes]) -> None:
         """In a thread of its own, so that each frame's time of arrival is known while the tracker works."""
@@ -124,24 +121,25 @@ class Conversation:
                 if self._header is not None:
                     raise ValueError(f"{self._label} sent a second header; each scan needs a stream of its own")
                 self._header = parsed_header(self._label, message.content)
-            elif (
-                message.kind == Kind.CONFIG_FILE
-                and (name := message.content.decode(errors="replace")) not in _CONFIGURATIONS
-            ):
-                raise ValueError(f"there is no configuration {printable(name, 60)!r}; ask for the one named default")
+            elif message.kind == Kind.CONFIG_FILE:
+                name = message.content.decode(errors="replace")
+                if name not in _CONFIGURATIONS:
+                    raise ValueError(
+                        f"there is no configuration {printable(name, 60)!r}; ask for the one named default"
+                    )
         yield from gatherer.rest()
 
     def _answer(self, arrival: Arrival) -> Image | None:
         if (is_new := arrival.series not in self._series) and not any(each.data.any() for each in arrival.readouts):
-            self._tell("WARNING", "Frames of zeros at the start of a series get no image.")
+            self._say_once("WARNING", "Frames of zeros at the start of a series get no image.")
             return None
         with urgently():
             pixels = in_turn(lambda: self._pixels(arrival))  # a step uses every core, so clients lose nothing by turns
         tracked = self._series[arrival.series]
-        self._tell("INFO", *tracked.job.notes * is_new)
+        self._say_once("INFO", *tracked.job.notes * is_new)
         if tracked.job.diagnostics.misfits:
             first = tracked.job.diagnostics.misfits[0]
-            self._tell(
+            self._say_once(
                 "WARNING",
                 f"Frame {first} of slice {arrival.series.slice} does not fit its measurements, and later ones may not.",
             )
@@ -157,20 +155,18 @@ class Conversation:
             if arrival.series in self._series:
                 self._series[arrival.series].scan.add(arrival)
             else:
-                self._series[arrival.series] = self._begun(arrival)
+                self._series[arrival.series] = self._start_series(arrival)
             tracked = self._series[arrival.series]
             return tracked.job.acquisition.frames(next(tracked.estimates)[0])[0].numpy()
 
-    def _begun(self, first: Arrival) -> "_Tracked":
+    def _start_series(self, first: Arrival) -> "_Tracked":
         reading, settings = dict(self._reading), self._service.settings
         scan = StreamedScan(
             self._label, self._header, first, shape=reading.pop("shape", None), spokes=reading.pop("spokes", None)
         )
         scans = [scan, *(each.scan for each in self._series.values())]
-        if (
-            len(scans) > MOST_SERIES
-            or sum(each.coils * math.prod(each.layout.shape) for each in scans) > MOST_COIL_PIXELS
-        ):
+        coil_pixels = sum(each.coils * math.prod(each.layout.shape) for each in scans)
+        if len(scans) > MOST_SERIES or coil_pixels > MOST_COIL_PIXELS:
             limits = f"{MOST_SERIES} of them, and {MOST_COIL_PIXELS:,} pixels times coils in all"
             raise ValueError(f"{self._label} has too many slices and contrasts: the limits are {limits}")
         scan.add(first)
@@ -180,11 +176,11 @@ class Conversation:
     def _report_delay(self) -> None:
         is_late = self._backlog.skipped or self._backlog.waited > LIVE_DELAY
         if is_late and any(each.job.name == "learned-mri" for each in self._series.values()):
-            self._tell("INFO", "With --filter learned-mri-fast the server would be about twice as fast.")
+            self._say_once("INFO", "With --filter learned-mri-fast the server would be about twice as fast.")
         if self._backlog.skipped and time.monotonic() - self._reported[0] > _REPORT_EVERY:
             self._report_skipped()
         elif self._backlog.waited > LIVE_DELAY and self._backlog.max_delay in (None, math.inf):
-            self._tell(
+            self._say_once(
                 "INFO", "Frames come faster than they are tracked, and wait their turn. --max-delay would skip some."
             )
 
@@ -192,10 +188,9 @@ class Conversation:
         if (skipped := self._backlog.skipped) > self._reported[1]:
             self._reported = time.monotonic(), skipped
             limit = f"so that none waits much over {self._backlog.max_delay:g} s"
-            self._say("WARNING", f"The tracker has fallen behind, and has skipped {skipped} frames {limit}.")
+            self._say("WARNING", f"The tracker has fallen behind, and has skipped {counted(skipped, 'frame')} {limit}.")
 
-    def _tell(self, level: str, *lines: str) -> None:
-        """Each line once."""
+    def _say_once(self, level: str, *lines: str) -> None:
         for line in itertools.filterfalse(self._said.__contains__, lines):
             self._said.add(line)
             self._say(level, line)

@@ -69,7 +69,7 @@ class Server:
         check_count("clients", clients)
         self._service, self._timeout = Service(settings or Settings(), max_delay, magnitude), timeout
         self._where, self._record = (host, port), None if record is None else Path(record)
-        self._log, self._places = log or logging.getLogger(__name__).info, threading.Semaphore(clients)
+        self._log, self._slots = log or logging.getLogger(__name__).info, threading.Semaphore(clients)
         self._numbers, self._connections = itertools.count(1), set[socket.socket]()
         self._listener: _Listener | None = None
 
@@ -81,7 +81,7 @@ class Server:
     def __enter__(self) -> Self:
         if self._record is not None:
             self._record.mkdir(parents=True, exist_ok=True)
-        listener = _Listener(self._where, self._attend)
+        listener = _Listener(self._where, self._handle)
         try:
             _warm_up(self._service)
             listener.server_activate()  # only now can a client connect
@@ -101,19 +101,19 @@ class Server:
         self._listener.server_close()
         self._listener = None
 
-    def _attend(self, connection: socket.socket) -> None:
+    def _handle(self, connection: socket.socket) -> None:
         label = f"client {next(self._numbers)}"
         connection.settimeout(self._timeout)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with contextlib.ExitStack() as stack:
-            stack.callback(_part_from, connection)
-            if not self._places.acquire(blocking=False):
+            stack.callback(_lingering_close, connection)
+            if not self._slots.acquire(blocking=False):
                 self._log(f"{label}: refused, since all places are taken")
                 connection.sendall(
                     encoded(Text(Kind.TEXT, b"ERROR the server has as many clients as it takes")) + CLOSE
                 )
                 return
-            stack.callback(self._places.release)
+            stack.callback(self._slots.release)
             self._connections.add(connection)
             stack.callback(self._connections.discard, connection)
             talk = Conversation(self._service, label, connection.sendall, lambda line: self._log(f"{label}: {line}"))
@@ -149,8 +149,8 @@ class Server:
 class _Listener(socketserver.ThreadingTCPServer):
     allow_reuse_address = os.name == "posix"
 
-    def __init__(self, where: tuple[str, int], attend: Callable[[socket.socket], None]) -> None:
-        self.address_family, self._attend = socket.AF_INET6 if ":" in where[0] else socket.AF_INET, attend
+    def __init__(self, where: tuple[str, int], handle: Callable[[socket.socket], None]) -> None:
+        self.address_family, self._handle = socket.AF_INET6 if ":" in where[0] else socket.AF_INET, handle
         super().__init__(where, socketserver.BaseRequestHandler, bind_and_activate=False)
         try:
             self.server_bind()
@@ -159,10 +159,10 @@ class _Listener(socketserver.ThreadingTCPServer):
             raise OSError(f"cannot listen on {where[0]}, port {where[1]}: {describe(error)}") from error
 
     def finish_request(self, request: socket.socket, _: object) -> None:  # type: ignore[override]
-        self._attend(request)
+        self._handle(request)
 
 
-def _part_from(connection: socket.socket) -> None:
+def _lingering_close(connection: socket.socket) -> None:
     """Closing with unread data would reset the connection, and the client would lose our last message."""
     with contextlib.suppress(OSError):
         connection.shutdown(socket.SHUT_WR)
