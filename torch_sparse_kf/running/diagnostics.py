@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from torch_sparse_kf._checks import sums_finitely
+from torch_sparse_kf._checks import counted, sums_finitely
 from torch_sparse_kf.filters.contract.filter import Filter
 from torch_sparse_kf.filters.l1.base import L1Filter
 from torch_sparse_kf.operators.base import Operator
@@ -32,11 +32,10 @@ class Diagnostics:
     restarted: list[int] = dataclasses.field(default_factory=list)
     _fills: list[float] = dataclasses.field(default_factory=list)
     _rows: int = 0
-    _is_judging: bool = True
 
-    def add_step(self, y: Tensor, A: Operator) -> None:
+    def add_step(self, filter: Filter, y: Tensor, A: Operator) -> None:
         self.dropped += not sums_finitely(y) and bool(y.isnan().all())
-        if self._is_judging:
+        if self._is_judging(filter):
             self._rows = int(present_in(y.flatten(1), A).sum(1).max()) or self._rows
 
     def add_estimate(self, t: int, filter: Filter, x: Tensor, fits: Tensor, converged: Tensor) -> None:
@@ -45,8 +44,7 @@ class Diagnostics:
             self.misfits.append(t)
         elif not converged.all():
             self.unconverged.append(t)
-        self._is_judging = isinstance(filter, L1Filter) and len(self._fills) < _JUDGED
-        if self._is_judging and self._needs_sparse_entries(filter, x):
+        if self._is_judging(filter) and self._needs_sparse_entries(filter, x):
             energy = x.flatten(1).abs().double().square().sort(descending=True).values.cumsum(1)
             self._fills.append(int((energy < _ENERGY * energy[:, -1:]).sum(1).max()) / self._rows)
 
@@ -59,22 +57,22 @@ class Diagnostics:
 
     def surprises(self) -> Iterator[str]:
         if count := self.outlier_count:
-            yield f"Set aside {count} outlier{'s' * (count > 1)}: {listed(self.outliers)}; --no-robust keeps them."
+            yield f"Set aside {counted(count, 'outlier')}: {listed(self.outliers)}; --no-robust keeps them."
         if self.rescaled:
             yield f"Followed a sudden change of level at frames {listed(self.rescaled)}."
         if self.restarted:
             yield f"Let go of a prediction that the data refuted at frames {listed(self.restarted)}."
 
-    def warn(self, total: int) -> None:
+    def warn(self) -> None:
         if self.misfits:
             warnings.warn(
-                f"{len(self.misfits)} of {total} frames do not fit their measurements, so do not trust them:"
+                f"{len(self.misfits)} of {self.frames} frames do not fit their measurements, so do not trust them:"
                 f" {listed(self.misfits)}. Likely causes are a wrong shape, pixel order, sign or offset, a noise"
                 " variance that is far too low, or a filter that does not suit this instrument",
                 stacklevel=2,
             )
         if missed := self.unconverged:
-            warnings.warn(f"{len(missed)} of {total} frames did not converge: {listed(missed)}", stacklevel=2)
+            warnings.warn(f"{len(missed)} of {self.frames} frames did not converge: {listed(missed)}", stacklevel=2)
         if self._fills and self._fills[0] > _TOO_MANY_AT_FIRST and statistics.fmean(self._fills) > _TOO_MANY:
             warnings.warn(
                 "the signal was taken to be sparse as it is, but its estimate is not, and is probably wrong. For an"
@@ -83,10 +81,13 @@ class Diagnostics:
                 stacklevel=2,
             )
 
+    def _is_judging(self, filter: Filter) -> bool:
+        return isinstance(filter, L1Filter) and len(self._fills) < _JUDGED
+
     def _needs_sparse_entries(self, filter: Filter, x: Tensor) -> bool:
         """Whether the filter seeks a signal with few entries, from fewer measurements than unknowns."""
-        is_l1 = isinstance(filter, L1Filter) and 0 < self._rows < x[0].numel()
-        return is_l1 and filter.basis(tuple(x.shape[1:])).properties.identity  # type: ignore[operator]
+        is_compressed = 0 < self._rows < x[0].numel()
+        return is_compressed and filter.basis(tuple(x.shape[1:])).properties.identity  # type: ignore[operator]
 
 
 def listed(items: Sequence[object]) -> str:

@@ -82,16 +82,17 @@ class Job:
         error_bars: bool = False,
         resume: Path | None = None,
     ) -> "Job":
-        if resume and (unit := load_state(resume).unit):  # the state's numbers are in the unit of its own recording
-            acquisition = acquisition.in_unit(unit * acquisition.gain)
+        state = load_state(resume) if resume else None
+        if state and state.unit:  # the state's numbers are in the unit of its own recording
+            acquisition = acquisition.in_unit(state.unit * acquisition.gain)
         is_causal = acquisition.length is None or bool(settings.reading.get("causal"))
         (y, A), candidate = acquisition.first(), candidate_of(settings, acquisition.default_filter)
         is_told = settings.reading.get("noise_var") is not None
         notes = [note for note in acquisition.notes if not (is_told and "noise variance" in note)]
         if candidate.filter == AUTO:
             name = choose_filter(A, complex_data=y.is_complex(), lag=settings.lag)
-            if resume and name in RIVALS:  # the state shows which of the two was picked
-                name = RIVALS[name] if isinstance(load_state(resume), TVState) else name
+            if state and name in RIVALS:  # the state shows which of the two was picked
+                name = RIVALS[name] if isinstance(state, TVState) else name
             elif not error_bars:  # which a rival lacks
                 name = choose_for_recording(acquisition, lag=settings.lag, causal=is_causal)
             if name in LEARNED_NAMES and candidate.arguments.keys() - SWITCHES:
@@ -100,7 +101,7 @@ class Job:
             notes.append(f"auto picks {name} for {A.properties.instrument or 'this operator'}.")
         is_ours_to_choose = settings.filter in (None, AUTO) and not candidate.arguments
         if is_ours_to_choose and candidate.filter == "rwl1-df":
-            basis = _basis_of(load_state(resume)) if resume else choose_basis(acquisition, causal=is_causal)
+            basis = _basis_of(state) if state else choose_basis(acquisition, causal=is_causal)
             if basis != "identity":
                 candidate = dataclasses.replace(candidate, arguments={"basis": basis})
                 notes.append(f"It is tracked with --set basis={basis}, which predicted hidden readings best.")
@@ -142,17 +143,14 @@ class Job:
         if path == PIPE:
             write_rows(frames)
             return
-        about: dict[str, Any] = {
-            "fps": file.fps,
-            "geometry": file.geometry,
-            "patient": file.patient if self.settings.patient else {},
-        }
+        patient = file.patient if self.settings.patient else {}
+        about: dict[str, Any] = {"fps": file.fps, "geometry": file.geometry, "patient": patient}
         write_clip(path, frames, levels=file.levels if levels else None, slices=self._has_slices, **about)
 
     def finished(self, output: Path, steps: range) -> Outcome:
         """Warn of what went wrong, and sum up."""
         steps = steps[: self.diagnostics.frames]
-        self.diagnostics.warn(len(steps))
+        self.diagnostics.warn()
         each, shape = self.acquisition.frames_per_step, self.acquisition.crop or self.acquisition.shape[-2:]
         shape = (self.rows, *shape) if self._has_slices else shape
         dropped = (
@@ -183,11 +181,10 @@ class Batch:
         """Each step's estimate for each job."""
         joined = Acquisition.joined([job.acquisition for job in self.jobs])
         with contextlib.closing(iter(joined)) as pairs:
-            chosen = self._each(map(self._noted, itertools.islice(pairs, steps.start, steps.stop)), lowered=False)
+            chosen = self._autocast(map(self._noted, itertools.islice(pairs, steps.start, steps.stop)), enabled=False)
             inputs = None if self.control is None else self.control[steps.start :]
-            tracker = self.tracker.to(self.device)
-            stream = self._each(tracker.stream(chosen, self.state, device=self.device, control=inputs), lowered=True)
-            for t, estimate in zip(steps, stream, strict=False):
+            stream = self.tracker.to(self.device).stream(chosen, self.state, device=self.device, control=inputs)
+            for t, estimate in zip(steps, self._autocast(stream, enabled=True), strict=False):
                 self.state, self._std, x = estimate.state, estimate.std, estimate.x.cpu()
                 if not x.isfinite().all():
                     raise ValueError(f"the estimate of frame {t} is not finite: the filter diverged")
@@ -212,20 +209,20 @@ class Batch:
 
     def _noted(self, step: Step) -> Step:
         for job, y in zip(self.jobs, self._shares(step[0]), strict=True):
-            job.diagnostics.add_step(y, step[1])
+            job.diagnostics.add_step(self.tracker.filter, y, step[1])
         return step
 
     def _shares(self, batch: Tensor) -> tuple[Tensor, ...]:
         return batch.split([job.rows for job in self.jobs])
 
-    def _each(self, items: Iterator[T], *, lowered: bool) -> Iterator[T]:
+    def _autocast(self, items: Iterator[T], *, enabled: bool) -> Iterator[T]:
         """Only the filter runs in the lower precision, and not the readers and writers around it."""
         dtype = PRECISIONS[self.jobs[0].settings.precision]
         if dtype is not None and not self.tracker.filter.allows_autocast:
             warnings.warn("--precision is for the learned networks; this filter keeps that of its data", stacklevel=1)
             dtype = None
         while True:
-            with contextlib.nullcontext() if dtype is None else torch.autocast(self.device.type, dtype, lowered):
+            with contextlib.nullcontext() if dtype is None else torch.autocast(self.device.type, dtype, enabled):
                 item = next(items, None)
             if item is None:
                 return

@@ -84,8 +84,9 @@ def track_files(
         check_format(tasks[0].output)
         earlier = {task: found for task in tasks if (found := task.outcome()) and not found.error}
         earlier = {task: dataclasses.replace(found, reused=True) for task, found in earlier.items()}
-        for outcome in earlier.values() if on_outcome else ():
-            on_outcome(outcome)  # type: ignore[misc]
+        if on_outcome:
+            for outcome in earlier.values():
+                on_outcome(outcome)
         waiting = [task for task in tasks if task not in earlier]
         size = max(1, min(batch_size, -(-len(waiting) // devices)))
         shares = [waiting[first : first + size] for first in range(0, len(waiting), size)]
@@ -149,7 +150,8 @@ def _track_free(
                 continue
             except NotImplementedError:  # this file system has no locks, so a file may be tracked twice
                 pass
-            free += [] if (found := task.outcome()) and not found.error else [task]
+            if (found := task.outcome()) is None or found.error:
+                free.append(task)
         _track_share(settings, on_outcome, advance, free, device)
     return busy
 
@@ -200,9 +202,8 @@ def _track_share(
             if (kind := job.acquisition.batch_key()) is None:
                 track([(task, job, said)])
             else:
-                batches[kind, job.name, str(job.candidate.arguments.get("basis")), job.noise_var].append(
-                    (task, job, said)
-                )
+                basis = str(job.candidate.arguments.get("basis"))
+                batches[kind, job.name, basis, job.noise_var].append((task, job, said))
     for batch in batches.values():
         track(batch)
 

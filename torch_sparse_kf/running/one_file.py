@@ -84,9 +84,8 @@ def track_file(
                 raise ValueError("--std, --resume and --save-state need an output file; they do not go with MRD images")
             summary = Conversation(Service(settings), LABEL, write_bytes, on_note or str).hold(standard_input().read)
             return Outcome(path, output, summary)
-        with (
-            tempfile.TemporaryDirectory() as folder
-        ):  # the output appears only at the end, so nothing is lost by waiting
+        # The output appears only at the end, so nothing is lost by waiting.
+        with tempfile.TemporaryDirectory() as folder:
             with (copy := Path(folder, "standard-input.mrd")).open("wb") as file:
                 shutil.copyfileobj(standard_input(), file)
             reading = {"causal": None if settings.lag or settings.smooth else True, **settings.reading}
@@ -96,12 +95,11 @@ def track_file(
     device, job = checked_device(settings.device), Job.open(path, settings, error_bars=bool(std), resume=resume)
     tracker = job.tracker()
     state = _resumed(tracker, resume, job.acquisition.first()) if resume else None
-    steps, batch = (
-        job.steps(state),
-        Batch([job], tracker, device, state, None if control is None else _inputs(control, job)),
-    )
-    for note in job.notes if on_note else ():
-        on_note(note)  # type: ignore[misc]
+    steps = job.steps(state)
+    batch = Batch([job], tracker, device, state, None if control is None else _inputs(control, job))
+    if on_note:
+        for note in job.notes:
+            on_note(note)
 
     with contextlib.ExitStack() as stack:
         deviations = Spool(stack)
