@@ -19,8 +19,13 @@ _FILE_FLAGS = tuple(inspect.signature(load_measurements).parameters)[1:]
 _SENSING_FLAGS = ("operator", "noise_var", "redraw", "pairs", "dark", "photons")
 
 
+def keywords(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of these flags that have a value."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
 def clip_options(options: Namespace) -> dict:
-    return {name: getattr(options, name) for name in _CLIP_FLAGS}
+    return keywords(options, _CLIP_FLAGS)
 
 
 def file_options(options: Namespace) -> dict:
@@ -68,5 +73,4 @@ def _shortened(recording: Acquisition, frames: int | None) -> Acquisition:
 
 
 def sensing_from(options: Namespace, rate: float, seed: int) -> Sensing:
-    given = {name: getattr(options, name) for name in _SENSING_FLAGS}
-    return Sensing(rate=rate, seed=seed, options=dict(options.option), **given)
+    return Sensing(rate=rate, seed=seed, options=dict(options.option), **keywords(options, _SENSING_FLAGS))

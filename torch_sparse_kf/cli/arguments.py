@@ -8,6 +8,7 @@ import math
 import re
 import textwrap
 from collections.abc import Callable, Collection, Iterable
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -347,8 +348,6 @@ def _clip(parser: argparse.ArgumentParser) -> None:
 
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib import metadata
-
         print(f"sparse-kf {metadata.version('torch-sparse-kf')}")
         parser.exit()
 

@@ -8,6 +8,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterable
 
+from torch_sparse_kf.cli._inputs import keywords
 from torch_sparse_kf.cli.serve import settings_from
 from torch_sparse_kf.data.scans.mrd.messages import Message
 from torch_sparse_kf.running import Server, Settings
@@ -36,7 +37,7 @@ def run(options: Namespace) -> None:
     settings = settings_from(options, _OF_THE_SERVER)
     if options.port is not None and settings != Settings(device=options.device):
         raise ValueError("with --port, that server chooses the filter and the calibration; give those flags to it")
-    reading = {name: value for name in _OF_THE_FILE if (value := getattr(options, name)) is not None}
+    reading = keywords(options, _OF_THE_FILE)
     server = settings if options.port is None else (options.host or LOOPBACK, options.port)
     show(messages_of(options.scan, reading), options.scan.name, server, options.frame_time, options.page_port)
 
@@ -54,9 +55,8 @@ def show(
         page = stack.enter_context(Page(title, page_port))
         say(f"Watch at {page.url}")
         if isinstance(server, Settings):
-            server = stack.enter_context(
-                Server(server, port=0, max_delay=None if frame_time == 0 else LIVE_DELAY)
-            ).address
+            max_delay = None if frame_time == 0 else LIVE_DELAY
+            server = stack.enter_context(Server(server, port=0, max_delay=max_delay)).address
         began, images, skipped = time.monotonic(), 0, {}
         delays: collections.deque[float] = collections.deque(maxlen=_TIMED)
         for reply in stack.enter_context(contextlib.closing(exchange(messages, server, frame_time, say))):

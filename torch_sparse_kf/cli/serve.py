@@ -7,16 +7,14 @@ import warnings
 from argparse import Namespace
 
 from torch_sparse_kf.cli._filters import filter_from
+from torch_sparse_kf.cli._inputs import keywords
 from torch_sparse_kf.running import Server, Settings
 from torch_sparse_kf.running.live.conversation import READING
 
 
 def run(options: Namespace) -> None:
     log = functools.partial(print, flush=True)
-    how = {
-        name: getattr(options, name)
-        for name in ("host", "port", "max_delay", "magnitude", "record", "timeout", "clients")
-    }
+    how = keywords(options, ("host", "port", "max_delay", "magnitude", "record", "timeout", "clients"))
     with Server(settings_from(options, READING), log=log, **how) as server:
         host, port = server.address
         if not ipaddress.ip_address(host).is_loopback:
@@ -30,5 +28,4 @@ def run(options: Namespace) -> None:
 
 def settings_from(options: Namespace, reading: tuple[str, ...]) -> Settings:
     chosen, arguments = filter_from(options)
-    given = {name: value for name in reading if (value := getattr(options, name)) is not None}
-    return Settings(filter=chosen, arguments=arguments, reading=given, device=options.device)
+    return Settings(filter=chosen, arguments=arguments, reading=keywords(options, reading), device=options.device)

@@ -8,7 +8,7 @@ from torch_sparse_kf._checks import checked_device
 from torch_sparse_kf._launch import launched
 from torch_sparse_kf.cli._console import say
 from torch_sparse_kf.cli._filters import filter_from
-from torch_sparse_kf.cli._inputs import file_options
+from torch_sparse_kf.cli._inputs import file_options, keywords
 from torch_sparse_kf.data.arrays.piped_rows import PIPE
 from torch_sparse_kf.running import Outcome, Settings, track_file, track_files
 from torch_sparse_kf.running.diagnostics import listed
@@ -17,7 +17,7 @@ from torch_sparse_kf.running.paths import check_outputs
 
 def run(options: Namespace) -> None:
     chosen, arguments = filter_from(options)
-    plain = {name: getattr(options, name) for name in ("lag", "smooth", "start", "frames", "device", "patient")}
+    plain = keywords(options, ("lag", "smooth", "start", "frames", "device", "patient"))
     precision, reading = options.precision.partition("-")[0], file_options(options)
     settings = Settings(filter=chosen, arguments=arguments, reading=reading, precision=precision, **plain)
     path, *others = options.measurements
@@ -27,7 +27,7 @@ def run(options: Namespace) -> None:
     if options.format:
         raise ValueError("--format is for many files; the name after -o gives the format of one")
     check_outputs([options.output, options.std, options.save_state], [options.tuned])
-    files = {name: getattr(options, name) for name in ("std", "control", "resume", "save_state")}
+    files = keywords(options, ("std", "control", "resume", "save_state"))
     note = functools.partial(print, flush=True, file=sys.stderr if options.output == PIPE else sys.stdout)
     note(track_file(path, options.output, settings, progress=True, on_note=note, **files).summary)
 

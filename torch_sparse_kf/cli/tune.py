@@ -7,7 +7,7 @@ from typing import Any
 from torch_sparse_kf._checks import checked_device
 from torch_sparse_kf._progress import progress_bar
 from torch_sparse_kf.cli._filters import arguments_by_filter
-from torch_sparse_kf.cli._inputs import are_recordings, clip_options, open_inputs, sensing_from
+from torch_sparse_kf.cli._inputs import are_recordings, clip_options, keywords, open_inputs, sensing_from
 from torch_sparse_kf.evaluation.candidates import Candidate, built
 from torch_sparse_kf.evaluation.held_out import HOLDOUT
 from torch_sparse_kf.evaluation.tuning import save_tunings, tune
@@ -16,19 +16,18 @@ from torch_sparse_kf.evaluation.tuning import save_tunings, tune
 def run(options: Namespace) -> None:
     inputs, device = open_inputs(options, [options.output]), checked_device(options.device)
     clips, sensing = list(inputs.values()), sensing_from(options, options.rate, options.seed)
-    search = {name: getattr(options, name) for name in ("trials", "seed", "span", "burn_in", "lag")}
+    search = keywords(options, ("trials", "seed", "span", "burn_in", "lag"))
     about: dict[str, Any] = {"clips": [path.name for path in inputs], "search": search}
     if recordings := are_recordings(inputs):
         search["holdout"] = options.holdout or HOLDOUT
     else:
-        about["reading"] = {name: value for name, value in clip_options(options).items() if value is not None}
+        about["reading"] = clip_options(options)
         about["sensing"] = dataclasses.asdict(sensing)
+    val = None
     if options.val:
-        held_back = open_inputs(
-            Namespace(**vars(options) | {"clips": options.val, "crop": options.val_crop}), [options.output]
-        )
-        about["val"] = [path.name for path in held_back]
-    val = list(held_back.values()) if options.val else None
+        val_options = Namespace(**vars(options) | {"clips": options.val, "crop": options.val_crop})
+        held_back = open_inputs(val_options, [options.output])
+        val, about["val"] = list(held_back.values()), [path.name for path in held_back]
     by_filter = arguments_by_filter(options.set, options.filters)
     for name, arguments in by_filter.items():
         arguments |= {"nonnegative": True} if options.nonnegative else {}
@@ -47,10 +46,7 @@ def run(options: Namespace) -> None:
         print(f"{name}: {'held-out ' * recordings}NMSE from {errors} in {found.trials} trials; {gains}", flush=True)
         if found.validation:
             tuned, default = (f"{100 * error:.3g} %" for error in found.validation)
-            kept = (
-                f"the defaults are kept, with {default}"
-                if len({*found.validation}) == 1
-                else f"from {default} to {tuned}"
-            )
+            is_same = len(set(found.validation)) == 1
+            kept = f"the defaults are kept, with {default}" if is_same else f"from {default} to {tuned}"
             print(f"{name}: on the validation data, {kept}", flush=True)
     print(f"Wrote {options.output}.")
