@@ -16,7 +16,8 @@ from torch_sparse_kf._kernels.small_matrices import add_congruent, add_multiple,
 STUDENT_STEPS = 8  # of the fixed point for a reading's noise variance
 OUTLYING = 4.0  # times its usual noise variance: about four deviations
 PATIENCE = 3  # outliers in a row, after which the prediction is what is wrong
-_WORTH_BLAS = 2048  # multiply-adds
+_WORTH_BLAS, _ON_ONE_THREAD = 2048, 2**18  # multiply-adds; above the second, OpenBLAS wakes threads of its own
+_FEWEST_ROWS = 16
 
 
 def filtered(
@@ -91,14 +92,14 @@ def _scan(start: int, stop: int, arrays: tuple, settings: tuple, results: tuple)
             if moves:
                 copy(at(F, 0), entry_of(transitions, group, t), N * N if t < 2 or transitions.shape[1] > 1 else 0)
                 if is_large:
-                    np.dot(x, F[0].T, moved)
+                    _by_blas(moved, x, F[0].T)
                 else:
                     _apply(at(moved, 0), at(F, 0), at(x, 0), size, N, N)
                 copy(at(x, 0), at(moved, 0), size * N)
             for sample in range(size if len(control) else 0):
                 add_multiple(at(x, sample * N), 1, at(control, ((group * size + sample) * frames + t) * N), N)
             if is_large:
-                np.dot(x, A[0].T, innovation)
+                _by_blas(innovation, x, A[0].T)
             else:
                 _apply(at(innovation, 0), at(A, 0), at(x, 0), size, M, N)
             for sample in range(size):
@@ -142,7 +143,7 @@ def _scan(start: int, stop: int, arrays: tuple, settings: tuple, results: tuple)
                 copy(entry_of(gains, group, t), at(gain, 0), M * N)
 
             if is_large:
-                np.dot(innovation, gain[0], moved)
+                _by_blas(moved, innovation, gain[0])
                 add_multiple(at(x, 0), 1, at(moved, 0), size * N)
             else:
                 add_product(at(x, 0), at(innovation, 0), at(gain, 0), size, M, N)
@@ -151,6 +152,14 @@ def _scan(start: int, stop: int, arrays: tuple, settings: tuple, results: tuple)
                 for n in range(N):  # arithmetic on subnormal numbers is slow
                     row[n] = kept[n] = 0 if abs(row[n]) < floor else row[n]
     scratch[0] = x[0, 0] + moved[0, 0] + innovation[0, 0] + root[0, 0, 0] + F[0, 0, 0] + A[0, 0, 0]  # keeps them alive
+
+
+@kernel
+def _by_blas(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """A few rows at a time. BLAS's threads would wait milliseconds for the cores on which torch's still spin."""
+    rows = max(_ON_ONE_THREAD // right.size, _FEWEST_ROWS)
+    for top in range(0, len(left), rows):
+        np.dot(left[top : top + rows], right, target[top : top + rows])
 
 
 @inlined
