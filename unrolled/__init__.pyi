@@ -31,5 +31,6 @@ from .training.protocols import AdoptsWeights as AdoptsWeights
 from .training.protocols import HasSideLoss as HasSideLoss
 from .training.protocols import TakesNoiseVar as TakesNoiseVar
 from .training.recipe import Recipe as Recipe
+from .training.recipe_files import load_recipe as load_recipe
 from .training.run import train as train
 from .training.video_datasets import collate as collate

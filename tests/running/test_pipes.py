@@ -19,8 +19,7 @@ from torch_sparse_kf.cli import main
 from torch_sparse_kf.data import Acquisition
 from torch_sparse_kf.evaluation import choose_for_recording, compare
 from torch_sparse_kf.operators import Dense
-from torch_sparse_kf.running import Reply
-from torch_sparse_kf.running.live.page import Page
+from torch_sparse_kf.running import LivePage, Reply
 
 Y = np.random.default_rng(0).normal(size=(6, 4))
 
@@ -128,7 +127,7 @@ def test_a_hidden_source_that_runs_short_warns_and_a_live_one_is_not_compared():
 
 def test_the_page_gets_each_picture_and_answers_only_under_its_own_name():
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with Page("a scan") as page:
+    with LivePage("a scan") as page:
         page.show(Reply(1j * torch.eye(4), slice=0, repetition=3, delay=0.02, skipped=3))
         with opener.open(page.url) as answer:
             assert b"EventSource" in answer.read()

@@ -222,6 +222,12 @@ def test_the_real_radial_phantom_streams_as_it_is_tracked(footage):
     assert error(np.array(found), tracked(f"{path} --spokes 13 --causal")) < 1e-12
 
 
+@pytest.mark.filterwarnings("error")  # so it never begins to listen
+def test_it_warns_before_it_listens_to_other_machines():
+    with pytest.raises(UserWarning, match="no authentication"), Server(QUICK, host="0.0.0.0", port=0):
+        pass
+
+
 def test_it_listens_on_loopback_and_refuses_to_look_ahead(server):
     assert server.address[0] == "127.0.0.1"
     with pytest.raises(ValueError, match="takes no lag"):

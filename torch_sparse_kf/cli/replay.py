@@ -8,13 +8,13 @@ import time
 from argparse import Namespace
 from collections.abc import Iterable
 
+from torch_sparse_kf._checks import counted
 from torch_sparse_kf.cli._inputs import keywords
 from torch_sparse_kf.cli.serve import settings_from
 from torch_sparse_kf.data.scans.mrd.messages import Message
-from torch_sparse_kf.running import Server, Settings
+from torch_sparse_kf.running import LivePage, Server, Settings
 from torch_sparse_kf.running.live.backlog import LIVE_DELAY
 from torch_sparse_kf.running.live.client import exchange, messages_of
-from torch_sparse_kf.running.live.page import Page
 from torch_sparse_kf.running.live.server import LOOPBACK
 
 _TIMED = 10_000  # of the latest images
@@ -52,7 +52,7 @@ def show(
     """Through the `server` at an address, or one of our own with these settings."""
     say = functools.partial(print, flush=True)
     with contextlib.ExitStack() as stack:
-        page = stack.enter_context(Page(title, page_port))
+        page = stack.enter_context(LivePage(title, page_port))
         say(f"Watch at {page.url}")
         if isinstance(server, Settings):
             max_delay = None if frame_time == 0 else LIVE_DELAY
@@ -67,4 +67,4 @@ def show(
         raise ValueError("the server sent no image")
     rate, delay = images / (time.monotonic() - began), 1000 * statistics.median(delays)
     late = f"{delay:.0f} ms after their last readouts (the median)"
-    say(f"{images} images at {rate:.1f} a second, {late}; {sum(skipped.values())} frames skipped.")
+    say(f"{images} images at {rate:.1f} a second, {late}; {counted(sum(skipped.values()), 'frame')} skipped.")

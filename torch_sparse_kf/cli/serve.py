@@ -1,9 +1,7 @@
 """`sparse-kf serve`."""
 
 import functools
-import ipaddress
 import time
-import warnings
 from argparse import Namespace
 
 from torch_sparse_kf.cli._filters import filter_from
@@ -17,10 +15,6 @@ def run(options: Namespace) -> None:
     how = keywords(options, ("host", "port", "max_delay", "magnitude", "record", "timeout", "clients"))
     with Server(settings_from(options, READING), log=log, **how) as server:
         host, port = server.address
-        if not ipaddress.ip_address(host).is_loopback:
-            warnings.warn(
-                "the protocol has no authentication, so anyone who reaches this port can use it", stacklevel=1
-            )
         log(f"Listening on {host}, port {port}. Ctrl-C stops.")
         while True:
             time.sleep(3600)

@@ -23,8 +23,20 @@ _RECENT = 25  # images over which the figures are taken
 _WHITE, _ADAPTATION = 99.8, 0.1  # a percentile of the magnitudes, and the share of its change that a frame follows
 
 
-class Page:
-    """Serves on loopback while it is entered, at `url`. A browser that is slow misses pictures, and delays nothing."""
+class LivePage:
+    """A web page with the latest picture of each slice, the images a second, the delay and the skipped frames.
+
+    As a context manager it serves this machine alone, at `url`. A slow browser misses pictures, and delays nothing.
+
+    Args:
+        title: The page's heading.
+        port: 0 takes a free one.
+
+    Examples:
+        >>> with LivePage("A scan") as page:
+        ...     page.url.startswith("http://127.0.0.1:")
+        True
+    """
 
     def __init__(self, title: str, port: int = 0) -> None:
         self._title, self._changed, self._white = title, threading.Condition(), 0.0
@@ -46,12 +58,17 @@ class Page:
         self._server.server_close()
 
     def show(self, reply: Reply) -> None:
+        """Put a new picture on the page.
+
+        Args:
+            reply: One of those that `replay` yields.
+        """
         with self._changed:
             self._recent.append((time.monotonic(), reply.delay))
             self._slices[reply.slice], self._images = reply, self._images + 1
             self._changed.notify_all()
 
-    def next_view(self, seen: int) -> dict[str, Any] | None:
+    def _next_view(self, seen: int) -> dict[str, Any] | None:
         """Wait until there are more images than were `seen`. It is `None` at the end."""
         with self._changed:
             self._changed.wait_for(lambda: self._is_over or self._images > seen)
@@ -73,7 +90,7 @@ class Page:
 
 
 class _Handler(http.server.BaseHTTPRequestHandler):
-    page: Page
+    page: LivePage
 
     def do_GET(self) -> None:
         # Another site could point its own name at this address, and then read the pictures.
@@ -86,7 +103,7 @@ class _Handler(http.server.BaseHTTPRequestHandler):
             self._begin("text/event-stream")
             with contextlib.suppress(ConnectionError):
                 seen = 0
-                while view := self.page.next_view(seen):
+                while view := self.page._next_view(seen):
                     self.wfile.write(f"data: {json.dumps(view)}\n\n".encode())
                     seen = view["images"]
         else:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import gc
 import io
+import ipaddress
 import itertools
 import logging
 import math
@@ -12,6 +13,7 @@ import socket
 import socketserver
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO, Self
@@ -36,7 +38,7 @@ class Server:
 
     Args:
         settings: The filter, and those options of reading that a stream can take, such as `spokes`.
-        host: The address to listen on. Any but the default lets other machines in.
+        host: The address to listen on. Any but the default lets other machines in, and gets a warning.
         port: 0 takes a free one, which `address` then gives.
         max_delay: Once a frame has waited so many seconds, skip to the newest. By default that is 0.5 for a stream
             whose time stamps keep step with the clock, and nothing is skipped of any other.
@@ -83,6 +85,10 @@ class Server:
             self._record.mkdir(parents=True, exist_ok=True)
         listener = _Listener(self._where, self._handle)
         try:
+            if not ipaddress.ip_address(listener.socket.getsockname()[0]).is_loopback:
+                warnings.warn(
+                    "the protocol has no authentication, so anyone who reaches this port can use it", stacklevel=2
+                )
             _warm_up(self._service)
             listener.server_activate()  # only now can a client connect
         except BaseException:
