@@ -110,6 +110,17 @@ def check_shape(name: str, shape: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(int(size) for size in sizes)
 
 
+def check_image_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    if len(sizes := check_shape("shape", shape)) != 2:
+        raise ValueError(f"shape must be (height, width), got {sizes}")
+    return sizes
+
+
+def counted(count: int, one: str, several: str | None = None) -> str:
+    """The count, before the words for one or for several. Those are by default the first with an s."""
+    return f"{count} {one if count == 1 else several or one + 's'}"
+
+
 def check_memory(what: str, elements: int, like: Tensor, advice: str) -> None:
     """Refuse, before allocating, `elements` numbers that would fill over half of the memory that may be used."""
     if elements * like.element_size() < _SURELY_FITS or not has_values(like):

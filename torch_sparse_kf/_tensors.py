@@ -64,6 +64,11 @@ def root(x: Tensor) -> Tensor:
     return torch.where(positive, x, 1).sqrt() * positive
 
 
+def normalised(x: Tensor) -> Tensor:
+    """Each sample with a norm of one, unless it is zero."""
+    return divide(x, per_sample(root(energy(x)), x))
+
+
 def gradient_only(x: Tensor) -> Tensor:
     """Zeros through which the gradient of `x` flows."""
     return x - x.detach()

@@ -135,7 +135,7 @@ def test_no_causal_estimate_depends_on_a_later_frame(radial):
 def test_running_maps_start_rough_and_end_as_good_as_the_whole_scans(capsys):
     still = np.repeat(FULL[:1], 8, 0) * ((np.arange(H) + np.arange(8)[:, None]) % 2 == 0)[:, None, :, None]
     whole, causal = (abs(tracked(f"{saved(kspace=still)} --filter tv-window {flag}")) for flag in ("", "--causal"))
-    assert "1 frames came before the centre of k-space was filled" in capsys.readouterr().out
+    assert "1 frame came before the centre of k-space was filled" in capsys.readouterr().out
     assert error(causal[-1], abs(IMAGES[0])) < max(1e-3, 1.5 * error(whole[-1], abs(IMAGES[0])))
 
 

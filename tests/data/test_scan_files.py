@@ -136,7 +136,7 @@ def test_a_stream_of_spokes_is_cut_into_frames():
     stream = save_cfl("k", np.concatenate([*SPOKES, SPOKES[0, :, :5]], 1), (3, 2, 1))
     acquisition = load_measurements(stream, spokes=13, **files)
     assert_explains(acquisition, IMAGES)
-    assert "The last 5 spokes" in acquisition.notes[0]
+    assert "Left out the last 5 spokes" in acquisition.notes[0]
     with pytest.raises(ValueError, match="give its --trajectory"):
         load_measurements(stream)
     with pytest.raises(ValueError, match=r"\(3x48x50\) does not fit k.cfl \(1x48x57x4\)"):

@@ -181,7 +181,7 @@ def test_frames_that_do_not_fit_or_converge_are_counted_apart():
             state = super().forward(*step)
             return state.replace(fits=torch.tensor([state.frame > 2]), converged=torch.tensor([state.frame > 3]))
 
-    assert str(compare(Doubtful(), SCENE)).endswith("2 frames do not fit their measurements; 1 frames did not converge")
+    assert str(compare(Doubtful(), SCENE)).endswith("2 frames do not fit their measurements; 1 frame did not converge")
 
 
 def test_a_run_is_reused_only_if_its_filter_is_known_to_be_the_same(tmp_path, monkeypatch):

@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import ctypes
 import functools
 import os
 import threading
@@ -10,8 +9,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
-import torch
 from torch.overrides import TorchFunctionMode
+
+from torch_sparse_kf._kernels.threads import keep_to_this_thread
 
 T = TypeVar("T")
 
@@ -74,10 +74,3 @@ def urgently() -> contextlib.AbstractContextManager[None]:
 @functools.cache
 def _worker(process: int) -> _Worker:
     return _Worker()
-
-
-def keep_to_this_thread() -> None:
-    """A second team of workers would fight the caller's. Unlike torch's own setting, OpenMP's holds for one thread."""
-    torch.get_num_threads()  # or else torch would set the count anew at its first operation here
-    with contextlib.suppress(OSError, AttributeError):
-        ctypes.CDLL(torch._C.__file__).omp_set_num_threads(1)

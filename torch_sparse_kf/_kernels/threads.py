@@ -9,7 +9,6 @@ runtimes offer too. A job may count only on being called at least once, so a run
 Without that call, or in a process that may have been forked, a pool of Python threads does the work.
 """
 
-import contextlib
 import contextvars
 import ctypes
 import functools
@@ -60,9 +59,15 @@ def in_turn(job: Callable[[], T]) -> T:
 
 def dismiss_workers() -> None:
     """End this thread's team, for the same reason. Its next parallel operation starts a new one."""
-    if _is_unforked(os.getpid()) and _openmp_launcher() is not None:
-        with contextlib.suppress(AttributeError):
-            ctypes.CDLL(torch._C.__file__).omp_pause_resource_all(_SOFT_PAUSE)
+    if _is_unforked(os.getpid()) and (pause := _openmp("omp_pause_resource_all")) is not None:
+        pause(_SOFT_PAUSE)
+
+
+def keep_to_this_thread() -> None:
+    """Give this thread no team at all. Unlike torch's own setting, OpenMP's holds for one thread."""
+    torch.get_num_threads()  # or else torch would set the count anew at its first operation here
+    if (set_threads := _openmp("omp_set_num_threads")) is not None:
+        set_threads(1)
 
 
 @functools.cache
@@ -82,15 +87,17 @@ def _is_unforked(process: int) -> bool:
 
 @functools.cache
 def _openmp_launcher() -> Any:
-    """The entry point of a parallel region in the OpenMP runtime that torch is linked to, if there is one."""
-    if not torch.backends.openmp.is_available():
-        return None
+    if (launch := _openmp("GOMP_parallel")) is not None:
+        launch.argtypes, launch.restype = (_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return launch
+
+
+def _openmp(name: str) -> Any:
+    """That function of the OpenMP runtime that torch is linked to, if there is one."""
     try:
-        launch = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        return ctypes.CDLL(torch._C.__file__)[name] if torch.backends.openmp.is_available() else None
     except (OSError, AttributeError):
         return None
-    launch.argtypes, launch.restype = (_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
-    return launch
 
 
 @functools.cache

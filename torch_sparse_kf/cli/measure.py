@@ -3,6 +3,7 @@
 import math
 from argparse import Namespace
 
+from torch_sparse_kf._checks import counted
 from torch_sparse_kf._progress import progress_bar
 from torch_sparse_kf.cli._inputs import clip_options, sensing_from
 from torch_sparse_kf.data.clips.clip import Clip
@@ -24,7 +25,7 @@ def run(options: Namespace) -> None:
     frames, (height, width) = each * load_measurements(options.output).counted(), clip.shape
     kind = "complex" if clip.is_complex else "colour" if clip.colour else "grey"
     units = f"{clip.bits}-bit samples scaled to [-1, 1]" if clip.bits else "in their own units"
-    print(f"Read {frames} {kind} frames, {height} high and {width} wide, {units}.")
+    print(f"Read {counted(frames, f'{kind} frame')}, {height} high and {width} wide, {units}.")
     settings = [str(sensing.operator), *(f"{name}={for_display(value)}" for name, value in sensing.options.items())]
     settings += [f"rate {sensing.rate:g}"] * (not sensing.options.keys() & {"rows", "subframes", "spokes", "pattern"})
     settings += [f"{each} frames a step"] * (each > 1) + ["in pairs"] * sensing.pairs

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import free_to_inspect
-from torch_sparse_kf._tensors import divide, energy, real_dtype, root
-from torch_sparse_kf.operators.base import Operator, normalised
+from torch_sparse_kf._tensors import divide, energy, normalised, real_dtype, root
+from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
 
 _DOMINANCE = 4.0  # a random matrix's energy in any one direction stays far below this many times the average

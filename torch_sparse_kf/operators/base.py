@@ -19,7 +19,7 @@ from torch_sparse_kf._tensors import (
     complex_dtype,
     divide,
     energy,
-    per_sample,
+    normalised,
     real_dtype,
     root,
     squared,
@@ -305,11 +305,6 @@ def array_maps(A: Operator, like: Tensor) -> tuple[ArrayMap, ArrayMap] | None:
     They spare a loop the checks and conversions of each call.
     """
     return A._array_maps(like) if use_kernels(like) else None
-
-
-def normalised(x: Tensor) -> Tensor:
-    """Each sample with a norm of one, unless it is zero."""
-    return divide(x, per_sample(root(energy(x)), x))
 
 
 def _algebra() -> ModuleType:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import has_values
-from torch_sparse_kf._tensors import complex_dtype, divide, energy, inner, root, working_dtype
+from torch_sparse_kf._tensors import complex_dtype, divide, energy, inner, normalised, root, working_dtype
 from torch_sparse_kf.operators.balance import balanced
-from torch_sparse_kf.operators.base import Operator, normalised
+from torch_sparse_kf.operators.base import Operator
 
 _MOST_UNEVEN = 2.5  # orthogonal rows give 1, a random square matrix 2, and a blur one pixel wide 6
 _POWER_STEPS = 8

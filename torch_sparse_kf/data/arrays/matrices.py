@@ -22,8 +22,8 @@ from torch_sparse_kf.data.arrays.csv_tables import (
 )
 from torch_sparse_kf.data.arrays.layout import find_layout
 from torch_sparse_kf.data.arrays.piped_rows import PIPE, piped_rows
-from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, StoredArray, arrays_in
-from torch_sparse_kf.data.arrays.variables import alike, as_tensor, checked_frames, listing, variable
+from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, StoredArray, arrays_in, listing
+from torch_sparse_kf.data.arrays.variables import alike, as_tensor, checked_frames, variable
 from torch_sparse_kf.data.cameras.detector import detected
 from torch_sparse_kf.data.cameras.patterns import from_blocks, from_instrument
 from torch_sparse_kf.data.parsing import check_frame_size, existing

@@ -76,13 +76,16 @@ def arrays_in(path: Path) -> dict[str, StoredArray]:
         return _matlab_hdf5_arrays(path) if h5py.is_hdf5(path) else _matlab_arrays(path)
 
 
+def listing(arrays: dict[str, StoredArray]) -> str:
+    return ", ".join(f"{name} {array.shape}" for name, array in list(arrays.items())[:12]) or "no arrays"
+
+
 def pick(path: Path, arrays: dict[str, StoredArray], candidates: list[str], what: str, flag: str) -> StoredArray:
     """The one array among the candidates' names."""
     found = [arrays[name] for name in candidates if name in arrays]
     if len(found) != 1:
-        held = ", ".join(f"{name} {array.shape}" for name, array in list(arrays.items())[:12]) or "no arrays"
         lack = f"has no variable {candidates[0]!r}" if len(candidates) == 1 else f"does not say which is {what}"
-        raise ValueError(f"{path} {lack}: it holds {held}; name {what} with {flag}")
+        raise ValueError(f"{path} {lack}: it holds {listing(arrays)}; name {what} with {flag}")
     if not found[0].numeric:
         raise ValueError(f"{found[0].label} must be a plain array of numbers; objects are never unpickled")
     if 0 in found[0].shape:

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite
-from torch_sparse_kf.data.arrays.stored import StoredArray, pick
+from torch_sparse_kf._files import PathLike
+from torch_sparse_kf.data.arrays.stored import StoredArray, arrays_in, pick
+from torch_sparse_kf.data.parsing import existing
 
 
 def alike(names: Iterable[str], usual: str) -> list[str]:
@@ -39,15 +41,18 @@ def named(arrays: dict[str, StoredArray], usual: Sequence[str]) -> list[str]:
     return alike(arrays, usual[0]) or [found for name in usual[1:] for found in alike(arrays, name)]
 
 
+def array_in(file: PathLike, usual: Sequence[str]) -> StoredArray:
+    """The array that is alone in this file, or has one of the usual names."""
+    arrays = arrays_in(path := existing(file))
+    candidates = list(arrays) if len(arrays) == 1 else named(arrays, usual)
+    return pick(path, arrays, candidates, usual[0], f"the key `{usual[0]}`")
+
+
 def is_complex(array: StoredArray) -> bool:
     if not array.numeric or not array.shape or 0 in array.shape or array.load_sparse:
         return False
     with contextlib.closing(array.slices(array.stream_axis)) as parts:
         return np.iscomplexobj(next(parts))
-
-
-def listing(arrays: dict[str, StoredArray]) -> str:
-    return ", ".join(f"{name} {array.shape}" for name, array in list(arrays.items())[:12]) or "no arrays"
 
 
 def as_tensor(values: np.ndarray) -> Tensor:

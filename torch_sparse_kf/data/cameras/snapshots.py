@@ -8,10 +8,10 @@ import numpy as np
 from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.arrays.stored import StoredArray, arrays_in, pick
-from torch_sparse_kf.data.arrays.variables import in_single, named
+from torch_sparse_kf.data.arrays.stored import StoredArray
+from torch_sparse_kf.data.arrays.variables import array_in, in_single, named
 from torch_sparse_kf.data.cameras.detector import from_pictures
-from torch_sparse_kf.data.parsing import check_frame_size, existing
+from torch_sparse_kf.data.parsing import check_frame_size
 from torch_sparse_kf.operators.cameras.coded_exposure import CodedExposure
 
 MEAS_NAMES = ("meas", "measurement", "measurements", "meas_real", "snapshot", "snapshots", "y")
@@ -35,7 +35,7 @@ def read_snapshots(
     mask: PathLike | None = None,
     subframes: int | None = None,
 ) -> Acquisition:
-    meas, stored = _one_of(path, MEAS_NAMES), _one_of(path if mask is None else existing(mask), MASK_NAMES)
+    meas, stored = array_in(path, MEAS_NAMES), array_in(path if mask is None else mask, MASK_NAMES)
     if subframes is not None:
         check_count("subframes", subframes)
     axis = _time_axis(meas, stored, time_axis)
@@ -54,12 +54,6 @@ def read_snapshots(
         masks = masks / 255
         notes.append("The masks hold 0 and 255, which are taken as shut and open.")
     return dataclasses.replace(from_pictures(meas, axis, CodedExposure(in_single(masks)), dark), notes=tuple(notes))
-
-
-def _one_of(path: Path, usual: tuple[str, ...]) -> StoredArray:
-    arrays = arrays_in(path)
-    candidates = list(arrays) if len(arrays) == 1 else named(arrays, usual)
-    return pick(path, arrays, candidates, usual[0], f"the key `{usual[0]}`")
 
 
 def _time_axis(meas: StoredArray, mask: StoredArray, given: str | None) -> int:

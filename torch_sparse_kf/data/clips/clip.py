@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_choice, check_count
+from torch_sparse_kf._checks import check_choice, check_count, counted
 from torch_sparse_kf._files import PathLike, suffix_of
 from torch_sparse_kf.data.clips.dicom import is_dicom, is_multi_frame
 from torch_sparse_kf.data.clips.folders import images_in, visible_entries
@@ -120,7 +120,8 @@ class Clip:
                     yield self._converted(frame, count)
                     count += 1
             except EOFError as error:
-                warnings.warn(f"{self.path} is truncated or damaged: {count} frames were read ({error})", stacklevel=2)
+                read = counted(count, "frame was", "frames were")
+                warnings.warn(f"{self.path} is truncated or damaged: {read} read ({error})", stacklevel=2)
 
     @functools.cached_property
     def levels(self) -> tuple[float, float]:

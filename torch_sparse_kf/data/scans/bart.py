@@ -10,9 +10,8 @@ import numpy as np
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.arrays.cfl import COIL_DIM, DIMENSIONS, SLICE_DIM, TIME_DIM, Cfl
-from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in, pick
-from torch_sparse_kf.data.arrays.variables import named
-from torch_sparse_kf.data.parsing import existing
+from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES
+from torch_sparse_kf.data.arrays.variables import array_in
 from torch_sparse_kf.data.scans.preparation import prepared
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan, cut_into_frames, shape_for
 from torch_sparse_kf.data.scans.volumes import as_slices, by_partition, stacking_axis
@@ -60,11 +59,7 @@ def read_bart(
 def read_maps(path: PathLike) -> np.ndarray:
     """`(S, C, H, W)` from a .cfl, of which the first set is taken, or from an array `(C, H, W)` or `(S, C, H, W)`."""
     if Path(path).suffix.lower() in ARRAY_SUFFIXES:
-        arrays = arrays_in(file := existing(path))
-        stored = pick(
-            file, arrays, list(arrays) if len(arrays) == 1 else named(arrays, MAPS_NAMES), "maps", "the key `maps`"
-        ).read()
-        return stored.reshape((1,) * (4 - stored.ndim) + stored.shape)
+        return np.array(array_in(path, MAPS_NAMES).read(), ndmin=4)
     maps = Cfl.open(path)
     _check_dims(maps, (*_SPACE, COIL_DIM, _MAP_DIM, SLICE_DIM))
     depth, *space = _volume_dims(maps)

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from torch_sparse_kf._checks import counted
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.arrays.stored import StoredArray, arrays_in, pick
-from torch_sparse_kf.data.arrays.variables import is_complex, listing, named, optional
-from torch_sparse_kf.data.parsing import existing
+from torch_sparse_kf.data.arrays.stored import StoredArray, arrays_in, listing, pick
+from torch_sparse_kf.data.arrays.variables import array_in, is_complex, named, optional
 from torch_sparse_kf.data.scans.bart import MAPS_NAMES, read_maps
 from torch_sparse_kf.data.scans.kspace_axes import checked_axes, cmrxrecon_axes, grid_axes, trajectory_axes
 from torch_sparse_kf.data.scans.preparation import prepared
 from torch_sparse_kf.data.scans.scan import RawFrame, Scan, cut_into_frames, shape_for
 from torch_sparse_kf.data.scans.volumes import as_slices, by_partition, stacking_axis
 
-_NAMES = {"t": "frames", "s": "slices", "c": "coils"}
+_NAMES = {"t": "frame", "s": "slice", "c": "coil"}
 KSPACE_NAMES = ("kspace", "kdata", "ksp", "k_space", "kspace_data")
 _OF_CMRXRECON = re.compile(r"kspace(_single)?_(full|sub\d+)|kus")
 _COMPANIONS = {
@@ -57,7 +57,10 @@ def read_kspace_arrays(
     arrays = arrays_in(path)
     kspace = pick(path, arrays, keys := [kspace_key] if kspace_key else kspace_among(arrays), "kspace", "--kspace-key")
     files = {"mask": mask, "noise": noise_scan, "trajectory": trajectory}
-    sampling, stored_maps, noise, places = (_companion(path, arrays, what, files.get(what)) for what in _COMPANIONS)
+    sampling, stored_maps, noise, places = (
+        optional(path, arrays, *usual) if (file := files.get(what)) is None else array_in(file, usual)
+        for what, usual in _COMPANIONS.items()
+    )
     given = read_maps(maps)[0] if maps is not None else None if stored_maps is None else stored_maps.read()
     if axes is None and _OF_CMRXRECON.fullmatch(key := keys[0].lower()):
         axes = cmrxrecon_axes(kspace, one_coil="single" in key)
@@ -90,16 +93,6 @@ def read_kspace_arrays(
     return prepared(cut_into_frames(scan, readouts, spokes), **preparation)
 
 
-def _companion(path: Path, arrays: dict[str, StoredArray], what: str, file: PathLike | None) -> StoredArray | None:
-    """From its own `file`, if there is one."""
-    if file is None:
-        return optional(path, arrays, *_COMPANIONS[what])
-    arrays = arrays_in(path := existing(file))
-    return pick(
-        path, arrays, list(arrays) if len(arrays) == 1 else named(arrays, _COMPANIONS[what]), what, f"the key `{what}`"
-    )
-
-
 def _on_grid(kspace: StoredArray, mask: StoredArray | None, given_axes: str | None, maps: np.ndarray | None) -> Scan:
     if len(kspace.shape) > 1 and kspace.shape[-1] == 2:  # perhaps real and imaginary parts
         with contextlib.closing(kspace.slices(kspace.stream_axis)) as parts:
@@ -120,7 +113,7 @@ def _on_grid(kspace: StoredArray, mask: StoredArray | None, given_axes: str | No
         own = "".join(letter for letter in axes if letter in "schw")
         # Maps follow the order of k-space where that fits, and are otherwise (C, H, W).
         fits = maps.shape == tuple(sizes[letter] for letter in own)
-        maps = _arranged(maps, own, "schw") if fits else maps.reshape((1,) * (4 - maps.ndim) + maps.shape)
+        maps = _arranged(maps, own, "schw") if fits else np.array(maps, ndmin=4)
     notes = _notes(axes, sizes) if given_axes is None and axes not in ("hw", "tchw") else ()
     shape = sizes["h"], sizes["w"]
     return Scan(label=kspace.label, frames=frames, length=sizes.get("t", 1), shape=shape, maps=maps, notes=notes)
@@ -161,7 +154,7 @@ def _along(
             frame = RawFrame(_complex(kspace, data), trajectory=paths[t % len(paths)])
             yield frame if stacked is None else by_partition(places.label, frame, stacked)
 
-    maps = None if maps is None else maps.reshape((1,) * (4 - maps.ndim) + maps.shape)
+    maps = None if maps is None else np.array(maps, ndmin=4)
     notes = _notes(axes, sizes) if given_axes is None else ()
     scan = Scan(label=kspace.label, frames=frames, length=length, shape=shape, maps=maps, notes=notes)
     if stacked is None:
@@ -216,5 +209,5 @@ def _complex(kspace: StoredArray, data: np.ndarray) -> np.ndarray:
 
 
 def _notes(axes: str, sizes: dict[str, int]) -> tuple[str, ...]:
-    counts = " and ".join(f"{sizes[letter]} {_NAMES[letter]}" for letter in axes if letter in _NAMES)
+    counts = " and ".join(counted(sizes[letter], _NAMES[letter]) for letter in axes if letter in _NAMES)
     return (f"Read kspace as {counts}, which is --axes {axes}.",) if counts else ()

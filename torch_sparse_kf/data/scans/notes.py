@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from torch import Tensor
 
+from torch_sparse_kf._checks import counted
 from torch_sparse_kf.data.scans.calibration import Corrections, Setup
 from torch_sparse_kf.data.scans.frames import Frame, within
 from torch_sparse_kf.data.scans.gradient_delays import GradientErrors
@@ -85,12 +86,11 @@ class Findings:
     def sentences(self) -> list[str]:
         notes = list(self._running)
         if self._rough_frames:
-            notes.append(
-                f"{self._rough_frames} frames came before the centre of k-space was filled, and have rough maps."
-            )
+            early = counted(self._rough_frames, "frame")
+            notes.append(f"{early} came before the centre of k-space was filled, and got rough maps.")
         if count := self._spike_count:
             places = "; ".join(self._spikes) + "; ..." * (count > _LISTED)
-            notes.append(f"Set aside {count} spike{'s' * (count > 1)} in k-space: {places}.")
+            notes.append(f"Set aside {counted(count, 'spike')} in k-space: {places}.")
         if self._noise_changes:
             notes.append(f"The noise variance was taken to be {', and '.join(self._noise_changes)}.")
         return notes

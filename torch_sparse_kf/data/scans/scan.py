@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._checks import check_count, counted
 from torch_sparse_kf.data.geometry import Geometry
 from torch_sparse_kf.data.parsing import DEFAULT_FPS, frame_time
 
@@ -89,7 +89,8 @@ def cut_into_frames(scan: Scan, readouts: int, spokes: int | None) -> Scan:
             data, paths = zip(*group, strict=True)
             yield RawFrame(np.stack(data, 2), trajectory=np.stack(paths))
 
-    left = [f"The last {readouts % spokes} spokes do not fill a frame, and are left out."] * bool(readouts % spokes)
+    rest = readouts % spokes
+    left = [f"Left out the last {counted(rest, 'spoke')}, too few to fill a frame."] if rest else []
     fps = scan.fps * readouts / (scan.length or 1) / spokes if frame_time(scan.fps) else scan.fps
     return dataclasses.replace(scan, frames=frames, length=readouts // spokes, notes=(*scan.notes, *left), fps=fps)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_count, check_positive, check_shape
+from torch_sparse_kf._checks import check_count, check_image_shape, check_positive
 
 
 class _Tissue(NamedTuple):
@@ -60,8 +60,7 @@ def beating_heart(frames: int = 30, shape: Sequence[int] = (128, 128), *, period
     check_count("frames", frames)
     check_positive("period", period)
     check_count("seed", seed, minimum=0)
-    if len(shape := check_shape("shape", shape)) != 2:
-        raise ValueError(f"shape must be (height, width), got {shape}")
+    shape = check_image_shape(shape)
     down, across = ((2 * torch.arange(side) + 1) / side - 1 for side in shape)
     places, edge = across + 1j * down[:, None], 2 * _EDGE_PIXELS / min(shape)
     chest, texture = _drawn(torch.zeros(shape), _CHEST, places, edge), _texture(places, seed)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torch_sparse_kf._checks import check_count, check_shape
+from torch_sparse_kf._checks import check_count, check_image_shape
 
 _MOVERS = 3
 _SHAPES = 28
@@ -26,8 +26,7 @@ def generated_scene(frames: int = 60, shape: Sequence[int] = (128, 128), seed: i
         torch.Size([4, 32, 48])
     """
     check_count("frames", frames)
-    if len(check_shape("shape", shape)) != 2:
-        raise ValueError(f"shape must be (height, width), got {shape}")
+    check_image_shape(shape)
     random, size = torch.Generator().manual_seed(seed), max(*shape, 64)
     pixels = [(torch.arange(length) - (length - 1) / 2) / size for length in shape]
     grid = torch.stack(torch.meshgrid(pixels[1], pixels[0], indexing="xy"), -1)

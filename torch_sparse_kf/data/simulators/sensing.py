@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_count, check_positive
+from torch_sparse_kf._checks import check_count, check_positive, counted
 from torch_sparse_kf._tensors import complex_dtype
 from torch_sparse_kf.data.cameras.photons import PHOTON_NOISE_VAR, for_photon_counts
 from torch_sparse_kf.data.simulators import given_patterns
@@ -242,4 +242,6 @@ def _steps(frames: Iterable[Tensor], A: Operator) -> Iterator[Tensor]:
     if not started:
         raise ValueError(f"a step measures {count} frames, but the clip has only {len(group)}")
     if group:
-        warnings.warn(f"the last {len(group)} frames do not fill a step of {count}, and are left out", stacklevel=2)
+        warnings.warn(
+            f"left out the last {counted(len(group), 'frame')}, too few to fill a step of {count}", stacklevel=2
+        )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torch_sparse_kf._checks import check_choice, check_finite, check_shape, check_tensor
+from torch_sparse_kf._checks import check_choice, check_finite, check_image_shape, check_tensor
 from torch_sparse_kf._tensors import on_parts, real_dtype
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.properties import Properties
@@ -39,8 +39,7 @@ class Convolution(Operator):
             raise ValueError(f"psf must be real, with shape (h, w), got {psf.dtype} {tuple(psf.shape)}")
         check_finite("psf", psf)
         check_choice("boundary", boundary, BOUNDARIES)
-        if len(shape := check_shape("shape", psf.shape if shape is None else shape)) != 2:
-            raise ValueError(f"shape must be (height, width), got {shape}")
+        shape = check_image_shape(psf.shape if shape is None else shape)
         super().__init__(shape, shape)
         self.psf, self._grid = psf if psf.is_floating_point() else psf.float(), shape
         if boundary == "cropped":  # what wraps around lands in the margin, and no further

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_count, check_positive, check_shape
+from torch_sparse_kf._checks import check_count, check_image_shape, check_positive
 from torch_sparse_kf.operators import _random
 
 _GOLDEN_ANGLE = math.pi * (math.sqrt(5) - 1) / 2
@@ -93,6 +93,4 @@ def ring_coils(shape: Sequence[int], coils: int = 8) -> Tensor:
 
 def _checked(shape: Sequence[int], frames: int) -> tuple[int, ...]:
     check_count("frames", frames)
-    if len(sizes := check_shape("shape", shape)) != 2:
-        raise ValueError(f"shape must be (height, width), got {sizes}")
-    return sizes
+    return check_image_shape(shape)

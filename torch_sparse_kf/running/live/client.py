@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_positive
 from torch_sparse_kf._files import PathLike
-from torch_sparse_kf._kernels.background import keep_to_this_thread
+from torch_sparse_kf._kernels.threads import keep_to_this_thread
 from torch_sparse_kf.data.parsing import existing
 from torch_sparse_kf.data.readers import load_measurements
 from torch_sparse_kf.data.scans.hdf5_scans import chosen_group, groups_in
