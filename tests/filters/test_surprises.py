@@ -9,7 +9,7 @@ from problems import measure, randn, squared_relative_error
 
 from torch_sparse_kf import BPDN, RWL1DF, KalmanFilter, Tracker, make_filter
 from torch_sparse_kf._checks import as_on_gpu
-from torch_sparse_kf.data import beating_heart, generated_scene
+from torch_sparse_kf.data import beating_heart, generated_scene, moving_targets
 from torch_sparse_kf.operators import (
     CartesianMRI,
     CodedExposure,
@@ -21,6 +21,7 @@ from torch_sparse_kf.operators import (
     random_lines,
     ring_coils,
 )
+from torch_sparse_kf.solvers import Homotopy
 
 FRAMES, WHEN, SHAPE, DEVIATION = 10, 6, (32, 32), 0.005
 RECORDS = ["outliers", "prediction_gain"]
@@ -143,6 +144,20 @@ def test_a_refuted_prediction_is_let_go_and_the_error_bars_start_afresh(name):
     fresh, truth = tracker.filter(None, y[:, WHEN], A.at(WHEN)), sparse(seed=9)[:, WHEN]
     assert squared_relative_error(out.x[:, WHEN], truth) < 10**0.1 * squared_relative_error(fresh.x, truth)
     assert 0.8 < out.std[:, WHEN].mean() / fresh.std.mean() < 2
+
+
+@pytest.mark.slow
+@torch.no_grad()
+def test_large_targets_that_turn_are_seldom_taken_for_a_new_scene():
+    scene = moving_targets(40, batch=20, measurements=50, seed=7)
+    robust, trusting = (RWL1DF(noise_var=1e-3, dynamics=scene.dynamics, solver=Homotopy()) for _ in range(2))
+    trusting.robust = False
+    out = Tracker(robust)(scene.y, scene.A, record=RECORDS)
+    assert (out.records["prediction_gain"] == 0).sum() <= 3
+    errors = [
+        squared_relative_error(x[:, 20:], scene.x[:, 20:]) for x in (out.x, Tracker(trusting)(scene.y, scene.A).x)
+    ]
+    assert errors[0] < 1.7 * errors[1]  # the limit that robustness.md states
 
 
 @torch.no_grad()

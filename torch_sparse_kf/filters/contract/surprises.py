@@ -15,6 +15,7 @@ _FEWEST_READINGS = 8
 _CLEAR = 4.0  # a ratio of powers that neither motion nor chance gives; with few readings it must be larger
 _CHANCE = 1e10  # to the power of one over the spare readings, that larger ratio
 _UNEXPLAINED = 0.8  # of a frame's power; a prediction that leaves more is not worth keeping
+_UNRELATED = 4.0, 0.05  # an unrelated prediction explains less than so many readings' power, or than this share of all
 _LEAST_CHANGE = 0.1  # of the level; filters follow less by themselves
 _LOUDER = 1.5  # errors of a prediction only ever shrink its fitted gain, so a gain above this is real
 _FAINT = 0.01  # of a column's usual energy
@@ -62,12 +63,12 @@ class Revision(NamedTuple):
 
 
 def revision_for(
-    y: Tensor, expected: Tensor, A: Operator, count: Tensor, usual: Tensor | None
+    y: Tensor, expected: Tensor, A: Operator, count: Tensor, usual: Tensor | None, *, sparing: bool
 ) -> tuple[Revision | None, Tensor]:
     """Fit `y = gain * expected + offset * A 1`. Return what to do about it, and the new `usual` innovation power.
 
-    A vector has no offset. `count` `(B,)` readings are present.
-    The revision is `None` if it is known to change nothing.
+    A vector has no offset. `count` `(B,)` readings are present. With `sparing`, a prediction that is right in part is
+    kept. The revision is `None` if it is known to change nothing.
     """
     readings = torch.stack([y, expected], 1)
     flat = (seen_flat_response(A, y).to(y.dtype) if len(A.in_shape) > 1 else torch.zeros_like(y))[:, None]
@@ -88,6 +89,8 @@ def revision_for(
     explained = after < _UNEXPLAINED * size
     changed = torch.where(mended, (gain - 1).abs() > _LEAST_CHANGE, surprising & (gain.abs() > _LOUDER))
     rescaled = judged & explained & changed
+    if sparing:
+        surprising = surprising & (size - after < (_UNRELATED[0] / count).clamp(min=_UNRELATED[1]) * size)
     refuted = judged & ~explained & (mended | surprising)
 
     power = torch.where(rescaled, after, torch.where(refuted, size, before)) / count.clamp(min=1)
