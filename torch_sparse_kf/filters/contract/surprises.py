@@ -15,7 +15,8 @@ _FEWEST_READINGS = 8
 _CLEAR = 4.0  # a ratio of powers that neither motion nor chance gives; with few readings it must be larger
 _CHANCE = 1e10  # to the power of one over the spare readings, that larger ratio
 _UNEXPLAINED = 0.8  # of a frame's power; a prediction that leaves more is not worth keeping
-_UNRELATED = 4.0, 0.05  # an unrelated prediction explains less than so many readings' power, or than this share of all
+_CHANCE_READINGS = 4.0  # an unrelated prediction explains less than the power of so many readings
+_CHANCE_SHARE = 0.05  # or, where there are many, less than this share of it
 _LEAST_CHANGE = 0.1  # of the level; filters follow less by themselves
 _LOUDER = 1.5  # errors of a prediction only ever shrink its fitted gain, so a gain above this is real
 _FAINT = 0.01  # of a column's usual energy
@@ -90,7 +91,7 @@ def revision_for(
     changed = torch.where(mended, (gain - 1).abs() > _LEAST_CHANGE, surprising & (gain.abs() > _LOUDER))
     rescaled = judged & explained & changed
     if sparing:
-        surprising = surprising & (size - after < (_UNRELATED[0] / count).clamp(min=_UNRELATED[1]) * size)
+        surprising = surprising & (size - after < (_CHANCE_READINGS / count).clamp(min=_CHANCE_SHARE) * size)
     refuted = judged & ~explained & (mended | surprising)
 
     power = torch.where(rescaled, after, torch.where(refuted, size, before)) / count.clamp(min=1)
