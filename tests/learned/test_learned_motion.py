@@ -95,6 +95,7 @@ def networks():
     from torchvision.models import segmentation
 
     with torch.random.fork_rng():
+        torch.manual_seed(0)
         yield segmentation.lraspp_mobilenet_v3_large(weights_backbone=None, num_classes=1)
         yield deepinv.models.DnCNN(3, 3, depth=3, nf=4, pretrained=None)
         yield deepinv.models.DRUNet(3, 3, nc=(4, 4, 4, 4), nb=1, pretrained=None)
@@ -110,6 +111,15 @@ def test_torchvision_and_deepinv_networks_serve_as_dynamics_and_as_denoisers():
             step = RWL1DF(basis="wavelet", solver=FISTA(iterations=1), reweightings=1, **part)
             Tracker(step)(y, A).x.square().sum().backward()
             assert next(network.parameters()).grad.abs().sum() > 0
+
+
+@pytest.mark.parametrize("robust", [True, False])
+def test_dynamics_whose_predictions_are_all_refuted_learn_only_with_the_check_off(robust):
+    A, unrelated = Scrambled((32, 32)), (10 * randn(32, 32)).float().requires_grad_()
+    step = RWL1DF(basis="wavelet", solver=FISTA(iterations=1), reweightings=1, dynamics=unrelated.expand_as)
+    step.robust = robust
+    Tracker(step)(measure(A, generated_scene(2, (32, 32))[None]), A).x.square().sum().backward()
+    assert unrelated.grad.any() != robust
 
 
 @torch.no_grad()

@@ -152,6 +152,7 @@ def test_deepinv_denoisers_need_no_wrapper(dtype):
 
     A, x = Scrambled((16, 16), 0.5).at(0), torch.ones(2, 16, 16, dtype=dtype).tril()
     with torch.random.fork_rng():
+        torch.manual_seed(0)
         network = deepinv.models.DRUNet(1, 1, nc=(4, 4, 4, 4), nb=1, pretrained=None)
     errors = {}
     for name, denoiser in {"tv": deepinv.models.TVDenoiser(n_it_max=20), "network": network}.items():
