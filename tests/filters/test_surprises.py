@@ -157,7 +157,7 @@ def test_large_targets_that_turn_are_seldom_taken_for_a_new_scene():
     errors = [
         squared_relative_error(x[:, 20:], scene.x[:, 20:]) for x in (out.x, Tracker(trusting)(scene.y, scene.A).x)
     ]
-    assert errors[0] < 1.7 * errors[1]  # the limit that robustness.md states
+    assert errors[0] < 1.7 * errors[1]  # the worst run in robustness.md, with a little room
 
 
 @torch.no_grad()

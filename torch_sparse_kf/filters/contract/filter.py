@@ -62,7 +62,7 @@ class Filter(Part, Generic[S]):
     """Set where `update` may run in the lower precision of an enclosing `torch.autocast`."""
     image_basis: ClassVar[str | None] = None
     """The `basis` that `make_filter` gives one of the library's filters for images."""
-    _bears_sparse_errors: ClassVar[bool] = False
+    _tolerates_sparse_errors: ClassVar[bool] = False
     """Set where the prediction of a vector is still of use when a few of its entries are far off."""
     _tolerated_misfit: float | None = None
     """The share of `|y|^2` that may go unexplained, where it is not the usual: in a baseline, or with weights given."""
@@ -205,8 +205,9 @@ class Filter(Part, Generic[S]):
                 present = present & ~unused
                 taken, expected, L = taken * ~unused, expected * present, Masked(L.unmasked(), present)
                 count = present.sum(1, dtype=y.real.dtype)
-            sparing = self._bears_sparse_errors and len(A.in_shape) == 1
-            revision, power = revision_for(taken, expected, L, count, state.innovation_power, sparing=sparing)
+            revision, power = revision_for(
+                taken, expected, L, count, state.innovation_power, sparse_errors=self._tolerates_sparse_errors
+            )
         outliers = unpacked(outliers, rows, y)
         if has_unused:
             y, A = y * ~unpacked(unused, rows, y), Masked(A.unmasked(), unpacked(present, rows, y))

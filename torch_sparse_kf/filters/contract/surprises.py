@@ -64,15 +64,15 @@ class Revision(NamedTuple):
 
 
 def revision_for(
-    y: Tensor, expected: Tensor, A: Operator, count: Tensor, usual: Tensor | None, *, sparing: bool
+    y: Tensor, expected: Tensor, A: Operator, count: Tensor, usual: Tensor | None, *, sparse_errors: bool
 ) -> tuple[Revision | None, Tensor]:
     """Fit `y = gain * expected + offset * A 1`. Return what to do about it, and the new `usual` innovation power.
 
-    A vector has no offset. `count` `(B,)` readings are present. With `sparing`, a prediction that is right in part is
-    kept. The revision is `None` if it is known to change nothing.
+    A vector has no offset. `count` `(B,)` readings are present. With `sparse_errors`, a vector's prediction is kept if
+    it is right in part. The revision is `None` if it is known to change nothing.
     """
-    readings = torch.stack([y, expected], 1)
-    flat = (seen_flat_response(A, y).to(y.dtype) if len(A.in_shape) > 1 else torch.zeros_like(y))[:, None]
+    readings, is_vector = torch.stack([y, expected], 1), len(A.in_shape) == 1
+    flat = (torch.zeros_like(y) if is_vector else seen_flat_response(A, y).to(y.dtype))[:, None]
     means = readings @ flat.mH / (flat @ flat.mH).real.clamp(min=torch.finfo(y.dtype).tiny)
     varying = readings - means * flat
     products = varying @ varying.mH
@@ -90,7 +90,7 @@ def revision_for(
     explained = after < _UNEXPLAINED * size
     changed = torch.where(mended, (gain - 1).abs() > _LEAST_CHANGE, surprising & (gain.abs() > _LOUDER))
     rescaled = judged & explained & changed
-    if sparing:
+    if sparse_errors and is_vector:
         surprising = surprising & (size - after < (_CHANCE_READINGS / count).clamp(min=_CHANCE_SHARE) * size)
     refuted = judged & ~explained & (mended | surprising)
 

@@ -62,7 +62,7 @@ class L1Filter(SparseFilter[L1State]):
     _continuation: ClassVar[float] = 1.5
     """The first pass's factor on the weights, per unit of the residual that it starts from."""
     _uses_prediction: ClassVar[bool] = True
-    _bears_sparse_errors = True
+    _tolerates_sparse_errors = True
 
     def __init__(
         self,
