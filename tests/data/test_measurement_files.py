@@ -166,7 +166,7 @@ def test_an_image_from_matlab_needs_its_order(tmp_path):
         ({"y": Y_FIXED, "A": FIXED.T}, {}, "transposed"),
         ({"y": Y, "A": MATRICES[:4]}, {}, "do not fit"),
         ({"y": Y, "A": MATRICES}, {"shape": (5, 5)}, "--shape"),
-        ({"y": Y}, {}, "--matrix"),
+        ({"readings": Y}, {}, "--matrix"),
         ({"y": Y[:0], "A": FIXED}, {}, "empty"),
         ({"y": Y * np.inf, "A": FIXED}, {}, "frame 0 of y .* infinity"),
         ({"y": Y, "A": FIXED * np.nan}, {}, "A in .* NaN"),

@@ -271,7 +271,8 @@ def undo_detector(
             else:
                 yield y - ((dark or 0.0) if negative is None else negative), A
 
-    return dataclasses.replace(raw, steps=steps, noise_var=PHOTON_NOISE_VAR if photons else raw.noise_var)
+    noise_var = raw.noise_var and raw.noise_var * (2 if pairs else 1)  # a difference has the noise of both readings
+    return dataclasses.replace(raw, steps=steps, noise_var=PHOTON_NOISE_VAR if photons else noise_var)
 
 
 def _split_pairs(readings: Tensor, pairs: str) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,11 @@ from torch_sparse_kf.data.scans.kspace_arrays import kspace_among, read_kspace_a
 from torch_sparse_kf.data.scans.preparation import prepared
 from torch_sparse_kf.data.simulators import measurement_file
 
-_FOR_ANY_FILE = {"causal", "noise_var"}  # accepted for every file, and passed only to the readers that take them
+_FOR_ANY_FILE = {
+    "causal",
+    "noise_var",
+    "sites",
+}  # accepted for every file, and passed only to the readers that take them
 _FLAGS = {"delays": "--no-delays", "options": "--option", "slice_index": "--slice"}
 _OWN_ARRAYS = {"matrix", "y_key", "a_key"}  # these say that the file is y and A, whatever else it holds
 _SIMULATED = "one of `sparse-kf measure`, which describes itself"
@@ -43,6 +47,7 @@ class ArrayOptions(TypedDict, total=False):
         header: Whether a first CSV row of 0, 1, 2, ... or 1, 2, 3, ... only numbers the columns.
         empty_rows: Whether rows of empty cells in a CSV `y` are gaps to `"skip"`, or `"missing"` measurements.
         zeros: Whether a zero in `y` is `"missing"` or `"measured"`.
+        sites: If there is no `A`, `y` `(T, N)` or `(T, H, W)` is the signal itself, with NaN where it was not read.
     """
 
     matrix: PathLike | None
@@ -55,6 +60,7 @@ class ArrayOptions(TypedDict, total=False):
     header: bool | None
     empty_rows: Literal["skip", "missing"] | None
     zeros: Literal["missing", "measured"] | None
+    sites: bool | None
 
 
 class CameraOptions(TypedDict, total=False):
@@ -224,8 +230,7 @@ def load_measurements(
             check_choice(name, value, (None, *get_args(kind)))
     check_positive("noise_var", noise_var, allow_zero=True, optional=True)
     reader = _reader_of(found := PIPE if Path(path) == PIPE else existing(path), given)
-    if "preparation" not in (parameters := inspect.signature(reader.read).parameters):
-        given = {name: value for name, value in given.items() if name in parameters or name not in _FOR_ANY_FILE}
+    given = {name: value for name, value in given.items() if name not in _FOR_ANY_FILE or _names(reader.read, name)}
     if unused := [name for name in given if not _takes(reader.read, name)]:
         flags = ", ".join(_FLAGS.get(name, f"--{name.replace('_', '-')}") for name in unused)
         raise ValueError(f"{found} is read as {reader.kind}; drop {flags}")
@@ -262,12 +267,15 @@ def _suffixes() -> set[str]:
     return {suffix for reader in _READERS for suffix in reader.suffixes}
 
 
-def _takes(read: Callable[..., Acquisition], option: str) -> bool:
+def _names(read: Callable[..., Acquisition], option: str) -> bool:
     """The library's readers of scans hand their further keywords to `prepared`."""
     parameters = inspect.signature(read).parameters
-    if "preparation" in parameters:
-        return option in parameters or _takes(prepared, option)
-    return option in parameters or any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return option in parameters or ("preparation" in parameters and _names(prepared, option))
+
+
+def _takes(read: Callable[..., Acquisition], option: str) -> bool:
+    others = (each for name, each in inspect.signature(read).parameters.items() if name != "preparation")
+    return _names(read, option) or any(each.kind is each.VAR_KEYWORD for each in others)
 
 
 def _reader_of(path: Path, given: Mapping[str, Any]) -> _Reader:

@@ -1,6 +1,8 @@
 """A user's own `y` and `A`, in .npz, .npy, .mat or CSV files. Their shapes say how they are laid out."""
 
+import dataclasses
 import functools
+import inspect
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -8,8 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from torch_sparse_kf._checks import check_finite
+from torch_sparse_kf._checks import check_finite, check_positive
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.acquisition import MATRIX_FILTER, Acquisition, Step
 from torch_sparse_kf.data.arrays import csv_tables
@@ -27,6 +30,9 @@ from torch_sparse_kf.data.cameras import from_blocks, from_instrument, undo_dete
 from torch_sparse_kf.data.parsing import check_frame_size, existing
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense, Sparse
+from torch_sparse_kf.operators.transforms.base import Identity
+
+_NAMED_ARRAYS = (".npz", ".mat")
 
 
 def read_matrices(
@@ -47,23 +53,32 @@ def read_matrices(
     dark: float | None = None,
     photons: bool | None = None,
     zeros: str | None = None,
+    sites: bool = False,
 ) -> Acquisition:
     if path == csv_tables.PIPE:
-        if matrix is None and (operator is None or shape is None):
-            raise ValueError("rows from a pipe need their instrument: --matrix, --psf, or --operator with --shape")
+        if matrix is None and (shape is None if operator else not sites):
+            instruments = "--matrix, --psf, --sites, or --operator with --shape"
+            raise ValueError(f"rows from a pipe need their instrument: {instruments}")
         time_axis = "first"
     arrays = (
         {"y": csv_tables.piped_rows(decimal)} if path == csv_tables.PIPE else _arrays(path, decimal, header, empty_rows)
     )
-    if not (matrix or operator or y_key or (len(arrays) > 1 and matching_names(arrays, "y"))):
+    named = arrays if path.suffix.lower() in _NAMED_ARRAYS else {}
+    has_instrument = matrix or operator or a_key or matching_names(named, "A")
+    sites = not has_instrument and (sites or _holds_only_readings(named))
+    if not (matrix or operator or y_key or sites or matching_names(named, "y")):
         raise ValueError(
             f"{path} is no recording that is known here: neither readings `y` with their `A`, nor complex k-space"
             f" (--kspace-key), nor snapshots `meas` with their `mask` (--mask). It holds {describe_arrays(arrays)};"
-            " name y with --y-key, and its instrument with --a-key, --matrix, --operator or --psf; or measure a clip"
-            " first"
+            " name y with --y-key, and its instrument with --a-key, --matrix, --operator or --psf; pass --sites if"
+            " y holds the signal's own entries; or measure a clip first"
         )
     y = variable(path, arrays, y_key, "y", "--y-key")
-    detect = functools.partial(undo_detector, label=y.label, pairs=pairs, dark=dark, photons=photons, zeros=zeros)
+
+    def detect(raw: Acquisition) -> Acquisition:
+        raw = _with_stored_noise(raw, named)
+        return undo_detector(raw, y.label, pairs=pairs, dark=dark, photons=photons, zeros=zeros)
+
     if operator not in (None, "blocks"):
         if matrix or a_key or order:
             raise ValueError(f"--operator {operator} takes the place of A; drop --matrix, --a-key and --order")
@@ -72,6 +87,10 @@ def read_matrices(
         return detect(from_instrument(y, operator, options or {}, time_axis, shape, 2 if pairs else 1))
     if options:
         raise ValueError("--option is for an instrument that --operator names, and blocks has none")
+    if sites:
+        if pairs:
+            raise ValueError(f"--pairs is for patterns, and {path} has no A")
+        return detect(_from_sites(y, -1 if time_axis == "last" else 0, shape, order))
     A_path = path if matrix is None else existing(matrix)
     if matrix is not None:
         try:
@@ -91,6 +110,75 @@ def read_matrices(
     if time_axis is None:
         _check_not_a_mask(y, A)
     return detect(_from_arrays(y, A, time_axis, shape, order, pairs=bool(pairs)))
+
+
+def truth_in(path: PathLike, **reading: Any) -> Tensor | None:
+    """The true signal `x` that an .npz or .mat file holds beside `y`, as `(T, N)`, or `None` if it holds none.
+
+    Args:
+        path: The file.
+        **reading: As for `load_measurements`. A row of the result is a frame of that acquisition's signal, flattened.
+    """
+    path = Path(path)
+    arrays = arrays_in(existing(path)) if path.suffix.lower() in _NAMED_ARRAYS else {}
+    readings = matching_names(arrays, reading.get("y_key") or "y")
+    if not readings or matching_names(arrays, "x") in ([], readings):
+        return None
+    known = inspect.signature(read_matrices).parameters
+    recording = read_matrices(path, **{name: value for name, value in reading.items() if name in known})
+    x, length, shape = variable(path, arrays, None, "x", "the key `x`"), recording.counted(), recording.shape
+    # Where both ends fit, time is at the same end as in y.
+    is_last = reading.get("time_axis") == "last" or arrays[readings[0]].shape[0] != length
+    values = x.read()[None] if length == 1 and 1 not in x.shape else x.read()
+    for axis in (-1, 0) if is_last else (0, -1):
+        frames = np.moveaxis(values, axis, 0)
+        if frames.shape[:1] == (length,) and frames.size == length * math.prod(shape):
+            if frames.ndim == 2 and reading.get("order") == "column":
+                frames = frames.reshape(length, *shape, order="F")
+            return as_tensor(frames).reshape(length, -1)
+    raise ValueError(f"the truth {x.label} {x.shape} must hold {length} frames of shape {shape}")
+
+
+def _holds_only_readings(arrays: dict[str, StoredArray]) -> bool:
+    """Whether there is a `y`, and beside it nothing that could be its matrix or its mask, or show that it lacks one."""
+    if len(names := matching_names(arrays, "y")) != 1:
+        return False
+    own = names + [name for name in matching_names(arrays, "x") if arrays[name].shape == arrays[names[0]].shape]
+    return all(sum(side > 1 for side in array.shape) < 2 for name, array in arrays.items() if name not in own)
+
+
+def _with_stored_noise(raw: Acquisition, arrays: dict[str, StoredArray]) -> Acquisition:
+    if len(names := matching_names(arrays, "noise_var")) != 1 or not (stored := arrays[names[0]]).numeric:
+        return raw
+    values = stored.read().real
+    check_positive(stored.label, noise_var := float(values.mean()), allow_zero=True)
+    notes = [note for note in raw.notes if "noise variance" not in note]
+    if values.min() != values.max():
+        notes.append(f"The mean of {stored.label}, {noise_var:.3g}, is taken for every reading's noise variance.")
+    return dataclasses.replace(raw, noise_var=noise_var, notes=tuple(notes))
+
+
+def _from_sites(y: StoredArray, time_axis: int, shape: tuple[int, ...] | None, order: str | None) -> Acquisition:
+    """`y` `(T, N)` or `(T, H, W)` is the signal itself, with NaN at the sites that were not read."""
+    if len(y.shape) == 1:
+        y, time_axis = StoredArray.in_memory(y.label, y.read()[:, None]), 0
+    if len(y.shape) not in (2, 3):
+        raise ValueError(f"{y.label} must have shape (T, N) or (T, H, W) to be read as sites, got {y.shape}")
+    stored = y.shape[:-1] if time_axis else y.shape[1:]
+    check_frame_size(y.label, signal := shape or stored)
+    if math.prod(signal) != math.prod(stored) or (len(signal) == len(stored) and signal != stored):
+        raise ValueError(f"--shape {signal} does not fit {y.label}, whose frames are {stored}")
+    length, frames = frame_source(y, len(stored), time_axis)
+    A = Identity(signal) if len(signal) == 1 else Identity(signal).H  # a transform maps a vector to the signal
+    A.properties = Identity.properties
+
+    def steps() -> Iterator[Step]:
+        for frame in frames():
+            by_column = order == "column" and len(signal) > len(stored)
+            yield (frame.reshape(signal[::-1]).mT if by_column else frame).reshape(1, -1), A
+
+    note = f"{y.label} is read as {math.prod(signal)} sites, since no A is given."
+    return Acquisition(steps=steps, length=length, shape=signal, notes=(note,))
 
 
 def _check_not_a_mask(y: StoredArray, A: StoredArray) -> None:
@@ -175,8 +263,8 @@ class Layout(NamedTuple):
 
     @property
     def is_usual(self) -> bool:
-        """Whether `A` holds matrices, with any time axis at the same end as that of `y`."""
-        return len(self.shape) == 1 and self.A_time in (None, self.y_time)
+        """Whether `A` holds matrices, or patterns that are counted next to time, which is at the same end as in `y`."""
+        return self.A_time in (None, self.y_time) and (len(self.shape) == 1 or self.A_rows == self.A_time)
 
     def matrix(self, stored: np.ndarray) -> np.ndarray:
         """One frame's `A` as `(M, N)`."""

@@ -34,7 +34,8 @@ class Service:
 
     def __init__(self, settings: Settings, max_delay: float | None = None, magnitude: bool = False) -> None:
         self.settings, self.max_delay, self.magnitude = settings, max_delay, magnitude
-        self.reading = {name: each for name, each in settings.reading.items() if each is not None and name != "causal"}
+        given = {name: each for name, each in settings.reading.items() if each is not None}
+        self.reading = {name: each for name, each in given.items() if name not in ("causal", "sites")}
         unfit = [name for name in self.reading if name not in _READING]
         unfit += [name for name in ("lag", "smooth", "start", "frames") if getattr(settings, name)]
         if unfit:
