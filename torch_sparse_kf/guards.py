@@ -23,7 +23,7 @@ from torch_sparse_kf._tensors import (
     squared,
     without_autocast,
 )
-from torch_sparse_kf.dynamics.base import is_static
+from torch_sparse_kf.dynamics.base import Belief, is_static
 from torch_sparse_kf.operators.base import Operator, is_snapshot
 from torch_sparse_kf.operators.measured import (
     Masked,
@@ -97,6 +97,19 @@ class Revision(NamedTuple):
     def of_variance(self, field: Tensor) -> Tensor:
         return per_sample(self.gain.abs().square(), field) * field
 
+    def of_belief(self, belief: Belief, x: Tensor) -> Belief:
+        """The dynamics' belief about the revised prediction `x`. Once it is let go, all entries are alike."""
+        assert belief.variance is not None
+        let_go = per_sample(self.gain == 0, x)
+
+        def average(field: Tensor) -> Tensor:
+            return per_sample(field.flatten(1).mean(1), x)
+
+        power = average(belief.variance + squared(belief.mean))
+        variance = torch.where(let_go, power, self.of_variance(belief.variance))
+        activity = None if belief.activity is None else torch.where(let_go, average(belief.activity), belief.activity)
+        return Belief(x, variance, activity)
+
     def of_noise(self, noise_var: Tensor) -> Tensor:
         """An estimate of the noise variance. It follows the level, unless the innovation shows that it has stayed."""
         power_gain, before, after = (per_sample(part, noise_var) for part in (self.power_gain, self.before, self.after))
@@ -157,7 +170,10 @@ class Guard(nn.Module):
         if has_unused:
             y, A = y * ~unpacked(unused, rows, y), Masked(A.unmasked(), unpacked(present, rows, y))
         predicted = predicted.replace(guard=found)
-        return predicted if revision is None else filter.revised(predicted, revision), y, A
+        if revision is None:
+            return predicted, y, A
+        revised = filter.revised(predicted, revision)
+        return revised.replace(prior=predicted.prior and revision.of_belief(predicted.prior, revised.x)), y, A
 
 
 def standing_out(power: Tensor, count: Tensor | int, readings: int | None = None) -> Tensor:

@@ -28,7 +28,7 @@ class Estimate:
         fits: Whether the frame's own step explained its measurements, `(B,)`.
         outliers: The readings that a guard set aside in that step, boolean `(B, M)`.
         prediction_gain: What it multiplied that step's prediction by, `(B,)`.
-        std: From a tracker that smooths, the error bars of `x`, if its filter has any.
+        std: The error bars of a forecast; or from a tracker that smooths, if its filter has any.
     """
 
     x: Tensor
@@ -76,6 +76,11 @@ class Step(NamedTuple):
     y: Tensor
     A: Operator
     control: Tensor | None = None
+    dt: Tensor | float | None = None
+
+    def arguments(self) -> tuple[Any, ...]:
+        """Without the inputs that are not given, which a filter of one's own need not take."""
+        return self[: 4 if self.dt is not None else 3 if self.control is not None else 2]
 
 
 def has_backward_pass(filter: Filter) -> bool:
@@ -84,7 +89,8 @@ def has_backward_pass(filter: Filter) -> bool:
 
 
 def check_smoothable(filter: Filter) -> None:
-    if not (has_backward_pass(filter) or is_static(filter.dynamics) or filter.dynamics.reversible):
+    is_reversible = filter.dynamics.reversible and not filter.dynamics.takes_control
+    if not (has_backward_pass(filter) or is_static(filter.dynamics) or is_reversible):
         raise ValueError(
             f"{type(filter).__name__} cannot smooth: its dynamics, {type(filter.dynamics).__name__}, do not run"
             " backward in time. Use a Kalman filter, which smooths under any dynamics, or a lag"
@@ -105,7 +111,7 @@ def smoothed(
         nonlocal state
         for step in steps:
             inputs.append(step.control if has_backward_pass(filter) else step)
-            watch(state := filter(state, *step))
+            watch(state := filter(state, *step.arguments()))
             yield state
 
     found: Iterator[dict[str, Any]]
@@ -131,12 +137,12 @@ def _two_filter_smoother(filter: Filter, estimates: Stack, steps: Stack, last: S
     start, axes = filter.time_reversed(last, (final := steps.pop()).A)
 
     def states() -> Iterator[State]:
-        state, control = start, final.control
+        state, later = start, final
         while steps:
             step = steps.pop()
-            undone = None if control is None else -control.reshape(-1, *state.x.shape[1:]).flip(axes)
-            control = step.control
-            yield (state := filter(state, step.y, _Mirrored(step.A, axes) if axes else step.A, undone))
+            undone = None if later.control is None else -later.control.reshape(-1, *state.x.shape[1:]).flip(axes)
+            back, later = Step(step.y, _Mirrored(step.A, axes) if axes else step.A, undone, later.dt), step
+            yield (state := filter(state, *back.arguments()))
 
     yield estimates.pop()
     for back in delayed(filter, states(), filter.window - 1, with_std=True):

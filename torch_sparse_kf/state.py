@@ -16,6 +16,7 @@ from torch.utils import _pytree as pytree
 from torch_sparse_kf import migrations
 from torch_sparse_kf._files import PathLike, read_tensors, write_file
 from torch_sparse_kf._tensors import complex_dtype, per_sample, real_dtype
+from torch_sparse_kf.dynamics.base import Belief, Inputs
 
 
 class TracedFrame:
@@ -143,7 +144,10 @@ class State(_Frozen):
         memory: What the dynamics remember, if anything.
         converged: Whether the last update met its solver's tolerance and `fits`, `(B,)`.
         fits: False where the estimate misses the frame's measurements by far more than noise would, `(B,)`.
-        control: A known input on its way into `predict`; `None` between steps.
+        control: A known input that `predict` adds to the prediction; `None` between steps.
+        u: The frame's control, if the dynamics take it themselves.
+        dt: The time since the frame before, `(B,)`, if it was given.
+        prior: The predicted `Belief` on its way into `update`, if the dynamics give more than a mean.
         guard: What the filter's `Guard` found and remembers, if it has one.
         unit: In a state that `track_file` saved, what `x` must be multiplied by to be in the units of its file.
 
@@ -158,8 +162,16 @@ class State(_Frozen):
     converged: Tensor | None = None
     fits: Tensor | None = None
     control: Tensor | None = None
+    u: Tensor | None = None
+    dt: Tensor | None = None
+    prior: Belief | None = None
     guard: GuardState | None = None
     unit: float | None = None
+
+    @property
+    def inputs(self) -> Inputs:
+        """What the dynamics are told of the frame to predict."""
+        return Inputs(self.frame, self.u, self.dt)
 
     @property
     def outliers(self) -> Tensor | None:

@@ -1,8 +1,11 @@
 """The loop over time."""
 
 import contextlib
+import copy
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from rich.console import Console
@@ -14,7 +17,9 @@ from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._disk_stack import DiskStack
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import check_tensor, free_to_inspect, has_values
+from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Filter, may_scan
+from torch_sparse_kf.forecasting import Forecast, Forecaster
 from torch_sparse_kf.guards import warn_of_misfit
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import as_frame_operator, checked_sequence, on_device
@@ -102,6 +107,8 @@ class Tracker(nn.Module):
         state: State | Tensor | None = None,
         *,
         control: Tensor | None = None,
+        dt: Tensor | None = None,
+        dynamics: DynamicsLike = None,
         record: Sequence[str] = (),
         progress: bool = False,
     ) -> Track:
@@ -111,14 +118,19 @@ class Tracker(nn.Module):
             y: Measurements `(B, T, M)`, or `(B, T, *A.out_shape)`.
             A: An operator, or a tensor `(M, N)`, `(T, M, N)`, `(B, 1, M, N)` or `(B, T, M, N)`.
             state: A state to go on from, the first mean `(B, *shape)`, or `None` for mean zero.
-            control: Known inputs `(B, T, *shape)`; entry `t` is added to the prediction of frame `t`.
+            control: Known inputs `(B, T, *shape)`; entry `t` is added to the prediction of frame `t`. For dynamics
+                that take them, such as `f(x, u, dt)`, they may have any size, `(B, T, ...)`.
+            dt: The time from the frame before to each frame, `(T,)` or `(B, T)`.
+            dynamics: Those of this sequence, in place of the filter's own.
             record: Further state fields to keep for every frame, such as "std" or "log_likelihood".
             progress: Show a progress bar.
         """
+        if dynamics is not None:
+            return self._with(dynamics)(y, A, state, control=control, dt=dt, record=record, progress=progress)
         fields: dict[str, list[Tensor]] = {name: [] for name in ([record] if isinstance(record, str) else record)}
         if self.lag and "std" in fields:
             raise ValueError("std belongs to the causal estimate, not to one with a lag; record it with lag=0")
-        if not progress and (whole := self._scanned(y, A, state, control, list(fields))) is not None:
+        if not progress and dt is None and (whole := self._scanned(y, A, state, control, list(fields))) is not None:
             return whole
         kept = {name: values for name, values in fields.items() if not (self.smooth and name == "std")}
 
@@ -129,9 +141,9 @@ class Tracker(nn.Module):
 
         estimates: Iterable[Estimate]
         if self.smooth:
-            estimates = smoothed(self.filter, _steps(y, A, state, control), state, list, watch=recorded)
+            estimates = smoothed(self.filter, _steps(y, A, state, control, dt), state, list, watch=recorded)
         else:
-            estimates = delayed(self.filter, map(recorded, self.states(y, A, state, control=control)), self.lag)
+            estimates = delayed(self.filter, map(recorded, self.states(y, A, state, control=control, dt=dt)), self.lag)
         if progress:
             estimates = track(estimates, "Tracking", total=y.shape[1], console=Console(stderr=True))
         frames, converged, fits = [], [], []
@@ -147,11 +159,51 @@ class Tracker(nn.Module):
         return Track(torch.stack(frames, 1), estimate.state, torch.stack(converged, 1), records)
 
     def states(
-        self, y: Tensor, A: Operator | Tensor, state: State | Tensor | None = None, *, control: Tensor | None = None
+        self,
+        y: Tensor,
+        A: Operator | Tensor,
+        state: State | Tensor | None = None,
+        *,
+        control: Tensor | None = None,
+        dt: Tensor | None = None,
+        dynamics: DynamicsLike = None,
     ) -> Iterator[State]:
         """Yield each frame's state, holding one at a time. Arguments as for the whole sequence."""
-        for step in _steps(y, A, state, control):
-            yield (state := self._advance(state, step))
+        tracker = self._with(dynamics)
+        for step in _steps(y, A, state, control, dt):
+            yield (state := tracker._advance(state, step))
+
+    def forecast(
+        self,
+        y: Tensor,
+        A: Operator | Tensor,
+        steps: int,
+        state: State | Tensor | None = None,
+        *,
+        control: Tensor | None = None,
+        dt: Tensor | None = None,
+    ) -> Forecast:
+        """Track a sequence, and predict the frames after it.
+
+        A filter with error bars gives its own. For any other they are measured, by forecasting again from the last
+        few dozen frames.
+
+        Args:
+            y: Measurements, as for the whole sequence.
+            A: Their operator.
+            steps: `K`, the number of frames to predict.
+            state: As for the whole sequence.
+            control: Known inputs for all `T + K` frames.
+            dt: Their time steps.
+        """
+        check_count("steps", steps)
+        frames, forecaster = checked_sequence(y, A, next_frame(state))[1], Forecaster(self.filter, steps)
+        inputs = list(_known_inputs(control, dt, len(frames) + steps))
+        for step, known in zip(_steps(y, A, state, None, None), inputs, strict=False):
+            state = forecaster.saw_state(self._advance(state, forecaster.saw_step(Step(step.y, step.A, *known))))
+        ahead = list(forecaster.estimates(inputs[len(frames) :]))
+        x, std = (torch.stack([getattr(each, name) for each in ahead], 1) for name in ("x", "std"))
+        return Forecast(_in_precision_of(y, x), std, ahead[0].state)
 
     def stream(
         self,
@@ -160,6 +212,8 @@ class Tracker(nn.Module):
         *,
         device: torch.device | str | None = None,
         control: Iterable[Tensor] | None = None,
+        dt: Iterable[Tensor | float] | None = None,
+        forecast: int = 0,
     ) -> Iterator[Estimate]:
         """Yield one `Estimate` for each frame, in order, `lag` frames after it was measured. Memory stays flat.
 
@@ -169,31 +223,46 @@ class Tracker(nn.Module):
             frames: Each frame's `y` and operator, as `step` takes them and `load_measurements` yields them.
             state: As for the whole sequence.
             device: Move each frame there first. On Apple's MPS, that rounds double precision to single.
-            control: Each frame's known input `(B, *shape)`, which is added to its prediction.
+            control: Each frame's known input, as `step` takes it.
+            dt: Each frame's time step.
+            forecast: Go on for so many frames after the last, with error bars in `std`. Any `control` and `dt` must
+                cover those too.
         """
-
+        check_count("forecast", forecast, minimum=0)
         moved = frames if device is None else (on_device(*frame, torch.device(device)) for frame in frames)
+        first, forecaster = next_frame(state), Forecaster(self.filter, forecast)
+        inputs = zip(_endless("control", control, first), _endless("dt", dt, first), strict=True)
 
         def steps() -> Iterator[Step]:
-            inputs = None if control is None else iter(control)
-            for t, (y, A) in enumerate(moved, next_frame(state)):
-                if (known := None if inputs is None else next(inputs, None)) is None and inputs is not None:
-                    raise ValueError(f"control ends before frame {t}")
-                yield Step(y, as_frame_operator(A).at(t), known)
+            for t, (y, A) in enumerate(moved, first):
+                yield forecaster.saw_step(Step(y, as_frame_operator(A).at(t), *next(inputs)))
 
         def states(state: State | Tensor | None) -> Iterator[State]:
-            for step in steps():
-                inputs = {} if step.control is None else {"control": step.control}
-                yield (state := self.step(step.y, step.A, state, **inputs)[1])
+            for y, A, *known in steps():
+                given = {name: value for name, value in zip(("control", "dt"), known, strict=True) if value is not None}
+                yield forecaster.saw_state(state := self.step(y, A, state, **given)[1])  # type: ignore[arg-type]
 
-        def from_disk() -> Iterator[Estimate]:
+        def estimates() -> Iterator[Estimate]:
             with contextlib.ExitStack() as files:
-                yield from smoothed(self.filter, steps(), state, lambda: files.enter_context(DiskStack()))
+                if self.smooth:
+                    yield from smoothed(
+                        self.filter, steps(), state, lambda: files.enter_context(DiskStack()), forecaster.saw_state
+                    )
+                else:
+                    yield from delayed(self.filter, states(state), self.lag)
+            yield from forecaster.estimates(inputs)
 
-        return from_disk() if self.smooth else delayed(self.filter, states(state), self.lag)
+        return estimates()
 
     def step(
-        self, y: Tensor, A: Operator | Tensor, state: State | Tensor | None = None, *, control: Tensor | None = None
+        self,
+        y: Tensor,
+        A: Operator | Tensor,
+        state: State | Tensor | None = None,
+        *,
+        control: Tensor | None = None,
+        dt: Tensor | float | None = None,
+        dynamics: DynamicsLike = None,
     ) -> tuple[Tensor, State]:
         """Track one frame, and return its causal estimate `(B, *shape)` and the new state.
 
@@ -201,14 +270,26 @@ class Tracker(nn.Module):
             y: Measurements `(B, M)`, or `(B, *A.out_shape)`.
             A: A tensor `(M, N)` or `(B, M, N)`, or an operator; one that changes is taken at the state's frame.
             state: As for the whole sequence.
-            control: A known input `(B, *shape)`, which is added to the prediction.
+            control: A known input `(B, *shape)`, which is added to the prediction, or `(B, ...)` for dynamics that
+                take it.
+            dt: The time since the frame before, a number or `(B,)`.
+            dynamics: In place of the filter's own.
         """
-        state = self._advance(state, Step(y, as_frame_operator(A).at(next_frame(state)), control))
+        state = self._with(dynamics)._advance(state, Step(y, as_frame_operator(A).at(next_frame(state)), control, dt))
         return _in_precision_of(y, state.x).clone(), state
 
     def load_state(self, path: PathLike) -> State:
         """Read a file written by `State.save`. Tracking goes on as if it had never stopped."""
         return StoredState.read(path).state_for(self.filter)
+
+    def _with(self, dynamics: DynamicsLike) -> Self:
+        if dynamics is None:
+            return self
+        other = copy.copy(self)
+        other._modules = self._modules | {"filter": self.filter.with_dynamics(dynamics)}
+        if self.smooth:
+            check_smoothable(other.filter)
+        return other
 
     def _scanned(
         self, y: Tensor, A: Operator | Tensor, state: State | Tensor | None, control: Tensor | None, record: list[str]
@@ -227,18 +308,38 @@ class Tracker(nn.Module):
     def _advance(self, state: State | Tensor | None, step: Step) -> State:
         if isinstance(state, State) and self.truncate and state.frame % self.truncate == 0:
             state = state.detach()
-        inputs = (state, step.y, step.A) if step.control is None else (state, *step)
+        inputs = state, *step.arguments()
         if self.recompute and torch.is_grad_enabled():
             return checkpoint(self.filter, *inputs, use_reentrant=False)
         return self.filter(*inputs)
 
 
-def _steps(y: Tensor, A: Operator | Tensor, state: State | Tensor | None, control: Tensor | None) -> Iterator[Step]:
+def _steps(
+    y: Tensor, A: Operator | Tensor, state: State | Tensor | None, control: Tensor | None, dt: Tensor | None
+) -> Iterator[Step]:
     operator, frames = checked_sequence(y, A, next_frame(state))
-    if control is not None and check_tensor("control", control).shape[1:2] != y.shape[1:2]:
-        raise ValueError(f"control must have shape (B, {y.shape[1]}, *shape) to fit y, got {tuple(control.shape)}")
-    for t, frame in enumerate(frames):
-        yield Step(y[:, t], operator.at(frame), None if control is None else control[:, t])
+    for t, known in enumerate(_known_inputs(control, dt, len(frames))):
+        yield Step(y[:, t], operator.at(frames[t]), *known)
+
+
+def _known_inputs(
+    control: Tensor | None, dt: Tensor | None, length: int
+) -> Iterator[tuple[Tensor | None, Tensor | None]]:
+    """Each frame's control and time step."""
+    if control is not None and check_tensor("control", control).shape[1:2] != (length,):
+        raise ValueError(f"control must have shape (B, {length}, *shape) to fit y, got {tuple(control.shape)}")
+    if dt is not None and (check_tensor("dt", dt).ndim > 2 or dt.shape[-1:] != (length,)):
+        raise ValueError(f"dt must have shape ({length},) or (B, {length}) to fit y, got {tuple(dt.shape)}")
+    for t in range(length):
+        yield None if control is None else control[:, t], None if dt is None else dt[..., t]
+
+
+def _endless(name: str, values: Iterable[Any] | None, first: int) -> Iterator[Any]:
+    """The values of a stream's input from frame `first` on, or `None` for ever. It is an error if they run out."""
+    for value in itertools.repeat(None) if values is None else values:
+        yield value
+        first += 1
+    raise ValueError(f"{name} ends before frame {first}")
 
 
 def _stacked(name: str, values: list[Tensor]) -> Tensor:

@@ -128,6 +128,9 @@ class MotionCompensation(Dynamics):
 
     reversible = True
 
+    memory_is_state = False
+    allows_autocast = True
+
     def __init__(self, levels: int = 3, network: Callable[[Tensor, Tensor], Any] | None = None) -> None:
         super().__init__()
         check_count("levels", levels)

@@ -1,6 +1,7 @@
 """The filter interface, and a filter's constants."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar, cast
@@ -19,7 +20,7 @@ from torch_sparse_kf._tensors import (
     per_sample,
     without_autocast,
 )
-from torch_sparse_kf.dynamics.base import DynamicsLike, as_dynamics, corrects
+from torch_sparse_kf.dynamics.base import Belief, DynamicsLike, as_dynamics, corrects, is_static
 from torch_sparse_kf.filters.suitability import Suitability, Task
 from torch_sparse_kf.guards import (
     Guard,
@@ -195,15 +196,21 @@ class Filter(nn.Module, Generic[S]):
         """The state before the first frame, with mean `x` `(B, *shape)`."""
         return cast(S, State(x=x))
 
+    def belief(self, state: S) -> Belief:
+        """The estimate with its uncertainty, for dynamics that propagate it."""
+        std = getattr(state, "std", None)
+        return Belief(state.x, None if std is None else std.square())
+
     def predict(self, state: S) -> S:
         """Move the state to frame `state.frame`."""
-        x, memory = self.dynamics(state.x, state.memory, state.frame)
-        if x.shape != state.x.shape:
+        last = self.belief(state) if self.dynamics.propagates else Belief(state.x)
+        belief, memory = self.dynamics.predict(last, state.memory, state.inputs)
+        if (x := belief.mean).shape != state.x.shape:
             raise ValueError(f"dynamics must keep the signal's shape {tuple(state.x.shape)}, got {tuple(x.shape)}")
         if x.is_complex() and not state.x.is_complex():
             raise ValueError("dynamics made a real signal complex; pass a complex y to track a complex signal")
-        x = x if state.control is None else x + state.control
-        return state.replace(x=as_dtype(x, state.x.dtype), memory=memory, control=None)
+        x = as_dtype(x if state.control is None else x + state.control, state.x.dtype)
+        return state.replace(x=x, memory=memory, control=None, prior=_checked_prior(belief, x))
 
     def update(self, state: S, y: Tensor, A: Operator) -> S:
         """Correct the predicted state with one frame's measurements."""
@@ -225,31 +232,57 @@ class Filter(nn.Module, Generic[S]):
         x = state.x.flip(axes := (-3,) * is_snapshot(A))
         return state.replace(x=x, memory=self.dynamics.initial_memory(x)), axes
 
-    def forward(self, state: S | Tensor | None, y: Tensor, A: Operator | Tensor, control: Tensor | None = None) -> S:
+    def forward(
+        self,
+        state: S | Tensor | None,
+        y: Tensor,
+        A: Operator | Tensor,
+        control: Tensor | None = None,
+        dt: Tensor | float | None = None,
+    ) -> S:
         """Take one step.
 
         Args:
             state: The last state, a first mean `(B, *shape)`, or `None` for mean zero.
             y: Measurements `(B, M)`, or with the axes of `A.out_shape`.
             A: This frame's operator, or a tensor `(M, N)` or `(B, M, N)`.
-            control: A known input `(B, *shape)`, which is added to the prediction.
+            control: A known input `(B, *shape)`, which is added to the prediction. Dynamics that take it themselves
+                get it as it is, `(B, ...)`.
+            dt: The time since the frame before, a number or `(B,)`, for dynamics that take it.
         """
         y, A = checked_frame(y, A)
-        last = self._checked_state(state, y, A)
-        last = last.replace(
-            control=None if control is None else checked_control(control, y.shape[:1], A.in_shape, y),
-            converged=None,
-            guard=None if self.guard is None else last.guard,
-        )
+        last = self.given(self._checked_state(state, y, A), control, dt)
         y, A = without_missing(y, A)
-        predicted = unguarded = self.predict(last)
-        with contextlib.nullcontext() if self.allows_autocast else without_autocast(y):
+        with _precision(y, self.dynamics.allows_autocast):
+            predicted = unguarded = self.predict(last)
+        with _precision(y, self.allows_autocast):
             if self.guard is not None:
                 predicted, y, A = self.guard(self, predicted, y, A)
             if corrects(self.dynamics):
                 predicted = self._corrected(last, predicted, unguarded.x, y, A)
             updated = self.update(predicted, y, A)
-        return self._finished(predicted, updated, y, A)
+        with without_autocast(y):
+            return self._finished(predicted, updated, y, A)
+
+    def given(self, state: S, control: Tensor | None = None, dt: Tensor | float | None = None) -> S:
+        """The last state with the next frame's known inputs, ready for `predict`."""
+        x, u = state.x, None
+        if control is not None and self.dynamics.takes_control:
+            control, u = None, _checked_input(control, x)
+        elif control is not None:
+            control = checked_control(control, x.shape[:1], x.shape[1:], x)
+        if dt is not None:
+            if not (self.dynamics.takes_dt or is_static(self.dynamics)):
+                raise ValueError(f"{type(self.dynamics).__name__} takes no dt; give the dynamics as f(x, u, dt)")
+            dt = _checked_dt(dt, x)
+        guard = None if self.guard is None else state.guard
+        return state.replace(control=control, u=u, dt=dt, converged=None, guard=guard)
+
+    def with_dynamics(self, dynamics: DynamicsLike) -> Self:
+        """A filter with other dynamics, which shares all its other parts and weights with this one."""
+        other = copy.copy(self)
+        other._modules = self._modules | {"dynamics": as_dynamics(dynamics)}
+        return other
 
     def scan(
         self, state: S | Tensor | None, y: Tensor, A: Operator, control: Tensor | None, fields: Sequence[str]
@@ -309,7 +342,8 @@ class Filter(nn.Module, Generic[S]):
             updated = updated if free_to_inspect(y) and not dropped.any() else select(dropped, predicted, updated)
         fits, sound = self.verdict(updated.x, y, A)
         converged = sound if updated.converged is None else sound & updated.converged
-        return updated.replace(frame=predicted.frame + 1, fits=fits, converged=converged, guard=predicted.guard)
+        frame = predicted.frame + 1
+        return updated.replace(frame=frame, fits=fits, converged=converged, guard=predicted.guard, prior=None)
 
     def readings(self, x: Tensor, A: Operator) -> Tensor:
         """What the instrument would read of `x`."""
@@ -347,6 +381,39 @@ class Filter(nn.Module, Generic[S]):
             check_finite("the first mean", state)
             x = state.to(y).expand(shape).clone()
         return self.start(x, A).replace(memory=self.dynamics.initial_memory(x))
+
+
+def _precision(like: Tensor, allows_autocast: bool) -> contextlib.AbstractContextManager[object]:
+    return contextlib.nullcontext() if allows_autocast else without_autocast(like)
+
+
+def _checked_prior(belief: Belief, x: Tensor) -> Belief | None:
+    """The belief about the prediction `x`, in its shape and precision, or `None` if it is only a mean."""
+    if belief.variance is None:
+        if belief.activity is not None:
+            raise ValueError("dynamics that predict an activity must predict a variance too")
+        return None
+    if free_to_inspect(x):
+        check_positive("the variance that the dynamics predict", belief.variance.detach(), allow_zero=True)
+    activity = None if belief.activity is None else cast_like(belief.activity, x).expand(x.shape)
+    return Belief(x, cast_like(belief.variance, x).expand(x.shape), activity)
+
+
+def _checked_input(u: Tensor, x: Tensor) -> Tensor:
+    if check_tensor("control", u).ndim == 0 or len(u) not in (1, len(x)):
+        raise ValueError(f"control must have a row for each of the {len(x)} samples, got shape {tuple(u.shape)}")
+    if free_to_inspect(u):
+        check_finite("control", u)
+    return u.to(x if u.is_complex() else x.real).expand(len(x), *u.shape[1:])
+
+
+def _checked_dt(dt: Tensor | float, x: Tensor) -> Tensor:
+    if not isinstance(dt, Tensor) or free_to_inspect(dt):
+        check_positive("dt", dt, allow_zero=True)
+    dt = torch.as_tensor(dt, dtype=x.real.dtype, device=x.device)
+    if dt.shape not in ((), (1,), (len(x),)):
+        raise ValueError(f"dt must be a number or have shape ({len(x)},), got {tuple(dt.shape)}")
+    return dt.expand(len(x))
 
 
 def may_scan(filter: object, y: Tensor) -> bool:

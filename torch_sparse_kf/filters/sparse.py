@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_choice, check_memory
-from torch_sparse_kf._tensors import energy, free_to_inspect, inner, squared
-from torch_sparse_kf.dynamics.base import Dynamics, is_static
+from torch_sparse_kf._tensors import energy, free_to_inspect, inner, root, squared
+from torch_sparse_kf.dynamics.base import Dynamics, is_static, jacobian_of
 from torch_sparse_kf.filters.base import Filter, S
 from torch_sparse_kf.operators.base import Operator, destination
 from torch_sparse_kf.operators.transforms.base import DCT, Dictionary, Gradient, Identity, Transform
@@ -103,11 +103,23 @@ def coefficient_jacobian(dynamics: Dynamics, state: State, W: Transform) -> Tens
         return None
     advice = "use a matrix-free filter such as RWL1DF (rwl1-df)"
     check_memory("the Jacobian of the dynamics", 4 * len(state.x) * W.in_size**2, state.x, advice)
-    jacobian = dynamics.jacobian(state.x, state.memory, state.frame)
+    jacobian = jacobian_of(dynamics, state.x, state.memory, state.inputs)
     if jacobian is None or W.properties.identity:
         return jacobian
     atoms = W.matrix(state.x).to(jacobian.dtype)
     return torch.eye(W.in_size, dtype=atoms.dtype, device=atoms.device) + atoms.mH @ (jacobian @ atoms - atoms)
+
+
+def predicted_std(state: State, W: Transform) -> Tensor | None:
+    """The deviation that the dynamics predict for each coefficient, `(B, K)`, if they predict one."""
+    return None if state.prior is None or state.prior.variance is None else W.spread(root(state.prior.variance))
+
+
+def predicted_activity(state: State, W: Transform) -> Tensor | None:
+    """The chance that each coefficient is active, `(B, K)`, if they predict one and the coefficients are the signal."""
+    if state.prior is None or state.prior.activity is None or not W.properties.identity:
+        return None
+    return state.prior.activity.flatten(1)
 
 
 _NON_NEGATIVE = NonNegative()

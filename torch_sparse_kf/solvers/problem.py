@@ -19,6 +19,8 @@ from torch_sparse_kf._tensors import (
     inner,
     per_sample,
     real_dtype,
+    root,
+    squared,
 )
 from torch_sparse_kf.operators.base import Operator, array_maps
 from torch_sparse_kf.operators.measured import checked_frame, without_missing
@@ -41,9 +43,9 @@ class Problem:
         y: Finite measurements, `(B, M)`.
         weights: Of the penalty; they broadcast to `(B, K)`.
         W: The basis, from coefficients to the signal.
-        kappa: The weight of the squared distance from the prediction, `(B, 1)`.
+        kappa: The weight of the squared distance from the prediction, `(B, 1)`, or `(B, N)` with one for each entry.
         prediction: Of the signal, `(B, *shape)`.
-        pull: The weight of the l1 distance from the anchor, `(B, 1)`.
+        pull: The weight of the l1 distance from the anchor, `(B, 1)` or `(B, K)`.
         anchor: Predicted coefficients, `(B, K)`.
         penalty: What is believed of the coefficients; see `Penalty`.
 
@@ -110,19 +112,19 @@ class Problem:
         x = self.W(z)
         gradient = self.A.adjoint(self.A(x) - self.y)
         if self.kappa is not None and self.prediction is not None:
-            gradient = torch.addcmul(gradient, per_sample(self.kappa, x), x - self.prediction)
+            gradient = torch.addcmul(gradient, _shaped(self.kappa, x), x - self.prediction)
         return self.W.adjoint(gradient)
 
     def curvature(self, direction: Tensor) -> Tensor:
         """The Hessian of the quadratic terms times `direction`."""
         x = self.W(direction)
         product = self.A.adjoint(self.A(x))
-        return self.W.adjoint(product if self.kappa is None else product + per_sample(self.kappa, x) * x)
+        return self.W.adjoint(product if self.kappa is None else product + _shaped(self.kappa, x) * x)
 
     def step_size(self) -> Tensor:
         """One over a Lipschitz constant of the gradient, `(B, 1)`."""
         lipschitz = self.A.norm(self.y)[:, None].square()
-        lipschitz = lipschitz if self.kappa is None else lipschitz + self.kappa
+        lipschitz = lipschitz if self.kappa is None else lipschitz + self.kappa.amax(1, keepdim=True)
         lipschitz = lipschitz if self.W.is_parseval else lipschitz * self.W.norm(self.y)[:, None].square()
         return (1 / torch.where(lipschitz > 0, lipschitz, 1)).expand(len(self.y), 1)
 
@@ -163,7 +165,7 @@ class Problem:
         matrix = (self.A if self.W.properties.identity else self.A @ self.W).matrix(self.y).to(self.y.dtype)
         if self.kappa is None or self.prediction is None:
             return matrix, self.y
-        weight = self.kappa.sqrt().expand(len(self.y), 1)
+        weight = root(self.kappa).expand(len(self.y), -1)
         rows = weight[..., None] * self.W.matrix(self.y)
         stacked = torch.cat([matrix.expand(len(rows), -1, -1), rows.to(matrix.dtype)], 1)
         return stacked, torch.cat([self.y, weight * self.prediction.flatten(1)], 1)
@@ -172,6 +174,8 @@ class Problem:
         """Whether the compiled iterations can solve it from `start`: a real lasso on the CPU, with no gradient."""
         if not (type(self) is Problem and type(self.penalty) is L1 and self.pull is None and use_kernels(start)):
             return False
+        if self._weighs_entries():
+            return False
         # An operator can hide its parameters in a closure; only its result tells.
         return not (torch.is_grad_enabled() and (self.weights.requires_grad or self.gradient(start).requires_grad))
 
@@ -179,9 +183,13 @@ class Problem:
         """`gradient` on arrays. For one small image, the calls through torch take longer than the arithmetic."""
         A, W, y = self.A, self.W, self.y
         sensing, basis = array_maps(A, y), array_maps(W, y)
-        if sensing and basis and A.in_shape == W.out_shape and y.shape[1:] == A.out_shape:  # kernels check no sizes
+        fits = A.in_shape == W.out_shape and y.shape[1:] == A.out_shape  # kernels check no sizes
+        if sensing and basis and fits and not self._weighs_entries():
             return proximal.quadratic_gradient(sensing, basis, y, self.kappa, self.prediction)
         return proximal.through_torch(self.gradient)
+
+    def _weighs_entries(self) -> bool:
+        return self.kappa is not None and self.kappa.shape[1] > 1
 
     def _prox_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
         """`prox` as a function of `z`, for many iterations with one `step`."""
@@ -211,7 +219,7 @@ class Problem:
         x = self.W(z)
         total = energy(self.A(x) - self.y)
         if self.kappa is not None and self.prediction is not None:
-            total = total + self.kappa[:, 0] * energy(x - self.prediction)
+            total = total + (self.kappa * squared(x - self.prediction).flatten(1)).sum(1)
         return total / 2
 
     def _penalty(self, z: Tensor) -> Tensor:
@@ -219,6 +227,10 @@ class Problem:
         if self.pull is None or self.anchor is None:
             return value
         return value + (self.pull * (z - self.anchor).abs()).sum(1)
+
+
+def _shaped(kappa: Tensor, x: Tensor) -> Tensor:
+    return per_sample(kappa, x) if kappa.shape[1] == 1 else kappa.reshape(-1, *x.shape[1:])
 
 
 def broadcast_weights(name: str, weights: Tensor, batch: int, size: int) -> Tensor:

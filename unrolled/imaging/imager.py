@@ -169,10 +169,15 @@ class LearnedImager(Filter[ImagerState]):
         return state.replace(x=x, std=std, flow=flow, memory=self.dynamics.initial_memory(x), **forgotten), axes
 
     def forward(
-        self, state: ImagerState | Tensor | None, y: Tensor, A: Operator | Tensor, control: Tensor | None = None
+        self,
+        state: ImagerState | Tensor | None,
+        y: Tensor,
+        A: Operator | Tensor,
+        control: Tensor | None = None,
+        dt: Tensor | float | None = None,
     ) -> ImagerState:
         """One step, as for any `Filter`, with fallback error bars for a blank frame."""
-        new = super().forward(state, y, A, control)
+        new = super().forward(state, y, A, control, dt)
         # Error bars scale with the contrast, so a flat frame would claim none. Take the noise and the frame's change.
         is_blank = energy(new.std) <= _BLANK * energy(new.x)
         if use_kernels(new.std) and not is_blank.any():

@@ -74,6 +74,9 @@ class LearnedMotion(Dynamics):
         >>> step = RWL1DF(basis="dual-tree", dynamics=LearnedMotion())
     """
 
+    memory_is_state = False
+    allows_autocast = True
+
     def __init__(
         self,
         *,

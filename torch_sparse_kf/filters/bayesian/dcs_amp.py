@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._tensors import divide, free_to_inspect, hashed_signs, per_sample, root, squared
-from torch_sparse_kf.dynamics.base import DynamicsLike, is_static
+from torch_sparse_kf.dynamics.base import DynamicsLike, is_static, predicted_mean
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.bayesian.markov_prior import Belief, Model, Past, Subbands, advance, learn, observe
 from torch_sparse_kf.filters.kalman.gaussian import BasisState, white_noise
@@ -230,7 +230,7 @@ class DCSAMP(SparseFilter[DCSAMPState]):
         for probe in range(_PROBES):
             offset = (deviation * hashed_signs(position, probe)).to(state.z.dtype)
             shift = W(offset)
-            image = self.dynamics(state.x + shift, state.memory, state.frame)[0].to(shift.dtype)
+            image = predicted_mean(self.dynamics, state.x + shift, state.memory, state.inputs).to(shift.dtype)
             total = total + squared(follow(offset, shift, image - prediction, W))
         return total / _PROBES
 

@@ -11,11 +11,20 @@ from torch import Tensor
 
 from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_choice, check_count, check_positive, warn_unconverged
-from torch_sparse_kf._tensors import divide, in_double, real_dtype, root, squared
-from torch_sparse_kf.dynamics.base import DynamicsLike
+from torch_sparse_kf._tensors import cast_like, divide, in_double, real_dtype, root, squared
+from torch_sparse_kf.dynamics.base import Belief, DynamicsLike
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.kalman.gaussian import BasisState, check_size, log_density, variance_of_sum, white_noise
-from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, coefficient_jacobian, follow, sensing
+from torch_sparse_kf.filters.sparse import (
+    Basis,
+    BasisLike,
+    SparseFilter,
+    coefficient_jacobian,
+    follow,
+    predicted_activity,
+    predicted_std,
+    sensing,
+)
 from torch_sparse_kf.guards import Revision
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import Scale, observed_rows
@@ -84,6 +93,7 @@ class HBKalman(SparseFilter[HBKalmanState]):
     new innovations, and loses to a plain Kalman filter.
 
     With `K` active components a frame costs `O(K M N)` for each search iteration, and the state holds `N K` numbers.
+    A variance that the dynamics predict is the least that `remembered` can be, where they think a component active.
     Dynamics other than the identity add their `N x N` Jacobian. Gradients are exact for the support that was found.
 
     Source: Karseras, Leung and Dai, "Tracking dynamic sparse signals with Kalman filters".
@@ -154,12 +164,20 @@ class HBKalman(SparseFilter[HBKalmanState]):
             noise_var=zeros[:, :1],
         )
 
+    def belief(self, state: HBKalmanState) -> Belief:
+        belief = super().belief(state)
+        if not self.basis(tuple(state.x.shape[1:])).properties.identity:
+            return belief
+        return belief._replace(activity=cast_like(state.variance > 0, state.x).reshape(state.x.shape))
+
     def predict(self, state: HBKalmanState) -> HBKalmanState:
         W = self.basis(tuple(state.x.shape[1:]))
         moved = super().predict(state).seen_through(W)
         moved = moved.replace(z=follow(state.z, state.x, moved.x, W))
-        jacobian = coefficient_jacobian(self.dynamics, state, W)
-        moved = moved if jacobian is None else _propagated(moved, jacobian)
+        if self.dynamics.propagates:  # all that is known of the past is in their belief
+            moved = _forgotten(moved)
+        elif (jacobian := coefficient_jacobian(self.dynamics, state, W)) is not None:
+            moved = _propagated(moved, jacobian)
         if state.control is None:
             return moved
         # A component that an input has just pushed must not be dropped for its past.
@@ -179,6 +197,7 @@ class HBKalman(SparseFilter[HBKalmanState]):
         W, variant, real = self.basis(A.in_shape), _VARIANTS[self.variant], real_dtype(y.dtype)
         Phi, rows = dense_matrix(sensing(A, W), y), observed_rows(y, A).sum(1, keepdim=True)
         state = variant.pruned(state, W, measured=rows > 0)
+        state, expected = _with_prior(state, W)
 
         # 1. The prediction error, y_e = y - Phi mu. It and Phi are divided by sigma, which gives unit noise.
         y_predicted = A(state.x)
@@ -189,7 +208,7 @@ class HBKalman(SparseFilter[HBKalmanState]):
         Phi, y_e = Phi / sigma2.sqrt()[..., None], y_e / sigma2.sqrt()
 
         # 2. Learn alpha by minimising the cost (3), and predict the covariance: Sigma + diag(alpha)^-1.
-        Sigma, converged = variant.predicted_covariance(state, Phi, y_e, self._search)
+        Sigma, converged = variant.predicted_covariance(state, expected, Phi, y_e, self._search)
 
         # 3. The Kalman update: mu + K y_e, and (I - K Phi) Sigma.
         K_y_e, factor, innovation_moment = Sigma.update(y_e)
@@ -244,11 +263,11 @@ class _Printed:
     """The filter as published: (3) explains `y_e` by the noise and new variances alone."""
 
     def predicted_covariance(
-        self, state: HBKalmanState, Phi: Tensor, y_e: Tensor, search: Callable[..., Search]
+        self, state: HBKalmanState, expected: Tensor | float, Phi: Tensor, y_e: Tensor, search: Callable[..., Search]
     ) -> tuple["_Covariance", Tensor]:
         """`Sigma + diag(alpha)^-1`, and whether the search for `alpha` converged."""
         new = search(Phi, y_e, threshold=1.0)
-        return _Covariance(Phi, in_double(state.factor), new.prior), new.converged
+        return _Covariance(Phi, in_double(state.factor), expected + new.prior), new.converged
 
     def remembered(self, process_var: Tensor, innovation_moment: Tensor, retention: Tensor) -> Tensor:
         return process_var
@@ -261,10 +280,10 @@ class _Robust(_Printed):
     """Our changes, one for each method."""
 
     def predicted_covariance(
-        self, state: HBKalmanState, Phi: Tensor, y_e: Tensor, search: Callable[..., Search]
+        self, state: HBKalmanState, expected: Tensor | float, Phi: Tensor, y_e: Tensor, search: Callable[..., Search]
     ) -> tuple["_Covariance", Tensor]:
         """The carried covariance counts as noise in (3), and a new variance needs more evidence than noise gives."""
-        factor, remembered = in_double(state.factor), in_double(state.process_var)
+        factor, remembered = in_double(state.factor), in_double(state.process_var).clamp(min=expected)
         carried = _Covariance(Phi, factor, remembered)
         whitened = carried.unit.whiten(Phi), carried.unit.whiten(y_e[..., None])[..., 0]
         new = search(*whitened, threshold=universal_threshold(Phi.shape[2], is_complex=Phi.is_complex()))
@@ -298,6 +317,23 @@ def _residual_variance(state: HBKalmanState, Phi: Tensor, y_e: Tensor, guess: Te
     freedom = (y_e != 0).sum(1, keepdim=True) - fit.determined()
     misfit = squared(y_e - times(columns, fit.mean(y_e))).sum(1, keepdim=True)
     return torch.where((freedom >= _FEWEST_SPARE) & (misfit > 0), misfit / freedom.clamp(min=1), guess)
+
+
+def _with_prior(state: HBKalmanState, W: Transform) -> tuple[HBKalmanState, Tensor | float]:
+    """The process variances that the dynamics expect. A component that they think inactive is left to the search."""
+    if (std := predicted_std(state, W)) is None:
+        return state, 0.0
+    if (activity := predicted_activity(state, W)) is None:
+        return state, in_double(std.square())
+    likely = (activity > 0.5) | (state.variance > 0)
+    state = state.replace(x=state.x * likely.reshape(state.x.shape), z=state.z * likely)
+    return state, in_double(std.square() * likely)
+
+
+def _forgotten(state: HBKalmanState) -> HBKalmanState:
+    names = "variance", "process_var", "idle"
+    zeros = {name: torch.zeros_like(getattr(state, name)) for name in names}
+    return state.replace(factor=torch.zeros_like(state.factor[..., :1]), **zeros)
 
 
 def _propagated(state: HBKalmanState, jacobian: Tensor) -> HBKalmanState:

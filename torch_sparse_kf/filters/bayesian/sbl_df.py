@@ -8,7 +8,7 @@ from torch_sparse_kf._tensors import free_to_inspect, in_double, real_dtype, squ
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.kalman.gaussian import BasisState, check_size, white_noise
-from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, sensing
+from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, predicted_std, sensing
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import Scale
 from torch_sparse_kf.solvers.bayesian.evidence import factorise, resolvable, sparsity_and_quality
@@ -86,6 +86,8 @@ class SBLDF(SparseFilter[SBLDFState]):
         scale = Scale.of(y, A)
         noise_var = resolvable(self.noise_var(y, scale.noise_var), scale.measurement, dtype)
         weight, predicted = 2 * self.xi(y), squared(in_double(W.adjoint(state.x)))
+        if (std := predicted_std(state, W)) is not None:
+            predicted = predicted + std.square()
         # Variances that sum to less than this, the noise on one coefficient, no longer move the estimate.
         negligible = noise_var / scale.column
 

@@ -137,6 +137,13 @@ def as_matrix(variance: Tensor, size: int) -> Tensor:
     return variance if variance.shape[1] == size else torch.diag_embed(variance[:, 0].expand(-1, size))
 
 
+def added(first: Tensor, second: Tensor, size: int) -> Tensor:
+    """The sum of two three-axis variances, which stays a diagonal if both are."""
+    if first.shape[1] == second.shape[1]:
+        return first + second
+    return as_matrix(first, size) + as_matrix(second, size)
+
+
 def diagonal_of(variance: Tensor) -> Tensor:
     return variance[..., 0, :] if variance.shape[-2] == 1 else variance.diagonal(dim1=-2, dim2=-1).real
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_count, check_finite, check_positive
@@ -22,9 +23,9 @@ from torch_sparse_kf._tensors import (
     squared,
     with_jacobian,
 )
-from torch_sparse_kf.dynamics.base import Dynamics, DynamicsLike, LinearMap
+from torch_sparse_kf.dynamics.base import Belief, Dynamics, DynamicsLike, LinearMap, jacobian_of
 from torch_sparse_kf.filters.base import Filter, checked_control
-from torch_sparse_kf.filters.kalman import gaussian
+from torch_sparse_kf.filters.kalman import augmented, gaussian
 from torch_sparse_kf.filters.kalman.gaussian import InnovationState
 from torch_sparse_kf.filters.kalman.sequences import Filtered, LinearModel, as_matrices, filtered, presence, smoothed
 from torch_sparse_kf.guards import Revision, explains, warn_of_misfit
@@ -42,7 +43,7 @@ Response = Callable[[Tensor], Tensor] | None
 class KalmanState(InnovationState):
     """A Gaussian belief with mean `x`, and the `innovation` and `log_likelihood` of its frame."""
 
-    root: Tensor  # U with covariance U^H U, (B, N, N)
+    root: Tensor  # U with covariance U^H U, (B, N, N); larger if it covers the memory too, which comes last
     power: Tensor  # the sizes that default variances follow, (B, 2); zero until a frame has been measured
     jacobian: Tensor | None = None  # only between predict and update: the F that the covariance has yet to move by
     refused: Tensor | None = None  # under heavy-tailed noise, each reading's count of outliers in a row, (B, M)
@@ -55,12 +56,12 @@ class KalmanState(InnovationState):
     @property
     def covariance(self) -> Tensor:
         """The covariance of the flattened signal, `(B, N, N)`."""
-        return gaussian.covariance(self.root)
+        return gaussian.covariance(self.root[..., : self.x[0].numel()])
 
     @property
     def variance(self) -> Tensor:
         """The variance of each entry, `(B, *shape)`."""
-        return squared(self.root).sum(1).reshape(self.x.shape)
+        return squared(self.root[..., : self.x[0].numel()]).sum(1).reshape(self.x.shape)
 
     @property
     def std(self) -> Tensor:
@@ -73,7 +74,9 @@ class KalmanFilter(Filter[KalmanState]):
 
         x_t = F_t x_{t-1} + w_t,  w_t ~ N(0, Q);      y_t = A_t x_t + v_t,  v_t ~ N(0, R)
 
-    Nonlinear dynamics are linearised at each estimate. Each variance is a number, a vector of the diagonal, or a
+    Nonlinear dynamics are linearised at each estimate, and their memory is estimated along with `x`. A variance that
+    they predict is added to a given `Q`, and replaces the default one. With a time step, `Q` is per unit of time.
+    Each variance is a number, a vector of the diagonal, or a
     matrix, `(N, N)` or `(B, N, N)` (for `R`, `M` by `M`), and may be singular. `Q` and `R` may also change with time,
     as `(1 or B, T, N, N)`. A frame costs about `(N + M)^3`;
     samples share that cost while they share `A`, `F` and all three variances and miss no measurement. The state offers
@@ -125,30 +128,41 @@ class KalmanFilter(Filter[KalmanState]):
             root = gaussian.triangular(root, self.initial_var.of(x.flatten(1), None))
         return KalmanState(x=x, root=root.expand(batch, -1, -1), power=x.real.new_zeros(batch, 2))
 
+    def belief(self, state: KalmanState) -> Belief:
+        """A point, since the filter moves the covariance itself. What the dynamics add to it is the process noise."""
+        return Belief(state.x, torch.zeros_like(state.x.real))
+
     def predict(self, state: KalmanState) -> KalmanState:
         """Move the mean. The covariance follows in `update`, where one pass over it does all the work."""
-        return super().predict(state).replace(jacobian=self.dynamics.jacobian(state.x, state.memory, state.frame))
+        predicted, dynamics, size = super().predict(state), self.dynamics, state.x[0].numel()
+        if not augmented.is_needed(dynamics, state, predicted):
+            root = state.root if state.root.shape[2] == size else state.root[:, :size, :size]
+            return predicted.replace(root=root, jacobian=jacobian_of(dynamics, state.x, state.memory, state.inputs))
+        root = augmented.first_root(dynamics, state, state.root) if state.root.shape[2] == size else state.root
+        return predicted.replace(root=root, jacobian=augmented.transition(dynamics, state))
 
     def revised(self, state: KalmanState, revision: Revision) -> KalmanState:
-        x, root = revision.of_amplitude(state.x), revision.of_deviation(state.root)
-        return state.replace(x=x, root=root, power=revision.of_variance(state.power))
+        s = augmented.joined(state.x, state.memory, state.root.shape[2])
+        means = augmented.split(revision.of_amplitude(s), state)
+        return state.replace(**means, root=revision.of_deviation(state.root), power=revision.of_variance(state.power))
 
     def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
         power = gaussian.running_power(state.power, y, A) if self._follows_data() else state.power
         process, noise = self._process(state, power), self.noise_var.of(y, power[:, 1:], state.frame)
         if self.initial_var.value is None:
-            initial = self._late_initial(state, power)  # a multiple of the identity
-            process = process + (initial if process.shape[1] == 1 else gaussian.as_matrix(initial, A.in_size))
+            process = gaussian.added(process, self._late_initial(state, power), state.root.shape[2])
         if noise.shape[1] > 1 and (observed := A.observed(y)) is not None:
             # A missing measurement must not pass for a known value of its correlated noise.
             noise = noise * (observed[:, :, None] & observed[:, None])
-        matrix = A.matrix(y)
+        matrix, size = A.matrix(y), state.root.shape[2]
         innovation = gaussian.innovation(y, matrix, state.x)
+        matrix = matrix if size == A.in_size else functional.pad(matrix, (0, size - A.in_size))
         if self.dof:
             state, noise = self._with_heavy_tails(state, innovation, observed_rows(y, A), matrix, process, noise)
         measured = gaussian.condition(gaussian.unexpanded(state.root), process, matrix, noise, state.jacobian)
+        s = gaussian.corrected(augmented.joined(state.x, state.memory, size), innovation, measured.gain)
         return state.replace(
-            x=gaussian.corrected(state.x, innovation, measured.gain),
+            **augmented.split(s, state),
             root=measured.root.expand(y.shape[0], -1, -1),
             power=power,
             jacobian=None,
@@ -246,31 +260,43 @@ class KalmanFilter(Filter[KalmanState]):
 
     def _smoothed(self, state: KalmanState, later: KalmanState, control: Tensor | None) -> KalmanState:
         """The next frame measures this one, through `F` and with the noise `Q`."""
-        zero = state.root.new_zeros(1, 1, 1)
+        zero, predicted = state.root.new_zeros(1, 1, 1), self.predict(self.given(state, control, later.dt))
+        size, Q = predicted.root.shape[2], self._process(predicted, later.power)
         # A frame before the first measured one learns the size of the default variances only now.
-        initial = self._late_initial(state, later.power) if self.initial_var.value is None else zero
-        F = self.dynamics.jacobian(state.x, state.memory, state.frame)
-        F = gaussian.as_matrix(zero + 1, state.root.shape[2]) if F is None else F
-        Q, prediction = self._process(state, later.power), super().predict(state.replace(control=control)).x
+        initial = self._late_initial(predicted, later.power) if self.initial_var.value is None else zero
+        F = gaussian.as_matrix(zero + 1, size) if predicted.jacobian is None else predicted.jacobian
+        s, prediction, s_later = (augmented.joined(each.x, each.memory, size) for each in (state, predicted, later))
         if (level := later.prediction_gain) is not None:
             F, prediction = per_sample(level, F) * F, per_sample(level, prediction) * prediction
-        G, U, _ = gaussian.condition(gaussian.unexpanded(state.root), initial, F, Q)  # U^H U = P - G F P
-        x = gaussian.corrected(state.x, (later.x - prediction).flatten(1), G)
+        G, U, _ = gaussian.condition(gaussian.unexpanded(predicted.root), initial, F, Q)  # U^H U = P - G F P
+        means = augmented.split(gaussian.corrected(s, s_later - prediction, G), state)
         V = gaussian.unexpanded(later.root) @ G.conj()  # V^H V = G P_later G^H
         root = gaussian.triangular(torch.cat([U.expand_as(V), V], 1), zero)
         power = torch.where(state.power > 0, state.power, later.power)
-        return state.replace(x=x, root=root.expand(len(x), -1, -1), power=power)
+        return state.replace(**means, root=root.expand(len(s), -1, -1), power=power)
 
     def _follows_data(self) -> bool:
         return self.process_var.value is None or self.noise_var.value is None or self.initial_var.value is None
 
     def _process(self, state: KalmanState, power: Tensor) -> Tensor:
-        default = self._process_share * power[:, :1] if self.process_var.value is None else None
-        return self.process_var.of(state.x.flatten(1), default, state.frame)
+        """`Q` for the predicted state, over all that its covariance covers."""
+        x, is_given = state.x.flatten(1), self.process_var.value is not None
+        told = None if state.prior is None or state.prior.variance is None else state.prior.variance.flatten(1)[:, None]
+        if told is not None and not is_given:
+            Q = told
+        else:
+            Q = self.process_var.of(x, None if is_given else self._process_share * power[:, :1], state.frame)
+            Q = Q if state.dt is None else per_sample(state.dt, Q) * Q
+            Q = Q if told is None else gaussian.added(Q, told, x.shape[1])
+        return augmented.padded(Q, x.shape[1], state.root.shape[2])
 
     def _late_initial(self, state: KalmanState, power: Tensor) -> Tensor:
         """The default first variance, for the samples of `state` that are still without it."""
-        return self.initial_var.of(state.x.flatten(1), torch.where(state.power > 0, 0, power)[:, :1])
+        variance = self.initial_var.of(state.x.flatten(1), torch.where(state.power > 0, 0, power)[:, :1])
+        if state.root.shape[2] == state.x[0].numel():
+            return variance
+        embedding = augmented.embedding(self.dynamics, state)
+        return variance * embedding @ embedding.mH
 
 
 def _matrices_of(A: Operator, frames: range, like: Tensor) -> Tensor | None:

@@ -11,7 +11,15 @@ from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.kalman import gaussian
 from torch_sparse_kf.filters.kalman.gaussian import BasisState, InnovationState, variance_of_sum
-from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, coefficient_jacobian, follow, sensing
+from torch_sparse_kf.filters.sparse import (
+    Basis,
+    BasisLike,
+    SparseFilter,
+    coefficient_jacobian,
+    follow,
+    predicted_std,
+    sensing,
+)
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.measured import observed_rows
@@ -133,7 +141,8 @@ class KFCS(SparseFilter[KFCSState]):
         known = squared(state.root).sum(1)
         size = root(squared(state.z) + known)
         size = size * (size > delete)  # dynamics may leak a little into every coefficient
-        process_var = setting("process_var", _PROCESS_SHARE * initial_var)
+        std = predicted_std(state, W)
+        process_var = setting("process_var", _PROCESS_SHARE * initial_var if std is None else std.square())
         variance = torch.where((size > 0) & (known > 0), process_var, initial_var)
         update_on = functools.partial(_reduced_update, state, variance, D, y, noise_var)
         z, _, innovation, innovation_root = update_on(size)

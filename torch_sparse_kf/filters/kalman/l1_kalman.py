@@ -72,8 +72,9 @@ class L1Kalman(KalmanFilter, SparseFilter[KalmanState]):
     def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
         kalman, W = super().update(state, y, A), self.basis(A.in_shape)
         # Until the data have a size, default variances are zero and the prediction stands.
-        informed = observed_rows(y, A).any(1) & (kalman.root.diagonal(dim1=1, dim2=2) != 0).all(1)
-        whitener = _whitener(kalman.root, informed, A.in_shape)
+        root = kalman.root[:, : A.in_size, : A.in_size]
+        informed = observed_rows(y, A).any(1) & (root.diagonal(dim1=1, dim2=2) != 0).all(1)
+        whitener = _whitener(root, informed, A.in_shape)
         centre = kalman.x * per_sample(informed, kalman.x)
         signal = kalman.power[:, :1]
         lam = self.lam(y, _LAM_PER_INVERSE_SIZE * torch.where(signal > 0, signal, 1).rsqrt())

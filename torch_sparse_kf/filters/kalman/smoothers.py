@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import broadcast, check_choice, check_memory
 from torch_sparse_kf._tensors import root
-from torch_sparse_kf.dynamics.base import Dynamics, DynamicsLike, as_dynamics, is_static
+from torch_sparse_kf.dynamics.base import Dynamics, DynamicsLike, Inputs, as_dynamics, is_static, predicted_mean
 from torch_sparse_kf.filters.base import Constant, checked_control, may_scan
 from torch_sparse_kf.filters.kalman.kalman_filter import KalmanFilter, KalmanState
 from torch_sparse_kf.filters.sparse import Basis, BasisLike
@@ -174,6 +174,8 @@ def _transition(dynamics: DynamicsLike, y: Tensor, shape: tuple[int, ...]) -> Op
         return None
     if model.initial_memory(x) is not None:
         raise ValueError("dynamics must have no memory for l1_smooth")
+    if model.takes_control:
+        raise ValueError("l1_smooth adds the control to the prediction, so its dynamics must be a function of x alone")
     if not isinstance(dynamics, Operator | Tensor):
         return _Transitions(model, x)
     if model(x, None, 0)[0].is_complex() and not y.is_complex():
@@ -190,7 +192,7 @@ class _Transitions(Operator):
 
     def at(self, frame: int) -> Operator:
         def predict(x: Tensor) -> Tensor:
-            return self.dynamics(x, None, frame)[0]
+            return predicted_mean(self.dynamics, x, None, Inputs(frame))
 
         try:
             return FunctionOperator(predict, self.in_shape, batch=len(self.like), device=self.like.device)

@@ -5,8 +5,10 @@ from typing import Literal, Unpack
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_choice
+from torch_sparse_kf._tensors import divide, root
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.l1.base import Default, Frame, L1Filter, L1State, Parts
+from torch_sparse_kf.filters.sparse import predicted_std
 
 _LAM = Default(vector=0.8, image=0.1)  # of a column's correlation with the noise
 _KAPPA_L2 = Default(vector=0.01, image=0.003)  # of a column's squared norm
@@ -54,7 +56,9 @@ class BPDNDF(L1Filter):
         minimise  1/2 |y - A W z|^2 + lam |z|_1 + kappa/2 |W z - p|^2        (distance="l2")
         minimise  1/2 |y - A W z|^2 + lam |z|_1 + kappa |z - W^H p|_1        (distance="l1", real data only)
 
-    The l1 form suits sparse prediction errors. Shapes are those of `BPDN`.
+    The l1 form suits sparse prediction errors. Dynamics that predict a variance `v` weigh each entry apart:
+    `kappa` is multiplied by `e / (e + v)`, or in the l1 form by the root of that, where `e` is the variance that the
+    noise leaves in an entry. Shapes are those of `BPDN`.
 
     Source: Charles, Balavoine and Rozell, arXiv:1507.06145.
 
@@ -88,9 +92,21 @@ class BPDNDF(L1Filter):
     def estimate(self, state: L1State, frame: Frame) -> L1State:
         lam = self.lam(frame.y, frame.default(_LAM) * frame.correlation)
         if self.distance == "l2":
-            kappa = self.kappa(frame.y, frame.default(_KAPPA_L2) * frame.scale.column).reshape(-1, 1)
+            if state.prior is None or state.prior.variance is None:
+                kappa = self.kappa(frame.y, frame.default(_KAPPA_L2) * frame.scale.column).reshape(-1, 1)
+            else:
+                certainty = _certainty(state.prior.variance.flatten(1), frame)
+                kappa = self.kappa(frame.y, frame.scale.column).reshape(-1, 1) * certainty
             return self.solve(state, frame, lam, kappa=kappa, prediction=state.x)
         if frame.y.is_complex():
             raise ValueError('the l1 distance has no closed-form step for complex data; use distance="l2"')
         pull = self.kappa(frame.y, frame.default(_KAPPA_L1) * frame.correlation).reshape(-1, 1)
+        if (std := predicted_std(state, frame.W)) is not None:
+            pull = pull * root(_certainty(std.square(), frame))
         return self.solve(state, frame, lam, pull=pull, anchor=frame.W.adjoint(state.x))
+
+
+def _certainty(variance: Tensor, frame: Frame) -> Tensor:
+    """`e / (e + v)`."""
+    e = frame.correlation.square() / frame.scale.column.square()
+    return divide(e, e + variance)

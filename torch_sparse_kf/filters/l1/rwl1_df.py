@@ -6,8 +6,10 @@ from typing import Unpack
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._tensors import root
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.l1.base import Default, Frame, L1Filter, L1State, Parts
+from torch_sparse_kf.filters.sparse import predicted_activity, predicted_std
 from torch_sparse_kf.filters.suitability import Suitability, Task
 
 _BETA = Default(vector=1.0, image=0.15)  # the frame's own estimate, against the prediction
@@ -23,7 +25,8 @@ class RWL1DF(L1Filter):
         minimise  1/2 |y - A W z|^2 + lam sum_i w_i |z_i|,     w = 1 / (beta |z| + |W^H p| + eta)
 
     This is solved `reweightings` times, each with the `z` before it, starting from the predicted one. Dynamics
-    that give an `uncertainty` add it to `|W^H p|`. Shapes are those of `BPDN`.
+    that predict a variance `v` and an activity `a` replace `|W^H p|` by the size that they expect,
+    `sqrt(a (|p|^2 + v))`, and an `uncertainty` is added to it. Shapes are those of `BPDN`.
 
     Source: Charles, Balavoine and Rozell, arXiv:1507.06145.
 
@@ -81,7 +84,11 @@ class RWL1DF(L1Filter):
 
     def prior(self, state: L1State, frame: Frame, prediction: Tensor, eta: Tensor) -> tuple[Tensor, L1State]:
         """`|W^H p| + eta`, the size to expect of each coefficient; and the state with anything to remember about it."""
-        expected = frame.magnitude(frame.W.adjoint(prediction)) + eta
+        expected = frame.magnitude(frame.W.adjoint(prediction))
+        if (std := predicted_std(state, frame.W)) is not None:
+            power, activity = expected.square() + std.square(), predicted_activity(state, frame.W)
+            expected = root(power if activity is None else activity * power)
+        expected = expected + eta
         uncertainty = self.dynamics.uncertainty(prediction, state.memory)
         return expected if uncertainty is None else expected + frame.W.spread(uncertainty), state
 

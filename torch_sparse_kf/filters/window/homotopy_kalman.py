@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torch_sparse_kf._checks import check_count, check_memory
 from torch_sparse_kf._tensors import as_dtype, real_dtype
-from torch_sparse_kf.dynamics.base import DynamicsLike, is_static
+from torch_sparse_kf.dynamics.base import DynamicsLike, is_static, jacobian_of
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter
 from torch_sparse_kf.filters.suitability import Suitability, Task
@@ -96,13 +96,18 @@ class HomotopyKalman(SparseFilter[WindowState]):
         return Suitability.DESIGNED if task.is_vector and task.lag else Suitability.UNSUITED
 
     def forward(
-        self, state: WindowState | Tensor | None, y: Tensor, A: Operator | Tensor, control: Tensor | None = None
+        self,
+        state: WindowState | Tensor | None,
+        y: Tensor,
+        A: Operator | Tensor,
+        control: Tensor | None = None,
+        dt: Tensor | float | None = None,
     ) -> WindowState:
         if isinstance(state, State) and not (isinstance(state, WindowState) and state.y.shape[1] == self.window):
             raise ValueError(f"state must come from a HomotopyKalman with window={self.window}; or pass only state.x")
         # Gradients around the solve but not through it would be silently wrong.
         with torch.no_grad() if isinstance(self.solver, Homotopy) else contextlib.nullcontext():
-            return super().forward(state, y, A, control)
+            return super().forward(state, y, A, control, dt)
 
     @property
     def tolerated_misfit(self) -> float | None:
@@ -126,7 +131,7 @@ class HomotopyKalman(SparseFilter[WindowState]):
     def predict(self, state: WindowState) -> WindowState:
         """Shift the window onto a frame with no innovation and no measurements, which leaves it optimal."""
         predicted = super().predict(state)
-        transitions, jacobian = state.transitions, self.dynamics.jacobian(state.x, state.memory, state.frame)
+        transitions, jacobian = state.transitions, jacobian_of(self.dynamics, state.x, state.memory, state.inputs)
         if jacobian is not None:
             if transitions is None:
                 transitions = state.x.new_zeros(len(state.x), self.window, *jacobian.shape[1:])
