@@ -85,9 +85,9 @@ def as_file(messages, path="scan.h5"):
 def answers(stream):
     """The images, and the lines of text."""
     found = list(ProtocolDeserializer(stream).deserialize())
-    return [each for each in found if isinstance(each, ismrmrd.Image)], [
-        each for each in found if isinstance(each, str)
-    ]
+    texts = [each for each in found if isinstance(each, str)]
+    assert all(text.endswith("\0") for text in texts)
+    return [each for each in found if isinstance(each, ismrmrd.Image)], [text[:-1] for text in texts]
 
 
 def connected(server):

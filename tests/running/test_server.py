@@ -6,6 +6,7 @@ from pathlib import Path
 import ismrmrd
 import numpy as np
 import pytest
+from full_disk import room_for
 from ismrmrd.serialization import ConfigFile, ConfigText, ProtocolDeserializer
 from mrd_streams import (
     GEOMETRY,
@@ -188,7 +189,38 @@ def test_a_tracker_that_falls_behind_says_so_and_still_gives_the_newest_frame():
         images, texts = ask(hurried, cartesian(40))
     numbers = [image.repetition for image in images]
     assert (numbers[0], numbers[-1]) == (0, 39)
+    assert texts[-1].startswith("WRN ")
     assert f"has skipped {40 - len(numbers)} frames" in texts[-1]
+
+
+def test_the_configuration_dicom_gives_16_bit_magnitudes_on_one_scale_with_a_window(server):
+    scan = [header(), *noise_scan(), *(each for t in range(T) for each in lines(t, gain=1e-5 * (1 + t)))]
+    images, magnitudes = ask(server, scan, "dicom")[0], abs(pixels(ask(server, scan)[0]))
+    assert {(image.data.dtype.name, image.image_type) for image in images} == {("uint16", ismrmrd.IMTYPE_MAGNITUDE)}
+    assert {(image.meta["WindowCenter"], image.meta["WindowWidth"]) for image in images} == {("2048", "4096")}
+    np.testing.assert_allclose(pixels(images), 4095 * magnitudes / magnitudes[0].max(), atol=0.51)
+    images, texts = ask(server, [*cartesian(1), *lines(1, gain=100)], "dicom")
+    assert pixels(images).max() == 65535
+    assert any("clipped" in text for text in texts)
+
+
+def test_gadgetrons_query_gets_a_response_with_its_number(server):
+    with connected(server) as connection, connection.makefile("rb") as stream:
+        connection.sendall(struct.pack("<HQQQ", 6, 0, 77, 15) + b"gadgetron::info")
+        kind, number, size = struct.unpack("<HQQ", stream.read(18))
+        assert (kind, number, stream.read(size)[:9]) == (7, 77, b"sparse-kf")
+        connection.sendall(as_bytes([]))
+        assert answers(stream) == ([], [])
+
+
+@pytest.mark.parametrize("fault", ["full disk", "no folder"])
+def test_a_scan_goes_on_when_its_recording_fails(fault, server):
+    with Server(QUICK, port=0, record="kept") as recording, room_for(50_000):
+        if fault == "no folder":
+            Path("kept").rmdir()
+        images, texts = ask(recording, cartesian())
+    assert np.array_equal(pixels(images), pixels(ask(server, cartesian())[0]))
+    assert sum(text.startswith("WRN The recording has stopped") for text in texts) == 1
 
 
 def test_a_recording_holds_what_was_sent_and_opens_even_if_cut_short():

@@ -8,10 +8,12 @@ import warnings
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_sparse_kf.catalog import AUTO
+from torch_sparse_kf.data.arrays.stored import as_tensor
 from torch_sparse_kf.data.geometry import Geometry
 from torch_sparse_kf.data.parsing import DEFAULT_FPS
 from torch_sparse_kf.data.simulators.sensing import Sensing
@@ -85,18 +87,19 @@ class Acquisition:
             self._read_once()
 
     @classmethod
-    def of(cls, y: Tensor, A: Operator | Tensor, **attributes: Any) -> "Acquisition":
+    def of(cls, y: Tensor | np.ndarray, A: Operator | Tensor, **attributes: Any) -> "Acquisition":
         """A recording that is in memory.
 
         Args:
-            y: `(B, T, M)`, or `(B, T, *A.out_shape)`.
+            y: `(B, T, M)`, or `(B, T, *A.out_shape)`. What is NaN or masked is missing.
             A: As a `Tracker` takes it.
             **attributes: Such as `noise_var`.
         """
-        operator, frames = checked_sequence(y, A)
+        readings = as_tensor(y) if isinstance(y, np.ndarray) else y
+        operator, frames = checked_sequence(readings, A)
 
         def steps() -> Iterable[Step]:
-            return ((y[:, t], operator.at(t)) for t in frames)
+            return ((readings[:, t], operator.at(t)) for t in frames)
 
         return cls(steps=steps, length=len(frames), shape=operator.in_shape, **attributes)
 

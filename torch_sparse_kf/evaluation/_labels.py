@@ -24,6 +24,13 @@ def printable(text: str, limit: int | None = None) -> str:
     return line[:head] + _ELLIPSIS + line[len(line) - kept + head :]
 
 
+def spreadsheet_cell(value: object) -> object:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it. Numbers stay as they are."""
+    if not isinstance(value, str):
+        return value
+    return "'" * unicodedata.normalize("NFKC", value).lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+
+
 def distinct(names: Iterable[str]) -> list[str]:
     """With a number after each repeat."""
     taken: list[str] = []

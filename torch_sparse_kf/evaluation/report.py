@@ -27,7 +27,7 @@ from torch_sparse_kf.data.clips.clip import as_array
 from torch_sparse_kf.data.clips.frames import levels_of
 from torch_sparse_kf.data.clips.video import as_picture, write_pictures
 from torch_sparse_kf.data.parsing import DEFAULT_FPS
-from torch_sparse_kf.evaluation._labels import distinct, printable, printable_labels
+from torch_sparse_kf.evaluation._labels import distinct, printable, printable_labels, spreadsheet_cell
 from torch_sparse_kf.evaluation.comparison import Comparison
 from torch_sparse_kf.evaluation.summary import FIGURES, LONGEST_NAME, Row, Run, cells, rows_of
 
@@ -41,6 +41,7 @@ _CAPTIONS = {
 REPORT_FILES = ("table.txt", "table.csv", "table.tex", "results.json", *_CAPTIONS, "report.html")
 _VERSION = 2  # fields may be added to a version; none changes its meaning
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {"\\": r"\textbackslash{}", "~": r"\~{}", "^": r"\^{}", "[": "{[}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "*": "{*}"}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 66rem; margin: 2rem auto; padding: 0 1rem; color: #222; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
@@ -165,7 +166,7 @@ def _csv(rows: Sequence[Row]) -> str:
     records, text = [_summary(row) | {"picked": " ".join(row.picked)} for row in rows], io.StringIO()
     writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
     writer.writeheader()
-    writer.writerows(records)
+    writer.writerows({name: spreadsheet_cell(value) for name, value in each.items()} for each in records)
     return text.getvalue()
 
 
@@ -265,7 +266,7 @@ def error_over_time(errors: Mapping[str, ArrayLike]) -> Figure:
     """
     figure, axes = _error_axes("frame")
     for index, values in enumerate(errors.values()):
-        percent = 100 * np.asarray(values, float)
+        percent = 100 * np.ma.asarray(values, float).filled(np.nan)
         axes.plot(percent, color=f"C{index % 10}", linestyle=_DASHES[index // 10 % 4], marker="." * (len(percent) < 20))
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     _legend(figure, list(axes.lines), list(errors))

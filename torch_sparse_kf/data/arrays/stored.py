@@ -279,10 +279,11 @@ def array_in(file: PathLike, usual: Sequence[str]) -> StoredArray:
 
 
 def as_tensor(values: np.ndarray) -> Tensor:
-    """In single precision where that holds every value of the type, or else in double."""
+    """In single precision where that holds every value of the type, or else in double. What is masked becomes NaN."""
     single = np.result_type(values.dtype, np.float32)
     double = np.complex128 if np.iscomplexobj(values) else np.float64
-    return torch.from_numpy(np.array(values, single if single in (np.float32, np.complex64) else double, order="C"))
+    converted = np.array(values, single if single in (np.float32, np.complex64) else double, order="C", subok=True)
+    return torch.from_numpy(np.ma.filled(converted, np.nan))
 
 
 def frame_source(y: StoredArray, ndim: int, time_axis: int) -> tuple[int, Callable[[], Generator[Tensor, None, None]]]:

@@ -27,6 +27,7 @@ _WHITE = 2**16 - 1
 _REQUIRED_BUT_UNKNOWN = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime", "StudyID"),
     *("AccessionNumber", "ReferringPhysicianName", "Manufacturer", "PatientPosition", "PositionReferenceIndicator"),
+    *("PatientOrientation", "Laterality"),
 )
 
 
@@ -205,6 +206,8 @@ def write_dicom(path: Path, frames: Frames, output: Output) -> None:
         black, white = levels_of(stored.slices(0))
         slope, seconds = float(_decimal((white - black) / _WHITE)), frame_time(output.fps)
         image = _series(pydicom, output, stored.shape, slope, black := float(_decimal(black)))
+        low, high = output.levels or (black, white)
+        image.WindowCenter, image.WindowWidth = _decimal((low + high) / 2), _decimal(abs(high - low))
         for t, frame in enumerate(stored.slices(0)):
             for place, pixels in enumerate(frame if output.slices else [frame]):
                 values = np.abs(pixels) if np.iscomplexobj(pixels) else pixels
@@ -242,6 +245,7 @@ def _series(pydicom: Any, output: Output, shape: tuple[int, ...], slope: float, 
         "RescaleSlope": _decimal(slope),
         "RescaleIntercept": _decimal(intercept),
         "RescaleType": "US",
+        "VOILUTFunction": "LINEAR_EXACT",  # the usual one needs a window that is at least 1 wide
     }
     if geometry:
         tags |= {"PixelSpacing": list(map(_decimal, geometry.size[:2]))}

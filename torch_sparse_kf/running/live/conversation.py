@@ -6,6 +6,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ LIVE_DELAY = 0.5  # seconds
 _PACE_SECONDS, _PACE_TOLERANCE = 1.0, 0.1  # a stream is live if so long a span of its stamps fits the clock so well
 _MOST_FRAMES, _MOST_SERIES, _MOST_COIL_PIXELS = 256, 128, 2**26
 _READING = ("shape", "spokes", "calibration_frames", "virtual_coils", "delays", "field_of_view", "noise_var")
-_CONFIGURATIONS = ("default", "default.xml", "")
+_CONFIGURATIONS, _LARGEST_SAMPLE = ("default", "dicom"), 2**16 - 1
 _REPORT_EVERY = 5.0  # seconds
 
 
@@ -123,7 +124,9 @@ class Conversation:
     def __init__(
         self, service: Service, label: str, send: Callable[[bytes], object], log: Callable[[str], object]
     ) -> None:
-        self._service, self._label, self._send, self._log = service, label, send, log
+        self._service, self._label, self._write, self._log = service, label, send, log
+        self._configuration, self._was_queried, self._sending = "default", False, threading.Lock()
+        self._whites: dict[Series, float] = {}
         self._backlog, self._images, self._reported = Backlog(service.max_delay), 0, (-math.inf, 0)
         self._header: Any = None
         self._series: dict[Series, _TrackedSeries] = {}
@@ -138,7 +141,7 @@ class Conversation:
                 if (image := self._answer(arrival)) is not None:
                     self._send(mrd.encoded(image))
                 self._report_delay()
-            if not self._images:
+            if not self._images and (self._header is not None or not self._was_queried):
                 raise ValueError(f"{self._label} holds no complete frame of imaging readouts")
         except Exception as error:
             with contextlib.suppress(OSError):
@@ -180,15 +183,18 @@ class Conversation:
                 self._header = parsed_header(self._label, message.content)
             elif message.kind == mrd.Kind.CONFIG_FILE:
                 name = message.content.decode(errors="replace")
-                if name not in _CONFIGURATIONS:
-                    raise ValueError(
-                        f"there is no configuration {printable(name, 60)!r}; ask for the one named default"
-                    )
+                self._configuration = name.removesuffix(".xml") or "default"
+                if self._configuration not in _CONFIGURATIONS:
+                    raise ValueError(f"there is no configuration {printable(name, 60)!r}; ask for default or dicom")
+            elif message.kind == mrd.Kind.QUERY:
+                self._was_queried = True
+                about = f"sparse-kf {metadata.version('torch-sparse-kf')}; configurations: {', '.join(_CONFIGURATIONS)}"
+                self._send(mrd.encoded(mrd.Text(mrd.Kind.RESPONSE, about.encode(), message.number)))
         yield from gatherer.rest()
 
     def _answer(self, arrival: Arrival) -> mrd.Image | None:
         if (is_new := arrival.series not in self._series) and not any(each.data.any() for each in arrival.readouts):
-            self._say_once("WARNING", "Frames of zeros at the start of a series get no image.")
+            self._say_once("WRN", "Frames of zeros at the start of a series get no image.")
             return None
         with urgently():  # a step uses every core, so clients lose nothing by taking turns
             pixels = on_tracker_thread(lambda: self._pixels(arrival))
@@ -197,15 +203,23 @@ class Conversation:
         if tracked.job.diagnostics.misfits:
             first = tracked.job.diagnostics.misfits[0]
             self._say_once(
-                "WARNING",
+                "WRN",
                 f"Frame {first} of slice {arrival.series.slice} does not fit its measurements, and later ones may not.",
             )
         self._images += 1
         height, width = tracked.scan.layout.field_of_view
         extent = width, height, tracked.scan.encoding.recon.field[2]
-        return mrd.image_of(
-            np.abs(pixels) if self._service.magnitude else pixels, arrival.readouts[-1].head, extent, self._images
-        )
+        return mrd.image_of(self._as_asked(pixels, arrival.series), arrival.readouts[-1].head, extent, self._images)
+
+    def _as_asked(self, pixels: np.ndarray, series: Series) -> np.ndarray:
+        """For DICOM, the peak of a series' first picture is white in all of them, so that they can be compared."""
+        if self._configuration != "dicom":
+            return np.abs(pixels) if self._service.magnitude else pixels
+        white = self._whites[series] = self._whites.get(series) or float(np.abs(pixels).max())
+        samples = np.rint(np.abs(pixels) / (white or 1) * (mrd.WINDOW - 1))
+        if samples.max() > _LARGEST_SAMPLE:
+            self._say_once("WRN", "Pixels over 16 times as bright as the first image are clipped to 16 bits.")
+        return samples.clip(max=_LARGEST_SAMPLE).astype(np.uint16)
 
     def _pixels(self, arrival: Arrival) -> np.ndarray:
         with torch.no_grad(), without_status_warnings(), np.errstate(over="ignore", invalid="ignore"):
@@ -243,13 +257,18 @@ class Conversation:
         if (skipped := self._backlog.skipped) > self._reported[1]:
             self._reported = time.monotonic(), skipped
             limit = f"so that none waits much over {self._backlog.max_delay:g} s"
-            self._say("WARNING", f"The tracker has fallen behind, and has skipped {counted(skipped, 'frame')} {limit}.")
+            self.say("WRN", f"The tracker has fallen behind, and has skipped {counted(skipped, 'frame')} {limit}.")
 
     def _say_once(self, level: str, *lines: str) -> None:
         for line in itertools.filterfalse(self._said.__contains__, lines):
             self._said.add(line)
-            self._say(level, line)
+            self.say(level, line)
 
-    def _say(self, level: str, line: str) -> None:
+    def say(self, level: str, line: str) -> None:
+        """Log a line and tell the client, from any thread."""
         self._log(line)
         self._send(mrd.encoded(mrd.Text(mrd.Kind.TEXT, f"{level} {line}".encode())))
+
+    def _send(self, content: bytes) -> None:
+        with self._sending:
+            self._write(content)

@@ -16,7 +16,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import Self
 
 import torch
 
@@ -36,6 +36,7 @@ LOOPBACK = "127.0.0.1"
 _BUFFER, _LINGER = 2**20, 2.0  # bytes; and seconds for a client to read its last message
 _CYCLE = 120  # frames, after which the heart and the sampling repeat
 _NOISE_DEVIATION, _NOISE_SAMPLES = 0.01, 4096
+_Writer = Callable[[bytes], object]
 
 
 class Server:
@@ -132,12 +133,12 @@ class Server:
             stack.callback(self._connections.discard, connection)
             talk = Conversation(self._service, label, connection.sendall, lambda line: self._log(f"{label}: {line}"))
             try:
-                recording = stack.enter_context(self._recording(label)) if self._record else None
-                self._log(f"{label}: {talk.run(self._reader(connection, label, recording))}")
+                record = stack.enter_context(self._recording(self._record, label, talk)) if self._record else len
+                self._log(f"{label}: {talk.run(self._reader(connection, label, record))}")
             except Exception as error:  # whatever stops one client must not disturb the others
                 self._log(f"{label}: error: {error_line(error)}")
 
-    def _reader(self, connection: socket.socket, label: str, recording: BinaryIO | None) -> Callable[[int], bytes]:
+    def _reader(self, connection: socket.socket, label: str, record: _Writer) -> Callable[[int], bytes]:
         source = io.BufferedReader(socket.SocketIO(connection, "rb"), _BUFFER)
 
         def read(count: int) -> bytes:
@@ -145,19 +146,37 @@ class Server:
                 content = source.read(count)
             except TimeoutError:
                 raise TimeoutError(f"{label} sent nothing for {self._timeout:g} s") from None
-            if recording is not None:
-                recording.write(content)
-                recording.flush()
+            record(content)
             return content
 
         return read
 
-    def _recording(self, label: str) -> BinaryIO:
-        """A new file that only its owner can read, since a header may name the patient."""
-        assert self._record is not None
-        path = self._record / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}-{label.replace(' ', '-')}.mrd"
+    @contextlib.contextmanager
+    def _recording(self, folder: Path, label: str, talk: Conversation) -> Iterator[_Writer]:
+        """Into a new file that only its owner can read, since a header may name the patient. A scan outlives it."""
+        path = folder / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}-{label.replace(' ', '-')}.mrd"
         self._log(f"{label}: recording to {path}")
-        return open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))
+        file, is_over = None, False
+
+        def record(content: bytes) -> None:
+            nonlocal file, is_over
+            if is_over:
+                return
+            try:
+                file = file or open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115
+                file.write(content)
+                file.flush()
+            except OSError as error:
+                is_over = True
+                talk.say("WRN", f"The recording has stopped ({error.strerror}), and tracking goes on.")
+
+        try:
+            yield record
+        finally:
+            is_over = True  # the thread that reads may outlast the conversation
+            if file:
+                with contextlib.suppress(OSError):  # closing repeats a write that failed
+                    file.close()
 
 
 class _Listener(socketserver.ThreadingTCPServer):

@@ -3,6 +3,7 @@
 import contextlib
 import enum
 import functools
+import io
 import math
 import struct
 from collections.abc import Callable, Iterable, Iterator
@@ -29,6 +30,7 @@ _NOT_IMAGING = (
 )
 MOST_TEXT_BYTES, MOST_DATA_BYTES = 2**22, 2**26
 TICK = 2.5e-3  # seconds, of the time stamps. The format leaves that open, and its tools follow Siemens
+WINDOW = 2**12  # the 16-bit values that a viewer shows from black to white, as for a scanner's own images
 _NAME_BYTES, _MAX_AXES = 1024, 7
 _INHERITED = (
     *("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float"),
@@ -52,6 +54,8 @@ class Kind(enum.IntEnum):
     HEADER = 3
     CLOSE = 4
     TEXT = 5
+    QUERY = 6  # this and the next are Gadgetron's
+    RESPONSE = 7
     ACQUISITION = 1008
     IMAGE = 1022
     WAVEFORM = 1026
@@ -59,10 +63,11 @@ class Kind(enum.IntEnum):
 
 
 class Text(NamedTuple):
-    """A configuration, the XML header, or a line for the log."""
+    """A configuration, the XML header, a line for the log, or a query or its response, which share a `number`."""
 
     kind: Kind
     content: bytes
+    number: int = 0
 
 
 class Readout(NamedTuple):
@@ -96,7 +101,7 @@ def library() -> Any:
 
 def begins_a_stream(first_bytes: bytes) -> bool:
     """No text, and no HDF5 file, begins with these control characters."""
-    return bool(first_bytes) and first_bytes[0] in _TEXT_KINDS
+    return bool(first_bytes) and first_bytes[0] in (*_TEXT_KINDS, Kind.QUERY)
 
 
 def read_messages(read: Callable[[int], bytes], label: object) -> Iterator[Message]:
@@ -126,6 +131,9 @@ def read_messages(read: Callable[[int], bytes], label: object) -> Iterator[Messa
         if kind in _TEXT_KINDS:
             size = _NAME_BYTES if kind == Kind.CONFIG_FILE else number("<u4", "a text")
             yield Text(Kind(kind), take(size, "a text", MOST_TEXT_BYTES).partition(b"\0")[0])
+        elif kind == Kind.QUERY:
+            _, correlation, size = array("<u8", (3,), "a query").tolist()
+            yield Text(Kind.QUERY, take(size, "a query", MOST_TEXT_BYTES), correlation)
         elif kind == Kind.ACQUISITION:
             head = array(hdf5.acquisition_header_dtype, (1,), "a readout")[0]
             trajectory = array("<f4", (head["number_of_samples"], head["trajectory_dimensions"]), "a trajectory")
@@ -156,7 +164,10 @@ def encoded(message: Message) -> bytes:
         return head + message.attributes + message.data.tobytes()
     if message.kind == Kind.CONFIG_FILE:
         return struct.pack(f"<H{_NAME_BYTES}s", message.kind, message.content)
-    return struct.pack("<HI", message.kind, len(message.content)) + message.content
+    if message.kind == Kind.RESPONSE:
+        return struct.pack("<HQQ", message.kind, message.number, len(message.content)) + message.content
+    content = message.content + b"\0" * (message.kind == Kind.TEXT)  # a scanner's client logs it as a C string
+    return struct.pack("<HI", message.kind, len(content)) + content
 
 
 @functools.cache
@@ -184,10 +195,41 @@ def write_mrd_stream(path: Path, frames: Frames, output: Output) -> None:
 
 def write_mrd_hdf5(path: Path, frames: Frames, output: Output) -> None:
     """As `dataset/image_0`."""
-    path.unlink(missing_ok=True)
-    with contextlib.closing(library().Dataset(str(path))) as dataset:
+    with _DeferredErrors(path, "w+") as file, contextlib.closing(library().Dataset(file)) as dataset:
         for image in _images(frames, output):
             dataset.append_image("image_0", library().Image.from_bytes(encoded(image)[2:]))
+            if file.error:
+                break
+
+
+class _DeferredErrors(io.FileIO):
+    """A file that raises a failed write only at the end of its block. HDF5 cannot close a file after seeing one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data)
+        with self._deferring():
+            while rest:
+                rest = rest[super().write(rest) :]
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._deferring():
+            super().truncate(size)
+        return size or 0
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self.error:
+            raise self.error
+
+    @contextlib.contextmanager
+    def _deferring(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.error = self.error or error
 
 
 def _images(frames: Frames, output: Output) -> Iterator[Image]:
@@ -209,14 +251,15 @@ def _images(frames: Frames, output: Output) -> Iterator[Image]:
 
 
 def image_of(pixels: np.ndarray, readout: Any, field_of_view: tuple[float, float, float], index: int) -> Image:
-    """`pixels` `(H, W)`, complex or real, in the place and at the time of the `readout`'s head."""
-    ismrmrd, is_complex = library(), np.iscomplexobj(pixels)
+    """`pixels` `(H, W)` in the place and at the time of the `readout`'s head. Those of 16 bits get a window."""
+    ismrmrd, is_complex, is_16_bit = library(), np.iscomplexobj(pixels), pixels.dtype == np.uint16
     head = np.zeros(1, ismrmrd.hdf5.image_header_dtype)[0]
-    attributes = _attributes(*(tuple(map(str, readout[name])) for name in ("read_dir", "phase_dir")))
+    attributes = _attributes(*(tuple(map(str, readout[name])) for name in ("read_dir", "phase_dir")), is_16_bit)
+    pixels = pixels.astype("<c8" if is_complex else "<u2" if is_16_bit else "<f4")
     kind = "COMPLEX" if is_complex else "REAL" if (pixels < 0).any() else "MAGNITUDE"
     own = {
         "version": 1,
-        "data_type": ismrmrd.DATATYPE_CXFLOAT if is_complex else ismrmrd.DATATYPE_FLOAT,
+        "data_type": ismrmrd.image.get_data_type_from_dtype(pixels.dtype),
         "image_type": getattr(ismrmrd, f"IMTYPE_{kind}"),
         "matrix_size": (*pixels.shape[::-1], 1),
         "field_of_view": field_of_view,
@@ -227,12 +270,13 @@ def image_of(pixels: np.ndarray, readout: Any, field_of_view: tuple[float, float
     inherited = {name: readout[name] for name in _INHERITED} | {name: readout["idx"][name] for name in _IMAGE_COUNTERS}
     for name, value in (inherited | own).items():
         head[name] = value
-    return Image(head, attributes, pixels.astype("<c8" if is_complex else "<f4")[None, None])
+    return Image(head, attributes, pixels[None, None])
 
 
 @functools.lru_cache(128)
-def _attributes(row_direction: tuple[str, ...], column_direction: tuple[str, ...]) -> bytes:
+def _attributes(row_direction: tuple[str, ...], column_direction: tuple[str, ...], has_window: bool) -> bytes:
     meta = {"ImageRowDir": list(row_direction), "ImageColumnDir": list(column_direction), "DataRole": ["Image"]}
+    meta |= {"WindowCenter": [str(WINDOW // 2)], "WindowWidth": [str(WINDOW)]} if has_window else {}
     return library().Meta(meta).serialize().encode()
 
 
