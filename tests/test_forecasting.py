@@ -1,5 +1,6 @@
 """Forecasts and their error bars, against the state-space model and against what then happens."""
 
+import numpy as np
 import pytest
 import torch
 from problems import randn
@@ -7,6 +8,7 @@ from torch.testing import assert_close
 
 import torch_sparse_kf as skf
 from torch_sparse_kf import KalmanFilter, StateSpace, Tracker, make_filter
+from torch_sparse_kf.cli import main
 from torch_sparse_kf.data import drifting_support, moving_targets
 
 F, A = torch.tensor([[1.0, 1.0], [0.0, 0.9]]).double(), torch.tensor([[1.0, 0.0]]).double()
@@ -31,7 +33,7 @@ def test_a_filter_without_error_bars_gets_measured_ones(name):
     scene = drifting_support(40, batch=4, size=40, measurements=28, active=5, noise_var=1e-3)
     ahead = Tracker(make_filter(name, (40,), noise_var=1e-3)).forecast(scene.y[:, :26], scene.A[:, :26], 3)
     spread = (ahead.x - scene.x[:, 26:29]).square().mean((0, 2)) / ahead.std.square().mean((0, 2))
-    assert ((0.6 < spread.sqrt()) & (spread.sqrt() < 1.6)).all()
+    assert 0.6 < spread.sqrt().min() <= spread.sqrt().max() < 1.6
 
 
 def test_measured_error_bars_follow_the_dynamics():
@@ -52,3 +54,19 @@ def test_a_forecast_may_be_longer_than_the_recording(frames):
 def test_inputs_must_cover_the_forecast():
     with pytest.raises(ValueError, match=r"control must have shape \(B, 7"):
         Tracker(KalmanFilter()).forecast(randn(1, 5, 1), A, 2, control=randn(1, 5, 2))
+
+
+@pytest.mark.parametrize("name", ["kalman", "bpdn"])
+@pytest.mark.parametrize("folder", [False, True])
+def test_the_command_appends_the_forecast_and_its_error_bars(tmp_path, name, folder):
+    scene = drifting_support(12, size=12, measurements=9, active=2)
+    (tmp_path / "in").mkdir()
+    np.savez(tmp_path / "in/m.npz", y=scene.y[0], A=scene.A[0])
+    source, suffix = ("in", "") if folder else ("in/m.npz", "/m.npy")
+    paths = [str(tmp_path / each) for each in (source, f"x{suffix}", f"std{suffix}")]
+    assert not main(["track", paths[0], "-o", paths[1], "--std", paths[2], "--filter", name, "--forecast", "3"])
+    ahead = Tracker(make_filter(name, (12,))).forecast(scene.y, scene.A, 3)
+    x, std = (torch.from_numpy(np.load(tmp_path / each / "m.npy")) for each in ("x", "std"))
+    assert x.shape == std.shape == (15, 12)
+    assert_close(x[12:], ahead.x[0])
+    assert_close(std[12:], ahead.std[0])

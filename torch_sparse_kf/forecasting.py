@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._tensors import divide, per_sample, root, squared
-from torch_sparse_kf.filters.base import Filter
+from torch_sparse_kf.filters.base import Filter, Step
 from torch_sparse_kf.operators.measured import checked_frame, without_missing
-from torch_sparse_kf.smoothing import Estimate, Step
+from torch_sparse_kf.smoothing import Estimate
 from torch_sparse_kf.state import State
 
 _ORIGINS = 24  # past frames from which a forecast is tried again, to measure its error

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_sparse_kf._disk_stack import DiskStack
 from torch_sparse_kf._tensors import divide, root
 from torch_sparse_kf.dynamics.base import is_static
-from torch_sparse_kf.filters.base import Filter
+from torch_sparse_kf.filters.base import Filter, Step
 from torch_sparse_kf.operators.algebra import SameRows
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.state import State
@@ -68,19 +68,6 @@ def _flag(flag: Tensor | None, state: State) -> Tensor:
 Stack = list | DiskStack
 _CORRELATION = 0.6  # of the two passes' errors, which share the frame's own measurements and the prior
 _COLD_START = 3.0  # the extra error variance of a first frame, which halves with each frame after it
-
-
-class Step(NamedTuple):
-    """One frame's inputs to a filter."""
-
-    y: Tensor
-    A: Operator
-    control: Tensor | None = None
-    dt: Tensor | float | None = None
-
-    def arguments(self) -> tuple[Any, ...]:
-        """Without the inputs that are not given, which a filter of one's own need not take."""
-        return self[: 4 if self.dt is not None else 3 if self.control is not None else 2]
 
 
 def has_backward_pass(filter: Filter) -> bool:

@@ -18,12 +18,12 @@ from torch_sparse_kf._disk_stack import DiskStack
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import check_tensor, free_to_inspect, has_values
 from torch_sparse_kf.dynamics.base import DynamicsLike
-from torch_sparse_kf.filters.base import Filter, may_scan
+from torch_sparse_kf.filters.base import Filter, Step, may_scan
 from torch_sparse_kf.forecasting import Forecast, Forecaster
 from torch_sparse_kf.guards import warn_of_misfit
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import as_frame_operator, checked_sequence, on_device
-from torch_sparse_kf.smoothing import Estimate, Step, check_smoothable, delayed, has_backward_pass, smoothed
+from torch_sparse_kf.smoothing import Estimate, check_smoothable, delayed, has_backward_pass, smoothed
 from torch_sparse_kf.state import State, StoredState, field_of, next_frame
 
 

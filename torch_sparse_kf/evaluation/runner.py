@@ -28,13 +28,15 @@ def run_tracker(
     control: Tensor | None = None,
     precision: torch.dtype | None = None,
     start: int = 0,
+    forecast: int = 0,
     check_finite: bool = True,
 ) -> Iterator[tuple[T, Estimate, float]]:
     """For each step `(reference, y, A)`, yield its reference, its estimate, and the seconds that the tracker took.
 
     The reference is what the caller needs beside the estimate, such as the truth. It is held back for as long as the
     tracker lags. Reading or simulating a step is not timed, and never runs in the lower `precision`. `start` is the
-    number of the first step, for the error that `check_finite` raises.
+    number of the first step, for the error that `check_finite` raises. The frames of a `forecast` come last, with the
+    last reference.
     """
     source, references, began = iter(steps), collections.deque[T](), 0.0
 
@@ -51,7 +53,7 @@ def run_tracker(
         began += _now(device) - paused  # takes the reading off the clock
         return frame
 
-    estimates = tracker.to(device).stream(iter(read, None), state, control=control)
+    estimates = tracker.to(device).stream(iter(read, None), state, control=control, forecast=forecast)
     for t in itertools.count(start):
         began = _now(device)
         with autocast(True):
@@ -60,7 +62,9 @@ def run_tracker(
         seconds = _now(device) - began
         if check_finite and not estimate.x.isfinite().all():
             raise ValueError(f"the estimate of frame {t} is not finite: the filter diverged")
-        yield references.popleft(), estimate, seconds
+        if references:
+            reference = references.popleft()
+        yield reference, estimate, seconds
 
 
 def error_bars(tracker: Tracker, estimate: Estimate) -> Tensor | None:

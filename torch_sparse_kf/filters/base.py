@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, Generic, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -381,6 +381,19 @@ class Filter(nn.Module, Generic[S]):
             check_finite("the first mean", state)
             x = state.to(y).expand(shape).clone()
         return self.start(x, A).replace(memory=self.dynamics.initial_memory(x))
+
+
+class Step(NamedTuple):
+    """One frame's inputs to a filter."""
+
+    y: Tensor
+    A: Operator
+    control: Tensor | None = None
+    dt: Tensor | float | None = None
+
+    def arguments(self) -> tuple[Any, ...]:
+        """Without the inputs that are not given, which a filter of one's own need not take."""
+        return self[: 4 if self.dt is not None else 3 if self.control is not None else 2]
 
 
 def _precision(like: Tensor, allows_autocast: bool) -> contextlib.AbstractContextManager[object]:

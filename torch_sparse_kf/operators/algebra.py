@@ -91,6 +91,8 @@ class Adjoint(Compound):
 
     def __init__(self, A: Operator) -> None:
         super().__init__(A.out_shape, A.in_shape, A)
+        if A.properties.identity:
+            self.properties = A.properties
 
     def forward(self, x: Tensor) -> Tensor:
         return self.parts[0].adjoint(x)

@@ -28,7 +28,7 @@ from torch_sparse_kf.data.arrays.csv_tables import LABEL, PIPE, read_csv, standa
 from torch_sparse_kf.data.arrays.stored import arrays_in, as_tensor
 from torch_sparse_kf.data.clips.clip import WRITERS
 from torch_sparse_kf.data.parsing import existing, refuse_vendors_file
-from torch_sparse_kf.data.readers import load_measurements, measurements_in
+from torch_sparse_kf.data.readers import measurements_in
 from torch_sparse_kf.data.scans.mrd.messages import begins_a_stream
 from torch_sparse_kf.evaluation._labels import error_line
 from torch_sparse_kf.evaluation.store import Entry, is_resumable
@@ -62,8 +62,8 @@ def track_file(
             "-" is standard output, which gets each frame at once: as an MRD image for an MRD stream, or else as a row.
         settings: The filter, and how to read the file.
         std: A file for the standard deviation of each entry.
-        control: An .npy or .csv file of known inputs, with a row for each of the file's frames. A row is shaped like
-            the estimate and in its units, and is added to that frame's prediction.
+        control: An .npy or .csv file of known inputs, with a row for each frame, forecast ones too. A row is shaped
+            like the estimate and in its units, and is added to the prediction, unless the dynamics take it.
         resume: A saved state to go on from.
         save_state: A file for the last state.
         progress: Show a progress bar.
@@ -85,11 +85,11 @@ def track_file(
     if std:
         check_format(std)
     checked_device(settings.device)
-    note, source, reading = on_note or str, path, settings.reading
+    note, source = on_note or str, path
     with contextlib.ExitStack() as stack:
         if path == PIPE and begins_a_stream(standard_input().peek(1)):
-            if control:
-                raise ValueError("--control does not go with an MRD stream")
+            if control or settings.forecast:
+                raise ValueError("--control and --forecast do not go with an MRD stream")
             if output == PIPE:
                 if std or resume or save_state:
                     raise ValueError("--std, --resume and --save-state need an output file, and not MRD images")
@@ -99,19 +99,19 @@ def track_file(
             source = Path(stack.enter_context(tempfile.TemporaryDirectory()), "standard-input.mrd")
             with source.open("wb") as file:
                 shutil.copyfileobj(standard_input(), file)
-            reading = {"causal": None if settings.lag or settings.smooth else True, **reading}
+            reading = {"causal": None if settings.lag or settings.smooth else True, **settings.reading}
             settings = dataclasses.replace(settings, reading=reading)
         stored = StoredState.read(resume) if resume else None
-        job = Job(load_measurements(source, **reading), path, settings, needs_std=bool(std), stored=stored)
+        job = Job(settings.opened(source), path, settings, needs_std=bool(std), stored=stored)
         job.std = Spool(stack) if std else None
         tracker = job.tracker()
         if resume and stored:
             job.state = stored.state_for(tracker.filter)  # only now is its class sure to be imported
             _check_state(job.state, resume, tracker, job.acquisition.first())
-        steps, inputs = job.steps(), None if control is None else _control(control, job)
+        steps, inputs = job.steps(), None if control is None else _control(control, job, tracker)
         for line in job.notes:
             note(line)
-        total = job.acquisition.length and len(steps) * (1 + tracker.smooth)
+        total = job.acquisition.length and len(steps) * (1 + tracker.smooth) + settings.forecast
         with progress_bar("Tracking", total, progress and output != PIPE) as advance, without_status_warnings():
             # By a hook, since a smoother yields nothing until both of its passes are done.
             tracker.filter.register_forward_hook(lambda *_: advance())
@@ -134,20 +134,25 @@ def _check_state(state: State, path: Path, tracker: Tracker, first: Step) -> Non
         raise ValueError(f"{path} holds a {type(state).__name__}, but this filter keeps a {expected.__name__}")
 
 
-def _control(path: Path, job: Job) -> Tensor:
-    """The known inputs `(T, B, *shape)`, in the units in which the file is tracked."""
+def _control(path: Path, job: Job, tracker: Tracker) -> Tensor:
+    """The known inputs `(T, B, *shape)` in the units in which the file is tracked, or as the dynamics take them."""
     if existing(path).suffix.lower() == ".npy":
         (array,) = arrays_in(path).values()
         values = as_tensor(array.read())
     else:
         values = as_tensor(read_csv(path, job.settings.reading.get("decimal")))
-    file, each = job.acquisition, (job.rows, *job.acquisition.shape)
-    if values.ndim == 0 or values[0].numel() != math.prod(each) or len(values) != (file.length or len(values)):
-        needed = f"{file.length or 'one'} rows of {math.prod(each)} inputs"
+    file, each, is_input = job.acquisition, (job.rows, *job.acquisition.shape), tracker.filter.dynamics.takes_control
+    rows = file.length and file.length + job.settings.forecast
+    if (
+        values.ndim == 0
+        or len(values) != (rows or len(values))
+        or not (is_input or values[0].numel() == math.prod(each))
+    ):
+        needed = f"{rows or 'one'} rows" + ("" if is_input else f" of {math.prod(each)} inputs")
         raise ValueError(f"{path} must hold {needed}, a row for each frame; it has shape {tuple(values.shape)}")
     if not values.isfinite().all():
         raise ValueError(f"{path} has inputs that are missing or infinite; write 0 for none")
-    return values.reshape(-1, *each) * (file.gain / file.unit)
+    return values.reshape(len(values), 1, -1) if is_input else values.reshape(-1, *each) * (file.gain / file.unit)
 
 
 class Task(NamedTuple):
@@ -316,7 +321,7 @@ def _track_tasks(tasks: Sequence[Task], settings: Settings) -> Iterator[tuple[Ta
     for task in tasks:
         try:
             with _recorded() as warned:
-                acquisition = load_measurements(task.source, **settings.reading)
+                acquisition = settings.opened(task.source)
                 job = Job(acquisition, task.source, settings, needs_std=bool(task.std))
             kind = acquisition.batch_key()
         except Exception as error:

@@ -42,6 +42,7 @@ _DENSE_AT_FIRST, _DENSE_ON_AVERAGE = 0.45, 0.25
 
 @dataclasses.dataclass
 class Diagnostics:
+    steps: int = 0
     frames: int = 0
     dropped: int = 0
     unconverged: list[int] = dataclasses.field(default_factory=list)
@@ -54,6 +55,7 @@ class Diagnostics:
     _measurements: int = 0
 
     def add_step(self, filter: Filter, y: Tensor, A: Operator) -> None:
+        self.steps += 1
         self.dropped += not has_finite_sum(y) and bool(y.isnan().all())
         if self._checks_sparsity(filter):
             self._measurements = int(present_in(y.flatten(1), A).sum(1).max()) or self._measurements
@@ -227,6 +229,8 @@ class Job:
         )
         if dropped := self.diagnostics.dropped:
             wrote += f"; {dropped} had no measurements and were predicted"
+        if ahead := self.settings.forecast:
+            wrote += f", and a forecast of {counted(ahead * each, 'more frame')}"
         summary = " ".join([f"{wrote}.", *self.acquisition.findings(), *self.diagnostics.surprises()])
         return Outcome(self.path, output, summary, tuple(self.notes))
 
@@ -263,10 +267,19 @@ def track_jobs(
         chosen = itertools.starmap(observed, itertools.islice(source, steps.start, steps.stop))
         control = None if control is None else control[steps.start :]
         tracked = run_tracker(
-            tracker, chosen, device, state=first.state, control=control, precision=precision, start=steps.start
+            tracker,
+            chosen,
+            device,
+            state=first.state,
+            control=control,
+            precision=precision,
+            start=steps.start,
+            forecast=first.settings.forecast,
         )
-        for t, (_, estimate, _) in zip(steps, tracked, strict=False):
+        for t, (_, estimate, _) in enumerate(tracked, steps.start):
             std = error_bars(tracker, estimate) if first.std else None
+            if first.std and std is None and first.settings.forecast:  # only the forecasts' error bars are measured
+                std = torch.full_like(estimate.x.real, torch.nan)
             if first.std and std is None:
                 able = "kalman, sbl-df, hb-kalman, learned-camera, learned-mri, learned-mri-fast and learned-snapshot"
                 raise ValueError(f"--std needs a filter with error bars, such as {able}; {first.name} has none")
@@ -275,7 +288,8 @@ def track_jobs(
             x = by_job(estimate.x)
             status = map(by_job, (estimate.fits, estimate.converged, estimate.outliers, estimate.prediction_gain))
             for job, own_std, *own in zip(jobs, by_job(std), x, *status, strict=True):
-                job.diagnostics.add_estimate(t, tracker.filter, *own)
+                if t < first.diagnostics.steps + steps.start:
+                    job.diagnostics.add_estimate(t, tracker.filter, *own)
                 if job.std:
                     job.std.append(own_std)
             yield x

@@ -10,10 +10,12 @@ import torch
 
 from torch_sparse_kf._checks import check_choice, check_count
 from torch_sparse_kf.catalog import AUTO
+from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.arrays.stored import pair_of
 from torch_sparse_kf.data.clips.clip import write_clip
 from torch_sparse_kf.data.clips.dicom import is_own_series
 from torch_sparse_kf.data.clips.images import IMAGE_SUFFIXES
+from torch_sparse_kf.data.readers import load_measurements
 from torch_sparse_kf.spec import Candidate, FilterLike
 
 PRECISIONS = {"32": None, "bf16": torch.bfloat16, "16": torch.float16}
@@ -37,6 +39,7 @@ class Settings:
         reading: For `load_measurements`, such as `{"causal": True}` or `{"psf": "psf.npy"}`.
         lag: Estimate each frame with so many later ones too.
         smooth: Estimate every frame from the whole recording.
+        forecast: Append so many predicted frames to the output. Any filter gives error bars for them.
         start: The first frame to track; by default 0, or where a resumed state stopped.
         frames: Track at most so many frames.
         device: Where to track: "cpu", "cuda", "cuda:1" or "mps".
@@ -53,6 +56,7 @@ class Settings:
     reading: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     lag: int = 0
     smooth: bool = False
+    forecast: int = 0
     start: int | None = None
     frames: int | None = None
     device: torch.device | str = dataclasses.field(default="cpu", repr=False)
@@ -63,6 +67,7 @@ class Settings:
     def __post_init__(self) -> None:
         check_choice("precision", self.precision, PRECISIONS)
         check_count("lag", self.lag, minimum=0)
+        check_count("forecast", self.forecast, minimum=0)
         check_count("start", self.start or 0, minimum=0)
         check_count("frames", self.frames, optional=True)
         if sum(map(bool, (self.reading.get("causal"), self.lag, self.smooth))) > 1:
@@ -71,6 +76,10 @@ class Settings:
         object.__setattr__(self, "candidate", given if isinstance(given, Candidate) else Candidate(given))
         if "shape" in self.candidate.arguments and isinstance(self.candidate.filter, str):
             raise ValueError("shape is no argument of a filter; it is an option of reading, --shape")
+
+    def opened(self, path: Path) -> Acquisition:
+        """The recording in a file. For a checkpoint, one with no `A` holds the sites themselves."""
+        return load_measurements(path, **{"sites": isinstance(self.candidate.filter, Path) or None, **self.reading})
 
     def side_inputs(self) -> list[Path]:
         """The files that are read beside the measurements."""
