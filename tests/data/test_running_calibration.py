@@ -7,8 +7,9 @@ import pytest
 import torch
 from scan_simulation import FULL, noise
 
-from torch_sparse_kf.data import load_measurements
+from torch_sparse_kf.data import beating_heart, load_measurements
 from torch_sparse_kf.data.scans import calibration
+from torch_sparse_kf.operators import CartesianMRI, random_lines, ring_coils
 
 FRAMES = 35
 
@@ -48,3 +49,14 @@ def test_no_result_depends_on_how_long_a_renewal_takes(scan, monkeypatch):
     for start in (at_once, AtTheLastMoment):
         monkeypatch.setattr(calibration, "BackgroundJob", start)
         torch.testing.assert_close(torch.stack(maps_of(scan)), usual)
+
+
+@pytest.mark.parametrize(("side", "coils", "virtual_coils"), [(32, 4, None), (48, 4, None), (32, 6, 4)])
+def test_renewed_maps_keep_the_phase_of_every_pixel(side, coils, virtual_coils, tmp_path):
+    shape = (side, side)
+    A, heart = CartesianMRI(random_lines(shape, 10, 4), ring_coils(shape, coils)), beating_heart(10, shape)
+    np.savez(path := tmp_path / "k.npz", kspace=torch.cat([A.at(t)(x[None]) for t, x in enumerate(heart)]))
+    maps = maps_of(path, virtual_coils=virtual_coils)
+    assert renewals(maps)
+    for t in renewals(maps):
+        assert (maps[t - 1].conj() * maps[t - 2]).sum(1).angle().abs().max() < 0.01

@@ -1,4 +1,4 @@
-"""Reading a camera's recording: readings of named patterns, blurred pictures or coded snapshots, and its detector.
+"""Reading a camera's recording: readings of named patterns or coded snapshots, and its detector.
 
 The detector adds to `A x` pairs of readings, a dark offset, photon noise, and zeros for gaps.
 """
@@ -15,27 +15,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_count, check_finite, check_positive
+from torch_sparse_kf._checks import check_count, check_positive
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import divide, squared, working_dtype
 from torch_sparse_kf.catalog import AUTO
 from torch_sparse_kf.data.acquisition import Acquisition, Step, unit_of
-from torch_sparse_kf.data.arrays.csv_tables import PIPE, piped_rows
 from torch_sparse_kf.data.arrays.stored import (
-    ARRAY_SUFFIXES,
     StoredArray,
     array_in,
-    arrays_in,
     as_tensor,
     frame_source,
     usual_names,
-    variable,
 )
-from torch_sparse_kf.data.parsing import check_frame_size, existing
+from torch_sparse_kf.data.parsing import check_frame_size
 from torch_sparse_kf.data.photons import PHOTON_NOISE_VAR, for_photon_counts
 from torch_sparse_kf.data.simulators.instruments import SHARED_OPTIONS, check_options, find_instrument
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.cameras.optics import Blocks, CodedExposure, Convolution
+from torch_sparse_kf.operators.cameras.optics import Blocks, CodedExposure
 from torch_sparse_kf.operators.cameras.orthonormal_rows import WaveletPatterns
 from torch_sparse_kf.operators.dense import Dense
 
@@ -150,39 +146,6 @@ def _time_axis(y: StoredArray, given: str | None) -> int:
     return -1 if is_last else 0
 
 
-def read_blurred_images(
-    path: Path,
-    *,
-    psf: PathLike,
-    boundary: str = "cropped",
-    y_key: str | None = None,
-    time_axis: str | None = None,
-    dark: float = 0.0,
-    shape: tuple[int, ...] | None = None,
-) -> Acquisition:
-    for file in (path, existing(psf)):
-        if file != PIPE and file.suffix.lower() not in ARRAY_SUFFIXES:
-            raise ValueError(f"--psf works on arrays, so {file} must end in one of {' '.join(sorted(ARRAY_SUFFIXES))}")
-    if (path == PIPE) == (shape is None):
-        raise ValueError("with --psf, rows from a pipe need --shape, and a file has its own; add or drop --shape")
-    y = piped_rows(shape=shape) if path == PIPE else variable(path, arrays_in(path), y_key, "y", "--y-key")
-    stored = array_in(psf, ["psf"])
-    if len(y.shape) not in (2, 3) or len(stored.shape) != 2:
-        raise ValueError(
-            f"{y.label} {y.shape} and {stored.label} {stored.shape} do not fit: expected pictures (H, W) or (T, H, W),"
-            " and one point spread function (h, w)"
-        )
-    if np.iscomplexobj(taps := stored.read()) or not taps.any():
-        raise ValueError(f"{stored.label} must be real, and not all zero")
-    check_finite(stored.label, response := as_single(taps))
-    is_last = time_axis == "last" if time_axis else y.shape[:2] == taps.shape != y.shape[1:]
-    check_frame_size(y.label, shape := y.shape[:2] if is_last else y.shape[-2:])
-    # The estimate is in the units of y over those of the psf, and either may be too large for single precision.
-    gain = unit_of(response.double().abs().sum())
-    A = Convolution(response / gain, shape, boundary=boundary)
-    return dataclasses.replace(_from_pictures(y, -1 if is_last else 0, A, dark), gain=gain)
-
-
 def holds_snapshots(arrays: dict[str, StoredArray]) -> bool:
     """Under other names the shapes must fit too, since `y` and `Phi` may be readings and their patterns."""
     pictures, masks = (
@@ -219,7 +182,7 @@ def read_snapshots(
     if set(np.unique(masks)) == {0, 255}:
         masks = masks / 255
         notes.append("The masks hold 0 and 255, which are taken as shut and open.")
-    return dataclasses.replace(_from_pictures(meas, axis, CodedExposure(as_single(masks)), dark), notes=tuple(notes))
+    return dataclasses.replace(from_pictures(meas, axis, CodedExposure(as_single(masks)), dark), notes=tuple(notes))
 
 
 def _snapshot_time_axis(meas: StoredArray, mask: StoredArray, given: str | None) -> int:
@@ -234,15 +197,16 @@ def _snapshot_time_axis(meas: StoredArray, mask: StoredArray, given: str | None)
     return min(fitting, key=lambda axis: mask.shape[axis])
 
 
-def _from_pictures(y: StoredArray, time_axis: int, A: Operator, dark: float) -> Acquisition:
-    """One picture `(H, W)` or a stack of them, less the `dark` offset and in a unit that suits single precision."""
-    length, frames = frame_source(y, 2, time_axis)
+def from_pictures(y: StoredArray, time_axis: int, A: Operator, dark: float, *, colour: bool = False) -> Acquisition:
+    """Pictures `(H, W)` or `(H, W, 3)`, or one, less the `dark` offset and in a unit that suits single precision."""
+    length, frames = frame_source(y, 2 + colour, time_axis)
 
     def steps(unit: float = 1.0) -> Iterator[Step]:
-        return ((as_single((picture.numpy()[None] - dark) / unit), A) for picture in frames())
+        batches = (picture.movedim(-1, 0) if colour else picture[None] for picture in frames())
+        return ((as_single((batch.numpy() - dark) / unit), A) for batch in batches)
 
     unit = unit_of(next(steps())[0])
-    return Acquisition(steps=lambda: steps(unit), length=length, shape=A.in_shape, unit=unit)
+    return Acquisition(steps=lambda: steps(unit), length=length, shape=A.in_shape, colour=colour, unit=unit)
 
 
 def undo_detector(

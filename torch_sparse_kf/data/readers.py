@@ -14,7 +14,8 @@ from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.arrays.csv_tables import CSV_SUFFIXES, PIPE
 from torch_sparse_kf.data.arrays.matrices import read_matrices
 from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, StoredArray, arrays_in, matching_names
-from torch_sparse_kf.data.cameras import holds_snapshots, read_blurred_images, read_snapshots
+from torch_sparse_kf.data.blurred import read_blurred_images
+from torch_sparse_kf.data.cameras import holds_snapshots, read_snapshots
 from torch_sparse_kf.data.clips.images import visible_entries
 from torch_sparse_kf.data.parsing import existing, refuse_vendors_file
 from torch_sparse_kf.data.scans.bart import read_bart
@@ -72,8 +73,9 @@ class CameraOptions(TypedDict, total=False):
         pairs: `y` has a positive and a negative reading of each pattern, which `"alternate"` or fill its `"halves"`.
         dark: The reading with no light.
         photons: Whether `y` holds photon counts, with Poisson noise.
-        psf: The file of the point spread function that blurred `y`, which is then `(H, W)` or `(T, H, W)`.
-        boundary: That blur is `"cropped"` to the sensor, as it is by default, or `"circular"`; see `Convolution`.
+        psf: The file of the point spread function that blurred `y`. Both may be pictures, also in colour.
+        boundary: Beyond the picture the scene is `"open"`, dark (`"cropped"`) or `"circular"`; see `Convolution`. By
+            default it is open, unless the point spread function covers the sensor as a lensless camera's does.
         mask: The file of a coded exposure's masks, or of the sampling of k-space, if `path` does not hold them.
         subframes: A snapshot holds only the first so many masks.
     """
@@ -84,7 +86,7 @@ class CameraOptions(TypedDict, total=False):
     dark: float | None
     photons: bool | None
     psf: PathLike | None
-    boundary: Literal["cropped", "circular"] | None
+    boundary: Literal["open", "cropped", "circular"] | None
     mask: PathLike | None
     subframes: int | None
 

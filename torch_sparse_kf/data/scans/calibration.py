@@ -87,6 +87,7 @@ class Calibration:
         self._grid, self._centre = coil_maps.GridPool(), coil_maps.TrajectoryPool()
         self._spokes, self._coil_noise, self._on_grid = GradientDelays(), CoilNoise(), True
         self._compression: Tensor | None = None
+        self._last_maps: dict[int, Tensor] = {}  # by slice
 
     @property
     def wants_frames(self) -> bool:
@@ -142,7 +143,8 @@ class Calibration:
             reference = mix_coils(self._compression, reference)
         if setup.maps is not None:
             return reference
-        return self._in_image_units(torch.stack([self._slice_maps(part, provisional) for part in reference]), whitening)
+        maps = [self._slice_maps(index, part, provisional) for index, part in enumerate(reference)]
+        return self._in_image_units(torch.stack(maps), whitening)
 
     @property
     def _wants_noise(self) -> bool:
@@ -156,18 +158,20 @@ class Calibration:
                 raise
             return torch.full((1, self.setup.coils, 1, 1), math.nan, dtype=torch.complex64)
 
-    def _slice_maps(self, kspace: Tensor, provisional: bool) -> Tensor:
+    def _slice_maps(self, index: int, kspace: Tensor, provisional: bool) -> Tensor:
         """A slice with no samples gets maps all the same, so that the others can be tracked."""
         if not kspace.nan_to_num().any():
             self._is_rough = provisional
             return kspace.new_ones(len(kspace), *self.setup.shape)
         try:
-            return coil_maps.espirit(kspace, self.setup.shape, on_grid=self._on_grid)
+            maps = coil_maps.espirit(kspace, self.setup.shape, on_grid=self._on_grid)
         except ValueError:
             if not provisional:
                 raise
             self._is_rough = True
-            return coil_maps.rough_maps(kspace, self.setup.shape)
+            maps = coil_maps.rough_maps(kspace, self.setup.shape)
+        self._last_maps[index] = _in_phase(maps, self._last_maps.get(index))
+        return self._last_maps[index]
 
     def _in_image_units(self, maps: Tensor, whitening: Tensor | None) -> Tensor:
         """Scale maps of whitened coils so that those of the real coils have a root sum of squares of one."""
@@ -190,6 +194,14 @@ def _aligned(compression: Tensor, last: Tensor | None) -> Tensor:
         return compression
     left, _, right = torch.linalg.svd(last @ compression.mH)
     return left @ right @ compression
+
+
+def _in_phase(maps: Tensor, last: Tensor | None) -> Tensor:
+    """Maps `(C, H, W)` leave each pixel's phase open. Take that of the `last` ones, so that the image keeps its own."""
+    if last is None:
+        return maps
+    overlap = (maps.conj() * last).sum(0)
+    return maps * torch.where(overlap == 0, 1, overlap.sgn())
 
 
 class RunningCalibration:

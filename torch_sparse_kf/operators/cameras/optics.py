@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import scipy.fft
 import torch
 from torch import Tensor
@@ -10,13 +11,14 @@ from torch.nn import functional
 
 from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_choice, check_finite, check_image_shape, check_shape
-from torch_sparse_kf._tensors import cast_like, check_tensor, in_double, on_parts, real_dtype, squared
+from torch_sparse_kf._tensors import cast_like, check_tensor, divide, in_double, on_parts, real_dtype, squared
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import promoted_matmul
 from torch_sparse_kf.operators.properties import Properties
 
 _NEGLIGIBLE = 1e-6  # of the largest eigenvalue of the matrix's Gram matrix
-BOUNDARIES = ("cropped", "circular")
+_FAINT = 1e-4  # of a point spread function's peak
+BOUNDARIES = ("cropped", "circular", "open")
 
 
 class Blocks(Operator):
@@ -122,63 +124,83 @@ class CodedExposure(Operator):
 class Convolution(Operator):
     """`y[r] = sum_s psf[centre + r - s] x[s]`: the scene as a point spread function blurs it, by FFT.
 
-    `x` and `y` are both `(..., H, W)`. The centre of a `psf` `(h, w)` is at `(h // 2, w // 2)`.
+    `y` is `(..., H, W)`, and so is `x` unless the boundary is open. The centre of a `psf` is at `(h // 2, w // 2)`.
 
     Args:
-        psf: What the sensor records of a point at the centre. It is real, and may be of any size.
+        psf: What the sensor records of a point at the centre: real, `(h, w)` of any size, or `(B, h, w)` with one for
+            each sample, such as each colour.
         shape: `(H, W)`; by default that of the `psf`, as for a lensless camera.
         boundary: With "cropped", light that falls beside the sensor is lost, and the scene is dark outside the image.
-            With "circular", the image wraps around.
+            With "circular", the image wraps around. With "open" the scene goes on, as a photograph's does: `x` is
+            wider than `y` on each side by as far as the `psf` reaches.
 
     Examples:
         >>> A = Convolution(torch.tensor([[1.0, 2.0, 3.0]]), (1, 4))
         >>> A(torch.tensor([[[1.0, 0.0, 0.0, 1.0]]])).round()
         tensor([[[2., 3., 1., 2.]]])
+        >>> Convolution(torch.ones(3, 5), (8, 8), boundary="open").in_shape
+        (10, 12)
     """
 
     properties = Properties("convolution", ill_conditioned=True)
 
     def __init__(self, psf: Tensor, shape: Sequence[int] | None = None, *, boundary: str = "cropped") -> None:
-        if check_tensor("psf", psf).ndim != 2 or psf.is_complex() or not psf.numel():
-            raise ValueError(f"psf must be real, with shape (h, w), got {psf.dtype} {tuple(psf.shape)}")
+        if check_tensor("psf", psf).ndim not in (2, 3) or psf.is_complex() or not psf.numel():
+            raise ValueError(f"psf must be real, with shape (h, w) or (B, h, w), got {psf.dtype} {tuple(psf.shape)}")
         check_finite("psf", psf)
         check_choice("boundary", boundary, BOUNDARIES)
-        shape = check_image_shape(psf.shape if shape is None else shape)
-        super().__init__(shape, shape)
+        shape = check_image_shape(psf.shape[-2:] if shape is None else shape)
+        margins = np.array(_reach(psf) if boundary == "open" else (0, 0))
+        super().__init__((shape + 2 * margins).tolist(), shape)
         self.psf, self._grid = psf if psf.is_floating_point() else psf.float(), shape
-        if boundary == "cropped":  # what wraps around lands in the margin, and no further
-            sides = (side + taps // 2 for side, taps in zip(shape, psf.shape, strict=True))
-            self._grid = tuple(scipy.fft.next_fast_len(side, real=True) for side in sides)
+        if psf.ndim == 3:
+            self.batch = len(psf)
+        if boundary != "circular":  # what wraps around never lands in the picture
+            sides = shape + margins + np.array(psf.shape[-2:]) // 2
+            self._grid = tuple(scipy.fft.next_fast_len(side, real=True) for side in sides.tolist())
 
     def forward(self, x: Tensor) -> Tensor:
         self._leading("x", x, self.in_shape)
-        return on_parts(lambda part: self._filtered(part, self._response(part)), x)
+        return on_parts(lambda part: self._filtered(part, self._response(part), self.out_shape), x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._leading("y", y, self.out_shape)
-        return on_parts(lambda part: self._filtered(part, self._response(part).conj()), y)
+        return on_parts(lambda part: self._filtered(part, self._response(part).conj(), self.in_shape), y)
+
+    def precondition(self, y: Tensor) -> Tensor:
+        """The rows overlap, so one over each row's energy would amplify a smooth picture many times over."""
+        return divide(y, self.norm(y).square().reshape(*self.psf.shape[:-2], 1, 1))
 
     def norm(self, like: Tensor) -> Tensor:
-        return self._response(like.real).abs().amax().reshape(1)
+        return self._response(like.real).abs().amax((-2, -1)).reshape(-1)
 
     def row_energy(self, like: Tensor) -> Tensor:
         def compute() -> Tensor:
             ones = like.new_ones(1, *self.in_shape, dtype=real_dtype(like.dtype))
-            return self._filtered(ones, torch.fft.rfft2(self._wrapped(ones).square())).clamp(min=0).flatten(1)
+            squares = torch.fft.rfft2(self._wrapped(ones).square())
+            return self._filtered(ones, squares, self.out_shape).clamp(min=0).flatten(1)
 
         return self._cache.get("row_energy", like, compute)
 
-    def _filtered(self, x: Tensor, response: Tensor) -> Tensor:
+    def _filtered(self, x: Tensor, response: Tensor, shape: tuple[int, ...]) -> Tensor:
         whole = torch.fft.irfft2(torch.fft.rfft2(x, self._grid) * response, self._grid)
-        return whole.narrow(-2, 0, self.in_shape[0]).narrow(-1, 0, self.in_shape[1])
+        return whole.narrow(-2, 0, shape[0]).narrow(-1, 0, shape[1])
 
     def _response(self, like: Tensor) -> Tensor:
         return self._cache.get("response", like, lambda: torch.fft.rfft2(self._wrapped(like)))
 
     def _wrapped(self, like: Tensor) -> Tensor:
-        """The psf wrapped around the grid, with its centre at the origin."""
+        """The psf wrapped around the grid, and shifted so that the middle of the scene lands on that of the picture."""
         taps = self._constant("psf", like)
-        (height, width), (down, across) = self._grid, taps.shape
+        (height, width), (down, across) = self._grid, taps.shape[-2:]
         padded = functional.pad(taps, (0, -across % width, 0, -down % height))
-        wrapped = padded.reshape(-1, height, padded.shape[1] // width, width).sum((0, 2))
-        return wrapped.roll((-(down // 2), -(across // 2)), (0, 1))
+        wrapped = padded.unflatten(-1, (-1, width)).unflatten(-3, (-1, height)).sum((-4, -2))
+        top, left = ((scene - picture) // 2 for scene, picture in zip(self.in_shape, self.out_shape, strict=True))
+        return wrapped.roll((-(down // 2) - top, -(across // 2) - left), (-2, -1))
+
+
+def _reach(psf: Tensor) -> list[int]:
+    """How far from its centre it sends any light, down and across. Many are stored in a wide field of zeros."""
+    size = psf.detach().abs().reshape(-1, *psf.shape[-2:]).amax(0)
+    lit = (size >= _FAINT * size.max()).nonzero()
+    return (lit - lit.new_tensor(size.shape) // 2).abs().amax(0).tolist()
