@@ -187,3 +187,32 @@ def test_a_date_and_a_time_under_one_name_do_not_shift_the_other_names(last, tmp
     lines = f"stamp left right {last}", "2024-03-11 10:00 1.5 2.5 4", "2024-03-11 10:01 1.25 3.5 4.75"
     (tmp_path / "log.txt").write_text("\n".join(lines))
     assert read_csv(tmp_path / "log.txt").tolist() == [[1.5, 2.5], [1.25, 3.5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "matrix"),
+    [
+        ("1,0\n0,1\n1,1\n", [[1, 0], [0, 1], [1, 1]]),
+        ("0,1\n2,1\n1,3\n", [[0, 1], [2, 1], [1, 3]]),
+        ("a,b\n1,0\n0,1\n1,-1\n", [[1, 0], [0, 1], [1, -1]]),
+        ("1,0,0\n0,1,0\n1,1,1\n", [[1, 0, 0], [0, 1, 0], [1, 1, 1]]),
+        ("1.500,0.5\n0,1\n1,1\n", [[1.5, 0.5], [0, 1], [1, 1]]),
+        ("0,5\n1,25\n2,0\n", [[0.5], [1.25], [2]]),
+        ("0,5;\n1,5;\n2,0;\n", [[0.5], [1.5], [2]]),
+        ("0,5\n1,5\n2,0\n", None),
+    ],
+)
+def test_a_matrix_with_commas_beside_a_log_with_decimal_commas(tmp_path, text, matrix):
+    A, random = np.array(matrix or [[0.5], [1.5], [2]]), np.random.default_rng(0)
+    y = random.normal(size=(20, A.shape[1])) @ A.T + random.normal(0, 0.01, (20, 3))
+    (tmp_path / "y.csv").write_text("\n".join(";".join(f"{each:.4f}" for each in row) for row in y).replace(".", ","))
+    (tmp_path / "A.csv").write_text(text)
+    options = {"matrix": tmp_path / "A.csv", "decimal": "comma"}
+    if matrix is None:
+        with pytest.raises(ValueError, match="two columns, or one"):
+            load_measurements(tmp_path / "y.csv", **options)
+    else:
+        assert (
+            load_measurements(tmp_path / "y.csv", **options).first()[1].weight.squeeze().tolist()
+            == A.squeeze().tolist()
+        )

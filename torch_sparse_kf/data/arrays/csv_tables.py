@@ -15,13 +15,14 @@ import re
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_sparse_kf.data.acquisition import ReadOnce
+from torch_sparse_kf.data.arrays.dates import frames_of, in_time_order
 from torch_sparse_kf.data.arrays.stored import StoredArray
 from torch_sparse_kf.data.parsing import parsing
 
@@ -29,7 +30,11 @@ CSV_SUFFIXES = frozenset({".csv", ".tsv", ".txt"})
 MAX_CSV_BYTES = 2**28
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none"})
-_INDEX_NAME = re.compile(r"(#|frame|index|t|time|timestamp|unnamed: 0)( ?[(\[_].*)?")
+_TIME_NAME = re.compile(  # T_in and T (°C) are temperatures
+    r"(t(?!_(?!m?s|min)|.*°)|time|timestamp|date|date ?time|datum|zeit)( ?[(\[_].*)?|year|month|day|hour|minute"
+)
+_INDEX_NAME = re.compile(rf"(#|frame|index|unnamed: 0)( ?[(\[_].*)?|{_TIME_NAME.pattern}")
+_DATE_OR_TIME = re.compile(r"^\d+[-/:]\w|^\d+\.\d+\.\d|[a-z]{3}_(\d\d?_)?\d{4}")
 _SPREADSHEET_ERROR = r"#[a-z/0]+[!?]|#n/a|###+(?![ #])"
 _MEANT_AS_NUMBER = re.compile(  # a number, or a mistyped one that must be reported
     r"(?!\d+-\d\d?-\d\d|\d{4}\.\d\d?\.\d|\d+\.\d\d?\.\d{4})"  # 2024-03-11 and 11.03.2024 are text
@@ -38,6 +43,7 @@ _MEANT_AS_NUMBER = re.compile(  # a number, or a mistyped one that must be repor
 _COMMENT = re.compile(rf"\s*(sep=|```|%|(?!{_SPREADSHEET_ERROR}|#[,;\t])#)")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\x1a": None})
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(e[-+]?\d+)?")
+_COMMAS_BETWEEN = re.compile(r"\d,([-+]\d|\d*[,.]\d)")  # as in 1,0,1 and 1,-1, and in no number with a decimal comma
 _GROUPED = {
     "point": re.compile(r"[-+]?[1-9]\d{0,2}([,' ])\d{3}(\1\d{3})*(\.\d*)?"),
     "comma": re.compile(r"[-+]?[1-9]\d{0,2}([.' ])\d{3}(\1\d{3})*(,\d*)?"),
@@ -45,6 +51,7 @@ _GROUPED = {
 _WORD_AMONG_NUMBERS = re.compile(r"\b(\d\d?\.? )?([a-z]{3})[a-z]*\.? (\d\d?,? )?\d{4}\b")  # such as 11 March 2024
 _SPACE_IN_TIME = re.compile(r"(:\d\d(\.\d+)?) (?=[ap]\.?m\b|utc\b|\+\d{4}\b)")
 _SPACED_NUMBERS = re.compile(r" (?<=\d ) *-?\d+(?![\d:/-]|\.\d\d?\.)")  # two numbers, and not a date with its time
+_CHECKED_ROWS = 40
 _MIN_COUNTING_LABELS = 8  # no row of data counts 0, 1, 2, ... for this long
 
 _SUMMARY_WORDS = (
@@ -85,9 +92,16 @@ class Row(NamedTuple):
 
 
 def read_csv(
-    path: Path, decimal: str | None = None, header: bool | None = None, empty_rows: str | None = None
+    path: Path,
+    decimal: str | None = None,
+    header: bool | None = None,
+    empty_rows: str | None = None,
+    sites: bool = False,
 ) -> np.ndarray:
-    """The table as a 2-D array, with NaN for empty cells. The options are those of `load_measurements`."""
+    """The table as a 2-D array, with NaN for empty cells. The options are those of `load_measurements`.
+
+    Rows and columns meet those of a matrix by position. Only a table of `sites` has none, and follows its dates.
+    """
     rows, delimiter = _rows_in(path, decimal)
     names, rows = _without_heading(path, rows, header)
     rows = _without_empty_rows(path, _without_summary_rows(path, rows), empty_rows)
@@ -95,7 +109,22 @@ def read_csv(
     data = [Row(row.line, [row.cells[index] for index in kept]) for row in rows]
     values = _numbers(path, data, delimiter, decimal)
     _check_no_summary(path, values, rows, label_column, list(kept.values()))
+    stamps = _stamps(names, rows if sites else rows[:_CHECKED_ROWS], kept) if len(rows) > 1 else []
+    if sites:
+        return in_time_order(path, values, stamps, fill=empty_rows != "skip") if stamps else values
+    _check_order(path, list(kept.values()))
+    if stamps and (np.diff(frames_of(stamps)[0]) < 0).any():
+        warnings.warn(f"{path} is tracked from top to bottom, but its oldest rows are not first", stacklevel=1)
     return values
+
+
+def _stamps(names: list[str], rows: list[Row], kept: Collection[int]) -> list[str]:
+    """Each row's date and time of day, which may have a column each; or else the one column that is named as a time."""
+    labels = [index for index in range(len(rows[0].cells)) if index not in kept]
+    dated = [index for index in labels if _DATE_OR_TIME.search(rows[0].cells[index])]
+    named = [index for index in labels if index < len(names) and _TIME_NAME.fullmatch(names[index])]
+    columns = dated or named * (len(named) == 1)
+    return [" ".join(row.cells[index] for index in columns) for row in rows] if columns else []
 
 
 def has_decimal_points(path: Path) -> bool:
@@ -123,7 +152,8 @@ def split_rows(text: str, decimal: str | None) -> tuple[list[Row], str]:
     if " " in text:  # a time stamp is one cell, also where spaces separate the cells
         text = _WORD_AMONG_NUMBERS.sub(_as_one_word_if_date, _SPACE_IN_TIME.sub(r"\1", text))
     lines = ["" if _COMMENT.match(line) else line for line in re.split(r"\n|\r(?:\r{0,2}\n)?", text)]
-    delimiter = _delimiter(lines, comma_is_decimal=decimal == "comma" and '"' not in text)
+    may_be_decimal = '"' not in text and not any(_COMMAS_BETWEEN.search(line) for line in lines)
+    delimiter = _delimiter(lines, comma_is_decimal=decimal == "comma" and may_be_decimal)
     lines = [line.strip() if delimiter == " " else line for line in lines]
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True, strict=False)
     rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
@@ -163,6 +193,9 @@ def _without_heading(path: Path, rows: list[Row], has_header: bool | None) -> tu
     ]
     if headers:  # rows of empty cells below a header may be dropped frames
         return headers[0], rows[titles[-1] + 1 :]
+    below = rows[start + 1].cells[0] if start + 1 < len(rows) else ""
+    if _INDEX_NAME.fullmatch(first.cells[0]) or (_DATE_OR_TIME.search(below) and not re.search(r"\d", first.cells[0])):
+        return first.cells, rows[start + 1 :]  # sensors are often named by numbers
     labels = [cell for cell in first.cells if cell and not _INDEX_NAME.fullmatch(cell) and not _SUMMARY.fullmatch(cell)]
     if len(labels) > 1 and labels in ([str(n + base) for n in range(len(labels))] for base in (0, 1)):
         whole = all(re.fullmatch(r"-?\d*", cell) for row in rows[start : start + 9] for cell in row.cells)
@@ -216,7 +249,10 @@ def _data_columns(path: Path, header: list[str], rows: list[Row]) -> tuple[dict[
     def is_label(index: int) -> bool:
         unnamed_index = index == 0 and len(header) > 1 and not names[0]  # as pandas and R write it
         notes = len(rows) > 1 and any(columns[index]) and not holds_data(list(columns[index]))
-        return unnamed_index or notes or _INDEX_NAME.fullmatch(names[index]) is not None
+        is_named = _INDEX_NAME.fullmatch(names[index]) is not None
+        if is_named and re.match(r"t(?![a-z])", names[index]):  # beside another time, T is a temperature
+            is_named = not any(_DATE_OR_TIME.search(columns[at][0]) or _is_time_word(names[at]) for at in used)
+        return unnamed_index or notes or is_named
 
     kept = [index for index in range(used[0], used[-1] + 1) if not is_label(index)]
     if not kept:
@@ -229,8 +265,11 @@ def _data_columns(path: Path, header: list[str], rows: list[Row]) -> tuple[dict[
         kept = [index for index in kept if not _SUMMARY.fullmatch(names[index])]
         while not names[kept[-1]] and not any(columns[kept[-1]]) and len(kept) > 1:  # a gap before them
             kept.pop()
-    _check_order(path, [names[index] for index in kept])
     return {index: names[index] for index in kept}, label_column
+
+
+def _is_time_word(name: str) -> bool:
+    return (found := _TIME_NAME.fullmatch(name)) is not None and found[1] != "t"
 
 
 def _check_no_summary(
@@ -287,6 +326,7 @@ def _numbers(path: Path, rows: list[Row], delimiter: str, decimal: str | None) -
     if decimal is None and delimiter == "," and all(may_be_one_number):
         raise AmbiguousDecimal(path, rows[0].line, ",".join(rows[0].cells))
     has_commas = any("," in cell for row in rows for cell in row.cells)
+    decimal = "point" if delimiter == "," and not has_commas else decimal
     marks = [decimal] if decimal else ["point", "comma"] if has_commas or delimiter in ";|\t" else ["point"]
     tables, errors = [], []
     for mark in marks:

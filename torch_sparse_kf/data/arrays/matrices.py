@@ -33,6 +33,7 @@ from torch_sparse_kf.operators.dense import Dense, Sparse
 from torch_sparse_kf.operators.transforms.base import Identity
 
 _NAMED_ARRAYS = (".npz", ".mat")
+_DECISIVE = 3.0  # the ratio of two misfits; a column that only fits noise gives at most sqrt(2)
 
 
 def read_matrices(
@@ -60,9 +61,9 @@ def read_matrices(
             instruments = "--matrix, --psf, --sites, or --operator with --shape"
             raise ValueError(f"rows from a pipe need their instrument: {instruments}")
         time_axis = "first"
-    arrays = (
-        {"y": csv_tables.piped_rows(decimal)} if path == csv_tables.PIPE else _arrays(path, decimal, header, empty_rows)
-    )
+        arrays = {"y": csv_tables.piped_rows(decimal)}
+    else:
+        arrays = _arrays(path, decimal, header, empty_rows, sites and not (matrix or operator or time_axis == "last"))
     named = arrays if path.suffix.lower() in _NAMED_ARRAYS else {}
     has_instrument = matrix or operator or a_key or matching_names(named, "A")
     sites = not has_instrument and (sites or _holds_only_readings(named))
@@ -102,6 +103,8 @@ def read_matrices(
     elif len(arrays) == 1:
         raise ValueError(f"{path} holds one array {y.shape}; name the file of A with --matrix, or measure a clip first")
     A = variable(A_path, arrays, a_key, "A", "--a-key")
+    if decimal == "comma" and A.shape[1:] == (1,) and A_path.suffix.lower() in csv_tables.CSV_SUFFIXES:
+        A = _one_column_or_two(A_path, A, y, header)
     order = order or (None if A_path.suffix.lower() == ".mat" else "row")  # both MATLAB and SciPy write .mat
     if operator == "blocks":
         if pairs or time_axis == "last":
@@ -179,6 +182,23 @@ def _from_sites(y: StoredArray, time_axis: int, shape: tuple[int, ...] | None, o
 
     note = f"{y.label} is read as {math.prod(signal)} sites, since no A is given."
     return Acquisition(steps=steps, length=length, shape=signal, notes=(note,))
+
+
+def _one_column_or_two(path: Path, A: StoredArray, y: StoredArray, header: bool | None) -> StoredArray:
+    """Lines such as 1,0 may be decimals or pairs of whole numbers. The matrix that explains `y` is the one."""
+    try:
+        pairs = csv_tables.read_csv(path, "point", bool(header), "skip")
+    except ValueError:
+        return A
+    readings = np.atleast_2d(y.read())
+    readings = readings.T if readings.shape[-1] == len(pairs) else readings
+    if pairs.shape != (A.shape[0], 2) or readings.shape[:-1] != A.shape[:1]:
+        return A
+    readings = readings[:, np.isfinite(readings).all(0)]
+    one, two = (np.linalg.norm(readings - each @ np.linalg.pinv(each) @ readings) for each in (A.read(), pairs))
+    if len(pairs) <= 2 or max(one, two) <= _DECISIVE * min(one, two) + 1e-9 * np.linalg.norm(readings):
+        raise ValueError(f"{path} may be two columns, or one with decimal commas; end each number with a semicolon")
+    return A if one < two else StoredArray.in_memory(A.label, pairs)
 
 
 def _check_not_a_mask(y: StoredArray, A: StoredArray) -> None:
