@@ -127,12 +127,16 @@ class GuardState(_Frozen):
         prediction_gain: What it multiplied the prediction by, `(B,)`: 1 as a rule, and 0 where it let go of it.
         innovation_power: The usual mean square of `y - A prediction`, by which it knows a surprise, `(B,)`.
         column_power: The usual energy of each column of a vector's matrix, by which it knows a pause, `(B, N)`.
+        suspect_pattern: What the last suspect readings would add to the signal, until measured again, `(B, *shape)`.
+        agreement: A running mean of how well the predictions have matched the readings, at most 1, `(B,)`.
     """
 
     outliers: Tensor | None = None
     prediction_gain: Tensor | None = None
     innovation_power: Tensor | None = None
     column_power: Tensor | None = None
+    suspect_pattern: Tensor | None = None
+    agreement: Tensor | None = None
 
 
 class State(_Frozen):
