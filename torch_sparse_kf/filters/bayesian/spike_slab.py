@@ -1,31 +1,51 @@
 """The spike-and-slab filter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._linalg import solve_triangular
 from torch_sparse_kf._tensors import cast_like, divide, energy, in_double, root, squared
-from torch_sparse_kf.dynamics.base import DynamicsLike
+from torch_sparse_kf.dynamics.base import Belief, DynamicsLike
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.kalman import gaussian
 from torch_sparse_kf.filters.kalman.gaussian import BasisState
-from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, coefficient_jacobian, follow, sensing
+from torch_sparse_kf.filters.sparse import (
+    Basis,
+    BasisLike,
+    SparseFilter,
+    coefficient_jacobian,
+    follow,
+    predicted_activity,
+    predicted_std,
+    sensing,
+)
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.solvers.bayesian.evidence import factorise, sparsity_and_quality, times
+from torch_sparse_kf.solvers.bayesian.evidence import factorise, times
 from torch_sparse_kf.solvers.problem import broadcast_weights
 from torch_sparse_kf.state import select
 
 _ACTIVE_PER_MEASUREMENT = 0.25  # about as many as one frame can recover
 _DEATH = 0.1  # a coefficient lives for about ten frames
 _PROCESS_SHARE = 0.01  # and changes by a tenth of its size in each
+UNFORESEEN_DEATH = 1e-3  # where the dynamics predict the activity, and so the usual deaths and births
 _LEAST_PROBABILITY = 1e-12  # keeps the mean of an active coefficient, `z / probability`, finite
 _LEAST_WEIGHT = 1e-30  # keeps the logarithm of an impossible component, and its gradient, finite
+Marginals = tuple[Tensor, Tensor, Tensor]
+"""The mean, the variance and the probability of being active, each `(B, K)`."""
 
 
-class _Mixture(NamedTuple):
+class Cavity(NamedTuple):
+    """A reading of each entry alone: `shift / precision`, with variance `1 / precision`. Both are `(B, K)`."""
+
+    precision: Tensor
+    shift: Tensor
+
+
+class Mixture(NamedTuple):
     """Independent Gaussian mixtures; each field is `(components, B, K)`. A variance of zero is a spike."""
 
     weights: Tensor
@@ -37,13 +57,23 @@ class _Mixture(NamedTuple):
         mean = (self.weights * self.means).sum(0)
         return mean, (self.weights * (self.variances + squared(self.means - mean))).sum(0)
 
-    def given(self, precision: Tensor, shift: Tensor) -> "_Mixture":
-        """The posterior after measuring each entry as `shift / precision`, with variance `1 / precision`."""
+    def marginals(self) -> Marginals:
+        """The last component must be the spike."""
+        return *self.moments(), self.weights[:-1].sum(0).clamp(max=1)
+
+    def log_joint(self, cavity: Cavity) -> Tensor:
+        """The log probability of each component and the reading, less that of the reading given zero."""
+        precision, shift = cavity
         shrink = 1 / (1 + precision * self.variances)
         fit = self.variances * squared(shift) + 2 * (self.means.conj() * shift).real - precision * squared(self.means)
         evidence = (shrink * fit + shrink.log()) * (1.0 if shift.is_complex() else 0.5)
-        weights = (self.weights.clamp(min=_LEAST_WEIGHT).log() + evidence).softmax(0)
-        return _Mixture(weights, shrink * (self.means + self.variances * shift), shrink * self.variances)
+        return self.weights.clamp(min=_LEAST_WEIGHT).log() + evidence
+
+    def given(self, cavity: Cavity) -> "Mixture":
+        """The posterior after the reading."""
+        shrink = 1 / (1 + cavity.precision * self.variances)
+        means = shrink * (self.means + self.variances * cavity.shift)
+        return Mixture(self.log_joint(cavity).softmax(0), means, shrink * self.variances)
 
 
 class SpikeSlabState(BasisState):
@@ -78,7 +108,9 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
         damping: The share of the old approximation that a sweep keeps, in [0, 1).
         recover: Find a lost track again. `death`, and `birth` with it, rise to the share of `y` that the prediction
             misses, and a sweep whose residual is larger than expected trusts the measurements that much less.
-        dynamics: See `Dynamics`. Probabilities and variances move with the squared entries of their Jacobian.
+        dynamics: See `Dynamics`. Probabilities and variances move with the squared entries of their Jacobian, unless
+            they are predicted. A predicted variance takes the place of the default `process_var`, and a predicted
+            activity lowers the default `death` to 0.001.
         basis: `W`; the identity by default.
 
     Examples:
@@ -124,16 +156,26 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
         zeros = torch.zeros_like(z.real)
         return SpikeSlabState(x=x, z=z, variance=zeros, probability=zeros + (z != 0), power=zeros.new_zeros(batch, 2))
 
+    def belief(self, state: SpikeSlabState) -> Belief:
+        W = self.basis(tuple(state.x.shape[1:]))
+        variance = gaussian.variance_of_independent(W, state.variance).reshape(state.x.shape)
+        return Belief(state.x, variance, state.probability.reshape(state.x.shape) if W.properties.identity else None)
+
     def predict(self, state: SpikeSlabState) -> SpikeSlabState:
         predicted, W = super().predict(state), self.basis(tuple(state.x.shape[1:]))
         predicted = predicted.seen_through(W)
-        if predicted.x is state.x:
+        if predicted.x is state.x and predicted.prior is None:
             return predicted
         z, variance, probability = follow(state.z, state.x, predicted.x, W), state.variance, state.probability
-        if (jacobian := coefficient_jacobian(self.dynamics, state, W)) is not None:
+        std, activity = predicted_std(predicted, W), predicted_activity(predicted, W)
+        is_whole = self.dynamics.propagates and activity is not None
+        if not is_whole and (jacobian := coefficient_jacobian(self.dynamics, state, W)) is not None:
             flow = squared(jacobian)
             # An entry is as likely to be active as its sources are, counted by their strength against the strongest.
             variance, probability = times(flow, variance), divide(times(flow, probability), flow.amax(2)).clamp(max=1)
+        if std is not None:
+            variance = squared(std) if self.dynamics.propagates else variance + squared(std)
+        probability = probability if activity is None else activity
         if state.control is not None:
             # An input switches on what it pushes: no lower probability has this mean and variance.
             probability = torch.maximum(probability, divide(squared(z), squared(z) + variance))
@@ -144,68 +186,102 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
         # Until the data have a size the prediction stands, and any size will do for the discarded update.
         sized = power[:, 0] > 0
         signal, noise_default = in_double(torch.where(sized[:, None], power, 1)).split(1, 1)
-        D, y = in_double(sensing(A, W).matrix(y).to(y.dtype)), in_double(y)
+        std, knows_activity = predicted_std(state, W), predicted_activity(state, W) is not None
 
         def setting(name: str, default: Tensor | float, size: int = W.in_size) -> Tensor:
-            return broadcast_weights(name, getattr(self, name)(y, default), len(y), size)
+            return broadcast_weights(name, getattr(self, name)(signal, default), len(y), size)
 
         density = setting("density", _ACTIVE_PER_MEASUREMENT * min(A.out_size / W.in_size, 1.0))
         slab_var = setting("slab_var", signal * W.out_size / W.in_size / density)
-        process_var, death = setting("process_var", _PROCESS_SHARE * slab_var), setting("death", _DEATH)
+        process_var = setting("process_var", _PROCESS_SHARE * slab_var if std is None else 0.0)
+        death = setting("death", UNFORESEEN_DEATH if knows_activity else _DEATH)
         noise_var = setting("noise_var", noise_default, size=1)
+        z, variance, probability = map(in_double, (state.z, state.variance, state.probability))
+        if std is not None and not knows_activity:  # a variance where nothing is active is the chance of a newcomer
+            probability = torch.maximum(probability, (squared(std) / slab_var).clamp(max=1))
         if self.recover:
-            death = torch.maximum(death, _missed_share(y, times(D, in_double(state.z)), noise_var))
+            foreseen = A.row_energy(y).sum(1) * variance.mean(1) if knows_activity else None
+            death = torch.maximum(death, _missed_share(in_double(y), in_double(A(W(state.z))), noise_var, foreseen))
         birth = torch.where(state.power[:, :1] > 0, death * density / (1 - density * (1 - death)), density)
-        prior = _prior(state, birth, death, slab_var, process_var)
-        posterior = self._propagate(prior, D, y, noise_var)
+        prior = mixture_of((z, variance, probability), birth, death, slab_var, process_var)
+        posterior, updated = self._posterior(state, prior, sensing(A, W), y, noise_var)
 
-        z, variance = (cast_like(moment, state.z) for moment in posterior.moments())
-        probability = cast_like(posterior.weights[:2].sum(0), state.z).clamp(max=1)
-        updated = state.replace(x=W(z), z=z, variance=variance, probability=probability, power=power)
+        z, variance, probability = (cast_like(moment, state.z) for moment in posterior.marginals())
+        updated = updated.replace(x=W(z), z=z, variance=variance, probability=probability, power=power)
         return select(sized, updated, state)
 
-    def _propagate(self, prior: _Mixture, D: Tensor, y: Tensor, noise_var: Tensor) -> _Mixture:
-        """The posterior marginals for `y = D z + noise`, by parallel sweeps of expectation propagation.
-
-        A Gaussian site stands in for each entry's prior. In a sweep, the cavity (what `y` and the other sites say of an
-        entry) meets the true prior, and the site moves so that it would give the same mean and variance.
-        """
-        site_mean, site_var = prior.moments()
-        widest, noise = (prior.variances + squared(prior.means)).amax(0), noise_var
-        for _ in range(self.iterations):
-            factor = factorise((D * site_var[:, None]) @ D.mH, noise)
-            sparsity, quality = sparsity_and_quality(D, y - times(D, site_mean), factor)
-            remainder = (1 - site_var * sparsity).clamp(min=torch.finfo(sparsity.dtype).eps)
-            if self.recover:  # or a wrong support, or too low a noise level, can set off an oscillation
-                excess = divide(squared(quality).sum(1, keepdim=True), sparsity.sum(1, keepdim=True))
-                remainder, noise = remainder * excess.clamp(min=1), torch.maximum(noise_var, noise * root(excess))
-            precision, shift = sparsity / remainder, (sparsity * site_mean + quality) / remainder
-            posterior = prior.given(precision, shift)
-
-            mean, variance = posterior.moments()
-            # A posterior wider than its cavity would need a negative site. It gets the widest, with the right mean.
-            matching_var = divide(variance, torch.maximum(1 - variance * precision, variance / widest))
-            mean = torch.lerp(mean, site_mean + site_var * quality, self.damping)
-            # Damping variances, not precisions, lets an entry switch on at once and off only gradually.
-            site_var = torch.lerp(matching_var, site_var, self.damping)
-            site_mean = mean + site_var * (precision * mean - shift)
-        return posterior
+    def _posterior(
+        self, state: SpikeSlabState, prior: Mixture, D: Operator, y: Tensor, noise_var: Tensor
+    ) -> tuple[Mixture, SpikeSlabState]:
+        """The marginals, and the state with anything else that a subclass keeps of the update."""
+        matrix, dampings = in_double(D.matrix(y).to(y.dtype)), [self.damping] * self.iterations
+        return propagate(prior, prior.given, matrix, in_double(y), noise_var, dampings, recover=self.recover)[0], state
 
 
-def _prior(predicted: SpikeSlabState, birth: Tensor, death: Tensor, slab_var: Tensor, process_var: Tensor) -> _Mixture:
-    """Three components: a survivor, a newcomer and the spike."""
-    probability = in_double(predicted.probability).clamp(min=_LEAST_PROBABILITY)
-    mean = in_double(predicted.z) / probability
-    variance = (predicted.variance / probability - (1 - probability) * squared(mean)).clamp(min=0) + process_var
+def propagate(
+    prior: Mixture,
+    given: Callable[[Cavity], Mixture],
+    D: Tensor,
+    y: Tensor,
+    noise_var: Tensor,
+    dampings: Sequence[float | Tensor],
+    *,
+    recover: bool,
+) -> tuple[Mixture, Cavity]:
+    """The posterior marginals for `y = D z + noise`, by parallel sweeps of expectation propagation, and their cavity.
+
+    A Gaussian site stands in for each entry's prior. In a sweep, the cavity (what `y` and the other sites say of an
+    entry) meets the true prior in `given`, and the site moves so that it would give the same mean and variance.
+    """
+    site_mean, site_var = prior.moments()
+    widest, noise = (prior.variances + squared(prior.means)).amax(0), noise_var
+    for damping in dampings:
+        factor = factorise((D * site_var[:, None]) @ D.mH, noise)
+        # Products from the right are several times faster on a CPU.
+        white = solve_triangular(factor.mH, D.mH, upper=True, left=False)
+        residual = solve_triangular(factor, (y[:, None] - site_mean[:, None] @ D.mT).mT, upper=False)
+        sparsity, quality = squared(white).sum(2), (residual.mT @ white.mT)[:, 0]
+        remainder = (1 - site_var * sparsity).clamp(min=torch.finfo(sparsity.dtype).eps)
+        if recover:  # or a wrong support, or too low a noise level, can set off an oscillation
+            excess = divide(squared(quality).sum(1, keepdim=True), sparsity.sum(1, keepdim=True))
+            remainder, noise = remainder * excess.clamp(min=1), torch.maximum(noise_var, noise * root(excess))
+        precision, shift = cavity = Cavity(sparsity / remainder, (sparsity * site_mean + quality) / remainder)
+        posterior = given(cavity)
+
+        mean, variance = posterior.moments()
+        # A posterior wider than its cavity would need a negative site. It gets the widest, with the right mean.
+        matching_var = divide(variance, torch.maximum(1 - variance * precision, variance / widest))
+        mean = torch.lerp(mean, site_mean + site_var * quality, damping)
+        # Damping variances, not precisions, lets an entry switch on at once and off only gradually.
+        site_var = torch.lerp(matching_var, site_var, damping)
+        site_mean = mean + site_var * (precision * mean - shift)
+    return posterior, cavity
+
+
+def slab_of(mean: Tensor, variance: Tensor, activity: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of an entry if it is active, given its marginal ones."""
+    slab_mean = mean / activity
+    return slab_mean, (variance / activity - (1 - activity) * squared(slab_mean)).clamp(min=0)
+
+
+def mixture_of(predicted: Marginals, birth: Tensor, death: Tensor, slab_var: Tensor, process_var: Tensor) -> Mixture:
+    """The prior's three components: a survivor, a newcomer and the spike."""
+    z, variance, probability = predicted
+    probability = probability.clamp(min=_LEAST_PROBABILITY)
+    mean, variance = slab_of(z, variance, probability)
     alive = (1 - death) * probability
-    return _Mixture(
+    return Mixture(
         weights=torch.stack([alive, (1 - alive) * birth, (1 - alive) * (1 - birth)]),
         means=torch.stack([mean, torch.zeros_like(mean), torch.zeros_like(mean)]),
-        variances=torch.stack([variance, slab_var.expand_as(variance), torch.zeros_like(variance)]),
+        variances=torch.stack([variance + process_var, slab_var.expand_as(variance), torch.zeros_like(variance)]),
     )
 
 
-def _missed_share(y: Tensor, expected: Tensor, noise_var: Tensor) -> Tensor:
-    """About the share of active coefficients that the prediction has wrong, `(B, 1)`; one if it is no use at all."""
-    error = (energy(y - expected)[:, None] - noise_var * (y != 0).sum(1, keepdim=True)).clamp(min=0)
-    return divide(error, (energy(y) + energy(expected))[:, None]).clamp(max=1)
+def _missed_share(y: Tensor, expected: Tensor, noise_var: Tensor, foreseen: Tensor | None) -> Tensor:
+    """About the share of active coefficients that the prediction has wrong, `(B, 1)`; one if it is no use at all.
+
+    A squared error `(B,)` that the dynamics have `foreseen` does not count. It comes unevenly, so the rest is squared.
+    """
+    error = energy(y - expected) - noise_var[:, 0] * (y != 0).sum(1) - (0 if foreseen is None else foreseen)
+    share = divide(error.clamp(min=0), energy(y) + energy(expected)).clamp(max=1)[:, None]
+    return share if foreseen is None else share.square()
