@@ -18,6 +18,9 @@ from .layers.solvers import LearnedProximal as LearnedProximal
 from .layers.solvers import LearnedReweighting as LearnedReweighting
 from .layers.solvers import UnrolledFISTA as UnrolledFISTA
 from .layers.solvers import UnrolledISTA as UnrolledISTA
+from .layers.spike_slab import UnrolledSpikeSlab as UnrolledSpikeSlab
+from .layers.transport import LearnedTransport as LearnedTransport
+from .learning.choice import learn_dynamics as learn_dynamics
 from .training.batches import collate as collate
 from .training.checkpoints import load_tracker as load_tracker
 from .training.checkpoints import pretrained as pretrained
