@@ -46,7 +46,7 @@ def read_blurred_images(
     response = as_single(taps if colour or taps.ndim == 2 else taps.mean(0))
     # The estimate is in the units of y over those of the psf, and either may be too large for single precision.
     gain = unit_of(response.double().abs().sum())
-    notes = ()
+    notes: tuple[str, ...] = ()
     if boundary is None and _is_lensless(taps, shape):
         boundary, notes = "cropped", ("The scene is taken to be dark beyond the picture; or pass --boundary open.",)
     A = Convolution(response / gain, shape, boundary=boundary or "open")

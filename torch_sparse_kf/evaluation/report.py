@@ -266,7 +266,7 @@ def error_over_time(errors: Mapping[str, ArrayLike]) -> Figure:
     """
     figure, axes = _error_axes("frame")
     for index, values in enumerate(errors.values()):
-        percent = 100 * np.ma.asarray(values, float).filled(np.nan)
+        percent: np.ndarray = 100 * np.ma.asarray(values, float).filled(np.nan)
         axes.plot(percent, color=f"C{index % 10}", linestyle=_DASHES[index // 10 % 4], marker="." * (len(percent) < 20))
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     _legend(figure, list(axes.lines), list(errors))
