@@ -1,0 +1,256 @@
+"""The filter and smoother of a field."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torch_sparse_kf import _linalg
+from torch_sparse_kf._checks import check_finite, check_positive
+from torch_sparse_kf._tensors import cast_like, divide, root
+from torch_sparse_kf.filters.base import Filter
+from torch_sparse_kf.filters.kalman import gaussian
+from torch_sparse_kf.filters.kalman.sequences import root_of
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.state import State
+from torch_sparse_kf.state_space.fields.readings import compressed, raised, readings_of
+
+_SLIP = 1e-12  # the chance in each frame that the phase jumps, as it does where a log has lost rows
+_NEGLIGIBLE = 1e-6  # a hypothesis with less weight is left out of the estimate
+_REDRAWN = 0.5  # the chance that a new cycle draws its kind anew
+_LEAST_LOG_WEIGHT = -45.0  # far below a slip, and far above the subnormal numbers, which are slow
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+
+
+class FieldState(State):
+    """A hypothesis for each of `C` kinds of cycle and `P` phases. They share one covariance."""
+
+    std: Tensor  # of each site's value, (B, *shape)
+    weights: Tensor  # each hypothesis's probability, (B, C, P)
+    z: Tensor  # its amplitudes in this frame and the frames before, (B, C, P, S)
+    root: Tensor  # U, such that those have the covariance U^T U, (B, S, S)
+    scale: Tensor  # what heavy tails multiplied this frame's variances by, (B, 1, 1)
+    e: Tensor  # the leftovers, (B, N)
+    e_var: Tensor  # their variances
+    e_gain: Tensor  # the share of those that this frame's readings removed
+
+
+class FieldKalman(Filter[FieldState]):
+    """A Kalman filter for `N` sites that move together in a few modes. `fit_field` finds its arguments.
+
+        x_t^power = mean + modes (season[kind, phase] + z_t) + e_t        read with the noise `noise_var`
+        z_t = F (z_{t-1}, ..., z_{t-p}) + w_t,  w_t ~ N(0, Q)             the first `K` modes' amplitudes
+        e_t = persistence e_{t-1} + an innovation at each site            what the modes leave over
+
+    The phase and the kind of cycle, such as a workday, are inferred from the readings. The amplitudes are filtered as
+    if the leftovers were white, and each leftover is then filtered from what they miss, so no matrix is `N` by `N`.
+
+    Args:
+        mean: `(N,)`.
+        modes: `(N, L)`. Those after the first `K` serve only the season.
+        F: `(K, p K)`, with the latest frame's columns first.
+        process_var: `Q`, `(K, K)`.
+        initial_var: Of `p` frames' amplitudes before the first reading, `(p K, p K)`.
+        leftover_var: Of each `e`, `(N,)`. It must be positive.
+        persistence: Its correlation from one frame to the next, `(N,)`.
+        noise_var: Each sensor's, `(N,)`, after the power.
+        season: `(C, P, L)`, for `C` kinds of cycle with `P` phases.
+        power: Such as 0.5 for counts. Any but 1 is for values that are never negative.
+        dof: Makes each frame's innovations Student's t, and each site's own as well, with so many degrees of freedom.
+        tempering: A power on the likelihood of each phase and kind. Below 1, it takes more readings to tell them apart.
+        calibration: A factor on `std`.
+        std_with_noise: Whether a site's value is what its sensor would read, so that `std` includes the noise.
+
+    Examples:
+        >>> one, ones = torch.ones(1, 1), torch.ones(3)
+        >>> field = FieldKalman(0 * ones, ones[:, None], 0.9 * one, one, one, 1e-4 * ones, 0 * ones, 0 * ones)
+        >>> field(None, torch.tensor([[2.0, math.nan, math.nan]]), torch.eye(3)).x.round(decimals=2)
+        tensor([[2., 2., 2.]])
+    """
+
+    updates_dropped_frames = True  # the covariance must grow
+    mean: Tensor
+    modes: Tensor
+    F: Tensor
+    process_var: Tensor
+    initial_var: Tensor
+    leftover_var: Tensor
+    persistence: Tensor
+    noise_var: Tensor
+    season: Tensor
+
+    def __init__(
+        self,
+        mean: Tensor,
+        modes: Tensor,
+        F: Tensor,
+        process_var: Tensor,
+        initial_var: Tensor,
+        leftover_var: Tensor,
+        persistence: Tensor,
+        noise_var: Tensor,
+        season: Tensor | None = None,
+        *,
+        power: float = 1.0,
+        dof: float | None = None,
+        tempering: float = 1.0,
+        calibration: float = 1.0,
+        std_with_noise: bool = False,
+    ) -> None:
+        super().__init__()
+        (N, L), (K, S) = modes.shape, F.shape
+        season = modes.new_zeros(1, 1, L) if season is None else season
+        for name, part, shape in (
+            ("mean", mean, (N,)),
+            ("modes", modes, (N, max(K, L))),
+            ("F", F, (K, S - S % K)),
+            ("process_var", process_var, (K, K)),
+            ("initial_var", initial_var, (S, S)),
+            ("leftover_var", leftover_var, (N,)),
+            ("persistence", persistence, (N,)),
+            ("noise_var", noise_var, (N,)),
+            ("season", season, (*season.shape[:2], L)),
+        ):
+            if part.shape != shape:
+                raise ValueError(f"{name} must have shape {shape}, got {tuple(part.shape)}")
+            check_finite(name, part)
+            setattr(self, name, part) if isinstance(part, nn.Parameter) else self.register_buffer(name, part)
+        for name, value in ("leftover_var", leftover_var.detach()), ("power", power), ("dof", dof):
+            check_positive(name, value, optional=True)
+        self.power, self.dof, self.tempering = power, dof, tempering
+        self.calibration, self.std_with_noise = calibration, std_with_noise
+
+    def start(self, x: Tensor, A: Operator) -> FieldState:
+        if A.in_size != len(self.mean):
+            raise ValueError(f"this model is of {len(self.mean)} sites, but the signal has {A.in_size}")
+        if x.any():
+            raise ValueError("a field starts from its model's own mean, or from a state; it takes no first mean")
+        z, e = x.real.new_zeros(len(x), *self.season.shape[:2], self.F.shape[1]), torch.zeros_like(x.real).flatten(1)
+        weights, U = torch.full_like(z[..., 0], 1 / z[0, ..., 0].numel()), root_of(cast_like(self.initial_var, x))
+        leftover = {"e": e, "e_var": e + cast_like(self.leftover_var, x), "e_gain": e}
+        scale = z.new_ones(len(x), 1, 1)
+        return FieldState(x=x, std=x, weights=weights, z=z, root=U.expand(len(x), -1, -1), scale=scale, **leftover)
+
+    def predict(self, state: FieldState) -> FieldState:
+        """Move the means. The covariance of the amplitudes follows in `update`."""
+        if state.control is not None or state.dt is not None:
+            raise ValueError("a field takes no control and no dt; its frames are evenly spaced, with NaN for a gap")
+        rho, stationary = cast_like(self.persistence, state.z), cast_like(self.leftover_var, state.z)
+        weights, z = self._mixed(state.weights).roll(1, 2), self._advanced(state.z).roll(1, 2)
+        e, e_var = rho * state.e, stationary + rho.square() * (state.e_var - stationary)
+        u = cast_like(self.mean, z) + self._modal(weights, z) + e
+        x = raised(u, 1 / self.power).view_as(state.x)
+        return state.replace(x=x, weights=weights, z=z, e=e, e_var=e_var)
+
+    def update(self, state: FieldState, y: Tensor, A: Operator) -> FieldState:
+        parts = self.mean, self.modes, self.season, self.leftover_var, self.noise_var
+        mean, modes, season, leftover_var, noise_var = (cast_like(part, y) for part in parts)
+        (F, Q), (K, S) = self._companion(y), self.F.shape
+        readings = readings_of(y, A, state.x.flatten(1), mean, noise_var, self.power)
+        # A leftover that earlier readings already tell of is not new evidence on the modes, so it counts as larger.
+        rows, white = readings.whitened(modes, leftover_var * divide(leftover_var, state.e_var))
+        scale = torch.ones_like(state.scale)
+        if self.dof:
+            scale, factors = self._heavy_tails(state, rows, white)
+            rows, white = rows * factors[..., None].rsqrt(), white * factors.rsqrt()
+        rows, white = compressed(rows, white)
+        z = state.z.flatten(1, 2)
+        innovation = white[:, None] - season.flatten(0, 1) @ rows.mT - z[..., :K] @ rows[..., :K].mT
+        matrix = functional.pad(rows[..., :K], (0, S - K))
+        gain, U, innovation_root = gaussian.condition(state.root, scale * Q, matrix, scale, F)
+        z = (z + innovation @ gain).view_as(state.z)
+        misfit = _linalg.solve_triangular(innovation_root, innovation, upper=True, left=False).square().sum(2)
+        log_weights = (state.weights.flatten(1).log() - self.tempering * misfit / 2).log_softmax(1)
+        weights = log_weights.clamp(min=_LEAST_LOG_WEIGHT).exp().view_as(state.weights)
+        change, e_gain = readings.explained(self._modal(weights, z) + state.e, state.e_var)
+        leftover = {"e": state.e + change, "e_var": (1 - e_gain) * state.e_var, "e_gain": e_gain}
+        return self._with_sites(state.replace(weights=weights, z=z, root=U, scale=scale, **leftover))
+
+    def backward_pass(self, states: Any, controls: Any) -> Iterator[FieldState]:
+        """Rauch-Tung-Striebel: pop each frame's filtered state, and yield it smoothed, last frame first."""
+        later = None
+        while states:
+            yield (later := states.pop() if later is None else self._smoothed(states.pop(), later))
+
+    def verdict(self, x: Tensor, y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
+        """The leftovers take up whatever the modes miss, so only an estimate that is not finite fails."""
+        return (finite := x.flatten(1).isfinite().all(1)), finite
+
+    def _smoothed(self, state: FieldState, later: FieldState) -> FieldState:
+        F, Q = self._companion(state.z)
+        G, U, _ = gaussian.condition(state.root, Q.new_zeros(1, 1, 1), F, later.scale * Q)
+        z = state.z + (later.z.roll(-1, 2) - self._advanced(state.z)) @ G[:, None]
+        U = gaussian.triangular(torch.cat([U, later.root @ G], 1), Q.new_zeros(1, 1, 1))
+        weights = state.weights * self._mixed(later.weights.roll(-1, 2) / self._mixed(state.weights))
+        # What was read and is now put down to the modes is no longer left over.
+        e = state.e - state.e_gain * (self._modal(weights, z) - self._modal(state.weights, state.z))
+        rho, stationary = cast_like(self.persistence, z), cast_like(self.leftover_var, z)
+        predicted_var = stationary + rho.square() * (state.e_var - stationary)
+        g = divide(rho * state.e_var, predicted_var)
+        e, e_var = e + g * (later.e - rho * e), state.e_var + g.square() * (later.e_var - predicted_var)
+        return self._with_sites(state.replace(weights=weights, z=z, root=U, e=e, e_var=e_var))
+
+    def _heavy_tails(self, state: FieldState, rows: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The factor on all of a frame's variances, which its median surprise sets, and then that on each reading's."""
+        assert self.dof is not None
+        K, read = len(self.F), rows.any(2)
+        innovation = y - (rows @ self._amplitudes(state.weights, state.z)[..., None])[..., 0]
+        carried = (state.root @ cast_like(self.F, y).mT @ rows[..., :K].mT).square().sum(1)
+        new = (rows[..., :K] @ cast_like(self.process_var, y) * rows[..., :K]).sum(2)
+        surprise = (innovation.square() / (carried + new + 1)).masked_fill(~read, math.nan).nanmedian(1).values
+        count = read.sum(1)
+        scale = ((self.dof + count * surprise.nan_to_num() / _MEDIAN_SQUARE) / (self.dof + count))[:, None, None]
+        factors, _ = gaussian.student_factors(innovation, carried + scale[:, 0] * new, scale, read, None, self.dof)
+        return scale, factors
+
+    def _with_sites(self, state: FieldState) -> FieldState:
+        """With each site's mean and deviation."""
+        z, modes, K = state.z, cast_like(self.modes, state.z), len(self.F)
+        weights, centre = state.weights.flatten(1), self._amplitudes(state.weights, z)
+        weights, live = weights.topk(int((weights > _NEGLIGIBLE).sum(1).max().clamp(min=1)))
+        moving = functional.pad(z.flatten(1, 2)[..., :K].take_along_dim(live[..., None], 1), (0, modes.shape[1] - K))
+        apart = root(weights[..., None]) * (cast_like(self.season, z).flatten(0, 1)[live] + moving - centre[:, None])
+        modal_var = (state.root[:, :K, :K] @ modes[:, :K].mT).square().sum(1) + (apart @ modes.mT).square().sum(1)
+        variance = (1 - state.e_gain).square() * modal_var + state.e_var
+        x = cast_like(self.mean, z) + centre @ modes.mT + state.e
+        std = root(variance + self.std_with_noise * cast_like(self.noise_var, z))
+        if self.power != 1:
+            nodes, shares = z.new_tensor(_NODES), z.new_tensor(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
+            values = (x[..., None] + std[..., None] * nodes).clamp(min=0).pow(1 / self.power)
+            x = values @ shares
+            std = root((values - x[..., None]).square() @ shares)
+        return state.replace(x=x.view_as(state.x), std=self.calibration * std.view_as(state.x))
+
+    def _amplitudes(self, weights: Tensor, z: Tensor) -> Tensor:
+        """Of all `L` modes, with the season, and averaged over the hypotheses, `(B, L)`."""
+        weights, (L, K) = weights.flatten(1), (self.modes.shape[1], len(self.F))
+        moving = (weights[:, None] @ z.flatten(1, 2))[:, 0, :K]
+        return weights @ cast_like(self.season, z).flatten(0, 1) + functional.pad(moving, (0, L - K))
+
+    def _modal(self, weights: Tensor, z: Tensor) -> Tensor:
+        return self._amplitudes(weights, z) @ cast_like(self.modes, z).mT
+
+    def _advanced(self, z: Tensor) -> Tensor:
+        return torch.cat([z @ cast_like(self.F, z).mT, z[..., : -len(self.F)]], -1)
+
+    def _mixed(self, weights: Tensor) -> Tensor:
+        """Symmetric steps of the hypotheses' Markov chain, before the phase moves on."""
+        last = weights[..., -1:]
+        weights = torch.cat([weights[..., :-1], last.lerp(last.mean(1, keepdim=True), _REDRAWN)], 2)
+        return weights + _SLIP * weights.mean((1, 2), keepdim=True)
+
+    def _companion(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """`F` and `Q` of the stacked amplitudes, each `(1, S, S)`."""
+        F, Q = companion(cast_like(self.F, like), cast_like(self.process_var, like))
+        return F[None], gaussian.lifted(Q, torch.finfo(torch.float32).eps * (Q.dtype != torch.float64))[None]
+
+
+def companion(F: Tensor, Q: Tensor) -> tuple[Tensor, Tensor]:
+    """An autoregression `(K, S)` and its noise as a model of order one, each `(S, S)`."""
+    K, S = F.shape
+    return torch.cat([F, torch.eye(S - K, S).to(F)]), functional.pad(Q, (0, S - K, 0, S - K))

@@ -1,0 +1,159 @@
+"""A field's model for given options, by principal components and least squares; and the filling of its gaps."""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from torch_sparse_kf._tensors import divide
+from torch_sparse_kf.operators import Identity
+from torch_sparse_kf.state_space.fields.filter import FieldKalman, companion
+from torch_sparse_kf.state_space.fields.readings import raised
+from torch_sparse_kf.state_space.fields.season import fitted_season
+from torch_sparse_kf.state_space.model import StateSpace
+from torch_sparse_kf.tracker import Tracker
+
+MOST_MODES = 128  # unless more are asked for
+_FLOOR = 1e-6  # the share of a variance below which it is taken for rounding
+_PERSISTENCE = 0.5, 0.999  # a leftover that fades faster cannot be told from noise
+_LARGEST_ROOT = 0.9999
+_POOLED = 20  # pairs of frames, for which the mean over the sites counts in one site's autocorrelation
+_PIECE, _SITES_AT_ONCE = 256, 2048  # the frames, and the sites of a whole batch, that are smoothed together
+
+
+class Options(NamedTuple):
+    """As `fit_field` describes them. The defaults are where its search starts."""
+
+    modes: int = 16
+    order: int = 2
+    shrinkage: float = 0.3
+    period: int = 1
+    kinds: int = 1
+    power: float = 1.0
+    dof: float = math.inf
+    standardise: bool = False
+    tempering: float = 0.3
+
+
+class Training:
+    """Series `(T, N)` with gaps, and a guess at what those hide. The first guess is a straight line across each."""
+
+    def __init__(self, series: list[Tensor], noise_var: float | None, stable: bool) -> None:
+        y = torch.cat(series)
+        self.lengths, self.read, self.noise_var, self.stable = [*map(len, series)], y.isfinite(), noise_var, stable
+        level = y.nanmean(0)
+        level = level.nan_to_num(float(level.nanmean()))
+        for part in y.split(self.lengths):
+            for site in part.isnan().any(0).nonzero()[:, 0]:
+                known = (column := part[:, site].numpy()) == column
+                column[:] = (
+                    np.interp(np.arange(len(part)), *known.nonzero(), column[known]) if known.any() else level[site]
+                )
+        self.y = y
+        self._components: dict[tuple[float, bool], tuple[Tensor, Tensor, Tensor]] = {}
+
+    def components(self, options: Options) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean `(N,)`, the principal components' amplitudes `(T, L)` in their own sizes, and their modes."""
+        if (key := (options.power, options.standardise)) not in self._components:
+            u = raised(self.y, options.power)
+            u = u - (mean := u.mean(0))
+            weighted = divide(u, u.diff(dim=0).std(0)) if options.standardise else u
+            count = max(MOST_MODES, options.modes)
+            left, sizes, _ = torch.svd_lowrank(weighted, min(count + 16, *u.shape), niter=3)
+            sizes = sizes[: min(count, int((sizes > _FLOOR * sizes[0]).sum()))].double() / sizes[0]
+            left = left[:, : len(sizes)] * len(u) ** 0.5
+            self._components[key] = mean, left * sizes, (u.T @ left) / (len(u) * sizes)
+        return self._components[key]
+
+    def fitted(self, options: Options) -> FieldKalman:
+        mean, z, modes = self.components(options)
+        season, usual = z.new_zeros(1, 1, z.shape[1]), torch.zeros_like(z)
+        if options.period > 1:
+            season, usual = fitted_season(list(z.split(self.lengths)), options.period, options.kinds)
+        # The modes are turned, so that the first are those in which the field departs most from its season.
+        sizes, turn = (part.flip(-1) for part in torch.linalg.eigh((z - usual).T @ (z - usual) / len(z)))
+        sizes = sizes.clamp(min=_FLOOR**2).sqrt()
+        K = min(options.modes, len(sizes))
+        kept = slice(None if options.period > 1 else K)
+        z, usual, season = ((part @ turn / sizes)[..., kept] for part in (z - usual, usual, season))
+        modes, z = (modes @ turn * sizes)[:, kept].to(mean), z[:, :K]
+        usual[:, :K] += z
+        residual = torch.addmm(raised(self.y, options.power), usual.to(mean), modes.T, alpha=-1).sub_(mean)
+        dynamics = _autoregression(z.split(self.lengths), options, self.stable)
+        parts = mean, modes, *dynamics, *self._leftovers(residual, mean, modes[:, :K]), season
+        dof = options.dof if math.isfinite(options.dof) else None
+        settings = {
+            "power": options.power,
+            "dof": dof,
+            "tempering": options.tempering,
+            "std_with_noise": self.noise_var is None,
+        }
+        return FieldKalman(*(part.to(mean).contiguous() for part in parts), **settings)  # type: ignore[arg-type]
+
+    def refill(self, field: FieldKalman, deadline: float) -> None:
+        """Draw the gaps from their posterior, as stochastic EM does, by Durbin and Koopman's simulation smoother."""
+        size = max(_PIECE, 2 * field.season.shape[1])
+        whole = zip(self.y.split(self.lengths), self.read.split(self.lengths), strict=True)
+        pieces = [pair for y, read in whole for pair in zip(y.split(size), read.split(size), strict=True)]
+        pieces, at_once = [(y, read) for y, read in pieces if not read.all()], max(1, _SITES_AT_ONCE // len(field.mean))
+        linear = FieldKalman(**dict(field.named_buffers()), dof=field.dof, tempering=field.tempering)
+        while (batch := pieces[:at_once]) and time.monotonic() < deadline:
+            u = pad_sequence([raised(y, field.power).masked_fill(~read, math.nan) for y, read in batch], True, math.nan)
+            simulated = _anomalies(field, *u.shape[:2])
+            drawn = simulated + Tracker(linear, smooth=True)(u - simulated, Identity(u.shape[2])).x
+            for (y, read), values in zip(batch, raised(drawn, 1 / field.power), strict=True):
+                y.copy_(torch.where(read, y, values[: len(y)]))
+            pieces = pieces[at_once:]
+            self._components.clear()
+
+    def _leftovers(self, residual: Tensor, mean: Tensor, modes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each site's leftover variance, persistence and noise variance, from the autocovariance of what was read."""
+        residual, count = residual.mul_(self.read), self.read.sum(0)
+        variance, modal = divide(residual.square().sum(0), count), modes.square().sum(1)
+        # A site that was never read may be like any other.
+        variance = torch.where(count > 1, variance, (variance + modal)[count > 1].mean() + mean.var(correction=0))
+        floor = _FLOOR * torch.where(modal + variance > 0, modal + variance, (modal + variance).mean())
+
+        def correlation(lag: int) -> Tensor:
+            products = divide((residual[lag:] * residual[:-lag]).sum(0), variance)
+            pairs = (self.read[lag:] & self.read[:-lag]).sum(0)
+            return ((products + _POOLED * divide(products.sum(), pairs.sum())) / (pairs + _POOLED)).clamp(0, 1)
+
+        first = correlation(1)
+        if self.noise_var is not None:
+            lasting = (variance - self.noise_var).clamp(min=0) + floor
+            return lasting, (first * variance / lasting).clamp(max=_PERSISTENCE[1]), 0 * variance + self.noise_var
+        persistence = divide(correlation(2), first).maximum(first).clamp(*_PERSISTENCE)
+        lasting = variance * (first / persistence).clamp(max=1)
+        return lasting + floor, persistence, variance - lasting
+
+
+def _autoregression(series: tuple[Tensor, ...], options: Options, stable: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """`F`, `Q` and the covariance of the lags, by least squares on moments that are shrunk towards each mode's own."""
+    K, span = series[0].shape[1], options.order + 1
+    windows = torch.cat([z.unfold(0, span, 1).flip(2).mT.flatten(1) for z in series if len(z) >= span])
+    own = torch.eye(K).repeat(span, span).double()
+    moments = windows.T @ windows / len(windows) * (1 - options.shrinkage * (1 - own))
+    moments = moments + _FLOOR * torch.eye(K * span)
+    F = torch.linalg.solve(moments[K:, K:], moments[K:, :K]).T
+    radius = float(torch.linalg.eigvals(companion(F, moments[:K, :K])[0]).abs().max())
+    if stable and radius > _LARGEST_ROOT:  # this moves every root inwards by one factor
+        F = F * (_LARGEST_ROOT / radius) ** torch.arange(1, span).repeat_interleave(K)
+    residual = torch.cat([torch.eye(K), -F], 1)
+    return F, residual @ moments @ residual.T, moments[K:, K:]
+
+
+def _anomalies(field: FieldKalman, batch: int, frames: int) -> Tensor:
+    """Readings `(B, T, N)` drawn from the model, less its mean and season."""
+    (K, S), rho = field.F.shape, field.persistence
+    F, Q = companion(field.F, field.process_var)
+    amplitudes = StateSpace(F, torch.eye(1, S), Q, 1.0, initial_var=field.initial_var)
+    z = amplitudes.sample(frames, batch=batch, seed=int(torch.randint(2**31, ())))[0][..., :K].to(rho)
+    e = field.leftover_var.sqrt() * torch.randn(batch, frames, len(rho), dtype=rho.dtype)
+    for t in range(1, frames):
+        e[:, t] = rho * e[:, t - 1] + (1 - rho.square()).sqrt() * e[:, t]
+    return z @ field.modes[:, :K].T + e + field.noise_var.sqrt() * torch.randn_like(e)

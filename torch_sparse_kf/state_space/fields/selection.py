@@ -1,0 +1,234 @@
+"""Fit a field's model, with every option that is left open chosen on validation data."""
+
+import itertools
+import math
+import statistics
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from torch_sparse_kf._checks import check_count, check_finite, check_positive
+from torch_sparse_kf.operators import Identity
+from torch_sparse_kf.state_space.fields.filter import FieldKalman
+from torch_sparse_kf.state_space.fields.fitting import MOST_MODES, Options, Training
+from torch_sparse_kf.state_space.fields.season import likely_periods
+from torch_sparse_kf.state_space.series import ArrayLike, as_tensor
+from torch_sparse_kf.tracker import Tracker
+
+_MOST_SITES, _MOST_FRAMES, _MOST_STATES = 512, 300, 192  # of a trial, which bounds its time
+_HORIZON = 8  # frames that a trial forecasts
+_LEAST_GAIN = 0.002  # in the logarithm of the error, which is about 0.01 dB
+_ROUNDING = 1e-6  # the share of the variance below which errors are all alike
+_MOST_REFILLS = 8
+_GRIDS: dict[str, Sequence[Any]] = {
+    "power": (0.25, 0.5, 1.0),
+    "kinds": (1, 2, 3, 4),
+    "modes": (1, 2, 4, 8, 16, 32, 64, MOST_MODES),
+    "shrinkage": (0.0, 0.01, 0.1, 0.3, 0.6, 0.9, 1.0),
+    "order": (1, 2, 3, 4, 6),
+    "standardise": (False, True),
+    "dof": (4.0, math.inf),
+    "tempering": (0.3, 1.0),
+}
+
+
+class _Score(NamedTuple):
+    error: float  # the mean logarithm of the trials' squared errors
+    calibration: float  # the factor on `std` with which the 90 % intervals would have held
+
+
+@torch.no_grad()
+def fit_field(
+    y: ArrayLike,
+    validation: ArrayLike = None,
+    *,
+    modes: int | None = None,
+    order: int | None = None,
+    shrinkage: float | None = None,
+    period: int | None = None,
+    kinds: int | None = None,
+    power: float | None = None,
+    dof: float | None = None,
+    standardise: bool | None = None,
+    noise_var: float | None = None,
+    stable: bool = True,
+    seconds: float = 300.0,
+    seed: int = 0,
+) -> FieldKalman:
+    """Fit a `FieldKalman` to readings of the sites themselves.
+
+    Each option that is `None` is chosen by how well the model fills in and forecasts the validation data, from a few
+    fixed sensors, from roving ones and from most. The error bars are calibrated there. Then both parts are fitted.
+
+    Args:
+        y: `(T, N)` or `(T, H, W)`, with NaN where a site was not read; or a list of such series.
+        validation: Likewise. By default it is the last eighth of each series.
+        modes: How many have dynamics.
+        order: Of their autoregression.
+        shrinkage: From 0, where each mode may depend on all, to 1, where it depends on its own past alone.
+        period: Of the season, in frames; 1 for none.
+        kinds: Of cycles, such as 2 for workdays and holidays.
+        power: To which the readings are raised.
+        dof: Of the innovations; `math.inf` makes them Gaussian.
+        standardise: Whether the modes weigh each site by how little it changes from frame to frame.
+        noise_var: Of every sensor. By default each one's is what has no memory, and `std` includes it.
+        stable: Whether forecasts must stay bounded.
+        seconds: The search ends early to keep to this time. One model is always fitted.
+        seed: Of the trials, and of the draws in the gaps.
+
+    Examples:
+        >>> wave = (0.3 * torch.arange(200.0)[:, None] + torch.arange(12.0)).sin()
+        >>> field = fit_field(wave[:-1], modes=2, order=1, period=1)
+        >>> torch.allclose(Tracker(field).forecast(wave[None, :-1], Identity(12), 1).x, wave[-1], atol=0.02)
+        True
+    """
+    start = time.monotonic()
+    given = dict(zip(Options._fields, (modes, order, shrinkage, period, kinds, power, dof, standardise), strict=False))
+    given = {name: value for name, value in given.items() if value is not None}
+    series, device = _series("y", y)
+    if validation is None:
+        train, held_out = zip(*(each.tensor_split([len(each) - len(each) // 8]) for each in series), strict=True)
+    else:
+        train, held_out = series, _series("validation", validation)[0]
+        series = [*train, *held_out]
+    best = Options(**given)
+    _check(train, held_out, best, noise_var, seconds)
+    if any((each < 0).any() for each in series) or noise_var:
+        given["power"] = 1.0
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        varies = torch.stack([each.isfinite().any(0) for each in train]).any(0)
+        sites = (varies + torch.rand(len(varies))).argsort(descending=True)[:_MOST_SITES].sort().values
+        training = Training([each[:, sites] for each in train], noise_var, stable)
+        is_quick = len(sites) == len(varies) and all(each.isfinite().all() for each in series)
+        deadline = start + seconds * (0.85 if is_quick else 0.55)
+        trials = list(_trials([each[:, sites] for each in held_out]))
+        for _ in range(1 if training.read.all() else 2):
+            _filled(training, best, (time.monotonic() + deadline) / 2)
+            best, score = _searched(training, trials, best, given, deadline)
+        field = training.fitted(best)
+        training = Training(series, noise_var, stable)
+        if len(sites) == len(varies):
+            training.refill(field, start + 0.7 * seconds)
+        _filled(training, best, start + 0.8 * seconds)
+        field = training.fitted(best)
+    field.calibration = score.calibration
+    return field.to(device)
+
+
+def _series(name: str, y: ArrayLike) -> tuple[list[Tensor], torch.device]:
+    """Each as `(T, N)` on the CPU, and the device that they came from."""
+    series = [as_tensor(name, each).detach() for each in (y if isinstance(y, list | tuple) else [y])]
+    if not series or any(each.ndim < 2 or 0 in each.shape for each in series):
+        raise ValueError(f"{name} must be (T, N) or (T, H, W), or a list of such series")
+    for each in series:
+        check_finite(name, each, allow_nan=True)
+    dtype = torch.float64 if series[0].dtype == torch.float64 else torch.float32
+    return [each.flatten(1).to("cpu", dtype) for each in series], series[0].device
+
+
+def _check(
+    train: Sequence[Tensor], held_out: Sequence[Tensor], options: Options, noise_var: float | None, seconds: float
+) -> None:
+    for name in ("modes", "order", "period", "kinds"):
+        check_count(name, getattr(options, name))
+    check_positive("seconds", seconds)
+    check_positive("noise_var", noise_var, allow_zero=True, optional=True)
+    if not (0 <= options.shrinkage <= 1 and 0 < options.power <= 1 and options.dof > 0):
+        raise ValueError("shrinkage must lie in [0, 1] and power in (0, 1], and dof must be positive")
+    if len(sizes := {each.shape[1] for each in (*train, *held_out)}) > 1:
+        raise ValueError(f"all series must have the same sites, but their numbers are {sorted(sizes)}")
+    if options.power != 1 and (noise_var or any((each < 0).any() for each in (*train, *held_out))):
+        raise ValueError("a power is for readings that are never negative, and whose noise_var is not given")
+    if max(map(len, train)) <= max(2 * options.order + 2, options.period) or not any(
+        e.isfinite().any() for e in held_out
+    ):
+        raise ValueError("there are too few frames to fit this model and to validate it")
+    y = torch.cat(tuple(train))
+    if not (y.nan_to_num(-math.inf).amax(0) > y.nan_to_num(math.inf).amin(0)).any():
+        raise ValueError("no site's readings ever change, so there are no dynamics to fit")
+
+
+def _filled(training: Training, options: Options, deadline: float) -> None:
+    """EM converges the more slowly, the more is missing."""
+    share = float(training.read.sum() / training.read.numel())
+    for _ in range(min(_MOST_REFILLS, math.ceil(4 * (1 - share) / share))):
+        if time.monotonic() < deadline:
+            training.refill(training.fitted(options), deadline)
+
+
+def _trials(series: list[Tensor]) -> Iterator[tuple[Tensor, list[Tensor]]]:
+    """Batches of validation frames `(B, T, N)`, and for each trial in one, the readings that it hides and scores."""
+    pieces = [piece for each in series if len(each) for piece in each.tensor_split(-(-len(each) // _MOST_FRAMES))]
+    pieces = [pieces[index] for index in torch.randperm(len(pieces))]
+    y = pad_sequence([pieces[draw % len(pieces)] for draw in range(8)], True, math.nan)
+    _, T, N = y.shape
+    few = round(N**0.5)
+    fixed = torch.rand(6, 1, N).argsort(2).expand(-1, T, -1) >= few
+    roving = torch.rand(2, T, N).argsort(2) >= (few + 1) // 2
+    yield y, [torch.cat([fixed, torch.zeros_like(roving)]), torch.cat([torch.zeros_like(fixed), roving])]
+    block = torch.arange(T) // min(_HORIZON, max(1, T // 4))
+    ahead = ((block + torch.arange(3)[:, None]) % 3 == 0)[..., None] & (block > 0)[:, None]
+    gaps = (torch.rand(3, T, N) < 0.2)[:, block // 3] & ~ahead
+    yield y[:3], [gaps, ahead.expand_as(gaps)]
+
+
+def _score(field: FieldKalman, trials: list[tuple[Tensor, list[Tensor]]]) -> _Score:
+    errors, factors = [], []
+    for y, masks in trials:
+        shown = y.masked_fill(masks[0] | masks[1], math.nan)
+        track = Tracker(field)(shown, Identity(y.shape[2]), record=["std"])
+        for scored in filter(torch.any, (mask & y.isfinite() for mask in masks)):
+            error = (track.x - y)[scored].double()
+            errors.append(
+                float(
+                    (error.square().mean() + _ROUNDING * y[scored].double().var(correction=0))
+                    .log()
+                    .nan_to_num(math.inf)
+                )
+            )
+            factors.append(float((error / track.std[scored]).abs().nanquantile(0.9).nan_to_num()) / 1.645)
+    factors = [factor for factor in factors if factor > 0] or [1.0]
+    return _Score(statistics.fmean(errors or [0]), statistics.geometric_mean(factors))
+
+
+def _searched(
+    training: Training, trials: list[Any], best: Options, given: dict[str, Any], deadline: float
+) -> tuple[Options, _Score]:
+    """Walk along each option's values while the error falls, until none moves or the time is up."""
+    scores: dict[Options, _Score] = {}
+    longest, z = 0.0, training.components(best)[1]
+
+    def improves(**changes: Any) -> bool:
+        nonlocal best, longest
+        options, begun = best._replace(**changes), time.monotonic()
+        options = options._replace(
+            modes=min(options.modes, z.shape[1]), kinds=options.kinds if options.period > 1 else 1
+        )
+        options = options._replace(**given)
+        is_large = options.modes * options.order > max(min(_MOST_STATES, len(z) // 2), best.modes * best.order)
+        if options not in scores and not (scores and (is_large or begun + 2 * longest > deadline)):
+            scores[options] = _score(training.fitted(options), trials)
+            longest = max(longest, time.monotonic() - begun)
+        if better := options in scores and (
+            best not in scores or scores[options].error < scores[best].error - _LEAST_GAIN
+        ):
+            best = options
+        return better
+
+    improves()
+    periods, last = likely_periods(list(z.split(training.lengths))), None
+    while best != last:
+        last = best
+        for period in (1, *periods):
+            improves(period=period)
+        for name, grid in _GRIDS.items():
+            value = getattr(best, name)
+            for values in ([each for each in grid if each > value], [each for each in grid[::-1] if each < value]):
+                if sum(1 for _ in itertools.takewhile(lambda each, name=name: improves(**{name: each}), values)):
+                    break
+    return best, scores[best]
