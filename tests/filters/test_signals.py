@@ -132,16 +132,60 @@ def test_the_sparse_kalman_filter_beats_nlms_at_its_best_step(noise, moves):
 
 
 def test_it_never_sees_a_sample_before_it_has_predicted_it_whatever_the_block_and_the_path():
-    far = speech(300)
-    mic = (through(channel(16), far) + 0.1 * randn(300, seed=9)).index_fill(0, torch.tensor([40, 41]), math.nan)
+    far = speech(900)
+    mic = (through(channel(16), far) + 0.1 * randn(900, seed=9)).index_fill(0, torch.tensor([40, 41]), math.nan)
+    mic[750:] += 3 * randn(150, seed=8)
     left = left_by_us(far, mic, 16)
+    assert left[600:750].std() < 0.1 * mic[600:750].std()
     assert_close(left_by_us(far, mic, 16, block=7), left)
     assert_close(left_by_us(1e-3 * far, 1e4 * mic, 16), 1e4 * left)
     with torch_only():
         assert_close(left_by_us(far, mic, 16), left)
-    later = torch.arange(300) >= 200
+    later = torch.arange(900) >= 700
     moved = left_by_us(far + later.roll(1) * later, mic + later, 16) - left
-    assert_close(moved[:201], later[:201].double())
+    assert_close(moved[:701], later[:701].double())
+
+
+def voice(samples, pitch, seed):
+    """Harmonics of a gliding pitch, in syllables. An adaptive filter predicts these far better than it does noise."""
+    time = torch.arange(samples).double()
+    phase = (2 * math.pi / pitch * (1 + 0.1 * (time / 900 + seed).sin())).cumsum(0)
+    harmonics = sum((k * phase).sin() / k for k in range(1, 12)) + 0.2 * randn(samples, seed=seed)
+    return harmonics * (0.02 + (time / (7 * pitch) + seed).sin().relu())
+
+
+@pytest.mark.parametrize(("loudness", "least"), [(0.5, 20), (1.0, 16), (3.0, 10)])
+def test_the_echo_stays_cancelled_while_both_ends_talk_and_afterwards(loudness, least):
+    far, both, after = voice(48000, 110, 0), slice(24000, 40000), slice(40000, None)
+    echo, near = through(channel(256), far), torch.zeros(48000).double()
+    near[both] = voice(16000, 73, 1)
+    near *= loudness * echo[both].std() / near[both].std()
+    rest = left_by_us(far, echo + near + 1e-3 * echo.std() * randn(48000, seed=9), 256) - near
+    assert 20 * (echo[both].norm() / rest[both].norm()).log10() > least
+    assert 20 * (echo[after].norm() / rest[after].norm()).log10() > 25
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("far", ["dither", "comfort noise", "headset"])
+def test_a_voice_without_an_echo_is_left_as_it_is(far, seed):
+    near = voice(16000, 73, seed)
+    dither = randn(16000, seed=seed + 5).round() / 32768
+    played = {"dither": dither, "comfort noise": through(0.95 ** torch.arange(99), dither)}
+    left = left_by_us(played.get(far, voice(16000, 110, seed + 5)), near, 256)
+    assert (left - near).norm() < 0.01 * near.norm()
+
+
+@pytest.mark.parametrize(("gain", "scale"), [(1, 1e-12), (1e-12, 1e-12), (1e-12, 1), (1, 1e12)])
+def test_units_do_not_matter_in_single_precision(gain, scale):
+    far = speech(2000).float()
+    mic = (through(channel(16), far) + 0.1 * randn(2000, seed=9)).float()
+    assert_close(left_by_us(gain * far, scale * mic, 16) / scale, left_by_us(far, mic, 16), atol=1e-3, rtol=0)
+    A = randn(10, 30, 60).float()
+    y, tracker = (A @ channel(60).float())[None], Tracker(SparseKalman())
+    found = tracker(scale * y, gain * A[None], record=["std"])
+    expected = tracker(y, A[None], record=["std"])
+    assert_close(found.x * (gain / scale), expected.x, atol=1e-2, rtol=0)
+    assert_close(found.std * (gain / scale), expected.std, atol=1e-2, rtol=0)
 
 
 def test_it_is_matrix_free_for_other_operators_and_gains_from_each_frame():

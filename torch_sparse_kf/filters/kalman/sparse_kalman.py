@@ -15,9 +15,9 @@ from torch_sparse_kf.operators.measured import observed_rows
 from torch_sparse_kf.state import State, select
 
 # Each member's process share; and its whitening of successive rows, or its noise's share of a frame's innovation.
-_FOR_ROWS = [(share, whitening) for whitening in (0.0, 0.95) for share in (1e-7, 1e-5, 1e-3)]
+_FOR_ROWS = [(1e-5, 0.0), (1e-5, 0.99), (1e-4, 0.99), (1e-7, 0.99), (1e-3, 0.99), (1e-3, 0.7)]
 _FOR_FRAMES = [(share, noise) for noise in (0.5, 0.01) for share in (1e-4, 1e-2, 1.0)]
-_BANK = "means", "variances", "errors", "energies", "previous"  # the fields that the kernel takes
+_BANK = "means", "variances", "errors", "energies", "previous", "talk"  # the fields that the kernel takes
 _FRAME_MEMORY = 0.7  # about three frames
 _GRADIENT_STEPS, _VARIANCE_STEPS = 16, 8
 
@@ -27,10 +27,11 @@ class SparseKalmanState(State):
 
     means: Tensor  # (B, K, N)
     variances: Tensor  # (B, K, N)
-    errors: Tensor  # running mean square innovations (B, K, 3): for the noise variance, the weight, and falling behind
+    errors: Tensor  # the noise variance, and a quick and a slow mean of the squared innovations, (B, K, 3)
     energies: Tensor  # sums over the rows and readings so far, (B, 5)
     previous: Tensor  # the last row, and then its reading, (B, N + 1)
     innovation: Tensor | None = None  # (B, M), from the first frame on; each successive row's given all before it
+    talk: Tensor | None = None  # what `_listened` knows of successive rows, (B, 5)
 
     @property
     def std(self) -> Tensor:
@@ -41,8 +42,13 @@ class SparseKalmanState(State):
     @property
     def _weights(self) -> Tensor:
         """Of each member in the estimate, `(B, K)`."""
-        recent = self.errors[..., 1]
-        ratios = torch.where(recent > 0, divide(recent.amin(1, keepdim=True), recent), 1) ** kernel.SHARPNESS
+        _, cost, slow = self.errors.unbind(2)
+        if self.talk is not None:
+            # An agile member predicts a near voice too, so a small error speaks for it only while there is none.
+            echo, held = self.talk[:, 3:4], self.talk[:, 4:]
+            doubt = divide(held, kernel.DOUBLE_TALK * echo).clamp(max=kernel.MOST_DOUBT**0.25) ** 4
+            cost = (cost + doubt * slow) * (1 + doubt * _is_agile(cost))
+        ratios = torch.where(cost > 0, divide(cost.amin(1, keepdim=True), cost), 1) ** kernel.SHARPNESS
         return ratios / ratios.sum(1, keepdim=True)
 
 
@@ -52,9 +58,12 @@ class SparseKalman(Filter[SparseKalmanState]):
         x_t = x_{t-1} + w_t,    var(w_ti) = q (|x_i|^2 + mean |x|^2 / 10);      y_t = A_t x_t + v_t
 
     It keeps one variance for each entry, and takes the noise variance from its innovations. Six such filters with
-    different `q` run side by side, and are weighed by how well they have lately predicted. Rows that are successive
-    instants, as those of `Taps` are, are taken one by one, and half of the filters whiten them first. Any other
-    operator is taken whole, by products alone. The state offers `std` and `innovation`.
+    different `q` run side by side, and are weighed by how well they have lately predicted. The state offers `std`
+    and `innovation`.
+
+    Rows that are successive instants, as those of `Taps` are, are taken one by one. The noise may then be a voice, so
+    three steady filters take over while the error is large beside the echo, and the innovation is the reading itself
+    until an estimate has predicted rows that it had not seen. Any other operator is taken whole, by products alone.
 
     Args:
         agility: A factor on every `q`, which spans four decades by itself.
@@ -93,6 +102,7 @@ class SparseKalman(Filter[SparseKalmanState]):
         shares, others = torch.tensor(settings, dtype=y.real.dtype).to(y.device).T
         members, present = torch.stack([self.agility(y) * shares, others], 1), observed_rows(y, A)
         if A.properties.sequential:
+            state = state.replace(talk=torch.zeros_like(state.energies)) if state.talk is None else state
             state = _by_rows(state, members, A.matrix(y), y, present)
         else:
             state = _at_once(state, members, A, y, present)
@@ -144,18 +154,22 @@ def _at_once(bank: SparseKalmanState, members: Tensor, A: Operator, y: Tensor, p
     p = p + (bank.errors[..., :1] == 0) * divide(power * readings, rows)[..., None]
     noise = noise_shares * errors[..., 0]
 
+    # The solver multiplies variances by energies, which leaves the range of single precision unless both are near one.
+    unit, p_scaled = root(errors[..., :1]), divide(p, errors[..., :1])
+
     def covariance_times(v: Tensor) -> Tensor:
         v = v.unflatten(0, (batch, count))
-        return (measured(p * back(v)) + noise[..., None] * v).flatten(0, 1)
+        return (measured(p_scaled * back(v)) + noise_shares[:, None] * v).flatten(0, 1)
 
-    S_inv_e = conjugate_gradients(covariance_times, e.flatten(0, 1), _GRADIENT_STEPS).unflatten(0, (batch, count))
+    S_inv_e = conjugate_gradients(covariance_times, divide(e, unit).flatten(0, 1), _GRADIENT_STEPS)
+    means = bank.means + unit * (p_scaled * back(S_inv_e.unflatten(0, (batch, count))))
     # Each entry is seen against the noise and what is left unknown of all the others (Tse and Hanly, 1999).
     columns, posterior = _column_energies(A, y, rows / size)[:, None], p
     for _ in range(_VARIANCE_STEPS):
         interference = (noise + (columns * posterior).sum(2) / readings)[..., None]
         posterior = p * divide(interference, interference + columns * p)
     innovation = (bank._weights[..., None] * e).sum(1)
-    return bank.replace(means=bank.means + p * back(S_inv_e), variances=posterior, errors=errors, innovation=innovation)
+    return bank.replace(means=means, variances=posterior, errors=errors, innovation=innovation)
 
 
 def _column_energies(A: Operator, like: Tensor, mean: Tensor) -> Tensor:
@@ -166,11 +180,13 @@ def _column_energies(A: Operator, like: Tensor, mean: Tensor) -> Tensor:
 
 def _one_row(bank: SparseKalmanState, members: Tensor, a: Tensor, y: Tensor) -> tuple[SparseKalmanState, Tensor]:
     """The bank after one reading `y` `(B,)` of the row `a` `(B, N)`, and its innovation."""
+    assert bank.talk is not None
     x, p, (shares, whitening) = bank.means, bank.variances, members.unbind(1)
     a_last, y_last, a_energy = bank.previous[:, :-1], bank.previous[:, -1:], energy(a)
+    has_echo, is_agile = bank.talk[:, 1] >= kernel.PROOF, _is_agile(x)
     row_energy, reading_energy, peak, lag0, lag1 = bank.energies.unbind(1)
-    row_energy, reading_energy = row_energy + a_energy, reading_energy + squared(y)
-    power = divide(reading_energy, row_energy)  # of an entry of the signal
+    row_energy, reading_energy = row_energy + a_energy, reading_energy + squared(y) * ~has_echo
+    power, novelty = divide(reading_energy, row_energy), divide(a_energy, row_energy)  # of an entry; of this row
 
     # Whiten by the rows' running autocorrelation.
     lag0, lag1 = kernel.SLOW * lag0 + a_energy, kernel.SLOW * lag1 + (a * a_last.conj()).real.sum(1)
@@ -178,31 +194,57 @@ def _one_row(bank: SparseKalmanState, members: Tensor, a: Tensor, y: Tensor) -> 
     a_white = a[:, None] - rho[..., None] * a_last[:, None]
     e = y[:, None] - (a[:, None] * x).sum(2)
     e_white = y[:, None] - rho * y_last - (a_white * x).sum(2)
-    memories = bank.errors.new_tensor([kernel.NOISE_MEMORY, kernel.QUICK, kernel.SLOW])
-    errors = torch.stack([squared(e_white), squared(e), squared(e)], 2).lerp(bank.errors, memories)
+    prediction = y - (bank._weights * e).sum(1)
+
+    # A voice starts at once, so the noise variance rises at once and falls slowly.
+    noise, quick, slow = bank.errors.unbind(2)
+    noise = (squared(e_white) / torch.where(is_agile, kernel.CREST, 1)).maximum(kernel.SLOW * noise)
+    errors = torch.stack([noise, squared(e).lerp(quick, kernel.QUICK), squared(e).lerp(slow, kernel.SLOW)], 2)
+    talk = _listened(bank.talk, errors[..., 1], y, prediction, novelty)
 
     # The Kalman update with the diagonal covariance `p`, and then the process noise.
-    terms = squared(a_white) * p
-    gain = divide(p, (terms.sum(2) + errors[..., 0])[..., None])
-    floor = (
-        shares * kernel.FLOOR * squared(x).mean(2)
-        + (kernel.FIRST_SHARE * power * divide(a_energy, row_energy))[:, None]
-    )
+    terms, learns = squared(a_white) * p, is_agile | has_echo[:, None]
+    gain = divide(p, (terms.sum(2) + noise)[..., None]) * learns[..., None]
+    floor = shares * kernel.FLOOR * squared(x).mean(2) + (kernel.FIRST_SHARE * power * novelty)[:, None]
     x = x + gain * a_white.conj() * e_white[..., None]
     p = (p - gain * terms).relu() + shares[:, None] * squared(x) + floor[..., None]
 
-    # Restart if the readings so far were noise. A slow member that has fallen behind copies the best one.
-    restart = kernel.RESTART * power < peak
+    # Restart if the readings so far were noise. Once there is an echo, only its share of a reading counts.
+    restart = (kernel.RESTART * power < peak) & ~has_echo
     peak = torch.where(restart, power, peak.maximum(power))
-    x, p = (
-        x * ~restart[:, None, None],
-        torch.where(restart[:, None, None], kernel.FIRST_SHARE * power[:, None, None], p),
-    )
-    least, best = errors[..., 2].min(1, keepdim=True)
+    x = x * ~restart[:, None, None]
+    p = torch.where(restart[:, None, None], kernel.FIRST_SHARE * power[:, None, None], p)
+    reading_energy = reading_energy + squared(y).minimum(squared(prediction)) * has_echo
+
+    # The best agile member is copied by a slower one that has fallen behind, and now and then by the frozen ones.
+    least, best = errors[..., 2].masked_fill(~is_agile, torch.inf).min(1, keepdim=True)
     is_behind = (errors[..., 2] > kernel.BEHIND * least) & (shares < shares[best])
-    source = torch.where(is_behind, best, torch.arange(len(members), device=best.device))[..., None]
-    x, p, errors = (part.take_along_dim(source, 1) for part in (x, p, errors))
+    copies, best = torch.where(is_agile, is_behind, ~learns & (talk[:, :1] == 0))[..., None], best[..., None]
+    x, p = (torch.where(copies, part.take_along_dim(best, 1), part) for part in (x, p))
+    errors = torch.where(copies & is_agile[..., None], errors.take_along_dim(best, 1), errors)
     energies = torch.stack([row_energy, reading_energy, peak, lag0, lag1], 1)
     previous = torch.cat([a.to(x.dtype), y[:, None]], 1)
-    updated = bank.replace(means=x, variances=p, errors=errors, energies=energies, previous=previous)
-    return updated, (bank._weights * e).sum(1)
+    updated = bank.replace(means=x, variances=p, errors=errors, energies=energies, previous=previous, talk=talk)
+    return updated, y - prediction * has_echo
+
+
+def _listened(talk: Tensor, errors: Tensor, y: Tensor, prediction: Tensor, novelty: Tensor) -> Tensor:
+    """Whether there is an echo, and whether the near end talks over it, after one more reading.
+
+    A filter that adapts predicts any voice a little. So until an echo is proved, the steady members are frozen copies
+    of some `age`, and the `evidence` is a cumulative sum of what the first of them gains on the readings' `loudness`.
+    From then on, a `held` peak of their `errors` that is large beside the power of the `echo` means double talk.
+    """
+    age, evidence, loudness, echo, held = talk.unbind(1)
+    has_echo, tiny = evidence >= kernel.PROOF, torch.finfo(talk.dtype).tiny
+    loudness = squared(y).lerp(loudness, kernel.QUICK)
+    gained = (loudness + tiny).log() - (errors[:, 0] + tiny).log()
+    evidence = torch.where(has_echo, evidence, (evidence + gained - kernel.CHANCE_GAIN).relu()).detach()
+    echo = echo.lerp(squared(prediction), novelty.clamp(min=1 - kernel.ECHO_MEMORY))
+    voice = errors[:, : kernel.STEADY].amin(1).minimum(kernel.VOICE_GAIN * errors[:, kernel.STEADY :].amin(1))
+    held = voice.maximum(kernel.HOLD * held) * has_echo
+    return torch.stack([(age + 1) % kernel.FROZEN_ROWS, evidence, loudness, echo, held], 1)
+
+
+def _is_agile(by_member: Tensor) -> Tensor:
+    return torch.arange(by_member.shape[1], device=by_member.device) >= kernel.STEADY
