@@ -1,6 +1,7 @@
 """The spike-and-slab update in a few sweeps, with a learned prior on neighbouring entries."""
 
 from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +32,7 @@ class UnrolledSpikeSlabState(SpikeSlabState):
     log_likelihood: Tensor  # of y under a Gaussian with the prediction's moments, (B,); zero for a dropped frame
     precision: Tensor  # with `shift`, what y said of each entry, as a `Cavity`, (B, N)
     shift: Tensor
+    mean_square: Tensor  # of an entry, as the last measured frame left it, (B, 1)
 
 
 class UnrolledSpikeSlab(SpikeSlab):
@@ -97,9 +99,9 @@ class UnrolledSpikeSlab(SpikeSlab):
             super().start(x, A)  # refuses matrices that are too large
         z = x.flatten(1)
         zeros = dict.fromkeys(("variance", "precision", "shift"), torch.zeros_like(z))
-        return UnrolledSpikeSlabState(
-            x=x, z=z, probability=(z != 0).to(z), power=z.new_zeros(len(z), 2), log_likelihood=0 * z[:, 0], **zeros
-        )
+        sizes = {"power": z.new_zeros(len(z), 2), "mean_square": z.square().mean(1, keepdim=True)}
+        fields: dict[str, Any] = zeros | sizes | {"log_likelihood": z.new_zeros(len(z))}
+        return UnrolledSpikeSlabState(x=x, z=z, probability=(z != 0).to(z), **fields)
 
     def in_context(self, prior: Mixture, cavity: Cavity) -> Mixture:
         """Each entry's prior, given the readings of its neighbours."""
@@ -134,8 +136,14 @@ class UnrolledSpikeSlab(SpikeSlab):
 
         # Twice as fast as `SpikeSlab` in single precision, which resolves no noise below a share of the readings.
         prior = Mixture(*(cast_like(part, y) for part in prior))
-        observed, (mean, variance) = observed_rows(y, D), prior.moments()
-        power = D.row_energy(y).mean(1, keepdim=True) * (variance + mean.square()).mean(1, keepdim=True)
+        measured = (observed := observed_rows(y, D)).any(1, keepdim=True)
+        # Nothing finds again what a forecast loses sight of, but it is still somewhere: it counts as newcomers.
+        last = cast(UnrolledSpikeSlabState, state).mean_square
+        lost = (last - _mean_square(prior)).clamp(min=0) * ~measured
+        newcomers = prior.weights[2] * (lost / prior.variances[1]).clamp(max=1)
+        prior = prior._replace(weights=prior.weights + torch.stack([0 * newcomers, newcomers, -newcomers]))
+        mean, variance = prior.moments()
+        power = D.row_energy(y).mean(1, keepdim=True) * _mean_square(prior)
         least = torch.where(power > 0, _ROUNDING * torch.finfo(y.dtype).eps * power, 1)
         noise_var = torch.maximum(cast_like(noise_var, y), least)
         if D.properties.identity:
@@ -151,7 +159,12 @@ class UnrolledSpikeSlab(SpikeSlab):
             white = solve_triangular(factor, (y - times(matrix, mean))[..., None], upper=False)[..., 0]
         misfit = ((white.square() + 2 * pivots.log()) * observed).sum(1)
         log_likelihood = log_density(misfit, observed.sum(1), is_complex=False)
-        return posterior, state.replace(log_likelihood=log_likelihood, **cavity._asdict())
+        mean_square = torch.where(measured, _mean_square(posterior), last)
+        return posterior, state.replace(log_likelihood=log_likelihood, mean_square=mean_square, **cavity._asdict())
+
+
+def _mean_square(mixture: Mixture) -> Tensor:
+    return (mixture.weights * (mixture.variances + mixture.means.square())).sum(0).mean(1, keepdim=True)
 
 
 def _factor(change: Tensor, most: float) -> Tensor:

@@ -200,7 +200,7 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
         if std is not None and not knows_activity:  # a variance where nothing is active is the chance of a newcomer
             probability = torch.maximum(probability, (squared(std) / slab_var).clamp(max=1))
         if self.recover:
-            foreseen = A.row_energy(y).sum(1) * variance.mean(1) if knows_activity else None
+            foreseen = None if std is None else A.row_energy(y).sum(1) * variance.mean(1)
             death = torch.maximum(death, _missed_share(in_double(y), in_double(A(W(state.z))), noise_var, foreseen))
         birth = torch.where(state.power[:, :1] > 0, death * density / (1 - density * (1 - death)), density)
         prior = mixture_of((z, variance, probability), birth, death, slab_var, process_var)
