@@ -102,6 +102,8 @@ def _first_guess(model: StateSpace, series: Series, forms: Forms) -> StateSpace:
     """The variances in their forms and at their best common size, and a start that leaves the likelihood bounded."""
     for name in (name for name in _VARIANCES if getattr(forms, name) == "diagonal"):
         model = model._replaced(**{name: torch.diag_embed(getattr(model, name).diagonal(dim1=-2, dim2=-1))})
+    if model.times is not None and forms.process_var != "fixed":
+        model = model._replaced(process_var=_balanced(model, forms.process_var))
     if "fixed" not in forms:
         _, misfit, freedom = inference.likelihood(model._problem(series))
         if not (size := misfit.sum() / freedom.sum()) > 0:
@@ -112,6 +114,27 @@ def _first_guess(model: StateSpace, series: Series, forms: Forms) -> StateSpace:
         spread = x.var((0, 1)) + covariance[:, 0].mean(0).diagonal().minimum(x.square().mean((0, 1)).max())
         model = model._replaced(initial_mean=x[:, 0].mean(0), initial_var=torch.diag(spread))
     return model
+
+
+def _over_a_step(model: StateSpace, diffusion: Tensor) -> tuple[Tensor, Tensor]:
+    """The usual interval between the `times`, and the covariance that this `diffusion` builds up over it."""
+    assert model.times is not None
+    intervals = model.times.diff()
+    step = intervals[intervals > 0].median().nan_to_num(1)
+    return step, inference.discretised(model.F, diffusion, torch.stack([0 * step, step]))[1][1]
+
+
+def _balanced(model: StateSpace, form: Form) -> Tensor:
+    """The diffusion, with each free part adding as much to the readings over a step as the noise does.
+
+    A guess in the wrong unit of time may add next to nothing, and there the likelihood is flat.
+    """
+    labels, noise = _labels(model, "process_var", form), model.noise_var.diagonal(dim1=-2, dim2=-1).mean()
+    factors = torch.ones_like(model.initial_mean)
+    for part in labels == labels.unique()[:, None]:
+        added = (model.A @ _over_a_step(model, model.process_var * part * part[:, None])[1] * model.A).sum(-1).mean()
+        factors[part] = (torch.where(noise > 0, noise, 1) / added).sqrt() if added > 0 else 1
+    return model.process_var * factors * factors[:, None]
 
 
 def _by_likelihood(
@@ -144,6 +167,10 @@ def _parametrised(model: StateSpace, name: str, form: Form) -> tuple[int, Callab
     guess: Tensor = getattr(model, name)
     if name not in _VARIANCES:  # steps of a tenth keep the first line search among stable models
         unit = 0.1 * (guess.abs().max() if guess.any() else 1)
+        if name == "F" and model.times is not None:  # entry (i, j) is in units of state i over those of j and of time
+            step, Q = _over_a_step(model, model.process_var)
+            sizes = torch.where(Q.diagonal() > 0, Q.diagonal(), 1).sqrt()
+            unit = 0.1 / step * sizes[:, None] / sizes
         return guess.numel(), lambda free: guess + unit * free.view_as(guess)
     if form == "full":
         lower, (rows, columns) = root_of(guess).T, torch.tril_indices(len(guess), len(guess))

@@ -121,6 +121,21 @@ def stand_in_root(Q: Tensor, A: Tensor, R: Tensor) -> Tensor:
     return root_of(torch.diag(variance.detach()))[None]
 
 
+def discretised(drift: Tensor, diffusion: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+    """`F` and `Q` `(T, N, N)` of `dx = drift x dt + dw` up to each time from the last, by Van Loan's exponential."""
+    intervals, which = times.diff(prepend=times[:1]).unique(return_inverse=True)
+    # The exponential holds `exp(-drift t)` too, which overflows unless the interval is built up by doubling.
+    doublings = max(0, math.ceil(math.log2(1e-3 + float(intervals.max() * drift.detach().abs().sum(1).max()))))
+    size, unit = len(drift), diffusion.detach().abs().max().clamp(min=torch.finfo(drift.dtype).tiny)
+    joint = torch.cat([torch.cat([-drift, diffusion / unit], 1), torch.cat([torch.zeros_like(drift), drift.T], 1)])
+    exponential = torch.linalg.matrix_exp(intervals[:, None, None] / 2**doublings * joint)
+    F = exponential[:, size:, size:].mT
+    Q = unit * F @ exponential[:, :size, size:]
+    for _ in range(doublings):
+        F, Q = F @ F, F @ Q @ F.mT + Q
+    return F[which], (Q + Q.mT)[which] / 2
+
+
 def _augmented(problem: Problem) -> LinearModel:
     model, (batch, size) = problem.model, problem.model.mean.shape
     if not problem.is_diffuse:

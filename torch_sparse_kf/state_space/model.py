@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf import _linalg
-from torch_sparse_kf._checks import check_count, check_positive
+from torch_sparse_kf._checks import check_count, check_memory, check_positive
 from torch_sparse_kf._kernels.dispatch import use_kernels
 from torch_sparse_kf._tensors import root
 from torch_sparse_kf.filters.kalman import gaussian
@@ -33,7 +33,7 @@ class Posterior:
         y: The readings' means `A x`, `(T, M)`, also where they are missing.
         y_std: The deviation of a new reading about that, its noise included, `(T, M)`.
         weights: Under heavy tails, each reading's weight `(T, M)`: about one as a rule, and near zero for an outlier.
-        index: That of a pandas series, or `None`.
+        index: That of a pandas series, or the dates of a forecast; or `None`.
 
     Examples:
         >>> from torch_sparse_kf import StateSpace
@@ -73,6 +73,7 @@ class Posterior:
 
 
 _SLOWER = 0.01  # the first guess at the variance of a slope or a season, beside that of the level
+_FEWER = "use fewer states: for a long season, give structural a few harmonics"
 
 
 class StateSpace:
@@ -84,6 +85,9 @@ class StateSpace:
     missing. The known inputs `control` are the `u`, `(T, N)` or `(B, T, N)`. Results are tensors on the device and in
     the precision of `y`, and gradients reach every matrix. Each matrix may have a first axis of time.
 
+    A pandas object with dates, in its index or in a column, is taken in order of time, and an absent date is a missing
+    reading. Results have the rows of `y`, in its order, and forecasts have the dates that follow.
+
     Args:
         F: `(N, N)`.
         A: `(M, N)`.
@@ -92,8 +96,8 @@ class StateSpace:
         initial_mean: Of the first state, `(N,)`; zero by default.
         initial_var: Of the first state. By default nothing is known of it, which is an exactly diffuse start.
         dof: Makes `v` Student's t with so many degrees of freedom, such as 4, so that an outlier has next to no pull.
-        times: When each reading is taken, `(T,)`; dates count in days. `F` and `Q` are then those of the process
-            `dx = F x dt + dw` in continuous time.
+        times: When each reading is taken, `(T,)`: numbers, or dates, periods or date strings, which count in days.
+            `F` and `Q` are then those of the process `dx = F x dt + dw` in continuous time.
         tied: A label for each state. `fit` moves the process variances with the same label together.
 
     Examples:
@@ -127,7 +131,8 @@ class StateSpace:
             raise ValueError(f"initial_mean must be ({states},), and initial_var at most ({states}, {states})")
         if initial_mean is not None and initial_var is None:
             raise ValueError("a diffuse start has no mean; give initial_var too, which may be zero")
-        self.initial_mean, self.dof, self.times = mean.expand(states), dof, None if times is None else as_times(times)
+        self.initial_mean, self.dof = mean.expand(states), dof
+        self.times, self.dates = (None, None) if times is None else as_times(times)
         check_positive("dof", dof, optional=True)
         if times is not None and max(self.F.ndim, self.process_var.ndim) == 3:
             raise ValueError("with times, F and process_var are rates, and have no axis of time")
@@ -162,11 +167,12 @@ class StateSpace:
     def forecast(self, y: ArrayLike, steps: int, *, control: ArrayLike = None) -> Posterior:
         """The `steps` states and readings after `y`. `control`, and whatever changes with time, must cover them too."""
         check_count("steps", steps)
-        return self._posterior(self._series(y, control, steps)._replace(labels=None), None, last=steps)
+        return self._posterior(self._series(y, control, steps), None)
 
     def log_likelihood(self, y: ArrayLike, *, control: ArrayLike = None) -> Tensor:
         """The log-density of each series. Under heavy tails it is a variational lower bound."""
-        problem = self._problem(series := self._series(y, control))
+        self._check_memory(series := self._series(y, control), 2)
+        problem = self._problem(series)
         if self.dof is None:
             return series.returned(inference.likelihood(problem).value)
         factors = inference.noise_factors(problem, self.dof)
@@ -188,7 +194,7 @@ class StateSpace:
         """The most likely model, sought from this one, which stays as it is. A batch of series shares it.
 
         Covariances stay positive definite, and a variance that starts at zero stays there. The size of the first guess
-        does not matter, but its ratios may.
+        does not matter, but its ratios may. Nor does the unit of `times`.
 
         Args:
             y: The series.
@@ -202,6 +208,7 @@ class StateSpace:
         """
         check_count("iterations", iterations)
         series, forms = self._series(y, control), fitting.Forms(process_var, noise_var, F, A)
+        self._check_memory(series, 6)
         model, converged, steps = fitting.fitted(self, series, forms, method, iterations)
         return Fit(model, float(model.log_likelihood(series.y, control=series.control).sum()), converged, steps)
 
@@ -237,7 +244,7 @@ class StateSpace:
         """A filter that goes on from the end of `y` with the operator `A`, and its first mean `(B, N)`."""
         if self.times is not None or any(part.ndim == 3 for part in (self.F, self.process_var, self.noise_var)):
             raise ValueError("online is for a model that does not change with time; give KalmanFilter the later steps")
-        last = self._posterior(self._series(y, control)._replace(is_batch=True), None, last=1)
+        last = self._posterior(self._series(y, control)._replace(is_batch=True, rows=slice(-1, None)), None)
         variances, before = (self.process_var, self.noise_var), last.covariance[:, 0]
         return KalmanFilter(*variances, initial_var=before, dynamics=self.F, dof=self.dof), last.x[:, 0]
 
@@ -245,7 +252,15 @@ class StateSpace:
         return f"StateSpace(states={self.A.shape[-1]}, readings={self.A.shape[-2]})"
 
     def _series(self, y: ArrayLike, control: ArrayLike, ahead: int = 0) -> Series:
-        return Series.of(y, control, *self.A.shape[-2:], ahead)  # type: ignore[call-arg]
+        return Series.of(y, control, self, ahead)
+
+    def _check_memory(self, series: Series, copies: int) -> None:
+        """Of so many `copies` of a covariance for every frame."""
+        (batch, frames, _), states = series.y.shape, len(self.tied)
+        groups = batch if self.initial_var is None or self.dof else len(presence(series.y))
+        check_memory(
+            f"a model of {states} states over {frames} steps", copies * groups * frames * states**2, series.y, _FEWER
+        )
 
     def _replaced(self, **parts: Tensor | None) -> Self:
         other = copy.copy(self)
@@ -261,7 +276,7 @@ class StateSpace:
                 raise ValueError(f"{name} covers {length} steps, but {frames} are needed")
         if self.times is not None:
             times = self.times.to(y)[:frames]
-            parts["F"], parts["process_var"] = _discretised(parts["F"], parts["process_var"], times)
+            parts["F"], parts["process_var"] = inference.discretised(parts["F"], parts["process_var"], times)
         F, Q, A, R = (part[None, :frames] if part.ndim == 3 else part[None, None] for part in parts.values())
         Q, R = (gaussian.lifted(part, torch.finfo(y.dtype).eps) for part in (Q, R))
         if not use_kernels(y) and _linalg.cholesky(R).info.any():
@@ -271,7 +286,8 @@ class StateSpace:
         model = LinearModel(mean, first, y, series.control, F, Q, A, R, presence(y), predicts_first=False)
         return Problem(model, self.initial_var is None)
 
-    def _posterior(self, series: Series, lag: int | None, *, last: int = 0) -> Posterior:
+    def _posterior(self, series: Series, lag: int | None) -> Posterior:
+        self._check_memory(series, 2 if lag == 0 else 6)
         problem, factors = self._problem(series), None
         if self.dof is not None:
             factors = (inference.noise_factors if lag is None else inference.causal_noise_factors)(problem, self.dof)
@@ -280,8 +296,8 @@ class StateSpace:
         # Student's variance is infinite up to two degrees of freedom; there its scale stands in.
         spread = self.dof / (self.dof - 2) if self.dof is not None and self.dof > 2 else 1
         parts = [x, covariance, y, root(variance + spread * gaussian.diagonal_of(problem.model.R))]
-        x, covariance, y, y_std = (series.returned(part[:, -last:]) for part in parts)
-        weights = None if factors is None else series.returned(1 / factors[:, -last:])
+        x, covariance, y, y_std = (series.returned(part[:, series.rows]) for part in parts)
+        weights = None if factors is None else series.returned(1 / factors[:, series.rows])
         return Posterior(x, covariance, y, y_std, weights, series.labels)
 
 
@@ -328,6 +344,7 @@ def _trend_and_season(
     if period is not None and harmonics is None:
         if period != int(period) or period < 2:
             raise ValueError(f"period must be a whole number from 2 on unless harmonics is given, got {period}")
+        check_memory(f"a period of {period}", 2 * int(period) ** 2, blocks[0], _FEWER)
         blocks.append(torch.ones(int(period) - 2).diag(-1).double().index_fill(0, torch.tensor(0), -1))
         variances += [_SLOWER] + [0] * (int(period) - 2)
     elif period is not None and harmonics is not None:
@@ -341,18 +358,3 @@ def _trend_and_season(
     A = torch.cat([torch.eye(len(block))[:1] for block in blocks], 1)
     tied += [trend] * (len(variances) - trend)
     return torch.block_diag(*blocks), A, torch.tensor(variances, dtype=torch.float64), tied
-
-
-def _discretised(drift: Tensor, diffusion: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-    """`F` and `Q` `(T, N, N)` of `dx = drift x dt + dw` up to each time from the last, by Van Loan's exponential."""
-    intervals, which = times.diff(prepend=times[:1]).unique(return_inverse=True)
-    # The exponential holds `exp(-drift t)` too, which overflows unless the interval is built up by doubling.
-    doublings = max(0, math.ceil(math.log2(1e-3 + float(intervals.max() * drift.detach().abs().sum(1).max()))))
-    size, unit = len(drift), diffusion.detach().abs().max().clamp(min=torch.finfo(drift.dtype).tiny)
-    joint = torch.cat([torch.cat([-drift, diffusion / unit], 1), torch.cat([torch.zeros_like(drift), drift.T], 1)])
-    exponential = torch.linalg.matrix_exp(intervals[:, None, None] / 2**doublings * joint)
-    F = exponential[:, size:, size:].mT
-    Q = unit * F @ exponential[:, :size, size:]
-    for _ in range(doublings):
-        F, Q = F @ F, F @ Q @ F.mT + Q
-    return F[which], (Q + Q.mT)[which] / 2
