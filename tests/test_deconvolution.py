@@ -119,6 +119,40 @@ def test_both_paths_estimate_alike_and_padding_changes_nothing(given):
     assert "baseline" in given or (y - found.x - found.baseline[:, None]).mean(1).abs().max() < 0.01
 
 
+FRAMES = torch.arange(3000)
+
+
+@pytest.mark.parametrize(
+    "present", [FRAMES % 2 == 1, FRAMES % 5 > 0, FRAMES % 4 < 2, FRAMES % 600 < 500, randn(3000, seed=3) > 0]
+)
+def test_gaps_of_any_pattern_change_neither_the_constants_nor_the_count(present):
+    y, spikes = traces(6, 3000, decay=0.95, rate=0.01)
+    found, whole = deconvolve(y.where(present, math.nan)), deconvolve(y)
+    assert (found.decay - whole.decay).abs().max() < 0.02
+    assert (found.noise_var / whole.noise_var - 1).abs().max() < 0.35
+    assert 0.7 < found.spikes.sum() / spikes.sum() < 1.3
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.int16])
+def test_masked_means_missing(kind):
+    y = np.where(FRAMES == 1000, -9999, 100 * traces(2, 3000)[0].numpy()).astype(kind)
+    expected = deconvolve(np.where(y == -9999, np.nan, y).astype(np.float32))
+    assert torch.equal(deconvolve(np.ma.masked_equal(y, -9999)).spikes, expected.spikes)
+
+
+@pytest.mark.parametrize("drift", [-FRAMES / 1500, 3 * (-FRAMES / 600).exp(), FRAMES / 500, (FRAMES / 500).sin()])
+@pytest.mark.parametrize("every", [1, 2])
+def test_a_baseline_that_bleaches_or_wanders_is_followed(drift, every):
+    y = traces(6, 3000, decay=0.95, rate=0.01)[0].where(FRAMES % every == 0, math.nan)
+    found, steady = deconvolve(y + drift), deconvolve(y)
+    assert not steady.drift.any()
+    assert (found.spikes.sum(1) / steady.spikes.sum(1) - 1).abs().max() < 0.15
+    assert (found.baseline[:, None] + found.drift - 0.2 - drift).square().mean().sqrt() < 0.1
+    assert not deconvolve(y + drift, baseline=0.2).drift.any()
+    padded = deconvolve(torch.nn.functional.pad(1e-9 * (y + drift), (300, 700), value=math.nan))
+    assert_close(1e9 * padded.drift[:, 300:3300], found.drift, atol=1e-4, rtol=0)
+
+
 def test_flat_and_empty_traces_have_no_spikes():
     with pytest.warns(UserWarning, match=r"traces \[1\] have too few"):
         found = deconvolve(torch.tensor([[3.0], [math.nan]]).expand(2, 50))

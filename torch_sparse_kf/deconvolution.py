@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import broadcast, check_count, check_finite, check_positive
 from torch_sparse_kf._kernels import pools
 from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels, wants_gradient
-from torch_sparse_kf._tensors import cast_like, check_tensor, divide, root, working_dtype
+from torch_sparse_kf._tensors import cast_like, check_tensor, divide, in_double, root, working_dtype
 from torch_sparse_kf.state import State
 
 _FEWEST_READINGS = 20
@@ -21,20 +22,25 @@ _DECAYS = 0.05, 0.999
 _BURST_FACTOR = 0.98  # spikes come in bursts, which makes the autocovariance fall more slowly than the level does
 _FOURTH_DIFFERENCE = 70  # its variance, for white noise of variance one
 _HALVINGS = 9
+_LONGEST_GAP = 20  # frames; a longer one is a pause, and says nothing of the rate of the readings
+_BLOCK = 8  # readings that are averaged, and such means in a stretch whose lowest one stands for the baseline
+_DEGREE, _REWEIGHTINGS, _RIDGE = 5, 3, 1e-6  # of the polynomial through those
+_SIGNIFICANT, _USEFUL = 16.0, 2.0  # a term's square over its error's variance, to show a drift and to be part of one
 _WORK_A_FRAME = 40
 
 
 @dataclass(frozen=True)
 class Deconvolved:
-    """What `deconvolve` found. The last four are `(B,)`, or numbers for a single trace.
+    """What `deconvolve` found. The four constants are `(B,)`, or numbers for a single trace.
 
     Attributes:
         spikes: The rises, shaped like `y`. The first reading's is zero, since what came before it is unknown.
         x: The levels, which are the trace without its noise and its baseline.
         decay: Given or estimated, as the others are.
-        baseline: What a trace reads at level zero.
+        baseline: What a trace reads at level zero, at its end.
         lam: The price of a spike of size one.
         noise_var: Of a reading.
+        drift: How far the baseline is from that at each frame, as when the dye bleaches; shaped like `y`.
     """
 
     spikes: Tensor
@@ -43,6 +49,7 @@ class Deconvolved:
     baseline: Tensor
     lam: Tensor
     noise_var: Tensor
+    drift: Tensor
 
 
 def deconvolve(
@@ -56,16 +63,16 @@ def deconvolve(
 ) -> Deconvolved:
     """Find sparse rises under a decay, exactly and in `O(T)` for each trace:
 
-        minimise  1/2 |y - baseline - x|^2 + lam sum_t s_t,     s_t = x_t - decay x_{t-1} >= 0
+        minimise  1/2 |y - baseline - drift - x|^2 + lam sum_t s_t,     s_t = x_t - decay x_{t-1} >= 0
 
     What is not given is estimated from each whole trace, even with a `lag`. Gradients reach `y` and what is given.
 
     Source: Friedrich, Zhou and Paninski, "Fast online deconvolution of calcium imaging data", 2017.
 
     Args:
-        y: Traces `(T,)` or `(B, T)`, a tensor or an array. NaN marks a missing reading, and may pad a short trace.
+        y: Traces `(T,)` or `(B, T)`, a tensor or an array. NaN or a mask marks a missing reading, or pads a trace.
         decay: What is left of the level after one frame; a number or `(B,)`, as the next three are.
-        baseline: By default the one that leaves a residual with mean zero.
+        baseline: By default the one that leaves a residual with mean zero. If it is given, there is no `drift`.
         lam: By default the one that leaves a residual as large as the noise.
         noise_var: It only sets that default.
         lag: Take each frame from the solution for the readings up to so many after it, as `OnlineDeconvolution` does.
@@ -75,7 +82,7 @@ def deconvolve(
         >>> deconvolve(torch.tensor([0.0, 4.0, 2.0, 1.0, 2.5]), decay=0.5, baseline=0.0, lam=0.0).spikes
         tensor([0., 4., 0., 0., 2.])
     """
-    given = y if isinstance(y, Tensor) else torch.from_numpy(np.array(y, order="C"))
+    given = y if isinstance(y, Tensor) else _from_array(y)
     if given.ndim not in (1, 2) or given.numel() == 0 or given.is_complex():
         raise ValueError(f"y must hold real traces (T,) or (B, T), got {given.dtype} {tuple(given.shape)}")
     check_finite("y", y := given.reshape(-1, given.shape[-1]).to(working_dtype(given)), allow_nan=True)
@@ -88,16 +95,25 @@ def deconvolve(
         for name, value in known.items()
         if value is not None
     }
-    constants = _with_estimates(y.detach(), tensors)
-    x, spikes = _solved(y, constants["decay"], constants["lam"], constants["baseline"], lag)
+    constants, drift = _with_estimates(y.detach(), tensors)
+    x, spikes = _solved(y - drift, constants["decay"], constants["lam"], constants["baseline"], lag)
     shaped = {name: value.reshape(given.shape[:-1]) for name, value in constants.items()}
-    return Deconvolved(spikes.reshape(given.shape), x.reshape(given.shape), **shaped)
+    return Deconvolved(spikes.reshape(given.shape), x.reshape(given.shape), drift=drift.reshape(given.shape), **shaped)
+
+
+def _from_array(values: Any) -> Tensor:
+    """A copy, with NaN for what is masked."""
+    array = np.ma.asarray(values)
+    array = array if array.dtype.kind in "fc" else array.astype(np.float32)
+    return torch.from_numpy(np.array(array.filled(np.nan), order="C"))
 
 
 @torch.no_grad()
-def _with_estimates(y: Tensor, given: dict[str, Tensor]) -> dict[str, Tensor]:
+def _with_estimates(y: Tensor, given: dict[str, Tensor]) -> tuple[dict[str, Tensor], Tensor]:
+    """The four constants, and the drift."""
+    count = (~y.isnan()).sum(1)
     if missing := {"decay", "baseline", "lam"} - given.keys():
-        short = y.isfinite().sum(1) < _FEWEST_READINGS
+        short = count < _FEWEST_READINGS
         if short.all():
             raise ValueError(f"estimating {min(missing)} takes at least {_FEWEST_READINGS} readings; give it")
         if short.any():
@@ -105,19 +121,63 @@ def _with_estimates(y: Tensor, given: dict[str, Tensor]) -> dict[str, Tensor]:
                 f"traces {short.nonzero()[:, 0].tolist()} have too few readings to estimate from", stacklevel=4
             )
     # Sums of squares lose their digits beside a large offset.
-    y = y - (offset := y.nanmean(1).nan_to_num())[:, None]
-    found = dict(given) if "decay" in given else given | {"decay": _decay_of(y)}
+    y = y - (offset := divide(y.nansum(1), count))[:, None]
+    frames = y.isnan().argsort(dim=1, stable=True)  # those with a reading come first
+    readings, found, drift = y.gather(1, frames), dict(given), torch.zeros_like(y)
     if "noise_var" not in given:  # from the highest frequencies, where a decaying signal has the least power
-        found["noise_var"] = (y.diff(4, 1).square().nanmean(1) / _FOURTH_DIFFERENCE).nan_to_num()
+        found["noise_var"] = (readings.diff(4, 1).square().nanmean(1) / _FOURTH_DIFFERENCE).nan_to_num()
+    if "baseline" not in given:
+        drift = _drift_of(readings, frames, found["noise_var"])
+        y, readings = y - drift, readings - drift.gather(1, frames)
+    gaps = frames.to(y).diff().clamp_(max=_LONGEST_GAP).masked_fill_(readings[:, 1:].isnan(), 0)
+    gap = divide(gaps.sum(1), count - 1).clamp(min=1)
+    if "decay" not in given:
+        found["decay"] = (_BURST_FACTOR * _decay_of(readings) ** (1 / gap)).clamp(*_DECAYS)
     if missing - {"decay"}:
-        baseline = given["baseline"] - offset if "baseline" in given else None
-        baseline, lam = _baseline_and_lam(y, found["decay"], found["noise_var"], baseline, given.get("lam"))
+        baseline, decay = given["baseline"] - offset if "baseline" in given else None, found["decay"]
+        baseline, lam = _baseline_and_lam(y, decay, gap, found["noise_var"], baseline, given.get("lam"))
         found |= {"baseline": baseline + offset, "lam": lam}
-    return found | given
+    return found | given, drift
+
+
+def _drift_of(readings: Tensor, frames: Tensor, noise_var: Tensor) -> Tensor:
+    """A polynomial through the lowest level of each short stretch, or zero if chance can explain that."""
+    length, whole = readings.shape[1], readings.shape[1] // _BLOCK**2 * _BLOCK**2
+    if whole == 0:
+        return torch.zeros_like(readings)
+    levels = readings[:, :whole].unflatten(1, (-1, _BLOCK, _BLOCK)).mean(3)
+    lowest, where = levels.min(2)
+    times = frames[:, _BLOCK // 2 : whole : _BLOCK].view_as(levels).gather(2, where[..., None])[..., 0]
+    first, last = frames[:, :1], frames.gather(1, ((~readings.isnan()).sum(1, keepdim=True) - 1).relu())
+
+    def scaled(frame: Tensor) -> Tensor:
+        return (frame.to(readings) - (first + last) / 2).mul_(2 / (last - first).clamp(min=1)).clamp_(-1, 1)
+
+    # The lowest level says little of the baseline where the cell is active, or where it is well above the curve.
+    deviation = root(noise_var / _BLOCK)[:, None]
+    activity = (levels.mean(2) - lowest - 2 * deviation).relu()
+    is_whole, variance = lowest.isfinite(), ((deviation / 2).square() + activity.square()).nan_to_num()
+    powers, lowest = in_double(torch.linalg.vander(scaled(times), N=_DEGREE + 1)), in_double(lowest.nan_to_num())
+    residual, identity = torch.zeros_like(lowest), torch.eye(_DEGREE + 1).to(powers)
+    for _ in range(_REWEIGHTINGS):
+        weights = divide(is_whole, variance + residual.relu().square())
+        gram = powers.mT @ (weights[..., None] * powers)
+        ridge = _RIDGE * gram[:, :1, :1] + (gram[:, :1, :1] == 0)
+        lower = _linalg.cholesky(gram + ridge * identity).L
+        terms = _linalg.solve_triangular(lower, powers.mT @ (weights * lowest)[..., None], upper=False)  # orthonormal
+        misfit = (weights * lowest.square()).sum(1) - terms.square().sum((1, 2))
+        scores = terms[:, 1:].square() / divide(misfit, is_whole.sum(1)).clamp(min=1)[:, None, None]
+        terms[:, 1:] *= (scores > _USEFUL) & (scores.amax(1, keepdim=True) > _SIGNIFICANT)
+        coefficients = _linalg.solve_triangular(lower.mT, terms, upper=True)
+        residual = lowest - (powers @ coefficients)[..., 0]
+    drift, time = torch.zeros_like(readings), scaled(torch.arange(length, device=frames.device))
+    for coefficient in coefficients[:, 1:].to(readings).flip(1).unbind(1):
+        drift.add_(coefficient).mul_(time)
+    return drift - drift.gather(1, last)
 
 
 def _solved(y: Tensor, decay: Tensor, lam: Tensor, baseline: Tensor, lag: int | None) -> tuple[Tensor, Tensor]:
-    present = y.isfinite()
+    present = ~y.isnan()
     shifted = (y - baseline[:, None]).nan_to_num() - (lam * (1 - decay))[:, None]
     if lag is None:
         shifted[:, -1] -= lam * decay
@@ -136,23 +196,23 @@ def _solved(y: Tensor, decay: Tensor, lam: Tensor, baseline: Tensor, lag: int | 
 
 
 def _decay_of(y: Tensor) -> Tensor:
-    """From the autocovariance, which falls by the decay with each lag. The noise is only in lag zero."""
+    """From one reading to the next. The autocovariance falls by it with each lag. The noise is only in lag zero."""
     centred = (y - y.nanmean(1, keepdim=True)).nan_to_num()
     lagged = torch.stack([torch.linalg.vecdot(centred[:, lag:], centred[:, :-lag]) for lag in range(1, _LAGS + 1)], 1)
     lagged = divide(lagged, lagged.abs().amax(1, keepdim=True))
     ratio = divide((lagged[:, 1:] * lagged[:, :-1]).sum(1), lagged[:, :-1].square().sum(1))
-    return (_BURST_FACTOR * ratio).clamp(*_DECAYS)
+    return ratio.relu()
 
 
 def _baseline_and_lam(
-    y: Tensor, decay: Tensor, noise_var: Tensor, baseline: Tensor | None, lam: Tensor | None
+    y: Tensor, decay: Tensor, gap: Tensor, noise_var: Tensor, baseline: Tensor | None, lam: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Those of the two that are not given: the residual has mean zero, and is as large as the noise.
 
-    Both only shift the readings, by `baseline + lam (1 - decay)`, so one search finds them.
+    Both only shift readings that are `gap` frames apart, by `baseline + lam (1 - decay^gap)`, so one search finds them.
     """
     low, high = y.nan_to_num(torch.inf).amin(1), y.nan_to_num(-torch.inf).amax(1)
-    slope, deviation = 1 - decay, root(noise_var)
+    slope, deviation = 1 - decay**gap, root(noise_var)
     low, high = (low - deviation if baseline is None else baseline).nan_to_num(0, 0, 0), high.nan_to_num(0, 0, 0)
     # The search is even in the logarithm of the distance from a start, since spikes may be far above the noise.
     unit = torch.where(deviation > 0, deviation, 1e-6 * (high - low).abs())
