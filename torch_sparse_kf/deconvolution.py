@@ -103,7 +103,7 @@ def deconvolve(
 
 def _from_array(values: Any) -> Tensor:
     """A copy, with NaN for what is masked."""
-    array = np.ma.asarray(values)
+    array: Any = np.ma.asarray(values)
     array = array if array.dtype.kind in "fc" else array.astype(np.float32)
     return torch.from_numpy(np.array(array.filled(np.nan), order="C"))
 

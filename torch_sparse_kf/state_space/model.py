@@ -132,7 +132,7 @@ class StateSpace:
         if initial_mean is not None and initial_var is None:
             raise ValueError("a diffuse start has no mean; give initial_var too, which may be zero")
         self.initial_mean, self.dof = mean.expand(states), dof
-        self.times, self.dates = (None, None) if times is None else as_times(times)
+        self.times, self.dates = as_times(times)
         check_positive("dof", dof, optional=True)
         if times is not None and max(self.F.ndim, self.process_var.ndim) == 3:
             raise ValueError("with times, F and process_var are rates, and have no axis of time")

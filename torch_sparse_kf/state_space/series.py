@@ -36,8 +36,10 @@ def as_matrix(name: str, values: ArrayLike) -> Tensor:
     return tensor
 
 
-def as_times(times: ArrayLike) -> tuple[Tensor, Any]:
+def as_times(times: ArrayLike) -> tuple[Tensor | None, Any]:
     """As numbers, in which dates count in days; and those dates as a pandas index, or `None`."""
+    if times is None:
+        return None, None
     times, dates = (times, None) if isinstance(times, Tensor) else in_days(times)
     times = as_matrix("times", times)
     if times.ndim != 1 or len(times) == 0 or (times.diff() < 0).any():
