@@ -69,7 +69,9 @@ def shaken(module):
         lambda: RWL1DF(basis="dual-tree", solver=UnrolledFISTA(3, thresholds="subband"), reweightings=2),
         lambda: BPDNDF(basis="wavelet", solver=LearnedProximal(2, channels=2), dynamics=ConvDynamics(2)),
         lambda: BPDNDF(basis="dct", solver=LISTA(torch.zeros(12, 30), 2), dynamics=ConvGRUDynamics(2)),
-        lambda: LearnedReweighting(solver=UnrolledISTA(2), reweightings=1, dynamics=LinearDynamics(30, rank=1)),
+        lambda: LearnedReweighting(
+            solver=UnrolledISTA(2), reweightings=1, dynamics=LinearDynamics(30, rank=1, stable=False)
+        ),
         lambda: RWL1DF(basis="dct", solver=UnrolledISTA(2), reweightings=2, dynamics=MotionCompensation()),
         lambda: KalmanFilter(0.1, 0.01, dynamics=ConvGRUDynamics(2)),
         lambda: LearnedFilter(stages=2, channels=4, hidden=2, flow=((1, 0), (0,))),
