@@ -17,10 +17,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_sparse_kf import Filter, KalmanFilter, SpikeSlab, Tracker
+from torch_sparse_kf import Autoregression, Filter, KalmanFilter, SpikeSlab, Tracker
 from torch_sparse_kf._checks import without_status_warnings
 from torch_sparse_kf._tensors import divide
-from torch_sparse_kf.dynamics.models import Autoregression
 from torch_sparse_kf.spec import with_gains
 from unrolled.learning.linear_gaussian import LEAST_NOISE, Model, companion, least_squares, most_likely
 from unrolled.learning.recordings import Fitted, Recording
@@ -60,11 +59,11 @@ class _Runs(NamedTuple):
         return self.y - (self.A @ x[..., None])[..., 0]
 
     def is_correlated(self) -> bool:
-        """Whether `A^T y` correlates with either of the two frames before, by a chi-square test at five sigma."""
+        """Whether `A^T y` correlates with either of the two frames before, by a chi-square test at three sigma."""
         b = (self.y.nan_to_num()[:, :, None] @ self.A)[:, :, 0] if self.x is None else self.x.nan_to_num()
         pairs = [(b[:, lag:].flatten(0, 1), b[:, :-lag].flatten(0, 1)) for lag in (1, 2)]
         squares = torch.stack([(now.T @ past).square() / (now.square().T @ past.square()) for now, past in pairs])
-        return bool((squares - 1).nansum() > 5 * (2 * squares.isfinite().sum()).sqrt())
+        return bool(((squares - 1).nansum((1, 2)) > 3 * (2 * squares.isfinite().sum((1, 2))).sqrt()).any())
 
 
 class _Trial(NamedTuple):
