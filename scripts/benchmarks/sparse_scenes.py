@@ -7,6 +7,7 @@ import argparse
 import itertools
 import statistics
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 
 import unrolled
 from torch_sparse_kf import Tracker, make_filter
-from torch_sparse_kf.data import Simulation, moving_targets
+from torch_sparse_kf.data import moving_targets
 
 SIDE, FRAMES, NOISE_VAR = 24, 40, 1e-3
 CELL = 0.6  # metres
@@ -52,7 +53,8 @@ def on_grid(rows):
 def measured(x, M, seed):
     random = torch.Generator().manual_seed(seed)
     A = torch.randn(*x.shape[:2], M, SIDE**2, generator=random) / M**0.5
-    return Simulation(x, (A @ x[..., None])[..., 0] + NOISE_VAR**0.5 * torch.randn(A.shape[:3], generator=random), A)
+    noise = NOISE_VAR**0.5 * torch.randn(A.shape[:3], generator=random)
+    return SimpleNamespace(x=x, y=(A @ x[..., None])[..., 0] + noise, A=A, dynamics=None)
 
 
 def decibels(estimate, scene):
