@@ -12,7 +12,7 @@ from torch_sparse_kf import RWL1DF
 from torch_sparse_kf._checks import check_choice, check_count
 from torch_sparse_kf._kernels import proximal
 from torch_sparse_kf._kernels.dispatch import wants_gradient
-from torch_sparse_kf._tensors import cast_like, check_tensor, divide, per_sample
+from torch_sparse_kf._tensors import cast_like, check_tensor, divide, energy, has_values, per_sample
 from torch_sparse_kf.filters.l1.base import Frame, L1State
 from torch_sparse_kf.operators import Dense, Operator, Transform
 from torch_sparse_kf.solvers import Problem, Solution, Solver
@@ -20,13 +20,18 @@ from unrolled.layers.conv import Conv, initial_weights, require_real_images, roo
 
 SUBBANDS = 64  # enough for 21 levels of an image transform
 _CHANGE_SHARE = 0.1  # a layer moves the image by little, and so should a step of the optimiser
+_CURVATURES, _BLENDS = 128, 16  # the grids on which stability is checked
+_HUGE = 1e6  # keeps the check of wild factors finite
+_LEAST_CONTRACTION = 0.8  # of a plain gradient step's
+_MOST_AMPLIFICATION = 2.0
 
 
 class UnrolledISTA(Solver):
     """`z <- soft(z - s_k step gradient(z), t_k s_k step weights)` for layers `k = 1..K`, on `z` `(B, K)`.
 
     The factors `s` and `t` are learned and start at one, so untrained layers are classical ISTA. They multiply the
-    problem's own step and weights, and so hold for any size and any units.
+    problem's own step and weights, and so hold for any size and any units. Factors under which some operator would
+    diverge are pulled back towards the classical ones, as far as it takes.
 
     Args:
         layers: K.
@@ -39,7 +44,9 @@ class UnrolledISTA(Solver):
         22
     """
 
+    learning_rate = 0.02
     _accelerate: ClassVar[bool] = False
+    _checked: tuple[object, Tensor] | None = None  # the last `_stable_share`, with the weights' versions
 
     def __init__(self, layers: int = 10, *, thresholds: Literal["scalar", "layer", "subband"] = "layer") -> None:
         super().__init__()
@@ -58,12 +65,34 @@ class UnrolledISTA(Solver):
 
     def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
         start = problem.start(start)
-        s, t = (cast_like(logarithm, start).exp() for logarithm in (self.log_step, self.log_threshold))
-        momenta = torch.zeros_like(s)
-        if self.extra_momentum is not None:
-            momenta = functional.pad(_nesterov(s) + cast_like(self.extra_momentum, start), (0, 1))
+        s, momenta = self._schedule(cast_like(self._stable_share(), start))
+        t = cast_like(self.log_threshold, start).exp()
         z = self._descend(problem, start, s[:, None, None] * problem.step_size(), t.expand(self.layers, -1), momenta)
         return Solution(z, None, torch.full((len(z),), self.layers, device=z.device), None)
+
+    def _schedule(self, share: Tensor) -> tuple[Tensor, Tensor]:
+        """The steps `s` and the momenta, each `(..., K)`, with this `share` `(..., 1)` of what was learned."""
+        s = (share * cast_like(self.log_step, share)).exp()
+        if self.extra_momentum is None:
+            return s, torch.zeros_like(s)
+        return s, functional.pad(_nesterov(self.layers, s) + share * cast_like(self.extra_momentum, share), (0, 1))
+
+    def _stable_share(self) -> Tensor:
+        """The largest share of what was learned, `(1,)`, under which the layers are stable for every operator."""
+        learned = [each for each in (self.log_step, self.extra_momentum) if each is not None]
+        is_fixed = has_values(self.log_step) and not (wants_gradient(*learned) or self.log_step.is_inference())
+        versions = [(each.data_ptr(), each._version) for each in learned] if is_fixed else None
+        if is_fixed and self._checked is not None and self._checked[0] == versions:
+            return self._checked[1]
+        like = self.log_step.to(torch.promote_types(self.log_step.dtype, torch.float32))
+        shares = torch.linspace(0, 1, _BLENDS + 1, dtype=like.dtype, device=like.device)[:, None]
+        slack = _slack(*self._schedule(shares)).cummin(0).values
+        # Where the slack crosses zero, by linear interpolation, so that training feels the limit.
+        passed = torch.where(slack[1:] >= 0, 1, divide(slack[:-1].relu(), slack[:-1] - slack[1:]))
+        share = passed.mean(0, keepdim=True)
+        if is_fixed:
+            self._checked = versions, share
+        return share
 
     def _descend(self, problem: Problem, start: Tensor, steps: Tensor, thresholds: Tensor, momenta: Tensor) -> Tensor:
         """`steps` is `(K, B, 1)`, `thresholds` `(K, 1)` or `(K, subbands)`, and `momenta` `(K,)`."""
@@ -82,7 +111,7 @@ class UnrolledISTA(Solver):
             moved = torch.addcmul(point, step, problem.gradient(point), value=-1)
             previous, z = z, problem.prox(moved if network is None else network(moved, k), step * threshold)
             point = z + momentum * (z - previous) if k < self.layers - 1 else z
-        return z
+        return z if network is None else _unless_diverged(problem, start, z)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}"
@@ -151,9 +180,40 @@ def _runs(W: Transform, like: Tensor) -> tuple[Tensor, Tensor]:
     return W._cache.get("runs", like, find)
 
 
-def _nesterov(like: Tensor) -> Tensor:
-    """FISTA's momenta between as many layers as `like` has entries. They are written on its device, not uploaded."""
-    momenta, t = like.new_zeros(len(like) - 1), 1.0
+def _slack(s: Tensor, momenta: Tensor) -> Tensor:
+    """How far layers with these factors `(..., K)` are from being unstable, `(...)`; negative if they are.
+
+    Along a direction of curvature `c`, an error that enters after layer `k` comes out multiplied by a polynomial
+    `p_k(c)`. In units of the problem's step, `c` lies in (0, 1] for every operator. The start's error must shrink, and
+    the errors that the thresholds bring in on the way must not grow much.
+    """
+    c = torch.arange(1, _CURVATURES + 1, dtype=s.dtype, device=s.device) / _CURVATURES
+    factors, m = (1 - s[..., None] * c).unbind(-2), functional.pad(momenta, (1, 0))[..., None].unbind(-2)
+    p, later = [torch.ones_like(factors[0])], torch.zeros_like(c)
+    for k in reversed(range(len(factors))):
+        of_point = factors[k] * p[-1]  # the point after layer k is (1 + m_k) z_k - m_k z_{k-1}
+        p.append(((1 + m[k]) * of_point - m[k + 1] * later).clamp(-_HUGE, _HUGE))
+        later = of_point
+    contraction = ((1 - p[-1].abs()) / c).amin(-1)
+    amplification = (c * torch.stack(p).abs()).amax((0, -1))
+    return torch.minimum(contraction - _LEAST_CONTRACTION, _MOST_AMPLIFICATION - amplification)
+
+
+def _unless_diverged(problem: Problem, start: Tensor, z: Tensor) -> Tensor:
+    """`z`; but a plain step from zero where that misses `y` by more than both zero and the start's whole objective.
+
+    The classical layers never do so. Learned matrices and networks can, far from what they were trained on.
+    """
+    with torch.no_grad():
+        limit = torch.maximum(energy(problem.y), 2 * problem.objective(start))
+        is_sound = energy(problem.A(problem.W(z)) - problem.y) <= limit
+    step = problem.step_size()
+    return torch.where(is_sound[:, None], z, problem.prox(-step * problem.gradient(torch.zeros_like(z)), step))
+
+
+def _nesterov(layers: int, like: Tensor) -> Tensor:
+    """FISTA's momenta between so many layers. They are written on the device of `like`, not uploaded."""
+    momenta, t = like.new_zeros(layers - 1), 1.0
     for layer in range(len(momenta)):
         before, t = t, (1 + math.sqrt(1 + 4 * t**2)) / 2
         momenta[layer].fill_((before - 1) / t)
@@ -178,6 +238,8 @@ class LISTA(Solver):
         tensor([[2., 0.]])
     """
 
+    learning_rate = 0.2  # the offsets are in units of A's entries, and must grow to several
+
     def __init__(self, A: Tensor, layers: int = 10, *, tied: bool = False) -> None:
         super().__init__()
         self.arguments = dict(A=A, tied=tied)
@@ -194,7 +256,8 @@ class LISTA(Solver):
         return self.layers
 
     def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
-        z, A, W = problem.start(start), problem.A, problem.W
+        z = start = problem.start(start)
+        A, W = problem.A, problem.W
         if self.offsets.shape[2:] != (A.out_size, A.in_size):
             raise ValueError(
                 f"A is {A.out_size} x {A.in_size}, but LISTA was built for {tuple(self.offsets.shape[2:])}"
@@ -206,6 +269,7 @@ class LISTA(Solver):
             learned = Dense(offset, A.in_shape).adjoint(A(W(z)) - problem.y)
             gradient = problem.gradient(z) + W.adjoint(per_sample(entry, learned) * learned)
             z = problem.prox(z - step * gradient, step * threshold)
+        z = _unless_diverged(problem, start, z)
         return Solution(z, None, torch.full((len(z),), self.layers, device=z.device), None)
 
 
@@ -232,6 +296,8 @@ class LearnedReweighting(RWL1DF):
         >>> LearnedReweighting(width=4)(None, torch.ones(1, 2), torch.eye(2)).log_weights.shape
         torch.Size([1, 2])
     """
+
+    learning_rate = 0.02
 
     def __init__(self, *, width: int = 8, seed: int = 0, **arguments: Any) -> None:
         super().__init__(**arguments)
