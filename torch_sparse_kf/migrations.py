@@ -141,7 +141,13 @@ def migrate_results(results: dict[str, Any]) -> dict[str, Any]:
     return results | {"version": 2} | {part: list(map(renamed, results[part])) for part in ("table", "runs")}
 
 
-def migrate_constants_lr(checkpoint: dict[str, Any], constants_lr: float | None) -> float | None:
-    """Runs of the first releases have one parameter group. They go on with one rate for all."""
-    states = checkpoint.get("optimizer_states")
-    return None if states and len(states[0]["param_groups"]) == 1 else constants_lr
+def optimizer_state(parameters: Collection[Any], optimizer: Any, stored: dict[str, Any]) -> dict[str, Any]:
+    """With a group for each rate. The model's `parameters` used to be in one, or the constants in a second."""
+    if "own_lr" in stored["param_groups"][0]:
+        return stored
+    is_constant = {each: group["constants"] for group in optimizer.param_groups for each in group["params"]}
+    order = [each for each in parameters if each in is_constant]
+    order = sorted(order, key=is_constant.__getitem__) if len(stored["param_groups"]) > 1 else order
+    index = {each: position for position, each in enumerate(order)}
+    groups = [group | {"params": [index[each] for each in group["params"]]} for group in optimizer.param_groups]
+    return stored | {"param_groups": groups}

@@ -21,7 +21,6 @@ from .layers.solvers import UnrolledISTA as UnrolledISTA
 from .layers.spike_slab import UnrolledSpikeSlab as UnrolledSpikeSlab
 from .layers.transport import LearnedTransport as LearnedTransport
 from .learning.choice import learn_dynamics as learn_dynamics
-from .training.batches import collate as collate
 from .training.checkpoints import load_tracker as load_tracker
 from .training.checkpoints import pretrained as pretrained
 from .training.checkpoints import register_model as register_model
@@ -36,3 +35,4 @@ from .training.module import TrackerModule as TrackerModule
 from .training.recipe import Recipe as Recipe
 from .training.recipe import load_recipe as load_recipe
 from .training.run import train as train
+from .training.user_batches import collate as collate

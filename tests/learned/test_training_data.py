@@ -29,7 +29,7 @@ from unrolled import (
 )
 from unrolled.training.data_module import MeasurementDataModule
 from unrolled.training.devices import quiet_lightning
-from unrolled.training.module import against_truth, mean_of
+from unrolled.training.losses import against_truth, mean_of
 
 
 def trainer(**options):
@@ -125,8 +125,8 @@ def test_the_command_fits_both_variances_to_readings_of_unequal_length(tmp_path)
     assert main(["train", "--recipe", "kalman", *flags, "-o", str(tmp_path / "run")]) == 0
     assert yaml.safe_load((tmp_path / "run" / "recipe.yaml").read_text())["loss"] == "likelihood"
     constants = load_tracker(tmp_path / "run" / "last.ckpt").filter.constants()
-    fitted = {name: constants[name](torch.ones(1)).item() for name in ("process_var", "noise_var")}
-    assert fitted == pytest.approx({"process_var": 0.04, "noise_var": 0.5}, rel=0.1)
+    assert constants["process_var"](torch.ones(1)).item() == pytest.approx(0.04, rel=0.1)
+    assert constants["noise_var"](torch.ones(1)).tolist() == pytest.approx([0.5] * 3, rel=0.1)
 
 
 def test_sequences_are_padded_and_their_controls_reach_the_filter():

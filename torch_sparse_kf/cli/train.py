@@ -12,13 +12,18 @@ def run(argv: list[str]) -> None:
     recipe = _parse(argv)
     from unrolled.training.run import train
 
+    kept = Path(recipe.output, "tracker.safetensors")
+    before = kept.read_bytes() if kept.exists() else None
     try:
         train(recipe, progress=sys.stdout.isatty())
     except KeyboardInterrupt:
         if (stored := Path(recipe.output, "recipe.yaml")).exists():
             print(f"To go on from the last finished epoch: sparse-kf train --recipe {stored} --resume", file=sys.stderr)
         raise
-    print(f"Wrote {Path(recipe.output) / 'tracker.safetensors'}; use it with sparse-kf track --checkpoint.")
+    if before is not None and kept.read_bytes() == before:
+        print(f"Kept {kept} as it was, since no new epoch validated better. Raise --epochs or --minutes to go on.")
+    else:
+        print(f"Wrote {kept}; use it with sparse-kf track --checkpoint.")
 
 
 def _parse(argv: list[str]) -> Recipe:

@@ -10,15 +10,15 @@ from torch.nn.functional import softplus
 
 from torch_sparse_kf._checks import check_count, check_positive, check_shape
 from torch_sparse_kf._linalg import solve_factored
-from torch_sparse_kf._tensors import per_sample, root
+from torch_sparse_kf._tensors import cast_like, per_sample, root
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Constant, Filter
 from torch_sparse_kf.filters.kalman.gaussian import (
     InnovationState,
+    Variance,
     check_size,
     observed_root,
     running_power,
-    white_noise,
 )
 from torch_sparse_kf.operators import Operator
 from torch_sparse_kf.solvers.bayesian.evidence import factorise, times
@@ -31,6 +31,26 @@ _LOG_VARIANCES = -14.0, 7.0  # about the signal's mean square; single precision 
 _FIRST_THRESHOLD = -3.0  # before the softplus: a twentieth of the signal's root mean square
 _SMALL = 0.03  # of the signal's root mean square; an entry below this looks like zero to the networks
 _CHANNELS = 8  # of the networks that threshold, which run on every entry
+
+
+class SensorNoise(Variance):
+    """A noise variance for each of `M` sensors, each with a learned factor of its own beside the common gain."""
+
+    def __init__(self, levels: Tensor) -> None:
+        if levels.ndim != 1:
+            raise ValueError(f"noise_var must be a number, or one for each sensor; got shape {tuple(levels.shape)}")
+        super().__init__("noise_var", levels, allow_zero=True)
+        self.log_factors = nn.Parameter(torch.zeros(len(levels)))
+
+    def forward(self, like: Tensor, default: Tensor | float | None = None) -> Tensor:
+        return super().forward(like, default) * cast_like(self.log_factors, like).exp()
+
+
+def noise_levels(noise_var: float | Sequence[float] | Tensor | None) -> Variance:
+    levels = torch.tensor(noise_var, dtype=torch.float64) if isinstance(noise_var, Sequence) else noise_var
+    if isinstance(levels, Tensor) and levels.numel() > 1:
+        return SensorNoise(levels)
+    return Variance("noise_var", levels, allow_zero=True)
 
 
 class LearnedGainState(InnovationState):
@@ -75,7 +95,8 @@ class LearnedGain(Filter[LearnedGainState]):
         shape: Of one signal, with `N` entries.
         process_var: What an entry's variance gains in a frame, before the network's factor; by default a tenth of
             `scale^2`. It is trained.
-        noise_var: The noise variance; by default 30 dB below the measurements. It is trained.
+        noise_var: The noise variance, by default 30 dB below the measurements; or one for each of the `M` sensors.
+            Each is trained.
         scale: The typical size of an entry, in which the networks work. By default it follows the data, so that the
             filter serves any units. Give it if the dynamics are nonlinear.
         hidden: The width of the GRU.
@@ -97,7 +118,7 @@ class LearnedGain(Filter[LearnedGainState]):
         self,
         shape: int | Sequence[int],
         process_var: float | None = None,
-        noise_var: float | None = None,
+        noise_var: float | Sequence[float] | Tensor | None = None,
         *,
         scale: float | None = None,
         hidden: int = 32,
@@ -114,7 +135,7 @@ class LearnedGain(Filter[LearnedGainState]):
         check_count("layers", layers)
         check_positive("scale", scale, optional=True)
         self.shape, self.scale, self.hidden = check_shape("shape", shape), scale, hidden
-        self.process_var, self.noise_var = Constant("process_var", process_var), white_noise(noise_var)
+        self.process_var, self.noise_var = Constant("process_var", process_var), noise_levels(noise_var)
         self.learn("process_var", "noise_var")
         size, random = math.prod(self.shape), torch.Generator().manual_seed(seed)
         self.encoder, self.recurrence = Linear(3 * size, hidden, random), GRU(hidden, random)
@@ -129,6 +150,8 @@ class LearnedGain(Filter[LearnedGainState]):
         if A.in_size != math.prod(self.shape):
             raise ValueError(f"LearnedGain was built for signals {self.shape}, but A measures {A.in_shape}")
         batch, rows, size = len(x), A.out_size, A.in_size
+        if isinstance(levels := self.noise_var, SensorNoise) and len(levels.log_factors) != rows:
+            raise ValueError(f"LearnedGain has noise levels for {len(levels.log_factors)} sensors, but A has {rows}")
         check_size(f"LearnedGain on {rows} x {size} entries", batch * rows * (rows + size), 2 * rows**2 * size, x)
         zeros, hidden, power = torch.zeros_like(x), x.new_zeros(batch, self.hidden), x.new_zeros(batch, 2)
         return LearnedGainState(x=x, hidden=hidden, change=zeros.flatten(1), variance=zeros, power=power)

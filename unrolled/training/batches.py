@@ -11,22 +11,21 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import default_collate
 
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import check_tensor, squared
 from torch_sparse_kf.data import Sensing, load_measurements
 from torch_sparse_kf.data.simulators.windows import ClipWindows
-from torch_sparse_kf.operators import Operator, PerFrame, PerSample
+from torch_sparse_kf.operators import Operator, PerFrame
 from unrolled.training.random_instruments import FLAWED_INSTRUMENTS, FRAMES_A_SNAPSHOT, INSTRUMENTS, with_bad_readings
 from unrolled.training.recipe import Recipe
+from unrolled.training.user_batches import Batch
 
-Batch = dict[str, Any]
 Files = PathLike | Sequence[PathLike]
 _SELF_CONTAINED = (".npz", ".mat", ".h5")  # kinds of file that need no second one beside them
 _LONG_LAG = 5  # frames
 _LEAST_SHARE = 0.1  # of a frame's change, for both Q and R: a variance that starts at zero cannot grow
-_PADDING = {"y": torch.nan, "x": torch.nan, "control": 0.0, "A": 0.0}
+_PADDING = {"y": torch.nan, "x": torch.nan, "control": 0.0, "dt": 1.0, "A": 0.0}
 
 
 def _draw(value: float | Sequence[float], random: np.random.Generator, count: int) -> np.ndarray:
@@ -43,9 +42,13 @@ def _skipping(x: Tensor, share: float, random: np.random.Generator) -> Tensor:
     """Windows `(B, T, ...)`, of which this `share` show every second to fifth frame, and turn round at the ends."""
     if not share:
         return x
-    last, strides = max(x.shape[1] - 1, 1), np.where(random.random(len(x)) < share, random.integers(2, 6, len(x)), 1)
-    times = last - np.abs(strides[:, None] * np.arange(x.shape[1]) % (2 * last) - last)
-    return x[torch.arange(len(x))[:, None], torch.from_numpy(times)]
+    strides = np.where(random.random(len(x)) < share, random.integers(2, 6, len(x)), 1)
+    return x[torch.arange(len(x))[:, None], _forth_and_back(strides[:, None] * np.arange(x.shape[1]), x.shape[1])]
+
+
+def _forth_and_back(times: np.ndarray, length: int) -> Tensor:
+    last = length - 1
+    return torch.from_numpy(last - np.abs(times % max(2 * last, 1) - last))
 
 
 def simulated_batch(windows: ClipWindows, recipe: Recipe, index: int) -> Batch:
@@ -82,66 +85,16 @@ def simulated_batch(windows: ClipWindows, recipe: Recipe, index: int) -> Batch:
 
 def _windows(windows: ClipWindows, recipe: Recipe, index: int, count: int, random: np.random.Generator) -> Tensor:
     """Windows with `count` frames for each step, some of them still and some with a cut between two steps."""
-    steps, windows = windows.frames, copy.copy(windows)
-    windows.frames *= count
-    x = torch.stack([windows[index * recipe.batch_size + i] for i in range(recipe.batch_size)])
+    steps, windows = recipe.frames, copy.copy(windows)
+    windows.frames = min(steps * count, max(windows.frames * count, windows.shortest))  # a long run may outlast a clip
+    times = _forth_and_back(np.arange(steps * count), windows.frames)
+    x = torch.stack([windows[index * recipe.batch_size + i][times] for i in range(recipe.batch_size)])
     for sample in np.flatnonzero(random.random(len(x)) < recipe.still_probability):
         x[sample] = x[sample, 0].clone()
     for sample in np.flatnonzero(random.random(len(x)) < recipe.cut_probability):
         cut = count * int(random.integers(steps))
         x[sample, cut:] = windows[int(random.integers(2**31 - 1))][cut:]
     return x
-
-
-def as_clip(item: Any, transform: Callable[[Any], Any] | None = None) -> Tensor:
-    """Grey frames `(T, H, W)` from a clip, or from a tuple or dict that holds one. Integers are scaled to [-1, 1]."""
-    from torchvision import tv_tensors
-    from torchvision.transforms.v2 import functional
-
-    video = torch.as_tensor(_video_in(item))
-    video = video[:, None] if video.ndim == 3 else video
-    if video.ndim != 4 or not {video.shape[1], video.shape[3]} & {1, 3}:
-        raise ValueError(
-            f"a clip must be (T, C, H, W), (T, H, W, C) or (T, H, W) with C 1 or 3, got {tuple(video.shape)}"
-        )
-    video = video if video.shape[1] in (1, 3) else video.movedim(3, 1)
-    video = (video if transform is None else transform(tv_tensors.Video(video))).as_subclass(Tensor)
-    if not (video.is_floating_point() or video.is_complex()):
-        video = 2 * functional.to_dtype(video, torch.float32, scale=True) - 1
-    return (functional.rgb_to_grayscale(video) if video.shape[1] == 3 else video)[:, 0]
-
-
-def as_batch(batch: Any) -> Batch:
-    """A batch of videos is the truth `x`, and a list of operators is one for each sample."""
-    if not isinstance(batch, Mapping) or not batch.keys() & {"x", "y"}:
-        return {"x": torch.stack([as_clip(video) for video in _video_in(batch)])}
-    return {**batch, "A": PerSample(batch["A"])} if isinstance(batch.get("A"), list | tuple) else dict(batch)
-
-
-def collate(items: Sequence[Mapping[str, Any]]) -> Batch:
-    """A DataLoader's `collate_fn`, for items that each bring an operator `A` beside their `y` and `x`.
-
-    Args:
-        items: Dicts of one sample's `y` `(T, M)`, its operator `A`, and any other tensors.
-
-    Examples:
-        >>> from torch_sparse_kf.operators import Scrambled
-        >>> collate([{"y": torch.ones(5, 4), "A": Scrambled(16, seed=seed)} for seed in range(3)])["A"].batch
-        3
-    """
-    columns = {key: [item[key] for item in items] for key in items[0]}
-    return {
-        key: (PerSample if isinstance(each[0], Operator) else default_collate)(each) for key, each in columns.items()
-    }
-
-
-def _video_in(item: Any) -> Any:
-    """torchvision's datasets put the video first, before any sound and label."""
-    if isinstance(item, Mapping):
-        if "video" not in item:
-            raise ValueError(f"a dict must hold y and A, the truth x, or a video; got {', '.join(map(str, item))}")
-        return item["video"]
-    return item[0] if isinstance(item, tuple | list) else item
 
 
 def measurement_files(files: Files, suffixes: Sequence[str] = _SELF_CONTAINED) -> list[Path]:
@@ -192,10 +145,10 @@ def recorded_batch(recordings: Sequence[Recording], recipe: Recipe, index: int) 
     """One of an endless, seeded stream. Each window has operators of its own, so a batch is one window."""
     random = np.random.default_rng([recipe.seed, index])
     recording = recordings[int(random.integers(len(recordings)))]
-    first = int(random.integers(len(recording) - recipe.frames + 1))
+    first = int(random.integers(max(0, len(recording) - recipe.frames) + 1))
     y, times = recording.y[:, first : first + recipe.frames], recording.times[first:]
     noise = {} if recording.noise_var is None else {"noise_var": y.real.new_full((len(y),), recording.noise_var)}
-    A = PerFrame(functools.partial(_operator_at, recording.operator_at, times), recipe.frames)
+    A = PerFrame(functools.partial(_operator_at, recording.operator_at, times), y.shape[1])
     # Negating the scene is the one augmentation that needs only the measurements.
     return {"y": y * float(random.choice([-1, 1])), "A": A} | noise
 
@@ -213,10 +166,12 @@ class Series:
 
     @classmethod
     def of(cls, given: Tensor | Mapping[str, Tensor], A: Tensor | None, name: str) -> "Series":
-        """Check a user's `y`, or dict of `y` with any of `A`, `x` and `control`. Without `A`, `y` reads the signal."""
+        """Check a user's `y`, or dict of `y` with any of `A`, `x`, `control` and `dt`. `A` is by default `I`."""
         tensors = dict(given) if isinstance(given, Mapping) else {"y": given}
         if "y" not in tensors or not tensors.keys() <= _PADDING.keys():
-            raise ValueError(f"{name} must hold y, and may hold A, x and control; it holds {', '.join(tensors)}")
+            raise ValueError(
+                f"{name} must hold y, and may hold A, x and control, and dt; it holds {', '.join(tensors)}"
+            )
         y = check_tensor(f"y of {name}", tensors["y"])
         if y.ndim != 2 or 0 in y.shape:
             raise ValueError(f"y of {name} must have shape (T, M), got {tuple(y.shape)}")
@@ -225,21 +180,23 @@ class Series:
         matrix = matrix[None] if matrix.ndim == 2 else matrix
         if matrix.ndim != 3 or len(matrix) not in (1, len(y)) or matrix.shape[1] != y.shape[1]:
             raise ValueError(f"A {tuple(matrix.shape)} does not fit y {tuple(y.shape)} of {name}")
-        for key in tensors.keys() & {"x", "control"}:
-            if (shape := tuple(check_tensor(key, tensors[key]).shape)) != (expected := (len(y), matrix.shape[2])):
+        for key in tensors.keys() - {"y", "A"}:
+            shape = tuple(check_tensor(key, tensors[key]).shape)
+            if shape != (expected := (len(y), *{"x": matrix.shape[2:], "control": shape[1:], "dt": ()}[key])):
                 raise ValueError(f"{key} of {name} must have shape {expected}, got {shape}")
         return cls(tensors | {"y": y, "A": matrix})
 
     @classmethod
     def read(cls, path: Path, reading: Mapping[str, Any]) -> "Series":
-        """A measurement file; an .npz file may also hold `x` and `control`."""
+        """A measurement file; an .npz file may also hold `x`, `control` and `dt`."""
         steps = list(load_measurements(path, **reading))
         y = torch.cat([y.flatten(1) for y, _ in steps])
         fixed = all(A is steps[0][1] for _, A in steps)
         tensors = {"y": y, "A": torch.cat([A.matrix(y) for _, A in steps[: 1 if fixed else None]])}
         if path.suffix.lower() == ".npz":
             with np.load(path) as file:
-                tensors |= {key: torch.from_numpy(file[key]).to(y.dtype) for key in ("x", "control") if key in file}
+                known = {key: torch.from_numpy(file[key]) for key in ("x", "control", "dt") if key in file}
+            tensors |= {key: part.to(y.real.dtype if key == "dt" else y.dtype) for key, part in known.items()}
         return cls.of(tensors, None, str(path))
 
     def __len__(self) -> int:
@@ -251,19 +208,25 @@ class Series:
 
 
 def first_guesses(sequences: Sequence[Series]) -> dict[str, Any]:
-    """A size and variances to start from. Over `k` frames, a random walk's reading changes by `k Q + 2 R`."""
-    readings = [series.tensors["y"] for series in sequences]
-    power = _mean_square(readings) or 1.0
-    near, far = (_mean_square([y[lag:] - y[:-lag] for y in readings]) or power for lag in (1, _LONG_LAG))
-    step_var = min(max((far - near) / (_LONG_LAG - 1), _LEAST_SHARE * near), (1 - _LEAST_SHARE) * near)
-    A = sequences[0].tensors["A"]
-    gain = float(squared(A).sum(2).mean()) or 1.0
-    variances = {"noise_var": (near - step_var) / 2, "process_var": step_var / gain, "initial_var": power / gain}
-    return {"size": A.shape[2]} | variances
+    """A size and variances to start from. Over `k` frames, a sensor's reading of a random walk moves by `k Q + 2 R`."""
+    readings, A = [series.tensors["y"] for series in sequences], sequences[0].tensors["A"]
+    power = _mean_squares(readings, 1.0)
+    near, far = (_mean_squares([y[lag:] - y[:-lag] for y in readings], power.mean()) for lag in (1, _LONG_LAG))
+    step_var = ((far - near) / (_LONG_LAG - 1)).clamp(_LEAST_SHARE * near, (1 - _LEAST_SHARE) * near)
+    gain = _mean_squares([A.mT.flatten(0, 1)], 1.0) * A.shape[2]
+    precision = (gain / near).square()  # of each sensor's guess of Q
+    return {
+        "size": A.shape[2],
+        "noise_var": ((near - step_var) / 2).tolist(),
+        "process_var": float((precision * step_var / gain).sum() / precision.sum()),
+        "initial_var": float(power.mean() / gain.mean()),
+    }
 
 
-def _mean_square(parts: Sequence[Tensor]) -> float:
-    return float(squared(torch.cat(list(parts))).nanmean().nan_to_num())
+def _mean_squares(parts: Sequence[Tensor], default: Tensor | float) -> Tensor:
+    """Of each column. One that is never read, or is always zero, gets the mean of the others."""
+    found = squared(torch.cat(list(parts))).double().nanmean(0)
+    return torch.where(found > 0, found, found[found > 0].mean().nan_to_num(float(default)))
 
 
 def series_batch(sequences: Sequence[Series], recipe: Recipe, index: int) -> Batch:
@@ -274,15 +237,15 @@ def series_batch(sequences: Sequence[Series], recipe: Recipe, index: int) -> Bat
         first = int(random.integers(max(0, lengths[chosen] - recipe.frames) + 1))
         windows.append(sequences[chosen][first : first + recipe.frames])
     frames, A = max(map(len, windows)), windows[0].tensors["A"]
-    keys = {key for series in sequences for key in series.tensors}
+    examples = {key: part for series in sequences for key, part in series.tensors.items() if key != "A"}
     shared = len(A) == 1 and all(torch.equal(window.tensors["A"], A) for window in windows)
-    batch = {key: torch.stack([_padded(window, key, frames) for window in windows]) for key in keys - {"A"}}
-    return batch | {"A": A[0] if shared else torch.stack([_padded(window, "A", frames) for window in windows])}
+    examples |= {} if shared else {"A": A}
+    padded = {key: [_padded(window, key, example, frames) for window in windows] for key, example in examples.items()}
+    return {"A": A[0]} | {key: torch.stack(parts) for key, parts in padded.items()}
 
 
-def _padded(window: Series, key: str, frames: int) -> Tensor:
-    y, size = window.tensors["y"], window.tensors["A"].shape[2]
-    known = window.tensors.get(key, y.new_empty(0, size))
+def _padded(window: Series, key: str, example: Tensor, frames: int) -> Tensor:
+    y, known = window.tensors["y"], window.tensors.get(key, example[:0])
     known = known.expand(len(y), -1, -1) if key == "A" else known
-    known = known if known.is_floating_point() or known.is_complex() else known.to(y.dtype)
+    known = known if known.is_floating_point() or known.is_complex() else known.to(y.real.dtype)
     return torch.cat([known, known.new_full((frames - len(known), *known.shape[1:]), _PADDING[key])])

@@ -27,11 +27,12 @@ from torch_sparse_kf import (
 from torch_sparse_kf._checks import check_choice, check_count, check_positive
 from torch_sparse_kf._files import PathLike, read_tensors, write_file
 from torch_sparse_kf.catalog import trained_names
+from torch_sparse_kf.filters.kalman.gaussian import Variance
 from unrolled.imaging.imager import LearnedImager
 from unrolled.imaging.learned_filter import LearnedFilter
 from unrolled.imaging.motion import CorrectedMotion, LearnedMotion
 from unrolled.layers.dynamics import ConvDynamics, ConvGRUDynamics, CorrectedDynamics, LinearDynamics
-from unrolled.layers.learned_gain import LearnedGain
+from unrolled.layers.learned_gain import LearnedGain, SensorNoise, noise_levels
 from unrolled.layers.solvers import LearnedProximal, LearnedReweighting, UnrolledFISTA, UnrolledISTA
 
 _IMAGE_DYNAMICS: dict[str, Callable[..., Dynamics]] = {
@@ -43,6 +44,7 @@ _IMAGE_DYNAMICS: dict[str, Callable[..., Dynamics]] = {
     "corrected-motion": CorrectedMotion,
 }
 HEADER_KEY = "torch-sparse-kf tracker"
+AUTO_DYNAMICS = "auto-dynamics"  # the model of the recipe that chooses among families of dynamics
 _PARTS = "parts"  # the model of a checkpoint that describes its filter part by part
 _VERSION = 3
 
@@ -73,15 +75,17 @@ def _unrolled(
 rwl1_df, bpdn_df, learned_reweighting = (partial(_unrolled, kind) for kind in (RWL1DF, BPDNDF, LearnedReweighting))
 
 
-def kalman(size: int, process_var: float, noise_var: float, initial_var: float, dynamics: str = "identity") -> Filter:
-    moving = _vector_dynamics(dynamics, size)
-    return KalmanFilter(process_var, noise_var, initial_var=initial_var, dynamics=moving).learn()
+def kalman(size: int, process_var: float, noise_var: Any, initial_var: float, dynamics: str = "identity") -> Filter:
+    """`noise_var` is one level for all sensors, or a list with one for each."""
+    step = KalmanFilter(process_var, initial_var=initial_var, dynamics=_vector_dynamics(dynamics, size))
+    step.noise_var = noise_levels(noise_var)
+    return step.learn()
 
 
 def learned_gain(
     size: int,
     process_var: float,
-    noise_var: float,
+    noise_var: Any,
     initial_var: float,
     dynamics: str = "identity",
     hidden: int = 32,
@@ -111,7 +115,7 @@ def register_model(name: str, build: Callable[..., Filter]) -> None:
     Examples:
         >>> register_model("two-layers", lambda: RWL1DF(solver=UnrolledFISTA(2)).learn())
     """
-    if name in ("auto", "parts"):
+    if name in ("auto", AUTO_DYNAMICS, _PARTS):
         raise ValueError(f"the name {name!r} belongs to one of the library's own models")
     catalog.register(f"model:{name}", catalog.Entry(build))
 
@@ -221,6 +225,9 @@ def load_tracker(path: PathLike, *, noise_var: float | None = None, lag: int = 0
     tracker = _built(description, weights, path)
     if isinstance(tracker.filter, LearnedFilter) and description["operators"]:
         tracker.filter._trained_on = description["operators"], description["rates"]
+    if isinstance(tracker.filter, KalmanFilter) and isinstance(levels := tracker.filter.noise_var, SensorNoise):
+        # As its constructor would have made it, which is all that `save_tracker` can describe.
+        tracker.filter.noise_var = Variance("noise_var", levels(levels.value).detach(), allow_zero=True)
     if isinstance(tracker.filter, LearnedImager):
         check_positive("noise_var", noise_var or 0, allow_zero=True)
         check_count("lag", lag, minimum=0)

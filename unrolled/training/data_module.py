@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -20,11 +21,13 @@ from torch_sparse_kf.data import Clip, Sensing
 from torch_sparse_kf.data.clips.clip import find_clips
 from torch_sparse_kf.data.simulators.windows import ClipWindows
 from unrolled.training import batches
-from unrolled.training.batches import Batch, Files, Recording, Series, as_clip, measurement_files
+from unrolled.training.batches import Files, Recording, Series, measurement_files
 from unrolled.training.random_instruments import INSTRUMENTS
 from unrolled.training.recipe import Recipe
+from unrolled.training.user_batches import Batch, as_clip
 
-_VALIDATION_BATCHES = 4
+_VALIDATION_BATCHES = 4  # the last is the long run
+_WINDOWS_A_LAP = 4
 _HELD_OUT_SHARE = 0.15
 _FIELDS = [field.name for field in dataclasses.fields(Recipe)]
 _Sequences = Files | Sequence[Tensor | Mapping[str, Tensor]]
@@ -49,6 +52,7 @@ class _EpochData(LightningDataModule):
     fields: ClassVar[tuple[str, ...]] = ("frames", "epoch_batches", "workers", "seed")
     """Those of `Recipe` that it takes."""
     _batch: Callable[[Any, Recipe, int], Batch]
+    _shortest_lap: ClassVar[int] = 24  # frames; the long run takes at least twice as many
 
     def __init__(self, train: Any, val: Any = None, **options: Any) -> None:
         super().__init__()
@@ -66,19 +70,20 @@ class _EpochData(LightningDataModule):
     def train_dataloader(self) -> DataLoader[Batch]:
         epoch, processes = (self.trainer.current_epoch, self.trainer.world_size) if self.trainer else (0, 1)
         length = self.recipe.epoch_batches * processes
-        return self._loader(self.splits[0], self.recipe, range(epoch * length, (epoch + 1) * length))
+        indices = range(epoch * length, (epoch + 1) * length)
+        return self._loader(partial(self._batch, self.splits[0], self.recipe), indices)
 
     def val_dataloader(self) -> DataLoader[Batch]:
         recipe = dataclasses.replace(self.recipe, seed=0, cut_probability=0.0, still_probability=0.0)
-        return self._loader(self.splits[1], recipe, range(_VALIDATION_BATCHES))
+        draw, lap = partial(self._batch, self.splits[1]), max(_WINDOWS_A_LAP * recipe.frames, self._shortest_lap)
+        return self._loader(partial(_validation_batch, draw, recipe, lap), range(_VALIDATION_BATCHES))
 
     def _read_splits(self) -> Sequence[Any]:
         raise NotImplementedError
 
-    def _loader(self, split: Any, recipe: Recipe, indices: range) -> DataLoader[Batch]:
-        stream = _Lazy(partial(self._batch, split, recipe), indices)
+    def _loader(self, draw: Callable[[int], Batch], indices: range) -> DataLoader[Batch]:
         # With a generator of its own, a loader leaves the global random state alone.
-        return DataLoader(stream, batch_size=None, num_workers=recipe.workers, generator=torch.Generator())
+        return DataLoader(_Lazy(draw, indices), None, num_workers=self.recipe.workers, generator=torch.Generator())
 
 
 class VideoDataModule(_EpochData):
@@ -144,7 +149,7 @@ class VideoDataModule(_EpochData):
             return _Lazy(partial(_clip_in, source, self.transform), range(len(source)))
         sources = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
         if not sources or isinstance(sources[0], Tensor):
-            return sources
+            return [each if each.is_floating_point() or each.is_complex() else as_clip(each) for each in sources]
         paths = [path for each in sources for path in (find_clips(each) if Path(each).is_dir() else [each])]
         return [clip for path in paths for clip in self._sizes(path)]
 
@@ -174,11 +179,11 @@ class MeasurementDataModule(_EpochData):
 class SequenceDataModule(_EpochData):
     """Serves windows of your own sequences of vectors, which may differ in length and may lack the truth.
 
-    Batches are dicts of `y` `(B, T, M)`, `A`, and `x` and `control` `(B, T, N)` if any sequence has them.
+    Batches are dicts of `y` `(B, T, M)`, `A`, and `x`, `control` and `dt` if any sequence has them.
 
     Args:
-        train: Each sequence as its `y` `(T, M)`, or as a dict of `y` with any of `A`, `x` and `control`. Or files that
-            `load_measurements` opens, or folders of them; an .npz file may hold `x` and `control` too.
+        train: Each sequence as its `y` `(T, M)`, or as a dict of `y` with any of `A`, `x`, `control` and `dt`. Or
+            files that `load_measurements` opens, or folders of them; an .npz file may hold the last three too.
         val: The same for validation; by default the last 15 % of each training sequence is held out.
         A: `(M, N)`, for tensors that come without one; the identity by default.
         **options: These fields of `Recipe`: `frames`, the longest window, here 100; `batch_size`, here 16; `reading`,
@@ -193,6 +198,7 @@ class SequenceDataModule(_EpochData):
 
     fields = (*_EpochData.fields, "batch_size", "reading")
     _batch = staticmethod(batches.series_batch)
+    _shortest_lap = 500
 
     def __init__(
         self, train: _Sequences, val: _Sequences | None = None, A: Tensor | None = None, **options: Any
@@ -210,6 +216,14 @@ class SequenceDataModule(_EpochData):
         if not isinstance(source, str | Path) and all(isinstance(each, Tensor | Mapping) for each in source):
             return [Series.of(each, self.A, f"sequence {index}") for index, each in enumerate(source)]
         return [Series.read(path, self.recipe.reading or {}) for path in measurement_files(source, Series.suffixes)]
+
+
+def _validation_batch(draw: Callable[[Recipe, int], Batch], recipe: Recipe, lap: int, index: int) -> Batch:
+    """Windows as in training, and at last one long stretch. A shorter sequence makes up for it in laps."""
+    if index < _VALIDATION_BATCHES - 1:
+        return draw(recipe, index)
+    batch = draw(dataclasses.replace(recipe, frames=lap, batch_size=1), index)
+    return batch | {"laps": 2 * math.ceil(lap / batch["y"].shape[1])}
 
 
 def _clip_in(dataset: Any, transform: Callable[[Any], Any] | None, index: int) -> Tensor:

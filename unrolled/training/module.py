@@ -1,134 +1,32 @@
-"""The LightningModule that trains any tracker, its losses and optimizers, and how a filter may take part."""
+"""The LightningModule that trains any tracker, and how a filter may take part."""
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import torch
-from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import LearningRateFinder, Timer
+from lightning import LightningModule
+from lightning.pytorch.callbacks import LearningRateFinder
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from torch_sparse_kf import Constant, Filter, State, Tracker, migrations
-from torch_sparse_kf._checks import check_choice, check_count, check_positive
-from torch_sparse_kf._tensors import divide, squared
-from torch_sparse_kf.migrations import migrate_constants_lr
+from torch_sparse_kf import Filter, State, Tracker, migrations
+from torch_sparse_kf._checks import check_choice, check_count, check_positive, without_status_warnings
+from torch_sparse_kf._tensors import divide, squared, without_autocast
+from torch_sparse_kf.data.simulators.simulation import Simulation
 from torch_sparse_kf.operators import Operator
-from torch_sparse_kf.operators.measured import as_operator, held_out, present_in
-from unrolled.layers.conv import Conv
-from unrolled.layers.instruments import LearnedInstrument
-from unrolled.layers.solvers import UnrolledISTA
-from unrolled.training.batches import Batch, as_batch
+from torch_sparse_kf.operators.measured import held_out
+from unrolled.training import losses
+from unrolled.training.losses import Score, mean_of
+from unrolled.training.optimizers import default_optimizers, progress_of, rate_factor, step_schedulers, trained_parts
+from unrolled.training.user_batches import Batch, as_batch, known_at, size_of
 
-_ERROR_FLOOR = 1e-4  # of a frame's power; keeps frames that are already perfect from ruling the logarithm
-_MOST_SHOWN_WEIGHT = 0.5  # fitting what it was shown must never be a tracker's main task
-_WARM_UP_UPDATES = 30
-_DECAY_SHARE = 0.7
-_SCORES = ("val_db", "val_loss", "train_db", "train_loss")
 _UNKNOWN_NOISE_PERIOD = 3  # one sample in so many must estimate its own noise variance
-
-
-class Score(NamedTuple):
-    """The logarithm of a power for each sample, `(B,)`, and its weight, which is zero where nothing is known."""
-
-    value: Tensor
-    weight: Tensor
-
-
-def mean_of(scores: list[Score]) -> Tensor:
-    value, weight = (torch.stack(parts) for parts in zip(*scores, strict=True))
-    return divide((value * weight).sum(), weight.sum().to(value.dtype))
-
-
-def against_truth(estimate: Tensor, truth: Tensor) -> Score:
-    """`log |x - estimate|^2 / |x|^2`, over the entries of the truth that are not NaN."""
-    known = ~truth.isnan()
-    truth = torch.where(known, truth, 0)
-    error, power = ((squared(part) * known).flatten(1).sum(1) for part in (estimate - truth, truth))
-    count = known.flatten(1).sum(1)
-    return Score(_log_ratio(error, torch.where(power > 0, power, count)), count > 0)
-
-
-def by_function(function: Callable[[Tensor, Tensor], Tensor], estimate: Tensor, truth: Tensor) -> Score:
-    """A user's loss, on the samples that have a truth. Where only some of it is NaN, the estimate stands in."""
-    known = ~truth.isnan()
-    value = function(estimate, torch.where(known, truth, estimate.detach()))
-    weight = known.flatten(1).any(1)
-    return Score(value.reshape(len(truth), -1).mean(1) if value.ndim else value.expand(len(truth)), weight)
-
-
-def against_held_out(estimate: Tensor, y: Tensor, A: Operator, held: Tensor) -> Score:
-    """`log |y - A estimate|^2 / |y|^2`, weighted to stand for all directions of the signal.
-
-    Held-out rows speak only for the directions that the tracker was not shown. Were the rest left out, a step that
-    overshoots along them would go unpunished.
-    """
-    present = present_in(y, A)
-    y, shown = torch.where(present, y, 0), present & ~held
-    misfit = squared(A(estimate) - y)
-    on_held, on_shown = (divide((misfit * rows).sum(1), rows.sum(1).to(misfit.dtype)) for rows in (held, shown))
-    error = on_held.lerp(on_shown, (shown.sum(1).to(misfit.dtype) / A.in_size).clamp(max=_MOST_SHOWN_WEIGHT))
-    return Score(_log_ratio(error, divide(squared(y).sum(1), present.sum(1).to(error.dtype))), present.any(1))
-
-
-def by_likelihood(state: State, y: Tensor, A: Operator) -> Score:
-    """Twice the negative log-likelihood of a real entry, which but for a constant is the logarithm of its variance."""
-    if not isinstance(log_likelihood := getattr(state, "log_likelihood", None), Tensor):
-        raise ValueError("the loss likelihood needs a filter with a predictive covariance, such as KalmanFilter")
-    count = present_in(y, A).sum(1) * (1 + y.is_complex())
-    return Score(divide(-2 * log_likelihood, count.to(log_likelihood.dtype)), count)
-
-
-def _log_ratio(error: Tensor, power: Tensor) -> Tensor:
-    return (error / torch.where(power > 0, power, 1).detach() + _ERROR_FLOOR).log()
-
-
-def default_optimizers(model: nn.Module, lr: float, *, muon: bool, constants_apart: bool) -> list[Optimizer]:
-    """Adam, whose second group is any constants that are kept apart; and perhaps Muon for the convolutions."""
-    parts, trained = list(model.modules()), [each for each in model.parameters() if each.requires_grad]
-    matrices = {part.weight for part in parts if muon and isinstance(part, Conv) and part.weight.requires_grad}
-    owners = [part for part in parts if isinstance(part, Constant | UnrolledISTA | LearnedInstrument)]
-    constants = {parameter for part in owners for parameter in part.parameters(recurse=False) if constants_apart}
-    groups = [[each for each in trained if each not in matrices and each not in constants]]
-    groups += [[each for each in trained if each in constants]] if constants_apart else []
-    adam = torch.optim.Adam([{"params": group} for group in groups], lr, foreach=True)
-    if not matrices:
-        return [adam]
-    ordered = [each for each in trained if each in matrices]
-    return [adam, torch.optim.Muon(ordered, lr, weight_decay=0.02, momentum=0.9, adjust_lr_fn="match_rms_adamw")]
-
-
-def rate_factor(updates: float, progress: float) -> float:
-    """A short warm-up, a plateau, and a straight fall to zero at the end of the run."""
-    return min((updates + 1) / _WARM_UP_UPDATES, 1.0, max(1 - progress, 0.0) / _DECAY_SHARE)
-
-
-def progress_of(trainer: Trainer, batch_index: int) -> float:
-    """The share of the run that is done, by whichever limit comes first."""
-    shares = [0.0]
-    if trainer.max_epochs and trainer.max_epochs > 0:
-        shares.append((trainer.current_epoch + batch_index / trainer.num_training_batches) / trainer.max_epochs)
-    for timer in (each for each in trainer.callbacks if isinstance(each, Timer)):  # type: ignore[attr-defined]
-        if (remaining := timer.time_remaining()) is not None:
-            shares.append(timer.time_elapsed() / (timer.time_elapsed() + remaining))
-    return trainer.strategy.broadcast(max(shares))  # clocks differ between processes
-
-
-def step_schedulers(trainer: Trainer, interval: str, count: int) -> None:
-    """Those of a user that are due after `count` steps or epochs. One that waits for a plateau watches the loss."""
-    for config in trainer.lr_scheduler_configs:
-        if config.interval != interval or count % config.frequency:
-            continue
-        scheduler: Any = config.scheduler
-        if not isinstance(scheduler, ReduceLROnPlateau):
-            scheduler.step()
-        elif scores := [trainer.callback_metrics[name] for name in _SCORES if name in trainer.callback_metrics]:
-            scheduler.step(trainer.strategy.broadcast(float(scores[0])))
+_LIKELIHOOD_SPAN = 2  # frames; the gradient within one cannot tell the process noise from that of the measurements
+_MOST_GROWTH = 8.0  # of a power between the halves of a long run; a filter that only adds up its readings gains 7
 
 
 @runtime_checkable
@@ -155,18 +53,31 @@ class AdoptsWeights(Protocol):
         """Take over what fits of `other`, or raise a `ValueError` that says what would."""
 
 
+class _Tracked(NamedTuple):
+    """What tracking some frames gave."""
+
+    scores: list[Score]
+    side_loss: Tensor | float
+    power: Tensor | float  # the sum of the estimates' squares
+    state: State
+
+
 class TrackerModule(LightningModule):
     """Trains a tracker on batches `{"y": (B, T, M), "A": operator or tensor, "x": (B, T, *shape)}`.
 
-    `A` may be a list with an operator for each sample. A batch may also hold `control` `(B, T, *shape)` and the true
-    `noise_var` `(B,)`, with `unknown_noise` `(B,)` for samples whose filter must estimate it. NaN marks what is
-    missing, in `y` and in `x`, so sequences of unequal length are padded with it. With `sensing`, a batch may be
-    videos `(B, T, C, H, W)` alone, or a tuple that begins with them.
+    A batch may also hold the `control`, `dt` and known `dynamics` that a `Tracker` takes, and the true `noise_var`
+    `(B,)`, with `unknown_noise` `(B,)` for samples whose filter must estimate it. `A` and `dynamics` may be lists with
+    an entry for each sample. Any other key must begin with an underscore. NaN marks what is missing, in `y` and in `x`,
+    so sequences of unequal length are padded with it. A `Simulation` is a batch too.
+    With `sensing`, a batch may be videos `(B, T, C, H, W)` alone, or a tuple that begins with them.
 
     The loss is the mean over frames of `log |x - x_hat|^2`. With `holdout` training is self-supervised: the tracker is
     denied that share of the measurements, and the loss is `log |y - A x_hat|^2`, in which those stand for all that it
     was not shown. `train_db`, `val_db` and `test_db` are the loss in decibels; a loss of your own is logged as it is,
     under `train_loss` and so on. A filter may take part through `HasSideLoss` and `TakesNoiseVar`.
+
+    A validation batch with an even number of `laps` is a long run. It is tracked so many times without a break, and
+    its loss is infinite if the tracker proves unstable.
 
     The weights are updated after every `truncate` frames, and the state goes on without its history. That is manual
     optimization, for which Lightning leaves clipping and accumulation to the module, so they are arguments here.
@@ -175,17 +86,19 @@ class TrackerModule(LightningModule):
 
     Args:
         tracker: Its parameters that require gradients are trained.
-        lr: The peak learning rate.
-        truncate: Frames to backpropagate through; `None` for the whole window.
+        lr: The peak learning rate of all parts. By default each has its own: its `learning_rate`, if it states one.
+        truncate: Frames to backpropagate through; `None` for the whole window. The likelihood takes at least two.
         holdout: The share of measurements to predict; 0 to train on the truth.
-        loss: "error", as above; "likelihood", which needs no truth and maximises the filter's `log_likelihood`; or a
-            function of one frame's estimate and truth, such as `torch.nn.functional.l1_loss`.
+        loss: "error", as above. "likelihood" is that of each frame's `y` given the frames before, and needs no truth.
+            "prediction" is the error of the frames predicted, against `x` if the batch has it, and otherwise against
+            `y`. Or a function of one frame's estimate and truth, such as `torch.nn.functional.l1_loss`.
+        horizon: The loss "prediction" scores the predictions from one up to so many frames ahead.
         optimizer: "adam"; "muon", to update convolution weights by Muon and the rest by Adam; or a function of the
             parameters that returns whatever `configure_optimizers` may. Overriding that method works too.
         sensing: An operator that measures each batch's `x`. If it has parameters, they are learned too.
         noise_var: The noise added to those measurements.
-        constants_lr: The peak rate of constants, of unrolled steps and thresholds, and of a learned instrument, if it
-            is not `lr`. Beside a network they want about ten times the network's.
+        constants_lr: The peak rate of constants, of unrolled steps and thresholds, and of a learned instrument, in
+            place of `lr` or their own.
         gradient_clip_val: The limit on the gradient; 0 for none.
         gradient_clip_algorithm: Whether that limits its "norm" or each "value".
         accumulate_grad_batches: If it is above one, the weights are updated only once in so many batches.
@@ -193,17 +106,18 @@ class TrackerModule(LightningModule):
     Examples:
         >>> from torch_sparse_kf import RWL1DF
         >>> from unrolled import UnrolledFISTA
-        >>> module = TrackerModule(Tracker(RWL1DF(solver=UnrolledFISTA(10)).learn()), lr=0.02)
+        >>> module = TrackerModule(Tracker(RWL1DF(solver=UnrolledFISTA(10)).learn()))
     """
 
     def __init__(
         self,
         tracker: Tracker,
         *,
-        lr: float = 2e-3,
+        lr: float | None = None,
         truncate: int | None = 1,
         holdout: float = 0.0,
-        loss: Literal["error", "likelihood"] | Callable[[Tensor, Tensor], Tensor] = "error",
+        loss: Literal["error", "likelihood", "prediction"] | Callable[[Tensor, Tensor], Tensor] = "error",
+        horizon: int = 1,
         optimizer: Literal["adam", "muon"] | Callable[[Iterable[Tensor]], Any] = "adam",
         sensing: Operator | None = None,
         noise_var: float = 0.0,
@@ -213,7 +127,7 @@ class TrackerModule(LightningModule):
         accumulate_grad_batches: int = 1,
     ) -> None:
         super().__init__()
-        check_positive("lr", lr)
+        check_positive("lr", lr, optional=True)
         check_positive("noise_var", noise_var, allow_zero=True)
         check_positive("constants_lr", constants_lr, optional=True)
         check_positive("gradient_clip_val", gradient_clip_val, allow_zero=True)
@@ -222,13 +136,16 @@ class TrackerModule(LightningModule):
         if not callable(optimizer):
             check_choice("optimizer, unless it is a function of the parameters,", optimizer, ("adam", "muon"))
         if not callable(loss):
-            check_choice("loss, unless it is a function,", loss, ("error", "likelihood"))
+            check_choice("loss, unless it is a function,", loss, ("error", "likelihood", "prediction"))
         elif holdout:
             raise ValueError("a loss of your own needs the truth, so it cannot go with holdout")
         check_count("truncate", truncate, optional=True)
+        check_count("horizon", horizon)
+        if horizon > 1 and loss != "prediction":
+            raise ValueError("horizon is for the loss prediction")
         if not 0 <= holdout < 1:
             raise ValueError(f"holdout must lie in [0, 1), got {holdout}")
-        self.tracker, self.sensing, self.noise_var = tracker, sensing, noise_var
+        self.tracker, self.sensing, self.noise_var, self.horizon = tracker, sensing, noise_var, horizon
         self.lr, self.truncate, self.holdout, self.optimizer = lr, truncate, holdout, optimizer
         self.loss, self.constants_lr, self.automatic_optimization = loss, constants_lr, False
         self.gradient_clip_val, self.gradient_clip_algorithm = gradient_clip_val, gradient_clip_algorithm
@@ -244,36 +161,40 @@ class TrackerModule(LightningModule):
         self._finding_lr = False  # a `LearningRateFinder` does its work just before this hook
 
     def configure_optimizers(self) -> Any:
-        if not (trained := [parameter for parameter in self.parameters() if parameter.requires_grad]):
+        if not (trained := list(trained_parts(self))):
             raise ValueError("the tracker has nothing to train; call learn() on its filter, or give it learned parts")
         if callable(self.optimizer):
             return self.optimizer(trained)
-        kinds = {"muon": self.optimizer == "muon", "constants_apart": self.constants_lr is not None}
-        self._scheduled = default_optimizers(self, self.lr, **kinds)
+        self._scheduled = default_optimizers(self, muon=self.optimizer == "muon")
+        self._set_rates(self.lr, 1.0)
         return self._scheduled[:1] if self._finding_lr else self._scheduled  # the finder takes only one optimizer
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["state_dict"] = migrations.weights(checkpoint["state_dict"], self.state_dict())
-        self.constants_lr = migrate_constants_lr(checkpoint, self.constants_lr)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        return self._as_batch(batch) if isinstance(batch, Simulation) else batch  # Lightning cannot move a frozen one
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        batch, trainer = as_batch(batch), self.trainer
-        (samples, frames), progress = batch["y" if "y" in batch else "x"].shape[:2], progress_of(trainer, index)
-        firsts, batches = range(0, frames, self.truncate or frames), self.accumulate_grad_batches
+        batch, trainer = self._as_batch(batch), self.trainer
+        (samples, frames), progress = size_of(batch), progress_of(trainer, index)
+        span = max(self.truncate or frames, _LIKELIHOOD_SPAN if self.loss == "likelihood" else 1)
+        firsts, batches = range(0, frames, span), self.accumulate_grad_batches
         at_once = batches == 1 and not self._finding_lr  # the finder counts on one update a batch
         state, seen = None, []
         for first in firsts:
             seed = (self.global_step * batches + index % batches) * trainer.world_size + self.global_rank
             with self._with_noise_var(batch, index):
-                loss, side_loss, state = self._track(batch, range(frames)[first:][: firsts.step], state, seed)
+                scores, side_loss, _, state = self._track(batch, range(frames)[first:][: firsts.step], state, seed)
                 with torch.autocast(self.device.type, enabled=False):
+                    loss = mean_of(scores) if scores else state.x.real.new_zeros(())  # the last frame predicts none
                     if loss.requires_grad:  # not if every frame was dropped
                         self.manual_backward((loss + side_loss) / (1 if batches == 1 else batches * len(firsts)))
                     if at_once or (first == firsts[-1] and ((index + 1) % batches == 0 or trainer.is_last_batch)):
                         self._update(loss, progress)
             torch.clear_autocast_cache()  # it holds low-precision copies of the old weights
             state = state.detach()
-            seen.append(loss.detach())
+            seen += [loss.detach()] if scores else []
         self._log_loss("train", mean := torch.stack(seen).mean(), samples)
         return mean if callable(self.loss) else mean.exp()  # the learning rate finder needs a positive loss
 
@@ -281,68 +202,96 @@ class TrackerModule(LightningModule):
         step_schedulers(self.trainer, "epoch", self.current_epoch + 1)
 
     def validation_step(self, batch: Any, index: int) -> None:
-        state = self._scored("val", batch := as_batch(batch), index)
+        state = self._scored("val", batch := self._as_batch(batch), index)
         if index == 0 and state.x.ndim >= 3:
             self._log_pictures(state.x, batch["x"][:, -1] if "x" in batch else None)
 
     def test_step(self, batch: Any, index: int) -> None:
-        self._scored("test", as_batch(batch), index)
+        self._scored("test", self._as_batch(batch), index)
 
     def predict_step(self, batch: Any, index: int) -> Tensor:
         """The estimates, `(B, T, *shape)`."""
-        batch, random = as_batch(batch), torch.Generator(self.device).manual_seed(index)
-        if self.sensing is None:
-            return self.tracker(batch["y"], self._operator(batch), control=batch.get("control")).x
-        y = [self._measure(self.sensing.at(t).flattened(), x, random) for t, x in enumerate(batch["x"].unbind(1))]
-        return self.tracker(torch.stack(y, 1), self.sensing, control=batch.get("control")).x
+        batch, random = self._as_batch(batch), torch.Generator(self.device).manual_seed(index)
+        y = torch.stack([self._frame(batch, t, random)[0] for t in range(size_of(batch)[1])], 1)
+        known = {key: batch[key] for key in batch.keys() & {"control", "dt", "dynamics"}}
+        return self.tracker(y, batch["A"], **known).x
+
+    def _as_batch(self, given: Any) -> Batch:
+        batch = as_batch(given, self.sensing)
+        if "dynamics" in batch and trained_parts(self.tracker.filter.dynamics):
+            if not isinstance(given, Simulation):
+                raise ValueError("the batch's dynamics would replace the filter's, which are being learned; drop one")
+            del batch["dynamics"]
+        return batch
 
     def _scored(self, stage: str, batch: Batch, index: int) -> State:
-        samples, frames = batch["y" if "y" in batch else "x"].shape[:2]
-        with self._with_noise_var(batch, index):
-            loss, _, state = self._track(batch, range(frames), None, index)
-        self._log_loss(stage, loss, samples)
-        return state
+        (samples, frames), count = size_of(batch), int(batch.get("laps", 1))
+        with self._with_noise_var(batch, index), without_status_warnings() if count > 1 else contextlib.nullcontext():
+            laps = [self._track(batch, range(frames), None, index)]
+            while len(laps) < count:
+                laps.append(self._track(batch, range(frames), laps[-1].state, index))
+        loss = mean_of(laps[0].scores)  # each later lap begins with a jump
+        self._log_loss(stage, loss if count < 2 or self._is_stable(laps) else loss + math.inf, samples * frames)
+        return laps[0].state
 
-    def _log_loss(self, stage: str, loss: Tensor, samples: int) -> None:
+    def _is_stable(self, laps: list[_Tracked]) -> bool:
+        """A stable filter forgets its start, so its laps are alike, and none is far worse than an estimate of zero."""
+        early, late = (sum(lap.power for lap in half) for half in (laps[: len(laps) // 2], laps[len(laps) // 2 :]))
+        is_lost = self.loss in ("error", "prediction") and mean_of(laps[-1].scores).exp() > _MOST_GROWTH
+        return bool(late <= _MOST_GROWTH * early < math.inf) and not is_lost
+
+    def _log_loss(self, stage: str, loss: Tensor, weight: int) -> None:
         name, value = ("loss", loss) if callable(self.loss) else ("db", loss * (10 / math.log(10)))
-        self.log(f"{stage}_{name}", value, prog_bar=True, batch_size=samples, sync_dist=stage != "train")
+        self.log(f"{stage}_{name}", value, prog_bar=True, batch_size=weight, sync_dist=stage != "train")
 
-    def _operator(self, batch: Batch) -> Operator:
-        if self.sensing is None and not {"y", "A"} <= batch.keys():
-            raise ValueError("the batches hold no measurements y and operator A; give the module a sensing operator")
-        return as_operator(batch["A"]) if self.sensing is None else self.sensing
-
-    def _track(
-        self, batch: Batch, frames: range, state: State | None, seed: int
-    ) -> tuple[Tensor, Tensor | float, State]:
-        """The loss over these frames, what the filter adds to it for its other outputs, and the last state."""
-        if "x" not in batch and (self.sensing is not None or (self.loss != "likelihood" and not self.holdout)):
-            raise ValueError("the batches hold no ground truth x; set holdout, or the loss likelihood")
-        random = torch.Generator(self.device).manual_seed(seed)
-        operator = self._operator(batch)
-        scores, step = [], self.tracker.filter
+    def _track(self, batch: Batch, frames: range, state: State | None, seed: int) -> _Tracked:
+        if "x" not in batch and self.loss not in ("likelihood", "prediction") and not self.holdout:
+            raise ValueError("the batches hold no ground truth x; set holdout, or the loss likelihood or prediction")
+        random, step = torch.Generator(self.device).manual_seed(seed), self.tracker.filter
+        scores: list[Score] = []
         side_loss: Tensor | float = 0.0
+        power: Tensor | float = 0.0
         for t in frames:
-            A, control = operator.at(t).flattened(), batch["control"][:, t] if "control" in batch else None
-            y = batch["y"][:, t].flatten(1) if self.sensing is None else self._measure(A, batch["x"][:, t], random)
+            y, A = self._frame(batch, t, random)
             held = held_out(y, A, self.holdout, random) if self.holdout else None
             shown = y if held is None else y.masked_fill(held, torch.nan)
-            estimate, state = self.tracker.step(shown, A, state, control=control)
-            if self.loss == "likelihood":
-                scores.append(by_likelihood(state, shown, A))
-            elif held is not None:
-                scores.append(against_held_out(estimate, y, A, held))
-            else:
-                truth = batch["x"][:, t].reshape(estimate.shape)
-                if callable(self.loss):
-                    scores.append(by_function(self.loss, estimate, truth))
+            estimate, state = self.tracker.step(shown, A, state, **known_at(batch, t))
+            power = power + squared(estimate.detach()).sum()
+            with without_autocast(y):
+                if self.loss == "likelihood" and (own := getattr(state, "log_likelihood", None)) is not None:
+                    scores.append(losses.by_likelihood(own, shown, A))
+                elif self.loss in ("likelihood", "prediction"):
+                    scores += self._of_predictions(batch, t, state, random)
+                elif held is not None:
+                    scores.append(losses.against_held_out(estimate, y, A, held))
+                elif callable(self.loss):
+                    scores.append(losses.by_function(self.loss, estimate, batch["x"][:, t].reshape(estimate.shape)))
                 else:
-                    scores.append(against_truth(estimate, truth))
-                if isinstance(step, HasSideLoss):
-                    truths = batch["x"][:, : t + 1].reshape(len(y), t + 1, *A.in_shape)
-                    side_loss = side_loss + step.side_loss(state, truths, batch.get("noise_var")).mean() / len(frames)
+                    scores.append(losses.against_truth(estimate, batch["x"][:, t].reshape(estimate.shape)))
+            if isinstance(step, HasSideLoss) and held is None and self.loss not in ("likelihood", "prediction"):
+                truths = batch["x"][:, : t + 1].reshape(len(y), t + 1, *A.in_shape)
+                side_loss = side_loss + step.side_loss(state, truths, batch.get("noise_var")).mean() / len(frames)
         assert state is not None
-        return mean_of(scores), side_loss, state
+        return _Tracked(scores, side_loss, power, state)
+
+    def _of_predictions(self, batch: Batch, last: int, state: State, random: torch.Generator) -> Iterator[Score]:
+        """Score the frames after the `last` now, so that their gradient reaches its update whatever `truncate` is."""
+        check_count("the frames of a batch whose predictions are scored", frames := size_of(batch)[1], minimum=2)
+        for t in (ahead := range(last + 1, frames)[: self.horizon]):
+            (y, A), known = self._frame(batch, t, random), known_at(batch, t)
+            step = self.tracker.filter.with_dynamics(known.get("dynamics", self.tracker.filter.dynamics))
+            predicted = step.predict(step.given(state, known.get("control"), known.get("dt")))
+            if self.loss == "likelihood":
+                variance = predicted.prior and predicted.prior.variance
+                noise_var = batch["noise_var"][:, None] if "noise_var" in batch else step.known_noise_var(y)
+                found = losses.log_likelihood_of(step.readings(predicted.x, A), variance, noise_var, y, A)
+                yield losses.by_likelihood(found, y, A)
+            elif "x" in batch:
+                yield losses.against_truth(predicted.x, batch["x"][:, t].reshape(predicted.x.shape))
+            else:
+                yield losses.against_readings(step.readings(predicted.x, A), y, A)
+            if t < ahead[-1]:
+                _, state = self.tracker.step(torch.full_like(y, torch.nan), A, state, **known)
 
     def _with_noise_var(self, batch: Batch, index: int) -> contextlib.AbstractContextManager[None]:
         if "noise_var" not in batch or not isinstance(step := self.tracker.filter, TakesNoiseVar):
@@ -352,13 +301,22 @@ class TrackerModule(LightningModule):
         unknown = unknown | batch.get("unknown_noise", False)
         return step.with_noise_var(known.masked_fill(unknown, torch.nan) if "x" in batch else known)
 
-    def _measure(self, A: Operator, x: Tensor, random: torch.Generator) -> Tensor:
-        y = A(x.reshape(len(x), *A.in_shape))
+    def _frame(self, batch: Batch, t: int, random: torch.Generator) -> tuple[Tensor, Operator]:
+        """Its `y` and `A`. With `sensing`, the truth is measured here."""
+        if self.sensing is None:
+            return batch["y"][:, t].flatten(1), batch["A"].at(t).flattened()
+        with without_autocast(x := batch["x"][:, t]):
+            A = self.sensing.at(t).flattened()
+            y = A(x.reshape(len(x), *A.in_shape))
+            rows = A.row_energy(y)
         # The noise follows the rows' size, or the matrix would simply grow out of it.
-        rows = A.row_energy(y)
         size = divide(rows.sum(1, keepdim=True), (rows > 0).sum(1, keepdim=True).to(rows.dtype))
         deviation = (self.noise_var * size).sqrt() if self.noise_var else 0.0
-        return y + deviation * torch.randn(y.shape, generator=random, dtype=y.dtype, device=y.device)
+        return y + deviation * torch.randn(y.shape, generator=random, dtype=y.dtype, device=y.device), A
+
+    def _set_rates(self, lr: float | None, factor: float) -> None:
+        for group in (group for optimizer in self._scheduled for group in optimizer.param_groups):
+            group["lr"] = factor * ((self.constants_lr if group["constants"] else None) or lr or group["own_lr"])
 
     def _update(self, loss: Tensor, progress: float) -> None:
         trainer, optimizers = self.trainer, self.optimizers()
@@ -370,12 +328,11 @@ class TrackerModule(LightningModule):
         if not self._finding_lr and not (loss if scaler is not None else norm + loss).isfinite():
             advice = "the last checkpoint is kept: check the data, or lower lr"
             raise FloatingPointError(f"the loss or its gradient is not finite in epoch {self.current_epoch}; {advice}")
-        factor = rate_factor(self.global_step / len(listed), progress)
-        if self._finding_lr:  # Muon and the constants follow the rate that the finder has set
-            factor = listed[0].param_groups[0]["lr"] / self.lr
-        for optimizer in self._scheduled if self._finding_lr or not trainer.lr_scheduler_configs else ():
-            for group, peak in zip(optimizer.param_groups, (self.lr, self.constants_lr or self.lr), strict=False):
-                group["lr"] = peak * factor
+        if self._finding_lr:  # Muon follows the rate that the finder has set for Adam
+            for optimizer in self._scheduled[1:]:
+                optimizer.param_groups[0]["lr"] = listed[0].param_groups[0]["lr"]
+        elif not trainer.lr_scheduler_configs:
+            self._set_rates(self.lr, rate_factor(self.global_step / len(listed), progress))
         for optimizer in listed + (self._scheduled[len(listed) :] if norm.isfinite() else []):
             optimizer.step()
         self.zero_grad()

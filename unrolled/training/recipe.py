@@ -21,7 +21,8 @@ class Recipe:
         source: What data holds: clips, measurement files, sequences of vectors, or torchvision's Moving MNIST.
         reading: For files of measurements or sequences, options of `load_measurements`, such as {matrix: A.csv}.
         model: rwl1-df, bpdn-df or learned-reweighting, each unrolled; learned or imager; kalman or learned-gain,
-            for sequences; one of your own; or auto, the model of init or else the pretrained one that suits the data.
+            for sequences; one of your own; auto, the model of init or else the pretrained one that suits the data;
+            or auto-dynamics, which is `learn_dynamics`, and takes only data, val, reading, minutes, seed and output.
         options: The model's arguments, such as {layers: 10, dynamics: corrected-motion}.
         init: A checkpoint or a pretrained tracker's name, to start from. Parts that it lacks start afresh.
         epochs: Stop after so many epochs.
@@ -42,9 +43,10 @@ class Recipe:
         rate: Measurements per pixel, or a range.
         noise_var: The noise variance, or a range.
         holdout: Train without the truth, by predicting this share of the measurements. 0.1 for measurement files.
-        loss: error, or likelihood, which is the default for sequences that have no truth.
-        lr: The peak learning rate. By default 0.02 for unrolled constants and 0.002 for networks.
-        constants_lr: That of the unrolled constants, if it is not lr.
+        loss: error; likelihood, which is the default for sequences that have no truth; or prediction.
+        horizon: The loss prediction scores up to so many frames ahead.
+        lr: The peak learning rate of all parts. By default each has its own, such as 0.002 for a network.
+        constants_lr: That of the constants alone.
         optimizer: adam, or muon for the convolutions' weights.
         truncate: Frames to backpropagate through before each update.
         recompute: Gradient checkpointing: less memory, more time.
@@ -86,7 +88,8 @@ class Recipe:
     rate: float | list[float] = 0.25
     noise_var: float | list[float] = 1e-4
     holdout: float | None = None
-    loss: Literal["error", "likelihood"] | None = None
+    loss: Literal["error", "likelihood", "prediction"] | None = None
+    horizon: int = 1
     lr: float | None = None
     constants_lr: float | None = None
     optimizer: Literal["adam", "muon"] = "adam"

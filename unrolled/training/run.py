@@ -1,11 +1,13 @@
 """Running a recipe."""
 
 import contextlib
+import copy
 import dataclasses
+import math
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -25,45 +27,43 @@ from torch_sparse_kf._files import atomic_output, write_file
 from torch_sparse_kf._launch import launched
 from torch_sparse_kf.data import MovingMNISTClips, load_measurements
 from unrolled.imaging.imager import LearnedImager
-from unrolled.layers.conv import Conv, Linear, fitting_weights
+from unrolled.layers.conv import fitting_weights
 from unrolled.training import checkpoints
 from unrolled.training.batches import first_guesses, measurement_files
-from unrolled.training.checkpoints import build_tracker, located, options_of
+from unrolled.training.checkpoints import AUTO_DYNAMICS, build_tracker, located, options_of
 from unrolled.training.data_module import MeasurementDataModule, SequenceDataModule, VideoDataModule
 from unrolled.training.devices import placement, quiet_lightning
 from unrolled.training.module import AdoptsWeights, TrackerModule
 from unrolled.training.recipe import Recipe
 
 _DEFAULT_HOLDOUT = 0.1
-_NETWORK_LR, _CONSTANTS_LR = 2e-3, 2e-2
+_DYNAMICS_MINUTES = 5.0
+_DYNAMICS_FIELDS = ("model", "data", "val", "reading", "minutes", "seed", "output")
 
 
 class _Keeper(Callback):
-    """Writes `tracker.safetensors` whenever validation improves, and describes the model in every checkpoint.
-
-    Lightning stores its state under the name of this class, so the name must stay.
-    """
+    """Writes `tracker.safetensors` whenever validation improves, and describes the model in every checkpoint."""
 
     def __init__(self, folder: Path, description: dict[str, Any]) -> None:
-        self.folder, self.description, self.best = folder, description, float("inf")
+        self.folder, self.description, self.best = folder, description, math.inf
 
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        self.offer(float(trainer.callback_metrics.get("val_db", self.best)), module, write=trainer.is_global_zero)
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.state.fn == "fit":
+            self.offer(float(trainer.callback_metrics["val_db"]), module, write=trainer.is_global_zero)
 
     def offer(self, score: float, module: Any, *, write: bool) -> None:
-        if score <= self.best:
+        if score < self.best:  # an unstable tracker scores infinity
             self.best, path = score, self.folder / "tracker.safetensors"
             if write:
                 checkpoints.save_weights(module.tracker.state_dict(), self.description, path)
 
+    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if self.best == math.inf:
+            advice = "so none was written; lower lr, or raise frames and truncate"
+            raise FloatingPointError(f"no epoch gave a tracker that stays stable on a long validation run, {advice}")
+
     def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.HEADER_KEY] = self.description
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.best = state_dict["best"]
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):
@@ -74,24 +74,26 @@ class _AtomicCheckpoints(TorchCheckpointIO):
             torch.save(checkpoint, temporary)
 
 
-def train(recipe: Recipe, *, progress: bool = True) -> Tracker:
+def train(recipe: Recipe, *, progress: bool = True, say: Callable[[str], object] = print) -> Tracker:
     """Run a recipe, and return the tracker that did best on the validation data.
 
     The recipe's `output` folder receives `tracker.safetensors` (that tracker), `last.ckpt` (to resume from),
-    `recipe.yaml` and TensorBoard logs.
+    `recipe.yaml` and TensorBoard logs. The recipe `dynamics` writes only the tracker and `recipe.yaml`.
 
     Args:
         recipe: The model, the data and the schedule.
         progress: Show a progress bar.
+        say: Gets the sentences in which the recipe `dynamics` tells what it chose, and what that gains.
 
     Examples:
         >>> tracker = train(Recipe(data="clips", minutes=5))  # doctest: +SKIP
     """
+    if recipe.model == AUTO_DYNAMICS:
+        return _learn_dynamics(recipe, say)
     folder = Path(recipe.output)
-    last = folder / "last.ckpt"
-    if last.exists() and not recipe.resume:
-        raise FileExistsError(f"{folder} holds an earlier run; resume it, or choose another output")
-    if stored := checkpoints.read_checkpoint(last)[0] if last.exists() else None:
+    last, kept = folder / "last.ckpt", folder / "tracker.safetensors"
+    earlier = _earlier_run(recipe)
+    if stored := earlier and checkpoints.read_checkpoint(earlier)[0]:
         as_written = {"version": stored["version"], "model": recipe.model, "options": recipe.options}
         recipe = dataclasses.replace(recipe, options=migrations.checkpoint(as_written)["options"])
     adapting = recipe.model == "auto"
@@ -99,24 +101,56 @@ def train(recipe: Recipe, *, progress: bool = True) -> Tracker:
     options_of(recipe.model)  # a mistyped name fails before the data is read
     data = _data(recipe)
     data.setup("fit")  # a bad clip is reported before anything is written
-    recipe = _with_defaults_from(data, recipe) if isinstance(data, SequenceDataModule) else recipe
+    if isinstance(data, SequenceDataModule):
+        recipe = _with_defaults_from(data, recipe, stored["options"] if stored else {})
+    if stored and (stored["model"], stored["options"]) != (recipe.model, recipe.options):
+        raise ValueError(f"{earlier} holds model {stored['model']} with options {stored['options']}; give those")
     module, simulated = _module(recipe), recipe.source in ("clips", "moving-mnist")
+    if earlier == kept:
+        _initialise(module.tracker, kept, recipe)
     if stored:
-        if (stored["model"], stored["options"]) != (recipe.model, recipe.options):
-            raise ValueError(f"{last} holds model {stored['model']} with options {stored['options']}; give those")
         checkpoints.restore_settings(module.tracker.filter, stored)
     trained_on = recipe.operators * simulated, np.atleast_1d(recipe.rate).tolist() * simulated
     description = checkpoints.header(module.tracker.filter, recipe.model, recipe.options, *trained_on)
-    with _locked(folder), quiet_lightning():
+    with _locked(recipe), quiet_lightning():
         keeper = _Keeper(folder, description)
         trainer = _trainer(recipe, keeper, progress)
         if trainer.is_global_zero:
             write_file(folder / "recipe.yaml", yaml.safe_dump(dataclasses.asdict(recipe), sort_keys=False))
-        if adapting and not last.exists():  # what is kept must beat the weights that it started from
-            keeper.offer(trainer.validate(module, data, verbose=False)[0]["val_db"], module, write=True)
+        if adapting or kept.exists():  # what is kept must beat these weights, on this run's data
+            rival = copy.deepcopy(module)
+            if kept.exists():
+                rival.tracker = checkpoints.load_tracker(kept)
+            keeper.offer(trainer.validate(rival, data, verbose=False)[0]["val_db"], rival, write=not kept.exists())
         with _interruptible(trainer):
             trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
-    return checkpoints.load_tracker(folder / "tracker.safetensors")
+    return checkpoints.load_tracker(kept)
+
+
+def _learn_dynamics(recipe: Recipe, say: Callable[[str], object]) -> Tracker:
+    from unrolled.learning.choice import learn_from_files
+
+    fields = {name: getattr(recipe, name) for name in _DYNAMICS_FIELDS}
+    given, usual = vars(recipe), vars(Recipe(**fields))
+    if unused := [name for name in given if given[name] != usual[name] and given[name] != "cpu"]:
+        raise ValueError(f"the recipe dynamics takes no {', '.join(unused)}; it takes {', '.join(fields)}")
+    minutes = _DYNAMICS_MINUTES if recipe.minutes is None else recipe.minutes
+    with _locked(recipe) as folder:
+        tracker = learn_from_files(
+            recipe.data, recipe.val, reading=recipe.reading, minutes=minutes, seed=recipe.seed, say=say
+        )
+        checkpoints.save_tracker(tracker, folder / "tracker.safetensors")
+        write_file(folder / "recipe.yaml", yaml.safe_dump(fields, sort_keys=False))
+    return tracker
+
+
+def _earlier_run(recipe: Recipe) -> Path | None:
+    """The checkpoint to go on from. Only a run that resumes may write to a folder that holds one."""
+    found = [path for name in ("last.ckpt", "tracker.safetensors") if (path := Path(recipe.output, name)).exists()]
+    if found and not recipe.resume:
+        advice = "choose another output" + ", or resume it" * (recipe.model != AUTO_DYNAMICS)
+        raise FileExistsError(f"{recipe.output} holds an earlier run; {advice}")
+    return found[0] if found else None
 
 
 def _from_pretrained(recipe: Recipe) -> Recipe:
@@ -136,12 +170,12 @@ def _from_pretrained(recipe: Recipe) -> Recipe:
     return dataclasses.replace(recipe, model=description["model"], options=description["options"], **changes)
 
 
-def _with_defaults_from(data: SequenceDataModule, recipe: Recipe) -> Recipe:
-    """The recipe with what the sequences decide: the model's size and first variances, and the loss."""
+def _with_defaults_from(data: SequenceDataModule, recipe: Recipe, stored: dict[str, Any]) -> Recipe:
+    """The recipe with what the sequences decide: the loss, and any size and first variances that no run has stored."""
     guesses, has_truth = first_guesses(data.splits[0]), any("x" in series.tensors for series in data.splits[0])
-    options = {name: guess for name, guess in guesses.items() if name in options_of(recipe.model)} | recipe.options
+    options = {name: stored.get(name, guess) for name, guess in guesses.items() if name in options_of(recipe.model)}
     loss = recipe.loss or ("error" if has_truth or recipe.holdout else "likelihood")
-    return dataclasses.replace(recipe, options=options, loss=loss)
+    return dataclasses.replace(recipe, options=options | recipe.options, loss=loss)
 
 
 def _initialise(tracker: Tracker, path: Path, recipe: Recipe) -> None:
@@ -167,15 +201,15 @@ def _module(recipe: Recipe) -> TrackerModule:
     tracker.recompute = recipe.recompute
     if recipe.init is not None:
         _initialise(tracker, located(recipe.init), recipe)
-    has_network = any(isinstance(part, Conv | Linear | torch.nn.Conv2d | torch.nn.Linear) for part in tracker.modules())
-    default_holdout = _DEFAULT_HOLDOUT if recipe.source == "measurements" and recipe.loss != "likelihood" else 0.0
+    default_holdout = _DEFAULT_HOLDOUT if recipe.source == "measurements" and recipe.loss in (None, "error") else 0.0
     return TrackerModule(
         tracker,
-        lr=(_NETWORK_LR if has_network else _CONSTANTS_LR) if recipe.lr is None else recipe.lr,
-        constants_lr=recipe.constants_lr or (_CONSTANTS_LR if has_network and recipe.lr is None else None),
+        lr=recipe.lr,
+        constants_lr=recipe.constants_lr,
         truncate=recipe.truncate,
         holdout=default_holdout if recipe.holdout is None else recipe.holdout,
         loss=recipe.loss or "error",
+        horizon=recipe.horizon,
         optimizer=recipe.optimizer,
     )
 
@@ -215,8 +249,9 @@ def _trainer(recipe: Recipe, keeper: _Keeper, progress: bool) -> Trainer:
 
 
 @contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def _locked(recipe: Recipe) -> Iterator[Path]:
     """The lock ends with its process, so a killed run leaves none. Of several ranks, the first holds it."""
+    folder = Path(recipe.output)
     with contextlib.ExitStack() as stack:
         if (launch := launched()) is None or launch.rank == 0:
             folder.mkdir(parents=True, exist_ok=True)
@@ -228,7 +263,8 @@ def _locked(folder: Path) -> Iterator[None]:
                 ) from None
             except NotImplementedError:  # this file system has no locks
                 pass
-        yield
+            _earlier_run(recipe)  # one may have ended while the data was read
+        yield folder
 
 
 @contextlib.contextmanager

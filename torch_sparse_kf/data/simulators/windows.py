@@ -41,8 +41,8 @@ class ClipWindows(Dataset[Tensor]):
         if not 0 <= generated <= 1:
             raise ValueError(f"generated must lie in [0, 1], got {generated}")
         self.clips, self.frames, self.crop = clips, frames, crop
-        for clip in clips if isinstance(clips, list | tuple) else [clips[0]]:  # any other may have to decode each
-            self._checked(clip)
+        lengths = [len(self._checked(clip)) for clip in (clips if isinstance(clips, list | tuple) else [clips[0]])]
+        self.shortest = min(lengths) if len(lengths) == len(clips) else frames  # any other may have to decode each
         self.augment, self.generated, self.seed = augment, generated, seed
 
     def __getitem__(self, index: int) -> Tensor:

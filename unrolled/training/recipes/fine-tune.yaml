@@ -4,7 +4,7 @@ source: measurements
 model: auto
 epochs: 1000
 minutes: 10
-epoch_batches: 5
+epoch_batches: 10
 frames: 6
 holdout: 0.1
 optimizer: muon

@@ -6,4 +6,4 @@ epoch_batches: 25
 batch_size: 16
 frames: 100
 truncate: 100
-lr: 0.1
+constants_lr: 0.1

@@ -1,0 +1,101 @@
+"""What a tracker is trained to lower. Each loss is the logarithm of a power, so that units do not matter."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sparse_kf._tensors import divide, squared
+from torch_sparse_kf.filters.kalman.gaussian import InnovationState, observed_root
+from torch_sparse_kf.operators import Operator
+from torch_sparse_kf.operators.measured import Scale, present_in, without_missing
+from torch_sparse_kf.solvers.bayesian.evidence import factorise
+
+_ERROR_FLOOR = 1e-4  # of a frame's power; keeps frames that are already perfect from ruling the logarithm
+_MOST_SHOWN_WEIGHT = 0.5  # fitting what it was shown must never be a tracker's main task
+_LARGEST_MATRIX = 2**22  # entries; beyond this the readings of a frame count as independent
+
+
+class Score(NamedTuple):
+    """The logarithm of a power for each sample, `(B,)`, and its weight, which is zero where nothing is known."""
+
+    value: Tensor
+    weight: Tensor
+
+
+def mean_of(scores: list[Score]) -> Tensor:
+    value, weight = (torch.stack(parts) for parts in zip(*scores, strict=True))
+    return divide((value * weight).sum(), weight.sum().to(value.dtype))
+
+
+def against_truth(estimate: Tensor, truth: Tensor) -> Score:
+    """`log |x - estimate|^2 / |x|^2`, over the entries of the truth that are not NaN."""
+    known = ~truth.isnan()
+    truth = torch.where(known, truth, 0)
+    error, power = ((squared(part) * known).flatten(1).sum(1) for part in (estimate - truth, truth))
+    count = known.flatten(1).sum(1)
+    return Score(_log_ratio(error, torch.where(power > 0, power, count)), count > 0)
+
+
+def by_function(function: Callable[[Tensor, Tensor], Tensor], estimate: Tensor, truth: Tensor) -> Score:
+    """A user's loss, on the samples that have a truth. Where only some of it is NaN, the estimate stands in."""
+    known = ~truth.isnan()
+    value = function(estimate, torch.where(known, truth, estimate.detach()))
+    weight = known.flatten(1).any(1)
+    return Score(value.reshape(len(truth), -1).mean(1) if value.ndim else value.expand(len(truth)), weight)
+
+
+def against_held_out(estimate: Tensor, y: Tensor, A: Operator, held: Tensor) -> Score:
+    """`log |y - A estimate|^2 / |y|^2`, weighted to stand for all directions of the signal.
+
+    Held-out rows speak only for the directions that the tracker was not shown. Were the rest left out, a step that
+    overshoots along them would go unpunished.
+    """
+    present = present_in(y, A)
+    y, shown = torch.where(present, y, 0), present & ~held
+    misfit = squared(A(estimate) - y)
+    on_held, on_shown = (divide((misfit * rows).sum(1), rows.sum(1).to(misfit.dtype)) for rows in (held, shown))
+    error = on_held.lerp(on_shown, (shown.sum(1).to(misfit.dtype) / A.in_size).clamp(max=_MOST_SHOWN_WEIGHT))
+    return Score(_log_ratio(error, divide(squared(y).sum(1), present.sum(1).to(error.dtype))), present.any(1))
+
+
+def against_readings(predicted: Tensor, y: Tensor, A: Operator) -> Score:
+    """`log |y - predicted|^2 / |y|^2`, over the readings that are present."""
+    return against_truth(predicted, y.masked_fill(~present_in(y, A), torch.nan))
+
+
+def by_likelihood(log_likelihood: Tensor, y: Tensor, A: Operator) -> Score:
+    """Twice the negative log-likelihood of a real entry, which but for a constant is the logarithm of its variance."""
+    count = present_in(y, A).sum(1) * (1 + y.is_complex())
+    return Score(divide(-2 * log_likelihood, count.to(log_likelihood.dtype)), count)
+
+
+def log_likelihood_of(
+    predicted: Tensor, variance: Tensor | None, noise_var: Tensor | float | None, y: Tensor, A: Operator
+) -> Tensor:
+    """`log N(y; predicted, S)`, `(B,)`, with `S = A diag(variance) A^H + noise_var I`.
+
+    Without a `variance`, `S` is the multiple of the identity that fits this frame best.
+    """
+    present = present_in(y, A)
+    y, A = without_missing(y, A)
+    innovation, scale = (y - predicted) * present, Scale.of(y, A)
+    noise_var = _ERROR_FLOOR * scale.measurement + (scale.noise_var if noise_var is None else noise_var)
+    if variance is None:
+        fitted = divide(squared(innovation).sum(1), present.sum(1).to(noise_var.dtype))
+        S = fitted[:, None] + _ERROR_FLOOR * scale.measurement
+    elif A.out_size * A.in_size > _LARGEST_MATRIX:
+        S = A.row_energy(y) * variance.flatten(1).mean(1, keepdim=True) + noise_var
+    else:
+        matrix = A.matrix(y).to(y.dtype)
+        factor = factorise((matrix * variance.flatten(1)[:, None]) @ matrix.mH, noise_var)
+        state = InnovationState(x=predicted, innovation=innovation, innovation_root=observed_root(factor.mH, y, A))
+        return state.log_likelihood  # type: ignore[return-value]
+    parts = 1 + y.is_complex()
+    return -parts / 2 * (present * ((2 * math.pi / parts * S).log() + squared(innovation) / S)).sum(1)
+
+
+def _log_ratio(error: Tensor, power: Tensor) -> Tensor:
+    return (error / torch.where(power > 0, power, 1).detach() + _ERROR_FLOOR).log()
