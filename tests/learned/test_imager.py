@@ -137,7 +137,7 @@ def recipe_for(instrument, noise_var, **fields):
 @pytest.mark.parametrize("instrument", [*INSTRUMENTS, *instrument_names()])
 def test_simulated_batches_are_seeded_measurements_of_their_truth(instrument):
     windows = ClipWindows([generated_scene(40, (24, 24))], frames=2, crop=16, augment=True)
-    recipe = recipe_for(instrument, 1e-2, cut_probability=0.3, still_probability=0.3)
+    recipe = recipe_for(instrument, 1e-2, frames=2, cut_probability=0.3, still_probability=0.3)
     batches = [simulated_batch(windows, recipe, index) for index in range(25)]
     kinds = set()
     for batch in batches:

@@ -54,7 +54,8 @@ def test_a_poor_sensor_does_not_spoil_a_good_one(model):
     save("log.npz", two_sensors(2000)[1])
     recipe = load_recipe("kalman", data="log.npz", output="run", model=model, frames=10, epochs=1, batch_size=64)
     tracker, (x, y), A = train(recipe, progress=False), two_sensors(200, seed=5), torch.ones(2, 1).double()
-    assert (estimate := tracker(y[None], A).x).sub(x).std() < 1.1 * (y[:, :1] - x).std()
+    estimate = tracker(y[None], A).x
+    assert (estimate - x).std() < 1.1 * (y[:, :1] - x).std()
     assert tracker.filter.noise_var(y)[1].item() == pytest.approx(9, rel=0.2)
     save_tracker(tracker, "again.safetensors")
     assert_close(load_tracker("again.safetensors")(y[None], A).x, estimate)

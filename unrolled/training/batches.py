@@ -93,7 +93,7 @@ def _windows(windows: ClipWindows, recipe: Recipe, index: int, count: int, rando
         x[sample] = x[sample, 0].clone()
     for sample in np.flatnonzero(random.random(len(x)) < recipe.cut_probability):
         cut = count * int(random.integers(steps))
-        x[sample, cut:] = windows[int(random.integers(2**31 - 1))][cut:]
+        x[sample, cut:] = windows[int(random.integers(2**31 - 1))][times[cut:]]
     return x
 
 

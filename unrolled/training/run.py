@@ -132,7 +132,7 @@ def _learn_dynamics(recipe: Recipe, say: Callable[[str], object]) -> Tracker:
 
     fields = {name: getattr(recipe, name) for name in _DYNAMICS_FIELDS}
     given, usual = vars(recipe), vars(Recipe(**fields))
-    if unused := [name for name in given if given[name] != usual[name] and given[name] != "cpu"]:
+    if unused := [name for name in given if given[name] not in (usual[name], "cpu")]:  # it runs on the CPU
         raise ValueError(f"the recipe dynamics takes no {', '.join(unused)}; it takes {', '.join(fields)}")
     minutes = _DYNAMICS_MINUTES if recipe.minutes is None else recipe.minutes
     with _locked(recipe) as folder:
