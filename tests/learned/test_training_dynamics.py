@@ -146,6 +146,7 @@ def travelling(seed, frames=5):
     return x.float(), {"y": torch.einsum("tmn,btn->btm", A, x).float(), "A": A.float()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["likelihood", "prediction"])
 def test_an_l1_filter_learns_its_dynamics_from_measurements_at_the_default_rates(loss):
     tracker = Tracker(BPDNDF(0.05, 0.2, dynamics=LinearDynamics(8), solver=UnrolledFISTA(3)))
@@ -165,6 +166,7 @@ def test_lista_learns_at_the_default_rate():
     assert squared_relative_error(tracker(test["y"], A).x, test["x"]) < before / 2
 
 
+@pytest.mark.slow
 def test_the_defaults_tell_process_noise_from_measurement_noise():
     walks = 0.1 * randn(50 * 16, 10, 3).cumsum(1) + 0.5 * randn(50 * 16, 10, 3, seed=1)
     step = KalmanFilter(1.0, 0.01, initial_var=1e-6).learn("process_var", "noise_var")

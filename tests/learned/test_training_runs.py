@@ -49,6 +49,7 @@ def kalman(*flags):
     return main(["train", "--recipe", "kalman", *SHORT, *flags])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["kalman", "learned-gain"])
 def test_a_poor_sensor_does_not_spoil_a_good_one(model):
     save("log.npz", two_sensors(2000)[1])
@@ -59,6 +60,14 @@ def test_a_poor_sensor_does_not_spoil_a_good_one(model):
     assert tracker.filter.noise_var(y)[1].item() == pytest.approx(9, rel=0.2)
     save_tracker(tracker, "again.safetensors")
     assert_close(load_tracker("again.safetensors")(y[None], A).x, estimate)
+
+
+@pytest.mark.slow
+def test_a_recipe_learns_how_a_control_of_another_size_acts():
+    u, G = randn(600, 2), torch.tensor([[0.5, -0.3]]).double()
+    np.savez("log.npz", y=(u @ G.T).cumsum(0) + 0.1 * randn(600, 1, seed=1), A=np.eye(1), control=u)
+    assert kalman("--data=log.npz", "--epochs=1", "--epoch-batches=60", "--options={dynamics: linear, inputs: 2}") == 0
+    assert_close(load_tracker(KEPT).filter.dynamics.input_matrix.double(), G, atol=0.05, rtol=0)
 
 
 def test_each_sensors_level_has_a_gradient_of_its_own():
@@ -126,6 +135,7 @@ def test_an_earlier_releases_adam_state_goes_to_the_same_weights(groups):
     assert_close([new.state[each] for each in trained], [old.state[each] for each in trained])
 
 
+@pytest.mark.slow
 def test_the_recipe_dynamics_writes_a_tracker_that_fills_gaps(capsys):
     x = (0.3 * torch.arange(400.0)[:, None] + torch.arange(6.0)).sin()
     np.savez("sites.npz", y=x + 0.2 * randn(400, 6))

@@ -75,9 +75,16 @@ def _unrolled(
 rwl1_df, bpdn_df, learned_reweighting = (partial(_unrolled, kind) for kind in (RWL1DF, BPDNDF, LearnedReweighting))
 
 
-def kalman(size: int, process_var: float, noise_var: Any, initial_var: float, dynamics: str = "identity") -> Filter:
+def kalman(
+    size: int,
+    process_var: float,
+    noise_var: Any,
+    initial_var: float,
+    dynamics: str = "identity",
+    inputs: int | None = None,
+) -> Filter:
     """`noise_var` is one level for all sensors, or a list with one for each."""
-    step = KalmanFilter(process_var, initial_var=initial_var, dynamics=_vector_dynamics(dynamics, size))
+    step = KalmanFilter(process_var, initial_var=initial_var, dynamics=_vector_dynamics(dynamics, size, inputs))
     step.noise_var = noise_levels(noise_var)
     return step.learn()
 
@@ -90,16 +97,19 @@ def learned_gain(
     dynamics: str = "identity",
     hidden: int = 32,
     sparse: bool = False,
+    inputs: int | None = None,
 ) -> Filter:
-    moving, scale = _vector_dynamics(dynamics, size), initial_var**0.5
+    moving, scale = _vector_dynamics(dynamics, size, inputs), initial_var**0.5
     return LearnedGain(size, process_var, noise_var, scale=scale, hidden=hidden, sparse=sparse, dynamics=moving)
 
 
-def _vector_dynamics(name: str, size: int) -> Dynamics:
+def _vector_dynamics(name: str, size: int, inputs: int | None) -> Dynamics:
     check_choice("dynamics", name, ("identity", "linear", "network"))
+    if inputs is not None and name != "linear":
+        raise ValueError("inputs, the size of the control, is for the dynamics linear")
     if name == "identity":
         return Dynamics()
-    return LinearDynamics(size) if name == "linear" else CorrectedDynamics(None, size)
+    return LinearDynamics(size, inputs=inputs) if name == "linear" else CorrectedDynamics(None, size)
 
 
 def register_model(name: str, build: Callable[..., Filter]) -> None:

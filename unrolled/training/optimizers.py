@@ -41,7 +41,7 @@ def default_optimizers(model: nn.Module, *, muon: bool) -> list[Optimizer]:
         lr = _own_lr(part) or (_NETWORK_LR if has_network else _CONSTANTS_LR)
         groups = for_muon if muon and isinstance(part, Conv) and each is part.weight else for_adam
         groups.setdefault((lr, isinstance(part, Constant | UnrolledISTA | LearnedInstrument)), []).append(each)
-    optimizers = []
+    optimizers: list[Optimizer] = []
     for kind, groups in ((_ADAM, for_adam), (_MUON, for_muon)):
         if listed := [{"params": each, "own_lr": lr, "constants": flag} for (lr, flag), each in groups.items()]:
             optimizers.append(kind(listed))

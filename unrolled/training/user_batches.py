@@ -73,9 +73,9 @@ def collate(items: Sequence[Mapping[str, Any]]) -> Batch:
     return {key: (_joined if key in _OPERATORS else default_collate)([item[key] for item in items]) for key in items[0]}
 
 
-def _joined(samples: Sequence[Operator | Tensor]) -> Operator | Tensor:
-    if all(isinstance(each, Tensor) and each.ndim < 4 and each.shape == samples[0].shape for each in samples):  # type: ignore[union-attr]
-        return torch.stack([each.reshape(-1, *each.shape[-2:]) for each in samples])  # type: ignore[union-attr]
+def _joined(samples: Sequence[Any]) -> Operator | Tensor:
+    if all(isinstance(each, Tensor) and each.ndim < 4 and each.shape == samples[0].shape for each in samples):
+        return torch.stack([each.reshape(-1, *each.shape[-2:]) for each in samples])
     return PerSample([as_operator(each) for each in samples])
 
 
