@@ -70,7 +70,7 @@ class LinearDynamics(Dynamics):
                 raise ValueError(f"dynamics take {self.inputs} inputs, but the control has {inputs.u[0].numel()}")
             G, u = self.input_matrix, inputs.u.reshape(len(mean), -1)
             mean = mean + on_parts(lambda part: part @ cast_like(G, part).mT, u).reshape(mean.shape)
-        if self.log_variance is not None:
+        if self.process_var is not None and self.log_variance is not None:
             variance = (self.process_var * cast_like(self.log_variance, mean).exp()).view(mean.shape[1:])
         return Belief(mean, None if variance is None else variance.expand(mean.shape)), memory
 
