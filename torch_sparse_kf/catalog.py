@@ -64,8 +64,8 @@ LIBRARY = {
     "l1-kalman": _classical("L1Kalman", "wavelet", robust=True),
     "homotopy-kalman": _classical("HomotopyKalman", "wavelet"),
     "hb-kalman": _classical("HBKalman", "wavelet", robust=True),
-    "sbl-df": _classical("SBLDF", "wavelet"),
-    "kf-cs": _classical("KFCS", "wavelet"),
+    "sbl-df": _classical("SBLDF", "wavelet", robust=True),
+    "kf-cs": _classical("KFCS", "wavelet", robust=True),
     "spike-slab": _classical("SpikeSlab", "wavelet"),
     "sparse-kalman": _classical("SparseKalman"),
 }

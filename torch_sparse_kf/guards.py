@@ -18,6 +18,7 @@ from torch_sparse_kf._tensors import (
     divide,
     energy,
     free_to_inspect,
+    inner,
     magnitude,
     per_sample,
     squared,
@@ -49,6 +50,7 @@ _OUTLIER_MARGIN = 16.0  # in power, over the largest reading that cannot be an o
 _FEW_READINGS = 40  # with fewer, that largest reading may be small by chance, and the margin grows
 _OWN_CHANGE = 0.5  # a reading may change by this share of itself, however quiet the others are
 _ONE_ENTRY = 0.7  # if one entry of the signal explains more of a reading's power, it may be a new target
+_LEAST_SPREAD = 0.2  # a lens puts this share of a point of light on a neighbouring pixel, or more
 # Pauses of the input
 _FAINT = 0.01  # of a column's usual energy
 _FADING = 0.995  # that energy's decay in each silent frame, so that a lasting change is accepted in the end
@@ -56,10 +58,11 @@ _FADING = 0.995  # that energy's decay in each silent frame, so that a lasting c
 _FALSE_ALARM = 1e-5  # the chance that a fitted gain seems to explain a frame of noise
 _LEAST_RATIO = 4.0  # of two powers, to count as different; ordinary motion stays below it
 _MOST_UNEXPLAINED = 0.8  # a prediction that leaves more of a frame's power is not worth keeping
-_CHANCE_READINGS, _CHANCE_SHARE = 4.0, 0.05  # an unrelated prediction explains the power of so many, or that share
 _LEAST_CHANGE = 0.1  # of the level; filters follow less by themselves
 _LOUDER = 1.5  # errors of a prediction only ever shrink its fitted gain, so a gain above this is real
 _DISTINCT = math.log(1.5)  # two expected powers that are nearer cannot be told apart from one frame
+_AGREEMENT_MEMORY = 0.65  # about three frames
+_LEAST_AGREEMENT = 0.9  # that is remembered, so that one good prediction wins the trust back
 # The fit
 _NOISE_FACTOR, _SPARE_READINGS = 10, 30  # a misfit is 10 dB over the noise, with room for the tail of a few readings
 _MISFIT_BESIDE_NOISE, _MISFIT_WITH_NOISE = 0.25, 0.4  # shares of |y|^2, where the noise is known and where it is not
@@ -124,10 +127,11 @@ class Revision(NamedTuple):
 class Guard(nn.Module):
     """Checks a filter's prediction `p` and a frame's readings `y` against each other, before the update.
 
-    It treats outliers as missing, and so too a frame in which the operator falls silent. It then fits
-    `y = gain * A p + offset * A 1`. If that explains the frame far better than `A p` does, the filter's state is
-    rescaled. If nothing explains it, the prediction is let go, unless a gradient is on its way to the dynamics.
-    In a frame with no surprise it changes nothing. What it found is in `state.guard`.
+    It treats outliers as missing, unless they recur as stripes do, and so too a frame in which the operator falls
+    silent. It then fits `y = gain * A p + offset * A 1`. If that explains the frame far better than `A p` does, the
+    filter's state is rescaled. If nothing explains it, the prediction is let go, unless a gradient is on its way to the
+    dynamics. So is that of a sparse signal, for as long as the filter's `agreement` says that it does better without.
+    In any other frame it changes nothing. What it found is in `state.guard`.
 
     Any filter takes one as its `guard`, and `make_filter` gives one to those that gain from it.
 
@@ -149,8 +153,11 @@ class Guard(nn.Module):
             readings, L, rows = packed(y, A)
             present, expected = observed_rows(readings, L), filter.readings(predicted.x, L)
             count = present.sum(1, dtype=y.real.dtype)
-            unused = outliers = _outliers(readings, expected, L, count[:, None], y.shape[1])
-            column_power = last.column_power
+            outliers, suspect_pattern = _outliers(readings, expected, L, count[:, None], y.shape[1]), None
+            if not (A.properties.mixes or A.properties.disjoint_rows):  # no stripes show in a few such readings
+                recurring, suspect_pattern = _recurring(outliers, readings, expected, L, last.suspect_pattern)
+                outliers = outliers & ~recurring
+            unused, column_power = outliers, last.column_power
             if A.properties.explicit and len(A.in_shape) == 1:
                 silent, column_power = _silent_frames(readings, expected, L, column_power)
                 outliers, unused = outliers & ~silent[:, None], outliers | silent[:, None]
@@ -158,14 +165,17 @@ class Guard(nn.Module):
                 present = present & ~unused
                 readings, expected, L = readings * ~unused, expected * present, Masked(L.unmasked(), present)
                 count = present.sum(1, dtype=y.real.dtype)
-            revision, innovation_power = _revision(
-                readings, expected, L, count, last.innovation_power, filter.tolerates_sparse_errors, is_learning
+            agreement = filter.agreement(predicted, readings, L) if hasattr(filter, "agreement") else None
+            revision, innovation_power, agreement = _revision(
+                readings, expected, L, count, last, agreement, filter.tolerates_sparse_errors, is_learning
             )
         found = GuardState(
             outliers=unpacked(outliers, rows, y),
             prediction_gain=y.new_ones(len(y)) if revision is None else revision.gain,
             innovation_power=innovation_power,
             column_power=column_power,
+            suspect_pattern=suspect_pattern,
+            agreement=agreement,
         )
         if has_unused:
             y, A = y * ~unpacked(unused, rows, y), Masked(A.unmasked(), unpacked(present, rows, y))
@@ -209,18 +219,44 @@ def _outliers(y: Tensor, expected: Tensor, A: Operator, count: Tensor, readings:
     return suspects & testable & ~is_one_entry & (size > _OWN_CHANGE * usual)
 
 
+def _recurring(
+    suspects: Tensor, y: Tensor, expected: Tensor, A: Operator, last: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The readings `(B, M)` that measure the `last` suspect pattern again, and the pattern to remember now.
+
+    Stripes show in few readings, as a glitch does, but they are still there when they are next measured. So is a stuck
+    sensor, whose pattern is not remembered: its spectrum has no peak that white noise would not reach.
+    """
+    last = y.new_zeros(len(y), *A.in_shape) if last is None else last
+    if free_to_inspect(y) and not (suspects.any() or last.any()):
+        return suspects, last
+    by_chance = math.log(A.in_size / _FALSE_ALARM) / A.in_size  # the most of noise's energy in one of N directions
+    seen, pattern = A(last), A.adjoint((y - expected) * suspects)
+    recurring = squared(seen) > by_chance * A.row_energy(y) * energy(last)[:, None]
+    is_gone = recurring.any(1) & (2 * inner(y, seen).abs() < energy(last))
+    pattern = pattern - per_sample(pattern.flatten(1).mean(1), pattern)  # 0/1 patterns all repeat the mean
+    spectrum = squared(torch.fft.fftn(pattern, dim=tuple(range(1, pattern.ndim)))).flatten(1)
+    is_periodic = spectrum.amax(1) > by_chance * spectrum.sum(1)
+    return recurring, torch.where(per_sample(is_periodic, last), pattern, last * per_sample(~is_gone, last))
+
+
 def _hot_pixels(y: Tensor, A: Operator, count: Tensor) -> Tensor:
-    """A snapshot is a picture, so each pixel's neighbours predict it, in the first frame too."""
+    """A snapshot is a picture, so each pixel's neighbours predict it, in the first frame too.
+
+    A hot pixel is alone. A light, however small, reaches a neighbour.
+    """
     if y.is_complex():
         return torch.zeros_like(y, dtype=torch.bool)
     exposure = flat_response(A, y)
     still = torch.where(exposure > 0, divide(y, exposure), math.nan).reshape(len(y), 1, *A.in_shape[1:])
     around = functional.unfold(functional.pad(still, (1, 1, 1, 1), value=math.nan), 3)
-    expected = exposure * around.nanmedian(1).values.nan_to_num()
+    median = around.nanmedian(1, keepdim=True).values.nan_to_num()
+    expected = exposure * median[:, 0]
     miss = (y - expected).abs()
     suspects = standing_out(miss.square(), count) & (miss > _OWN_CHANGE * expected.abs().amax(1, keepdim=True))
     is_lit = energy(expected) > energy(miss * ~suspects)  # on a dark ground, single bright pixels are the scene
-    return suspects & is_lit[:, None] & (count >= _FEWEST_FOR_OUTLIERS)
+    largest, second = (around - median).abs().nan_to_num().topk(2, 1).values.unbind(1)
+    return suspects & (second < _LEAST_SPREAD * largest) & is_lit[:, None] & (count >= _FEWEST_FOR_OUTLIERS)
 
 
 def _silent_frames(y: Tensor, expected: Tensor, A: Operator, usual: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -248,12 +284,19 @@ def _column_power(y: Tensor, A: Operator) -> Tensor:
 
 
 def _revision(
-    y: Tensor, expected: Tensor, A: Operator, count: Tensor, usual: Tensor | None, sparse_errors: bool, keep: bool
-) -> tuple[Revision | None, Tensor]:
-    """Fit `y = gain * expected + offset * A 1`. Return what to do about it, and the new `usual` innovation power.
+    y: Tensor,
+    expected: Tensor,
+    A: Operator,
+    count: Tensor,
+    last: GuardState,
+    agreement: Tensor | None,
+    tolerant: bool,
+    keep: bool,
+) -> tuple[Revision | None, Tensor, Tensor | None]:
+    """Fit `y = gain * expected + offset * A 1`. Return what to do, the usual innovation power and the mean agreement.
 
-    A vector has no offset. `count` `(B,)` readings are present. With `sparse_errors`, a vector's prediction is kept if
-    it is right in part, and with `keep` any is. The revision is `None` if it is known to change nothing.
+    A vector has no offset. `count` `(B,)` readings are present. A `tolerant` filter outlasts one frame in which the
+    largest entries move, and with `keep` no prediction is let go. The revision is `None` if it would change nothing.
     """
     pair, is_vector = torch.stack([y, expected], 1), len(A.in_shape) == 1
     flat = (torch.zeros_like(y) if is_vector else seen_flat_response(A, y).to(y.dtype))[:, None]
@@ -268,7 +311,7 @@ def _revision(
     # An F-test: on noise, a fit shrinks the residual's energy by `ratio` with a chance of about ratio^(-dof / 2).
     dof = count - 3
     ratio = ((1 / _FALSE_ALARM**2) ** (1 / dof)).clamp(min=_LEAST_RATIO)
-    usual = torch.zeros_like(residual) if usual is None else usual
+    usual = torch.zeros_like(residual) if last.innovation_power is None else last.innovation_power
     fit_is_better = residual > ratio * fitted_residual
     surprising = (residual > ratio * count * usual) & (usual > 0)
     explained = fitted_residual < _MOST_UNEXPLAINED * measured_energy
@@ -277,23 +320,25 @@ def _revision(
 
     changed = torch.where(fit_is_better, (gain - 1).abs() > _LEAST_CHANGE, surprising & (gain.abs() > _LOUDER))
     rescaled = testable & explained & changed
-    if sparse_errors and is_vector:
-        by_chance = (_CHANCE_READINGS / count).clamp(min=_CHANCE_SHARE) * measured_energy
-        surprising = surprising & (measured_energy - fitted_residual < by_chance)
-    refuted = torch.zeros_like(rescaled) if keep else testable & ~explained & (fit_is_better | surprising)
+    refuted = ~explained & (fit_is_better | surprising)
+    as_bright = measured_energy.maximum(predicted_energy) < _LEAST_RATIO * measured_energy.minimum(predicted_energy)
+    if agreement is not None:
+        refuted = refuted & ~(as_bright & ((agreement >= 1) | tolerant))
+        # In a geometric mean, one frame with no agreement at all weighs as much as several with too little.
+        before = torch.ones_like(agreement) if last.agreement is None else last.agreement.clamp(min=_LEAST_AGREEMENT)
+        agreement = torch.where(testable, before**_AGREEMENT_MEMORY * agreement ** (1 - _AGREEMENT_MEMORY), before)
+        refuted = ~rescaled & (refuted | (agreement < 1))
+    refuted = torch.zeros_like(rescaled) if keep else testable & refuted
 
     power = torch.where(rescaled, fitted_residual, torch.where(refuted, measured_energy, residual)) / count.clamp(min=1)
     smoothed = torch.where(rescaled | refuted | (usual == 0), power, power.sqrt() * usual.sqrt())
     new_usual = torch.where(measured_energy > 0, smoothed, usual)
     if free_to_inspect(y) and not (rescaled | refuted).any():
-        return None, new_usual
+        return None, new_usual, agreement
     gain = torch.where(rescaled, gain, ~refuted)
     offset = (means[:, 0, 0] - gain * means[:, 1, 0]) * rescaled
-    as_bright = (measured_energy < _LEAST_RATIO * predicted_energy) & (
-        predicted_energy < _LEAST_RATIO * measured_energy
-    )
     power_gain = torch.where(refuted, as_bright, gain.abs().square())
-    return Revision(gain, offset, power_gain, usual, power), new_usual
+    return Revision(gain, offset, power_gain, usual, power), new_usual, agreement
 
 
 def explains(

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import itertools
 import json
 from pathlib import Path
 
@@ -26,6 +27,7 @@ from torch_sparse_kf.evaluation import nmse
 from torch_sparse_kf.solvers import FISTA, Homotopy
 
 TABLE_FILTERS = ("bpdn", "rwl1", "bpdn-df", "rwl1-df", "dcs-amp", "wl1p", "modcs")
+UNTOLD_FILTERS = ("bpdn", "bpdn-df", "rwl1-df", "wl1p", "modcs", "hb-kalman", "sbl-df", "kf-cs")
 TARGET_NOISE, VIDEO_NOISE, TARGETS = 1e-3, 1e-4, 20
 TARGET_FILTERS = {
     "BPDN": functools.partial(BPDN, solver=Homotopy()),
@@ -57,6 +59,8 @@ def target_filter(name, scene, tunings=None, **arguments):
 def target_errors(scene, tunings):
     """Each filter's mean NMSE at each frame."""
     filters = {name: target_filter(name, scene, tunings) for name in TARGET_FILTERS}
+    filters["RWL1-DF, guarded"] = target_filter("RWL1-DF", scene, tunings)
+    filters["RWL1-DF, guarded"].robust = True
     filters["oracle"] = OracleLeastSquares(scene.x != 0)
     return {name: nmse(Tracker(step)(scene.y, scene.A).x, scene.x).mean(0) for name, step in filters.items()}
 
@@ -109,6 +113,18 @@ def targets(output, quick):
         "fig4b": dict(zip(counts, by_count, strict=True)),
         "fig4c": dict(zip(errors, by_errors, strict=True)),
     }
+
+
+def unknown_motion(sequences, frames):
+    """Not in the paper: the NMSE in dB of each named filter when it is told no dynamics, on the later frames."""
+    scene, errors = moving_targets(frames, batch=sequences), {}
+    for name, robust in itertools.product(UNTOLD_FILTERS, (True, False)):
+        step = make_filter(name, scene.x.shape[2:], noise_var=TARGET_NOISE, robust=robust)
+        x, truth = (each[:, frames // 2 :].flatten() for each in (Tracker(step)(scene.y, scene.A).x, scene.x))
+        errors[name + ("" if robust else ", no guard")] = (
+            10 * ((x - truth).square().sum() / truth.square().sum()).log10().item()
+        )
+    return errors
 
 
 def by_name(rows):
@@ -186,7 +202,7 @@ def main(arguments=None):
     parser.add_argument(
         "--tuned", type=Path, default=Path(__file__).with_name("tuned.json"), help="from sparse-kf tune"
     )
-    parts = "targets", "foreman", "convergence", "database"
+    parts = "targets", "unknown-motion", "foreman", "convergence", "database"
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("-o", "--output", type=Path, default=Path("results/charles"))
     parser.add_argument("--quick", action="store_true", help="small problems and few trials")
@@ -205,6 +221,7 @@ def main(arguments=None):
         single, clips = single[:3, :32, :32], clips[:2, :3, :32, :32]
     runs = {
         "targets": lambda: targets(options.output, options.quick),
+        "unknown-motion": lambda: unknown_motion(*((1, 2) if options.quick else (8, 20))),
         "foreman": lambda: foreman(options.output, single, options.tuned),
         "convergence": lambda: convergence(single[:40], options.tuned, 20 if options.quick else 2000),
         "database": lambda: database(options.output, clips, options.tuned),

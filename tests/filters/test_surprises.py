@@ -11,9 +11,11 @@ from torch_sparse_kf import BPDN, RWL1DF, KalmanFilter, Tracker, make_filter
 from torch_sparse_kf._tensors import torch_path_forced
 from torch_sparse_kf.data import beating_heart, generated_scene, moving_targets
 from torch_sparse_kf.operators import (
+    DCT,
     CartesianMRI,
     CodedExposure,
     Dense,
+    Fourier,
     Gaussian,
     Hadamard,
     Noiselet,
@@ -148,16 +150,16 @@ def test_a_refuted_prediction_is_let_go_and_the_error_bars_start_afresh(name):
 
 @pytest.mark.slow
 @torch.no_grad()
-def test_large_targets_that_turn_are_seldom_taken_for_a_new_scene():
+def test_large_targets_that_turn_are_not_taken_for_a_new_scene():
     scene = moving_targets(40, batch=20, measurements=50, seed=7)
     robust, trusting = (RWL1DF(noise_var=1e-3, dynamics=scene.dynamics, solver=Homotopy()) for _ in range(2))
     robust.robust = True
     out = Tracker(robust)(scene.y, scene.A, record=RECORDS)
-    assert (out.records["prediction_gain"] == 0).sum() <= 3
+    assert (out.records["prediction_gain"] == 0)[:, 5:].sum() == 0
     errors = [
         squared_relative_error(x[:, 20:], scene.x[:, 20:]) for x in (out.x, Tracker(trusting)(scene.y, scene.A).x)
     ]
-    assert errors[0] < 1.7 * errors[1]  # the worst run in robustness.md, with a little room
+    assert errors[0] < min(0.01, 1.05 * errors[1])
 
 
 @torch.no_grad()
@@ -224,3 +226,107 @@ def test_a_name_brings_a_guard_whatever_constants_are_given_and_a_class_brings_n
     for name, constants in (("rwl1-df", {}), ("bpdn", {"lam": 0.1}), ("kalman", {"process_var": 1.0})):
         assert make_filter(name, (8,), **constants).robust
         assert make_filter(name, (8,), robust=False, **constants).guard is None
+
+
+def stripes(kind):
+    down, across = torch.meshgrid(torch.arange(32) // 4, torch.arange(32) // 4, indexing="ij")
+    return 0.3 * (-1.0) ** {"upright": across, "level": down, "chequered": down + across}[kind]
+
+
+def zero_one_patterns():
+    return Dense((Hadamard(SHAPE).matrix(torch.zeros(1)).reshape(-1, 1024) > 0).float(), SHAPE)
+
+
+@pytest.mark.parametrize(
+    ("kind", "build"),
+    [
+        ("upright", lambda: Hadamard(SHAPE)),
+        ("chequered", lambda: Hadamard(SHAPE, 0.7, fixed=16)),
+        ("level", lambda: Fourier(SHAPE, 0.7)),
+        ("upright", zero_one_patterns),
+    ],
+)
+def test_stripes_that_stay_are_part_of_the_scene(kind, build):
+    """From the second time that they are measured, which for the chequer is four frames after the first."""
+    A, added = build(), stripes(kind)
+    y = measure(A, video(1) + (torch.arange(FRAMES) >= 3)[:, None, None] * added)
+    out, trusting = tracked("tv-window", y, A), tracked("tv-window", y, A, robust=False)
+    kept = [((each.x.real - video(1))[:, -1] * added).mean() / added.square().mean() for each in (out, trusting)]
+    assert out.records["outliers"].any(2).sum() <= 2
+    assert kept[0] > 0.9 * kept[1] > 0.6
+
+
+def test_a_tone_that_stays_is_part_of_a_vector():
+    A = DCT(128).matrix(torch.zeros(1))[0].T[:64]
+    x = 0.1 * randn(1, 1, 128).float() + 5 * (torch.arange(FRAMES) >= 3)[:, None] * A[40]
+    out = tracked("kalman", x @ A.T + DEVIATION * randn(1, FRAMES, 64).float(), Dense(A))
+    assert out.records["outliers"].nonzero().tolist() == [[0, 3, 40]]
+    assert (out.x[0, -1] - x[0, -1]) @ A[40] == pytest.approx(0, abs=0.05)
+
+
+def test_a_glitch_that_comes_back_after_a_sound_reading_is_set_aside_again():
+    y = measure(A := Hadamard(SHAPE), video())
+    y[0, 3::2, 100] = 50
+    assert tracked("tv-window", y, A).records["outliers"].nonzero().tolist() == [[0, t, 100] for t in (3, 5, 7, 9)]
+
+
+@pytest.mark.parametrize(("rows", "size"), [(40, 6), (64, 128)])
+def test_a_stuck_sensor_stays_set_aside(rows, size):
+    A = randn(rows, size)
+    y = randn(4, 1, size, seed=1) @ A.T + DEVIATION * randn(4, FRAMES, rows, seed=2)
+    y[:, 3:, 7] = 1000
+    assert tracked("kalman", y, Dense(A)).records["outliers"][:, 3:, 7].all()
+
+
+@pytest.mark.parametrize(
+    "light", [[[1, 1]], [[1, 1], [1, 1]], [[1] * 3] * 3, [[0, 0.3, 0], [0.3, 1, 0.3], [0, 0.3, 0]]]
+)
+def test_a_small_light_in_a_snapshot_is_no_hot_pixel(light):
+    x, A, light = video(8)[None], CodedExposure(randn(8, *SHAPE) > 0), torch.tensor(light)
+    x[..., 20 : 20 + light.shape[0], 20 : 20 + light.shape[1]] += 10 * light
+    y = A(x)
+    y[..., 5, 7] = 300
+    assert tracked("tv-window", y, A).records["outliers"].nonzero().tolist() == [[0, 0, 5 * 32 + 7]]
+
+
+PREDICTING = ["bpdn-df", "rwl1-df", "wl1p", "modcs", "hb-kalman", "sbl-df", "kf-cs"]
+
+
+def targets(seed=0):
+    return moving_targets(FRAMES, batch=4, size=14, targets=7, measurements=40, seed=seed)
+
+
+def decibels(name, x, A, **options):
+    """The error on the later frames, and what the guard did in all."""
+    y = (A @ x[..., None])[..., 0] + 1e-3**0.5 * randn(*A.shape[:3]).float()
+    with torch.no_grad():
+        out = Tracker(make_filter(name, x.shape[2:], noise_var=1e-3, **options))(y, A, record=RECORDS)
+    return 10 * math.log10(squared_relative_error(out.x[:, WHEN:], x[:, WHEN:])), out.records["prediction_gain"]
+
+
+@pytest.mark.parametrize("name", PREDICTING)
+def test_a_prediction_that_is_always_wrong_does_no_harm(name):
+    scene = targets()
+    assert decibels(name, scene.x, scene.A)[0] < decibels("bpdn", scene.x, scene.A)[0] + 2
+
+
+@pytest.mark.parametrize("name", PREDICTING)
+def test_trust_is_lost_while_a_scene_moves_and_returns_when_it_stops(name):
+    scene = targets()
+    gain = decibels(name, scene.x[:, [0, 0, 0, 1, 2, 3, 4, 4, 4, 4]], scene.A)[1]
+    assert gain[:, :3].all()
+    assert not gain[:, 5:7].any()
+    assert gain[:, 8:].all()
+
+
+@pytest.mark.parametrize("name", ["rwl1-df", "hb-kalman", "sbl-df"])
+def test_a_prediction_with_only_the_right_support_is_kept(name):
+    scene = targets()
+    x = (scene.x[:, :1] != 0) * randn(*scene.x.shape, seed=5).sgn().float()
+    assert decibels(name, x, scene.A)[1][:, 1:].float().mean() > 0.9
+
+
+def test_a_right_prediction_is_kept_under_noise_as_strong_as_the_signal():
+    x, A = torch.zeros(4, FRAMES, 128).index_fill(2, torch.tensor([5, 40]), 1.0), Gaussian(128, rows=100)
+    y = measure(A, x) + 0.02**0.5 * randn(4, FRAMES, 100).float()
+    assert Tracker(make_filter("hb-kalman", (128,), noise_var=0.02))(y, A, record=RECORDS).records[RECORDS[1]].all()

@@ -3,22 +3,24 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_choice, check_memory
-from torch_sparse_kf._tensors import energy, free_to_inspect, inner, root, squared
-from torch_sparse_kf.dynamics.base import Dynamics, is_static, jacobian_of
+from torch_sparse_kf._tensors import divide, energy, free_to_inspect, inner, normalised, root, squared
+from torch_sparse_kf.dynamics.base import Dynamics, corrects, is_static, jacobian_of
 from torch_sparse_kf.filters.base import Filter, S
 from torch_sparse_kf.operators.base import Operator, destination
+from torch_sparse_kf.operators.measured import balanced, observed_rows
 from torch_sparse_kf.operators.transforms.base import DCT, Dictionary, Gradient, Identity, Transform
 from torch_sparse_kf.operators.transforms.wavelets import DualTree, Wavelet
 from torch_sparse_kf.solvers.penalties import L1, NonNegative, Penalty
 from torch_sparse_kf.state import State
 
 _SPARSE_ENERGY = 0.95  # a recovered sparse signal has more than this in as many entries as a quarter of the rows
+_LEAST_SPARSE_SHARE = 0.25  # so that a prediction that explains nothing is let go, however dense
 _SMOOTH = 5.0  # standard deviations of the correlation between neighbours in white noise
 _SHORTEST_STRETCHED = 8  # a side shorter than the filters is all border, and stretching only makes its atoms alike
 BasisLike = str | Transform | None
@@ -122,6 +124,14 @@ def predicted_activity(state: State, W: Transform) -> Tensor | None:
     return state.prior.activity.flatten(1)
 
 
+def predicted_size(state: State, W: Transform, size: Tensor) -> Tensor:
+    """The root mean square `(B, K)` to expect of each coefficient, if that of its predicted mean is `size`."""
+    if (std := predicted_std(state, W)) is None:
+        return size
+    power, activity = size.square() + std.square(), predicted_activity(state, W)
+    return root(power if activity is None else activity * power)
+
+
 _NON_NEGATIVE = NonNegative()
 
 
@@ -129,6 +139,30 @@ class SparseFilter(Filter[S]):
     """A `Filter` with a `basis`, which a subclass sets. It warns when it is given a picture but no basis for it."""
 
     basis: Basis
+    break_even: ClassVar[tuple[float, float] | None] = None
+    """The share of a sparse signal whose values, or else whose support, must be predicted for the past to be of use."""
+
+    def agreement(self, state: S, y: Tensor, A: Operator) -> Tensor | None:
+        """The share of the signal that is predicted, over `break_even`, `(B,)`. A guard lets go if it stays below 1."""
+        W = self.basis(A.in_shape)
+        if self.break_even is None or is_image_basis(W) or corrects(self.dynamics):
+            return None
+        M, size = observed_rows(y, A).sum(1), predicted_size(state, W, W.adjoint(state.x).abs())
+        # The support is that of the M / 4 largest coefficients, about as many as one frame can recover.
+        support = size > size.sort(1, descending=True).values.gather(1, (M[:, None] // 4).clamp(max=W.in_size - 1))
+        y, A = balanced(y, A)
+        expected, refitted = A(state.x), A(W(support * W.adjoint(A.adjoint(y))))
+        measured = energy(y)
+        # The least-squares gain of the prediction, which noise does not lower; or its inverse, for a dimmer signal.
+        by_value = divide((y.conj() * expected).sum(1).abs(), energy(expected).minimum(measured))
+        # With r = |support| / M, one step of least squares explains r / (1 + r) by chance, and 1 / (1 + r) at best.
+        r = support.sum(1) / M.clamp(min=1)
+        explained = divide(inner(y, normalised(refitted)).square(), measured)
+        by_support = ((1 + r) * explained - r) / (1 - r)
+        # A signal that is too dense to recover from one frame needs even a poor prediction.
+        sparse_share = divide(energy(size * support), energy(size)).clamp(min=_LEAST_SPARSE_SHARE)
+        of_values, of_support = self.break_even
+        return (by_value.clamp(max=1) / of_values).maximum(by_support.clamp(max=1) / of_support) / sparse_share
 
     def budget(self, shape: Sequence[int]) -> tuple[int, int] | None:
         length = getattr(getattr(self, "solver", None), "length", None)

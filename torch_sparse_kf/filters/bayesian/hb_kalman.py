@@ -120,6 +120,7 @@ class HBKalman(SparseFilter[HBKalmanState]):
     """
 
     updates_dropped_frames = True
+    break_even = 0.65, 0.65
 
     def __init__(
         self,

@@ -53,6 +53,9 @@ class SBLDF(SparseFilter[SBLDFState]):
         tensor([[7]])
     """
 
+    tolerates_sparse_errors = True
+    break_even = 0.5, 0.5
+
     def __init__(
         self,
         xi: float = 1.0,

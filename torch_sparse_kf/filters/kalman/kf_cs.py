@@ -20,6 +20,7 @@ from torch_sparse_kf.filters.sparse import (
     predicted_std,
     sensing,
 )
+from torch_sparse_kf.guards import Revision
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.measured import observed_rows
@@ -86,6 +87,7 @@ class KFCS(SparseFilter[KFCSState]):
     """
 
     updates_dropped_frames = True  # the covariance must grow
+    break_even = 0.8, 0.7
 
     def __init__(
         self,
@@ -122,6 +124,10 @@ class KFCS(SparseFilter[KFCSState]):
         jacobian = coefficient_jacobian(self.dynamics, state, W)
         z = state.z if predicted.x is state.x else follow(state.z, state.x, predicted.x, W)
         return predicted.seen_through(W).replace(z=z, root=state.root if jacobian is None else state.root @ jacobian.mH)
+
+    def revised(self, state: KFCSState, revision: Revision) -> KFCSState:
+        x, z = revision.of_amplitude(state.x), revision.of_amplitude(state.z)
+        return state.replace(x=x, z=z, root=revision.of_deviation(state.root), power=revision.of_variance(state.power))
 
     def update(self, state: KFCSState, y: Tensor, A: Operator) -> KFCSState:
         W, power = self.basis(A.in_shape), gaussian.running_power(state.power, y, A)

@@ -1,5 +1,6 @@
 """Basis pursuit denoising, frame by frame and with a dynamics term."""
 
+import math
 from typing import Literal, Unpack
 
 from torch import Tensor
@@ -75,6 +76,8 @@ class BPDNDF(L1Filter):
         tensor([[2., 2.]])
     """
 
+    break_even = 0.6, math.inf
+
     def __init__(
         self,
         lam: float | Tensor | None = None,
@@ -91,19 +94,20 @@ class BPDNDF(L1Filter):
 
     def estimate(self, state: L1State, frame: Frame) -> L1State:
         lam = self.lam(frame.y, frame.default(_LAM) * frame.correlation)
+        kept = 1 if state.prediction_gain is None else state.prediction_gain[:, None] != 0  # or it would pull to zero
         if self.distance == "l2":
             if state.prior is None or state.prior.variance is None:
                 kappa = self.kappa(frame.y, frame.default(_KAPPA_L2) * frame.scale.column).reshape(-1, 1)
             else:
                 certainty = _certainty(state.prior.variance.flatten(1), frame)
                 kappa = self.kappa(frame.y, frame.scale.column).reshape(-1, 1) * certainty
-            return self.solve(state, frame, lam, kappa=kappa, prediction=state.x)
+            return self.solve(state, frame, lam, kappa=kept * kappa, prediction=state.x)
         if frame.y.is_complex():
             raise ValueError('the l1 distance has no closed-form step for complex data; use distance="l2"')
         pull = self.kappa(frame.y, frame.default(_KAPPA_L1) * frame.correlation).reshape(-1, 1)
         if (std := predicted_std(state, frame.W)) is not None:
             pull = pull * root(_certainty(std.square(), frame))
-        return self.solve(state, frame, lam, pull=pull, anchor=frame.W.adjoint(state.x))
+        return self.solve(state, frame, lam, pull=kept * pull, anchor=frame.W.adjoint(state.x))
 
 
 def _certainty(variance: Tensor, frame: Frame) -> Tensor:

@@ -6,10 +6,9 @@ from typing import Unpack
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count
-from torch_sparse_kf._tensors import root
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.l1.base import Default, Frame, L1Filter, L1State, Parts
-from torch_sparse_kf.filters.sparse import predicted_activity, predicted_std
+from torch_sparse_kf.filters.sparse import predicted_size
 from torch_sparse_kf.filters.suitability import Suitability, Task
 
 _BETA = Default(vector=1.0, image=0.15)  # the frame's own estimate, against the prediction
@@ -44,6 +43,7 @@ class RWL1DF(L1Filter):
         tensor([[0., 2.]])
     """
 
+    break_even = 0.5, 0.5
     _first_threshold = 0.8  # the prediction starts it nearer
 
     def __init__(
@@ -84,11 +84,7 @@ class RWL1DF(L1Filter):
 
     def prior(self, state: L1State, frame: Frame, prediction: Tensor, eta: Tensor) -> tuple[Tensor, L1State]:
         """`|W^H p| + eta`, the size to expect of each coefficient; and the state with anything to remember about it."""
-        expected = frame.magnitude(frame.W.adjoint(prediction))
-        if (std := predicted_std(state, frame.W)) is not None:
-            power, activity = expected.square() + std.square(), predicted_activity(state, frame.W)
-            expected = root(power if activity is None else activity * power)
-        expected = expected + eta
+        expected = predicted_size(state, frame.W, frame.magnitude(frame.W.adjoint(prediction))) + eta
         uncertainty = self.dynamics.uncertainty(prediction, state.memory)
         return expected if uncertainty is None else expected + frame.W.spread(uncertainty), state
 

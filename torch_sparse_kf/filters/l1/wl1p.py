@@ -35,6 +35,8 @@ class WL1P(L1Filter):
         tensor([[0., 2.]])
     """
 
+    break_even = 0.5, 0.5
+
     def __init__(
         self,
         lam: float | Tensor | None = None,
@@ -77,6 +79,8 @@ class ModifiedCS(WL1P):
         >>> ModifiedCS(lam=1.0, threshold=0.5)(first_mean, y, torch.eye(2)).x.round(decimals=1)
         tensor([[1., 2.]])
     """
+
+    break_even = 0.65, 0.65
 
     def __init__(
         self, lam: float | Tensor | None = None, threshold: float | None = None, **parts: Unpack[Parts]
