@@ -165,7 +165,8 @@ class Guard(nn.Module):
                 present = present & ~unused
                 readings, expected, L = readings * ~unused, expected * present, Masked(L.unmasked(), present)
                 count = present.sum(1, dtype=y.real.dtype)
-            agreement = filter.agreement(predicted, readings, L) if hasattr(filter, "agreement") else None
+            agreement_of: Any = getattr(filter, "agreement", None)  # sparse filters have it
+            agreement = agreement_of and agreement_of(predicted, readings, L)
             revision, innovation_power, agreement = _revision(
                 readings, expected, L, count, last, agreement, filter.tolerates_sparse_errors, is_learning
             )
@@ -254,6 +255,8 @@ def _hot_pixels(y: Tensor, A: Operator, count: Tensor) -> Tensor:
     expected = exposure * median[:, 0]
     miss = (y - expected).abs()
     suspects = standing_out(miss.square(), count) & (miss > _OWN_CHANGE * expected.abs().amax(1, keepdim=True))
+    if free_to_inspect(y) and not suspects.any():
+        return suspects
     is_lit = energy(expected) > energy(miss * ~suspects)  # on a dark ground, single bright pixels are the scene
     largest, second = (around - median).abs().nan_to_num().topk(2, 1).values.unbind(1)
     return suspects & (second < _LEAST_SPREAD * largest) & is_lit[:, None] & (count >= _FEWEST_FOR_OUTLIERS)

@@ -330,3 +330,13 @@ def test_a_right_prediction_is_kept_under_noise_as_strong_as_the_signal():
     x, A = torch.zeros(4, FRAMES, 128).index_fill(2, torch.tensor([5, 40]), 1.0), Gaussian(128, rows=100)
     y = measure(A, x) + 0.02**0.5 * randn(4, FRAMES, 100).float()
     assert Tracker(make_filter("hb-kalman", (128,), noise_var=0.02))(y, A, record=RECORDS).records[RECORDS[1]].all()
+
+
+@torch.no_grad()
+def test_a_fresh_start_forgets_what_passed_for_noise():
+    scene, step = targets(), make_filter("hb-kalman", (196,))
+    state = Tracker(step)(scene.y[:, :WHEN], scene.A[:, :WHEN]).state
+    inflated = state.replace(noise_var=scene.y[:, WHEN].square().mean(1, keepdim=True))
+    after, fresh = (step(each, scene.y[:, WHEN], scene.A[:, WHEN]) for each in (inflated, None))
+    assert not after.prediction_gain.any()
+    torch.testing.assert_close(after.x, fresh.x)

@@ -191,7 +191,8 @@ class HBKalman(SparseFilter[HBKalmanState]):
             variance=revision.of_variance(state.variance),
             factor=revision.of_deviation(state.factor),
             process_var=revision.of_variance(state.process_var),
-            noise_var=revision.of_noise(state.noise_var),
+            # What a wrong prediction left unexplained has passed for noise, so a fresh start estimates that anew.
+            noise_var=revision.of_noise(state.noise_var) * (revision.gain != 0)[:, None],
         )
 
     def update(self, state: HBKalmanState, y: Tensor, A: Operator) -> HBKalmanState:
