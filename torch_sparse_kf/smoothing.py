@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._disk_stack import DiskStack
-from torch_sparse_kf._tensors import divide, root
+from torch_sparse_kf._tensors import divide, per_sample, root
+from torch_sparse_kf.calibration import Check, std_of, time_reversed
 from torch_sparse_kf.dynamics.base import is_static
 from torch_sparse_kf.filters.base import Filter, Step
 from torch_sparse_kf.operators.algebra import SameRows
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import checked_frame, present_in
 from torch_sparse_kf.state import State
 
 
@@ -28,7 +30,7 @@ class Estimate:
         fits: Whether the frame's own step explained its measurements, `(B,)`.
         outliers: The readings that a guard set aside in that step, boolean `(B, M)`.
         prediction_gain: What it multiplied that step's prediction by, `(B,)`.
-        std: The error bars of a forecast; or from a tracker that smooths, if its filter has any.
+        std: The error bars, if they were asked for. If not, a forecast or a smoother gives the filter's own, unchecked.
     """
 
     x: Tensor
@@ -40,7 +42,9 @@ class Estimate:
     std: Tensor | None = None
 
 
-def delayed(filter: Filter, states: Iterable[State], lag: int, *, with_std: bool = False) -> Iterator[Estimate]:
+def delayed(
+    filter: Filter, states: Iterable[State], lag: int, std: Callable[[State], Any] | None = None
+) -> Iterator[Estimate]:
     """Hold each frame back for `lag` more. The last frames have fewer after them, and all come from one state."""
     waiting: deque[tuple[Tensor, dict[str, Any]]] = deque()
 
@@ -53,7 +57,7 @@ def delayed(filter: Filter, states: Iterable[State], lag: int, *, with_std: bool
 
     for state in states:
         own = {"fits": _flag(state.fits, state), "outliers": state.outliers, "prediction_gain": state.prediction_gain}
-        own["std"] = getattr(state, "std", None) if with_std else None
+        own["std"] = std and std(state)
         waiting.append((_flag(state.converged, state), own))
         if len(waiting) > lag:
             yield oldest(state)
@@ -89,59 +93,103 @@ def smoothed(
     steps: Iterable[Step],
     state: Any,
     stack: Callable[[], Stack],
+    check: Check,
     watch: Callable[[State], object] = lambda state: None,
 ) -> Iterator[Estimate]:
     """Each frame's estimate, in order. `stack` makes a store for a pass, and `watch` sees each forward state."""
-    filter, inputs, filtered, results = filter.for_smoothing(state), stack(), stack(), stack()
+    filter, results, first = filter.for_smoothing(state), stack(), state
 
-    def states() -> Iterator[State]:
+    def states() -> Iterator[tuple[Step, State]]:
         nonlocal state
         for step in steps:
-            inputs.append(step.control if has_backward_pass(filter) else step)
-            watch(state := filter(state, *step.arguments()))
-            yield state
+            watch(state := check(filter, state, step, filter(state, *step.arguments())))
+            yield step, state
 
-    found: Iterator[dict[str, Any]]
     if has_backward_pass(filter):
-        for each in states():
-            filtered.append(each)
-        backward = filter.backward_pass(filtered, inputs)  # type: ignore[operator]
-        found = map(_parts, delayed(filter, backward, 0, with_std=True))
+        found = _own_smoother(filter, states(), stack)
     else:
-        for estimate in delayed(filter, states(), filter.window - 1, with_std=True):
-            filtered.append(_parts(estimate))
-        found = _two_filter_smoother(filter, filtered, inputs, state)
+        found = _two_filter_smoother(filter, states(), stack, check, age=torch.inf if first is None else 0.0)
     for parts in found:
         results.append(parts)
     while results:
         yield Estimate(state=state, **results.pop())
 
 
-def _two_filter_smoother(filter: Filter, estimates: Stack, steps: Stack, last: State) -> Iterator[dict[str, Any]]:
-    """Run the filter on from its `last` state through the frames in reverse, and join its two estimates of each."""
+def _own_smoother(
+    filter: Filter, forward: Iterable[tuple[Step, State]], stack: Callable[[], Stack]
+) -> Iterator[dict[str, Any]]:
+    """The filter's `backward_pass`. Its error bars are corrected by the same factors as the forward pass's were."""
+    states, controls, factors = stack(), stack(), stack()
+    for step, state in forward:
+        states.append(state)
+        controls.append(step.control)
+        own = None if state.calibration is None else _own_std(state)
+        factors.append(1 if own is None else torch.where(own > 0, divide(std_of(state), own), 1))
+    backward = filter.backward_pass(states, controls)  # type: ignore[operator]
+    for estimate in delayed(filter, backward, 0, _own_std):
+        yield _parts(estimate) | {"std": None if estimate.std is None else factors.pop() * estimate.std}
+
+
+def _two_filter_smoother(
+    filter: Filter, forward: Iterable[tuple[Step, State]], stack: Callable[[], Stack], check: Check, age: Any
+) -> Iterator[dict[str, Any]]:
+    """Run the filter on from its last state through the frames in reverse, and join its two estimates of each.
+
+    The weights follow the filter's own error bars, so that checking those changes no estimate. Over a gap they follow
+    each pass's `age`, the frames since it last had readings.
+    """
+    steps, ages, estimates = stack(), stack(), stack()
+
+    def forward_states() -> Iterator[State]:
+        nonlocal age
+        for step, state in forward:
+            steps.append(step)
+            ages.append(age := torch.where(present_in(*checked_frame(step.y, step.A)).any(1), 0, age + 1))
+            yield state
+
+    for estimate in delayed(filter, forward_states(), filter.window - 1, _both_stds):
+        estimates.append(_parts(estimate))
     if not steps:
         return
-    start, axes = filter.time_reversed(last, (final := steps.pop()).A)
+    start, axes = filter.time_reversed(estimate.state, (final := steps.pop()).A)
+    start = start.replace(calibration=time_reversed(start.calibration, axes))
 
-    def states() -> Iterator[State]:
+    def backward_states() -> Iterator[State]:
         state, later = start, final
         while steps:
             step = steps.pop()
             undone = None if later.control is None else -later.control.reshape(-1, *state.x.shape[1:]).flip(axes)
             back, later = Step(step.y, _Mirrored(step.A, axes) if axes else step.A, undone, later.dt), step
-            yield (state := filter(state, *back.arguments()))
+            yield (state := check(filter, state, back, filter(state, *back.arguments())))
 
-    yield estimates.pop()
-    for back in delayed(filter, states(), filter.window - 1, with_std=True):
-        forth, x = estimates.pop(), back.x.flip(axes)
-        std_f, std_b = (x.real.new_ones(()),) * 2 if back.std is None else (forth["std"], back.std.flip(axes))
+    yield (forth := estimates.pop()) | {"std": forth["std"][1]}
+    age_b = torch.where(ages.pop() > 0, torch.inf, 0)
+    for back in delayed(filter, backward_states(), filter.window - 1, _both_stds):
+        forth, x, age_f = estimates.pop(), back.x.flip(axes), ages.pop()
+        age_b, is_gap = torch.where(age_f > 0, age_b + 1, 0), per_sample(age_f > 0, x)
+        (own_f, std_f), (own_b, std_b) = forth["std"], back.std
+        own_f, own_b = (x.real.new_ones(()),) * 2 if own_b is None else (own_f, own_b.flip(axes))
         # A filter's error bars are too small in its first frames.
-        var_f, var_b = std_f.square() * (1 + _COLD_START * 0.5 ** len(estimates)), std_b.square()
+        var_f, var_b = own_f.square() * (1 + _COLD_START * 0.5 ** len(estimates)), own_b.square()
         share = 0.5 + divide(var_b - var_f, 2 * (var_b + var_f))  # the forward pass's, by inverse variances
-        std_f, std_b = share * std_f, (1 - share) * std_b
-        std = None if back.std is None else root(std_f.square() + std_b.square() + 2 * _CORRELATION * std_f * std_b)
+        share = torch.where(is_gap, per_sample((1 / (1 + age_f / age_b)).nan_to_num(0.5), x).to(share.dtype), share)
+        std = None if std_b is None else _joint_std(std_f, std_b.flip(axes), share, _CORRELATION * ~is_gap)
         flags = {name: forth[name] & getattr(back, name) for name in ("converged", "fits")}
         yield forth | flags | {"x": x + share * (forth["x"] - x), "std": std}
+
+
+def _joint_std(first: Tensor, second: Tensor, share: Tensor, correlation: Tensor) -> Tensor:
+    """Of `share` times one estimate plus the rest of another. One that has no share may be wholly unknown."""
+    first, second = torch.where(share > 0, first, 0) * share, torch.where(share < 1, second, 0) * (1 - share)
+    return root(first.square() + second.square() + (2 * correlation * first * second).nan_to_num(0.0))
+
+
+def _own_std(state: State) -> Tensor | None:
+    return getattr(state, "std", None)
+
+
+def _both_stds(state: State) -> Any:
+    return _own_std(state), std_of(state)
 
 
 def _parts(estimate: Estimate) -> dict[str, Any]:

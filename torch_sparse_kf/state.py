@@ -139,6 +139,40 @@ class GuardState(_Frozen):
     agreement: Tensor | None = None
 
 
+class Calibration(_Frozen):
+    """Error bars that were checked against the data, and what the check remembers. Shapes are `(B,)` unless given.
+
+    Attributes:
+        std: The error bars, `(B, *shape)`.
+        scale: The factor on the filter's own variances.
+        variance: The mean variance of an entry at the last measured frame.
+        age: The time since that frame; infinite before the first.
+        response: That frame's readings of a fixed probe, which show whether its patterns repeat, `(B, M)`.
+        trial: The running mean of the trials' `errors`, `(B, 4)`.
+        readings: How many readings that mean is worth.
+        unseen: The part of the last rehearsal's error that no frame has measured since, `(B, *shape)`.
+        update: The last estimate less its prediction, `(B, *shape)`.
+        change: The running mean of its square, `(B, *shape)`.
+        correlation: That of the correlation of successive updates.
+        interval: That of the time between them.
+        updates: How many updates those means are worth.
+    """
+
+    std: Tensor
+    scale: Tensor
+    variance: Tensor
+    age: Tensor
+    response: Tensor | None = None
+    trial: Tensor
+    readings: Tensor
+    unseen: Tensor
+    update: Tensor
+    change: Tensor
+    correlation: Tensor
+    interval: Tensor
+    updates: Tensor
+
+
 class State(_Frozen):
     """An immutable filter state. A subclass adds fields by annotating them: batch-first tensors, numbers or `None`.
 
@@ -153,6 +187,7 @@ class State(_Frozen):
         dt: The time since the frame before, `(B,)`, if it was given.
         prior: The predicted `Belief` on its way into `update`, if the dynamics give more than a mean.
         guard: What the filter's `Guard` found and remembers, if it has one.
+        calibration: The checked error bars, if they were asked for and the filter is not taken at its word.
         unit: In a state that `track_file` saved, what `x` must be multiplied by to be in the units of its file.
 
     Examples:
@@ -170,6 +205,7 @@ class State(_Frozen):
     dt: Tensor | None = None
     prior: Belief | None = None
     guard: GuardState | None = None
+    calibration: Calibration | None = None
     unit: float | None = None
 
     @property
@@ -206,7 +242,7 @@ class State(_Frozen):
 
     def save(self, path: PathLike) -> None:
         """Write a versioned safetensors file, which `Tracker.load_state` reads."""
-        fields = self._fields() | {"guard": self.guard and self.guard._fields()}
+        fields = {name: each._fields() if isinstance(each, _Frozen) else each for name, each in self._fields().items()}
         for name, field in list(fields.items()):
             if isinstance(field, dict):
                 fields |= {name: {}} | {f"{name}/{key}": tensor for key, tensor in field.items()}
@@ -278,8 +314,9 @@ class StoredState(NamedTuple):
     def state_for(self, filter: object) -> State:
         if (kind := self._kind()) is None:
             raise ValueError(f"{self.path} holds a {self.tag}, which belongs to another filter")
-        guard: Any = self.fields["guard"] and GuardState(**self.fields["guard"])
-        return migrations.state_for(filter, self.version, kind(**self.fields | {"guard": guard}))
+        kinds = {"guard": GuardState, "calibration": Calibration}
+        parts = {name: part(**self.fields[name]) for name, part in kinds.items() if self.fields.get(name)}
+        return migrations.state_for(filter, self.version, kind(**self.fields | parts))
 
     def _kind(self) -> type[State] | None:
         return _STATE_TYPES.get(migrations.state_tag(self.version, self.tag, list(_STATE_TYPES)))

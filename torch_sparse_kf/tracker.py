@@ -5,7 +5,7 @@ import copy
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from rich.console import Console
@@ -17,9 +17,10 @@ from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._disk_stack import DiskStack
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import check_tensor, free_to_inspect, has_values
+from torch_sparse_kf.calibration import Check, calibrated, is_taken_at_its_word, std_of, unchecked
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Filter, Step, may_scan
-from torch_sparse_kf.forecasting import Forecast, Forecaster
+from torch_sparse_kf.forecasting import Forecast, forecasts
 from torch_sparse_kf.guards import warn_of_misfit
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import as_frame_operator, checked_sequence, on_device
@@ -122,28 +123,33 @@ class Tracker(nn.Module):
                 that take them, such as `f(x, u, dt)`, they may have any size, `(B, T, ...)`.
             dt: The time from the frame before to each frame, `(T,)` or `(B, T)`.
             dynamics: Those of this sequence, in place of the filter's own.
-            record: Further state fields to keep for every frame, such as "std" or "log_likelihood".
+            record: Further state fields to keep for every frame, such as "log_likelihood". With "std" any filter gives
+                error bars. Unless its model is given in full they are checked against the data, by a second update.
             progress: Show a progress bar.
         """
         if dynamics is not None:
             return self._with(dynamics)(y, A, state, control=control, dt=dt, record=record, progress=progress)
         fields: dict[str, list[Tensor]] = {name: [] for name in ([record] if isinstance(record, str) else record)}
-        if self.lag and "std" in fields:
-            raise ValueError("std belongs to the causal estimate, not to one with a lag; record it with lag=0")
-        if not progress and dt is None and (whole := self._scanned(y, A, state, control, list(fields))) is not None:
+        check = self._check("std" in fields)
+        needs_steps = progress or dt is not None or (check is calibrated and not is_taken_at_its_word(self.filter))
+        if not needs_steps and (whole := self._scanned(y, A, state, control, list(fields))) is not None:
             return whole
-        kept = {name: values for name, values in fields.items() if not (self.smooth and name == "std")}
 
         def recorded(state: State) -> State:
-            for name, values in kept.items():
-                values.append(field_of(state, name))
+            for name in fields.keys() - {"std"}:
+                fields[name].append(field_of(state, name))
             return state
 
+        def states(state: State | Tensor | None) -> Iterator[State]:
+            for step in steps:
+                yield recorded(state := check(self.filter, state, step, self._advance(state, step)))
+
+        steps = _steps(y, A, state, control, dt)
         estimates: Iterable[Estimate]
         if self.smooth:
-            estimates = smoothed(self.filter, _steps(y, A, state, control, dt), state, list, watch=recorded)
+            estimates = smoothed(self.filter, steps, state, list, check, watch=recorded)
         else:
-            estimates = delayed(self.filter, map(recorded, self.states(y, A, state, control=control, dt=dt)), self.lag)
+            estimates = delayed(self.filter, states(state), self.lag, std_of if "std" in fields else None)
         if progress:
             estimates = track(estimates, "Tracking", total=y.shape[1], console=Console(stderr=True))
         frames, converged, fits = [], [], []
@@ -151,7 +157,7 @@ class Tracker(nn.Module):
             frames.append(_in_precision_of(y, estimate.x))
             converged.append(estimate.converged)
             fits.append(estimate.fits)
-            if self.smooth and "std" in fields:
+            if "std" in fields:
                 fields["std"].append(field_of(estimate.state, "std") if estimate.std is None else estimate.std)
         if has_values(y) and not (free_to_inspect(y) or frames[-1].requires_grad):  # on a GPU the steps did not warn
             warn_of_misfit(torch.stack(fits))
@@ -185,8 +191,7 @@ class Tracker(nn.Module):
     ) -> Forecast:
         """Track a sequence, and predict the frames after it.
 
-        A filter with error bars gives its own. For any other they are measured, by forecasting again from the last
-        few dozen frames.
+        The error bars are those of `record=["std"]` over a gap: a given model's own, or else checked against the data.
 
         Args:
             y: Measurements, as for the whole sequence.
@@ -197,11 +202,12 @@ class Tracker(nn.Module):
             dt: Their time steps.
         """
         check_count("steps", steps)
-        frames, forecaster = checked_sequence(y, A, next_frame(state))[1], Forecaster(self.filter, steps)
+        frames = checked_sequence(y, A, next_frame(state))[1]
         inputs = list(_known_inputs(control, dt, len(frames) + steps))
-        for step, known in zip(_steps(y, A, state, None, None), inputs, strict=False):
-            state = forecaster.saw_state(self._advance(state, forecaster.saw_step(Step(step.y, step.A, *known))))
-        ahead = list(forecaster.estimates(inputs[len(frames) :]))
+        for frame, known in zip(_steps(y, A, state, None, None), inputs, strict=False):
+            step = Step(frame.y, frame.A, *known)
+            state = calibrated(self.filter, state, step, self._advance(state, step))
+        ahead = list(forecasts(self.filter, cast(State, state), step, inputs[len(frames) :], calibrated))
         x, std = (torch.stack([getattr(each, name) for each in ahead], 1) for name in ("x", "std"))
         return Forecast(_in_precision_of(y, x), std, ahead[0].state)
 
@@ -214,6 +220,7 @@ class Tracker(nn.Module):
         control: Iterable[Tensor] | None = None,
         dt: Iterable[Tensor | float] | None = None,
         forecast: int = 0,
+        std: bool | Check = False,
     ) -> Iterator[Estimate]:
         """Yield one `Estimate` for each frame, in order, `lag` frames after it was measured. Memory stays flat.
 
@@ -225,32 +232,35 @@ class Tracker(nn.Module):
             device: Move each frame there first. On Apple's MPS, that rounds double precision to single.
             control: Each frame's known input, as `step` takes it.
             dt: Each frame's time step.
-            forecast: Go on for so many frames after the last, with error bars in `std`. Any `control` and `dt` must
-                cover those too.
+            forecast: Go on for so many frames after the last. Any `control` and `dt` must cover those too.
+            std: Give each estimate error bars, as `record=["std"]` does. A function takes the place of their check.
         """
         check_count("forecast", forecast, minimum=0)
         moved = frames if device is None else (on_device(*frame, torch.device(device)) for frame in frames)
-        first, forecaster = next_frame(state), Forecaster(self.filter, forecast)
+        first, check, last = next_frame(state), self._check(std), dict[str, Any]()
         inputs = zip(_endless("control", control, first), _endless("dt", dt, first), strict=True)
 
         def steps() -> Iterator[Step]:
             for t, (y, A) in enumerate(moved, first):
-                yield forecaster.saw_step(Step(y, as_frame_operator(A).at(t), *next(inputs)))
+                last["step"] = Step(y, as_frame_operator(A).at(t), *next(inputs))
+                yield last["step"]
 
         def states(state: State | Tensor | None) -> Iterator[State]:
-            for y, A, *known in steps():
-                given = {name: value for name, value in zip(("control", "dt"), known, strict=True) if value is not None}
-                yield forecaster.saw_state(state := self.step(y, A, state, **given)[1])  # type: ignore[arg-type]
+            for step in steps():
+                given = {name: value for name in ("control", "dt") if (value := getattr(step, name)) is not None}
+                yield (state := check(self.filter, state, step, self.step(step.y, step.A, state, **given)[1]))
 
         def estimates() -> Iterator[Estimate]:
             with contextlib.ExitStack() as files:
                 if self.smooth:
-                    yield from smoothed(
-                        self.filter, steps(), state, lambda: files.enter_context(DiskStack()), forecaster.saw_state
-                    )
+                    tracked = smoothed(self.filter, steps(), state, lambda: files.enter_context(DiskStack()), check)
                 else:
-                    yield from delayed(self.filter, states(state), self.lag)
-            yield from forecaster.estimates(inputs)
+                    tracked = delayed(self.filter, states(state), self.lag, std_of if std else None)
+                for estimate in tracked:
+                    yield estimate
+            if last and forecast:
+                filter = self.filter.for_smoothing(state) if self.smooth else self.filter
+                yield from forecasts(filter, estimate.state, last["step"], itertools.islice(inputs, forecast), check)
 
         return estimates()
 
@@ -290,6 +300,11 @@ class Tracker(nn.Module):
         if self.smooth:
             check_smoothable(other.filter)
         return other
+
+    def _check(self, std: bool | Check) -> Check:
+        if std and self.lag:
+            raise ValueError("std belongs to the causal estimate, not to one with a lag; record it with lag=0")
+        return std if callable(std) else calibrated if std else unchecked
 
     def _scanned(
         self, y: Tensor, A: Operator | Tensor, state: State | Tensor | None, control: Tensor | None, record: list[str]

@@ -10,6 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torch_sparse_kf.calibration import calibrated
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import on_device
 from torch_sparse_kf.smoothing import Estimate
@@ -29,6 +30,7 @@ def run_tracker(
     precision: torch.dtype | None = None,
     start: int = 0,
     forecast: int = 0,
+    std: bool = False,
     check_finite: bool = True,
 ) -> Iterator[tuple[T, Estimate, float]]:
     """For each step `(reference, y, A)`, yield its reference, its estimate, and the seconds that the tracker took.
@@ -36,24 +38,30 @@ def run_tracker(
     The reference is what the caller needs beside the estimate, such as the truth. It is held back for as long as the
     tracker lags. Reading or simulating a step is not timed, and never runs in the lower `precision`. `start` is the
     number of the first step, for the error that `check_finite` raises. The frames of a `forecast` come last, with the
-    last reference.
+    last reference. With `std` each estimate has error bars, whose check is not timed.
     """
     source, references, began = iter(steps), collections.deque[T](), 0.0
 
     def autocast(enabled: bool) -> contextlib.AbstractContextManager:
         return contextlib.nullcontext() if precision is None else torch.autocast(device.type, precision, enabled)
 
-    def read() -> tuple[Tensor, Operator | Tensor] | None:
+    @contextlib.contextmanager
+    def off_the_clock() -> Iterator[None]:
         nonlocal began
-        paused, frame = _now(device), None
-        with autocast(False):
-            if (step := next(source, None)) is not None:
-                references.append(step[0])
-                frame = on_device(*step[1:], device)
-        began += _now(device) - paused  # takes the reading off the clock
-        return frame
+        paused = _now(device)
+        yield
+        began += _now(device) - paused
 
-    estimates = tracker.to(device).stream(iter(read, None), state, control=control, forecast=forecast)
+    @off_the_clock()
+    def read() -> tuple[Tensor, Operator | Tensor] | None:
+        with autocast(False):
+            if (step := next(source, None)) is None:
+                return None
+            references.append(step[0])
+            return on_device(*step[1:], device)
+
+    check = off_the_clock()(calibrated) if std else False
+    estimates = tracker.to(device).stream(iter(read, None), state, control=control, forecast=forecast, std=check)
     for t in itertools.count(start):
         began = _now(device)
         with autocast(True):

@@ -145,6 +145,8 @@ class Filter(nn.Module, Generic[S]):
     """Checks the prediction and the readings against each other before each update. A bare filter has none."""
     nonnegative: bool = False
     """Keep every entry of a real estimate at zero or above. A filter that can solves for that; others are clipped."""
+    calibrated: bool | None = None
+    """Whether its error bars are taken at their word. By default they are, unless a `Constant` follows the data."""
     updates_dropped_frames: ClassVar[bool] = False
     """Set where an update without measurements is already the prediction, and must run to keep the state in step."""
     allows_autocast: ClassVar[bool] = False
@@ -276,7 +278,7 @@ class Filter(nn.Module, Generic[S]):
                 raise ValueError(f"{type(self.dynamics).__name__} takes no dt; give the dynamics as f(x, u, dt)")
             dt = _checked_dt(dt, x)
         guard = None if self.guard is None else state.guard
-        return state.replace(control=control, u=u, dt=dt, converged=None, guard=guard)
+        return state.replace(control=control, u=u, dt=dt, converged=None, guard=guard, calibration=None)
 
     def with_dynamics(self, dynamics: DynamicsLike) -> Self:
         """A filter with other dynamics, which shares all its other parts and weights with this one."""

@@ -76,6 +76,7 @@ class LearnedImager(Filter[ImagerState]):
     """
 
     allows_autocast = True
+    calibrated = False  # the error bars were learned on some instruments and scenes, and this may be another
 
     def __init__(
         self,
@@ -179,7 +180,7 @@ class LearnedImager(Filter[ImagerState]):
         """One step, as for any `Filter`, with fallback error bars for a blank frame."""
         new = super().forward(state, y, A, control, dt)
         # Error bars scale with the contrast, so a flat frame would claim none. Take the noise and the frame's change.
-        is_blank = energy(new.std) <= _BLANK * energy(new.x)
+        is_blank = (energy(new.std) <= _BLANK * energy(new.x)) & (energy(new.seen) > 0)
         if use_kernels(new.std) and not is_blank.any():
             return new
         noise_var = new.std.new_ones(len(y)) * (0 if self.noise_var is None else self.noise_var)
