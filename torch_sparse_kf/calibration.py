@@ -97,7 +97,7 @@ def _first(last: State | Tensor | None, x: Tensor) -> Calibration:
 def _with_trials(past: Calibration, trials: Trials, last: State | Tensor | None, prediction: Tensor) -> Calibration:
     """Find a measured frame's `scale` and `variance`. Only a trial that can see all of the error narrows freely."""
     repeats = trials.is_uneven & ~trials.is_new
-    is_due = past.response is None or trials.state.frame % _REHEARSAL_PERIOD == 0
+    is_due = trials.state.frame % _REHEARSAL_PERIOD == 0
     rehearses = (trials.is_uneven & past.age.isinf()) | (repeats & is_due)
     past = _with_hidden_readings(past, trials, *trials.hidden_readings(last, ~(rehearses | repeats)), prediction)
     error, expected, claimed = _error(past, trials), past.trial[:, 3], claimed_by(trials.state)

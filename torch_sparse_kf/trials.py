@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import without_status_warnings
+from torch_sparse_kf._linalg import conjugate_gradients
 from torch_sparse_kf._tensors import cast_like, divide, energy, inner, per_sample, squared
 from torch_sparse_kf.filters.base import Filter, Step
 from torch_sparse_kf.operators.base import Operator, is_snapshot
@@ -16,6 +17,7 @@ FOLDS = 10  # one reading in so many is hidden
 MANY = 8  # readings; fewer speak only for the directions that they measure
 _LEAST_NEW = 0.25  # of the readings; with fewer, the patterns count as the last frame's
 _UNEVEN = 8.0  # the mean power of a smooth picture's readings over their median, which is 2.2 for random patterns
+_PROJECTION_STEPS, _ROUNDING = 6, 1e-6  # of conjugate gradients; orthonormal rows need one
 _MOST_NOISE_OF_VECTOR, _MOST_NOISE_OF_PICTURE = 0.05, 0.005  # of the readings' power, where the noise is unknown
 
 
@@ -40,7 +42,7 @@ class Trials:
         self.rate = (self.count / (self.coils * A.in_size)).clamp(max=1)
 
         response = A(_probe(A, y)) * self.present
-        known = past.response if past.response is not None and past.response.shape == y.shape else response
+        known = response if past.response is None else past.response if past.response.shape == y.shape else 0 * response
         self.response = torch.where(self.count[:, None] > 0, response, known)
         new = self.present & (past.age.isinf()[:, None] | ~response.isclose(known, rtol=1e-3, atol=0))
         self.is_new = new.sum(1) > _LEAST_NEW * self.count
@@ -87,9 +89,9 @@ class Trials:
         return self._per_entry(energy((self.y - self.A(x)) * self.present), self.present)
 
     def unmeasured(self, x: Tensor) -> Tensor:
-        """`x` less the best multiple of the part that this frame measures."""
-        seen = Masked(self.A, self.present).project(x)
-        return x - per_sample(divide(inner(x, seen), energy(seen)), x) * seen
+        """`x` less the part that this frame measures."""
+        project = Masked(self.A, self.present).project
+        return x - conjugate_gradients(project, project(x), _PROJECTION_STEPS, solved=_ROUNDING)
 
     def _per_entry(self, total: Tensor, rows: Tensor) -> Tensor:
         return divide(total, (self.A.row_energy(self.y) * rows).sum(1))

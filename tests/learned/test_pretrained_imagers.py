@@ -51,14 +51,6 @@ INSTRUMENTS = {
 ONE_OF_EACH = ("scrambled", "one coil", "4 frames")
 # The measured limits of the shipped weights, which docs/models.md states.
 DECIBELS_BEHIND = {("one coil", "tv-window"): 1.5}
-# Where the 90 % intervals are known to be too narrow or too wide. They must get no worse than this.
-MISCALIBRATED = {
-    "coarsest hadamard": (0.83, 0.99),
-    "random hadamard": (0.8, 0.97),
-    "blocks": (0.83, 0.99),
-    "one coil": (0.4, 0.97),
-    "32 coils": (0.83, 0.98),
-}
 
 
 def decibels_behind(estimate, rival, x):
@@ -111,11 +103,8 @@ def test_auto_beats_the_classical_filters(instrument):
 
 @pytest.mark.parametrize("instrument", INSTRUMENTS)
 def test_the_error_bars_hold(instrument):
-    out, (least, most) = by_auto(instrument), MISCALIBRATED.get(instrument, (0.83, 0.97))
-    covered = float(coverage(out.x, case(instrument)[1], out.std).mean())
-    assert least < covered < most
-    if not 0.83 < covered < 0.97:
-        pytest.xfail(f"the 90 % intervals hold {covered:.0%} of the pixels")
+    out = by_auto(instrument)
+    assert 0.83 < coverage(out.x, case(instrument)[1], out.std).mean() < 0.97
 
 
 @pytest.mark.slow
