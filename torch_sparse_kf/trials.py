@@ -17,6 +17,7 @@ FOLDS = 10  # one reading in so many is hidden
 MANY = 8  # readings; fewer speak only for the directions that they measure
 _LEAST_NEW = 0.25  # of the readings; with fewer, the patterns count as the last frame's
 _UNEVEN = 8.0  # the mean power of a smooth picture's readings over their median, which is 2.2 for random patterns
+_LEAST_KEPT = 1 / 3  # of a picture's variance; so much is left where patterns see only one of its axes
 _PROJECTION_STEPS, _ROUNDING = 6, 1e-6  # of conjugate gradients; orthonormal rows need one
 _MOST_NOISE_OF_VECTOR, _MOST_NOISE_OF_PICTURE = 0.05, 0.005  # of the readings' power, where the noise is unknown
 
@@ -82,6 +83,10 @@ class Trials:
         states = [self._update(None, self.A(scene), self.present) for scene in scenes]
         first, second = (state.x - scene for state, scene in zip(states, scenes, strict=True))
         larger = torch.where(per_sample(energy(first) > energy(second), first), first, second)
+        # The estimate has lost as much of the true picture as its own estimate has of it.
+        x = self.state.x.flatten(1)
+        kept = (1 - divide(energy(larger), energy(x - x.mean(1, keepdim=True)))).clamp(min=_LEAST_KEPT)
+        larger = larger / per_sample(kept.sqrt(), larger)
         return larger, (mean_square(first) + mean_square(second)) / (claimed_by(states[0]) + claimed_by(states[1]))
 
     def misfit(self, x: Tensor) -> Tensor:
