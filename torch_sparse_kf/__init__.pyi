@@ -30,7 +30,7 @@ from .filters.bayesian.dcs_amp import DCSAMP as DCSAMP
 from .filters.bayesian.hb_kalman import HBKalman as HBKalman
 from .filters.bayesian.sbl_df import SBLDF as SBLDF
 from .filters.bayesian.spike_slab import SpikeSlab as SpikeSlab
-from .filters.kalman.kalman_filter import ExtendedKalman as ExtendedKalman
+from .filters.kalman.extended import ExtendedKalman as ExtendedKalman
 from .filters.kalman.kalman_filter import KalmanFilter as KalmanFilter
 from .filters.kalman.kf_cs import KFCS as KFCS
 from .filters.kalman.l1_kalman import ExtendedL1Kalman as ExtendedL1Kalman

@@ -83,3 +83,38 @@ def test_a_description_of_the_extended_l1_filter_keeps_its_parents_arguments():
     step = ExtendedL1Kalman(0.3, 2.0, linearisations=2, basis="dct", solver=FISTA(iterations=7))
     twin = spec.rebuild(spec.describe(step, {}), {})
     assert (twin.lam.value, twin.process_var.value, twin.basis.name, twin.budget((4,))) == (0.3, 2.0, "dct", (2, 7))
+
+
+def wrapped(angle):
+    return torch.atan2(angle.sin(), angle.cos())
+
+
+def range_and_bearing(x):
+    return torch.stack([x.norm(dim=1), torch.atan2(x[:, 1], x[:, 0])], 1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("linearisations", [1, 3])
+@pytest.mark.parametrize("kind", [ExtendedKalman, lambda *given, **parts: ExtendedL1Kalman(0.0, *given, **parts)])
+def test_a_bearing_that_crosses_pi_gives_the_track_of_the_scene_turned_round(kind, linearisations):
+    x = torch.stack([torch.full((20,), -3.0), torch.linspace(0.5, -0.5, 20)], 1).double()
+    A, noise = FunctionOperator(range_and_bearing, (2,), linear=False), 0.05 * randn(20, 2)
+    y, turned = ((range_and_bearing(each) + noise)[None] for each in (x, -x))
+    y[..., 1] = wrapped(y[..., 1])
+    y[:, 4, 1] = turned[:, 4, 1] = math.nan
+    options = {"initial_var": 0.1, "linearisations": linearisations}
+    ours = Tracker(kind(0.01, 0.0025, angle_readings=[1], **options))(y, A, x[:1])
+    assert_close(ours.x, -Tracker(kind(0.01, 0.0025, **options))(turned, A, -x[:1]).x, atol=1e-4, rtol=0)
+    assert ours.converged.all()
+
+
+@pytest.mark.parametrize("dynamics", [lambda x: x + 0.7, lambda x: wrapped(x + 0.7)])
+def test_a_heading_is_filtered_and_smoothed_as_if_it_had_been_unwrapped(dynamics):
+    y, A = 0.7 * torch.arange(1.0, 25).view(1, 24, 1) + 0.3 * randn(1, 24, 1), torch.ones(1, 1).double()
+    plain = ExtendedKalman(0.01, 0.09, initial_var=1.0, dynamics=lambda x: x + 0.7)
+    ours = ExtendedKalman(0.01, 0.09, initial_var=1.0, dynamics=dynamics, angle_readings=[0], angle_states=[0])
+    for smooth in (False, True):
+        assert_close(Tracker(ours, smooth=smooth)(wrapped(y), A).x, wrapped(Tracker(plain, smooth=smooth)(y, A).x))
+    assert_close(rts_smooth(ours, wrapped(y), A).x, wrapped(rts_smooth(plain, y, A).x))
+    with pytest.raises(ValueError, match="angles must be indices into 1 real"):
+        ExtendedKalman(angle_states=[1])(None, y[:, 0], A)

@@ -1,7 +1,7 @@
-"""The Kalman filter in square-root form, and its extension to nonlinear models."""
+"""The Kalman filter in square-root form."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -9,35 +9,34 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_sparse_kf import _linalg
-from torch_sparse_kf._checks import check_count, check_finite, check_positive
+from torch_sparse_kf._checks import check_positive
 from torch_sparse_kf._kernels.dispatch import shortcut_is_valid, use_kernels, wants_gradient
 from torch_sparse_kf._kernels.kalman import LARGEST
 from torch_sparse_kf._kernels.kalman_scan import OUTLYING
 from torch_sparse_kf._tensors import (
-    check_tensor,
     free_to_inspect,
     has_double,
     has_finite_sum,
     per_sample,
     root,
     squared,
-    with_jacobian,
 )
 from torch_sparse_kf.dynamics.base import Belief, Dynamics, DynamicsLike, LinearMap, jacobian_of
 from torch_sparse_kf.filters.base import Filter, checked_control
 from torch_sparse_kf.filters.kalman import augmented, gaussian
+from torch_sparse_kf.filters.kalman.adaptation import adapted
 from torch_sparse_kf.filters.kalman.gaussian import InnovationState
 from torch_sparse_kf.filters.kalman.sequences import Filtered, LinearModel, as_matrices, filtered, presence, smoothed
 from torch_sparse_kf.guards import Revision, explains, warn_of_misfit
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
-from torch_sparse_kf.operators.measured import Masked, checked_frame, checked_sequence, observed_rows
+from torch_sparse_kf.operators.measured import checked_frame, checked_sequence, observed_rows
 from torch_sparse_kf.state import field_of, next_frame
 
 _MOST_KEPT = 2**27  # entries of every frame's covariances; beyond this the steps, which keep none, take over
 _LARGEST_IN_PARALLEL = 64  # measurements and unknowns; beyond this a step is large enough by itself, also for gradients
+_TREND_MEMORY = 0.9  # about ten frames
 _FEWEST_IN_PARALLEL = 64  # frames; fewer are not worth waiting for the device
-Response = Callable[[Tensor], Tensor] | None
 
 
 class KalmanState(InnovationState):
@@ -45,6 +44,9 @@ class KalmanState(InnovationState):
 
     root: Tensor  # U with covariance U^H U, (B, N, N); larger if it covers the memory too, which comes last
     power: Tensor  # the sizes that default variances follow, (B, 2); zero until a frame has been measured
+    fitted: Tensor | None = None  # the default q and r for the next frame, (B, 2); zero until the fit begins
+    evidence: Tensor | None = None  # the frames that each of them rests on
+    trend: Tensor | None = None  # a fading sum of A^H innovation, which shows whether the filter lags, (B, N)
     jacobian: Tensor | None = None  # only between predict and update: the F that the covariance has yet to move by
     refused: Tensor | None = None  # under heavy-tailed noise, each reading's count of outliers in a row, (B, M)
     down_weighted: Tensor | None = None  # under such noise, the outliers of the last frame, boolean (B, M)
@@ -85,8 +87,8 @@ class KalmanFilter(Filter[KalmanState]):
     Source: Kalman, "A new approach to linear filtering and prediction problems", 1960.
 
     Args:
-        process_var: `Q`; by default a tenth of the signal's mean square.
-        noise_var: `R`; by default 30 dB below the measurements.
+        process_var: `Q`. By default it starts at a tenth of the signal's mean square, and is fitted frame by frame.
+        noise_var: `R`. By default it starts 30 dB below the measurements, and is fitted likewise.
         initial_var: The covariance before the first prediction. By default the signal's mean square, which
             enters the covariance at the first measured frame.
         dynamics: `F`; the identity by default.
@@ -103,6 +105,7 @@ class KalmanFilter(Filter[KalmanState]):
     updates_dropped_frames = True  # the covariance must grow
     _process_share: ClassVar[float] = 0.1  # of the signal's power: it changes wholly in about ten frames
     _allows_singular: ClassVar[bool] = True
+    _fits_variances: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -144,11 +147,13 @@ class KalmanFilter(Filter[KalmanState]):
     def revised(self, state: KalmanState, revision: Revision) -> KalmanState:
         s = augmented.joined(state.x, state.memory, state.root.shape[2])
         means = augmented.split(revision.of_amplitude(s), state)
-        return state.replace(**means, root=revision.of_deviation(state.root), power=revision.of_variance(state.power))
+        power, fitted = (each if each is None else revision.of_variance(each) for each in (state.power, state.fitted))
+        return state.replace(**means, root=revision.of_deviation(state.root), power=power, fitted=fitted)
 
     def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
         power = gaussian.running_power(state.power, y, A) if self._follows_data() else state.power
-        process, noise = self._process(state, power), self.noise_var.of(y, power[:, 1:], state.frame)
+        defaults = self._defaults(state, power)
+        process, noise = self._process(state, defaults), self.noise_var.of(y, defaults[:, 1:], state.frame)
         if self.initial_var.value is None:
             process = gaussian.added(process, self._late_initial(state, power), state.root.shape[2])
         if noise.shape[1] > 1 and (observed := A.observed(y)) is not None:
@@ -161,7 +166,7 @@ class KalmanFilter(Filter[KalmanState]):
             state, noise = self._with_heavy_tails(state, innovation, observed_rows(y, A), matrix, process, noise)
         measured = gaussian.condition(gaussian.unexpanded(state.root), process, matrix, noise, state.jacobian)
         s = gaussian.corrected(augmented.joined(state.x, state.memory, size), innovation, measured.gain)
-        return state.replace(
+        updated = state.replace(
             **augmented.split(s, state),
             root=measured.root.expand(y.shape[0], -1, -1),
             power=power,
@@ -169,6 +174,21 @@ class KalmanFilter(Filter[KalmanState]):
             innovation=innovation,
             innovation_root=gaussian.observed_root(measured.innovation_root, y, A),
         )
+        if not self._fits_variances or (self.process_var.value is not None and self.noise_var.value is not None):
+            return updated
+        return self._refitted(state, updated, defaults, matrix.to(y.dtype), measured.gain)
+
+    def _refitted(self, state: KalmanState, updated: KalmanState, used: Tensor, A: Tensor, gain: Tensor) -> KalmanState:
+        """With new default variances. A first innovation is the signal itself, and the second starts the trend."""
+        has_begun, e, U = state.power[:, :1] > 0, field_of(updated, "innovation"), field_of(updated, "innovation_root")
+        trend = torch.zeros_like(gain[:, 0]) if state.trend is None else state.trend
+        evidence = torch.zeros_like(used) if state.evidence is None else state.evidence
+        is_fitted = has_begun & ((trend != 0).any(1, keepdim=True) | (evidence > 0))
+        trend = trend if state.jacobian is None else (state.jacobian @ trend[..., None])[..., 0]
+        readings = (A @ trend[..., None])[..., 0]
+        fitted, evidence = adapted(used, evidence, U, A[..., : state.x[0].numel()], e, readings)
+        trend = _TREND_MEMORY * gaussian.corrected(trend, -readings, gain) + (A.mH @ e[..., None])[..., 0]
+        return updated.replace(fitted=fitted * is_fitted, evidence=evidence * is_fitted, trend=trend * has_begun)
 
     def scan(
         self,
@@ -261,7 +281,7 @@ class KalmanFilter(Filter[KalmanState]):
     def _smoothed(self, state: KalmanState, later: KalmanState, control: Tensor | None) -> KalmanState:
         """The next frame measures this one, through `F` and with the noise `Q`."""
         zero, predicted = state.root.new_zeros(1, 1, 1), self.predict(self.given(state, control, later.dt))
-        size, Q = predicted.root.shape[2], self._process(predicted, later.power)
+        size, Q = predicted.root.shape[2], self._process(predicted, self._defaults(predicted, later.power))
         # A frame before the first measured one learns the size of the default variances only now.
         initial = self._late_initial(predicted, later.power) if self.initial_var.value is None else zero
         F = gaussian.as_matrix(zero + 1, size) if predicted.jacobian is None else predicted.jacobian
@@ -278,14 +298,21 @@ class KalmanFilter(Filter[KalmanState]):
     def _follows_data(self) -> bool:
         return self.process_var.value is None or self.noise_var.value is None or self.initial_var.value is None
 
-    def _process(self, state: KalmanState, power: Tensor) -> Tensor:
+    def _defaults(self, state: KalmanState, power: Tensor) -> Tensor:
+        """The default `q` and `r`, `(B, 2)`: a guess from the data's size, or a fit within rounding of it."""
+        guess, eps = torch.cat([self._process_share * power[:, :1], power[:, 1:]], 1), torch.finfo(power.dtype).eps
+        if state.fitted is None:
+            return guess
+        return torch.where(state.fitted > 0, state.fitted.clamp(eps**2 * guess, guess / eps), guess)
+
+    def _process(self, state: KalmanState, defaults: Tensor) -> Tensor:
         """`Q` for the predicted state, over all that its covariance covers."""
         x, is_given = state.x.flatten(1), self.process_var.value is not None
         told = None if state.prior is None or state.prior.variance is None else state.prior.variance.flatten(1)[:, None]
         if told is not None and not is_given:
             Q = told
         else:
-            Q = self.process_var.of(x, None if is_given else self._process_share * power[:, :1], state.frame)
+            Q = self.process_var.of(x, defaults[:, :1], state.frame)
             Q = Q if state.dt is None else per_sample(state.dt, Q) * Q
             Q = Q if told is None else gaussian.added(Q, told, x.shape[1])
         return augmented.padded(Q, x.shape[1], state.root.shape[2])
@@ -339,92 +366,3 @@ def _fits(x: Tensor, y: Tensor, matrices: Tensor, noise_var: Tensor | float | No
     if not has_finite_sum(y):
         readings, y, present = readings * y.isfinite(), y.nan_to_num(), y.isfinite()
     return explains(readings, y, lambda _: present, lambda _: noise_var, None).T
-
-
-class Linearising(KalmanFilter):
-    """Repeats a linear filter's update for `y = response(A x)`, linearised at the prediction and then each estimate."""
-
-    def _linearise(self, response: Response, linearisations: int) -> None:
-        if not (response is None or callable(response)):
-            raise TypeError(f"response must be a function of a tensor, got {type(response).__name__}")
-        check_count("linearisations", linearisations)
-        self.response, self.linearisations = response, linearisations
-
-    def update(self, state: KalmanState, y: Tensor, A: Operator) -> KalmanState:
-        first = updated = super().update(state, *_linearised(state.x, y, A, self.response))
-        for _ in range(self.linearisations - 1):
-            updated = super().update(state, *_linearised(updated.x, y, A, self.response))
-        # Later linearisations have seen `y`, so only the first predicts it.
-        return updated.replace(innovation=first.innovation, innovation_root=first.innovation_root)
-
-    def readings(self, x: Tensor, A: Operator) -> Tensor:
-        """`h(A x)`, and zero where a reading is missing."""
-        if self.response is None:
-            return A(x)
-        readings, observed = self.response(A.unmasked()(x)).detach().to(x.dtype), A.observed(x)
-        return readings if observed is None else torch.where(observed, readings, 0)
-
-
-class ExtendedKalman(Linearising):
-    """The Kalman filter on a nonlinear model, with Jacobians by `torch.func`:
-
-        x_t = f(x_{t-1}) + w_t,  w_t ~ N(0, Q);      y_t = h(A_t x_t) + v_t,  v_t ~ N(0, R)
-
-    `f` is linearised at the last estimate and the measurement at the prediction. More `linearisations` repeat that
-    at each new estimate, which is the iterated filter. For a measurement `y = g(x)` of any other form, pass
-    `FunctionOperator(g, shape, linear=False)` as `A`. Nonlinear measurements must be real.
-
-    Source: the linearised form of Kalman's filter of 1960.
-
-    Args:
-        process_var: `Q`, as for `KalmanFilter`.
-        noise_var: `R`, likewise.
-        response: `h`, a differentiable function or module from `(B, M)` to `(B, M)`; the identity by default. It
-            must be finite at the first mean and, if it is flat at zero as `u^2` is, that mean must be given.
-        linearisations: How often to linearise and update in each frame.
-        initial_var: As for `KalmanFilter`.
-        dynamics: `f`, any differentiable function or module of `x` `(B, *shape)` that treats the samples apart.
-
-    Examples:
-        >>> extended = ExtendedKalman(1.0, 1e-6, response=torch.exp, linearisations=5)
-        >>> extended(None, torch.tensor([[0.5]]).exp(), torch.eye(1)).x.round(decimals=3)
-        tensor([[0.5000]])
-    """
-
-    def __init__(
-        self,
-        process_var: float | Tensor | None = None,
-        noise_var: float | Tensor | None = None,
-        *,
-        response: Response = None,
-        linearisations: int = 1,
-        initial_var: float | Tensor | None = None,
-        dynamics: DynamicsLike = None,
-    ) -> None:
-        super().__init__(process_var, noise_var, initial_var=initial_var, dynamics=dynamics)
-        self._linearise(response, linearisations)
-
-
-def _linearised(x: Tensor, y: Tensor, A: Operator, response: Response) -> tuple[Tensor, Operator]:
-    """The linear measurement that agrees with the true one to first order at `x`."""
-    sensor, observed, linear = A.unmasked(), A.observed(y), A.properties.linear
-    if linear and response is None:
-        return y, A
-    if y.is_complex():
-        raise ValueError("a nonlinear measurement cannot be complex; track the real and imaginary parts as one signal")
-    value, jacobian = (sensor(x), sensor.matrix(x)) if linear else with_jacobian(sensor, x)
-    if response is not None:
-        value, slope = with_jacobian(lambda u: _checked_response(response(u), u), value)
-        jacobian = slope @ jacobian
-    if observed is not None:
-        value, jacobian = torch.where(observed, value, 0), torch.where(observed[..., None], jacobian, 0)
-    if free_to_inspect(value):
-        check_finite("the measurement function and its slope at the estimate", value + jacobian.sum(2))
-    tangent: Operator = Dense(jacobian[:, None], A.in_shape)
-    return y - value + tangent(x), tangent if observed is None else Masked(tangent, observed)
-
-
-def _checked_response(result: Tensor, u: Tensor) -> Tensor:
-    if check_tensor("the result of response", result).shape != u.shape or result.is_complex():
-        raise ValueError(f"response must be real and keep the shape {tuple(u.shape)}, got {tuple(result.shape)}")
-    return result.to(u.dtype)

@@ -11,7 +11,8 @@ from torch_sparse_kf._tensors import per_sample
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.kalman import gaussian
-from torch_sparse_kf.filters.kalman.kalman_filter import KalmanFilter, KalmanState, Linearising, Response
+from torch_sparse_kf.filters.kalman.extended import Linearising, Response
+from torch_sparse_kf.filters.kalman.kalman_filter import KalmanFilter, KalmanState
 from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
@@ -36,7 +37,7 @@ class L1Kalman(KalmanFilter, SparseFilter[KalmanState]):
     Args:
         lam: A number or weights `(K,)`, in units of `1 / x`; by default 3 over the signal's root mean square.
         process_var: `Q`, as for `KalmanFilter` but positive definite; by default the signal's mean square.
-        noise_var: `R`, as for `KalmanFilter` but positive definite.
+        noise_var: `R`, likewise; by default 30 dB below the measurements.
         initial_var: As for `KalmanFilter`.
         dynamics: `F`; the identity by default.
         basis: `W`; the identity by default.
@@ -50,7 +51,7 @@ class L1Kalman(KalmanFilter, SparseFilter[KalmanState]):
     """
 
     _process_share = 1.0  # the covariance knows nothing of the l1 term, so it must stay wide
-    _allows_singular = False
+    _allows_singular = _fits_variances = False
 
     def __init__(
         self,
@@ -108,6 +109,8 @@ class ExtendedL1Kalman(Linearising, L1Kalman):
         *constants: `lam`, `process_var` and `noise_var`, as for `L1Kalman`.
         response: `h`, as for `ExtendedKalman`.
         linearisations: How often to linearise and solve in each frame.
+        angle_readings: As for `ExtendedKalman`.
+        angle_states: Likewise.
         **parts: `initial_var`, `dynamics`, `basis`, `solver` and `penalty`, as for `L1Kalman`.
 
     Examples:
@@ -118,10 +121,16 @@ class ExtendedL1Kalman(Linearising, L1Kalman):
     """
 
     def __init__(
-        self, *constants: float | Tensor | None, response: Response = None, linearisations: int = 1, **parts: Any
+        self,
+        *constants: float | Tensor | None,
+        response: Response = None,
+        linearisations: int = 1,
+        angle_readings: Sequence[int] = (),
+        angle_states: Sequence[int] = (),
+        **parts: Any,
     ) -> None:
         super().__init__(*constants, **parts)
-        self._linearise(response, linearisations)
+        self._linearise(response, linearisations, angle_readings, angle_states)
 
     def budget(self, shape: Sequence[int]) -> tuple[int, int] | None:
         return None if self.solver.length is None else (self.linearisations, self.solver.length)
