@@ -14,6 +14,19 @@ from torch import Tensor
 T = TypeVar("T")
 
 
+@contextlib.contextmanager
+def writing_temporary(file: IO[bytes]) -> Iterator[None]:
+    """A write that fails names the temporary folder, or else it would be blamed on the output that is being made."""
+    try:
+        yield
+        file.flush()
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            file.close()  # later it would try the write again
+        cause = f"cannot write to this temporary folder ({error.strerror or error}); set TMPDIR to one with more room"
+        raise OSError(error.errno, cause, tempfile.gettempdir()) from error
+
+
 class DiskStack(Generic[T]):
     """`append` and `pop`, as a list has them.
 
@@ -39,12 +52,13 @@ class DiskStack(Generic[T]):
     def append(self, item: T) -> None:
         self._starts.append(self._file.seek(0, 2))
         writer = _Writer(self._file, self._kept, self._last)
-        try:
-            writer.dump(item)
-        except (pickle.PicklingError, TypeError, AttributeError):  # a user's operator may hold anything
-            self._file.truncate(self._file.seek(self._starts[-1]))
-            self._kept[id(item)] = item
-            _Writer(self._file, self._kept, {}).dump(item)
+        with writing_temporary(self._file):
+            try:
+                writer.dump(item)
+            except (pickle.PicklingError, TypeError, AttributeError):  # a user's operator may hold anything
+                self._file.truncate(self._file.seek(self._starts[-1]))
+                self._kept[id(item)] = item
+                _Writer(self._file, self._kept, {}).dump(item)
         self._last = writer.written
 
     def pop(self) -> T:
@@ -93,7 +107,8 @@ class Spool:
         self._file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
 
     def append(self, tensor: Tensor) -> None:
-        np.save(self._file, tensor.numpy(force=True))
+        with writing_temporary(self._file):
+            np.save(self._file, tensor.numpy(force=True))
 
     def __iter__(self) -> Iterator[Tensor]:
         end = self._file.tell()

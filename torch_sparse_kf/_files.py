@@ -1,6 +1,7 @@
 """Files: their suffixes, tensors with a header, and writing so that a reader never finds half of one."""
 
 import contextlib
+import contextvars
 import errno
 import functools
 import hashlib
@@ -20,6 +21,7 @@ PathLike = str | os.PathLike[str]
 _HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
 _NO_ROOM = errno.ENOSPC, errno.EFBIG
 _SWEEP_EVERY, _ABANDONED = 60, 7 * 24 * 3600  # seconds
+_WAITING = contextvars.ContextVar[dict[Path, Path] | None]("outputs that wait for each other", default=None)
 
 
 def suffix_of(path: Path) -> str:
@@ -47,7 +49,31 @@ def atomic_output(path: PathLike) -> Iterator[Path]:
         raise IsADirectoryError(f"cannot write {target}: it is a folder")
     with _partial(target, suffix_of(target)) as temporary:
         yield temporary
-        temporary.replace(target)
+        publish(temporary, target)
+
+
+def publish(whole: Path, target: Path) -> None:
+    """Put a finished file or folder in the place of `target`; inside `together`, when that block ends."""
+    if (waiting := _WAITING.get()) is not None:
+        waiting[whole.rename(whole.with_name(f"{whole.name}-whole"))] = target
+        return
+    if whole.is_dir() and target.exists():
+        shutil.rmtree(target)
+    whole.replace(target)
+
+
+@contextlib.contextmanager
+def together() -> Iterator[None]:
+    """The outputs of the block appear only if it succeeds. All that is left then is to rename, which needs no room."""
+    token = _WAITING.set(waiting := {})
+    try:
+        yield
+        for whole, target in waiting.items():
+            contextvars.Context().run(publish, whole, target)  # where nothing waits
+    finally:
+        _WAITING.reset(token)
+        for whole in waiting:
+            _remove(whole)
 
 
 def write_file(path: PathLike, content: str | bytes) -> None:

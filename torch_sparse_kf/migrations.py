@@ -15,6 +15,20 @@ _GUARD_FIELDS = {
 }
 _PLAIN_STEPS = {"denoising": False, "first_frame": False}
 _L1_NAMES = ("bpdn", "rwl1", "bpdn-df", "rwl1-df", "rwl1-df-motion", "wl1p", "modcs")
+STATE_WRITERS = {
+    "L1State": "rwl1-df",
+    "TVState": "tv-window",
+    "KalmanState": "kalman",
+    "HBKalmanState": "hb-kalman",
+    "WindowState": "homotopy-kalman",
+    "SpikeSlabState": "spike-slab",
+    "DCSAMPState": "dcs-amp",
+    "SparseKalmanState": "sparse-kalman",
+    "SharingState": "view-sharing",
+    "SBLDFState": "sbl-df",
+    "KFCSState": "kf-cs",
+}
+"""For a state that does not name its filter, by its class. `rwl1-df` was the default for many files."""
 _RENAMED_WEIGHTS = {
     r"\bdoubt\.": "uncertainty.",
     r"\bhindsight\.": "smoother_gain.",
@@ -104,6 +118,9 @@ def restore_implied_settings(filter: Any, header: Mapping[str, Any]) -> None:
     """Up to format 2, a filter's class, solver and given constants decided on its guard, passes and image steps."""
     if header["version"] > 2:
         return
+    for part in filter.modules():  # their spectral radius was not yet bounded
+        if "LinearDynamics" in {kind.__name__ for kind in type(part).__mro__}:
+            part.stable = False
     kinds = {kind.__name__ for kind in type(filter).__mro__}
     if "L1Filter" in kinds:
         is_plain, has_lam = header.get("plain", True), filter.lam.value is not None

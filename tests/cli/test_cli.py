@@ -72,11 +72,11 @@ def test_every_declared_option_is_a_flag_with_help_and_its_own_default():
             assert name in no_flag or flags[command][name].default in (parameter.default, None, [])
 
 
-def test_set_without_a_filter_goes_to_the_files_default(capsys):
+def test_set_without_a_filter_goes_to_a_classical_one(capsys):
     run("track m.npz -o default.npy --set lam=0.05 --frames 1")
     run("track m.npz -o named.npy --set lam=0.05 --frames 1 --filter rwl1-df")
     assert np.array_equal(np.load("default.npy"), np.load("named.npy"))
-    assert "auto picks" not in capsys.readouterr().out
+    assert "auto picks rwl1-df" in capsys.readouterr().out
 
 
 def test_train_gets_its_arguments_untouched(monkeypatch):

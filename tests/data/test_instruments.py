@@ -37,7 +37,6 @@ def test_files_of_version_2_keep_their_meaning(tmp_path, name):
     np.save(tmp_path / "clip.npy", fixture_clip())
     committed, clip = load_measurements(FIXTURES / f"measurements_v2_{name}.npz"), Clip(tmp_path / "clip.npy")
     assert committed.sensing == fixture_sensing(name).settled(clip.shape, clip.levels)
-    assert committed.default_filter == "auto"
     for (y, A), (truth, fresh, _) in zip(committed, fixture_sensing(name).simulate(clip), strict=True):
         assert (y - A(truth)).norm() < 1e-3 * y.norm()
         assert (y - fresh).norm() < 1e-3 * y.norm()

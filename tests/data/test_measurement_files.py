@@ -54,7 +54,6 @@ def test_files_of_version_1_keep_their_meaning(tmp_path, operator):
     assert (new["version"], set(new) - set(old)) == (2, {"sensing"})
     rewritten = load_measurements(tmp_path / "m.npz")
     assert rewritten.sensing == measurements.sensing
-    assert rewritten.default_filter == measurements.default_filter == "rwl1-df"
 
 
 @pytest.mark.parametrize("operator", [None, "fourier"])

@@ -209,7 +209,7 @@ def test_auto_picks_a_basis_for_a_heartbeat_and_none_for_spikes(tmp_path):
     x, A = heartbeats(), randn(128, 256)
     np.savez(file := tmp_path / "beats.npz", y=(x @ A.T)[0], A=A)
     outcome = track_file(file, tmp_path / "x.npy")
-    assert "--set basis=" in outcome.notes[-2]
+    assert "--set basis=" in outcome.notes[-1]
     whole = torch.from_numpy(np.load(outcome.output))
     assert squared_relative_error(whole, x[0]) < 0.01
     track_file(file, tmp_path / "a.npy", Settings(frames=4), save_state=tmp_path / "state")

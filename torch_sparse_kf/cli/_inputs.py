@@ -8,12 +8,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from torch_sparse_kf.catalog import trained_names
+from torch_sparse_kf.catalog import AUTO, trained_names
 from torch_sparse_kf.cli.arguments import given
 from torch_sparse_kf.data import Acquisition, Clip, Sensing, load_measurements
 from torch_sparse_kf.data.clips.clip import find_clips
 from torch_sparse_kf.data.readers import KEYWORDS, is_recording
-from torch_sparse_kf.running.settings import DefaultFilter, Settings, check_outputs, instrument_files
+from torch_sparse_kf.running.settings import Settings, check_outputs, instrument_files
 from torch_sparse_kf.spec import SWITCHES, Candidate
 
 
@@ -33,7 +33,7 @@ def _filter(flags: Namespace) -> Candidate:
         raise ValueError(f"{flags.tuned} holds tunings of {', '.join(tuned)}; choose one with --filter")
     name = name or next(iter(tuned), None) or next((key.rpartition(":")[0] for key, _ in flags.set if ":" in key), None)
     if name is None:
-        return DefaultFilter(arguments=switches | dict(flags.set))
+        return Candidate(AUTO, switches | dict(flags.set))
     base, arguments = tuned.get(name) or Candidate(name), arguments_by_filter(flags.set, [name])[name]
     gains = {key: gain for key, gain in base.gains.items() if key not in arguments}  # a given value is meant as is
     return Candidate(name, {**base.arguments, **switches, **arguments}, gains)

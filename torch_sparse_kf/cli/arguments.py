@@ -31,7 +31,7 @@ _CAMERAS = "torch_sparse_kf.data.readers.CameraOptions"
 _SCANS = "torch_sparse_kf.data.readers.ScanOptions"
 _SENSING = "torch_sparse_kf.data.simulators.sensing.Sensing"
 _FILTERS = (AUTO, *FILTER_NAMES, *trained_names())
-_OPERATORS = ("noiselet", "scrambled", "pixel-mask", "fourier", "gaussian")  # `track` takes rwl1-df for these
+_OPERATORS = ("noiselet", "scrambled", "pixel-mask", "fourier", "gaussian")
 _INSTRUMENTS = (*_OPERATORS, "hadamard", "wavelet", "blocks", "snapshot", "cartesian-mri", "radial-mri", "binary")
 _INSTRUMENT_OPTIONS = (
     "One of the instrument's: order=natural|sequency|coarse-first and fixed=N for hadamard; wavelet=NAME, levels=N and"
@@ -211,7 +211,7 @@ def _track(flags: Flags) -> None:
     flags.add("measurements", nargs="+", help=inputs, **_FILE)
     outputs = "Numbers (.npy .npz .mat .csv .tif .cfl .nii .mrd .h5), pictures (.dcm .mp4 .mov .mkv .avi .gif) or -."
     _output(flags, "FILE", outputs)
-    _one_filter(flags, f"auto, but rwl1-df for a matrix A and for {', '.join(_OPERATORS)}")
+    _one_filter(flags, "auto, or with --resume the one that wrote the state")
     _nonnegative(flags)
     flags.take(_LOAD, "causal")
     flags.take(_SETTINGS, but=("reading", "candidate"))

@@ -22,7 +22,7 @@ from torch_sparse_kf.running.jobs import listed
 from torch_sparse_kf.running.live.client import exchange, messages_of
 from torch_sparse_kf.running.live.conversation import LIVE_DELAY
 from torch_sparse_kf.running.live.server import LOOPBACK
-from torch_sparse_kf.running.settings import DefaultFilter, check_outputs
+from torch_sparse_kf.running.settings import check_outputs
 
 _MOST_DELAYS = 10_000  # the median delay is that of the latest images
 _OF_THE_SERVER = ("calibration_frames", "virtual_coils", "delays", "field_of_view", "noise_var")
@@ -91,7 +91,7 @@ def _replay(flags: Namespace) -> None:
     settings = settings_from(flags)
     reading = {name: value for name, value in settings.reading.items() if name not in _OF_THE_SERVER}
     settings = dataclasses.replace(settings, reading=given(flags, _OF_THE_SERVER))
-    if flags.port is not None and (settings.reading or settings.candidate != DefaultFilter()):
+    if flags.port is not None and (settings.reading or settings.candidate != Settings().candidate):
         raise ValueError("with --port, that server chooses the filter and the calibration; give those flags to it")
     server = settings if flags.port is None else (flags.host or LOOPBACK, flags.port)
     show(messages_of(flags.scan, reading), flags.scan.name, server, flags.frame_time, flags.page_port)

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sparse_kf.catalog import AUTO
 from torch_sparse_kf.data.arrays.stored import as_tensor
 from torch_sparse_kf.data.geometry import Geometry
 from torch_sparse_kf.data.parsing import DEFAULT_FPS
@@ -22,8 +21,6 @@ from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.measured import checked_sequence
 
 Step = tuple[Tensor, Operator]
-MATRIX_FILTER = "rwl1-df"
-"""The default filter for a user's matrices, and for the plain random operators of `sparse-kf measure`."""
 _MAX_EXPONENT = 16
 T = TypeVar("T")
 _PEEKABLE_ITEMS = 3
@@ -50,7 +47,6 @@ class Acquisition:
         gain: What the operator was divided by. `frames` undoes both this and `unit`.
         support: Where the instrument sees anything, boolean `(B, H, W)`, if that is not everywhere.
         crop: The middle `(H, W)` that `frames` keeps, where the signal covers a wider field than was asked for.
-        default_filter: What `sparse-kf track` runs unless it is told otherwise.
         notes: What the reader estimated or assumed, a sentence each. `sparse-kf track` prints them.
         findings: Gives more such sentences, about the steps that have been read so far.
         geometry: Where the pixels of `frames` lie, if known.
@@ -76,7 +72,6 @@ class Acquisition:
     gain: float = 1.0
     support: Tensor | None = dataclasses.field(default=None, repr=False, compare=False)
     crop: tuple[int, ...] | None = None
-    default_filter: str = AUTO
     notes: tuple[str, ...] = ()
     findings: Callable[[], Sequence[str]] = dataclasses.field(default=tuple, repr=False, compare=False)
     geometry: Geometry | None = None
@@ -152,6 +147,7 @@ class Acquisition:
 
     def frames(self, x: Tensor) -> Tensor:
         """One step's estimate `(B, *shape)` as its frames, `(K, H, W)` or `(K, B, H, W)`, in the units of the file."""
+        x = x.mT if self.shape == (1,) else x  # a batch of numbers is a vector of sites
         x = x if self.support is None else x * self.support.to(x.device)
         for axis, side in zip((-2, -1), self.crop or (), strict=False):
             x = x.narrow(axis, x.shape[axis] // 2 - side // 2, side)

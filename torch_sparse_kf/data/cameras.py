@@ -18,7 +18,6 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_count, check_positive
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import divide, squared, working_dtype
-from torch_sparse_kf.catalog import AUTO
 from torch_sparse_kf.data.acquisition import Acquisition, Step, unit_of
 from torch_sparse_kf.data.arrays.stored import (
     StoredArray,
@@ -220,8 +219,6 @@ def undo_detector(
         _warn_of_zeros(label, y, A)
     if pairs is None and dark is None and not (y.is_complex() or A.is_complex) and y.shape[1:] == (A.out_size,):
         pairs = _warn_of_offset(label, y[0].double(), A)
-    elif pairs or photons:
-        raw = dataclasses.replace(raw, default_filter=AUTO)
     signed = functools.lru_cache(1)(_pair_differences)
 
     def steps() -> Iterator[Step]:

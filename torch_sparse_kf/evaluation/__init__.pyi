@@ -1,5 +1,5 @@
-from .cases import choose_basis as choose_basis
-from .cases import choose_for_recording as choose_for_recording
+from .choice import choose_basis as choose_basis
+from .choice import choose_for_recording as choose_for_recording
 from .comparison import Candidate as Candidate
 from .comparison import Comparison as Comparison
 from .comparison import compare as compare

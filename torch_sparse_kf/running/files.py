@@ -19,11 +19,11 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count, checked_device, without_status_warnings
-from torch_sparse_kf._disk_stack import Spool
-from torch_sparse_kf._files import PathLike, suffix_of
+from torch_sparse_kf._disk_stack import Spool, writing_temporary
+from torch_sparse_kf._files import PathLike, suffix_of, together
 from torch_sparse_kf._launch import launched
 from torch_sparse_kf._progress import progress_bar
-from torch_sparse_kf.data.acquisition import Step
+from torch_sparse_kf.data.acquisition import Acquisition, Step
 from torch_sparse_kf.data.arrays.csv_tables import LABEL, PIPE, read_csv, standard_input
 from torch_sparse_kf.data.arrays.stored import arrays_in, as_tensor
 from torch_sparse_kf.data.clips.clip import WRITERS
@@ -34,7 +34,7 @@ from torch_sparse_kf.evaluation._labels import error_line
 from torch_sparse_kf.evaluation.store import Entry, is_resumable
 from torch_sparse_kf.running.jobs import Diagnostics, Job, Outcome, track_jobs
 from torch_sparse_kf.running.live.conversation import Conversation, Service
-from torch_sparse_kf.running.settings import DefaultFilter, Settings, check_format, check_outputs, with_headers
+from torch_sparse_kf.running.settings import Settings, check_format, check_outputs, with_headers
 from torch_sparse_kf.state import State, StoredState
 from torch_sparse_kf.tracker import Tracker
 
@@ -58,7 +58,7 @@ def track_file(
 
     Args:
         path: Any file that `load_measurements` opens. "-" is standard input: rows of readings, or an MRD stream.
-        output: Any file that `write_clip` writes. It appears only when it is whole, and never replaces an input.
+        output: Any file that `write_clip` writes. It appears with the others or not at all, and replaces no input.
             "-" is standard output, which gets each frame at once: as an MRD image for an MRD stream, or else as a row.
         settings: The filter, and how to read the file.
         std: A file for the standard deviation of each entry.
@@ -97,12 +97,12 @@ def track_file(
                 return Outcome(path, output, conversation.run(standard_input().read))
             # The output appears only at the end, so nothing is lost by waiting for the whole stream.
             source = Path(stack.enter_context(tempfile.TemporaryDirectory()), "standard-input.mrd")
-            with source.open("wb") as file:
+            with source.open("wb") as file, writing_temporary(file):
                 shutil.copyfileobj(standard_input(), file)
             reading = {"causal": None if settings.lag or settings.smooth else True, **settings.reading}
             settings = dataclasses.replace(settings, reading=reading)
         stored = StoredState.read(resume) if resume else None
-        job = Job(settings.opened(source), path, settings, needs_std=bool(std), stored=stored)
+        job = Job(_opened(source, settings, stored), path, settings, needs_std=bool(std), stored=stored)
         job.std = Spool(stack) if std else None
         tracker = job.tracker()
         if resume and stored:
@@ -112,6 +112,7 @@ def track_file(
         for line in job.notes:
             note(line)
         total = job.acquisition.length and len(steps) * (1 + tracker.smooth) + settings.forecast
+        stack.enter_context(together())
         with progress_bar("Tracking", total, progress and output != PIPE) as advance, without_status_warnings():
             # By a hook, since a smoother yields nothing until both of its passes are done.
             tracker.filter.register_forward_hook(lambda *_: advance())
@@ -119,6 +120,15 @@ def track_file(
         if save_state and job.state is not None:
             job.state.replace(unit=job.acquisition.unit / job.acquisition.gain).save(save_state)
         return job.outcome(output, steps)
+
+
+def _opened(source: Path, settings: Settings, stored: StoredState | None) -> Acquisition:
+    """Under a blur, a state of the picture's own size goes on with a scene that ends at the frame."""
+    reading = settings.reading
+    picture = stored and reading.get("psf") and (reading.get("shape") or settings.opened(source).crop)
+    if stored and stored.fields["x"].shape[1:] == picture:
+        settings = dataclasses.replace(settings, reading={**reading, "boundary": reading.get("boundary") or "cropped"})
+    return settings.opened(source)
 
 
 def _send_to_stdout(content: bytes) -> None:
@@ -276,9 +286,8 @@ def _sources(files: PathLike | Sequence[PathLike], folders: list[Path], settings
 def _task(source: Path, folders: list[Path], suffix: str, store: Path, settings: Settings) -> Task:
     output, *std = outputs = [folder / (source.stem + suffix) for folder in folders]
     check_outputs(outputs, inputs := [source, *settings.side_inputs()])
-    flags = dataclasses.replace(settings, filter=None), isinstance(settings.candidate, DefaultFilter)
     paths = [path.resolve() for path in (source, *outputs)]
-    receipt = Entry(store, settings.candidate, flags, paths, _stamps(inputs))
+    receipt = Entry(store, settings.candidate, dataclasses.replace(settings, filter=None), paths, _stamps(inputs))
     return Task(source, output, std[0] if std else None, receipt)
 
 
@@ -350,7 +359,7 @@ def _track_batch(batch: Sequence[_Opened]) -> Iterator[tuple[Task, Outcome]]:
                     for spool, x in zip(estimates, step, strict=True):
                         spool.append(x)
             for (task, job, warned), spool in zip(batch, estimates, strict=True):
-                with _recorded() as own:
+                with _recorded() as own, together():
                     job.write(spool, task.output, task.std)
                     outcome = job.outcome(task.output, steps)
                 yield task, dataclasses.replace(outcome, warnings=tuple(dict.fromkeys(warned + shared + own)))

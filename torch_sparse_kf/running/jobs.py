@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_sparse_kf import migrations
 from torch_sparse_kf._checks import counted
 from torch_sparse_kf._disk_stack import Spool
 from torch_sparse_kf._tensors import has_double, has_finite_sum
@@ -20,15 +21,15 @@ from torch_sparse_kf.catalog import AUTO, choose_filter, trained_names
 from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.arrays.csv_tables import PIPE
 from torch_sparse_kf.data.clips.clip import write_clip
-from torch_sparse_kf.evaluation.cases import RIVALS, choose_basis, choose_for_recording
+from torch_sparse_kf.evaluation.choice import choose
 from torch_sparse_kf.evaluation.runner import error_bars, run_tracker
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.filters.l1.base import L1Filter, L1State
 from torch_sparse_kf.filters.sparse import Basis
-from torch_sparse_kf.filters.window.tv_window import TVState
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import present_in
-from torch_sparse_kf.running.settings import PRECISIONS, DefaultFilter, Settings
+from torch_sparse_kf.operators.transforms.base import Identity
+from torch_sparse_kf.running.settings import PRECISIONS, Settings
 from torch_sparse_kf.spec import SWITCHES, Candidate, built, label_of
 from torch_sparse_kf.state import State, StoredState
 from torch_sparse_kf.tracker import Tracker
@@ -152,6 +153,8 @@ class Job:
     ) -> None:
         if stored and (unit := stored.fields.get("unit")):  # the state's numbers are in the unit of its own recording
             acquisition = acquisition.in_unit(unit * acquisition.gain)
+        self._shape = acquisition.crop or acquisition.shape[-2:]
+        acquisition = _site_by_site(acquisition, settings.candidate, stored)
         self.acquisition, self.path, self.settings = acquisition, path, settings
         self.state: State | None = None  # the one to go on from, and later the last
         self.diagnostics = Diagnostics()
@@ -159,8 +162,8 @@ class Job:
         noise_is_given = settings.reading.get("noise_var") is not None
         self.notes = [note for note in acquisition.notes if not (noise_is_given and "noise variance" in note)]
         y, A = acquisition.first()
-        self.rows = len(y)  # its share of a batch: its colours or slices, or 1
-        self._has_slices = self.rows > 1 and not acquisition.colour
+        self.rows = len(y)  # its share of a batch: its colours, slices or sites, or 1
+        self._has_slices = self.rows > 1 and not acquisition.colour and acquisition.shape != (1,)
         self.candidate = self._choose_filter(y, A, needs_std, stored)
         self.name = label_of(self.candidate)
         self.noise_var = None if isinstance(self.candidate.filter, Filter | Tracker) else acquisition.noise_var
@@ -168,28 +171,22 @@ class Job:
             self.notes.append(f"{settings.device} has no double precision, so this is tracked in single.")
 
     def _choose_filter(self, y: Tensor, A: Operator, needs_std: bool, stored: StoredState | None) -> Candidate:
-        """Settle "auto" and the basis of a vector, by trials on the recording or as the resumed state shows."""
-        acquisition, settings, candidate = self.acquisition, self.settings, self.settings.candidate
-        causal = acquisition.length is None or bool(settings.reading.get("causal"))
-        if is_default := isinstance(candidate, DefaultFilter):
-            candidate = Candidate(acquisition.default_filter, candidate.arguments)
-        if candidate.filter == AUTO:
-            name = choose_filter(A, complex_data=y.is_complex(), lag=settings.lag)
-            if stored and name in RIVALS:
-                name = RIVALS[name] if stored.holds(TVState) else name
-            elif not needs_std:  # a rival has no error bars
-                name = choose_for_recording(acquisition, lag=settings.lag, causal=causal)
-            if name in trained_names() and candidate.arguments.keys() - SWITCHES:
-                raise ValueError(f"--set is for classical filters, but auto picks {name}; name one with --filter")
-            candidate = dataclasses.replace(candidate, filter=name)
-            self.notes.append(f"auto picks {name} for {A.properties.instrument or 'this operator'}.")
-        if (is_default or settings.filter == AUTO) and candidate.filter == "rwl1-df" and not candidate.arguments:
-            basis = _basis_of(stored) if stored else choose_basis(acquisition, causal=causal)
-            if basis != "identity":
-                candidate = dataclasses.replace(candidate, arguments={"basis": basis})
-                self.notes.append(f"It is tracked with --set basis={basis}, which predicted hidden readings best.")
-                self.notes.append("If the signal is an image, pass --shape HEIGHTxWIDTH instead.")
-        return candidate
+        """Settle "auto": as the resumed state says, or else by trials on the recording."""
+        settings, given = self.settings, self.settings.candidate
+        if given.filter != AUTO:
+            return given
+        usual = choose_filter(A, complex_data=y.is_complex(), lag=settings.lag)
+        if stored:
+            chosen = _writer_of(stored, usual)
+        elif given.arguments.keys() - SWITCHES:  # they were meant for one filter, and a trained one takes none
+            chosen = Candidate("rwl1-df" if usual in trained_names() else usual)
+        else:
+            chosen = choose(self.acquisition, settings.lag, bool(settings.reading.get("causal")), needs_std)
+        subject = "this state" if stored else A.properties.instrument or "this operator"
+        self.notes.append(f"auto picks {chosen.filter} for {subject}.")
+        if not stored and (basis := chosen.arguments.get("basis")):
+            self.notes.append(f"It is tracked with --set basis={basis}. For an image, pass --shape HEIGHTxWIDTH.")
+        return Candidate(chosen.filter, {**chosen.arguments, **given.arguments}, {**chosen.gains, **given.gains})
 
     def tracker(self) -> Tracker:
         made = built(
@@ -222,8 +219,7 @@ class Job:
         self.diagnostics.warn()
         signal = self.acquisition.shape
         steps, each = steps[: self.diagnostics.frames], signal[0] if len(signal) == 3 else 1
-        shape = self.acquisition.crop or signal[-2:]
-        shape = (self.rows, *shape) if self._has_slices else shape
+        shape = (self.rows, *self._shape) if self._has_slices else self._shape
         wrote = (
             f"Wrote {output}: frames {steps.start * each} to {steps.stop * each - 1} of shape {shape}, by {self.name}"
         )
@@ -295,11 +291,21 @@ def track_jobs(
             yield x
 
 
-def _basis_of(stored: StoredState) -> str:
-    """Of the bases that `auto` chooses among for a vector, the one that gives this state's estimate."""
+def _site_by_site(file: Acquisition, candidate: Candidate, stored: StoredState | None) -> Acquisition:
+    """A vector of sites as a batch of numbers, if a plain Kalman filter tracks it. So each has variances of its own."""
+    is_plain = candidate.filter in (AUTO, "kalman") and not candidate.arguments.keys() - SWITCHES
+    is_wanted = len(stored.fields["x"]) > 1 if stored else is_plain
+    if not (is_wanted and len(file.shape) == 1 and file.first()[1].properties.identity):
+        return file
+    return dataclasses.replace(file, steps=lambda: ((y.mT, Identity(1)) for y, _ in file), shape=(1,))
+
+
+def _writer_of(stored: StoredState, usual: str) -> Candidate:
+    """A state's class tells the family of the filter that wrote it, and its coefficients a vector's basis."""
+    name = migrations.STATE_WRITERS.get(stored.tag.rpartition(".")[2], usual)
     if not stored.holds(L1State) or stored.fields["x"].ndim != 2:
-        return "identity"
+        return Candidate(name, {"robust": True} if stored.fields["guard"] else {})
     x, z = stored.fields["x"], stored.fields["z"]
-    transforms = {name: Basis(name)(tuple(x.shape[1:])) for name in ("identity", "wavelet", "dct")}
-    errors = {name: (W(z) - x).norm() for name, W in transforms.items() if W.in_size == z.shape[1]}
-    return min(errors, key=errors.__getitem__, default="identity")
+    transforms = {basis: Basis(basis)(tuple(x.shape[1:])) for basis in ("identity", "wavelet", "dct")}
+    errors = {basis: (W(z) - x).norm() for basis, W in transforms.items() if W.in_size == z.shape[1]}
+    return Candidate(name, {"basis": min(errors, key=errors.__getitem__, default="identity")})

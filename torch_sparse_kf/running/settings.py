@@ -22,20 +22,13 @@ PRECISIONS = {"32": None, "bf16": torch.bfloat16, "16": torch.float16}
 _FILE_OPTIONS = ("matrix", "psf", "mask", "noise_scan", "trajectory", "maps")
 
 
-@dataclasses.dataclass(frozen=True)
-class DefaultFilter(Candidate):
-    """Each file's own `default_filter`, which is "auto" for most, with these arguments."""
-
-    filter: FilterLike = AUTO
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
     """All that `track_file` and `track_files` need to know beside the paths.
 
     Attributes:
         filter: A name, the `Path` of a checkpoint, a `Filter`, a `Tracker`, or a `Candidate`, which also holds
-            arguments. By default it is each file's `default_filter`, which is "auto" for most.
+            arguments. By default it is "auto", or in a resumed run the filter that wrote the state.
         reading: For `load_measurements`, such as `{"causal": True}` or `{"psf": "psf.npy"}`.
         lag: Estimate each frame with so many later ones too.
         smooth: Estimate every frame from the whole recording.
@@ -72,7 +65,7 @@ class Settings:
         check_count("frames", self.frames, optional=True)
         if sum(map(bool, (self.reading.get("causal"), self.lag, self.smooth))) > 1:
             raise ValueError("--causal, --lag and --smooth each say how far to look ahead; give one of them")
-        given = DefaultFilter() if self.filter is None else self.filter
+        given = AUTO if self.filter is None else self.filter
         object.__setattr__(self, "candidate", given if isinstance(given, Candidate) else Candidate(given))
         if "shape" in self.candidate.arguments and isinstance(self.candidate.filter, str):
             raise ValueError("shape is no argument of a filter; it is an option of reading, --shape")

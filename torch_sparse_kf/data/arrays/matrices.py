@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_positive
 from torch_sparse_kf._files import PathLike
-from torch_sparse_kf.data.acquisition import MATRIX_FILTER, Acquisition, Step
+from torch_sparse_kf.data.acquisition import Acquisition, Step
 from torch_sparse_kf.data.arrays import csv_tables
 from torch_sparse_kf.data.arrays.stored import (
     ARRAY_SUFFIXES,
@@ -270,7 +270,7 @@ def _from_arrays(
         operators = itertools.repeat(fixed()) if layout.A_time is None else map(operator, A.slices(layout.A_time))
         yield from zip((row[None] for row in rows()), operators, strict=False)
 
-    return Acquisition(steps=steps, length=length, shape=signal, default_filter=MATRIX_FILTER)
+    return Acquisition(steps=steps, length=length, shape=signal)
 
 
 class Layout(NamedTuple):

@@ -4,7 +4,6 @@ import collections
 import functools
 import itertools
 import re
-import shutil
 import warnings
 from collections.abc import Generator, Iterator
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_sparse_kf._files import partial_folder
+from torch_sparse_kf._files import partial_folder, publish
 from torch_sparse_kf.data.arrays.stored import Frames, spooled
 from torch_sparse_kf.data.clips.frames import ClipOptions, Frame, Output, Source, chosen_series, levels_of
 from torch_sparse_kf.data.geometry import Geometry
@@ -221,9 +220,7 @@ def write_dicom(path: Path, frames: Frames, output: Output) -> None:
                     image.ImagePositionPatient = list(map(_decimal, output.geometry.corners[place]))
                     image.ImageOrientationPatient = list(map(_decimal, np.roll(output.geometry.directions[place], 3)))
                 image.save_as(folder / f"frame{t:05}-slice{place:03}.dcm", enforce_file_format=True)
-        if path.exists():
-            shutil.rmtree(path)
-        folder.rename(path)
+        publish(folder, path)
 
 
 def _series(pydicom: Any, output: Output, shape: tuple[int, ...], slope: float, intercept: float) -> Any:

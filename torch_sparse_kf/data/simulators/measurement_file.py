@@ -11,13 +11,12 @@ import numpy as np
 
 from torch_sparse_kf._checks import check_shape
 from torch_sparse_kf._files import PathLike, atomic_output
-from torch_sparse_kf.catalog import AUTO
-from torch_sparse_kf.data.acquisition import MATRIX_FILTER, Acquisition, Step
+from torch_sparse_kf.data.acquisition import Acquisition, Step
 from torch_sparse_kf.data.arrays.stored import arrays_in, frame_source, pick, write_npz
 from torch_sparse_kf.data.clips.clip import Clip
 from torch_sparse_kf.data.geometry import Geometry
 from torch_sparse_kf.data.parsing import DEFAULT_FPS, check_frame_size, frame_time, parsing
-from torch_sparse_kf.data.simulators.sensing import OPERATORS, Sensing
+from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.migrations import migrate_measurement_fields
 
 KEYS = ("version", "operator", "redraw")
@@ -99,7 +98,6 @@ def read_simulated(path: Path) -> Acquisition:
     def steps() -> Iterator[Step]:
         return (sensing.for_filter(row.reshape(-1, *reading), A.at(t), real=real) for t, row in enumerate(rows()))
 
-    is_plain = sensing.operator in OPERATORS and sensing == Sensing(**basics)
     return Acquisition(
         steps=steps,
         length=length,
@@ -110,5 +108,4 @@ def read_simulated(path: Path) -> Acquisition:
         levels=sensing.truth_levels((black, white)),
         fps=fps,
         geometry=geometry,
-        default_filter=MATRIX_FILTER if is_plain else AUTO,
     )
