@@ -23,6 +23,7 @@ _SLIP = 1e-12  # the chance in each frame that the phase jumps, as it does where
 _NEGLIGIBLE = 1e-6  # a hypothesis with less weight is left out of the estimate
 _REDRAWN = 0.5  # the chance that a new cycle draws its kind anew
 _LEAST_LOG_WEIGHT = -45.0  # far below a slip, and far above the subnormal numbers, which are slow
+_MOST_SURPRISE = 9.0  # times the usual, so that one glitch does not widen the error bars for long
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
@@ -35,6 +36,7 @@ class FieldState(State):
     z: Tensor  # its amplitudes in this frame and the frames before, (B, C, P, S)
     root: Tensor  # U, such that those have the covariance U^T U, (B, S, S)
     scale: Tensor  # what heavy tails multiplied this frame's variances by, (B, 1, 1)
+    volatility: Tensor  # the running mean square of the estimated amplitudes, over that expected, (B,)
     e: Tensor  # the leftovers, (B, N)
     e_var: Tensor  # their variances
     e_gain: Tensor  # the share of those that this frame's readings removed
@@ -63,6 +65,7 @@ class FieldKalman(Filter[FieldState]):
         power: Such as 0.5 for counts. Any but 1 is for values that are never negative.
         dof: Makes each frame's innovations Student's t, and each site's own as well, with so many degrees of freedom.
         tempering: A power on the likelihood of each phase and kind. Below 1, it takes more readings to tell them apart.
+        adaptation: The rate at which `std` grows while the amplitudes are larger than the model expects.
         calibration: A factor on `std`.
         std_with_noise: Whether a site's value is what its sensor would read, so that `std` includes the noise.
 
@@ -99,6 +102,7 @@ class FieldKalman(Filter[FieldState]):
         power: float = 1.0,
         dof: float | None = None,
         tempering: float = 1.0,
+        adaptation: float = 0.0,
         calibration: float = 1.0,
         std_with_noise: bool = False,
     ) -> None:
@@ -123,7 +127,7 @@ class FieldKalman(Filter[FieldState]):
         for name, value in ("leftover_var", leftover_var.detach()), ("power", power), ("dof", dof):
             check_positive(name, value, optional=True)
         self.power, self.dof, self.tempering = power, dof, tempering
-        self.calibration, self.std_with_noise = calibration, std_with_noise
+        self.adaptation, self.calibration, self.std_with_noise = adaptation, calibration, std_with_noise
 
     def start(self, x: Tensor, A: Operator) -> FieldState:
         if A.in_size != len(self.mean):
@@ -133,8 +137,8 @@ class FieldKalman(Filter[FieldState]):
         z, e = x.real.new_zeros(len(x), *self.season.shape[:2], self.F.shape[1]), torch.zeros_like(x.real).flatten(1)
         weights, U = torch.full_like(z[..., 0], 1 / z[0, ..., 0].numel()), root_of(cast_like(self.initial_var, x))
         leftover = {"e": e, "e_var": e + cast_like(self.leftover_var, x), "e_gain": e}
-        scale = z.new_ones(len(x), 1, 1)
-        return FieldState(x=x, std=x, weights=weights, z=z, root=U.expand(len(x), -1, -1), scale=scale, **leftover)
+        scales = {"scale": z.new_ones(len(x), 1, 1), "volatility": z.new_ones(len(x))}
+        return FieldState(x=x, std=x, weights=weights, z=z, root=U.expand(len(x), -1, -1), **scales, **leftover)
 
     def predict(self, state: FieldState) -> FieldState:
         """Move the means. The covariance of the amplitudes follows in `update`."""
@@ -169,7 +173,8 @@ class FieldKalman(Filter[FieldState]):
         weights = log_weights.clamp(min=_LEAST_LOG_WEIGHT).exp().view_as(state.weights)
         change, e_gain = readings.explained(self._modal(weights, z) + state.e, state.e_var)
         leftover = {"e": state.e + change, "e_var": (1 - e_gain) * state.e_var, "e_gain": e_gain}
-        return self._with_sites(state.replace(weights=weights, z=z, root=U, scale=scale, **leftover))
+        state = state.replace(weights=weights, z=z, root=U, scale=scale, **leftover)
+        return self._with_sites(state.replace(volatility=self._volatility(state, rows.flatten(1).any(1))))
 
     def backward_pass(self, states: Any, controls: Any) -> Iterator[FieldState]:
         """Rauch-Tung-Striebel: pop each frame's filtered state, and yield it smoothed, last frame first."""
@@ -208,6 +213,15 @@ class FieldKalman(Filter[FieldState]):
         factors, _ = gaussian.student_factors(innovation, carried + scale[:, 0] * new, scale, read, None, self.dof)
         return scale, factors
 
+    def _volatility(self, state: FieldState, is_read: Tensor) -> Tensor:
+        """Where the amplitudes that the readings reveal are larger than usual, so are those that they do not."""
+        K, weights = len(self.F), state.weights.flatten(1)[:, None]
+        usual = cast_like(self.initial_var, weights).diagonal()[:K]
+        energy = divide((weights @ state.z.flatten(1, 2)[..., :K].square())[:, 0], usual).sum(1)
+        revealed = (1 - divide(state.root[:, :K, :K].square().sum(1), usual)).clamp(min=0).sum(1)
+        surprise = divide(energy, revealed).minimum(_MOST_SURPRISE * state.volatility.clamp(min=1))
+        return state.volatility.lerp(surprise, self.adaptation * is_read.to(surprise))
+
     def _with_sites(self, state: FieldState) -> FieldState:
         """With each site's mean and deviation."""
         z, modes, K = state.z, cast_like(self.modes, state.z), len(self.F)
@@ -224,7 +238,8 @@ class FieldKalman(Filter[FieldState]):
             values = (x[..., None] + std[..., None] * nodes).clamp(min=0).pow(1 / self.power)
             x = values @ shares
             std = root((values - x[..., None]).square() @ shares)
-        return state.replace(x=x.view_as(state.x), std=self.calibration * std.view_as(state.x))
+        std = self.calibration * state.volatility[:, None].clamp(min=1).sqrt() * std
+        return state.replace(x=x.view_as(state.x), std=std.view_as(state.x))
 
     def _amplitudes(self, weights: Tensor, z: Tensor) -> Tensor:
         """Of all `L` modes, with the season, and averaged over the hypotheses, `(B, L)`."""

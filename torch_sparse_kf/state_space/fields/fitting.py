@@ -18,11 +18,14 @@ from torch_sparse_kf.state_space.model import StateSpace
 from torch_sparse_kf.tracker import Tracker
 
 MOST_MODES = 128  # unless more are asked for
+_SEASONAL_MODES = 24
+_LEAST_UNABSORBED = 0.05
 _FLOOR = 1e-6  # the share of a variance below which it is taken for rounding
 _PERSISTENCE = 0.5, 0.999  # a leftover that fades faster cannot be told from noise
+_ADAPTATION = 0.03  # about thirty frames, which measure a variance to a quarter even from one sensor
 _LARGEST_ROOT = 0.9999
 _POOLED = 20  # pairs of frames, for which the mean over the sites counts in one site's autocorrelation
-_PIECE, _SITES_AT_ONCE = 256, 2048  # the frames, and the sites of a whole batch, that are smoothed together
+_PIECE, _SITES_AT_ONCE = 128, 2048  # the frames, and the sites of a whole batch, that are smoothed together
 
 
 class Options(NamedTuple):
@@ -36,6 +39,7 @@ class Options(NamedTuple):
     power: float = 1.0
     dof: float = math.inf
     standardise: bool = False
+    recency: float = 0.0
     tempering: float = 0.3
 
 
@@ -54,41 +58,46 @@ class Training:
                     np.interp(np.arange(len(part)), *known.nonzero(), column[known]) if known.any() else level[site]
                 )
         self.y = y
-        self._components: dict[tuple[float, bool], tuple[Tensor, Tensor, Tensor]] = {}
+        self._components: dict[tuple[float, bool], tuple[Tensor, ...]] = {}
 
-    def components(self, options: Options) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean `(N,)`, the principal components' amplitudes `(T, L)` in their own sizes, and their modes."""
+    def components(self, options: Options) -> tuple[Tensor, ...]:
+        """The mean `(N,)`, the principal components' amplitudes `(T, L)` and modes, and each site's weight in those."""
         if (key := (options.power, options.standardise)) not in self._components:
             u = raised(self.y, options.power)
             u = u - (mean := u.mean(0))
-            weighted = divide(u, u.diff(dim=0).std(0)) if options.standardise else u
+            weight = divide(torch.ones_like(mean), u.diff(dim=0).std(0)) if options.standardise else 1 + 0 * mean
             count = max(MOST_MODES, options.modes)
-            left, sizes, _ = torch.svd_lowrank(weighted, min(count + 16, *u.shape), niter=3)
+            left, sizes, _ = torch.svd_lowrank(u * weight, min(count + 16, *u.shape), niter=3)
             sizes = sizes[: min(count, int((sizes > _FLOOR * sizes[0]).sum()))].double() / sizes[0]
             left = left[:, : len(sizes)] * len(u) ** 0.5
-            self._components[key] = mean, left * sizes, (u.T @ left) / (len(u) * sizes)
+            self._components[key] = mean, left * sizes, (u.T @ left) / (len(u) * sizes), weight
         return self._components[key]
 
     def fitted(self, options: Options) -> FieldKalman:
-        mean, z, modes = self.components(options)
+        mean, z, modes, weight = self.components(options)
         season, usual = z.new_zeros(1, 1, z.shape[1]), torch.zeros_like(z)
         if options.period > 1:
             season, usual = fitted_season(list(z.split(self.lengths)), options.period, options.kinds)
         # The modes are turned, so that the first are those in which the field departs most from its season.
-        sizes, turn = (part.flip(-1) for part in torch.linalg.eigh((z - usual).T @ (z - usual) / len(z)))
-        sizes = sizes.clamp(min=_FLOOR**2).sqrt()
-        K = min(options.modes, len(sizes))
-        kept = slice(None if options.period > 1 else K)
-        z, usual, season = ((part @ turn / sizes)[..., kept] for part in (z - usual, usual, season))
-        modes, z = (modes @ turn * sizes)[:, kept].to(mean), z[:, :K]
+        turn = torch.linalg.eigh((z - usual).T @ (z - usual)).eigenvectors.flip(1)
+        K = min(options.modes, len(turn))
+        # Of the others, only the few directions that hold most of the season are kept.
+        seasonal = torch.linalg.svd(season.flatten(0, 1) @ turn[:, K:], full_matrices=False).Vh
+        turn = torch.cat([turn[:, :K], turn[:, K:] @ seasonal[: _SEASONAL_MODES * (options.period > 1)].T], 1)
+        sizes = ((z - usual) @ turn).square().mean(0).sqrt().clamp(min=_FLOOR)
+        z, usual, season = (part @ turn / sizes for part in (z - usual, usual, season))
+        modes, z = (modes @ turn * sizes).to(mean), z[:, :K]
         usual[:, :K] += z
         residual = torch.addmm(raised(self.y, options.power), usual.to(mean), modes.T, alpha=-1).sub_(mean)
+        recent = torch.linspace(0, options.recency, len(z)).softmax(0).to(mean)
+        mean = mean + recent @ residual + modes[:, :K] @ (recent @ z.to(mean))
         dynamics = _autoregression(z.split(self.lengths), options, self.stable)
-        parts = mean, modes, *dynamics, *self._leftovers(residual, mean, modes[:, :K]), season
+        parts = mean, modes, *dynamics, *self._leftovers(residual, mean, modes[:, :K], weight), season
         dof = options.dof if math.isfinite(options.dof) else None
         settings = {
             "power": options.power,
             "dof": dof,
+            "adaptation": _ADAPTATION,
             "tempering": options.tempering,
             "std_with_noise": self.noise_var is None,
         }
@@ -110,16 +119,19 @@ class Training:
             pieces = pieces[at_once:]
             self._components.clear()
 
-    def _leftovers(self, residual: Tensor, mean: Tensor, modes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _leftovers(self, residual: Tensor, mean: Tensor, modes: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
         """Each site's leftover variance, persistence and noise variance, from the autocovariance of what was read."""
         residual, count = residual.mul_(self.read), self.read.sum(0)
         variance, modal = divide(residual.square().sum(0), count), modes.square().sum(1)
+        # The modes have absorbed a share of each site's own leftover, which is its leverage.
+        leverage = torch.linalg.qr(weight[:, None] * modes).Q.square().sum(1)
+        unit, variance = variance, variance / (1 - leverage).clamp(min=_LEAST_UNABSORBED)
         # A site that was never read may be like any other.
         variance = torch.where(count > 1, variance, (variance + modal)[count > 1].mean() + mean.var(correction=0))
         floor = _FLOOR * torch.where(modal + variance > 0, modal + variance, (modal + variance).mean())
 
         def correlation(lag: int) -> Tensor:
-            products = divide((residual[lag:] * residual[:-lag]).sum(0), variance)
+            products = divide((residual[lag:] * residual[:-lag]).sum(0), unit)
             pairs = (self.read[lag:] & self.read[:-lag]).sum(0)
             return ((products + _POOLED * divide(products.sum(), pairs.sum())) / (pairs + _POOLED)).clamp(0, 1)
 

@@ -11,13 +11,16 @@ from torch.nn import functional
 from torch_sparse_kf._tensors import divide
 
 _NEARLY = 0.7  # a multiple of a period explains as much as it does, and by chance a little more
+_REPEATS = 4  # that such a multiple needs, as a week of days is, lest it only memorise the data
 _NEIGHBOURS = 3, 9  # the harmonics and modes over which a spectrum is averaged
 
 
 def likely_periods(series: list[Tensor]) -> list[int]:
     """Periods worth a trial. A sharp season shows best in the differences, and a slow one in the series itself."""
     sharp, slow = _strong_periods([z.diff(dim=0) for z in series if len(z) > 1]), _strong_periods(series)
-    return [*dict.fromkeys([*sorted(sharp)[:1], *sorted(slow)[:1], *slow[:1]])]
+    shortest = sorted({min(periods) for periods in (sharp, slow) if periods})
+    basic = [period for period in shortest if period == shortest[0] or period % shortest[0]]
+    return basic + [period for period in slow[:1] if period not in basic and _REPEATS * period <= max(map(len, series))]
 
 
 def _strong_periods(series: list[Tensor]) -> list[int]:

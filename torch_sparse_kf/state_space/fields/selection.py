@@ -21,9 +21,9 @@ from torch_sparse_kf.tracker import Tracker
 
 _MOST_SITES, _MOST_FRAMES, _MOST_STATES = 512, 300, 192  # of a trial, which bounds its time
 _HORIZON = 8  # frames that a trial forecasts
-_LEAST_GAIN = 0.002  # in the logarithm of the error, which is about 0.01 dB
+_LEAST_GAIN = 0.005  # in the logarithm of the error, which is about 0.02 dB
 _ROUNDING = 1e-6  # the share of the variance below which errors are all alike
-_MOST_REFILLS = 8
+_MOST_REFILLS = 6
 _GRIDS: dict[str, Sequence[Any]] = {
     "power": (0.25, 0.5, 1.0),
     "kinds": (1, 2, 3, 4),
@@ -33,6 +33,7 @@ _GRIDS: dict[str, Sequence[Any]] = {
     "standardise": (False, True),
     "dof": (4.0, math.inf),
     "tempering": (0.3, 1.0),
+    "recency": (0.0, 4.0, 12.0),
 }
 
 
@@ -54,6 +55,7 @@ def fit_field(
     power: float | None = None,
     dof: float | None = None,
     standardise: bool | None = None,
+    recency: float | None = None,
     noise_var: float | None = None,
     stable: bool = True,
     seconds: float = 300.0,
@@ -75,6 +77,7 @@ def fit_field(
         power: To which the readings are raised.
         dof: Of the innovations; `math.inf` makes them Gaussian.
         standardise: Whether the modes weigh each site by how little it changes from frame to frame.
+        recency: In each site's mean, the last frame counts `exp(recency)` times as much as the first.
         noise_var: Of every sensor. By default each one's is what has no memory, and `std` includes it.
         stable: Whether forecasts must stay bounded.
         seconds: The search ends early to keep to this time. One model is always fitted.
@@ -87,8 +90,8 @@ def fit_field(
         True
     """
     start = time.monotonic()
-    given = dict(zip(Options._fields, (modes, order, shrinkage, period, kinds, power, dof, standardise), strict=False))
-    given = {name: value for name, value in given.items() if value is not None}
+    asked = modes, order, shrinkage, period, kinds, power, dof, standardise, recency
+    given = {name: value for name, value in zip(Options._fields, asked, strict=False) if value is not None}
     series, device = _series("y", y)
     if validation is None:
         train, held_out = zip(*(each.tensor_split([len(each) - len(each) // 8]) for each in series), strict=True)
@@ -108,13 +111,13 @@ def fit_field(
         deadline = start + seconds * (0.85 if is_quick else 0.55)
         trials = list(_trials([each[:, sites] for each in held_out]))
         for _ in range(1 if training.read.all() else 2):
-            _filled(training, best, (time.monotonic() + deadline) / 2)
+            _filled(training, best, (time.monotonic() + deadline) / 2, _MOST_REFILLS)
             best, score = _searched(training, trials, best, given, deadline)
         field = training.fitted(best)
         training = Training(series, noise_var, stable)
         if len(sites) == len(varies):
             training.refill(field, start + 0.7 * seconds)
-        _filled(training, best, start + 0.8 * seconds)
+        _filled(training, best, start + 0.8 * seconds, 1 if len(sites) == len(varies) else _MOST_REFILLS)
         field = training.fitted(best)
     field.calibration = score.calibration
     return field.to(device)
@@ -153,10 +156,10 @@ def _check(
         raise ValueError("no site's readings ever change, so there are no dynamics to fit")
 
 
-def _filled(training: Training, options: Options, deadline: float) -> None:
+def _filled(training: Training, options: Options, deadline: float, most: int) -> None:
     """EM converges the more slowly, the more is missing."""
     share = float(training.read.sum() / training.read.numel())
-    for _ in range(min(_MOST_REFILLS, math.ceil(4 * (1 - share) / share))):
+    for _ in range(min(most, math.ceil(4 * (1 - share) / share))):
         if time.monotonic() < deadline:
             training.refill(training.fitted(options), deadline)
 
@@ -199,18 +202,17 @@ def _score(field: FieldKalman, trials: list[tuple[Tensor, list[Tensor]]]) -> _Sc
 def _searched(
     training: Training, trials: list[Any], best: Options, given: dict[str, Any], deadline: float
 ) -> tuple[Options, _Score]:
-    """Walk along each option's values while the error falls, until none moves or the time is up."""
+    """Walk along each option's values while the error falls, and there is time."""
     scores: dict[Options, _Score] = {}
     longest, z = 0.0, training.components(best)[1]
 
     def improves(**changes: Any) -> bool:
         nonlocal best, longest
         options, begun = best._replace(**changes), time.monotonic()
-        options = options._replace(
-            modes=min(options.modes, z.shape[1]), kinds=options.kinds if options.period > 1 else 1
-        )
-        options = options._replace(**given)
+        options = options._replace(modes=min(options.modes, z.shape[1]))._replace(**given)
+        options = options if options.period > 1 else options._replace(kinds=1, tempering=best.tempering)
         is_large = options.modes * options.order > max(min(_MOST_STATES, len(z) // 2), best.modes * best.order)
+        is_large |= options.kinds > max(best.kinds, len(z) // (2 * options.period))
         if options not in scores and not (scores and (is_large or begun + 2 * longest > deadline)):
             scores[options] = _score(training.fitted(options), trials)
             longest = max(longest, time.monotonic() - begun)
@@ -221,14 +223,11 @@ def _searched(
         return better
 
     improves()
-    periods, last = likely_periods(list(z.split(training.lengths))), None
-    while best != last:
-        last = best
-        for period in (1, *periods):
-            improves(period=period)
-        for name, grid in _GRIDS.items():
-            value = getattr(best, name)
-            for values in ([each for each in grid if each > value], [each for each in grid[::-1] if each < value]):
-                if sum(1 for _ in itertools.takewhile(lambda each, name=name: improves(**{name: each}), values)):
-                    break
+    for period in (1, *likely_periods(list(z.split(training.lengths)))):
+        improves(period=period)
+    for name in (*_GRIDS, "modes"):
+        grid, value = _GRIDS[name], getattr(best, name)
+        for values in ([each for each in grid if each > value], [each for each in grid[::-1] if each < value]):
+            if [*itertools.takewhile(lambda each, name=name: improves(**{name: each}), values)]:
+                break
     return best, scores[best]
