@@ -45,7 +45,8 @@ def choose_sensors(model: Tracker | FieldKalman, budget: int) -> list[int]:
         covariance = modes @ torch.linalg.solve(torch.eye(K) + P @ rows.T @ rows, P)  # of each site with the modes
         modal = (covariance * modes).sum(1)
         variance = modal + leftover + noise
-        removed = ((covariance @ cost * covariance).sum(1) + own * (modal + variance)) / variance
+        unread = cost - modes[others].T @ (weight[others, None] * modes[others])
+        removed = ((covariance @ unread * covariance).sum(1) + own * (modal + variance)) / variance
         return int(removed.index_fill(0, torch.tensor(others, dtype=torch.long), -1).argmax())
 
     chosen: list[int] = []
