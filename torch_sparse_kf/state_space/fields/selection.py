@@ -38,7 +38,7 @@ _GRIDS: dict[str, Sequence[Any]] = {
 
 
 class _Score(NamedTuple):
-    error: float  # the mean logarithm of the trials' squared errors
+    error: float  # the trials' mean logarithm of the root mean square error times the mean absolute one
     calibration: float  # the factor on `std` with which the 90 % intervals would have held
 
 
@@ -187,13 +187,9 @@ def _score(field: FieldKalman, trials: list[tuple[Tensor, list[Tensor]]]) -> _Sc
         track = Tracker(field)(shown, Identity(y.shape[2]), record=["std"])
         for scored in filter(torch.any, (mask & y.isfinite() for mask in masks)):
             error = (track.x - y)[scored].double()
-            errors.append(
-                float(
-                    (error.square().mean() + _ROUNDING * y[scored].double().var(correction=0))
-                    .log()
-                    .nan_to_num(math.inf)
-                )
-            )
+            # Large errors are rare, so the squared error alone would choose by a few events.
+            size = error.square().mean().sqrt() * error.abs().mean() + _ROUNDING * y[scored].double().var(correction=0)
+            errors.append(float(size.log().nan_to_num(math.inf)))
             factors.append(float((error / track.std[scored]).abs().nanquantile(0.9).nan_to_num()) / 1.645)
     factors = [factor for factor in factors if factor > 0] or [1.0]
     return _Score(statistics.fmean(errors or [0]), statistics.geometric_mean(factors))
@@ -216,11 +212,10 @@ def _searched(
         if options not in scores and not (scores and (is_large or begun + 2 * longest > deadline)):
             scores[options] = _score(training.fitted(options), trials)
             longest = max(longest, time.monotonic() - begun)
-        if better := options in scores and (
-            best not in scores or scores[options].error < scores[best].error - _LEAST_GAIN
-        ):
-            best = options
-        return better
+        if options not in scores or (best in scores and scores[options].error > scores[best].error - _LEAST_GAIN):
+            return False
+        best = options
+        return True
 
     improves()
     for period in (1, *likely_periods(list(z.split(training.lengths)))):
