@@ -20,7 +20,7 @@ from torch_sparse_kf.data import moving_targets
 SIDE, FRAMES, NOISE_VAR = 24, 40, 1e-3
 CELL = 0.6  # metres
 TEST_SEQUENCES = 20
-WITHOUT_DYNAMICS = ("rwl1", "rwl1-df", "spike-slab")
+WITHOUT_DYNAMICS = ("dcs-amp", "rwl1", "rwl1-df", "spike-slab")
 
 
 def targets(arguments, seed):

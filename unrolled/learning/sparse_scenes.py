@@ -61,4 +61,4 @@ def moves_in(estimates: Tensor, shape: tuple[int, ...]) -> list[list[int]]:
     ranked = (shares * (distance > 0)).flatten().sort(descending=True).values
     by_chance = 6 * kernel.abs().median()  # four deviations
     least = max(by_chance, 0.1 * ranked[0], *ranked[_MOST_MOVES : _MOST_MOVES + 1])
-    return moves[(shares > least) | (distance <= 1)].tolist()  # type: ignore[no-any-return]
+    return moves[(shares > least) | (distance <= 1)].tolist()

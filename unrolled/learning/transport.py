@@ -183,7 +183,8 @@ class _Reader:
 
 
 def _cut(recording: Recording, first: int, length: int) -> Recording:
-    return Recording(*(part[first : first + length] if isinstance(part, Tensor) else part for part in recording))
+    (y, A, shape, x), frames = recording, slice(first, first + length)
+    return Recording(y[frames], None if A is None else A[frames], shape, None if x is None else x[frames])
 
 
 def _pieces(recordings: list[Recording], random: Generator) -> list[Recording]:
@@ -219,7 +220,7 @@ def _losses(filter: UnrolledSpikeSlab, readings: Tensor, random: Generator) -> I
 
 def _optimizers(filter: UnrolledSpikeSlab) -> list[torch.optim.Optimizer]:
     """Muon for the hidden layers, and Adam for the rest."""
-    hidden, rest = [], []
+    hidden, rest = list[Tensor](), list[Tensor]()
     for name, parameter in filter.named_parameters():
         is_hidden = name.endswith("weight") and not name.endswith(("steering.weight", "correction.weight"))
         (hidden if is_hidden else rest).append(parameter)
