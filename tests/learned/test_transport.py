@@ -110,7 +110,9 @@ def test_the_likelihood_is_that_of_the_observed_readings_under_the_prediction(di
 def test_an_entrys_prior_sees_the_readings_of_its_neighbours_but_not_its_own():
     step, ones = disturbed(UnrolledSpikeSlab((4, 5)), 0.1), torch.ones(1, 20)
     prior = mixture_of((0.1 * ones, 0.2 * ones, 0.3 * ones), 0.01 * ones, 0.01 * ones, ones, 0 * ones)
-    jacobian = torch.func.jacrev(lambda shift: sum(step.in_context(prior, Cavity(ones, shift)).moments())[0])(ones)
+    jacobian = torch.func.jacrev(lambda shift: sum(step.in_context(prior, Cavity(ones, shift), ones).moments())[0])(
+        ones
+    )
     assert not jacobian[:, 0].diagonal().any()
     assert jacobian[:, 0].diagonal(5).all()
 
@@ -207,6 +209,12 @@ def test_a_lost_track_is_found_again(fitted):
     y, A = measured(x, 18, 6)
     estimate = Tracker(fitted.filter)(UNIT * y, A).x / UNIT
     assert decibels(estimate.view(3, 15, 64)[:, 8:], x.view(3, 15, 64)[:, 8:]) < -22
+
+
+def test_an_object_far_brighter_than_any_in_training_is_tracked(fitted):
+    x = spikes(2, 10, (64,), 4, [(2,), (-2,)], 3) + 40 * spikes(2, 10, (64,), 1, [(2,)], 4).sign()
+    y, A = measured(x, 22, 3)
+    assert decibels(Tracker(fitted.filter)(UNIT * y, A).x[:, 5:] / UNIT, x[:, 5:]) < -25
 
 
 def test_a_forecasts_error_bars_grow_until_they_hold_the_whole_signal(fitted):

@@ -103,12 +103,12 @@ class UnrolledSpikeSlab(SpikeSlab):
         fields: dict[str, Any] = zeros | sizes | {"log_likelihood": z.new_zeros(len(z))}
         return UnrolledSpikeSlabState(x=x, z=z, probability=(z != 0).to(z), **fields)
 
-    def in_context(self, prior: Mixture, cavity: Cavity) -> Mixture:
-        """Each entry's prior, given the readings of its neighbours."""
+    def in_context(self, prior: Mixture, cavity: Cavity, slab_var: Tensor) -> Mixture:
+        """Each entry's prior, given the readings of its neighbours. `slab_var` sets the network's units."""
         weights, means, variances = prior
-        scale, read = variances[1].sqrt(), prior.given(cavity)
+        scale, read = slab_var.sqrt(), prior.given(cavity)
         (mean, variance), (prior_mean, prior_var) = read.moments(), prior.moments()
-        std, prior_std = ((each / variances[1] + _TINY).sqrt() for each in (variance, prior_var))
+        std, prior_std = ((each / slab_var + _TINY).sqrt() for each in (variance, prior_var))
         own = [3 * (mean - prior_mean) / scale, mean / scale, 1 - read.weights[2], 3 * std]
         features = torch.stack([*own, prior_mean / scale, weights[0], 3 * prior_std], 1)
 
@@ -121,7 +121,7 @@ class UnrolledSpikeSlab(SpikeSlab):
         odds, shift, offset, widening = (found * measured).unbind(1)
 
         weights = torch.cat([weights[:1] * _factor(odds, 6), weights[1:]])
-        survivor_mean = means[0] + (variances[0] + _TINY * variances[1]).sqrt() * shift + 0.1 * scale * offset
+        survivor_mean = means[0] + (variances[0] + _TINY * slab_var).sqrt() * shift + 0.1 * scale * offset
         return Mixture(
             weights=weights / weights.sum(0),
             means=torch.cat([survivor_mean[None], means[1:]]),
@@ -129,10 +129,10 @@ class UnrolledSpikeSlab(SpikeSlab):
         )
 
     def _posterior(
-        self, state: SpikeSlabState, prior: Mixture, D: Operator, y: Tensor, noise_var: Tensor
+        self, state: SpikeSlabState, prior: Mixture, D: Operator, y: Tensor, noise_var: Tensor, slab_var: Tensor
     ) -> tuple[Mixture, SpikeSlabState]:
         def given(cavity: Cavity) -> Mixture:
-            return self.in_context(prior, cavity).given(cavity)
+            return self.in_context(prior, cavity, cast_like(slab_var, y)).given(cavity)
 
         # Twice as fast as `SpikeSlab` in single precision, which resolves no noise below a share of the readings.
         prior = Mixture(*(cast_like(part, y) for part in prior))

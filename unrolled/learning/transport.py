@@ -203,14 +203,14 @@ def _losses(filter: UnrolledSpikeSlab, readings: Tensor, random: Generator) -> I
     """
     (T, B), zeros = readings.shape[:2], torch.zeros_like(readings[0, :, 0])
     first, length = torch.randint(2 * T, (B,), generator=random), torch.randint(1, 7, (B,), generator=random)
-    density, death = filter.density(zeros), zeros.new_tensor(UNFORESEEN_DEATH)
+    density, slab_var, death = filter.density(zeros), filter.slab_var(zeros), zeros.new_tensor(UNFORESEEN_DEATH)
     belief, memory, loss = Belief(zeros, zeros, zeros), None, zeros.new_zeros(())
     for t, frame in enumerate(readings):
         shown = ((t < first) | (t >= first + length)).to(zeros)[:, None]
         cavity, target = Cavity(shown * frame[:, 0], shown * frame[:, 1]), Cavity(frame[:, 2], frame[:, 3])
         predicted, memory = filter.dynamics.predict(belief, memory, Inputs(t))
-        prior = mixture_of(cast(Marginals, predicted), death * density if t else density, death, zeros + 1, zeros)
-        conditional = filter.in_context(prior, cavity)
+        prior = mixture_of(cast(Marginals, predicted), death * density if t else density, death, slab_var, zeros)
+        conditional = filter.in_context(prior, cavity, slab_var)
         loss = loss - sum(each.log_joint(target).logsumexp(0).sum() for each in (prior, conditional))
         belief = Belief(*conditional.given(cavity).marginals())
         if (t + 1) % _WINDOW == 0 or t + 1 == T:

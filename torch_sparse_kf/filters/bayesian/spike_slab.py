@@ -110,7 +110,7 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
             misses, and a sweep whose residual is larger than expected trusts the measurements that much less.
         dynamics: See `Dynamics`. Probabilities and variances move with the squared entries of their Jacobian, unless
             they are predicted. A predicted variance takes the place of the default `process_var`, and a predicted
-            activity lowers the default `death` to 0.001.
+            activity lowers the default `death` to 0.001 and lets newcomers be as large as the data suggest.
         basis: `W`; the identity by default.
 
     Examples:
@@ -203,15 +203,17 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
             foreseen = None if std is None else A.row_energy(y).sum(1) * variance.mean(1)
             death = torch.maximum(death, _missed_share(in_double(y), in_double(A(W(state.z))), noise_var, foreseen))
         birth = torch.where(state.power[:, :1] > 0, death * density / (1 - density * (1 - death)), density)
-        prior = mixture_of((z, variance, probability), birth, death, slab_var, process_var)
-        posterior, updated = self._posterior(state, prior, sensing(A, W), y, noise_var)
+        # Dynamics that were trained on one brightness would take a much brighter object for noise.
+        newcomer_var = torch.maximum(slab_var, signal / density) if knows_activity else slab_var
+        prior = mixture_of((z, variance, probability), birth, death, newcomer_var, process_var)
+        posterior, updated = self._posterior(state, prior, sensing(A, W), y, noise_var, slab_var)
 
         z, variance, probability = (cast_like(moment, state.z) for moment in posterior.marginals())
         updated = updated.replace(x=W(z), z=z, variance=variance, probability=probability, power=power)
         return select(sized, updated, state)
 
     def _posterior(
-        self, state: SpikeSlabState, prior: Mixture, D: Operator, y: Tensor, noise_var: Tensor
+        self, state: SpikeSlabState, prior: Mixture, D: Operator, y: Tensor, noise_var: Tensor, slab_var: Tensor
     ) -> tuple[Mixture, SpikeSlabState]:
         """The marginals, and the state with anything else that a subclass keeps of the update."""
         matrix, dampings = in_double(D.matrix(y).to(y.dtype)), [self.damping] * self.iterations
