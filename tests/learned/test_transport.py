@@ -246,6 +246,7 @@ def test_the_tracker_and_its_state_are_saved(fitted, tmp_path):
     opened = load_tracker(tmp_path / "tracker.safetensors")
     rest = opened(y[:, 3:], A[:, 3:], opened.load_state(tmp_path / "state.safetensors"))
     assert torch.equal(rest.x, tracker(y, A).x[:, 3:])
+    assert torch.equal(opened.forecast(y, A, 2).std, tracker.forecast(y, A, 2).std)
 
 
 @pytest.mark.parametrize("has_truth", [False, True])

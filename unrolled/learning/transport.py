@@ -102,6 +102,7 @@ def _in_units(filter: UnrolledSpikeSlab, unit: float) -> Fitted:
     """For data in which an active entry has the size `unit`."""
     transport, noise_var = cast(LearnedTransport, filter.dynamics), cast(float, filter.noise_var.value) * unit**2
     filter.noise_var.value, filter.slab_var.value, transport.scale = noise_var, unit**2, unit
+    filter.calibrated = True  # its variances were fitted to the data, over gaps too
     description = f"a learned transport along {len(transport.moves)} moves, with an unrolled spike-and-slab update"
     return Fitted(filter.requires_grad_(False).eval(), description, noise_var)
 

@@ -204,7 +204,8 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
             death = torch.maximum(death, _missed_share(in_double(y), in_double(A(W(state.z))), noise_var, foreseen))
         birth = torch.where(state.power[:, :1] > 0, death * density / (1 - density * (1 - death)), density)
         # Dynamics that were trained on one brightness would take a much brighter object for noise.
-        newcomer_var = torch.maximum(slab_var, signal / density) if knows_activity else slab_var
+        brightness = signal / torch.maximum(density, probability.mean(1, keepdim=True))
+        newcomer_var = torch.maximum(slab_var, brightness) if knows_activity else slab_var
         prior = mixture_of((z, variance, probability), birth, death, newcomer_var, process_var)
         posterior, updated = self._posterior(state, prior, sensing(A, W), y, noise_var, slab_var)
 
