@@ -27,8 +27,10 @@ nav:
   - choosing.md
   - Train dynamics:
       - tutorials/learn-dynamics.md
+      - tutorials/sensor-network.md
       - tutorials/learn-motion.md
       - dynamics.md
+      - fields.md
       - training.md
       - models.md
   - Run filters:

@@ -73,7 +73,7 @@ class LearnedDeconvolution(nn.Module):
         """
         check_count("steps", steps)
         y, truth = (
-            torch.as_tensor(part if isinstance(part, Tensor) else np.array(part)).to(self.rate)
+            torch.as_tensor(part if isinstance(part, Tensor) else np.ma.array(part, float).filled(np.nan)).to(self.rate)
             for part in (traces, spikes)
         )
         known = y.isfinite() & truth.isfinite() if y.shape == truth.shape else None
