@@ -70,8 +70,8 @@ class Unfolded(Filter):
     """
 
     def __init__(self, atoms, *, l1_tie):
-        super().__init__(LinearDynamics(ATOMS) if l1_tie else None)
-        self.D, self.transition = Dense(nn.Parameter(atoms)), None if l1_tie else LinearDynamics(PIXELS)
+        super().__init__(LinearDynamics(ATOMS, stable=False) if l1_tie else None)
+        self.D, self.transition = Dense(nn.Parameter(atoms)), None if l1_tie else LinearDynamics(PIXELS, stable=False)
         self.step = Constant("step", torch.linalg.matrix_norm(atoms, 2).item() ** -2)
         self.lam, self.tie = Constant("lam", 0.02), Constant("tie", 0.005 if l1_tie else 0.02)
         self.learn()
@@ -106,7 +106,9 @@ class Camera(nn.Module):
         rows = torch.linalg.qr(torch.randn(PIXELS, round(PIXELS * percent / 100), generator=random)).Q.T
         self.sensing = nn.Parameter(rows.contiguous())
         if name == "LearnedGain":
-            step = LearnedGain((SIDE, SIDE), rank=0, sparse=True, layers=LAYERS, dynamics=LinearDynamics(PIXELS))
+            step = LearnedGain(
+                (SIDE, SIDE), rank=0, sparse=True, layers=LAYERS, dynamics=LinearDynamics(PIXELS, stable=False)
+            )
         else:
             step = Unfolded(first_atoms(atoms), l1_tie=name == "l1-l1-RNN")
         self.tracker = Tracker(step)

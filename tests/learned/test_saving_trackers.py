@@ -96,9 +96,11 @@ OFF_DEFAULT = {
     **dict.fromkeys(["rank", "steps", "stages"], 1),
     **dict.fromkeys(["residual", "leap", "stretch", "tied", "sparse", "subframes"], True),
     **dict.fromkeys(["error_features", "first_variance"], True),
-    **dict.fromkeys(["balance", "recover", "reweight", "gap"], False),
+    **dict.fromkeys(["balance", "recover", "reweight", "gap", "stable"], False),
     **{"basis": "dct", "wavelet": "haar", "thresholds": "subband", "distance": "l1", "flow": [[1]], "atoms": 70},
     **{"search": "bsp", "rule": "amplitude", "variant": "printed", "groups": 2, "shape": (8, 8), "size": 64},
+    **{"inputs": 2, "moves": ((0, 1), (2, 0)), "offset": torch.full((64,), 0.1)},
+    "matrices": torch.stack([0.9 * torch.eye(64), -0.1 * torch.eye(64)]),
     "image_steps": skf.ImageSteps(denoising=False),
     "dynamics": 0.9 * torch.eye(64),
     "model": 0.9 * torch.eye(64),
@@ -127,7 +129,7 @@ PARTS = [
     kind
     for package in (skf, skf.solvers, skf.operators, unrolled)
     for kind in (getattr(package, name) for name in package.__all__)
-    if isinstance(kind, type) and issubclass(kind, tuple(SLOTS)) and kind not in (*SLOTS, skf.TimeVarying)
+    if isinstance(kind, type) and issubclass(kind, tuple(SLOTS)) and kind not in (*SLOTS, skf.TimeVarying, skf.Driven)
 ]
 
 

@@ -55,3 +55,6 @@ class Autoregression(Dynamics):
         prediction = torch.einsum("pij,bpj->bi", self.matrices.to(x), past)
         prediction = prediction if self.offset is None else prediction + self.offset.to(x)
         return prediction.reshape(x.shape), None if memory is None else past[:, :-1]
+
+    def jacobian(self, x: Tensor, memory: Tensor | None, frame: int) -> Tensor:
+        return self.matrices[:1].to(x)
