@@ -1,5 +1,6 @@
 """One call from measurements to a tracker: it fits each family of dynamics, and keeps the one that validates best."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -160,23 +161,28 @@ def _hidden(recording: Recording, seed: int) -> Tensor:
 
 @torch.no_grad()
 def _score(filter: Filter, recordings: list[Recording], seed: int, deadline: float = math.inf) -> Score:
-    """It is infinite for a filter that diverges, or that is too large or too slow for these recordings."""
+    """On the frames that it tracks in time. It is infinite for a filter that diverges, or is too large to run."""
     estimated, predicted = [], []
-    try:
-        with without_status_warnings():
-            for recording in recordings:
-                state, shown = None, recording.y.masked_fill(_hidden(recording, seed), torch.nan)
-                for t, y in enumerate(shown):
-                    A = operator_of(recording, t)
-                    ahead = None if state is None else filter.predict(filter.given(state)).x
-                    state = filter(state, y[None], A)
-                    estimated.append(A(state.x)[0])
-                    predicted.append(torch.zeros_like(y) if ahead is None else A(ahead)[0])
-                    if time.monotonic() > deadline:
-                        raise TimeoutError
-    except (MemoryError, TimeoutError):
+    with without_status_warnings(), contextlib.suppress(MemoryError):
+        for estimate, prediction in _readings(filter, recordings, seed):
+            estimated.append(estimate)
+            predicted.append(prediction)
+            if time.monotonic() > deadline:
+                break
+    if not estimated:
         return Score(math.inf, math.inf, math.inf)
     return _errors(torch.cat(estimated), torch.cat(predicted), recordings, seed)
+
+
+def _readings(filter: Filter, recordings: list[Recording], seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """What each frame's estimate and prediction would read, when the filter is denied the hidden readings."""
+    for recording in recordings:
+        state = None
+        for t, y in enumerate(recording.y.masked_fill(_hidden(recording, seed), torch.nan)):
+            A = operator_of(recording, t)
+            predicted = torch.zeros_like(y) if state is None else A(filter.predict(filter.given(state)).x)[0]
+            state = filter(state, y[None], A)
+            yield A(state.x)[0], predicted
 
 
 def _score_of_holding(train: list[Recording], recordings: list[Recording], seed: int) -> Score:
@@ -193,10 +199,12 @@ def _score_of_holding(train: list[Recording], recordings: list[Recording], seed:
 
 
 def _errors(estimated: Tensor, predicted: Tensor, recordings: list[Recording], seed: int) -> Score:
-    y = torch.cat([each.y.flatten() for each in recordings])
+    """The guesses may cover only the first readings. Their errors are then scaled to the power of all."""
+    y = torch.cat([each.y.flatten() for each in recordings]).double()
     hidden = torch.cat([_hidden(each, seed).flatten() for each in recordings])
-    errors = (squared(y - guess)[hidden].double().mean().nan_to_num(math.inf) for guess in (estimated, predicted, 0))
-    return Score(*map(float, errors))
+    power, y, hidden = squared(y[hidden]).mean(), y[: len(estimated)], hidden[: len(estimated)]
+    errors = [squared(y - guess)[hidden].sum() / squared(y[hidden]).sum() for guess in (estimated, predicted)]
+    return Score(*(float((power * error).nan_to_num(math.inf, math.inf)) for error in errors), float(power))
 
 
 def _report(best: Fitted, score: Score, plain: Score, noise_var: float | None) -> Iterator[str]:
