@@ -65,7 +65,7 @@ def publish(whole: Path, target: Path) -> None:
 @contextlib.contextmanager
 def together() -> Iterator[None]:
     """The outputs of the block appear only if it succeeds. All that is left then is to rename, which needs no room."""
-    token = _WAITING.set(waiting := {})
+    token = _WAITING.set(waiting := dict[Path, Path]())
     try:
         yield
         for whole, target in waiting.items():
