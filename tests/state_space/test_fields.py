@@ -165,6 +165,14 @@ def test_each_sensor_gets_its_noise_and_idle_ones_do_no_harm():
     assert track.std[0, :, 0].min() > 1
 
 
+def test_noise_is_removed_where_every_site_needs_its_own_mode():
+    x = (torch.arange(400.0)[:, None] * torch.linspace(0.2, 1.1, 6)).sin()
+    y = x + 0.2 * randn(400, 6).float()
+    field = fit_field(y, period=1, **PLAIN | dict(order=None, modes=6))
+    assert (Tracker(field)(y[None], Identity(6)).x - x).std() < 0.15
+    assert_close(field.noise_var.mean().sqrt(), torch.tensor(0.2), rtol=0.25, atol=0)
+
+
 def test_units_do_not_matter():
     x, options = network(120) + 0.1 * randn(120, 16, seed=9).float(), PLAIN | dict(modes=2, period=12)
     errors = [error_when_roving(fit_field(unit * x, **options), unit * x) for unit in (1e-6, 1e6)]

@@ -41,6 +41,7 @@ class Options(NamedTuple):
     standardise: bool = False
     recency: float = 0.0
     tempering: float = 0.3
+    denoising: float = 0.0  # the share of the white noise that the modes might hold, which is put down to the sensors
 
 
 class Training:
@@ -91,8 +92,18 @@ class Training:
         residual = torch.addmm(raised(self.y, options.power), usual.to(mean), modes.T, alpha=-1).sub_(mean)
         recent = torch.linspace(0, options.recency, len(z)).softmax(0).to(mean)
         mean = mean + recent @ residual + modes[:, :K] @ (recent @ z.to(mean))
-        dynamics = _autoregression(z.split(self.lengths), options, self.stable)
-        parts = mean, modes, *dynamics, *self._leftovers(residual, mean, modes[:, :K], weight), season
+        leftover_var, persistence, noise_var = self._leftovers(residual, mean, modes[:, :K], weight)
+        span = options.order + 1
+        windows = torch.cat(
+            [s.unfold(0, span, 1).flip(2).mT.flatten(1) for s in z.split(self.lengths) if len(s) >= span]
+        )
+        moments = windows.T @ windows / len(windows) + _FLOOR * torch.eye(K * span)
+        if options.denoising:
+            white, in_moments = _most_noise(moments, modes[:, :K].double())
+            moments = moments - options.denoising * in_moments
+            noise_var = noise_var + options.denoising * white * (self.noise_var is None)
+        dynamics = _autoregression(moments, options, self.stable)
+        parts = mean, modes, *dynamics, leftover_var, persistence, noise_var, season
         dof = options.dof if math.isfinite(options.dof) else None
         settings = {
             "power": options.power,
@@ -144,13 +155,21 @@ class Training:
         return lasting + floor, persistence, variance - lasting
 
 
-def _autoregression(series: tuple[Tensor, ...], options: Options, stable: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _most_noise(moments: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
+    """The most white noise `(N,)` that the sites can hold, as in Frisch's scheme; and its part of the lags' moments."""
+    span, precision, analysis = len(moments) // modes.shape[1], moments.inverse(), torch.linalg.pinv(modes)
+    blocks = precision.unflatten(0, (span, -1)).unflatten(2, (span, -1)).diagonal(dim1=0, dim2=2).movedim(2, 0)
+    # A site's precision, summed over the lags, is about one over its noise.
+    shape = divide(torch.ones_like(modes[:, 0]), (blocks @ analysis * analysis).sum((0, 1)))
+    part = torch.block_diag(*[analysis * shape @ analysis.T] * span)
+    excess = torch.linalg.eigvals(precision @ part).real.max()
+    return shape / excess, part / excess
+
+
+def _autoregression(moments: Tensor, options: Options, stable: bool) -> tuple[Tensor, Tensor, Tensor]:
     """`F`, `Q` and the covariance of the lags, by least squares on moments that are shrunk towards each mode's own."""
-    K, span = series[0].shape[1], options.order + 1
-    windows = torch.cat([z.unfold(0, span, 1).flip(2).mT.flatten(1) for z in series if len(z) >= span])
-    own = torch.eye(K).repeat(span, span).double()
-    moments = windows.T @ windows / len(windows) * (1 - options.shrinkage * (1 - own))
-    moments = moments + _FLOOR * torch.eye(K * span)
+    K = len(moments) // (span := options.order + 1)
+    moments = moments * (1 - options.shrinkage * (1 - torch.eye(K).repeat(span, span).double()))
     F = torch.linalg.solve(moments[K:, K:], moments[K:, :K]).T
     radius = float(torch.linalg.eigvals(companion(F, moments[:K, :K])[0]).abs().max())
     if stable and radius > _LARGEST_ROOT:  # this moves every root inwards by one factor

@@ -86,7 +86,7 @@ def _clustered(z: Tensor, cycle: Tensor, phase: Tensor, kinds: int, period: int)
     cycles = z.new_zeros(int(cycle[-1]) + 1, period, z.shape[1]).index_put((cycle, phase), z).flatten(1)
     left, sizes, _ = torch.svd_lowrank(cycles, min(kinds + 8, *cycles.shape))
     points = (left * divide(sizes, sizes[0]))[:, : kinds - 1].numpy()
-    centres, _ = scipy.cluster.vq.kmeans(points, min(kinds, len(points)), rng=0)
+    centres, _ = scipy.cluster.vq.kmeans(points, min(kinds, len(points)), seed=0)
     return torch.from_numpy(scipy.cluster.vq.vq(points, centres)[0]).unique(return_inverse=True)[1]
 
 

@@ -28,6 +28,7 @@ _GRIDS: dict[str, Sequence[Any]] = {
     "power": (0.25, 0.5, 1.0),
     "kinds": (1, 2, 3, 4),
     "modes": (1, 2, 4, 8, 16, 32, 64, MOST_MODES),
+    "denoising": (0.0, 0.9, 0.99),
     "shrinkage": (0.0, 0.01, 0.1, 0.3, 0.6, 0.9, 1.0),
     "order": (1, 2, 3, 4, 6),
     "standardise": (False, True),
@@ -207,6 +208,8 @@ def _searched(
         options, begun = best._replace(**changes), time.monotonic()
         options = options._replace(modes=min(options.modes, z.shape[1]))._replace(**given)
         options = options if options.period > 1 else options._replace(kinds=1, tempering=best.tempering)
+        # With fewer modes, the noise is told from what they leave over.
+        options = options if options.modes >= z.shape[1] else options._replace(denoising=0.0)
         is_large = options.modes * options.order > max(min(_MOST_STATES, len(z) // 2), best.modes * best.order)
         is_large |= options.kinds > max(best.kinds, len(z) // (2 * options.period))
         if options not in scores and not (scores and (is_large or begun + 2 * longest > deadline)):
@@ -218,9 +221,11 @@ def _searched(
         return True
 
     improves()
+    if best.modes >= z.shape[1]:  # a few sites may need no shrinkage, and no season to average their noise
+        improves(shrinkage=0.0, denoising=_GRIDS["denoising"][1])
     for period in (1, *likely_periods(list(z.split(training.lengths)))):
         improves(period=period)
-    for name in (*_GRIDS, "modes"):
+    for name in (*_GRIDS, "denoising", "modes"):
         grid, value = _GRIDS[name], getattr(best, name)
         for values in ([each for each in grid if each > value], [each for each in grid[::-1] if each < value]):
             if [*itertools.takewhile(lambda each, name=name: improves(**{name: each}), values)]:
