@@ -25,7 +25,7 @@ torch.save(torch.stack(estimates, 1), "estimates.pt")
 
 
 @pytest.mark.slow
-def test_a_process_with_torch_alone_tracks_a_scan_past_the_periodic_restart(tmp_path):
+def test_a_process_with_torch_alone_tracks_a_scan_whose_lines_change_and_then_repeat(tmp_path):
     shape, frames = (16, 16), 34
     masks, maps = random_lines(shape, 1, 2).expand(frames, -1, -1).clone(), ring_coils(shape, 2)
     masks[1:4] = random_lines(shape, 3, 2, seed=1)

@@ -15,7 +15,7 @@ from protocols import mri
 from torch_sparse_kf import Tracker, choose_filter, make_filter
 from torch_sparse_kf.cli import main
 from torch_sparse_kf.data import Clip, Sensing, generated_scene, save_measurements
-from torch_sparse_kf.evaluation import coverage
+from torch_sparse_kf.evaluation import coverage, nmse
 from torch_sparse_kf.operators import (
     Blocks,
     CartesianMRI,
@@ -220,13 +220,12 @@ def test_fine_tuning_that_does_harm_keeps_the_shipped_weights(tmp_path):
 
 
 @pytest.mark.slow
-def test_under_fixed_patterns_the_past_is_forgotten_before_it_can_drift():
-    x = generated_scene(33, (16, 16))[None]
-    other_past = torch.cat([x[:, :16].flip(-1), x[:, 16:]], 1)
-    for A, forgets in ((Hadamard((16, 16)), True), (Hadamard((16, 16), fixed=4), False)):
-        tracker = pretrained("learned-camera", noise_var=1e-4)
-        first, second = (tracker(measure(A, clip), A).x[:, -1] for clip in (x, other_past))
-        assert torch.equal(first, second) == forgets
+def test_under_fixed_patterns_the_error_neither_jumps_nor_drifts():
+    moving, A = generated_scene(36, (32, 32)), Scrambled((32, 32), redraw=False)
+    x = torch.cat([moving, moving[-1:].expand(60, -1, -1)])[None]
+    errors = 10 * nmse(pretrained("learned-camera", noise_var=1e-4)(measure(A, x), A).x, x)[0].log10()
+    assert errors.diff().max() < 1.5
+    assert errors[-10:].mean() < errors[0] + 0.5
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 FRAME_FEATURES = OPERATOR_FEATURES + 6
 _FIRST_NOISE = 0.03  # of the contrast: the deviation assumed until there is an estimate
 _LEAST_NOISE = 1e-3  # of the contrast, under the logarithm
-_RESTART_PERIOD = 32  # frames; a few training windows, within which no drift shows
+_FORGETTING = 0.09  # of the finest detail in each frame, under patterns that repeat
 _MEMORY_WARPS = 2  # later alignments change the flow too little to matter at half of the resolution
 _INPAINTING = 1e-3  # the weight of neighbouring pixels, which counts only where no mask was open
 
@@ -92,6 +92,10 @@ class Update:
             self.data = data = DataConsistency(y, A, state.x, imager.steps)
             newest = slice(data.frames - 1, None, data.frames)
             past = data.normalise(state.x)[newest]
+            if imager.planes != "frames":
+                # False detail adds up where fixed patterns never measure it. The update restores what they do measure.
+                repeats = data.per_plane(data.statistics.repeats_undersampled(state.seen))
+                past = torch.where(repeats, past.lerp(local_mean(past), _FORGETTING), past)
             flow = cast_like(imager.flow_memory, state.flow).sigmoid() * state.flow
             variance = shrunk(data.maps(state.std.detach()).square()[newest], BLOCK)
             variance = divide(variance, data.contrast.square()[:, None, None, None])
@@ -101,9 +105,6 @@ class Update:
             # After a cut, a flat image fits the measurements better than the last frame does.
             self.continues = data.mean_square(correction) < data.mean_square(data.from_flat)
             if imager.planes != "frames":
-                # Errors add up in the null space of patterns that never change, so the past is dropped now and then.
-                due = torch.zeros_like(data.contrast) + state.frame % _RESTART_PERIOD == 0  # a branch would recompile
-                self.continues = self.continues & ~(due & data.statistics.repeats_undersampled(state.seen))
                 x = torch.where(data.per_plane(self.continues), x, 0)
                 self.correction = torch.where(data.per_plane(self.continues), correction, data.from_flat)
             keep = self.continues[:, None, None, None]
