@@ -19,6 +19,7 @@ from torch_sparse_kf.trials import FOLDS, MANY, Trials, claimed_by, mean_square
 Check = Callable[[Filter, State | Tensor | None, Step, State], State]
 _READINGS_KEPT = 40  # by the running mean of the trials, which then knows a deviation to about a tenth
 _UNEVEN_READINGS = 12  # what a frame of uneven readings is worth, since a few of them hold most of the error
+_BLANK = 1e-6  # of the claimed variance; a smaller residual is that of a black or saturated frame
 _CHANGE_POINT = 7.0  # twice the log likelihood ratio at which the past trials are dropped; by chance once in a hundred
 _REHEARSAL_PERIOD = 5  # frames, under uneven patterns that repeat
 _LEAST_SCALE = 0.5  # after a rehearsal, whose picture is smoother than the true one
@@ -121,6 +122,7 @@ def _with_hidden_readings(
 ) -> Calibration:
     """Add a trial to the running mean. That starts anew after the first frame, and where the error has changed."""
     count = torch.where(trials.is_uneven, count.clamp(max=_UNEVEN_READINGS), count)
+    count = count * (variances[:, 0] > _BLANK * variances[:, 3])
     # A mean lags behind a falling error. But an update does better than its prediction, which all readings can test.
     most = trials.misfit(prediction) / (1 - root(divide(MANY, trials.count))).clamp(min=0)
     fallen = torch.where(trials.is_new, most / past.trial[:, 0], 1).nan_to_num(1.0).clamp(max=1)
@@ -138,7 +140,8 @@ def _error(past: Calibration, trials: Trials) -> Tensor:
     leverage = 1 - divide(unfitted, residual).clamp(0, 1)  # the share of a reading's error that seeing it removes
     speaks_for_all = trials.is_new | (trials.count >= MANY)
     share = torch.where(speaks_for_all, 1 - trials.rate**2 * leverage, trials.rate * (1 - leverage))
-    found = (residual - noise) * share * (1 - 1 / FOLDS)
+    resolution = noise * root(divide(2, past.readings))  # a smaller error cannot be told from the noise
+    found = (residual - noise).maximum(resolution / 2) * share * (1 - 1 / FOLDS)
     # A nonnegative garrote on the logarithm, at twice the sampling variance of a variance.
     gap, threshold = (found / claimed).log(), 4 / (past.readings - 4).clamp(min=0)
     shrunk = torch.where(gap.square() > threshold, found * (-threshold / gap).exp(), claimed)

@@ -220,12 +220,14 @@ def test_fine_tuning_that_does_harm_keeps_the_shipped_weights(tmp_path):
 
 
 @pytest.mark.slow
+@torch.no_grad()
 def test_under_fixed_patterns_the_error_neither_jumps_nor_drifts():
     moving, A = generated_scene(36, (32, 32)), Scrambled((32, 32), redraw=False)
     x = torch.cat([moving, moving[-1:].expand(60, -1, -1)])[None]
-    errors = 10 * nmse(pretrained("learned-camera", noise_var=1e-4)(measure(A, x), A).x, x)[0].log10()
+    tracker = pretrained("learned-camera", noise_var=1e-4)
+    errors, afresh = (10 * nmse(tracker(measure(A, clip), A).x, clip)[0].log10() for clip in (x, x[:, -1:]))
     assert errors.diff().max() < 1.5
-    assert errors[-10:].mean() < errors[0] + 0.5
+    assert errors[-1] < afresh + 1
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 FRAME_FEATURES = OPERATOR_FEATURES + 6
 _FIRST_NOISE = 0.03  # of the contrast: the deviation assumed until there is an estimate
 _LEAST_NOISE = 1e-3  # of the contrast, under the logarithm
-_FORGETTING = 0.09  # of the finest detail in each frame, under patterns that repeat
+_FORGETTING = 0.07  # of the finest detail in each frame, under patterns that repeat
 _MEMORY_WARPS = 2  # later alignments change the flow too little to matter at half of the resolution
 _INPAINTING = 1e-3  # the weight of neighbouring pixels, which counts only where no mask was open
 
