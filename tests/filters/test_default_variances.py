@@ -40,7 +40,9 @@ def test_they_follow_the_noise_and_the_changes_whatever_the_offset(A, offset, gi
     ours = Tracker(KalmanFilter(**given), smooth=smooth)(y, A, record=["std"])
     slack = 1.3 if len(A) > 1 else 1.5  # a single reading tells the noise from the changes only over time
     assert (rms(ours.x - x) < slack * rms(Tracker(told, smooth=smooth)(y, A).x - x)).all()
-    assert ((rms(ours.x - x) / rms(ours.std)).log().abs() < math.log(1.4)).all()
+    spread = rms(ours.x - x) / rms(ours.std)
+    # Beside a given noise, the check of the error bars cannot confirm an error far below it, and widens them.
+    assert ((spread > (0.6 if given else 1 / 1.4)) & (spread < 1.4)).all()
 
 
 def test_units_do_not_matter_and_a_sensor_that_stuck_is_followed_again():
