@@ -34,6 +34,7 @@ COMMANDS = {
         "benchmarks/photons.py {data}/test/foreman_cif.mp4 tv-window",
         "benchmarks/captures.py {data} captures",
     ],
+    "fields": ["benchmarks/fields.py --data {data}", "benchmarks/fields.py --data {data} --work memory"],
     "gpus": ["benchmarks/launches.py --side 32 --no-robust", "benchmarks/compiled.py"],
     "live": ["benchmarks/live.py delay", "benchmarks/running_maps.py --data {data}"],
     "models": ["benchmarks/imagers.py intervals spot recovery drift --data {data}"],
@@ -49,6 +50,9 @@ COMMANDS = {
     "signals": ["benchmarks/signals.py --data {data}"],
     "state-space": ["papers/lorenz.py --seed 0", "papers/moving_mnist.py"],
     "study": [
+        "benchmarks/sparse_scenes.py targets --estimate-noise --save sparse-scenes",
+        "benchmarks/sparse_scenes.py pedestrians --data {data} --estimate-noise --save sparse-scenes",
+        "benchmarks/permutation.py",
         "benchmarks/study.py video --data {data}",
         "benchmarks/study.py mri --data {data} --dynamics none corrected",
         "benchmarks/study.py lines --data {data} --seeds 0",
