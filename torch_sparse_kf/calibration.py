@@ -124,7 +124,7 @@ def _with_hidden_readings(
     count = torch.where(trials.is_uneven, count.clamp(max=_UNEVEN_READINGS), count)
     count = count * (variances[:, 0] > _BLANK * variances[:, 3])
     # A mean lags behind a falling error. But an update does better than its prediction, which all readings can test.
-    most = trials.misfit(prediction) / (1 - root(divide(MANY, trials.count))).clamp(min=0)
+    most = trials.misfit(prediction) / (1 - (MANY / trials.count).sqrt()).clamp(min=0)
     fallen = torch.where(trials.is_new, most / past.trial[:, 0], 1).nan_to_num(1.0).clamp(max=1)
     before = torch.cat([fallen[:, None] * past.trial[:, :2], past.trial[:, 2:]], 1)
     ratio = divide(variances[:, 0], before[:, 0])
@@ -140,7 +140,7 @@ def _error(past: Calibration, trials: Trials) -> Tensor:
     leverage = 1 - divide(unfitted, residual).clamp(0, 1)  # the share of a reading's error that seeing it removes
     speaks_for_all = trials.is_new | (trials.count >= MANY)
     share = torch.where(speaks_for_all, 1 - trials.rate**2 * leverage, trials.rate * (1 - leverage))
-    resolution = noise * root(divide(2, past.readings))  # a smaller error cannot be told from the noise
+    resolution = noise * (2 / past.readings.clamp(min=1)).sqrt()  # a smaller error cannot be told from the noise
     found = (residual - noise).maximum(resolution / 2) * share * (1 - 1 / FOLDS)
     # A nonnegative garrote on the logarithm, at twice the sampling variance of a variance.
     gap, threshold = (found / claimed).log(), 4 / (past.readings - 4).clamp(min=0)

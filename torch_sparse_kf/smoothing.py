@@ -123,8 +123,10 @@ def _own_smoother(
     for step, state in forward:
         states.append(state)
         controls.append(step.control)
-        own = None if state.calibration is None else _own_std(state)
-        factors.append(1 if own is None else torch.where(own > 0, divide(std_of(state), own), 1))
+        if state.calibration is None or (own := _own_std(state)) is None:
+            factors.append(1)
+        else:
+            factors.append(torch.where(own > 0, divide(state.calibration.std, own), 1))
     backward = filter.backward_pass(states, controls)  # type: ignore[operator]
     for estimate in delayed(filter, backward, 0, _own_std):
         yield _parts(estimate) | {"std": None if estimate.std is None else factors.pop() * estimate.std}
@@ -167,7 +169,7 @@ def _two_filter_smoother(
     for back in delayed(filter, backward_states(), filter.window - 1, _both_stds):
         forth, x, age_f = estimates.pop(), back.x.flip(axes), ages.pop()
         age_b, is_gap = torch.where(age_f > 0, age_b + 1, 0), per_sample(age_f > 0, x)
-        (own_f, std_f), (own_b, std_b) = forth["std"], back.std
+        (own_f, std_f), (own_b, std_b) = forth["std"], _parts(back)["std"]
         own_f, own_b = (x.real.new_ones(()),) * 2 if own_b is None else (own_f, own_b.flip(axes))
         # A filter's error bars are too small in its first frames.
         var_f, var_b = own_f.square() * (1 + _COLD_START * 0.5 ** len(estimates)), own_b.square()

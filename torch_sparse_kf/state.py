@@ -64,7 +64,7 @@ def from_leaf(leaf: object) -> object:
 _FORMAT = "torch-sparse-kf state"
 _VERSION = 4
 _STATE_TYPES: dict[str, type["State"]] = {}
-S = TypeVar("S", bound="State")
+S = TypeVar("S", bound="_Frozen")
 
 
 def _tag(kind: type) -> str:
@@ -274,7 +274,7 @@ def field_of(state: State, name: str) -> Tensor:
     return field
 
 
-def select(chosen: Tensor, first: State, otherwise: S) -> S:
+def select(chosen: Tensor, first: _Frozen, otherwise: S) -> S:
     """Samples of `first` where `chosen` `(B,)` holds, and of `otherwise` elsewhere."""
     merged = {}
     for name, fallback in otherwise._fields().items():
