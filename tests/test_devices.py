@@ -14,7 +14,7 @@ from lightning.pytorch.accelerators import MPSAccelerator
 from problems import randn, squared_relative_error
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_sparse_kf import Tracker, operators, torch_only, tune
+from torch_sparse_kf import KalmanFilter, Tracker, operators, torch_only, tune
 from torch_sparse_kf.cli import main
 from torch_sparse_kf.data import generated_scene
 from torch_sparse_kf.operators import seeded
@@ -55,6 +55,7 @@ BUDGETS = {
     "kf-cs": 870,
 }
 GUARD = 220  # more for the check of a robust filter, all of which a device runs at every frame
+FIT = 90  # more for a Kalman filter that fits its own variances, which `BUDGETS` leaves out
 OPERATORS = {
     "noiselet": lambda: operators.Noiselet(SHAPE),
     "scrambled": lambda: operators.Scrambled(SHAPE, seed=2**40),
@@ -87,7 +88,7 @@ def test_the_stand_in_notices_each_kind_of_work():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", WORKLOADS)
 @torch.no_grad()
-def test_a_frame_keeps_to_its_launches_and_uploads_nothing(name):
+def test_a_frame_keeps_to_its_launches_and_uploads_nothing(name, monkeypatch):
     workload = WORKLOADS[name]
     frames = 2 if workload.problem is camera else 3  # a scan's masks are uploaded at the second, all at once
     counts, x = launches.count(workload, 2, 16, frames=frames)
@@ -96,8 +97,12 @@ def test_a_frame_keeps_to_its_launches_and_uploads_nothing(name):
     assert counts.uploaded == 0
     assert counts.waits <= (0 if workload.fixed_length else 6 + counts.launches / 150)
     bare = launches.count(workload, 2, 16, frames=frames, robust=False)[0] if workload.filter().robust else counts
-    assert bare.launches <= BUDGETS[name]
     assert counts.launches <= bare.launches + GUARD
+    if getattr(workload.filter(), "_fits_variances", False):
+        monkeypatch.setattr(KalmanFilter, "_fits_variances", False)
+        fitting, bare = bare, launches.count(workload, 2, 16, frames=frames, robust=False)[0]
+        assert fitting.launches <= bare.launches + FIT
+    assert bare.launches <= BUDGETS[name]
 
 
 @pytest.mark.slow

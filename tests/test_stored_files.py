@@ -38,6 +38,8 @@ OWNERS = {
     "learned_gain": "unrolled.LearnedGain(4, 1.0, 1.0)",
     "learned_reweighting": "unrolled.LearnedReweighting()",
     "unrolled_hb-kalman": "unrolled.UnrolledHBKalman()",
+    "unrolled_spike-slab": "unrolled.UnrolledSpikeSlab((20,))",
+    "field_state_v4": "FieldKalman(*(torch.ones(shape) / 2 for shape in [3, (3, 1), *[(1, 1)] * 3, 3, 3, 3]))",
     "state_v1": "RWL1DF()",
     "state_v2": "TVWindow()",
     "deconvolution_state_v3": "OnlineDeconvolution(0.9, 1.0)",
@@ -60,7 +62,7 @@ def opening(path):
         owner = OWNERS.get(name, f"make_filter({name!r}, {(5, 6) if 'padded' in path.parent.name else (20,)})")
         program = f"import {owner.partition('(')[0].rpartition('.')[2]} as kind; "
         package = "unrolled" if owner.startswith("unrolled") else "torch_sparse_kf"
-        program = f"from {package} {program}from torch_sparse_kf import Tracker; "
+        program = f"from {package} {program}from torch_sparse_kf import Tracker; import torch; "
         return program + f"Tracker(kind({owner.partition('(')[2]}).load_state({str(path)!r}).x.shape"
     if name.startswith("measurements"):
         return f"from torch_sparse_kf.data import load_measurements; load_measurements({str(path)!r}).first()"

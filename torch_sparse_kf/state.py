@@ -189,6 +189,7 @@ class State(_Frozen):
         guard: What the filter's `Guard` found and remembers, if it has one.
         calibration: The checked error bars, if they were asked for and the filter is not taken at its word.
         unit: In a state that `track_file` saved, what `x` must be multiplied by to be in the units of its file.
+        written_by: In such a state, the filter's name, arguments and gains as JSON, by which a resumed run goes on.
 
     Examples:
         >>> State(x=torch.zeros(2, 5)).to(torch.float64).x.dtype
@@ -207,6 +208,7 @@ class State(_Frozen):
     guard: GuardState | None = None
     calibration: Calibration | None = None
     unit: float | None = None
+    written_by: str | None = None
 
     @property
     def inputs(self) -> Inputs:

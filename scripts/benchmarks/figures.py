@@ -29,6 +29,7 @@ COMMANDS = {
         "benchmarks/mri.py --data {data} --filters learned-mri,bart --validation",
         "benchmarks/snapshot.py --data {data} --filters tv-window,learned-snapshot",
         "papers/vector_filters.py",
+        "benchmarks/error_bars.py --data {data}",
     ],
     "cameras": [
         "benchmarks/photons.py {data}/test/foreman_cif.mp4 tv-window",

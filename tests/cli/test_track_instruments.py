@@ -124,7 +124,6 @@ def test_an_image_that_is_tracked_as_a_sparse_vector_is_noticed(capsys):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("-o x.npy --filter zero-filling --std s.npy", "zero-filling has none"),
         ("-o x.npy --std s.doc", "s.doc must end in"),
         ("-o x.npy --std x.npy", "a file of its own"),
         ("-o x.npy --std s.npy --lag 1", "--lag"),

@@ -38,6 +38,7 @@ VECTOR = {name: lambda name=name: skf.make_filter(name, (20,)) for name in FILTE
     "extended kalman": lambda: perturbed(skf.ExtendedKalman(dynamics=unrolled.CorrectedDynamics(None, 20, hidden=4))),
     "sparse learned gain": lambda: perturbed(unrolled.LearnedGain(20, hidden=8, sparse=True, layers=2)),
     "learned gain": lambda: perturbed(unrolled.LearnedGain(20, hidden=8)),
+    "unrolled spike-slab": lambda: unrolled.UnrolledSpikeSlab((20,)),
     "low-rank dynamics": lambda: perturbed(skf.BPDNDF(dynamics=unrolled.LinearDynamics(20, rank=2))),
 }
 
@@ -81,9 +82,14 @@ NO_GRADIENT = {name: {"threshold"} for name in ("wl1p", "modcs", "hb-kalman")} |
     "image imager": {"uncertainty", "smoother_gain"},
     "image revisit": {"uncertainty", "smoother_gain"},
 }
-REAL_ONLY = {"homotopy-kalman", "bpdn-df l1", "extended kalman", "learned gain", "sparse learned gain"} | {
-    f"image {name}" for name in ("conv", "conv-gru", "proximal", "learned", "imager", "revisit")
-}
+REAL_ONLY = {
+    "homotopy-kalman",
+    "bpdn-df l1",
+    "extended kalman",
+    "learned gain",
+    "sparse learned gain",
+    "unrolled spike-slab",
+} | {f"image {name}" for name in ("conv", "conv-gru", "proximal", "learned", "imager", "revisit")}
 # On odd and tiny frames at rate 0.7. What is not measured is 0.3 of a frame, and the first five filters leave it out.
 ODD_ERRORS = dict.fromkeys(
     ("zero-filling", "view-sharing", "kalman", "hb-kalman", "sparse-kalman"), (0.35, 0.35)

@@ -110,7 +110,7 @@ def test_a_file_of_measure_gets_auto_but_an_old_state_goes_on_with_the_old_defau
     "name",
     [
         *("auto", "kalman", "rwl1-df", "view-sharing", "sparse-kalman", "dcs-amp"),
-        *("spike-slab", "hb-kalman", "homotopy-kalman", "sbl-df", "kf-cs"),
+        *("spike-slab", "hb-kalman", "homotopy-kalman", "sbl-df", "kf-cs", "bpdn-df --set lam=3"),
     ],
 )
 def test_a_resumed_run_goes_on_with_the_filter_that_wrote_its_state(name):

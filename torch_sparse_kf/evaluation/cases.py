@@ -21,11 +21,12 @@ from torch_sparse_kf.data.clips.frames import levels_of
 from torch_sparse_kf.data.clips.video import as_picture
 from torch_sparse_kf.data.parsing import DEFAULT_FPS
 from torch_sparse_kf.data.simulators.sensing import Sensing
-from torch_sparse_kf.evaluation.choice import choose_for_recording
+from torch_sparse_kf.evaluation.choice import choose
 from torch_sparse_kf.evaluation.metrics import coverage, nmse, psnr, ssim
-from torch_sparse_kf.evaluation.runner import error_bars, run_tracker
+from torch_sparse_kf.evaluation.runner import run_tracker
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import checked_frame, held_out, observed_rows, without_missing
+from torch_sparse_kf.spec import Candidate
 from torch_sparse_kf.tracker import Tracker
 
 ClipLike = Clip | PathLike | Tensor
@@ -85,9 +86,9 @@ class Simulated:
     def steps(self) -> Iterator[tuple[Tensor, Tensor, Operator]]:
         return self.sensing.simulate(self.clip)
 
-    def auto_choice(self, lag: int) -> str:
+    def auto_choice(self, lag: int) -> Candidate:
         _, y, A = next(self.steps())
-        return choose_filter(A, complex_data=y.is_complex(), lag=lag)
+        return Candidate(choose_filter(A, complex_data=y.is_complex(), lag=lag))
 
     def scores(self, reference: Tensor, x: Tensor, std: Tensor | None) -> Iterator[dict[str, float]]:
         def frame(signal: Tensor, k: int) -> Tensor:
@@ -153,8 +154,8 @@ class HeldOut:
             mask = held_out(y, A, self.share, random)
             yield Hidden(y, mask, A), y.masked_fill(mask, math.nan), A
 
-    def auto_choice(self, lag: int) -> str:
-        return choose_for_recording(self.recording, lag=lag)
+    def auto_choice(self, lag: int) -> Candidate:
+        return choose(self.recording, lag, causal=False)
 
     def scores(self, reference: Hidden, x: Tensor, std: Tensor | None) -> list[dict[str, float]]:
         """Once for all the frames of a step."""
@@ -185,11 +186,10 @@ def run_once(
     reference: Any
     frames_a_step = case.shape[0] if len(case.shape) == 3 else 1
     with without_status_warnings():
-        for _ in run_tracker(tracker, itertools.islice(case.steps(), _WARM_UP_STEPS), device):
-            pass
-        for reference, estimate, seconds in run_tracker(tracker, case.steps(), device):
-            std = error_bars(tracker, estimate)
-            std = std if std is not None and std.shape == estimate.x.shape else None
+        *_, (_, warm, _) = run_tracker(tracker, itertools.islice(case.steps(), _WARM_UP_STEPS), device)
+        has_std = hasattr(warm.state, "std") and isinstance(case, Simulated) and not tracker.lag
+        for reference, estimate, seconds in run_tracker(tracker, case.steps(), device, std=has_std):
+            std = estimate.std if estimate.std is not None and estimate.std.shape == estimate.x.shape else None
             fits = bool(estimate.fits.all())
             converged = bool(estimate.converged.all()) or not fits  # a misfit lowers both flags, and is counted once
             shared = {"ms": 1000 * seconds / frames_a_step, "converged": converged, "fits": fits}

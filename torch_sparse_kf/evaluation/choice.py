@@ -16,13 +16,12 @@ from torch_sparse_kf.operators.measured import checked_frame, held_out
 from torch_sparse_kf.spec import Candidate, built
 
 _HOLDOUT, _IMAGE_FRAMES, _VECTOR_FRAMES = 0.1, 3, 20
-_IMAGE_MARGIN = 10**0.1  # tv-window must win by 1 dB, since it has no error bars and gains less from later frames
+_IMAGE_MARGIN = 10**0.1  # tv-window must win by 1 dB, since it gains less from later frames
 _IMAGE_MIN_HIDDEN = 30  # fewer readings could not tell 1 dB from chance
 _CLEAR_GAIN = 2.0  # in standard errors
 _FEWEST_READINGS = 8  # in a frame; fewer cannot show that a signal is sparse
 _LARGEST_DENSE = 1000  # readings and unknowns together, for the filters that factorise a matrix
 _DENSE = ("kalman", "spike-slab", "hb-kalman", "homotopy-kalman")
-_WITHOUT_ERROR_BARS = ("rwl1-df", "homotopy-kalman", "view-sharing")
 _BASES = [Candidate("rwl1-df", {"basis": basis}) for basis in ("wavelet", "dct")]
 
 
@@ -61,16 +60,16 @@ def choose_basis(recording: Acquisition, *, causal: bool = False) -> str:
     return _best(recording, [Candidate("rwl1-df"), *_BASES], causal).arguments.get("basis", "identity")
 
 
-def choose(recording: Acquisition, lag: int, causal: bool, needs_std: bool = False) -> Candidate:
-    """As `choose_for_recording`, with the filter's arguments. With `needs_std` only those with error bars are tried."""
+def choose(recording: Acquisition, lag: int, causal: bool) -> Candidate:
+    """As `choose_for_recording`, with the filter's arguments."""
     y, A = recording.first()
     usual = Candidate(choose_filter(A, complex_data=y.is_complex(), lag=lag))
     if usual.filter in ("rwl1-df", "homotopy-kalman") and len(A.in_shape) == 1:
-        first, *rivals = (each for each in _families(A) if not (needs_std and each.filter in _WITHOUT_ERROR_BARS))
+        first, *rivals = _families(A)
         if lag or A.properties.identity or A.out_size < _FEWEST_READINGS:  # hidden readings would tell nothing
             return usual if lag and first.filter == "rwl1-df" else first
         return _best(recording, [first, *rivals], causal)
-    if usual.filter != "learned-camera" or needs_std:
+    if usual.filter != "learned-camera":
         return usual
     # The scene may be unlike any that the weights were trained on.
     rival, frames = Candidate("tv-window"), 1 if causal else min(_IMAGE_FRAMES, recording.length or 1)

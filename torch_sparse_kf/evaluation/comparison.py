@@ -180,8 +180,9 @@ def compare(
 def _tracker(candidate: Candidate, case: Case, lag: int) -> tuple[Tracker, str | None]:
     """The tracker, and the name that "auto" picked."""
     picked = case.auto_choice(lag) if candidate.filter == AUTO else None
-    chosen = dataclasses.replace(candidate, filter=picked or candidate.filter)
-    return built(chosen, case.shape, noise_var=case.noise_var, lag=lag), picked
+    if picked is not None:
+        candidate = Candidate(picked.filter, {**picked.arguments, **candidate.arguments}, candidate.gains)
+    return built(candidate, case.shape, noise_var=case.noise_var, lag=lag), picked and str(picked.filter)
 
 
 def _in_8_bits(previews: Arrays) -> Arrays:

@@ -75,12 +75,6 @@ def run_tracker(
         yield reference, estimate, seconds
 
 
-def error_bars(tracker: Tracker, estimate: Estimate) -> Tensor | None:
-    """The standard deviations of `estimate.x`. A state's are those of its newest frame, so a lagged one has none."""
-    std = getattr(estimate.state, "std", None) if estimate.std is None and not tracker.lag else estimate.std
-    return std if isinstance(std, Tensor) else None
-
-
 def _now(device: torch.device) -> float:
     if device.type != "cpu":
         torch.accelerator.synchronize(device)

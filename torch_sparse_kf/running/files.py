@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import json
 import math
 import os
 import shutil
@@ -102,11 +103,12 @@ def track_file(
             reading = {"causal": None if settings.lag or settings.smooth else True, **settings.reading}
             settings = dataclasses.replace(settings, reading=reading)
         stored = StoredState.read(resume) if resume else None
-        job = Job(_opened(source, settings, stored), path, settings, needs_std=bool(std), stored=stored)
+        job = Job(_opened(source, settings, stored), path, settings, stored=stored)
         job.std = Spool(stack) if std else None
         tracker = job.tracker()
         if resume and stored:
             job.state = stored.state_for(tracker.filter)  # only now is its class sure to be imported
+            job.state = job.state.replace(written_by=None)
             _check_state(job.state, resume, tracker, job.acquisition.first())
         steps, inputs = job.steps(), None if control is None else _control(control, job, tracker)
         for line in job.notes:
@@ -118,6 +120,9 @@ def track_file(
             tracker.filter.register_forward_hook(lambda *_: advance())
             job.write((x for (x,) in track_jobs([job], tracker, steps, inputs)), output, std)
         if save_state and job.state is not None:
+            with contextlib.suppress(TypeError):  # a checkpoint or an instance has no such description
+                parts = {key: getattr(job.candidate, key) for key in ("filter", "arguments", "gains")}
+                job.state = job.state.replace(written_by=json.dumps(parts))
             job.state.replace(unit=job.acquisition.unit / job.acquisition.gain).save(save_state)
         return job.outcome(output, steps)
 
@@ -331,7 +336,7 @@ def _track_tasks(tasks: Sequence[Task], settings: Settings) -> Iterator[tuple[Ta
         try:
             with _recorded() as warned:
                 acquisition = settings.opened(task.source)
-                job = Job(acquisition, task.source, settings, needs_std=bool(task.std))
+                job = Job(acquisition, task.source, settings)
             kind = acquisition.batch_key()
         except Exception as error:
             yield task, _failure(task, error)

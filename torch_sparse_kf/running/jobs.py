@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import json
 import statistics
 import sys
 import warnings
@@ -22,7 +23,7 @@ from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.arrays.csv_tables import PIPE
 from torch_sparse_kf.data.clips.clip import write_clip
 from torch_sparse_kf.evaluation.choice import choose
-from torch_sparse_kf.evaluation.runner import error_bars, run_tracker
+from torch_sparse_kf.evaluation.runner import run_tracker
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.filters.l1.base import L1Filter, L1State
 from torch_sparse_kf.filters.sparse import Basis
@@ -148,7 +149,6 @@ class Job:
         path: Path,
         settings: Settings,
         *,
-        needs_std: bool = False,
         stored: StoredState | None = None,
     ) -> None:
         if stored and (unit := stored.fields.get("unit")):  # the state's numbers are in the unit of its own recording
@@ -164,13 +164,13 @@ class Job:
         y, A = acquisition.first()
         self.rows = len(y)  # its share of a batch: its colours, slices or sites, or 1
         self._has_slices = self.rows > 1 and not acquisition.colour and acquisition.shape != (1,)
-        self.candidate = self._choose_filter(y, A, needs_std, stored)
+        self.candidate = self._choose_filter(y, A, stored)
         self.name = label_of(self.candidate)
         self.noise_var = None if isinstance(self.candidate.filter, Filter | Tracker) else acquisition.noise_var
         if y.real.dtype == torch.float64 and not has_double(torch.device(settings.device)):
             self.notes.append(f"{settings.device} has no double precision, so this is tracked in single.")
 
-    def _choose_filter(self, y: Tensor, A: Operator, needs_std: bool, stored: StoredState | None) -> Candidate:
+    def _choose_filter(self, y: Tensor, A: Operator, stored: StoredState | None) -> Candidate:
         """Settle "auto": as the resumed state says, or else by trials on the recording."""
         settings, given = self.settings, self.settings.candidate
         if given.filter != AUTO:
@@ -181,7 +181,7 @@ class Job:
         elif given.arguments.keys() - SWITCHES:  # they were meant for one filter, and a trained one takes none
             chosen = Candidate("rwl1-df" if usual in trained_names() else usual)
         else:
-            chosen = choose(self.acquisition, settings.lag, bool(settings.reading.get("causal")), needs_std)
+            chosen = choose(self.acquisition, settings.lag, bool(settings.reading.get("causal")))
         subject = "this state" if stored else A.properties.instrument or "this operator"
         self.notes.append(f"auto picks {chosen.filter} for {subject}.")
         if not stored and (basis := chosen.arguments.get("basis")):
@@ -271,14 +271,10 @@ def track_jobs(
             precision=precision,
             start=steps.start,
             forecast=first.settings.forecast,
+            std=bool(first.std),
         )
         for t, (_, estimate, _) in enumerate(tracked, steps.start):
-            std = error_bars(tracker, estimate) if first.std else None
-            if first.std and std is None and first.settings.forecast:  # only the forecasts' error bars are measured
-                std = torch.full_like(estimate.x.real, torch.nan)
-            if first.std and std is None:
-                able = "kalman, sbl-df, hb-kalman, learned-camera, learned-mri, learned-mri-fast and learned-snapshot"
-                raise ValueError(f"--std needs a filter with error bars, such as {able}; {first.name} has none")
+            std = estimate.std if first.std else None
             if len(jobs) == 1:
                 first.state = estimate.state
             x = by_job(estimate.x)
@@ -301,7 +297,9 @@ def _site_by_site(file: Acquisition, candidate: Candidate, stored: StoredState |
 
 
 def _writer_of(stored: StoredState, usual: str) -> Candidate:
-    """A state's class tells the family of the filter that wrote it, and its coefficients a vector's basis."""
+    """The filter that a state names. Or else its class tells the family, and its coefficients a vector's basis."""
+    if written_by := stored.fields.get("written_by"):
+        return Candidate(**json.loads(written_by))
     name = migrations.STATE_WRITERS.get(stored.tag.rpartition(".")[2], usual)
     if not stored.holds(L1State) or stored.fields["x"].ndim != 2:
         return Candidate(name, {"robust": True} if stored.fields["guard"] else {})

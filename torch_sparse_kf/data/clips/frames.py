@@ -76,6 +76,7 @@ def levels_of(frames: Iterable[np.ndarray]) -> tuple[float, float]:
     """The darkest and the brightest value of some frames, kept apart even if the frames are flat."""
     black, white = math.inf, -math.inf
     for frame in frames:
+        frame = np.nan_to_num(frame, posinf=0)  # error bars are infinite before the first measurement
         low, high = (0, np.abs(frame).max()) if np.iscomplexobj(frame) else (frame.min(), frame.max())
         black, white = min(black, float(low)), max(white, float(high))
     return (black, white) if white > black else (black, black + (abs(black) or 1))

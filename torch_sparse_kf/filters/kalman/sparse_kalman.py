@@ -79,6 +79,8 @@ class SparseKalman(Filter[SparseKalmanState]):
         tensor([0.0000, 0.0000, 0.0000, 0.5000, 0.0000])
     """
 
+    calibrated = False  # all of its variances follow the data
+
     def __init__(self, agility: float = 1.0, *, dynamics: DynamicsLike = None) -> None:
         super().__init__(dynamics)
         self.agility = Constant("agility", agility)
