@@ -34,7 +34,6 @@ from torch_sparse_kf.operators.measured import (
     seen_flat_response,
     unpacked,
 )
-from torch_sparse_kf.operators.transforms.base import Gradient
 from torch_sparse_kf.state import GuardState, State
 
 if TYPE_CHECKING:
@@ -50,6 +49,7 @@ _OUTLIER_MARGIN = 16.0  # in power, over the largest reading that cannot be an o
 _FEW_READINGS = 40  # with fewer, that largest reading may be small by chance, and the margin grows
 _OWN_CHANGE = 0.5  # a reading may change by this share of itself, however quiet the others are
 _ONE_ENTRY = 0.7  # if one entry of the signal explains more of a reading's power, it may be a new target
+_NEW_DETAIL = 2.0  # times the edges of a prediction's strongest reading, which a new line of k-space may bring
 _LEAST_SPREAD = 0.2  # a lens puts this share of a point of light on a neighbouring pixel, or more
 # Pauses of the input
 _FAINT = 0.01  # of a column's usual energy
@@ -98,7 +98,7 @@ class Revision(NamedTuple):
         return per_sample(self.gain.abs(), field) * field
 
     def of_variance(self, field: Tensor) -> Tensor:
-        return per_sample(self.gain.abs().square(), field) * field
+        return per_sample(squared(self.gain), field) * field
 
     def of_belief(self, belief: Belief, x: Tensor) -> Belief:
         """The dynamics' belief about the revised prediction `x`. Once it is let go, all entries are alike."""
@@ -117,11 +117,10 @@ class Revision(NamedTuple):
         """An estimate of the noise variance. It follows the level, unless the innovation shows that it has stayed."""
         power_gain, before, after = (per_sample(part, noise_var) for part in (self.power_gain, self.before, self.after))
         # The innovation power to expect, if the noise has changed with the signal and if it has not.
-        if_scaled = power_gain * before
-        if_stayed = if_scaled + (1 - power_gain) * noise_var.minimum(before)
-        distinct = (if_stayed / if_scaled).log().abs() > _DISTINCT
-        stayed = (if_stayed / after).log().abs() < (if_scaled / after).log().abs()
-        return torch.where(distinct & stayed & (power_gain > 0), 1, power_gain) * noise_var
+        if_scaled, if_stayed = power_gain * before, noise_var.minimum(before).lerp(before, power_gain)
+        apart, found = (if_stayed / if_scaled).log(), (after / if_scaled).log()
+        stayed = (apart.abs() > _DISTINCT) & (found / apart > 0.5)
+        return torch.where(stayed, 1, power_gain) * noise_var
 
 
 class Guard(nn.Module):
@@ -152,23 +151,27 @@ class Guard(nn.Module):
         with torch.no_grad(), without_autocast(y):
             readings, L, rows = packed(y, A)
             present, expected = observed_rows(readings, L), filter.readings(predicted.x, L)
-            count = present.sum(1, dtype=y.real.dtype)
-            outliers, suspect_pattern = _outliers(readings, expected, L, count[:, None], y.shape[1]), None
+            innovation, count = readings - expected, present.sum(1, keepdim=True, dtype=y.real.dtype)
+            if is_snapshot(L) and L.out_size == math.prod(L.in_shape[1:]):
+                outliers = _hot_pixels(readings, L, count)
+            else:
+                outliers = _outliers(innovation, expected, L, count, y.shape[1])
+            suspect_pattern, column_power = None, last.column_power
             if not (A.properties.mixes or A.properties.disjoint_rows):  # no stripes show in a few such readings
-                recurring, suspect_pattern = _recurring(outliers, readings, expected, L, last.suspect_pattern)
-                outliers = outliers & ~recurring
-            unused, column_power = outliers, last.column_power
+                recurring, suspect_pattern = _recurring(outliers, readings, innovation, L, last.suspect_pattern)
+                outliers = _unless(recurring, outliers)
+            unused, compared = outliers, torch.stack([readings, expected, innovation], 1)
             if A.properties.explicit and len(A.in_shape) == 1:
-                silent, column_power = _silent_frames(readings, expected, L, column_power)
-                outliers, unused = outliers & ~silent[:, None], outliers | silent[:, None]
+                silent, column_power = _silent_frames(readings, innovation, L, column_power)
+                outliers, unused = _unless(silent, outliers), outliers | silent
             if has_unused := not free_to_inspect(y) or bool(unused.any()):
-                present = present & ~unused
-                readings, expected, L = readings * ~unused, expected * present, Masked(L.unmasked(), present)
-                count = present.sum(1, dtype=y.real.dtype)
+                present = _unless(unused, present)
+                compared, L = compared * present[:, None], Masked(L.unmasked(), present)
+                count = present.sum(1, keepdim=True, dtype=y.real.dtype)
             agreement_of: Any = getattr(filter, "agreement", None)  # sparse filters have it
-            agreement = agreement_of and agreement_of(predicted, readings, L)
+            agreement = agreement_of and agreement_of(predicted, compared[:, 0], L)
             revision, innovation_power, agreement = _revision(
-                readings, expected, L, count, last, agreement, filter.tolerates_sparse_errors, is_learning
+                _fit(compared, L), count[:, 0], last, agreement, filter.tolerates_sparse_errors, is_learning
             )
         found = GuardState(
             outliers=unpacked(outliers, rows, y),
@@ -179,7 +182,7 @@ class Guard(nn.Module):
             agreement=agreement,
         )
         if has_unused:
-            y, A = y * ~unpacked(unused, rows, y), Masked(A.unmasked(), unpacked(present, rows, y))
+            y, A = torch.where(unpacked(unused, rows, y), 0, y), Masked(A.unmasked(), unpacked(present, rows, y))
         predicted = predicted.replace(guard=found)
         if revision is None:
             return predicted, y, A
@@ -187,41 +190,55 @@ class Guard(nn.Module):
         return revised.replace(prior=predicted.prior and revision.of_belief(predicted.prior, revised.x)), y, A
 
 
+def _unless(exception: Tensor, flags: Tensor) -> Tensor:
+    """`flags & ~exception`, in one operation. An accelerator runs every check at every frame, so each one counts."""
+    return torch.where(exception, False, flags)
+
+
 def standing_out(power: Tensor, count: Tensor | int, readings: int | None = None) -> Tensor:
-    """Which of the powers `(B, M)` are far above all but a few, when `count` of all the `readings` were measured."""
-    few = 4 + int(_MOST_OUTLIERS * (readings or power.shape[1]))
-    reference = power.topk(min(few, power.shape[1]), 1, sorted=False).values.amin(1, keepdim=True)
-    return power > reference * (_OUTLIER_MARGIN * (1 + (_FEW_READINGS / count) ** 2))
+    """Which powers `(..., B, M)` are far above all but a few, when `count` of all the `readings` were measured."""
+    few = 4 + int(_MOST_OUTLIERS * (readings or power.shape[-1]))
+    reference = power.topk(min(few, power.shape[-1])).values[..., -1:]
+    return power > reference * (_OUTLIER_MARGIN + _OUTLIER_MARGIN * _FEW_READINGS**2 * count**-2.0)
 
 
-def _outliers(y: Tensor, expected: Tensor, A: Operator, count: Tensor, readings: int) -> Tensor:
-    """The outliers of `y` `(B, M)`, given the `expected` readings and the `count` `(B, 1)` of those that are present.
+def _outliers(innovation: Tensor, expected: Tensor, A: Operator, count: Tensor, readings: int) -> Tensor:
+    """The outliers `(B, M)`, given the `expected` readings and the `count` `(B, 1)` of those that are present.
 
     An outlier misses its prediction by far more than the other readings do, and the pattern that it would add to the
     signal has far more edges than theirs. The second test spares the centre of k-space and the coarsest patterns,
     where real changes show. `readings` is their number before they were `packed`.
     """
-    if is_snapshot(A) and A.out_size == math.prod(A.in_shape[1:]):
-        return _hot_pixels(y, A, count)
-    innovation = y - expected
     power = squared(innovation)
-    suspects = standing_out(power, count, readings)
-    if free_to_inspect(y) and not suspects.any():
+    if free_to_inspect(power) and not (suspects := standing_out(power, count, readings)).any():
         return suspects
-    size, pattern, gradient = power.sqrt(), A.adjoint(innovation), Gradient(A.in_shape, (-2, -1)[-len(A.in_shape) :])
-    edges = A(gradient.adjoint(gradient(pattern))).abs()
-    suspects = suspects & standing_out(size * edges, count, readings)
-    if free_to_inspect(y) and not suspects.any():
+    is_scan = A.properties.instrument == "mri"
+    pattern, edges = _edges(torch.stack([innovation, expected]) if is_scan else innovation, A.unmasked())
+    suspects = standing_out(torch.stack([power, edges[0] if is_scan else edges]), count, readings).all(0)
+    if is_scan:  # a line that was never sampled is not predicted, however still the scene
+        pattern, suspects = pattern[0], suspects & (edges[0] > _NEW_DETAIL * edges[1].amax(1, keepdim=True))
+    if free_to_inspect(power) and not suspects.any():
         return suspects
-    column = A.row_energy(y).sum(1, keepdim=True) * (_ONE_ENTRY / A.in_size)
-    is_one_entry = pattern.abs().flatten(1).amax(1, keepdim=True) >= column.sqrt() * size
-    usual = (expected - expected.sum(1, keepdim=True) / readings).abs()  # 0/1 patterns all repeat the signal's mean
-    testable = (count >= _FEWEST_FOR_OUTLIERS) & (usual.amax(1, keepdim=True) > 0)
-    return suspects & testable & ~is_one_entry & (size > _OWN_CHANGE * usual)
+    column = A.row_energy(innovation).sum(1, keepdim=True) * (_ONE_ENTRY / A.in_size)
+    by_one_entry = squared(pattern).flatten(1).amax(1, keepdim=True) / column
+    # 0/1 patterns all repeat the signal's mean, which is no part of a reading's own size.
+    own_power = squared(expected.sub(expected.sum(1, keepdim=True), alpha=1 / readings))
+    testable = (count >= _FEWEST_FOR_OUTLIERS) & own_power.any(1, keepdim=True)
+    return suspects & testable & (power > by_one_entry.maximum(_OWN_CHANGE**2 * own_power))
+
+
+def _edges(y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
+    """The pattern `A^H y`, and each reading's share of the energy of that pattern's gradient."""
+    pattern = A.adjoint(y)
+    first, *others = (
+        pattern.diff(2, axis, prepend=pattern.narrow(axis, 0, 1), append=pattern.narrow(axis, -1, 1))
+        for axis in (-2, -1)[-len(A.in_shape) :]
+    )
+    return pattern, (y * A(sum(others, first))).abs()
 
 
 def _recurring(
-    suspects: Tensor, y: Tensor, expected: Tensor, A: Operator, last: Tensor | None
+    suspects: Tensor, y: Tensor, innovation: Tensor, A: Operator, last: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The readings `(B, M)` that measure the `last` suspect pattern again, and the pattern to remember now.
 
@@ -232,13 +249,14 @@ def _recurring(
     if free_to_inspect(y) and not (suspects.any() or last.any()):
         return suspects, last
     by_chance = math.log(A.in_size / _FALSE_ALARM) / A.in_size  # the most of noise's energy in one of N directions
-    seen, pattern = A(last), A.adjoint((y - expected) * suspects)
-    recurring = squared(seen) > by_chance * A.row_energy(y) * energy(last)[:, None]
-    is_gone = recurring.any(1) & (2 * inner(y, seen).abs() < energy(last))
+    seen, last_energy, pattern = A(last), energy(last), A.unmasked().adjoint(innovation * suspects)
+    recurring = squared(seen) > by_chance * A.row_energy(y) * last_energy[:, None]
+    is_gone = recurring.any(1) & (2 * inner(y, seen).abs() < last_energy)
     pattern = pattern - per_sample(pattern.flatten(1).mean(1), pattern)  # 0/1 patterns all repeat the mean
     spectrum = squared(torch.fft.fftn(pattern, dim=tuple(range(1, pattern.ndim)))).flatten(1)
     is_periodic = spectrum.amax(1) > by_chance * spectrum.sum(1)
-    return recurring, torch.where(per_sample(is_periodic, last), pattern, last * per_sample(~is_gone, last))
+    last = torch.where(per_sample(is_gone, last), 0, last)
+    return recurring, torch.where(per_sample(is_periodic, last), pattern, last)
 
 
 def _hot_pixels(y: Tensor, A: Operator, count: Tensor) -> Tensor:
@@ -262,18 +280,18 @@ def _hot_pixels(y: Tensor, A: Operator, count: Tensor) -> Tensor:
     return suspects & (second < _LEAST_SPREAD * largest) & is_lit[:, None] & (count >= _FEWEST_FOR_OUTLIERS)
 
 
-def _silent_frames(y: Tensor, expected: Tensor, A: Operator, usual: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The samples `(B,)` whose readings say nothing of the signal, and the new `usual` energy of each column.
+def _silent_frames(y: Tensor, innovation: Tensor, A: Operator, usual: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The samples `(B, 1)` whose readings say nothing of the signal, and the new `usual` energy of each column.
 
     In system identification `A` holds the system's input. While that pauses, every column is far fainter than usual,
     and readings that the prediction does not explain are noise.
     """
     power = _column_power(y, A)
     usual = power if usual is None else usual
-    faint, unexplained = power < _FAINT * usual, 2 * energy(y - expected) >= energy(y)
-    all_faint = (faint | (power == 0)).all(1)
-    fading = torch.where(faint & (unexplained | ~all_faint)[:, None], _FADING * usual, power.sqrt() * usual.sqrt())
-    return all_faint & unexplained, torch.maximum(power, fading)
+    faint, explained = power <= _FAINT * usual, (math.sqrt(2) * magnitude(innovation) < magnitude(y))[:, None]
+    all_faint = faint.all(1, keepdim=True)
+    fading = torch.where(_unless(all_faint & explained, faint), _FADING * usual, power.sqrt() * usual.sqrt())
+    return _unless(explained, all_faint), torch.maximum(power, fading)
 
 
 def unexcited_columns(y: Tensor, A: Operator, usual: Tensor) -> Tensor:
@@ -286,62 +304,71 @@ def _column_power(y: Tensor, A: Operator) -> Tensor:
     return whole._derived("column power", y, lambda: squared(whole.matrix(y)).sum(1)).expand(len(y), -1)
 
 
+class _Fit(NamedTuple):
+    """The least-squares fit of `y = gain * expected + offset * A 1`. The energies leave out what `A 1` explains."""
+
+    gain: Tensor
+    levels: Tensor | None  # the multiples of `A 1` in `y` and `expected`, (B, 2); a vector has no offset
+    energies: Tensor  # of `y` and `expected`, (B, 2)
+    varies: Tensor  # whether they are more than rounding, (B, 2)
+    residual: Tensor  # the energy of `y - expected`
+    fitted_residual: Tensor
+
+
+def _fit(compared: Tensor, A: Operator) -> _Fit:
+    """`compared` `(B, 3, M)` holds `y`, the expected readings and their difference."""
+    levels, rounding, precision = None, 0, torch.finfo(compared.dtype)
+    if len(A.in_shape) > 1:
+        flat = seen_flat_response(A, compared[:, 0]).to(compared.dtype)[:, None]
+        rounding = precision.eps * magnitude(compared[:, :2]).square()  # all that centring leaves of a flat frame
+        means = compared @ flat.mH / (flat @ flat.mH).real.clamp(min=precision.tiny)
+        compared, levels = compared.addcmul(means, flat, value=-1), means[:, :2, 0]
+    gram = compared @ compared.mH
+    energies = gram.diagonal(dim1=1, dim2=2).real
+    gain = (gram[:, 0, 1] / energies[:, 1]).nan_to_num(0.0)
+    fitted_residual = magnitude(compared[:, 0].addcmul(gain[:, None], compared[:, 1], value=-1)).square()
+    return _Fit(gain, levels, energies[:, :2], energies[:, :2] > rounding, energies[:, 2], fitted_residual)
+
+
 def _revision(
-    y: Tensor,
-    expected: Tensor,
-    A: Operator,
-    count: Tensor,
-    last: GuardState,
-    agreement: Tensor | None,
-    tolerant: bool,
-    keep: bool,
+    fit: _Fit, count: Tensor, last: GuardState, agreement: Tensor | None, tolerant: bool, keep: bool
 ) -> tuple[Revision | None, Tensor, Tensor | None]:
-    """Fit `y = gain * expected + offset * A 1`. Return what to do, the usual innovation power and the mean agreement.
+    """What to do about the `fit` of `count` `(B,)` readings, the usual innovation power, and the mean agreement.
 
-    A vector has no offset. `count` `(B,)` readings are present. A `tolerant` filter outlasts one frame in which the
-    largest entries move, and with `keep` no prediction is let go. The revision is `None` if it would change nothing.
+    A `tolerant` filter outlasts one frame in which the largest entries move, and with `keep` no prediction is let go.
+    The revision is `None` if it would change nothing.
     """
-    pair, is_vector = torch.stack([y, expected], 1), len(A.in_shape) == 1
-    flat = (torch.zeros_like(y) if is_vector else seen_flat_response(A, y).to(y.dtype))[:, None]
-    means = pair @ flat.mH / (flat @ flat.mH).real.clamp(min=torch.finfo(y.dtype).tiny)
-    centred = pair - means * flat
-    gram = centred @ centred.mH
-    measured_energy, predicted_energy = gram[:, 0, 0].real, gram[:, 1, 1].real
-    gain = (gram[:, 0, 1] / predicted_energy).nan_to_num(0.0)
-    residual = magnitude(centred[:, 0] - centred[:, 1]).square()
-    fitted_residual = magnitude(centred[:, 0] - gain[:, None] * centred[:, 1]).square()
-
+    usual = torch.zeros_like(count) if last.innovation_power is None else last.innovation_power
+    measured, is_first = fit.energies[:, 0], usual == 0
+    testable = (count >= _FEWEST_READINGS) & fit.varies.all(1)
     # An F-test: on noise, a fit shrinks the residual's energy by `ratio` with a chance of about ratio^(-dof / 2).
-    dof = count - 3
-    ratio = ((1 / _FALSE_ALARM**2) ** (1 / dof)).clamp(min=_LEAST_RATIO)
-    usual = torch.zeros_like(residual) if last.innovation_power is None else last.innovation_power
-    fit_is_better = residual > ratio * fitted_residual
-    surprising = (residual > ratio * count * usual) & (usual > 0)
-    explained = fitted_residual < _MOST_UNEXPLAINED * measured_energy
-    rounding = torch.finfo(y.dtype).eps * magnitude(pair).square()  # all that centring leaves of a flat frame
-    testable = (count >= _FEWEST_READINGS) & (measured_energy > rounding[:, 0]) & (predicted_energy > rounding[:, 1])
+    ratio = ((1 / _FALSE_ALARM**2) ** (count - 3).reciprocal()).clamp(min=_LEAST_RATIO)
+    far_less = fit.residual / ratio
+    fit_is_better, surprising = fit.fitted_residual < far_less, _unless(is_first, count * usual < far_less)
+    explained = fit.fitted_residual < _MOST_UNEXPLAINED * measured
 
-    changed = torch.where(fit_is_better, (gain - 1).abs() > _LEAST_CHANGE, surprising & (gain.abs() > _LOUDER))
-    rescaled = testable & explained & changed
-    refuted = ~explained & (fit_is_better | surprising)
-    as_bright = measured_energy.maximum(predicted_energy) < _LEAST_RATIO * measured_energy.minimum(predicted_energy)
+    changed = torch.where(fit_is_better, (fit.gain - 1).abs() > _LEAST_CHANGE, surprising & (fit.gain.abs() > _LOUDER))
+    rescaled, refuted = testable & explained & changed, _unless(explained, fit_is_better | surprising)
+    dimmer, brighter = fit.energies.aminmax(dim=1)
+    as_bright = brighter < _LEAST_RATIO * dimmer
     if agreement is not None:
-        refuted = refuted & ~(as_bright & ((agreement >= 1) | tolerant))
+        refuted = _unless(as_bright if tolerant else as_bright & (agreement >= 1), refuted)
         # In a geometric mean, one frame with no agreement at all weighs as much as several with too little.
         before = torch.ones_like(agreement) if last.agreement is None else last.agreement.clamp(min=_LEAST_AGREEMENT)
         agreement = torch.where(testable, before**_AGREEMENT_MEMORY * agreement ** (1 - _AGREEMENT_MEMORY), before)
-        refuted = ~rescaled & (refuted | (agreement < 1))
+        refuted = _unless(rescaled, refuted | (agreement < 1))
     refuted = torch.zeros_like(rescaled) if keep else testable & refuted
+    revised = rescaled | refuted
 
-    power = torch.where(rescaled, fitted_residual, torch.where(refuted, measured_energy, residual)) / count.clamp(min=1)
-    smoothed = torch.where(rescaled | refuted | (usual == 0), power, power.sqrt() * usual.sqrt())
-    new_usual = torch.where(measured_energy > 0, smoothed, usual)
-    if free_to_inspect(y) and not (rescaled | refuted).any():
+    left = torch.where(rescaled, fit.fitted_residual, torch.where(refuted, measured, fit.residual))
+    power = left / count.clamp(min=1)
+    smoothed = torch.where(revised | is_first, power, power.sqrt() * usual.sqrt())
+    new_usual = torch.where(fit.varies[:, 0], smoothed, usual)
+    if free_to_inspect(count) and not revised.any():
         return None, new_usual, agreement
-    gain = torch.where(rescaled, gain, ~refuted)
-    offset = (means[:, 0, 0] - gain * means[:, 1, 0]) * rescaled
-    power_gain = torch.where(refuted, as_bright, gain.abs().square())
-    return Revision(gain, offset, power_gain, usual, power), new_usual, agreement
+    gain = torch.where(rescaled, fit.gain, ~refuted)
+    offset = torch.zeros_like(gain) if fit.levels is None else (fit.levels[:, 0] - gain * fit.levels[:, 1]) * rescaled
+    return Revision(gain, offset, torch.where(refuted, as_bright, squared(gain)), usual, power), new_usual, agreement
 
 
 def explains(

@@ -6,6 +6,7 @@ import math
 import pytest
 import torch
 from problems import measure, randn, squared_relative_error
+from protocols import mri
 
 from torch_sparse_kf import BPDN, RWL1DF, KalmanFilter, Tracker, make_filter
 from torch_sparse_kf._tensors import torch_path_forced
@@ -340,3 +341,17 @@ def test_a_fresh_start_forgets_what_passed_for_noise():
     after, fresh = (step(each, scene.y[:, WHEN], scene.A[:, WHEN]) for each in (inflated, None))
     assert not after.prediction_gain.any()
     torch.testing.assert_close(after.x, fresh.x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "scene", "lines"), [("tv-window", 3, 4), ("learned-mri", 5, 0), ("learned-mri", 2, 7)]
+)
+def test_a_line_of_k_space_that_is_new_is_no_outlier_and_a_spike_is(name, scene, lines):
+    A, x = CartesianMRI(random_lines((45, 38), 8, 4, centre=4, seed=lines)), generated_scene(8, (45, 38), scene)
+    x = (x[None] + 1) / 2 * torch.exp(1j * mri.phase(x, rough=False))
+    y = measure(A, x)
+    spiked, index = with_bad_reading(y, 5)
+    assert tracked(name, spiked + 0.01 * randn(*y.shape, dtype=y.dtype), A).records["outliers"].nonzero().tolist() == [
+        [0, WHEN, index]
+    ]
