@@ -53,6 +53,7 @@ class SBLDF(SparseFilter[SBLDFState]):
         tensor([[7]])
     """
 
+    calibrated = False  # its variances are fitted to the frame that they describe
     tolerates_sparse_errors = True
     break_even = 0.5, 0.5
 
