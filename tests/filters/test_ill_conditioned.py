@@ -42,7 +42,6 @@ def graded(shape):
 
 
 SMALL = (12, 12)
-WORST = {"hb-kalman": 5.0}  # of many atoms that look alike it keeps a few, which fit `y` and not the picture
 ILL = {
     "blur": lambda: Convolution(gaussian(2.5, 11), SMALL),
     "undeclared blur": lambda: undeclared(Convolution(gaussian(1.2, 7), SMALL)),
@@ -61,8 +60,47 @@ def test_every_filter_stays_bounded_or_says_that_it_failed(name, operator):
     y = measure(A, x)
     out = Tracker(make_filter(name, SMALL, noise_var=1e-6))(y + 1e-3 * randn(*y.shape).float(), A)
     for t in range(3):
-        assert squared_relative_error(out.x[:, t], x[:, t]) < WORST.get(name, 1.5) or not out.converged[0, t]
+        assert squared_relative_error(out.x[:, t], x[:, t]) < 1.5 or not out.converged[0, t]
     assert name != "tv-window" or (out.converged.all() and squared_relative_error(out.x, x) < 1)
+
+
+def blurred(A, noise):
+    """A moving scene, and its noisy pictures."""
+    x = (generated_scene(3, (28, 28), seed=2)[None, :, 4 : 4 + A.in_shape[0], 4 : 4 + A.in_shape[1]] + 1) / 2
+    return x, A(x) + noise * randn(1, 3, *A.out_shape).float()
+
+
+@pytest.mark.parametrize(("noise", "noise_var"), [(0.01, None), (0.002, 0.002**2)])
+@pytest.mark.parametrize(
+    ("deviation", "boundary", "wrap"),
+    [
+        (1.2, "open", None),
+        (0.7, "open", None),
+        (1.5, "circular", None),
+        (2.0, "cropped", None),
+        (1.2, "open", undeclared),
+    ],
+)
+@torch.no_grad()
+def test_hb_kalman_is_better_than_its_blurred_input_in_every_frame(deviation, boundary, wrap, noise, noise_var):
+    A = Convolution(gaussian(deviation, 5), SMALL, boundary=boundary)
+    x, y = blurred(A, noise)
+    estimate = Tracker(make_filter("hb-kalman", A.in_shape, noise_var=noise_var))(y, wrap(A) if wrap else A).x
+    x, estimate = (part[..., 2:-2, 2:-2] if boundary == "open" else part for part in (x, estimate))
+    for t in range(3):
+        assert squared_relative_error(estimate[:, t], x[:, t]) < 10**-0.1 * squared_relative_error(y[:, t], x[:, t])
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6j])
+@torch.no_grad()
+def test_hb_kalman_under_a_blur_minds_neither_units_nor_gaps_nor_the_rest_of_the_batch(unit):
+    A, tracker = Convolution(gaussian(1.2, 5), (8, 8)), Tracker(make_filter("hb-kalman", (8, 8)))
+    x, y = blurred(A, 0.003)
+    y[:, 1], y[:, 2, 3, 4] = math.nan, math.nan
+    alone, together = tracker(y, A).x, tracker(torch.cat([unit * y, 0 * y]), A).x
+    assert squared_relative_error(alone[:, 2], x[:, 2]) < 0.01
+    assert squared_relative_error(together[:1] / unit, alone) < 1e-4
+    assert not together[1].any()
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_choice, check_count, check_positive, warn_unconverged
-from torch_sparse_kf._tensors import cast_like, divide, in_double, real_dtype, root, squared
+from torch_sparse_kf._tensors import cast_like, divide, energy, in_double, real_dtype, root, squared
 from torch_sparse_kf.dynamics.base import Belief, DynamicsLike
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.kalman.gaussian import BasisState, check_size, log_density, variance_of_sum, white_noise
@@ -21,18 +21,21 @@ from torch_sparse_kf.filters.sparse import (
     SparseFilter,
     coefficient_jacobian,
     follow,
+    is_image_basis,
     predicted_activity,
     predicted_std,
     sensing,
 )
 from torch_sparse_kf.guards import Revision
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.behaviour import is_ill_conditioned
 from torch_sparse_kf.operators.measured import Scale, observed_rows
-from torch_sparse_kf.operators.transforms.base import Transform
+from torch_sparse_kf.operators.transforms.base import DCT, Gradient, Transform
 from torch_sparse_kf.solvers.bayesian.evidence import (
     Search,
     UnitPrior,
     columns_at,
+    factorise,
     maximise_evidence,
     resolvable,
     slots,
@@ -56,6 +59,8 @@ _NOISE_RATE = 0.3  # the noise estimate follows a change within a few frames
 _LEAST_NOISE_SHARE = 1e-6  # an estimate far below this would not recover once the noise rose
 _FEWEST_SPARE = 4  # residual degrees of freedom, to estimate the noise from
 _FLAT_PRIOR = 1e4  # a prior deviation, in units of the noise, that constrains nothing
+_SLOPE = 3  # a picture's power falls with about the cube of the frequency
+_TRUST = 0.1  # in the noise variance, against one frame's evidence, which under a mild blur says little of it
 _ROUNDING = 1e-13  # some hundreds of double precision's errors
 
 
@@ -90,7 +95,8 @@ class HBKalman(SparseFilter[HBKalmanState]):
     `remembered` is a running mean of the innovations' posterior second moments, and a component leaves the active set
     after four frames in which it is indistinguishable from zero. `variant="printed"` is the filter as published: its
     `C` leaves out the carried covariance `P`, and it remembers nothing and drops nothing. That takes old errors for
-    new innovations, and loses to a plain Kalman filter.
+    new innovations, and loses to a plain Kalman filter. For a picture under a blur, or any ill-conditioned operator,
+    the robust variant fits the size of a smooth change of the whole picture instead, and all components are active.
 
     With `K` active components a frame costs `O(K M N)` for each search iteration, and the state holds `N K` numbers.
     A variance that the dynamics predict is the least that `remembered` can be, where they think a component active.
@@ -189,7 +195,7 @@ class HBKalman(SparseFilter[HBKalmanState]):
             x=revision.of_amplitude(state.x),
             z=revision.of_amplitude(state.z),
             variance=revision.of_variance(state.variance),
-            factor=revision.of_deviation(state.factor),
+            factor=revision.of_amplitude(state.factor),
             process_var=revision.of_variance(state.process_var),
             # What a wrong prediction left unexplained has passed for noise, so a fresh start estimates that anew.
             noise_var=revision.of_noise(state.noise_var) * (revision.gain != 0)[:, None],
@@ -198,13 +204,15 @@ class HBKalman(SparseFilter[HBKalmanState]):
     def update(self, state: HBKalmanState, y: Tensor, A: Operator) -> HBKalmanState:
         W, variant, real = self.basis(A.in_shape), _VARIANTS[self.variant], real_dtype(y.dtype)
         Phi, rows = dense_matrix(sensing(A, W), y), observed_rows(y, A).sum(1, keepdim=True)
+        if is_blurred := self.variant == "robust" and is_image_basis(W) and is_ill_conditioned(A.unmasked(), y):
+            variant = _Smooth(W, y)
         state = variant.pruned(state, W, measured=rows > 0)
         state, expected = _with_prior(state, W)
 
         # 1. The prediction error, y_e = y - Phi mu. It and Phi are divided by sigma, which gives unit noise.
         y_predicted = A(state.x)
         y_e, power = in_double(y - y_predicted), in_double(squared(y) + squared(y_predicted)).mean(1, keepdim=True)
-        estimate = self._noise_estimate(state, y, A, Phi, y_e)
+        estimate = self._noise_estimate(state, y, A, Phi, y_e, is_sparse=not is_blurred)
         sigma2 = resolvable(self.noise_var(power, estimate), power, real)
         sigma2 = torch.where(sigma2 > 0, sigma2, estimate)
         Phi, y_e = Phi / sigma2.sqrt()[..., None], y_e / sigma2.sqrt()
@@ -246,7 +254,9 @@ class HBKalman(SparseFilter[HBKalmanState]):
         warn_unconverged("HBKalman", found.converged, "raise max_iter, or noise_var if the signal is not sparse")
         return found
 
-    def _noise_estimate(self, state: HBKalmanState, y: Tensor, A: Operator, Phi: Tensor, y_e: Tensor) -> Tensor:
+    def _noise_estimate(
+        self, state: HBKalmanState, y: Tensor, A: Operator, Phi: Tensor, y_e: Tensor, is_sparse: bool
+    ) -> Tensor:
         """The running estimate. A static fit starts it, since a guess that is far too low takes many frames to mend."""
         running = in_double(state.noise_var)
         if (gain := state.prediction_gain) is not None and (rescaled := ((gain != 1) & (gain != 0))[:, None]).any():
@@ -255,7 +265,7 @@ class HBKalman(SparseFilter[HBKalmanState]):
             return running
         scale = Scale.of(y, A)
         first = in_double(scale.noise_var)
-        if self.noise_var.value is None and ((state.noise_var == 0) & (y != 0)).any():
+        if is_sparse and self.noise_var.value is None and ((state.noise_var == 0) & (y != 0)).any():
             fit = learn_sparse(Phi, y_e, None, expand_and_backtrack, None, self.tol, self.max_iter)
             first = torch.maximum(fit.noise_var[:, None], _LEAST_NOISE_SHARE * scale.measurement)
         return torch.where(running > 0, running, first)
@@ -305,6 +315,36 @@ class _Robust(_Printed):
             process_var=state.process_var * kept,
             idle=state.idle * kept,
         )
+
+
+class _Smooth(_Printed):
+    """A blur makes many atoms look alike, and the few that a search keeps would fit `y` and not the picture."""
+
+    def __init__(self, W: Transform, like: Tensor) -> None:
+        waves = DCT(W.out_shape).matrix(in_double(like.real))[0].mT.reshape(-1, *W.out_shape)
+        roughness = energy(Gradient(W.out_shape, (-2, -1))(waves)) + 0.01 / len(waves)  # the mean is nearly free
+        self.field = W.adjoint(waves).mT.to(in_double(like).dtype) * roughness ** (-_SLOPE / 4)
+
+    def predicted_covariance(
+        self, state: HBKalmanState, expected: Tensor | float, Phi: Tensor, y_e: Tensor, search: Callable[..., Search]
+    ) -> tuple["_Covariance", Tensor]:
+        """The change is a smooth Gaussian field, whose one variance minimises (3)."""
+        factor, unit = in_double(state.factor), torch.ones_like(y_e.real[:, :1])
+        carried = factorise((seen := Phi @ factor) @ seen.mH, unit)
+        D, e = (_linalg.solve_triangular(carried, part, upper=False) for part in (Phi @ self.field, y_e[..., None]))
+        factor = torch.cat([factor, _likeliest_deviation(D, e) * self.field], 2)
+        return _Covariance(Phi, factor, in_double(state.process_var) + expected), unit[:, 0] > 0
+
+
+def _likeliest_deviation(D: Tensor, e: Tensor) -> Tensor:
+    """The likeliest `s` `(B, 1, 1)` for `e ~ N(0, c (I + s^2 D D^H))`, where `c` is only loosely held to 1."""
+    total, e = energy(D)[:, None, None], e.detach().cpu()  # Apple's GPUs have no eigh
+    gains, directions = torch.linalg.eigh(divide(D @ D.mH, total).detach().cpu())
+    tried = torch.logspace(-2, 14, 49, dtype=gains.dtype)
+    variances = 1 + gains.clamp(min=0)[..., None] * tried
+    rows, misfit = (e != 0).sum(1), (squared(directions.mH @ e) / variances).sum(1)
+    cost = variances.log().sum(1) + (1 + _TRUST) * rows * (misfit + _TRUST * rows).log()
+    return root(divide(tried[cost.argmin(1), None, None].to(total), total))
 
 
 _VARIANTS = {"robust": _Robust(), "printed": _Printed()}
