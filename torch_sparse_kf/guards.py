@@ -317,7 +317,8 @@ class _Fit(NamedTuple):
 
 def _fit(compared: Tensor, A: Operator) -> _Fit:
     """`compared` `(B, 3, M)` holds `y`, the expected readings and their difference."""
-    levels, rounding, precision = None, 0, torch.finfo(compared.dtype)
+    rounding: Tensor | float = 0.0
+    levels, precision = None, torch.finfo(compared.dtype)
     if len(A.in_shape) > 1:
         flat = seen_flat_response(A, compared[:, 0]).to(compared.dtype)[:, None]
         rounding = precision.eps * magnitude(compared[:, :2]).square()  # all that centring leaves of a flat frame
