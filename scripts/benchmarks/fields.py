@@ -94,7 +94,8 @@ def field(name, options):
             found[f"{label}: % in the 90 % intervals"] = coverage(track, test, y.isnan())
             if label == "fixed":
                 found["first fixed draw: ours"] = decibels(track.x[0] - mean, y[0], parts[2])
-        found["first fixed draw: SHRED"] = shred_figure(name, seed, parts, fixed[0] - mean, seconds, options.cache)
+        if options.shred:
+            found["first fixed draw: SHRED"] = shred_figure(name, seed, parts, fixed[0] - mean, seconds, options.cache)
         placed = choose_sensors(tracker, FIXED), rivals.qr_pivots(rivals.principal_modes(parts[0]), FIXED)
         y = torch.stack([shown(test, sites) for sites in placed])
         for label, estimates, each in zip(("chosen", "QR pivoting"), tracker(y, A).x, y, strict=True):
@@ -147,6 +148,7 @@ def main(argv=None):
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--draws", type=int, default=6, help="of fixed sensors, for each seed; SHRED gets the first")
     parser.add_argument("--minutes", type=float, default=5.0, help="the most for one training")
+    parser.add_argument("--shred", action=argparse.BooleanOptionalAction, default=True, help="whether to train SHRED")
     parser.add_argument("--cache", type=Path, help="a folder that keeps SHRED's figures")
     options = parser.parse_args(argv)
     torch.set_num_threads(1)

@@ -165,12 +165,20 @@ def test_each_sensor_gets_its_noise_and_idle_ones_do_no_harm():
     assert track.std[0, :, 0].min() > 1
 
 
-def test_noise_is_removed_where_every_site_needs_its_own_mode():
+def test_noise_is_measured_and_removed_where_every_site_needs_its_own_mode():
     x = (torch.arange(400.0)[:, None] * torch.linspace(0.2, 1.1, 6)).sin()
     y = x + 0.2 * randn(400, 6).float()
-    field = fit_field(y, period=1, **PLAIN | dict(order=None, modes=6))
-    assert (Tracker(field)(y[None], Identity(6)).x - x).std() < 0.15
-    assert 0.1 < field.noise_var.mean().sqrt() < 0.25  # what a short series can spare is less than the true 0.2
+    field = fit_field(y)
+    assert field.season.shape[1] == 1
+    assert (Tracker(field)(y[None], Identity(6)).x - x).std() < 0.12
+    assert field.noise_var.mean().sqrt() == pytest.approx(0.2, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_waves_that_drift_are_no_season(seed):
+    drift = (torch.tensor([0.2, 0.33]) + 0.08 * randn(240, 1, 2, seed=seed)).cumsum(0)
+    y = (3 * randn(30, 2, seed=7) - drift).sin().sum(2) + 0.1 * randn(240, 30, seed=8)
+    assert fit_field(y, **PLAIN | dict(modes=4, order=2, shrinkage=0.3)).season.shape[1] == 1
 
 
 def test_units_do_not_matter():

@@ -2,9 +2,10 @@
 
 import math
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
@@ -13,7 +14,7 @@ from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.operators import Identity
 from torch_sparse_kf.state_space.fields.filter import FieldKalman, companion
 from torch_sparse_kf.state_space.fields.readings import raised
-from torch_sparse_kf.state_space.fields.season import fitted_season
+from torch_sparse_kf.state_space.fields.season import fitted_season, lagged
 from torch_sparse_kf.state_space.model import StateSpace
 from torch_sparse_kf.tracker import Tracker
 
@@ -55,9 +56,7 @@ class Training:
         for part in y.split(self.lengths):
             for site in part.isnan().any(0).nonzero()[:, 0]:
                 known = (column := part[:, site].numpy()) == column
-                column[:] = (
-                    np.interp(np.arange(len(part)), *known.nonzero(), column[known]) if known.any() else level[site]
-                )
+                column[:] = np.interp(range(len(part)), *known.nonzero(), column[known]) if known.any() else level[site]
         self.y = y
         self._components: dict[tuple[float, bool], tuple[Tensor, ...]] = {}
 
@@ -93,26 +92,17 @@ class Training:
         recent = torch.linspace(0, options.recency, len(z)).softmax(0).to(mean)
         mean = mean + recent @ residual + modes[:, :K] @ (recent @ z.to(mean))
         leftover_var, persistence, noise_var = self._leftovers(residual, mean, modes[:, :K], weight)
-        span = options.order + 1
-        windows = torch.cat(
-            [s.unfold(0, span, 1).flip(2).mT.flatten(1) for s in z.split(self.lengths) if len(s) >= span]
-        )
-        moments = windows.T @ windows / len(windows) + _FLOOR * torch.eye(K * span)
+        windows = lagged(z.split(self.lengths), options.order + 1).flatten(1)
+        moments = windows.T @ windows / len(windows) + _FLOOR * torch.eye(windows.shape[1])
         if options.denoising:
-            white, in_moments = _most_noise(moments, modes[:, :K].double())
-            moments = moments - options.denoising * in_moments
-            noise_var = noise_var + options.denoising * white * (self.noise_var is None)
+            moments, white = _denoised(moments, modes[:, :K].double(), len(windows), options.denoising)
+            noise_var = noise_var + white * (self.noise_var is None)
         dynamics = _autoregression(moments, options, self.stable)
         parts = mean, modes, *dynamics, leftover_var, persistence, noise_var, season
         dof = options.dof if math.isfinite(options.dof) else None
-        settings = {
-            "power": options.power,
-            "dof": dof,
-            "adaptation": _ADAPTATION,
-            "tempering": options.tempering,
-            "std_with_noise": self.noise_var is None,
-        }
-        return FieldKalman(*(part.to(mean).contiguous() for part in parts), **settings)  # type: ignore[arg-type]
+        settings: dict[str, Any] = {"power": options.power, "dof": dof, "tempering": options.tempering}
+        error_bars: dict[str, Any] = {"adaptation": _ADAPTATION, "std_with_noise": self.noise_var is None}
+        return FieldKalman(*(part.to(mean).contiguous() for part in parts), **settings, **error_bars)
 
     def refill(self, field: FieldKalman, deadline: float) -> None:
         """Draw the gaps from their posterior, as stochastic EM does, by Durbin and Koopman's simulation smoother."""
@@ -155,15 +145,20 @@ class Training:
         return lasting + floor, persistence, variance - lasting
 
 
-def _most_noise(moments: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
-    """The most white noise `(N,)` that the sites can hold, as in Frisch's scheme; and its part of the lags' moments."""
+def _denoised(moments: Tensor, modes: Tensor, count: int, share: float) -> tuple[Tensor, Tensor]:
+    """The moments of `count` windows of lags without a `share` of the sites' white noise, and that share `(N,)`."""
     span, precision, analysis = len(moments) // modes.shape[1], moments.inverse(), torch.linalg.pinv(modes)
     blocks = precision.unflatten(0, (span, -1)).unflatten(2, (span, -1)).diagonal(dim1=0, dim2=2).movedim(2, 0)
     # A site's precision, summed over the lags, is about one over its noise.
     shape = divide(torch.ones_like(modes[:, 0]), (blocks @ analysis * analysis).sum((0, 1)))
-    part = torch.block_diag(*[analysis * shape @ analysis.T] * span)
-    excess = torch.linalg.eigvals(precision @ part).real.max()
-    return shape / excess, part / excess
+    white = torch.block_diag(*[analysis * shape @ analysis.T] * span)
+    sizes, axes = (torch.from_numpy(part).flip(-1) for part in scipy.linalg.eigh(white, moments))
+    # Noise is the mean of the smallest eigenvalues, as many as lie no further apart than Marchenko and Pastur allow.
+    values, rank = 1 / sizes.clamp(min=_FLOOR**2 * sizes[0]), torch.arange(1, len(sizes) + 1)
+    means = values.cumsum(0) / rank
+    last = int((values - values[0] <= 4 * (rank / count).sqrt() * means).nonzero().max())
+    kept = torch.where(rank <= last + 1, means[last], values) - share * means[last]
+    return (moments @ axes) * (kept / values) @ (moments @ axes).T, share * means[last] * shape
 
 
 def _autoregression(moments: Tensor, options: Options, stable: bool) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The season of several series of amplitudes `(T, L)`, none of which says at which phase it starts."""
 
 import itertools
+from collections.abc import Sequence
 
 import scipy.cluster.vq
 import scipy.signal
@@ -12,6 +13,7 @@ from torch_sparse_kf._tensors import divide
 
 _NEARLY = 0.7  # a multiple of a period explains as much as it does, and by chance a little more
 _REPEATS = 4  # that such a multiple needs, as a week of days is, lest it only memorise the data
+_LAGS, _MODES = 4, 16  # of the autoregression that a season must improve on
 _NEIGHBOURS = 3, 9  # the harmonics and modes over which a spectrum is averaged
 
 
@@ -21,6 +23,28 @@ def likely_periods(series: list[Tensor]) -> list[int]:
     shortest = sorted({min(periods) for periods in (sharp, slow) if periods})
     basic = [period for period in shortest if period == shortest[0] or period % shortest[0]]
     return basic + [period for period in slow[:1] if period not in basic and _REPEATS * period <= max(map(len, series))]
+
+
+def is_seasonal(series: list[Tensor], period: int) -> bool:
+    """Whether the errors of an autoregression on the first modes recur in each cycle, as those of a wave do not."""
+    steps = max(1, period // 4)
+    if not (series := [z for z in series if len(z) >= _LAGS + steps]):
+        return False
+    windows = lagged(series, _LAGS + 1)
+    F = torch.linalg.lstsq(windows[:, 1:, :_MODES].flatten(1), windows[:, 0], driver="gelsd").solution
+    past = lagged([z[:-steps, :_MODES] for z in series], _LAGS)
+    for _ in range(steps):
+        past = torch.cat([(forecast := past.flatten(1) @ F)[:, None, :_MODES], past[:, :-1]], 1)
+    errors = torch.cat([z[_LAGS + steps - 1 :] for z in series]) - forecast
+    phase = torch.cat([each[_LAGS + steps - 1 :] for each in _aligned(series, period)]) % period
+    recurring = _folded(errors, phase, period)[phase]
+    # By Mallows' Cp, a mean cycle pays on new data if it explains twice what it would by chance.
+    return bool(recurring.square().sum() * (len(errors) - period) > 2 * period * (errors - recurring).square().sum())
+
+
+def lagged(series: Sequence[Tensor], span: int) -> Tensor:
+    """Every `span` frames in a row, `(count, span, L)`, with the latest first."""
+    return torch.cat([z.unfold(0, span, 1).flip(2).mT for z in series if len(z) >= span])
 
 
 def _strong_periods(series: list[Tensor]) -> list[int]:
@@ -71,14 +95,11 @@ def _aligned(series: list[Tensor], period: int) -> list[Tensor]:
         own, count = torch.zeros_like(sums).index_add(0, row, z), row.bincount(minlength=period)[:, None].to(z)
         table = divide(sums, counts)
         # Minus half the squared distance to the table, at every shift.
-        spectra = [torch.fft.rfft(torch.cat(pair, 1), dim=0) for pair in ((own, count), (table, _half_energy(table)))]
+        energy = table.square().sum(1, keepdim=True)
+        spectra = [torch.fft.rfft(torch.cat(pair, 1), dim=0) for pair in ((own, count), (table, -energy / 2))]
         shift = int(torch.fft.irfft((spectra[0].conj() * spectra[1]).sum(1), period).argmax())
         phases[index], sums, counts = phases[index] + shift, sums + own.roll(shift, 0), counts + count.roll(shift, 0)
     return phases
-
-
-def _half_energy(table: Tensor) -> Tensor:
-    return -table.square().sum(1, keepdim=True) / 2
 
 
 def _clustered(z: Tensor, cycle: Tensor, phase: Tensor, kinds: int, period: int) -> Tensor:
@@ -97,9 +118,7 @@ def _shrunk_means(z: Tensor, cycle: Tensor, phase: Tensor, kind: Tensor, period:
     """
     cycles = z.new_zeros(len(kind), period, z.shape[1]).index_put((cycle, phase), z)
     present = z.new_zeros(len(kind), period, 1).index_put((cycle, phase), z.new_ones(()))
-    sums, counts = (
-        z.new_zeros(int(kind.max()) + 1, *part.shape[1:]).index_add(0, kind, part) for part in (cycles, present)
-    )
+    sums, counts = (torch.tensordot(functional.one_hot(kind).T.to(z), part, 1) for part in (cycles, present))
     means, others = divide(sums, counts), divide(sums[kind] - cycles, counts[kind] - present)
     noise = _spectrum(cycles - present * means[kind]).sum(0) / max(1, len(z) / period - len(means))
     gain = (1 - divide(noise, counts.mean(1, keepdim=True) * _spectrum(means))).clamp(min=0)

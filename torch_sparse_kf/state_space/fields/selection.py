@@ -15,7 +15,7 @@ from torch_sparse_kf._checks import check_count, check_finite, check_positive
 from torch_sparse_kf.operators import Identity
 from torch_sparse_kf.state_space.fields.filter import FieldKalman
 from torch_sparse_kf.state_space.fields.fitting import MOST_MODES, Options, Training
-from torch_sparse_kf.state_space.fields.season import likely_periods
+from torch_sparse_kf.state_space.fields.season import is_seasonal, likely_periods
 from torch_sparse_kf.state_space.series import ArrayLike, as_tensor
 from torch_sparse_kf.tracker import Tracker
 
@@ -108,19 +108,20 @@ def fit_field(
         varies = torch.stack([each.isfinite().any(0) for each in train]).any(0)
         sites = (varies + torch.rand(len(varies))).argsort(descending=True)[:_MOST_SITES].sort().values
         training = Training([each[:, sites] for each in train], noise_var, stable)
-        is_quick = len(sites) == len(varies) and all(each.isfinite().all() for each in series)
-        deadline = start + seconds * (0.85 if is_quick else 0.55)
+        has_all = len(sites) == len(varies)
+        deadline = start + seconds * (0.85 if has_all and all(each.isfinite().all() for each in series) else 0.55)
         trials = list(_trials([each[:, sites] for each in held_out]))
         for _ in range(1 if training.read.all() else 2):
             _filled(training, best, (time.monotonic() + deadline) / 2, _MOST_REFILLS)
             best, score = _searched(training, trials, best, given, deadline)
         field = training.fitted(best)
         training = Training(series, noise_var, stable)
-        if len(sites) == len(varies):
+        if has_all:
             training.refill(field, start + 0.7 * seconds)
-        _filled(training, best, start + 0.8 * seconds, 1 if len(sites) == len(varies) else _MOST_REFILLS)
+        _filled(training, best, start + 0.8 * seconds, 1 if has_all else _MOST_REFILLS)
         field = training.fitted(best)
-    field.calibration = score.calibration
+        # The last fit may be tighter than the one that was validated. What it needs on frames it has seen is a floor.
+        field.calibration = max(score.calibration, _score(field, trials).calibration if has_all else 0)
     return field.to(device)
 
 
@@ -148,9 +149,8 @@ def _check(
         raise ValueError(f"all series must have the same sites, but their numbers are {sorted(sizes)}")
     if options.power != 1 and (noise_var or any((each < 0).any() for each in (*train, *held_out))):
         raise ValueError("a power is for readings that are never negative, and whose noise_var is not given")
-    if max(map(len, train)) <= max(2 * options.order + 2, options.period) or not any(
-        e.isfinite().any() for e in held_out
-    ):
+    is_short = max(map(len, train)) <= max(2 * options.order + 2, options.period)
+    if is_short or not any(each.isfinite().any() for each in held_out):
         raise ValueError("there are too few frames to fit this model and to validate it")
     y = torch.cat(tuple(train))
     if not (y.nan_to_num(-math.inf).amax(0) > y.nan_to_num(math.inf).amin(0)).any():
@@ -203,7 +203,7 @@ def _searched(
     scores: dict[Options, _Score] = {}
     longest, z = 0.0, training.components(best)[1]
 
-    def improves(**changes: Any) -> bool:
+    def improves(margin: float = _LEAST_GAIN, **changes: Any) -> bool:
         nonlocal best, longest
         options, begun = best._replace(**changes), time.monotonic()
         options = options._replace(modes=min(options.modes, z.shape[1]))._replace(**given)
@@ -215,7 +215,7 @@ def _searched(
         if options not in scores and not (scores and (is_large or begun + 2 * longest > deadline)):
             scores[options] = _score(training.fitted(options), trials)
             longest = max(longest, time.monotonic() - begun)
-        if options not in scores or (best in scores and scores[options].error > scores[best].error - _LEAST_GAIN):
+        if options not in scores or (best in scores and scores[options].error > scores[best].error - margin):
             return False
         best = options
         return True
@@ -223,8 +223,11 @@ def _searched(
     improves()
     if best.modes >= z.shape[1]:  # a few sites may need no shrinkage, and no season to average their noise
         improves(shrinkage=0.0, denoising=_GRIDS["denoising"][1])
-    for period in (1, *likely_periods(list(z.split(training.lengths)))):
-        improves(period=period)
+    # A season that the training data do not prove must win by more than the standard error of a short validation.
+    series, chance = list(z.split(training.lengths)), math.sqrt(2 / trials[0][0].shape[1])
+    improves(period=1)
+    for period in likely_periods(series):
+        improves(_LEAST_GAIN if is_seasonal(series, period) else chance, period=period)
     for name in (*_GRIDS, "denoising", "modes"):
         grid, value = _GRIDS[name], getattr(best, name)
         for values in ([each for each in grid if each > value], [each for each in grid[::-1] if each < value]):
