@@ -60,10 +60,15 @@ def warp(image: Tensor, flow: Tensor, mode: str = "bicubic") -> Tensor:
 
 
 def warp_signal(x: Tensor, flow: Tensor) -> Tensor:
-    """`warp` for a filter's signal: real or complex images `(B, H, W)`."""
+    """`warp` for a filter's signal: real or complex images `(B, H, W)` or `(B, C, H, W)`."""
     if x.is_complex():
-        return torch.complex(*warp(torch.stack([x.real, x.imag], 1), flow).unbind(1))
-    return warp(x[:, None], flow)[:, 0]
+        parts = warp(torch.cat([_channels(x.real), _channels(x.imag)], 1), flow)
+        return torch.complex(*parts.chunk(2, 1)).reshape(x.shape)
+    return warp(_channels(x), flow).reshape(x.shape)
+
+
+def _channels(x: Tensor) -> Tensor:
+    return x if x.ndim == 4 else x[:, None]
 
 
 def _taps(positions: Tensor, size: int, mode: str) -> list[tuple[Tensor, Tensor]]:
@@ -114,7 +119,8 @@ class MotionCompensation(Dynamics):
     """Predicts by optical flow, with no training: `prediction(r) = x_{t-1}(r + flow(r))`, for images `(B, H, W)`.
 
     The flow from the last two estimates is assumed to go on. `RWL1DF` then corrects it between reweightings, against
-    its provisional estimate of the new frame. Complex images follow the flow of their modulus.
+    its provisional estimate of the new frame. Complex images follow the flow of their modulus, and the planes
+    of `(B, C, H, W)` share one flow.
 
     Args:
         levels: Pyramid levels; motion of up to about `2^levels` pixels a frame is found.
@@ -137,7 +143,7 @@ class MotionCompensation(Dynamics):
         self.levels, self.network = levels, network
 
     def initial_memory(self, x: Tensor) -> Tensor:
-        if x.ndim != 3:
+        if x.ndim not in (3, 4):
             raise ValueError(f"motion compensation needs images (B, H, W), got {tuple(x.shape)}; give A a shape")
         return x
 
@@ -149,7 +155,7 @@ class MotionCompensation(Dynamics):
 
     def _moved(self, image: Tensor, source: Tensor, target: Tensor) -> Tensor:
         """`image`, moved as `source` must be to become `target`."""
-        source, target = (part.abs()[:, None] if part.is_complex() else part[:, None] for part in (source, target))
+        source, target = (_channels(part.abs() if part.is_complex() else part) for part in (source, target))
         if self.network is not None:
             peak = torch.maximum(source.abs(), target.abs()).amax((2, 3), keepdim=True)
             flows = self.network(in_colour(divide(target, peak)), in_colour(divide(source, peak)))

@@ -22,17 +22,22 @@ from torch_sparse_kf.state import State
 _SPARSE_ENERGY = 0.95  # a recovered sparse signal has more than this in as many entries as a quarter of the rows
 _LEAST_SPARSE_SHARE = 0.25  # so that a prediction that explains nothing is let go, however dense
 _SMOOTH = 5.0  # standard deviations of the correlation between neighbours in white noise
-_SHORTEST_STRETCHED = 8  # a side shorter than the filters is all border, and stretching only makes its atoms alike
 BasisLike = str | Transform | None
 _BASES: dict[str, Callable[[tuple[int, ...]], Transform]] = {
     "identity": Identity,
     "dct": DCT,
-    "wavelet": lambda shape: Wavelet(shape, stretch=min(shape[-2:]) >= _SHORTEST_STRETCHED),
-    "dual-tree": lambda shape: DualTree(shape, stretch=min(shape[-2:]) >= _SHORTEST_STRETCHED),
+    "wavelet": lambda shape: Wavelet(shape, stretch=_stretches(shape)),
+    "dual-tree": lambda shape: DualTree(shape, stretch=_stretches(shape)),
+    "decorrelated-wavelet": lambda shape: Wavelet(shape, stretch=_stretches(shape), decorrelate=True),
+    "decorrelated-dual-tree": lambda shape: DualTree(shape, stretch=_stretches(shape), decorrelate=True),
     "padded-wavelet": lambda shape: Wavelet(shape, stretch=False),
     "padded-dual-tree": lambda shape: DualTree(shape, stretch=False),
 }
 _FOR_COMPILED: dict[tuple[str, tuple[int, ...], str], Transform] = {}
+
+
+def _stretches(shape: tuple[int, ...]) -> bool:
+    return min(shape[-2:]) >= 8  # a side shorter than the filters is all border, and stretching makes its atoms alike
 
 
 class Basis(nn.Module):
@@ -50,13 +55,14 @@ class Basis(nn.Module):
         check_choice("basis", self.name, _BASES)
         self.is_default = basis is None
         self._device = torch.device("cpu")
-        self._built: dict[tuple[int, ...], Transform] = {}
+        self._built: dict[tuple[str, tuple[int, ...]], Transform] = {}
 
-    def forward(self, shape: tuple[int, ...]) -> Transform:
+    def forward(self, shape: tuple[int, ...], decorrelated: bool | None = None) -> Transform:
         if self.transform is None:
-            if shape not in self._built:
-                self._built[shape] = _built(self.name, shape, self._device)
-            return self._built[shape]
+            name = f"decorrelated-{self.name}" if decorrelated and self.name in ("wavelet", "dual-tree") else self.name
+            if (name, shape) not in self._built:
+                self._built[name, shape] = _built(name, shape, self._device)
+            return self._built[name, shape]
         if self.transform.out_shape != shape:
             raise ValueError(
                 f"basis makes signals of shape {self.transform.out_shape}, but A measures {shape}; "

@@ -49,8 +49,8 @@ class Task:
 
     @property
     def is_snapshot(self) -> bool:
-        """Several frames in one coded exposure."""
-        return is_snapshot(self.A)
+        """Several frames in one coded exposure, each of whose pixels is read once."""
+        return is_snapshot(self.A) and self.A.properties.disjoint_rows
 
     @property
     def samples_kspace(self) -> bool:

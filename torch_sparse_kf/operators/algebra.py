@@ -1,7 +1,7 @@
 """Operators made of other operators. `Operator`'s `@`, `*`, `+`, `.H` and `.gram` build these."""
 
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +30,9 @@ class Compound(Operator):
             if part.frames:
                 self.frames = min(part.frames, self.frames or part.frames)
             if not part.properties.linear:
-                self.properties = Properties(linear=False)
+                self.properties = self.properties._replace(linear=False)
+            if part.properties.leading_axis:
+                self.properties = self.properties._replace(leading_axis=part.properties.leading_axis)
 
     def at(self, frame: int) -> Self:
         parts = tuple(part.at(frame) for part in self.parts)
@@ -289,10 +291,9 @@ class PerSample(Compound):
         self.batch = len(operators) if len(operators) > 1 else None
         promises = [each.properties for each in operators]
         shared = Properties._make(each[0] if len({*each}) == 1 else False for each in zip(*promises, strict=True))
+        names: dict[str, Any] = {name: getattr(shared, name) or None for name in ("instrument", "leading_axis")}
         is_uneven = any(each.ill_conditioned for each in promises)
-        self.properties = shared._replace(
-            instrument=shared.instrument or None, ill_conditioned=is_uneven, explicit=False
-        )
+        self.properties = shared._replace(**names, ill_conditioned=is_uneven, explicit=False)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._each("x", x, self.in_shape, lambda A: A)

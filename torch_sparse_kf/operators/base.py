@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_sparse_kf._checks import check_memory, check_shape
+from torch_sparse_kf._checks import check_choice, check_memory, check_shape
 from torch_sparse_kf._kernels.dispatch import ArrayMap, is_plain, shortcut_is_valid, use_kernels
 from torch_sparse_kf._tensors import (
     as_dtype,
@@ -372,9 +372,17 @@ def _algebra() -> ModuleType:
 
 
 def is_snapshot(A: Operator) -> bool:
-    """Whether each reading is one pixel of a sensor, summed over the frames `(K, H, W)` of an exposure."""
-    one_a_pixel = len(A.in_shape) == 3 and A.properties.disjoint_rows and A.out_size == math.prod(A.in_shape[1:])
-    return A.properties.instrument == "snapshot" or one_a_pixel
+    """Whether it declares its signal `(K, H, W)` to be the frames of one exposure. Time is never guessed."""
+    return len(A.in_shape) > 2 and (A.properties.leading_axis == "time" or A.properties.instrument == "snapshot")
+
+
+def planes_of(A: Operator) -> str | None:
+    """Whether its signal `(C, H, W)` holds "channels" or "depth"; `None` for a snapshot and for any other shape."""
+    if len(A.in_shape) != 3 or A.in_shape[0] == 1 or is_snapshot(A):
+        return None
+    kind = A.properties.leading_axis or ("channels" if A.in_shape[0] == 3 else "depth")
+    check_choice("leading_axis", kind, ("time", "channels", "depth"))
+    return kind
 
 
 def _collected(module: nn.Module) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """What an operator declares about itself, so that no code has to ask for its class."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 
 class Properties(NamedTuple):
@@ -19,6 +19,8 @@ class Properties(NamedTuple):
         ill_conditioned: Its gains span decades in a way that `precondition` does not even out, as a blur's do.
         sequential: Its rows are successive instants, as the samples of a sound are.
         shared_support: Its signal `(C, K)` is no picture, but `C` vectors that are zero in the same places.
+        leading_axis: What the first axis of images `(C, H, W)` is: "time", as in a snapshot; "channels", which share
+            their edges as colours do; or "depth". Unless it is declared, three planes are channels and others depth.
 
     Examples:
         >>> from torch_sparse_kf.operators import PixelMask, Wavelet
@@ -37,6 +39,7 @@ class Properties(NamedTuple):
     ill_conditioned: bool = False
     sequential: bool = False
     shared_support: bool = False
+    leading_axis: Literal["time", "channels", "depth"] | None = None
 
 
 def composed(outer: Properties, inner: Properties) -> Properties:
@@ -52,6 +55,7 @@ def composed(outer: Properties, inner: Properties) -> Properties:
         identity=outer.identity and inner.identity,
         linear=outer.linear and inner.linear,
         ill_conditioned=outer.ill_conditioned or inner.ill_conditioned,
+        leading_axis=inner.leading_axis or outer.leading_axis,
     )
 
 

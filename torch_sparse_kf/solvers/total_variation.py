@@ -19,9 +19,10 @@ from torch_sparse_kf._tensors import divide, energy, inner, per_sample, root, sq
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.behaviour import largest_projection
 from torch_sparse_kf.operators.measured import balanced
-from torch_sparse_kf.operators.transforms.base import difference, difference_adjoint
+from torch_sparse_kf.operators.transforms.base import across_planes, difference, difference_adjoint, volume_dct
 
 _DUAL_RATE = 1 / 12  # one over the squared norm of the differences along three axes
+_SPECTRAL_RATE = 0.2  # the step on the dual of a volume's DCT
 _DUAL_STEPS = 2  # for each proximal step of FISTA, from the last one's dual
 _RELAXATION = 1.5  # the method converges for any factor below the golden ratio
 _LEAST_CURVATURE = 0.4  # of the largest; a first step that is longer than this allows can start a divergence
@@ -35,12 +36,30 @@ class Iterate(NamedTuple):
     pull: Tensor
 
 
+class Variation(NamedTuple):
+    """The penalty: spatial and temporal `weights` `(B, T, 2, C, H, W)`, and the `offset`.
+
+    With a `rotation` `(C, C)` all are those of the rotated planes. `spectral` weights `(B, 1, C, H, W)` add the
+    l1 norm of each volume's DCT.
+    """
+
+    weights: Tensor
+    offset: Tensor
+    rotation: Tensor | None = None
+    spectral: Tensor | None = None
+
+    def times(self, factor: Tensor) -> "Variation":
+        """With all weights multiplied by `factor` `(B,)`."""
+        spectral = None if self.spectral is None else per_sample(factor, self.spectral) * self.spectral
+        return self._replace(weights=per_sample(factor, self.weights) * self.weights, spectral=spectral)
+
+
 def minimise(
-    start: Iterate, data_step: Callable[[Tensor, Tensor], Tensor], weights: Tensor, offset: Tensor, iterations: int
+    start: Iterate, data_step: Callable[[Tensor, Tensor], Tensor], variation: Variation, iterations: int
 ) -> Iterate:
-    """Take a fixed number of steps. `weights` `(B, T, 2, C, H, W)` holds the spatial and the temporal ones."""
+    """Take a fixed number of steps."""
     x, dual, pull = start
-    ahead, dual, dual_step = x, _own(dual), _dual_stepper(weights, offset, x)
+    ahead, dual, dual_step = x, _own(dual), _dual_stepper(variation, x)
     for _ in range(iterations):
         moved, dual = dual_step(x, ahead, pull, dual)
         change = data_step(moved, pull)
@@ -59,23 +78,17 @@ class Accelerated(NamedTuple):
 
 
 def descend(
-    start: Accelerated,
-    gradient: Callable[[Tensor], Tensor],
-    weights: Tensor,
-    offset: Tensor,
-    iterations: int,
-    *,
-    nonnegative: bool,
+    start: Accelerated, gradient: Callable[[Tensor], Tensor], variation: Variation, iterations: int, nonnegative: bool
 ) -> Accelerated:
     """The same problem by FISTA with adaptive restarts, given the data term's `gradient`, whose slope is at most one.
 
     It needs no inverse of `A A^H`, so it is safe however ill-conditioned that is, and every iterate can be feasible.
     """
     x, dual, ahead, steps = start
-    dual, dual_step = _own(dual), _dual_stepper(weights, offset, x)
+    dual, dual_step = _own(dual), _dual_stepper(variation, x)
     for _ in range(iterations):
         pull, last = gradient(ahead), x
-        x = ahead - pull - _adjoint_differences(dual)
+        x = ahead - pull - across_planes(variation.rotation, _adjoint_differences(dual), inverse=True)
         for _ in range(_DUAL_STEPS):
             x, dual = dual_step(ahead, x.clamp(min=0) if nonnegative else x, pull, dual)
         x = x.clamp(min=0) if nonnegative else x
@@ -99,8 +112,9 @@ def _own(dual: Tensor) -> Tensor:
     return dual.clone(memory_format=torch.contiguous_format)  # the kernel overwrites it
 
 
-def _dual_stepper(weights: Tensor, offset: Tensor, like: Tensor) -> Callable[..., tuple[Tensor, Tensor]]:
+def _dual_stepper(variation: Variation, like: Tensor) -> Callable[..., tuple[Tensor, Tensor]]:
     """A function that moves the dual along the differences of `ahead`, and returns `x - pull - D^H dual` with it."""
+    weights, offset, rotation, spectral = variation
     compiled = use_kernels(weights)
     radii = kernels.paired(weights) if compiled and like.is_complex() else weights
 
@@ -110,7 +124,21 @@ def _dual_stepper(weights: Tensor, offset: Tensor, like: Tensor) -> Callable[...
         dual = _ascended(dual, ahead, weights, offset)
         return x - pull - _adjoint_differences(dual), dual
 
-    return step
+    def rotated_step(x: Tensor, ahead: Tensor, pull: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+        change, dual = step(zeros := torch.zeros_like(x), across_planes(rotation, ahead), zeros, dual)
+        return x - pull + across_planes(rotation, change, inverse=True), dual
+
+    if spectral is None:
+        return step if rotation is None else rotated_step
+    spectral_dual = torch.zeros_like(like)  # it settles in a few steps, so no state keeps it
+
+    def spectral_step(x: Tensor, ahead: Tensor, pull: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+        nonlocal spectral_dual
+        ascended = spectral_dual + _SPECTRAL_RATE * volume_dct(ahead)
+        spectral_dual = ascended.sgn() * ascended.abs().minimum(spectral)
+        return step(x, ahead, pull + volume_dct(spectral_dual, inverse=True), dual)
+
+    return spectral_step
 
 
 def _ascended(dual: Tensor, x: Tensor, weights: Tensor, offset: Tensor) -> Tensor:
@@ -161,7 +189,7 @@ class DataProx:
         change = self.weights * self.A.precondition(change)
         back = self.A.adjoint(change)
         # The step is one over the largest curvature met so far, which is longer than the worst case would allow.
-        met = divide(self.mu[:, 0] * energy(change) + energy(back), inner(change, residual))
+        met = divide(energy(root(self.mu) * change) + energy(back), inner(change, residual))
         self.curvature = torch.maximum(self.curvature, met)
         length = divide(torch.ones_like(met), self.curvature)
         self.multiplier = self.multiplier + length[:, None] * change

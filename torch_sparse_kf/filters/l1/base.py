@@ -15,7 +15,7 @@ from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, follow, is_image_basis
 from torch_sparse_kf.filters.window.tv_window import TVWindow
 from torch_sparse_kf.guards import Revision, unexcited_columns
-from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.base import Operator, planes_of
 from torch_sparse_kf.operators.measured import Scale, balanced, observed_rows
 from torch_sparse_kf.operators.transforms.base import Transform
 from torch_sparse_kf.solvers.lasso_solver import is_coherent, solve_coherent
@@ -54,6 +54,7 @@ class L1State(State):
 
     z: Tensor
     noise_var: Tensor
+    decorrelated: bool | None = None  # set for channels and depth, across which named wavelets take the DCT
 
 
 @dataclass(frozen=True)
@@ -236,17 +237,18 @@ class L1Filter(SparseFilter[L1State]):
         return None if solver.length is None else (self._passes(is_image), solver.length)
 
     def start(self, x: Tensor, A: Operator) -> L1State:
-        return L1State(x=x, z=self.basis(A.in_shape).adjoint(x), noise_var=x.real.new_zeros(len(x), 1))
+        z = self.basis(A.in_shape, decorrelated := True if planes_of(A) else None).adjoint(x)
+        return L1State(x=x, z=z, noise_var=x.real.new_zeros(len(x), 1), decorrelated=decorrelated)
 
     def predict(self, state: L1State) -> L1State:
         predicted = super().predict(state)
         if predicted.x is state.x:
             return predicted
-        W = self.basis(tuple(state.x.shape[1:]))
+        W = self.basis(tuple(state.x.shape[1:]), state.decorrelated)
         return predicted.replace(z=follow(state.z, state.x, predicted.x, W))
 
     def revised(self, state: L1State, revision: Revision) -> L1State:
-        W = self.basis(tuple(state.x.shape[1:]))
+        W = self.basis(tuple(state.x.shape[1:]), state.decorrelated)
         x, z = revision.of_amplitude(state.x), revision.of_amplitude(state.z)
         if is_image_basis(W):
             with_offset = revision.of_picture(state.x)
@@ -313,7 +315,7 @@ class L1Filter(SparseFilter[L1State]):
 
     def _frame(self, state: L1State, y: Tensor, A: Operator) -> Frame:
         y, A = balanced(y, A) if self.balance else (y, A)
-        W = self.basis(A.in_shape)
+        W = self.basis(A.in_shape, state.decorrelated)
         is_image = is_image_basis(W)
         scale = Scale.of_image(y, A) if is_image else Scale.of(y, A)
         estimated = torch.minimum(state.noise_var, _NOISE_CEILING * scale.measurement)

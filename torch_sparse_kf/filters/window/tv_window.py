@@ -19,16 +19,18 @@ from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Constant, Filter
 from torch_sparse_kf.filters.suitability import Suitability, Task
 from torch_sparse_kf.guards import Revision
-from torch_sparse_kf.operators.base import Operator, is_snapshot
+from torch_sparse_kf.operators.base import Operator, is_snapshot, planes_of
 from torch_sparse_kf.operators.behaviour import is_ill_conditioned
 from torch_sparse_kf.operators.measured import balanced, fitted_mean, observed_rows, without_missing
 from torch_sparse_kf.operators.saving import rebuilt, serialise_operators
+from torch_sparse_kf.operators.transforms.base import across_planes, cosine_matrix, volume_dct
 from torch_sparse_kf.solvers.penalties import REAL_ONLY
 from torch_sparse_kf.solvers.total_variation import (
     Accelerated,
     DataProx,
     GramProx,
     Iterate,
+    Variation,
     changes,
     descend,
     edges,
@@ -47,6 +49,8 @@ _NEIGHBOURHOOD = 5  # pixels across, over which change is pooled
 _OWN_CHANGE = 0.5  # a frame's share in that; the rest is the window's mean
 _AT_REST = 0.3, 0.45  # the noise's share of the innovation, from which a scene may be at rest and from which it is
 _ETA_AT_REST = 0.25  # deviations of a pixel's noise
+_BRIGHTNESS = 0.5  # its weights, as a share of those of the differences between channels, which have far less detail
+_FAINT, _FADING = 0.2, 8  # the coefficient, in spreads, below which all weigh alike; the power in `spectral_factors`
 _FIRST_PASSES = 12  # the first frame has no warm start
 _GRADIENT_STEPS = 4  # for each of `iterations`, where FISTA takes the place of the primal-dual method
 
@@ -115,6 +119,19 @@ def reweighting(x: Tensor, offset: Tensor, eta: Tensor, spread: Tensor, boost: T
     return (1 - _SHARED / (1 + motion)) / (1 + lasting), temporal
 
 
+def spectral_factors(x: Tensor, spread: Tensor, point_samples: bool) -> Tensor:
+    """The factor on the spatial weight for each coefficient of a volume's DCT. It falls where the spectrum is large.
+
+    All fade as the l1 norm of the DCT comes to exceed that of the edges, as it does for flat shapes. Point samples
+    leave spikes in an early estimate, which would pass for edges.
+    """
+    sizes = root(squared(volume_dct(x)))
+    factors = 1 / (divide(root(_pooled(sizes.square().mean(1, keepdim=True))), per_sample(spread, x)) + _FAINT)
+    variation, spectrum = edges(x).flatten(1).sum(1), sizes.flatten(1).sum(1)
+    in_edges, in_dct = (divide(norm, variation + spectrum) ** _FADING for norm in (variation, spectrum))
+    return factors if point_samples else factors * per_sample(divide(in_edges, in_edges + in_dct), x)
+
+
 def _pooled(x: Tensor) -> Tensor:
     reach = _NEIGHBOURHOOD // 2
     for axis, pads in ((-1, (reach, reach)), (-2, (0, 0, reach, reach))):
@@ -135,6 +152,7 @@ class TVState(State):
     pulls: Tensor  # the dual variable of each frame's data term, (B, P, *shape)
     multipliers: Tensor  # of the measurements, (B, P, M), or (B, P, 0) if none are needed
     subframes: bool  # whether the signal's first axis is time
+    planes: str | None = None  # or else "depth", or "channels", whose `dual` is that of their DCT
     ill_conditioned: bool = False  # whether the first frame's operator was
     operators: tuple[Operator, ...] | None = None  # of the P frames; None from loading until the next frame
     layouts: list[dict[str, Any]] | None = None  # meanwhile, the sizes of each operator
@@ -155,6 +173,7 @@ class TVWindow(Filter[TVState]):
     by a fixed number of primal-dual steps from the last window. The weights `u` and `v` of each pixel fall where the
     window has edges and where it moves. `y` is `(B, *A.out_shape)` and `x` is `(B, *shape)`, real or complex: a vector,
     an image, or images `(..., H, W)`. It takes any operator, and is differentiable. A lag reads older frames.
+    Channels are penalised as their DCT, and a volume by its spectrum too; see `Properties.leading_axis`.
 
     Args:
         spatial: By default it follows the noise variance and the estimate's mean gradient.
@@ -163,7 +182,7 @@ class TVWindow(Filter[TVState]):
         window: The number of frames that are estimated together.
         iterations: Steps in each pass. A frame gets 2 passes, a snapshot 4, and the first of either 12.
         reweight: False keeps `u = v = 1`, which makes the problem convex.
-        subframes: Whether the signal's first axis is time too. By default it is for coded exposure.
+        subframes: Whether the signal's first axis is time too. By default it is if the operator says so.
         noise_var: The variance of the measurement noise, used only for defaults. Zero makes `y` a constraint. Unless
             given, a pixel's noise is taken to be half the mean gradient, and no scene is recognised as being at rest.
         dynamics: See `Dynamics`. What they and a control add to a prediction is not penalised as change.
@@ -230,6 +249,7 @@ class TVWindow(Filter[TVState]):
             pulls=no_frames,
             multipliers=no_rows,
             subframes=subframes,
+            planes=None if subframes else planes_of(A),
             ill_conditioned=is_ill_conditioned(A, x),
             operators=(),
         )
@@ -313,11 +333,11 @@ class TVWindow(Filter[TVState]):
         for index in range((SUBFRAMES if state.subframes else FRAMES).passes if state.frame else _FIRST_PASSES):
             sizes = Sizes.of(iterate.x if index else guess, column, self.noise_var)
             boost = temporal_boost(innovation, rows, column, sizes)
-            weights, mu = self._weights(iterate.x, offset, before, sizes, boost, state.subframes)
+            variation, mu = self._variation(iterate.x, offset, before, sizes, boost, state)
             factor, unit = sizes.spread / boost / unit, sizes.spread / boost
             for step in steps:
                 step.prepare(mu, factor)
-            iterate = minimise(_rescaled(iterate, factor), data, weights, offset, self.iterations)
+            iterate = minimise(_rescaled(iterate, factor), data, variation, self.iterations)
         x, dual, pulls = _rescaled(iterate, 1 / unit)
         width = state.multipliers.shape[2]
         return state.replace(
@@ -354,29 +374,36 @@ class TVWindow(Filter[TVState]):
             guess = iterate.x - gradient(iterate.x)
             sizes = Sizes.of(guess, column, self.noise_var, misfit)
             sizes = sizes.with_noise_floor(lipschitz, 0.0 if state.frame else 1 - index / (passes - 1))
-            weights, mu = self._weights(guess, offset, before, sizes, torch.ones_like(column), state.subframes)
-            weights = weights * per_sample(divide(mu, lipschitz), weights)
+            variation, mu = self._variation(guess, offset, before, sizes, torch.ones_like(column), state)
             steps = _GRADIENT_STEPS * self.iterations // 2
-            iterate = descend(iterate, gradient, weights, offset, steps, nonnegative=self.nonnegative)
+            iterate = descend(iterate, gradient, variation.times(divide(mu, lipschitz)), steps, self.nonnegative)
         frames = iterate.x.reshape(shape)
         return state.replace(x=frames.select(1, -1).clone(), frames=torch.cat([held, frames], 1), dual=iterate.dual)
 
-    def _weights(
-        self, x: Tensor, offset: Tensor, before: Tensor, sizes: Sizes, boost: Tensor, subframes: bool
-    ) -> tuple[Tensor, Tensor]:
+    def _variation(
+        self, x: Tensor, offset: Tensor, before: Tensor, sizes: Sizes, boost: Tensor, state: TVState
+    ) -> tuple[Variation, Tensor]:
         """Each difference's weight and `mu`, once the objective is divided by the `mu` that gives the right step."""
-        (noise_var, spread), regime = sizes, SUBFRAMES if subframes else FRAMES
+        (noise_var, spread), regime = sizes, SUBFRAMES if state.subframes else FRAMES
+        rotation = cosine_matrix(x.shape[2], x) if state.planes == "channels" else None
+        x, offset = across_planes(rotation, x), across_planes(rotation, offset)
         spatial = self.spatial(x, SPATIAL * noise_var / spread)
         temporal = self.temporal(x, regime.temporal * noise_var / spread)
         mu = (spatial + temporal * (SPATIAL / regime.temporal)) * boost / (2 * regime.step * spread)
         in_space, in_time = (per_sample(divide(weight, mu), x).expand(x.shape) for weight in (spatial, temporal))
         if self.reweight:
             u, v = reweighting(x, offset, self.eta(x, ETA * spread), spread, boost)
-            in_space, in_time = in_space if subframes else u * in_space, v * in_time
+            in_space, in_time = in_space if state.subframes else u * in_space, v * in_time
         # A frame of zeros before the window means that there is none, so it must not pull on the first.
         first, others = in_time.split([1, x.shape[1] - 1], 1)
         first = first * per_sample((before != 0).flatten(1).any(1), x)
-        return torch.stack([in_space, torch.cat([first, others], 1)], 2), mu
+        weights, spectral = torch.stack([in_space, torch.cat([first, others], 1)], 2), None
+        if self.reweight and state.planes == "channels":
+            weights = torch.cat([_BRIGHTNESS * weights[:, :, :, :1], weights[:, :, :, 1:]], 3)
+        elif self.reweight and state.planes == "depth":
+            point_samples = all(A.properties.disjoint_rows for A in state.operators or ())
+            spectral = per_sample(divide(spatial, mu), x) * spectral_factors(x, spread, point_samples)
+        return Variation(weights, offset, rotation, spectral), mu
 
 
 def _data_proxes(state: TVState) -> list[DataProx | GramProx]:

@@ -97,7 +97,7 @@ class CodedExposure(Operator):
                  [8., 8.]]])
     """
 
-    properties = Properties("snapshot", disjoint_rows=True, centred=True)
+    properties = Properties("snapshot", disjoint_rows=True, centred=True, leading_axis="time")
 
     def __init__(self, masks: Tensor) -> None:
         if check_tensor("masks", masks).ndim != 3 or masks.is_complex():

@@ -222,6 +222,23 @@ class Gradient(Operator):
         return like.new_full((1,), math.sqrt(largest), dtype=real_dtype(like.dtype))
 
 
+def cosine_matrix(size: int, like: Tensor) -> Tensor:
+    """The analysis of `DCT` as a matrix. It takes red, green and blue to a brightness and two differences of colour."""
+    k = torch.arange(size, dtype=real_dtype(like.dtype), device=like.device)
+    return ((1 + k.sign()) / size).sqrt()[:, None] * torch.cos(math.pi / size * torch.outer(k, k + 0.5))
+
+
+def across_planes(matrix: Tensor | None, x: Tensor, *, inverse: bool = False) -> Tensor:
+    """An orthogonal matrix `(C, C)` applied at each pixel of `x` `(..., C, H, W)`; `None` stands for the identity."""
+    return x if matrix is None else ((matrix.mT if inverse else matrix).to(x.dtype) @ x.flatten(-2)).reshape(x.shape)
+
+
+def volume_dct(x: Tensor, *, inverse: bool = False) -> Tensor:
+    """The DCT of volumes `(..., C, H, W)` by matrices, which at their sizes is quicker than by FFT."""
+    deep, down, across = (cosine_matrix(size, x).to(x.dtype) for size in x.shape[-3:])
+    return across_planes(deep, down.mT @ x @ across if inverse else down @ x @ across.mT, inverse=inverse)
+
+
 def difference(x: Tensor, axis: int) -> Tensor:
     """One axis of `Gradient`."""
     return x.diff(dim=axis, append=x.narrow(axis, x.shape[axis] - 1, 1))

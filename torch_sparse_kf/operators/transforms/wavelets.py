@@ -20,8 +20,9 @@ from torch_sparse_kf._kernels import transforms as kernels
 from torch_sparse_kf._kernels.dispatch import ArrayMap, apply_linear, use_kernels, wants_gradient
 from torch_sparse_kf._tensors import on_parts, root, squared
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.transforms.base import Transform
+from torch_sparse_kf.operators.transforms.base import Transform, across_planes, cosine_matrix
 
+_Shape = int | Sequence[int]
 _LONGEST_STRETCHED = 4096  # stretching is a dense matrix for each axis; a longer signal has little border anyway
 _LONGEST_DENSE = 512  # beyond this side, the arithmetic of matrices outweighs the launches that they save
 _KINDS = (0, 1, 0, 1), (0, 1, 1, 0)  # of each of the dual tree's four trees, down and across
@@ -33,7 +34,7 @@ class _Trees(Transform):
     The coefficients run through the planes, then the trees, then from the coarse approximation to the finest details.
     """
 
-    def __init__(self, shape: int | Sequence[int], levels: int, taps: np.ndarray, stretch: bool) -> None:
+    def __init__(self, shape: _Shape, levels: int, taps: np.ndarray, stretch: bool, decorrelate: bool) -> None:
         whole = check_shape("shape", shape)
         check_count("levels", levels)
         self._plane = shape = whole[-2:]
@@ -46,16 +47,19 @@ class _Trees(Transform):
         if self.is_stretched:
             self._down, self._across = (_stretching(shape[axis], self._padded[axis]) for axis in (0, -1))
         self._taps, self._adjoint_taps = torch.from_numpy(taps), torch.from_numpy(kernels.adjoint_taps(taps))
+        self._rotation = cosine_matrix(whole[-3], self._taps) if decorrelate and len(whole) > 2 else None
         self._banks = (_Matrices if max(self._padded) <= _LONGEST_DENSE else _Cascade)(self._padded, self.levels, taps)
         self._mixing = torch.tensor([[-1.0], [1.0]], device="cpu")  # a pair of trees gives its difference and its sum
 
     def forward(self, z: Tensor) -> Tensor:
         lead = self._leading("z", z, self.in_shape)
         x = on_parts(lambda part: self._reduced(self._synthesise(part)), z.reshape(-1, self.in_size // self._planes))
-        return x.reshape(*lead, *self.out_shape)
+        x = x.reshape(*lead, *self.out_shape)
+        return x if self._rotation is None else across_planes(self._constant("_rotation", x), x, inverse=True)
 
     def adjoint(self, x: Tensor) -> Tensor:
         lead = self._leading("x", x, self.out_shape)
+        x = x if self._rotation is None else across_planes(self._constant("_rotation", x), x)
         z = on_parts(lambda part: self._analyse(self._enlarged(part)), x.reshape(-1, *self._plane))
         return z.reshape(*lead, self.in_size)
 
@@ -129,6 +133,7 @@ class Wavelet(_Trees):
         levels: The depth, reduced for small signals.
         stretch: Reach a size that `2^levels` divides by interpolation. Otherwise it is by zeros, whose edge darkens
             the border of an estimate. A filter's named basis is stretched, from sides of 8 on.
+        decorrelate: First take the DCT across the planes of `(C, H, W)`, which are then colours or slices.
 
     Examples:
         >>> W, x = Wavelet((29, 29)), torch.ones(1, 29, 29)
@@ -137,10 +142,12 @@ class Wavelet(_Trees):
     """
 
     def __init__(
-        self, shape: int | Sequence[int], wavelet: str = "sym4", *, levels: int = 4, stretch: bool = False
+        self, shape: _Shape, wavelet: str = "sym4", *, levels: int = 4, stretch: bool = False, decorrelate: bool = False
     ) -> None:
-        super().__init__(shape, levels, np.tile(with_highpass(named_lowpass(wavelet)), (2, 1, 1, 1)), stretch)
-        self.arguments = dict(wavelet=wavelet, levels=levels, stretch=stretch)
+        super().__init__(
+            shape, levels, np.tile(with_highpass(named_lowpass(wavelet)), (2, 1, 1, 1)), stretch, decorrelate
+        )
+        self.arguments = dict(wavelet=wavelet, levels=levels, stretch=stretch, decorrelate=decorrelate)
 
 
 class DualTree(_Trees):
@@ -152,20 +159,21 @@ class DualTree(_Trees):
         shape: `(H, W)`, or `(..., H, W)` for images that are each transformed alone.
         levels: The depth, reduced for small images.
         stretch: As for `Wavelet`.
+        decorrelate: As for `Wavelet`.
 
     Examples:
         >>> DualTree((128, 128)).adjoint(torch.ones(2, 128, 128)).shape
         torch.Size([2, 65536])
     """
 
-    def __init__(self, shape: Sequence[int], *, levels: int = 4, stretch: bool = False) -> None:
+    def __init__(self, shape: _Shape, *, levels: int = 4, stretch: bool = False, decorrelate: bool = False) -> None:
         if len(check_shape("shape", shape)) < 2:
             raise ValueError(f"shape must be (height, width) for the dual tree, got {shape}")
         # Each axis takes half of the factor 1 / sqrt(8) that four trees and their sums and differences need.
         first = with_highpass(named_lowpass("sym5")) / 8**0.25
         early, late = map(with_highpass, hilbert_pair(moments=2, degree=3))
-        super().__init__(shape, levels, np.array([[first, first], [late, early]]), stretch)
-        self.arguments = dict(levels=levels, stretch=stretch)
+        super().__init__(shape, levels, np.array([[first, first], [late, early]]), stretch, decorrelate)
+        self.arguments = dict(levels=levels, stretch=stretch, decorrelate=decorrelate)
 
     def magnitude(self, z: Tensor) -> Tensor:
         """The root mean square of each complex coefficient's two parts, which a small shift leaves alone."""
