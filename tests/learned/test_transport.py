@@ -258,3 +258,15 @@ def test_sites_of_unequal_lengths_train_alike_for_a_seed(has_truth):
     first, second = (Tracker(each.filter)(y, Identity((5, 9)).H).x for each in fits)
     assert torch.equal(first, second)
     assert decibels(first, x) < decibels(y.nan_to_num(), x)
+
+
+def test_a_lost_track_is_dropped_although_its_own_variance_excuses_it():
+    """The dynamics insist on a crowd that is not there, with a variance that covers its whole error."""
+    crowd = (torch.arange(100) < 50).float().expand(8, -1)
+    x = spikes(8, 1, (100,), 4, [(0,)], seed=0)
+    y, A = measured(x, 30, seed=1)
+    phantom = skf.Driven(lambda last, u, dt: Belief(0.9 * crowd, 1.5 * crowd, 0.95 * crowd))
+    estimates = [
+        Tracker(SpikeSlab(1e-3, density=0.04, slab_var=1.0, dynamics=each))(y, A).x for each in (phantom, None)
+    ]
+    assert decibels(estimates[0], x) < decibels(estimates[1], x) + 6

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._linalg import solve_triangular
-from torch_sparse_kf._tensors import cast_like, divide, energy, in_double, root, squared
+from torch_sparse_kf._tensors import cast_like, divide, energy, in_double, inner, root, squared
 from torch_sparse_kf.dynamics.base import Belief, DynamicsLike
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.kalman import gaussian
@@ -287,4 +287,15 @@ def _missed_share(y: Tensor, expected: Tensor, noise_var: Tensor, foreseen: Tens
     """
     error = energy(y - expected) - noise_var[:, 0] * (y != 0).sum(1) - (0 if foreseen is None else foreseen)
     share = divide(error.clamp(min=0), energy(y) + energy(expected)).clamp(max=1)[:, None]
-    return share if foreseen is None else share.square()
+    return share if foreseen is None else torch.maximum(share.square(), _phantom_share(y, expected))
+
+
+def _phantom_share(y: Tensor, expected: Tensor) -> Tensor:
+    """The share of the prediction that is not in `y`: one less its least-squares gain, and that gain's standard error.
+
+    A right prediction has the gain 1, however uncertain it is. A lost track that its own variance excuses does not.
+    """
+    power = energy(expected)
+    gain = divide(inner(expected, y), power)
+    standard_error = root(divide(energy(y - gain[:, None] * expected), power * (y != 0).sum(1)))
+    return ((1 - gain - standard_error) * (power > 0)).clamp(0, 1)[:, None]
