@@ -186,6 +186,7 @@ class State(_Frozen):
         u: The frame's control, if the dynamics take it themselves.
         dt: The time since the frame before, `(B,)`, if it was given.
         prior: The predicted `Belief` on its way into `update`, if the dynamics give more than a mean.
+        subframes: Set where the operator declares that the signal's first axis is time.
         guard: What the filter's `Guard` found and remembers, if it has one.
         calibration: The checked error bars, if they were asked for and the filter is not taken at its word.
         unit: In a state that `track_file` saved, what `x` must be multiplied by to be in the units of its file.
@@ -205,6 +206,7 @@ class State(_Frozen):
     u: Tensor | None = None
     dt: Tensor | None = None
     prior: Belief | None = None
+    subframes: bool | None = None
     guard: GuardState | None = None
     calibration: Calibration | None = None
     unit: float | None = None
@@ -213,7 +215,7 @@ class State(_Frozen):
     @property
     def inputs(self) -> Inputs:
         """What the dynamics are told of the frame to predict."""
-        return Inputs(self.frame, self.u, self.dt)
+        return Inputs(self.frame, self.u, self.dt, bool(self.subframes))
 
     @property
     def outliers(self) -> Tensor | None:

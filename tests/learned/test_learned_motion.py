@@ -134,3 +134,13 @@ def test_a_flow_network_moves_the_prediction_on():
     x = randn(1, 8, 8)
     prediction, _ = MotionCompensation(network=one_pixel_left)(x.roll(1, -1), x, 1)
     assert_close(prediction[..., 1:], x.roll(2, -1)[..., 1:])
+
+
+@both_kinds
+@torch.no_grad()
+def test_colours_keep_their_levels_and_a_snapshot_goes_on_from_its_last_frame(kind):
+    x = torch.tensor([1.0, 2.0, 3.0]).reshape(1, 3, 1, 1) + 0.2 * generated_scene(1, SHAPE)
+    step = RWL1DF(basis="dual-tree", dynamics=kind())
+    for A, expected in ((Scrambled((3, *SHAPE)), x), (CodedExposure(torch.ones(3, *SHAPE)), x[:, [2, 2, 2]])):
+        state = step(x, torch.full_like(A(x), torch.nan), A)
+        assert_close(state.x, expected, atol=0.2, rtol=0)

@@ -41,6 +41,7 @@ class Inputs(NamedTuple):
         frame: Its index.
         u: The control, `(B, ...)`, for dynamics that set `takes_control`; or `None`.
         dt: The time since the frame before, `(B,)`; or `None`, which stands for 1.
+        subframes: Whether the signal's first axis is time, as a snapshot's is.
 
     Examples:
         >>> Inputs(3).dt is None
@@ -50,6 +51,7 @@ class Inputs(NamedTuple):
     frame: int
     u: Tensor | None = None
     dt: Tensor | None = None
+    subframes: bool = False
 
 
 class Dynamics(nn.Module):

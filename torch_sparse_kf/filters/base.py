@@ -254,6 +254,7 @@ class Filter(nn.Module, Generic[S]):
         """
         y, A = checked_frame(y, A)
         last = self.given(self._checked_state(state, y, A), control, dt)
+        last = last.replace(subframes=True) if last.subframes is None and is_snapshot(A) else last
         y, A = without_missing(y, A)
         with _precision(y, self.dynamics.allows_autocast):
             predicted = unguarded = self.predict(last)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_sparse_kf import Dynamics
 from torch_sparse_kf._checks import check_counts
 from torch_sparse_kf._tensors import cast_like, divide, energy, inner, per_sample, root, without_autocast
+from torch_sparse_kf.dynamics.base import Belief, Inputs
 from torch_sparse_kf.dynamics.flow import resized, warp
 from torch_sparse_kf.operators import Operator
 from torch_sparse_kf.operators.measured import balanced
@@ -59,8 +60,8 @@ class _Units:
 class LearnedMotion(Dynamics):
     """Predicts from the past alone: `prediction = net(x(r + flow(r)))`, where the last frames' flow is taken to go on.
 
-    It takes images `(B, H, W)` and snapshots `(B, K, H, W)`, real or complex, of any size and in any units. The network
-    also gives an `uncertainty` for each pixel.
+    It takes images `(B, H, W)` or `(B, K, H, W)`, real or complex, of any size and in any units. The `K` planes each
+    move on their own, unless the operator declares them to be time. It also gives an `uncertainty` for each pixel.
 
     Args:
         stages: Small networks, one after the other.
@@ -102,15 +103,19 @@ class LearnedMotion(Dynamics):
         blank = (planes.new_zeros(len(planes), count, *grid) for count in (2, 1, self.memory_channels))
         return _Memory(planes, *blank).packed(len(x))
 
-    def forward(self, x: Tensor, memory: Tensor, frame: int) -> tuple[Tensor, Tensor]:
+    def predict(self, last: Belief, memory: Tensor, inputs: Inputs) -> tuple[Belief, Tensor]:
+        mean, memory = self(last.mean, memory, inputs.frame, inputs.subframes)
+        return Belief(mean), memory
+
+    def forward(self, x: Tensor, memory: Tensor, frame: int, subframes: bool = False) -> tuple[Tensor, Tensor]:
         planes = _planes(x)
         units, (before, flow, _, features) = _Units(planes, len(x)), _Memory.unpacked(memory, planes)
         now, before = units.normalised(planes), units.normalised(before)
         for alignment in self.alignments:
             images = before.detach(), warp(before.detach(), flow, "bilinear")
             flow = alignment(*images, flow, now.detach(), torch.zeros_like(now), features)
-        unexplained = _RESIDUAL_CARRY * _newest(now - warp(before, flow), x)
-        source, flow, _, features = self._extrapolated(x, flow, features)
+        unexplained = _RESIDUAL_CARRY * _newest(now - warp(before, flow), x, subframes)
+        source, flow, _, features = self._extrapolated(x, flow, features, subframes)
         still = units.normalised(source)
         moved, unexplained = warp(still, flow), warp(unexplained, flow, "bilinear")
         for stage in self.stages:
@@ -121,14 +126,14 @@ class LearnedMotion(Dynamics):
         sizes = memory[:, :, BLOCK**2 + 2].unflatten(1, (-1, 1 + prediction.is_complex())).mean(2)
         return resized(cast_like(sizes, prediction), prediction).reshape(prediction.shape)
 
-    def _extrapolated(self, x: Tensor, flow: Tensor, features: Tensor) -> _Memory:
+    def _extrapolated(self, x: Tensor, flow: Tensor, features: Tensor, subframes: bool) -> _Memory:
         """The newest frame as the source of the next ones, under the flow that led to it."""
-        frames = x.shape[1] if x.ndim == 4 else 1
+        frames = x.shape[1] if subframes else 1
         ahead = torch.arange(1, frames + 1, dtype=flow.dtype, device=flow.device) / frames
-        ahead = ahead.repeat_interleave(1 + x.is_complex()).repeat(len(x))[:, None, None, None]
-        flow = cast_like(self.persistence, flow).sigmoid() * ahead * _newest(flow, x)
-        features = warp(_newest(features, x).contiguous(), flow.detach() / BLOCK, "bilinear")
-        return _Memory(_newest(_planes(x), x), flow, torch.zeros_like(flow[:, :1]), features)
+        ahead = ahead.repeat_interleave(1 + x.is_complex()).repeat(x.shape[:-2].numel() // frames)[:, None, None, None]
+        flow = cast_like(self.persistence, flow).sigmoid() * ahead * _newest(flow, x, subframes)
+        features = warp(_newest(features, x, subframes).contiguous(), flow.detach() / BLOCK, "bilinear")
+        return _Memory(_newest(_planes(x), x, subframes), flow, torch.zeros_like(flow[:, :1]), features)
 
     def _new_memory(self, source: Tensor, flow: Tensor, features: Tensor, units: _Units) -> _Memory:
         factor = (4 * (self.uncertainty_head(features).to(flow.dtype) / 4).tanh()).exp()
@@ -164,9 +169,9 @@ class CorrectedMotion(LearnedMotion):
     ) -> None:
         super().__init__(stages=stages, channels=channels, memory=memory, flow=flow[:stages], seed=seed)
 
-    def forward(self, x: Tensor, memory: Tensor, frame: int) -> tuple[Tensor, Tensor]:
+    def forward(self, x: Tensor, memory: Tensor, frame: int, subframes: bool = False) -> tuple[Tensor, Tensor]:
         _, flow, _, features = _Memory.unpacked(memory, _planes(x))
-        carried = self._extrapolated(x, flow, features)
+        carried = self._extrapolated(x, flow, features, subframes)
         return _signal(warp(carried.source, carried.flow, "bilinear"), x), carried.packed(len(x))
 
     def correct(self, prediction: Tensor, memory: Tensor, y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
@@ -219,9 +224,9 @@ def _per_plane(values: Tensor, planes: Tensor) -> Tensor:
     return values.repeat_interleave(len(planes) // len(values))[:, None, None, None]
 
 
-def _newest(planes: Tensor, x: Tensor) -> Tensor:
+def _newest(planes: Tensor, x: Tensor, subframes: bool) -> Tensor:
     """The planes of a snapshot's last frame, repeated for each of its frames."""
-    if x.ndim == 3:
+    if not subframes:
         return planes
     frames = planes.unflatten(0, (*x.shape[:2], -1))
     return frames[:, -1:].expand_as(frames).flatten(0, 2)
