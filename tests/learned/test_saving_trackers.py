@@ -95,7 +95,7 @@ OFF_DEFAULT = {
     **dict.fromkeys(["channels", "hidden", "memory", "width", "block", "max_iter", "seed"], 4),
     **dict.fromkeys(["rank", "steps", "stages"], 1),
     **dict.fromkeys(["residual", "leap", "stretch", "tied", "sparse", "subframes"], True),
-    **dict.fromkeys(["error_features", "first_variance"], True),
+    **dict.fromkeys(["error_features", "first_variance", "decorrelate"], True),
     **dict.fromkeys(["balance", "recover", "reweight", "gap", "stable"], False),
     **{"basis": "dct", "wavelet": "haar", "thresholds": "subband", "distance": "l1", "flow": [[1]], "atoms": 70},
     **{"search": "bsp", "rule": "amplitude", "variant": "printed", "groups": 2, "shape": (8, 8), "size": 64},
