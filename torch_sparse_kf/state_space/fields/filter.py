@@ -136,8 +136,8 @@ class FieldKalman(Filter[FieldState]):
             raise ValueError("a field starts from its model's own mean, or from a state; it takes no first mean")
         z, e = x.real.new_zeros(len(x), *self.season.shape[:2], self.F.shape[1]), torch.zeros_like(x.real).flatten(1)
         weights, U = torch.full_like(z[..., 0], 1 / z[0, ..., 0].numel()), root_of(cast_like(self.initial_var, x))
-        leftover = {"e": e, "e_var": e + cast_like(self.leftover_var, x), "e_gain": e}
-        scales = {"scale": z.new_ones(len(x), 1, 1), "volatility": z.new_ones(len(x))}
+        leftover: dict[str, Any] = {"e": e, "e_var": e + cast_like(self.leftover_var, x), "e_gain": e}
+        scales: dict[str, Any] = {"scale": z.new_ones(len(x), 1, 1), "volatility": z.new_ones(len(x))}
         return FieldState(x=x, std=x, weights=weights, z=z, root=U.expand(len(x), -1, -1), **scales, **leftover)
 
     def predict(self, state: FieldState) -> FieldState:

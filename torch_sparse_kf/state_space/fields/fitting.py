@@ -55,8 +55,8 @@ class Training:
         level = level.nan_to_num(float(level.nanmean()))
         for part in y.split(self.lengths):
             for site in part.isnan().any(0).nonzero()[:, 0]:
-                known = (column := part[:, site].numpy()) == column
-                column[:] = np.interp(range(len(part)), *known.nonzero(), column[known]) if known.any() else level[site]
+                known = np.flatnonzero(np.isfinite(column := part[:, site].numpy()))
+                column[:] = np.interp(np.arange(len(part)), known, column[known]) if len(known) else level[site]
         self.y = y
         self._components: dict[tuple[float, bool], tuple[Tensor, ...]] = {}
 
@@ -98,11 +98,11 @@ class Training:
             moments, white = _denoised(moments, modes[:, :K].double(), len(windows), options.denoising)
             noise_var = noise_var + white * (self.noise_var is None)
         dynamics = _autoregression(moments, options, self.stable)
-        parts = mean, modes, *dynamics, leftover_var, persistence, noise_var, season
-        dof = options.dof if math.isfinite(options.dof) else None
-        settings: dict[str, Any] = {"power": options.power, "dof": dof, "tempering": options.tempering}
-        error_bars: dict[str, Any] = {"adaptation": _ADAPTATION, "std_with_noise": self.noise_var is None}
-        return FieldKalman(*(part.to(mean).contiguous() for part in parts), **settings, **error_bars)
+        parts: Any = mean, modes, *dynamics, leftover_var, persistence, noise_var, season
+        parts = [part.to(mean).contiguous() for part in parts]
+        field = FieldKalman(*parts, power=options.power, dof=options.dof if math.isfinite(options.dof) else None)
+        field.tempering, field.adaptation, field.std_with_noise = options.tempering, _ADAPTATION, self.noise_var is None
+        return field
 
     def refill(self, field: FieldKalman, deadline: float) -> None:
         """Draw the gaps from their posterior, as stochastic EM does, by Durbin and Koopman's simulation smoother."""
@@ -110,7 +110,7 @@ class Training:
         whole = zip(self.y.split(self.lengths), self.read.split(self.lengths), strict=True)
         pieces = [pair for y, read in whole for pair in zip(y.split(size), read.split(size), strict=True)]
         pieces, at_once = [(y, read) for y, read in pieces if not read.all()], max(1, _SITES_AT_ONCE // len(field.mean))
-        linear = FieldKalman(**dict(field.named_buffers()), dof=field.dof, tempering=field.tempering)
+        linear = FieldKalman(**dict[str, Any](field.named_buffers()), dof=field.dof, tempering=field.tempering)
         while (batch := pieces[:at_once]) and time.monotonic() < deadline:
             u = pad_sequence([raised(y, field.power).masked_fill(~read, math.nan) for y, read in batch], True, math.nan)
             simulated = _anomalies(field, *u.shape[:2])

@@ -54,7 +54,7 @@ class Mixtures(NamedTuple):
 
     def _decorrelated(self, variance: Tensor) -> tuple[Tensor, Tensor]:
         covariance = (self.matrix * variance[..., None, :]) @ self.matrix.mT + torch.diag_embed(self.noise)
-        both = _linalg.solve_triangular(_lower_root(covariance), _beside(self.matrix, self.y), upper=False)
+        both = _linalg.solve_triangular(_lower_root(covariance), torch.dstack([self.matrix, self.y]), upper=False)
         return both[..., :-1], both[..., -1]
 
 
@@ -79,13 +79,9 @@ def compressed(rows: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """No more rows `(B, ., L)` than columns, and their readings, which say as much under unit noise as all do."""
     if rows.shape[1] <= rows.shape[2]:
         return rows, y
-    products = in_double(rows).mT @ in_double(_beside(rows, y))
+    products = in_double(rows).mT @ in_double(torch.dstack([rows, y]))
     lower = _lower_root(products[..., :-1])
     return lower.mT.to(y), _linalg.solve_triangular(lower, products[..., -1:], upper=False)[..., 0].to(y)
-
-
-def _beside(matrix: Tensor, column: Tensor) -> Tensor:
-    return torch.cat([matrix, column[..., None]], 2)
 
 
 def _lower_root(matrix: Tensor) -> Tensor:

@@ -28,8 +28,7 @@ def likely_periods(series: list[Tensor]) -> list[int]:
 def is_seasonal(series: list[Tensor], period: int) -> bool:
     """Whether the errors of an autoregression on the first modes recur in each cycle, as those of a wave do not."""
     steps = max(1, period // 4)
-    if not (series := [z for z in series if len(z) >= _LAGS + steps]):
-        return False
+    series = [z for z in series if len(z) >= _LAGS + steps]
     windows = lagged(series, _LAGS + 1)
     F = torch.linalg.lstsq(windows[:, 1:, :_MODES].flatten(1), windows[:, 0], driver="gelsd").solution
     past = lagged([z[:-steps, :_MODES] for z in series], _LAGS)
@@ -51,7 +50,7 @@ def _strong_periods(series: list[Tensor]) -> list[int]:
     """Those whose multiples stand highest above the autocovariance around them, best first. Each fits in twice."""
     size = max(map(len, series))
     spectrum = sum(torch.fft.rfft(z - z.mean(0), 2 * size, dim=0).abs().square().sum(1) for z in series)
-    pairs = sum((len(z) - torch.arange(size)).clamp(min=0) for z in series)
+    pairs = torch.stack([len(z) - torch.arange(size) for z in series]).clamp(min=0).sum(0)
     covariance = torch.fft.irfft(spectrum)[:size] / pairs
     total, height = covariance.cumsum(0), torch.zeros(size // 2 + 2)
     for period in range(2, size // 2 + 1):
@@ -88,9 +87,8 @@ def _folded(z: Tensor, row: Tensor, rows: int) -> Tensor:
 def _aligned(series: list[Tensor], period: int) -> list[Tensor]:
     """Each series' frames, counted from the phase at which it best matches the longer ones."""
     phases = [torch.arange(len(z)) for z in series]
-    order = sorted(range(len(series)), key=lambda index: -len(series[index]))
     sums, counts = series[0].new_zeros(period, series[0].shape[1]), series[0].new_zeros(period, 1)
-    for index in order:
+    for index in sorted(range(len(series)), key=lambda index: -len(series[index])):
         z, row = series[index], phases[index] % period
         own, count = torch.zeros_like(sums).index_add(0, row, z), row.bincount(minlength=period)[:, None].to(z)
         table = divide(sums, counts)

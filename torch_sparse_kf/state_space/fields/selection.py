@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torch_sparse_kf._checks import check_count, check_finite, check_positive
+from torch_sparse_kf._checks import check_counts, check_finite, check_positive
 from torch_sparse_kf.operators import Identity
 from torch_sparse_kf.state_space.fields.filter import FieldKalman
 from torch_sparse_kf.state_space.fields.fitting import MOST_MODES, Options, Training
@@ -92,15 +92,16 @@ def fit_field(
     """
     start = time.monotonic()
     asked = modes, order, shrinkage, period, kinds, power, dof, standardise, recency
-    given = {name: value for name, value in zip(Options._fields, asked, strict=False) if value is not None}
+    given: dict[str, Any] = {key: v for key, v in zip(Options._fields, asked, strict=False) if v is not None}
     series, device = _series("y", y)
     if validation is None:
         train, held_out = zip(*(each.tensor_split([len(each) - len(each) // 8]) for each in series), strict=True)
     else:
-        train, held_out = series, _series("validation", validation)[0]
+        train, held_out = tuple(series), tuple(_series("validation", validation)[0])
         series = [*train, *held_out]
     best = Options(**given)
-    _check(train, held_out, best, noise_var, seconds)
+    check_positive("seconds", seconds)
+    _check(train, held_out, best, noise_var)
     if any((each < 0).any() for each in series) or noise_var:
         given["power"] = 1.0
     with torch.random.fork_rng(devices=[]):
@@ -114,8 +115,7 @@ def fit_field(
         for _ in range(1 if training.read.all() else 2):
             _filled(training, best, (time.monotonic() + deadline) / 2, _MOST_REFILLS)
             best, score = _searched(training, trials, best, given, deadline)
-        field = training.fitted(best)
-        training = Training(series, noise_var, stable)
+        field, training = training.fitted(best), Training(series, noise_var, stable)
         if has_all:
             training.refill(field, start + 0.7 * seconds)
         _filled(training, best, start + 0.8 * seconds, 1 if has_all else _MOST_REFILLS)
@@ -136,12 +136,8 @@ def _series(name: str, y: ArrayLike) -> tuple[list[Tensor], torch.device]:
     return [each.flatten(1).to("cpu", dtype) for each in series], series[0].device
 
 
-def _check(
-    train: Sequence[Tensor], held_out: Sequence[Tensor], options: Options, noise_var: float | None, seconds: float
-) -> None:
-    for name in ("modes", "order", "period", "kinds"):
-        check_count(name, getattr(options, name))
-    check_positive("seconds", seconds)
+def _check(train: Sequence[Tensor], held_out: Sequence[Tensor], options: Options, noise_var: float | None) -> None:
+    check_counts(modes=options.modes, order=options.order, period=options.period, kinds=options.kinds)
     check_positive("noise_var", noise_var, allow_zero=True, optional=True)
     if not (0 <= options.shrinkage <= 1 and 0 < options.power <= 1 and options.dof > 0):
         raise ValueError("shrinkage must lie in [0, 1] and power in (0, 1], and dof must be positive")
@@ -231,6 +227,6 @@ def _searched(
     for name in (*_GRIDS, "denoising", "modes"):
         grid, value = _GRIDS[name], getattr(best, name)
         for values in ([each for each in grid if each > value], [each for each in grid[::-1] if each < value]):
-            if [*itertools.takewhile(lambda each, name=name: improves(**{name: each}), values)]:
+            if [*itertools.takewhile(lambda change: improves(**change), ({name: each} for each in values))]:
                 break
     return best, scores[best]

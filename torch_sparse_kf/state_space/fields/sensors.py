@@ -30,21 +30,19 @@ def choose_sensors(model: Tracker | FieldKalman, budget: int) -> list[int]:
     check_count("budget", budget)
     if budget > len(field.mean):
         raise ValueError(f"the budget is {budget} sensors, but there are only {len(field.mean)} sites")
-    mean, modes, season, P, leftover, noise = (
-        part.cpu().double()
-        for part in (field.mean, field.modes, field.season, field.initial_var, field.leftover_var, field.noise_var)
-    )
+    parts = field.mean, field.modes, field.season, field.initial_var, field.leftover_var + field.noise_var
+    mean, modes, season, P, local = (part.cpu().double() for part in parts)
     K = len(field.F)
     # An error in a power of the value counts by the square of its slope.
     weight = (mean + season.flatten(0, 1) @ modes.T).abs().pow(2 / field.power - 2).mean(0)
     modes, P = modes[:, :K], P[:K, :K]
-    cost, own = modes.T @ (weight[:, None] * modes), weight * (leftover + noise)
+    cost, own = modes.T @ (weight[:, None] * modes), weight * local
 
     def best_beside(others: list[int]) -> int:
-        rows = modes[others] / (leftover + noise)[others, None].sqrt()
+        rows = modes[others] / local[others, None].sqrt()
         covariance = modes @ torch.linalg.solve(torch.eye(K) + P @ rows.T @ rows, P)  # of each site with the modes
         modal = (covariance * modes).sum(1)
-        variance = modal + leftover + noise
+        variance = modal + local
         unread = cost - modes[others].T @ (weight[others, None] * modes[others])
         removed = ((covariance @ unread * covariance).sum(1) + own * (modal + variance)) / variance
         return int(removed.index_fill(0, torch.tensor(others, dtype=torch.long), -1).argmax())
