@@ -20,6 +20,7 @@ from torch_sparse_kf.operators import (
     Blocks,
     CartesianMRI,
     CodedExposure,
+    Convolution,
     Dense,
     FunctionOperator,
     Hadamard,
@@ -225,6 +226,38 @@ def test_under_fixed_patterns_no_frame_is_far_worse_than_the_one_before():
     x, A = generated_scene(36, (32, 32))[None], Scrambled((32, 32), redraw=False)
     errors = 10 * nmse(pretrained("learned-camera", noise_var=1e-4)(measure(A, x), A).x, x)[0].log10()
     assert errors.diff().max() < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "A"),
+    [
+        ("learned-camera", Hadamard((32, 32))),
+        ("learned-mri", CartesianMRI(random_lines((32, 32), 1, 3)[0], ring_coils((32, 32), 4))),
+    ],
+)
+@torch.no_grad()
+def test_under_fixed_patterns_the_error_of_a_still_scene_settles(name, A):
+    x = ((generated_scene(1, (32, 32)) + 1) / 2).expand(1, 128, -1, -1)
+    y = measure(A, x := x + 0j if A.is_complex else x)
+    estimate = pretrained(name, noise_var=DEVIATION**2)(y + DEVIATION * randn(*y.shape, dtype=y.dtype), A).x
+    first, _, third, last = estimate.chunk(4, 1)
+    assert decibels_behind(last, third, x[:, :32]) < 0.2
+    assert decibels_behind(last, first, x[:, :32]) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("boundary", ["cropped", "circular", "open"])
+@torch.no_grad()
+def test_a_declared_blur_converges_and_an_undeclared_one_is_good_or_flagged(boundary):
+    taps = torch.tensor([1.0, 4, 6, 4, 1]) / 16
+    A = Convolution(taps.outer(taps), (24, 24), boundary=boundary)
+    y = measure(A, x := (generated_scene(3, A.in_shape)[None] + 1) / 2)
+    tracker = pretrained("learned-camera", noise_var=1e-6)
+    declared, hidden = (tracker(y, each) for each in (A, FunctionOperator(A.forward, A.in_shape)))
+    assert declared.converged.all()
+    assert nmse(declared.x, x).max() < 0.01
+    assert (~hidden.converged | (nmse(hidden.x, x) < 0.01)).all()
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.dynamics.flow import warp_signal
 from torch_sparse_kf.guards import Revision
 from torch_sparse_kf.operators import Operator
-from torch_sparse_kf.operators.behaviour import is_ill_conditioned
+from torch_sparse_kf.operators.behaviour import is_ill_conditioned, largest_projection
 from unrolled.imaging.imager_stage import CONTEXT, ImagerStage, KalmanGain, Layout, SmootherGain, UncertaintyHead
 from unrolled.imaging.learned_filter import LearnedFilter
 from unrolled.imaging.passes import FRAME_FEATURES, ImagerState, Update
@@ -34,6 +34,7 @@ _SIDE_WEIGHT = 0.2  # the error bars and the noise estimate must not dominate th
 _COVERAGE = 0.9  # the share of errors for which the deviation is calibrated
 _HALF_WIDTH = {False: 1.6449, True: math.sqrt(math.log(10))}  # in deviations, for real and complex errors
 _NOISE_WEIGHT = 0.05  # one number a frame, beside an error bar for each pixel
+_STABLE_GAIN = 2.0  # of `project`; above it, a step along the correction makes some error grow
 _BLANK = 1e-10  # of the image's energy; error bars below this are rounding error
 
 
@@ -194,9 +195,11 @@ class LearnedImager(Filter[ImagerState]):
         return update.snapshot() if self.planes == "frames" else update.image(y, A)
 
     def verdict(self, x: Tensor, y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
-        """Under a blur an estimate can fit its readings and still be far off, and no network was trained on one."""
+        """Where an ill-conditioned operator's steps overshoot, an estimate can fit its readings and be far off."""
         fits, sound = super().verdict(x, y, A)
-        return fits, sound & (not (use_kernels(y.real) and is_ill_conditioned(A.unmasked(), y.detach())))
+        if use_kernels(y.real) and is_ill_conditioned(A.unmasked(), y.detach()):
+            sound = sound & (largest_projection(A.unmasked(), y.detach()) < _STABLE_GAIN)
+        return fits, sound
 
     def smoothed(self, state: ImagerState, lag: int) -> Tensor:
         """Rauch-Tung-Striebel steps: `x <- e + unwarp(gain * (x - warp(e)))` for each earlier estimate `e`."""
