@@ -134,16 +134,27 @@ def cine(data, name=mri.VALIDATION[0]):
     return torch.from_numpy(np.load(data / "mri" / f"{name}.npy"))[: mri.FRAMES]
 
 
+def spot_scans(data):
+    """A name, the series, the scan, and the corner of the spot. The small scans have eight lines a frame."""
+    for name, scan in mri.SCANS.items():
+        yield name, cine(data, "human_cine")[:11], scan, (40, 85)
+    for series, coils, corner in itertools.product(mri.REPORTING, (1, 8), ((20, 42), (30, 30))):
+        name = f"{series} at 64x64, {coils} coil{'s' * (coils > 1)}, R 8"
+        yield name, cine(data, series)[:11, ::2, ::2], {"coils": coils, "acceleration": 8}, corner
+
+
 def spot(data):
     """The share of its contrast that a spot of 3x3 pixels keeps, when it appears in frames 8 to 10."""
-    names, plain = ("tv-window", *FOR_SCANS), cine(data, "human_cine")[:11]
-    row("Scan", "Spot's brightness", *names)
-    for (name, scan), height in itertools.product(mri.SCANS.items(), (0.2, 0.5)):
-        spotted, place = plain.clone(), (slice(8, 11), slice(40, 43), slice(85, 88))
-        spotted[place] += height * plain.max()
-        cases = [mri.simulate(name, series, **scan) for series in (spotted, plain)]
-        gains = ([track(filter, case).x[0].abs()[place].mean() for case in cases] for filter in names)
-        row(name, height, *(float((on - off) / (height * plain.max())) for on, off in gains))
+    names, heights = ("tv-window", *FOR_SCANS), torch.tensor([0, 0.2, 0.5])
+    row("Scan", "Spot's corner", "Spot's brightness", *names)
+    for name, plain, scan, (top, left) in spot_scans(data):
+        spots = torch.zeros_like(plain)
+        spots[8:, top : top + 3, left : left + 3] = plain.max()
+        cases = [mri.simulate(name, plain + height * spots, **scan) for height in heights]
+        batch = Case(name, None, torch.cat([case.y for case in cases]), cases[0].A, cases[0].noise_var)
+        levels = torch.stack([track(filter, batch).x.abs()[:, spots > 0].mean(1) for filter in names], 1)
+        for height, gains in zip(heights[1:], levels[1:] - levels[0], strict=True):
+            row(name, (top, left), height.item(), *(gains / (height * plain.max())).tolist())
 
 
 def rates(data):
