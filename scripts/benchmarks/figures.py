@@ -53,7 +53,7 @@ COMMANDS = {
     "study": [
         "benchmarks/sparse_scenes.py targets --estimate-noise --save sparse-scenes",
         "benchmarks/sparse_scenes.py pedestrians --data {data} --estimate-noise --save sparse-scenes",
-        "benchmarks/permutation.py",
+        "benchmarks/permutation.py --minutes 2.5",
         "benchmarks/study.py video --data {data}",
         "benchmarks/study.py mri --data {data} --dynamics none corrected",
         "benchmarks/study.py lines --data {data} --seeds 0",
