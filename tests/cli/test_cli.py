@@ -94,7 +94,7 @@ def test_the_flag_lists_the_operators_that_exist():
 @pytest.mark.parametrize(
     ("flags", "options"),
     [
-        ("", {}),
+        ("--filter rwl1-df", {}),
         ("--filter rwl1-df --set lam=0.01 --set basis=wavelet", {"lam": 0.01, "basis": "wavelet"}),
         (
             f"--tuned '{TUNING}'",

@@ -131,10 +131,14 @@ def test_a_warning_names_its_file_and_is_repeated_when_that_is_skipped(capsys):
     own("sparse", 0, matrix_seed=0)
     arrays = dict(np.load("in/sparse.npz"))
     np.savez("in/dense.npz", y=np.random.default_rng(0).normal(size=(4, 12)), A=arrays["A"])
+    said = []
     for _ in range(2):
         assert track("in/sparse.npz in/dense.npz -o out") == 0
-        (warning,) = capsys.readouterr().err.splitlines()
-        assert warning.startswith(f"sparse-kf: warning: {Path('in/dense.npz')}: the signal was taken to be sparse")
+        said.append(capsys.readouterr().err.splitlines())
+    start = f"sparse-kf: warning: {Path('in/dense.npz')}: "
+    assert said[0] == said[1]
+    assert all(warning.startswith(start) for warning in said[0])
+    assert sum(warning.startswith(f"{start}the signal was taken to be sparse") for warning in said[0]) == 1
 
 
 @pytest.mark.slow

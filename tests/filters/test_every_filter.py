@@ -205,8 +205,7 @@ def test_zeros_and_missing_data_give_finite_values_and_gradients(name):
 def test_a_dropped_frame_is_the_prediction(name):
     tracker, _, y, A = case(name)
     state = tracker(y[:, :2], Dense(A.weight[:, :2]) if name in VECTOR else A).state
-    survival = 0.9 if name == "unrolled spike-slab" else 1.0  # its prediction allows for the death of an entry
-    assert_close(tracker.step(y[:, 2] * math.nan, A, state)[0], survival * tracker.filter.predict(state).x)
+    assert_close(tracker.step(y[:, 2] * math.nan, A, state)[0], tracker.filter.predict(state).x)
 
 
 @pytest.mark.slow

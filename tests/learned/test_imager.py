@@ -181,7 +181,9 @@ def test_with_full_gains_the_smoother_carries_the_newest_frame_back_along_the_fl
 def test_a_window_that_skips_frames_turns_round_at_its_ends_and_is_measured_as_it_is_shown():
     windows = ClipWindows([torch.linspace(0, 1, 9)[:, None, None].expand(9, 8, 8)], frames=9, crop=8, augment=False)
     plain, skipping = (
-        simulated_batch(windows, recipe_for("noiselet", 0.0, rate=0.5, skip_probability=share, batch_size=40), 0)
+        simulated_batch(
+            windows, recipe_for("noiselet", 0.0, rate=0.5, frames=9, skip_probability=share, batch_size=40), 0
+        )
         for share in (0.0, 0.8)
     )
     times = (skipping["x"][:, :, 0, 0, None] - plain["x"][0, :, 0, 0]).abs().argmin(2)

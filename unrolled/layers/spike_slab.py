@@ -1,6 +1,6 @@
 """The spike-and-slab update in a few sweeps, with a learned prior on neighbouring entries."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import torch
@@ -134,7 +134,7 @@ class UnrolledSpikeSlab(SpikeSlab):
         def given(cavity: Cavity) -> Mixture:
             return self.in_context(prior, cavity, cast_like(slab_var, y)).given(cavity)
 
-        # Twice as fast as `SpikeSlab` in single precision, which resolves no noise below a share of the readings.
+        # In the data's own precision, which makes it twice as fast as `SpikeSlab`.
         prior = Mixture(*(cast_like(part, y) for part in prior))
         measured = (observed := observed_rows(y, D)).any(1, keepdim=True)
         # Nothing finds again what a forecast loses sight of, but it is still somewhere: it counts as newcomers.
@@ -142,25 +142,37 @@ class UnrolledSpikeSlab(SpikeSlab):
         lost = (last - _mean_square(prior)).clamp(min=0) * ~measured
         newcomers = prior.weights[2] * (lost / prior.variances[1]).clamp(max=1)
         prior = prior._replace(weights=prior.weights + torch.stack([0 * newcomers, newcomers, -newcomers]))
-        mean, variance = prior.moments()
-        power = D.row_energy(y).mean(1, keepdim=True) * _mean_square(prior)
-        least = torch.where(power > 0, _ROUNDING * torch.finfo(y.dtype).eps * power, 1)
-        noise_var = torch.maximum(cast_like(noise_var, y), least)
+        noise_var = _resolvable(noise_var, prior, D, y)
         if D.properties.identity:
-            cavity = Cavity(divide(observed.to(y), noise_var), divide(y, noise_var))
-            posterior, pivots = given(cavity), (variance + noise_var).sqrt()
+            posterior = given(cavity := Cavity(divide(observed.to(y), noise_var), divide(y, noise_var)))
+        else:
+            dampings = [*(damping(y) for damping in self.dampings), 0.0]  # what the last sweep would keep is not used
+            posterior, cavity = propagate(prior, given, D.matrix(y), y, noise_var, dampings, recover=self.recover)
+        mean_square = torch.where(measured, _mean_square(posterior), last)
+        return posterior, state.replace(mean_square=mean_square, **cavity._asdict())
+
+    def _with_likelihood(
+        self, state: SpikeSlabState, predicted: Callable[[], Mixture], D: Operator, y: Tensor, noise_var: Tensor
+    ) -> SpikeSlabState:
+        prior, observed = Mixture(*(cast_like(part, y) for part in predicted())), observed_rows(y, D)
+        (mean, variance), noise_var = prior.moments(), _resolvable(noise_var, prior, D, y)
+        if D.properties.identity:
+            pivots = (variance + noise_var).sqrt()
             white = (y - mean) / pivots
         else:
             matrix = D.matrix(y)
-            dampings = [*(damping(y) for damping in self.dampings), 0.0]  # what the last sweep would keep is not used
-            posterior, cavity = propagate(prior, given, matrix, y, noise_var, dampings, recover=self.recover)
             factor = factorise((matrix * variance[:, None]) @ matrix.mT, noise_var)
             pivots = factor.diagonal(dim1=1, dim2=2)
             white = solve_triangular(factor, (y - times(matrix, mean))[..., None], upper=False)[..., 0]
         misfit = ((white.square() + 2 * pivots.log()) * observed).sum(1)
-        log_likelihood = log_density(misfit, observed.sum(1), is_complex=False)
-        mean_square = torch.where(measured, _mean_square(posterior), last)
-        return posterior, state.replace(log_likelihood=log_likelihood, mean_square=mean_square, **cavity._asdict())
+        return state.replace(log_likelihood=log_density(misfit, observed.sum(1), is_complex=False))
+
+
+def _resolvable(noise_var: Tensor, prior: Mixture, D: Operator, y: Tensor) -> Tensor:
+    """Single precision resolves no noise below a share of the readings' power."""
+    power = D.row_energy(y).mean(1, keepdim=True) * _mean_square(prior)
+    least = torch.where(power > 0, _ROUNDING * torch.finfo(y.dtype).eps * power, 1)
+    return torch.maximum(cast_like(noise_var, y), least)
 
 
 def _mean_square(mixture: Mixture) -> Tensor:

@@ -231,7 +231,8 @@ class TrackerModule(LightningModule):
             while len(laps) < count:
                 laps.append(self._track(batch, range(frames), laps[-1].state, index))
         loss = mean_of(laps[0].scores)  # each later lap begins with a jump
-        self._log_loss(stage, loss if count < 2 or self._is_stable(laps) else loss + math.inf, samples * frames)
+        # A long run counts as one sample, or that one scene would decide which epoch is kept.
+        self._log_loss(stage, loss if count < 2 or self._is_stable(laps) else loss + math.inf, samples)
         return laps[0].state
 
     def _is_stable(self, laps: list[_Tracked]) -> bool:

@@ -24,6 +24,7 @@ from torch_sparse_kf.filters.sparse import (
     sensing,
 )
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import observed_rows
 from torch_sparse_kf.solvers.bayesian.evidence import factorise, times
 from torch_sparse_kf.solvers.problem import broadcast_weights
 from torch_sparse_kf.state import select
@@ -194,7 +195,8 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
         density = setting("density", _ACTIVE_PER_MEASUREMENT * min(A.out_size / W.in_size, 1.0))
         slab_var = setting("slab_var", signal * W.out_size / W.in_size / density)
         process_var = setting("process_var", _PROCESS_SHARE * slab_var if std is None else 0.0)
-        death = setting("death", UNFORESEEN_DEATH if knows_activity else _DEATH)
+        is_measured = observed_rows(y, A).any(1, keepdim=True)  # or else the prediction stands
+        death = usual_death = setting("death", UNFORESEEN_DEATH if knows_activity else _DEATH) * is_measured
         noise_var = setting("noise_var", noise_default, size=1)
         z, variance, probability = map(in_double, (state.z, state.variance, state.probability))
         if std is not None and not knows_activity:  # a variance where nothing is active is the chance of a newcomer
@@ -202,16 +204,26 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
         if self.recover:
             foreseen = None if std is None else A.row_energy(y).sum(1) * variance.mean(1)
             death = torch.maximum(death, _missed_share(in_double(y), in_double(A(W(state.z))), noise_var, foreseen))
-        birth = torch.where(state.power[:, :1] > 0, death * density / (1 - density * (1 - death)), density)
         # Dynamics that were trained on one brightness would take a much brighter object for noise.
         brightness = signal / torch.maximum(density, probability.mean(1, keepdim=True))
         newcomer_var = torch.maximum(slab_var, brightness) if knows_activity else slab_var
-        prior = mixture_of((z, variance, probability), birth, death, newcomer_var, process_var)
-        posterior, updated = self._posterior(state, prior, sensing(A, W), y, noise_var, slab_var)
 
-        z, variance, probability = (cast_like(moment, state.z) for moment in posterior.marginals())
-        updated = updated.replace(x=W(z), z=z, variance=variance, probability=probability, power=power)
+        def prior(death: Tensor) -> Mixture:
+            birth = torch.where(state.power[:, :1] > 0, death * density / (1 - density * (1 - death)), density)
+            return mixture_of((z, variance, probability), birth, death, newcomer_var, process_var)
+
+        D = sensing(A, W)
+        posterior, updated = self._posterior(state, prior(death), D, y, noise_var, slab_var)
+        updated = self._with_likelihood(updated, lambda: prior(usual_death), D, y, noise_var)
+        mean, spread, activity = (cast_like(moment, state.z) for moment in posterior.marginals())
+        updated = updated.replace(x=W(mean), z=mean, variance=spread, probability=activity, power=power)
         return select(sized, updated, state)
+
+    def _with_likelihood(
+        self, state: SpikeSlabState, predicted: Callable[[], Mixture], D: Operator, y: Tensor, noise_var: Tensor
+    ) -> SpikeSlabState:
+        """For a subclass whose state has one. The `predicted` prior is the one that has not yet seen `y`."""
+        return state
 
     def _posterior(
         self, state: SpikeSlabState, prior: Mixture, D: Operator, y: Tensor, noise_var: Tensor, slab_var: Tensor
