@@ -182,7 +182,9 @@ def _tracker(candidate: Candidate, case: Case, lag: int) -> tuple[Tracker, str |
     picked = case.auto_choice(lag) if candidate.filter == AUTO else None
     if picked is not None:
         candidate = Candidate(picked.filter, {**picked.arguments, **candidate.arguments}, candidate.gains)
-    return built(candidate, case.shape, noise_var=case.noise_var, lag=lag), picked and str(picked.filter)
+    return built(candidate, case.shape, noise_var=case.noise_var, lag=lag), None if picked is None else str(
+        picked.filter
+    )
 
 
 def _in_8_bits(previews: Arrays) -> Arrays:

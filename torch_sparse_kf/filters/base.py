@@ -271,7 +271,7 @@ class Filter(nn.Module, Generic[S]):
         """The last state with the next frame's known inputs, ready for `predict`."""
         x, u = state.x, None
         if control is not None and self.dynamics.takes_control:
-            control, u = None, _checked_input(control, x)
+            u, control = _checked_input(control, x), None
         elif control is not None:
             control = checked_control(control, x.shape[:1], x.shape[1:], x)
         if dt is not None:

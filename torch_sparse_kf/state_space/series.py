@@ -67,7 +67,8 @@ class Series(NamedTuple):
         given = as_tensor("y", y)
         values, following = _with_axes("y", given, readings), None
         check_finite("y", values, allow_nan=True)
-        labels, rows = (y.index if _is_pandas(y) else None) if dates is None else dates, slice(None)
+        labels = (y.index if _is_pandas(y) else None) if dates is None else dates
+        rows: Tensor | slice = slice(None)
         control, control_dates = dated("control", control) if _is_pandas(control) else (control, None)
         if dates is not None:
             steps, following = steps_of(dates, ahead) if model.times is None else (_among(dates, model.dates), None)

@@ -138,7 +138,7 @@ def _chosen(
 
 def _without_dynamics(noise_var: float | None) -> Iterator[Fitted]:
     """The filters to beat: for a sparse signal that lasts, for one that does not, and for a dense signal."""
-    filters = {
+    filters: dict[str, Filter] = {
         "a spike-and-slab filter": SpikeSlab(noise_var),
         "reweighted l1 on each frame": RWL1(noise_var=noise_var, basis="identity"),
         "a Kalman filter": KalmanFilter(noise_var=noise_var),
@@ -203,8 +203,12 @@ def _errors(estimated: Tensor, predicted: Tensor, recordings: list[Recording], s
     y = torch.cat([each.y.flatten() for each in recordings]).double()
     hidden = torch.cat([_hidden(each, seed).flatten() for each in recordings])
     power, y, hidden = squared(y[hidden]).mean(), y[: len(estimated)], hidden[: len(estimated)]
-    errors = [squared(y - guess)[hidden].sum() / squared(y[hidden]).sum() for guess in (estimated, predicted)]
-    return Score(*(float((power * error).nan_to_num(math.inf, math.inf)) for error in errors), float(power))
+
+    def error(guess: Tensor) -> float:
+        share = squared(y - guess)[hidden].sum() / squared(y[hidden]).sum()
+        return float((power * share).nan_to_num(math.inf, math.inf))
+
+    return Score(error(estimated), error(predicted), float(power))
 
 
 def _report(best: Fitted, score: Score, plain: Score, noise_var: float | None) -> Iterator[str]:
