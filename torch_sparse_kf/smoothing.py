@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_sparse_kf._disk_stack import DiskStack
 from torch_sparse_kf._tensors import divide, per_sample, root
 from torch_sparse_kf.calibration import Check, std_of, time_reversed
-from torch_sparse_kf.dynamics.base import is_static
 from torch_sparse_kf.filters.base import Filter, Step
 from torch_sparse_kf.operators.algebra import SameRows
 from torch_sparse_kf.operators.base import Operator
@@ -80,8 +79,7 @@ def has_backward_pass(filter: Filter) -> bool:
 
 
 def check_smoothable(filter: Filter) -> None:
-    is_reversible = filter.dynamics.reversible and not filter.dynamics.takes_control
-    if not (has_backward_pass(filter) or is_static(filter.dynamics) or is_reversible):
+    if not has_backward_pass(filter) and filter.backward() is None:
         raise ValueError(
             f"{type(filter).__name__} cannot smooth: its dynamics, {type(filter.dynamics).__name__}, do not run"
             " backward in time. Use a Kalman filter, which smooths under any dynamics, or a lag"
@@ -154,15 +152,18 @@ def _two_filter_smoother(
     if not steps:
         return
     start, axes = filter.time_reversed(estimate.state, (final := steps.pop()).A)
-    start = start.replace(calibration=time_reversed(start.calibration, axes))
+    start, backward = start.replace(calibration=time_reversed(start.calibration, axes)), filter.backward()
+    assert backward is not None
 
     def backward_states() -> Iterator[State]:
         state, later = start, final
         while steps:
             step = steps.pop()
             undone = None if later.control is None else -later.control.reshape(-1, *state.x.shape[1:]).flip(axes)
+            if undone is not None and backward is not filter:  # the input is undone before the motion is
+                undone = backward.dynamics(undone.to(state.x), None, state.frame)[0]
             back, later = Step(step.y, _Mirrored(step.A, axes) if axes else step.A, undone, later.dt), step
-            yield (state := check(filter, state, back, filter(state, *back.arguments())))
+            yield (state := check(backward, state, back, backward(state, *back.arguments())))
 
     yield (forth := estimates.pop()) | {"std": forth["std"][1]}
     age_b = torch.where(ages.pop() > 0, torch.inf, 0)

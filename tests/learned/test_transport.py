@@ -270,3 +270,17 @@ def test_a_lost_track_is_dropped_although_its_own_variance_excuses_it():
         Tracker(SpikeSlab(1e-3, density=0.04, slab_var=1.0, dynamics=each))(y, A).x for each in (phantom, None)
     ]
     assert decibels(estimates[0], x) < decibels(estimates[1], x) + 6
+
+
+@pytest.mark.parametrize("kind", ["transport", "matrix"])
+@torch.no_grad()
+def test_learned_sparse_dynamics_smooth_a_one_way_flow(kind):
+    """The first frames have too few readings to stand alone, so only the later ones can find their spikes."""
+    x = spikes(6, 12, (40,), 4, [(2,)], seed=0)
+    y, A = measured(x, 18, seed=1)
+    y[:, :3, 4:] = torch.nan
+    dynamics = LearnedTransport((40,), moves=[(2,)]) if kind == "transport" else torch.eye(40).roll(2, 0)
+    step = SpikeSlab(1e-3, density=0.1, slab_var=1.0, dynamics=dynamics)
+    causal, smoothed = (Tracker(step, smooth=smooth)(y, A, record=["std"]) for smooth in (False, True))
+    assert decibels(smoothed.x, x) < decibels(causal.x, x) - 3
+    assert smoothed.std.isfinite().all()

@@ -226,6 +226,11 @@ class Filter(nn.Module, Generic[S]):
         """The filter that a smoothing `Tracker` runs from `state`. Each of its passes lags by the whole `window`."""
         return self
 
+    def backward(self) -> Self | None:
+        """The filter that runs back through time for a smoother, or `None` if the dynamics cannot."""
+        is_reversible = self.dynamics.reversible and not self.dynamics.takes_control
+        return self if is_reversible or is_static(self.dynamics) else None
+
     def time_reversed(self, state: S, A: Operator) -> tuple[S, tuple[int, ...]]:
         """The state from which a smoother runs back through time, and the axes along which it has flipped the signal.
 

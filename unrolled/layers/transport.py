@@ -49,7 +49,7 @@ class LearnedTransport(Dynamics):
         tensor(5)
     """
 
-    propagates = True
+    propagates = reversible = True
     memory_is_state = False
     sources: Tensor
     crosses_edge: Tensor

@@ -1,7 +1,7 @@
 """The spike-and-slab filter."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._linalg import solve_triangular
 from torch_sparse_kf._tensors import cast_like, divide, energy, in_double, inner, root, squared
-from torch_sparse_kf.dynamics.base import Belief, DynamicsLike
+from torch_sparse_kf.dynamics.base import Belief, DynamicsLike, LinearMap
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.kalman import gaussian
 from torch_sparse_kf.filters.kalman.gaussian import BasisState
@@ -24,6 +24,7 @@ from torch_sparse_kf.filters.sparse import (
     sensing,
 )
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.measured import observed_rows
 from torch_sparse_kf.solvers.bayesian.evidence import factorise, times
 from torch_sparse_kf.solvers.problem import broadcast_weights
@@ -181,6 +182,22 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
             # An input switches on what it pushes: no lower probability has this mean and variance.
             probability = torch.maximum(probability, divide(squared(z), squared(z) + variance))
         return predicted.replace(z=z, variance=variance, probability=probability)
+
+    def backward(self) -> Self | None:
+        """Under one matrix `F`, the frame before is predicted by `F^H (F F^H + q I)^-1`, for the default `q`."""
+        operator = self.dynamics.operator if isinstance(self.dynamics, LinearMap) else None
+        if type(operator) is not Dense or (F := operator.weight).ndim != 2:
+            return super().backward()
+        q = _PROCESS_SHARE * torch.eye(len(F), device=F.device)
+        return self.with_dynamics(torch.linalg.solve(F @ F.mH + q, F).mH)
+
+    def time_reversed(self, state: SpikeSlabState, A: Operator) -> tuple[SpikeSlabState, tuple[int, ...]]:
+        """A transport gets the scene turned round, so that a one-way flow goes the way that it has learned."""
+        if not (self.dynamics.propagates and self.basis(A.in_shape).properties.identity):
+            return super().time_reversed(state, A)
+        x = state.x.flip(axes := tuple(range(-len(A.in_shape), 0)))
+        turned = {name: getattr(state, name).flip(1) for name in ("z", "variance", "probability")}
+        return state.replace(x=x, memory=self.dynamics.initial_memory(x), **turned), axes
 
     def update(self, state: SpikeSlabState, y: Tensor, A: Operator) -> SpikeSlabState:
         W, power = self.basis(A.in_shape), gaussian.running_power(state.power, y, A)
