@@ -295,7 +295,8 @@ def test_moving_mnist_is_split_by_sequence(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["standard-sequences", "more-sequences", "foreman", "cardiac-cine", "mri", "snapshots", "captures"]
+    "name",
+    ["standard-sequences", "more-sequences", "fields", "foreman", "cardiac-cine", "mri", "snapshots", "captures"],
 )
 def test_manifests_describe_the_footage(name, footage):
     for file in yaml.safe_load((ROOT / "datasets" / f"{name}.yaml").read_text())["files"]:
