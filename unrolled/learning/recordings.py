@@ -125,8 +125,7 @@ def split(recordings: list[Recording], held_out: list[Recording] | None) -> tupl
 
 def _tensor(name: str, array: Any) -> Tensor:
     if not isinstance(array, Tensor):
-        array = np.ma.asarray(array)
-        array = as_tensor(array.astype(np.result_type(array, np.float32)).filled(np.nan))
+        array = as_tensor(np.ma.asarray(array))
     if array.is_complex():
         raise ValueError(f"{name} is complex; dynamics are learned for real signals")
     check_finite(name, array, allow_nan=True)

@@ -173,7 +173,6 @@ def _from_sites(y: StoredArray, time_axis: int, shape: tuple[int, ...] | None, o
         raise ValueError(f"--shape {signal} does not fit {y.label}, whose frames are {stored}")
     length, frames = frame_source(y, len(stored), time_axis)
     A = Identity(signal) if len(signal) == 1 else Identity(signal).H  # a transform maps a vector to the signal
-    A.properties = Identity.properties
 
     def steps() -> Iterator[Step]:
         for frame in frames():
