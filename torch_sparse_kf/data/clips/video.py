@@ -1,4 +1,4 @@
-"""Video files, through PyAV."""
+"""Video files, through PyAV, which is imported only when one is used."""
 
 import contextlib
 import functools
@@ -11,7 +11,6 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import av
 import numpy as np
 from PIL import Image
 
@@ -53,6 +52,8 @@ def as_picture(array: np.ndarray, levels: tuple[float, float]) -> np.ndarray:
 
 def write_pictures(path: Path, pictures: Frames, fps: float) -> None:
     """Encode 8-bit pictures `(H, W)` or `(H, W, 3)`."""
+    import av
+
     first, codec = next(pictures), _CODECS[path.suffix.lower()]
     (height, width), grey = first.shape[:2], first.ndim == 2
     # Players want 4:2:0, which exists only for even sizes; an odd frame must not come back padded.
@@ -81,7 +82,9 @@ def _side_by_side(slices: np.ndarray) -> np.ndarray:
     return np.vstack([np.hstack(row) for row in tiles.reshape(-1, columns, *slices.shape[1:])])
 
 
-def _video_frame(picture: np.ndarray, layout: str) -> av.VideoFrame:
+def _video_frame(picture: np.ndarray, layout: str) -> Any:
+    import av
+
     if layout == "pal8":
         palette = np.full((256, 4), 255, np.uint8)
         if picture.ndim == 2:
@@ -115,7 +118,9 @@ def video_source(path: Path, options: ClipOptions) -> Source:
     return Source(functools.partial(_frames, path, layout, track, bool(options.colour)), length, fps)
 
 
-def _open(path: Path, layout: dict[str, str]) -> av.container.InputContainer:
+def _open(path: Path, layout: dict[str, str]) -> Any:
+    import av
+
     # An absolute path is never taken for a protocol, and a playlist in disguise cannot reach the network.
     options = {"protocol_whitelist": "file", **layout}
     with parsing(path, "video (0 frames were read)"):
@@ -124,6 +129,8 @@ def _open(path: Path, layout: dict[str, str]) -> av.container.InputContainer:
 
 
 def _frames(path: Path, layout: dict[str, str], track: int, colour: bool) -> Generator[Frame, None, None]:
+    import av
+
     with _open(path, layout) as container:
         stream = container.streams.video[track]
         # Decoder threads do not survive a fork, and can deadlock when a reader is dropped half-way.
@@ -154,7 +161,7 @@ def _frames(path: Path, layout: dict[str, str], track: int, colour: bool) -> Gen
             raise EOFError(f"its header promises {declared or 'more bytes'}")
 
 
-def _shortfall(stream: av.VideoStream, packets: int, seconds: float) -> str | None:
+def _shortfall(stream: Any, packets: int, seconds: float) -> str | None:
     """The frames or seconds that the header declares, if fewer were read."""
     if packets < stream.frames:
         return str(stream.frames)
@@ -163,7 +170,7 @@ def _shortfall(stream: av.VideoStream, packets: int, seconds: float) -> str | No
     return f"{promised:.2f} s" if seconds + 0.5 / (stream.average_rate or DEFAULT_FPS) < promised else None
 
 
-def _as_displayed(pixels: np.ndarray, frame: av.VideoFrame) -> np.ndarray:
+def _as_displayed(pixels: np.ndarray, frame: Any) -> np.ndarray:
     """The display matrix sends `(x, y)` to `(a x + c y, b x + d y)`; it is taken to the nearest quarter turn."""
     matrix = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
@@ -173,7 +180,7 @@ def _as_displayed(pixels: np.ndarray, frame: av.VideoFrame) -> np.ndarray:
     return pixels[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1]
 
 
-def _pixels(frame: av.VideoFrame, colour: bool) -> tuple[np.ndarray, int]:
+def _pixels(frame: Any, colour: bool) -> tuple[np.ndarray, int]:
     layout = frame.format
     bits = layout.components[0].bits
     if layout.is_rgb or layout.has_palette or (colour and len(layout.components) >= 3):
@@ -189,6 +196,8 @@ def _pixels(frame: av.VideoFrame, colour: bool) -> tuple[np.ndarray, int]:
 
 def _raw_layout(path: Path, size: tuple[int, int] | None, pixel_format: str | None) -> dict[str, str]:
     """A raw file has no header, so its layout comes from the arguments or else from its name."""
+    import av
+
     name = path.stem.lower()
     if size is None:
         sizes = {(int(width), int(height)) for width, height in re.findall(r"(\d+)x(\d+)", name)}
