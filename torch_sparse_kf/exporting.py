@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torch.export import ExportedProgram
 
 from torch_sparse_kf.filters.base import Filter
+from torch_sparse_kf.frames import TracedFrame, as_leaf
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.state import State, TracedFrame, as_leaf
+from torch_sparse_kf.state import State
 
 _Instrument = Operator | Tensor | Callable[..., Operator | Tensor]
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
@@ -10,56 +10,14 @@ import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
+from torch.nn import functional
 from torch.utils import _pytree as pytree
 
 from torch_sparse_kf import migrations
 from torch_sparse_kf._files import PathLike, read_tensors, write_file
 from torch_sparse_kf._tensors import complex_dtype, per_sample, real_dtype
 from torch_sparse_kf.dynamics.base import Belief, Inputs
-
-
-class TracedFrame:
-    """Some frame after the first. A filter may ask whether it is zero, count on, and take a remainder as a tensor."""
-
-    def __init__(self, count: Tensor) -> None:
-        self.count = count
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __eq__(self, other: object) -> bool:
-        return False if isinstance(other, int) and other == 0 else self.__index__() == other
-
-    def __add__(self, frames: int) -> "TracedFrame":
-        return TracedFrame(self.count + frames)
-
-    def __mod__(self, period: int) -> Tensor:
-        return self.count % period
-
-    def __index__(self) -> int:
-        raise ValueError(
-            "an exported step serves every frame, so it cannot look anything up by the frame's number: give it the"
-            " frame's own operator, and dynamics that do not change with time"
-        )
-
-    def __lt__(self, other: int) -> bool:
-        return False if other <= 1 else self.__index__() < other
-
-    def __ge__(self, other: int) -> bool:
-        return not self < other
-
-
-def as_leaf(frame: "int | TracedFrame") -> Tensor | int:
-    """Zero stays a constant, since filters treat a first frame apart."""
-    return frame.count if isinstance(frame, TracedFrame) else torch.tensor(frame) if frame else 0
-
-
-def from_leaf(leaf: object) -> object:
-    if not isinstance(leaf, Tensor):
-        return leaf
-    return TracedFrame(leaf) if is_fake(leaf) or torch.compiler.is_compiling() else int(leaf)
-
+from torch_sparse_kf.frames import SampleFrames, as_leaf, from_leaf, of_each, shared
 
 _FORMAT = "torch-sparse-kf state"
 _VERSION = 4
@@ -94,6 +52,8 @@ class _Frozen:
     """Makes every subclass a frozen dataclass that `torch.compile` and `torch.export` see through."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
+    zero_padded: ClassVar[tuple[str, ...]] = ()
+    """The fields whose size may differ between states, and which mean the same with zeros appended."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
@@ -108,7 +68,13 @@ class _Frozen:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        return type(self)(**(self._fields() | changes))
+        fields = self._fields() | changes
+        has_checks = len(fields) > len(self.__dataclass_fields__) or hasattr(self, "__post_init__")
+        if has_checks or torch.compiler.is_compiling():
+            return type(self)(**fields)
+        other = object.__new__(type(self))  # a frozen class sets its fields slowly, and a step makes several states
+        vars(other).update(fields)
+        return other
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -117,6 +83,26 @@ class _Frozen:
         fields = self._fields().items()
         parts = {name: field._map(function) for name, field in fields if isinstance(field, _Frozen)}
         return self.replace(**parts, **{name: function(field) for name, field in fields if isinstance(field, Tensor)})
+
+
+def _joined(name: str, fields: list[Any], batches: list[int], *, pads: bool = False) -> Any:
+    """One field of several states, whose batches have these sizes."""
+    first = fields[0]
+    if isinstance(first, _Frozen) and all(type(field) is type(first) for field in fields):
+        columns = {key: [getattr(field, key) for field in fields] for key in first._fields() if key != "frame"}
+        joined = {key: _joined(key, column, batches, pads=key in first.zero_padded) for key, column in columns.items()}
+        return first.replace(**joined)
+    if all(isinstance(field, Tensor) and field.ndim for field in fields):
+        size = [max(sizes) for sizes in zip(*(field.shape[1:] for field in fields), strict=False)]
+        if pads:
+            spare = [[(0, most - own) for most, own in zip(size, field.shape[1:], strict=True)] for field in fields]
+            fields = [functional.pad(field, sum(ends[::-1], ())) for field, ends in zip(fields, spare, strict=True)]
+        if all(list(field.shape[1:]) == size for field in fields):
+            return torch.cat([field.expand(batch, *size) for field, batch in zip(fields, batches, strict=True)])
+    elif all(type(field) is type(first) and field == first for field in fields):
+        return first
+    found = dict.fromkeys(str(tuple(field.shape) if isinstance(field, Tensor) else field)[:40] for field in fields)
+    raise ValueError(f"these states cannot share a batch, since they differ in {name}: {' and '.join(found)}")
 
 
 class GuardState(_Frozen):
@@ -137,6 +123,7 @@ class GuardState(_Frozen):
     column_power: Tensor | None = None
     suspect_pattern: Tensor | None = None
     agreement: Tensor | None = None
+    zero_padded = ("outliers",)
 
 
 class Calibration(_Frozen):
@@ -171,14 +158,18 @@ class Calibration(_Frozen):
     correlation: Tensor
     interval: Tensor
     updates: Tensor
+    zero_padded = ("response",)
 
 
 class State(_Frozen):
     """An immutable filter state. A subclass adds fields by annotating them: batch-first tensors, numbers or `None`.
 
+    `state[index]` takes some samples and `State.cat` joins states, so streams can leave a batch and enter it.
+
     Attributes:
         x: The newest estimate, `(B, *shape)`.
-        frame: The number of frames seen, which is the index of the next one.
+        frame: The number of frames seen, which is the index of the next one. If the samples differ in that,
+            `list(state.frame)` gives the number of each.
         memory: What the dynamics remember, if anything.
         converged: Whether the last update met its solver's tolerance and `fits`, `(B,)`.
         fits: False where the estimate misses the frame's measurements by far more than noise would, `(B,)`.
@@ -195,6 +186,8 @@ class State(_Frozen):
     Examples:
         >>> State(x=torch.zeros(2, 5)).to(torch.float64).x.dtype
         torch.float64
+        >>> State.cat([State(x=torch.zeros(2, 5), frame=3), State(x=torch.ones(1, 5), frame=7)])[1:].frame
+        SampleFrames(3, 7)
     """
 
     x: Tensor
@@ -227,6 +220,30 @@ class State(_Frozen):
         """What a guard multiplied the last prediction by, `(B,)`."""
         return None if self.guard is None else self.guard.prediction_gain
 
+    def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> Self:
+        """The samples that a number, a slice, a list of numbers or a mask picks. The batch axis stays."""
+        batch = len(self.x)
+        samples = torch.arange(batch)[index.cpu() if isinstance(index, Tensor) else index].reshape(-1)
+        if not len(samples):
+            raise IndexError(f"the index picks none of the state's {batch} samples")
+        frames, picked = of_each(self.frame, batch), samples.to(self.x.device)
+        # A field with a single row, such as the covariance of a given model, is shared by all samples.
+        state = self._map(lambda field: field[picked] if field.shape[:1] == (batch,) else field)
+        return state.replace(frame=shared(frames[sample] for sample in samples.tolist()))
+
+    @classmethod
+    def cat(cls, states: Sequence[Self]) -> Self:
+        """The samples of several states of one filter, in order, as one batch. Each keeps its own frame number."""
+        if len({type(state) for state in states}) != 1 or not isinstance(states[0], State):
+            raise TypeError(f"states must be one or more of one class, got {[type(each).__name__ for each in states]}")
+        return states[0] if len(states) == 1 else states[0]._followed_by(states[1:])
+
+    def _followed_by(self, others: Sequence[Self]) -> Self:
+        """`cat`, which a subclass overrides if it holds more than tensors."""
+        states = [self, *others]
+        frames = [frame for state in states for frame in of_each(state.frame, len(state.x))]
+        return _joined("class", states, [len(state.x) for state in states]).replace(frame=shared(frames))
+
     def detach(self) -> Self:
         """A copy cut from the autograd graph."""
         return self._map(Tensor.detach)
@@ -247,6 +264,7 @@ class State(_Frozen):
     def save(self, path: PathLike) -> None:
         """Write a versioned safetensors file, which `Tracker.load_state` reads."""
         fields = {name: each._fields() if isinstance(each, _Frozen) else each for name, each in self._fields().items()}
+        fields["frame"] = list(self.frame) if isinstance(self.frame, SampleFrames) else self.frame
         for name, field in list(fields.items()):
             if isinstance(field, dict):
                 fields |= {name: {}} | {f"{name}/{key}": tensor for key, tensor in field.items()}
@@ -307,6 +325,8 @@ class StoredState(NamedTuple):
         if (version := header["version"]) > _VERSION:
             raise ValueError(f"{path} has state format {version}; upgrade torch-sparse-kf to read it")
         fields |= {name: torch.view_as_complex(fields[name]) for name in header["complex"]} | header["plain"]
+        if isinstance(fields["frame"], list):
+            fields["frame"] = shared(fields["frame"])
         for name in [name for name in fields if "/" in name]:
             owner, _, key = name.partition("/")
             fields[owner][key] = fields.pop(name)

@@ -11,6 +11,7 @@ import torch
 from rich.console import Console
 from rich.progress import track
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 from torch.utils.checkpoint import checkpoint
 
 from torch_sparse_kf._checks import check_count
@@ -21,16 +22,19 @@ from torch_sparse_kf.calibration import Check, calibrated, is_taken_at_its_word,
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Filter, Step, may_scan
 from torch_sparse_kf.forecasting import Forecast, forecasts
+from torch_sparse_kf.frames import SampleFrames, latest, operator_at
 from torch_sparse_kf.guards import warn_of_misfit
+from torch_sparse_kf.operators.algebra import PerSample
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.measured import as_frame_operator, checked_sequence, on_device
+from torch_sparse_kf.operators.measured import as_frame_operator, as_operator, checked_sequence, on_device
+from torch_sparse_kf.padding import Padding
 from torch_sparse_kf.smoothing import Estimate, check_smoothable, delayed, has_backward_pass, smoothed
 from torch_sparse_kf.state import State, StoredState, field_of, next_frame
 
 
 @dataclass(frozen=True)
 class Track:
-    """A tracked sequence.
+    """A tracked sequence. It is a pytree, so `torch.compile` and `torch.func` see its tensors.
 
     Attributes:
         x: The estimates, `(B, T, *shape)`; causal unless the tracker has a lag or smooths.
@@ -51,6 +55,10 @@ class Track:
         if "std" not in self.records:
             raise AttributeError('no error bars were kept; track with record=["std"]')
         return self.records["std"]
+
+
+pytree.register_dataclass(Track, serialized_type_name="torch_sparse_kf.Track")
+Instrument = Operator | Tensor | Sequence[Operator | Tensor]
 
 
 class Tracker(nn.Module):
@@ -104,9 +112,10 @@ class Tracker(nn.Module):
     def forward(
         self,
         y: Tensor,
-        A: Operator | Tensor,
+        A: Instrument,
         state: State | Tensor | None = None,
         *,
+        lengths: Tensor | Sequence[int] | None = None,
         control: Tensor | None = None,
         dt: Tensor | None = None,
         dynamics: DynamicsLike = None,
@@ -117,8 +126,11 @@ class Tracker(nn.Module):
 
         Args:
             y: Measurements `(B, T, M)`, or `(B, T, *A.out_shape)`.
-            A: An operator, or a tensor `(M, N)`, `(T, M, N)`, `(B, 1, M, N)` or `(B, T, M, N)`.
+            A: An operator, or a tensor `(M, N)`, `(T, M, N)`, `(B, 1, M, N)` or `(B, T, M, N)`; or a list with
+                one for each sample.
             state: A state to go on from, the first mean `(B, *shape)`, or `None` for mean zero.
+            lengths: Each sample's number of frames, `(B,)`. What `y` holds after that is ignored, the estimates there
+                are zero, and the sample's state is that at its own end.
             control: Known inputs `(B, T, *shape)`; entry `t` is added to the prediction of frame `t`. For dynamics
                 that take them, such as `f(x, u, dt)`, they may have any size, `(B, T, ...)`.
             dt: The time from the frame before to each frame, `(T,)` or `(B, T)`.
@@ -128,16 +140,24 @@ class Tracker(nn.Module):
             progress: Show a progress bar.
         """
         if dynamics is not None:
-            return self._with(dynamics)(y, A, state, control=control, dt=dt, record=record, progress=progress)
+            tracker = self._with(dynamics)
+            return tracker(y, A, state, lengths=lengths, control=control, dt=dt, record=record, progress=progress)
+        A, padding = _batched(A), None if lengths is None else Padding(lengths, y)
+        if padding is not None:
+            y = padding.filled(y, torch.nan)
+            control, dt = padding.known(control, 0), padding.known(dt, 1)
         fields: dict[str, list[Tensor]] = {name: [] for name in ([record] if isinstance(record, str) else record)}
         check = self._check("std" in fields)
-        needs_steps = progress or dt is not None or (check is calibrated and not is_taken_at_its_word(self.filter))
+        needs_steps = progress or dt is not None or padding is not None or isinstance(next_frame(state), SampleFrames)
+        needs_steps |= check is calibrated and not is_taken_at_its_word(self.filter)
         if not needs_steps and (whole := self._scanned(y, A, state, control, list(fields))) is not None:
             return whole
 
         def recorded(state: State) -> State:
             for name in fields.keys() - {"std"}:
                 fields[name].append(field_of(state, name))
+            if padding is not None:
+                padding.watch(state)
             return state
 
         def states(state: State | Tensor | None) -> Iterator[State]:
@@ -162,12 +182,19 @@ class Tracker(nn.Module):
         if has_values(y) and not (free_to_inspect(y) or frames[-1].requires_grad):  # on a GPU the steps did not warn
             warn_of_misfit(torch.stack(fits))
         records = {name: _stacked(name, values) for name, values in fields.items()}
-        return Track(torch.stack(frames, 1), estimate.state, torch.stack(converged, 1), records)
+        x, flags = torch.stack(frames, 1), torch.stack(converged, 1)
+        if padding is None:
+            return Track(x, estimate.state, flags, records)
+        x, records = (
+            padding.ended(x, self.filter, self.lag),
+            {name: padding.filled(each, 0) for name, each in records.items()},
+        )
+        return Track(padding.filled(x, 0), padding.state(), padding.filled(flags, True), records)
 
     def states(
         self,
         y: Tensor,
-        A: Operator | Tensor,
+        A: Instrument,
         state: State | Tensor | None = None,
         *,
         control: Tensor | None = None,
@@ -182,7 +209,7 @@ class Tracker(nn.Module):
     def forecast(
         self,
         y: Tensor,
-        A: Operator | Tensor,
+        A: Instrument,
         steps: int,
         state: State | Tensor | None = None,
         *,
@@ -202,7 +229,7 @@ class Tracker(nn.Module):
             dt: Their time steps.
         """
         check_count("steps", steps)
-        frames = checked_sequence(y, A, next_frame(state))[1]
+        frames = checked_sequence(y, A := _batched(A), latest(next_frame(state)))[1]
         inputs = list(_known_inputs(control, dt, len(frames) + steps))
         for frame, known in zip(_steps(y, A, state, None, None), inputs, strict=False):
             step = Step(frame.y, frame.A, *known)
@@ -238,11 +265,11 @@ class Tracker(nn.Module):
         check_count("forecast", forecast, minimum=0)
         moved = frames if device is None else (on_device(*frame, torch.device(device)) for frame in frames)
         first, check, last = next_frame(state), self._check(std), dict[str, Any]()
-        inputs = zip(_endless("control", control, first), _endless("dt", dt, first), strict=True)
+        inputs = zip(_endless("control", control, latest(first)), _endless("dt", dt, latest(first)), strict=True)
 
         def steps() -> Iterator[Step]:
-            for t, (y, A) in enumerate(moved, first):
-                last["step"] = Step(y, as_frame_operator(A).at(t), *next(inputs))
+            for count, (y, A) in enumerate(moved):
+                last["step"] = Step(y, operator_at(as_frame_operator(A), first + count), *next(inputs))
                 yield last["step"]
 
         def states(state: State | Tensor | None) -> Iterator[State]:
@@ -267,7 +294,7 @@ class Tracker(nn.Module):
     def step(
         self,
         y: Tensor,
-        A: Operator | Tensor,
+        A: Instrument,
         state: State | Tensor | None = None,
         *,
         control: Tensor | None = None,
@@ -278,14 +305,16 @@ class Tracker(nn.Module):
 
         Args:
             y: Measurements `(B, M)`, or `(B, *A.out_shape)`.
-            A: A tensor `(M, N)` or `(B, M, N)`, or an operator; one that changes is taken at the state's frame.
+            A: A tensor `(M, N)` or `(B, M, N)`, an operator, or a list with one for each sample. One that changes is
+                taken at the state's frame.
             state: As for the whole sequence.
             control: A known input `(B, *shape)`, which is added to the prediction, or `(B, ...)` for dynamics that
                 take it.
             dt: The time since the frame before, a number or `(B,)`.
             dynamics: In place of the filter's own.
         """
-        state = self._with(dynamics)._advance(state, Step(y, as_frame_operator(A).at(next_frame(state)), control, dt))
+        A = operator_at(as_frame_operator(_batched(A)), next_frame(state))
+        state = self._with(dynamics)._advance(state, Step(y, A, control, dt))
         return _in_precision_of(y, state.x).clone(), state
 
     def load_state(self, path: PathLike) -> State:
@@ -321,7 +350,7 @@ class Tracker(nn.Module):
         return Track(_in_precision_of(y, fields["x"]), last, fields["converged"], records)
 
     def _advance(self, state: State | Tensor | None, step: Step) -> State:
-        if isinstance(state, State) and self.truncate and state.frame % self.truncate == 0:
+        if isinstance(state, State) and self.truncate and latest(state.frame) % self.truncate == 0:
             state = state.detach()
         inputs = state, *step.arguments()
         if self.recompute and torch.is_grad_enabled():
@@ -330,11 +359,16 @@ class Tracker(nn.Module):
 
 
 def _steps(
-    y: Tensor, A: Operator | Tensor, state: State | Tensor | None, control: Tensor | None, dt: Tensor | None
+    y: Tensor, A: Instrument, state: State | Tensor | None, control: Tensor | None, dt: Tensor | None
 ) -> Iterator[Step]:
-    operator, frames = checked_sequence(y, A, next_frame(state))
+    operator, frames = checked_sequence(y, _batched(A), latest(first := next_frame(state)))
+    first = first if frames.start else 0  # matrices that match y frame for frame are those of this call
     for t, known in enumerate(_known_inputs(control, dt, len(frames))):
-        yield Step(y[:, t], operator.at(frames[t]), *known)
+        yield Step(y[:, t], operator_at(operator, first + t), *known)
+
+
+def _batched(A: Instrument) -> Operator | Tensor:
+    return PerSample([as_operator(each) for each in A]) if isinstance(A, list | tuple) else cast(Operator | Tensor, A)
 
 
 def _known_inputs(

@@ -5,10 +5,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._networks import takes_sigma, through_network
 from torch_sparse_kf._tensors import as_dtype, as_shape, energy, per_sample, root, with_jacobian
+from torch_sparse_kf.frames import SampleFrames, operator_at
 from torch_sparse_kf.operators.algebra import PerSample
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import as_operator
@@ -164,7 +166,10 @@ class TimeVarying(Dynamics):
         self.function = function
 
     def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor | None]:
-        return self.function(x, frame), memory
+        if not isinstance(frame, SampleFrames):
+            return self.function(x, frame), memory
+        predictions = {t: self.function(x, t) for t in set(frame)}
+        return torch.stack([predictions[t][sample] for sample, t in enumerate(frame)]), memory
 
 
 class Driven(Dynamics):
@@ -248,10 +253,10 @@ class LinearMap(Dynamics):
             raise ValueError(f"dynamics act on {F.in_size} entries, but the signal has {size}")
         if F.batch not in (None, batch):
             raise ValueError(f"dynamics hold {F.batch} samples, but the batch has {batch}")
-        return as_shape(F.at(frame)(as_shape(x, (batch, *F.in_shape))), x.shape), memory
+        return as_shape(operator_at(F, frame)(as_shape(x, (batch, *F.in_shape))), x.shape), memory
 
     def jacobian(self, x: Tensor, memory: Tensor | None, frame: int) -> Tensor:
-        return as_dtype(self.operator.at(frame).matrix(x), x.dtype)
+        return as_dtype(operator_at(self.operator, frame).matrix(x), x.dtype)
 
 
 DynamicsLike = Dynamics | Operator | Tensor | list[Operator | Tensor] | Callable[..., Tensor | Belief] | None
