@@ -7,6 +7,7 @@ from .layers.dynamics import ConvDynamics as ConvDynamics
 from .layers.dynamics import ConvGRUDynamics as ConvGRUDynamics
 from .layers.dynamics import CorrectedDynamics as CorrectedDynamics
 from .layers.dynamics import LinearDynamics as LinearDynamics
+from .layers.forms import unroll as unroll
 from .layers.hb_kalman import UnrolledHBKalman as UnrolledHBKalman
 from .layers.instruments import LearnedLines as LearnedLines
 from .layers.instruments import LearnedMasks as LearnedMasks

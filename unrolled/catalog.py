@@ -44,6 +44,8 @@ LIBRARY.update(
         "model:rwl1-df": Entry(f"{_MODULE}:rwl1_df", {"robust": True}),
         "model:bpdn-df": Entry(f"{_MODULE}:bpdn_df", {"robust": True}),
         "model:learned-reweighting": Entry(f"{_MODULE}:learned_reweighting", {"robust": True}),
+        "model:hb-kalman": Entry("unrolled.layers.forms:hb_kalman", {"robust": True}),
+        "model:homotopy-kalman": Entry("unrolled.layers.forms:homotopy_kalman"),
         "model:learned": Entry("unrolled:LearnedFilter"),
         "model:imager": Entry("unrolled:LearnedImager", {"robust": True}),
         "model:kalman": Entry(f"{_MODULE}:kalman"),

@@ -147,7 +147,8 @@ def test_the_command_names_bad_arguments_in_one_line(clips, tmp_path, capsys, fl
     assert not (tmp_path / "run").exists()
 
 
-OTHER_SOURCES = ("dynamics", "fine-tune", "kalman")  # each has a test of its own, on its own kind of data
+# Each of these has a test of its own, on its own kind of data.
+OTHER_SOURCES = ("dynamics", "fine-tune", "hb-kalman", "homotopy-kalman", "kalman")
 RECIPES = [path.stem for path in sorted((ROOT / "unrolled" / "training" / "recipes").iterdir())]
 
 

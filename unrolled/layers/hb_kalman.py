@@ -10,8 +10,10 @@ from torch_sparse_kf._linalg import solve_factored
 from torch_sparse_kf._tensors import divide, squared
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Constant
+from torch_sparse_kf.filters.bayesian.hb_kalman import HBKalman
 from torch_sparse_kf.filters.kalman.gaussian import BasisState, InnovationState, check_size, observed_root, white_noise
 from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, coefficient_jacobian, follow, sensing
+from torch_sparse_kf.guards import Revision
 from torch_sparse_kf.operators import Operator, Transform
 from torch_sparse_kf.operators.measured import Scale
 from torch_sparse_kf.solvers.bayesian.evidence import factorise, sparsity_and_quality, times, universal_threshold
@@ -69,6 +71,7 @@ class UnrolledHBKalman(SparseFilter[UnrolledHBKalmanState]):
     """
 
     updates_dropped_frames = True
+    break_even = HBKalman.break_even
 
     def __init__(
         self,
@@ -112,11 +115,17 @@ class UnrolledHBKalman(SparseFilter[UnrolledHBKalmanState]):
         covariance = jacobian @ state.covariance @ jacobian.mH
         return moved.replace(covariance=covariance, process_var=times(squared(jacobian), state.process_var))
 
+    def revised(self, state: UnrolledHBKalmanState, revision: Revision) -> UnrolledHBKalmanState:
+        means = {name: revision.of_amplitude(getattr(state, name)) for name in ("x", "z")}
+        spreads = "covariance", "variance", "process_var"
+        return state.replace(**means, **{name: revision.of_variance(getattr(state, name)) for name in spreads})
+
     def update(self, state: UnrolledHBKalmanState, y: Tensor, A: Operator) -> UnrolledHBKalmanState:
         W, scale = self.basis(A.in_shape), Scale.of(y, A)
         D, innovation = sensing(A, W).matrix(y).to(y.dtype), y - A(state.x)
         noise_var = torch.maximum(self.noise_var(y, scale.noise_var), torch.finfo(y.dtype).eps * scale.measurement)
-        projected_prior = D @ (state.covariance + torch.diag_embed(state.process_var)) @ D.mH
+        carried = D @ state.covariance
+        projected_prior = (carried + D * state.process_var[:, None]) @ D.mH
 
         def statistics(new: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             factor = factorise(projected_prior + (D * new[:, None]) @ D.mH, noise_var)
@@ -131,10 +140,11 @@ class UnrolledHBKalman(SparseFilter[UnrolledHBKalmanState]):
 
         factor, S, Q = statistics(new)
         process_var = state.process_var + new
-        prior = state.covariance + torch.diag_embed(process_var)
-        gain = solve_factored(factor, D @ prior).mH
-        kept = torch.eye(prior.shape[1], dtype=y.dtype, device=y.device) - gain @ D
-        covariance = kept @ prior @ kept.mH + (noise_var[..., None] * gain) @ gain.mH
+        prior, measured_prior = state.covariance + torch.diag_embed(process_var), carried + D * process_var[:, None]
+        gain = solve_factored(factor, measured_prior).mH
+        # Joseph's (I - K D) P (I - K D)^H + noise_var K K^H, with no product of two N x N matrices.
+        kept = prior - gain @ measured_prior
+        covariance = kept - (kept @ D.mH - noise_var[..., None] * gain) @ gain.mH
         covariance = (covariance + covariance.mH) / 2
 
         step, retention = times(gain, innovation), self.retention(y)

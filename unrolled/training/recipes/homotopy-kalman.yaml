@@ -1,0 +1,6 @@
+# The unrolled homotopy filter, on sequences with a truth: sparse-kf train --recipe homotopy-kalman --data FOLDER
+source: sequences
+model: homotopy-kalman
+frames: 24
+epochs: 4
+epoch_batches: 8
