@@ -8,7 +8,7 @@ from problems import measure
 from torch_sparse_kf import DCSAMP, SBLDF, ConvergenceWarning, Tracker, torch_only
 from torch_sparse_kf.data import drifting_support, generated_scene, moving_targets
 from torch_sparse_kf.filters.bayesian import dcs_amp
-from torch_sparse_kf.filters.bayesian.markov_prior import Prior, denoise
+from torch_sparse_kf.filters.bayesian.markov_prior import Belief, Model, Past, Subbands, observe
 from torch_sparse_kf.metrics import nmse
 from torch_sparse_kf.operators import Noiselet, PixelMask, Scrambled
 from unrolled.layers.hb_kalman import UnrolledHBKalman
@@ -63,18 +63,21 @@ def test_sbl_df_says_when_it_stops_early_and_refuses_video():
 
 
 def test_the_denoiser_matches_quadrature():
-    values = [0.5, 0.3, 0.2, 1.0, 0.1, 2.0]
     look, z = torch.linspace(-2, 3, 11, dtype=torch.float64), torch.linspace(-12, 12, 24_001, dtype=torch.float64)
-    posterior = denoise(Prior(*torch.tensor(values, dtype=torch.float64)), look, look.new_tensor(0.2))
+    # Off with chance 0.5, a survivor N(1, 0.1) with 0.3, or a newborn N(0, 2) with 0.2.
+    belief, model = Belief(*look.new_tensor([0.6, 1.0, 0.1])), Model(*look.new_tensor([0.5, 0.5, 2, 0]).view(4, 1, 1))
+    past, bands = Past(belief, model, torch.tensor([[True]]), torch.tensor([[1]])), Subbands(torch.zeros(1).long())
+    with torch_only():
+        mean, activity, _, statistics = observe(past, model, look[:, None], look.new_tensor(0.2), bands)
 
     def normal(x, variance):
         return (-x.square() / (2 * variance)).exp() / math.sqrt(2 * math.pi * variance)
 
     slab = (0.3 * normal(z - 1, 0.1) + 0.2 * normal(z, 2.0)) * normal(look[:, None] - z, 0.2) * 1e-3
     slab = slab / (slab.sum(1) + 0.5 * normal(look, 0.2))[:, None]
-    torch.testing.assert_close(posterior.activity, slab.sum(1))
-    torch.testing.assert_close(posterior.mean, slab @ z)
-    torch.testing.assert_close(posterior.variance, slab @ z.square() - (slab @ z).square())
+    torch.testing.assert_close(activity[:, 0], slab.sum(1))
+    torch.testing.assert_close(mean[:, 0], slab @ z)
+    torch.testing.assert_close(statistics.variance[:, 0], slab @ z.square() - (slab @ z).square())
 
 
 def test_dcs_amp_learns_the_model_that_made_the_data():

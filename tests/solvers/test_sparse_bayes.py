@@ -3,10 +3,13 @@ import math
 
 import pytest
 import torch
+from _pretend_device import pretend
+from problems import randn
 
 from torch_sparse_kf import ConvergenceWarning
 from torch_sparse_kf.operators import Gaussian
 from torch_sparse_kf.solvers import bsp, fmlm
+from torch_sparse_kf.solvers.bayesian.evidence import UnitPrior
 
 RULES = ["likelihood", "amplitude", "precision", "correlation"]
 SOLVERS = {rule: functools.partial(fmlm, rule=rule) for rule in RULES} | {"bsp": bsp}
@@ -135,3 +138,23 @@ def test_names_a_bad_argument(name, value):
     A, _, y = problem()
     with pytest.raises(ValueError, match=name):
         fmlm(A, y, **{name: value})
+
+
+@pytest.mark.parametrize("size", [1.0, 1e4, 1e9])
+@pytest.mark.parametrize(("rows", "columns"), [(30, 8), (8, 30)])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_the_batched_qr_of_a_gpu_is_as_accurate_as_householders(size, rows, columns, dtype):
+    left, right = (torch.linalg.qr(randn(3, side, 8, seed=side, dtype=dtype)).Q for side in (rows, columns))
+    gains, y = size * torch.logspace(0, -6, 8, dtype=torch.float64), randn(3, rows, seed=1, dtype=dtype)
+    exact = right * (gains / (1 + gains**2)) @ left.mH @ y[..., None]
+
+    def error_and_gradient(device):
+        posterior = UnitPrior(U := (left * gains @ right.mH).to(device).requires_grad_())
+        posterior.complexity(y.to(device)).sum().backward()
+        return (posterior.mean(y.to(device)).cpu() - exact[..., 0]).norm() / exact.norm(), U.grad.cpu()
+
+    usual, expected = error_and_gradient("cpu")
+    with pretend():
+        error, gradient = error_and_gradient("cuda")
+    assert error < 4 * usual + 1e-14
+    assert (gradient - expected).norm() < 1e-13 * size * expected.norm()

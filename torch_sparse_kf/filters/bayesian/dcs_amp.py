@@ -10,7 +10,7 @@ from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._tensors import divide, free_to_inspect, hashed_signs, per_sample, root, squared
 from torch_sparse_kf.dynamics.base import DynamicsLike, is_static, predicted_mean
 from torch_sparse_kf.filters.base import Constant
-from torch_sparse_kf.filters.bayesian.markov_prior import Belief, Model, Past, Subbands, advance, learn, observe
+from torch_sparse_kf.filters.bayesian.markov_prior import Belief, Model, Past, Subbands, learn, observe, prior_mean
 from torch_sparse_kf.filters.kalman.gaussian import BasisState, white_noise
 from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, follow, is_image_basis
 from torch_sparse_kf.operators.base import Operator
@@ -178,8 +178,7 @@ class DCSAMP(SparseFilter[DCSAMPState]):
         rows, caution = scale.rate * A.in_size, self.caution(y)
         # The atoms of a redundant frame are too alike for AMP, so a Parseval frame denoises the signal's analysis.
         atom_energy = A.in_size / W.in_size if W.is_parseval else 1.0
-        model, prior = past.model, advance(past, past.model, bands)
-        z = prior.survives * prior.amplitude
+        model, z = past.model, prior_mean(past, bands)
         x, activity = W(z), past.belief.activity
         now = _Iterate(z, x, y - A(x), torch.zeros_like(rows), activity, activity * past.belief.variance)
         limit = _WORST_MISFIT * (squared(now.misfit).sum(1, keepdim=True) + rows * least_noise)

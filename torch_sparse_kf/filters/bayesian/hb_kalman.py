@@ -1,57 +1,28 @@
 """The hierarchical Bayesian Kalman filter.
 
-`HBKalman.update` is section II of the paper. `_Printed` completes it as published, and `_Robust` holds our changes.
-The paper's mean `mu` is `z`, its covariance `Sigma` is `factor factor^H`, and its `Phi` is `A W`.
+`HBKalman.update` is section II of the paper, whose mean `mu` is `z`, whose covariance `Sigma` is `factor factor^H`,
+and whose `Phi` is `A W`.
 """
-
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torch_sparse_kf import _linalg
-from torch_sparse_kf._checks import check_choice, check_count, check_positive, warn_unconverged
+from torch_sparse_kf._checks import check_choice, warn_unconverged
 from torch_sparse_kf._tensors import cast_like, divide, energy, in_double, real_dtype, root, squared
 from torch_sparse_kf.dynamics.base import Belief, DynamicsLike
+from torch_sparse_kf.filters import sparse
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.kalman.gaussian import BasisState, check_size, log_density, variance_of_sum, white_noise
-from torch_sparse_kf.filters.sparse import (
-    Basis,
-    BasisLike,
-    SparseFilter,
-    coefficient_jacobian,
-    follow,
-    is_image_basis,
-    predicted_activity,
-    predicted_std,
-    sensing,
-)
+from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, follow, is_image_basis, sensing
 from torch_sparse_kf.guards import Revision
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.behaviour import is_ill_conditioned
 from torch_sparse_kf.operators.measured import Scale, observed_rows
 from torch_sparse_kf.operators.transforms.base import DCT, Gradient, Transform
-from torch_sparse_kf.solvers.bayesian.evidence import (
-    Search,
-    UnitPrior,
-    columns_at,
-    factorise,
-    maximise_evidence,
-    resolvable,
-    slots,
-    spread,
-    times,
-    universal_threshold,
-)
-from torch_sparse_kf.solvers.bayesian.sparse_bayes import (
-    MAX_ITER,
-    TOLERANCE,
-    check_threshold,
-    dense_matrix,
-    expand_and_backtrack,
-    learn_sparse,
-    one_at_a_time,
-)
+from torch_sparse_kf.solvers.bayesian import evidence, sparse_bayes
+from torch_sparse_kf.solvers.bayesian.evidence import UnitPrior, columns_at, factorise, resolvable, slots, spread, times
+from torch_sparse_kf.solvers.bayesian.sparse_bayes import MAX_ITER, TOLERANCE, expand_and_backtrack, one_at_a_time
 
 _SIGNIFICANT = 2.0  # a squared mean of this many posterior variances
 _PATIENCE = 4  # insignificant frames in a row before a component is dropped
@@ -75,6 +46,7 @@ class HBKalmanState(BasisState):
     noise_var: Tensor  # the running estimate, (B, 1); zero until something is measured
     innovation: Tensor | None = None  # e = y - A prediction, (B, M); zero where y is missing
     log_likelihood: Tensor | None = None  # log N(e; 0, C), (B,), where C includes the variances fitted to this frame
+    zero_padded = ("factor", "innovation")
 
     @property
     def covariance(self) -> Tensor:
@@ -144,12 +116,9 @@ class HBKalman(SparseFilter[HBKalmanState]):
     ) -> None:
         super().__init__(dynamics)
         check_choice("search", search, ("fmlm", "bsp"))
-        check_choice("variant", variant, _VARIANTS)
-        check_positive("tol", tol)
-        check_count("max_iter", max_iter)
+        check_choice("variant", variant, ("robust", "printed"))
+        sparse_bayes.check_search(threshold, tol, max_iter)
         one_at_a_time(rule)
-        if threshold is not None:
-            check_threshold(threshold)
         self.search, self.rule, self.variant, self.tol, self.max_iter = search, rule, variant, tol, max_iter
         self.noise_var = white_noise(noise_var)
         self.threshold = Constant("threshold", threshold)
@@ -183,7 +152,7 @@ class HBKalman(SparseFilter[HBKalmanState]):
         moved = moved.replace(z=follow(state.z, state.x, moved.x, W))
         if self.dynamics.propagates:  # all that is known of the past is in their belief
             moved = _forgotten(moved)
-        elif (jacobian := coefficient_jacobian(self.dynamics, state, W)) is not None:
+        elif (jacobian := sparse.coefficient_jacobian(self.dynamics, state, W)) is not None:
             moved = _propagated(moved, jacobian)
         if state.control is None:
             return moved
@@ -202,12 +171,11 @@ class HBKalman(SparseFilter[HBKalmanState]):
         )
 
     def update(self, state: HBKalmanState, y: Tensor, A: Operator) -> HBKalmanState:
-        W, variant, real = self.basis(A.in_shape), _VARIANTS[self.variant], real_dtype(y.dtype)
-        Phi, rows = dense_matrix(sensing(A, W), y), observed_rows(y, A).sum(1, keepdim=True)
-        if is_blurred := self.variant == "robust" and is_image_basis(W) and is_ill_conditioned(A.unmasked(), y):
-            variant = _Smooth(W, y)
-        state = variant.pruned(state, W, measured=rows > 0)
-        state, expected = _with_prior(state, W)
+        W, real = self.basis(A.in_shape), real_dtype(y.dtype)
+        Phi, rows = sparse_bayes.dense_matrix(sensing(A, W), y), observed_rows(y, A).sum(1, keepdim=True)
+        is_blurred = self.variant == "robust" and is_image_basis(W) and is_ill_conditioned(A.unmasked(), y)
+        remembers = self.variant == "robust" and not is_blurred
+        state, expected = _with_prior(_pruned(state, W, measured=rows > 0) if remembers else state, W)
 
         # 1. The prediction error, y_e = y - Phi mu. It and Phi are divided by sigma, which gives unit noise.
         y_predicted = A(state.x)
@@ -218,7 +186,11 @@ class HBKalman(SparseFilter[HBKalmanState]):
         Phi, y_e = Phi / sigma2.sqrt()[..., None], y_e / sigma2.sqrt()
 
         # 2. Learn alpha by minimising the cost (3), and predict the covariance: Sigma + diag(alpha)^-1.
-        Sigma, converged = variant.predicted_covariance(state, expected, Phi, y_e, self._search)
+        if is_blurred:
+            factor = _with_smooth_change(in_double(state.factor), W, Phi, y_e)
+            Sigma, converged = _Covariance(Phi, factor, in_double(state.process_var) + expected), None
+        else:
+            Sigma, converged = self._predicted_covariance(state, expected, Phi, y_e)
 
         # 3. The Kalman update: mu + K y_e, and (I - K Phi) Sigma.
         K_y_e, factor, innovation_moment = Sigma.update(y_e)
@@ -231,12 +203,13 @@ class HBKalman(SparseFilter[HBKalmanState]):
         freedom = rows - Sigma.unit.determined()
         estimate = estimate + _NOISE_RATE * (misfit - freedom * estimate) / freedom.clamp(min=1)
         estimate = torch.maximum(estimate, _LEAST_NOISE_SHARE * power).to(real)
+        retention = self.retention(power) if remembers else 1
         return state.replace(
             x=state.x + W(K_y_e.to(y.dtype)),
             z=z,
             variance=variance,
             factor=factor,
-            process_var=variant.remembered(state.process_var, innovation_moment, self.retention(power)).to(real),
+            process_var=(retention * state.process_var + (1 - retention) * innovation_moment).to(real),
             idle=torch.where(rows > 0, (state.idle + 1) * (squared(z) < _SIGNIFICANT * variance), state.idle),
             # A frame of zeros says nothing about the units, so it neither starts nor moves the noise estimate.
             noise_var=torch.where((y != 0).any(1, keepdim=True), estimate, state.noise_var),
@@ -245,12 +218,26 @@ class HBKalman(SparseFilter[HBKalmanState]):
             log_likelihood=log_density(cost, rows, is_complex=y.is_complex())[:, 0].to(real),
         )
 
-    def _search(self, Phi: Tensor, y_e: Tensor, threshold: float) -> Search:
+    def _predicted_covariance(
+        self, state: HBKalmanState, expected: Tensor | float, Phi: Tensor, y_e: Tensor
+    ) -> tuple["_Covariance", Tensor]:
+        """`Sigma + diag(alpha)^-1`, and whether the search for `alpha` converged."""
+        factor = in_double(state.factor)
+        if self.variant == "printed":  # (3) explains `y_e` by the noise and the new variances alone
+            new = self._search(Phi, y_e, threshold=1.0)
+            return _Covariance(Phi, factor, expected + new.prior), new.converged
+        # The carried covariance counts as noise in (3), and a new variance needs more evidence than noise gives.
+        carried = _Covariance(Phi, factor, remembered := in_double(state.process_var).clamp(min=expected))
+        whitened = carried.unit.whiten(Phi), carried.unit.whiten(y_e[..., None])[..., 0]
+        new = self._search(*whitened, evidence.universal_threshold(Phi.shape[2], is_complex=Phi.is_complex()))
+        return _Covariance(Phi, factor, remembered + new.prior) if new.prior.any() else carried, new.converged
+
+    def _search(self, Phi: Tensor, y_e: Tensor, threshold: float) -> evidence.Search:
         """The `1 / alpha` that minimise (3) under unit noise, by the paper's Algorithm 1 (FMLM) or 2 (BSP)."""
         propose = expand_and_backtrack if self.search == "bsp" else one_at_a_time(self.rule)
         unit = Phi.real.new_ones(1, 1)
         level = self.threshold(unit, threshold * unit)
-        found = maximise_evidence(Phi, y_e, unit, level, propose, tol=self.tol, max_iter=self.max_iter)
+        found = evidence.maximise(Phi, y_e, unit, level, propose, self.tol, self.max_iter)
         warn_unconverged("HBKalman", found.converged, "raise max_iter, or noise_var if the signal is not sparse")
         return found
 
@@ -266,74 +253,34 @@ class HBKalman(SparseFilter[HBKalmanState]):
         scale = Scale.of(y, A)
         first = in_double(scale.noise_var)
         if is_sparse and self.noise_var.value is None and ((state.noise_var == 0) & (y != 0)).any():
-            fit = learn_sparse(Phi, y_e, None, expand_and_backtrack, None, self.tol, self.max_iter)
+            fit = sparse_bayes.learn_sparse(Phi, y_e, None, expand_and_backtrack, None, self.tol, self.max_iter)
             first = torch.maximum(fit.noise_var[:, None], _LEAST_NOISE_SHARE * scale.measurement)
         return torch.where(running > 0, running, first)
 
 
-class _Printed:
-    """The filter as published: (3) explains `y_e` by the noise and new variances alone."""
-
-    def predicted_covariance(
-        self, state: HBKalmanState, expected: Tensor | float, Phi: Tensor, y_e: Tensor, search: Callable[..., Search]
-    ) -> tuple["_Covariance", Tensor]:
-        """`Sigma + diag(alpha)^-1`, and whether the search for `alpha` converged."""
-        new = search(Phi, y_e, threshold=1.0)
-        return _Covariance(Phi, in_double(state.factor), expected + new.prior), new.converged
-
-    def remembered(self, process_var: Tensor, innovation_moment: Tensor, retention: Tensor) -> Tensor:
-        return process_var
-
-    def pruned(self, state: HBKalmanState, W: Transform, measured: Tensor) -> HBKalmanState:
-        return state
+def _pruned(state: HBKalmanState, W: Transform, measured: Tensor) -> HBKalmanState:
+    """Long-insignificant components are set to zero, but not on a dropped frame, which is prediction only."""
+    kept = (state.idle < _PATIENCE) | ~measured
+    return state.replace(
+        x=state.x - W(state.z * ~kept),
+        z=state.z * kept,
+        factor=state.factor * kept[..., None],
+        process_var=state.process_var * kept,
+        idle=state.idle * kept,
+    )
 
 
-class _Robust(_Printed):
-    """Our changes, one for each method."""
+def _with_smooth_change(factor: Tensor, W: Transform, Phi: Tensor, y_e: Tensor) -> Tensor:
+    """The covariance's `factor`, joined by a smooth Gaussian field whose one variance minimises (3).
 
-    def predicted_covariance(
-        self, state: HBKalmanState, expected: Tensor | float, Phi: Tensor, y_e: Tensor, search: Callable[..., Search]
-    ) -> tuple["_Covariance", Tensor]:
-        """The carried covariance counts as noise in (3), and a new variance needs more evidence than noise gives."""
-        factor, remembered = in_double(state.factor), in_double(state.process_var).clamp(min=expected)
-        carried = _Covariance(Phi, factor, remembered)
-        whitened = carried.unit.whiten(Phi), carried.unit.whiten(y_e[..., None])[..., 0]
-        new = search(*whitened, threshold=universal_threshold(Phi.shape[2], is_complex=Phi.is_complex()))
-        return _Covariance(Phi, factor, remembered + new.prior) if new.prior.any() else carried, new.converged
-
-    def remembered(self, process_var: Tensor, innovation_moment: Tensor, retention: Tensor) -> Tensor:
-        """The innovations' second moments are kept as a running mean."""
-        return retention * process_var + (1 - retention) * innovation_moment
-
-    def pruned(self, state: HBKalmanState, W: Transform, measured: Tensor) -> HBKalmanState:
-        """Long-insignificant components are set to zero, but not on a dropped frame, which is prediction only."""
-        kept = (state.idle < _PATIENCE) | ~measured
-        return state.replace(
-            x=state.x - W(state.z * ~kept),
-            z=state.z * kept,
-            factor=state.factor * kept[..., None],
-            process_var=state.process_var * kept,
-            idle=state.idle * kept,
-        )
-
-
-class _Smooth(_Printed):
-    """A blur makes many atoms look alike, and the few that a search keeps would fit `y` and not the picture."""
-
-    def __init__(self, W: Transform, like: Tensor) -> None:
-        waves = DCT(W.out_shape).matrix(in_double(like.real))[0].mT.reshape(-1, *W.out_shape)
-        roughness = energy(Gradient(W.out_shape, (-2, -1))(waves)) + 0.01 / len(waves)  # the mean is nearly free
-        self.field = W.adjoint(waves).mT.to(in_double(like).dtype) * roughness ** (-_SLOPE / 4)
-
-    def predicted_covariance(
-        self, state: HBKalmanState, expected: Tensor | float, Phi: Tensor, y_e: Tensor, search: Callable[..., Search]
-    ) -> tuple["_Covariance", Tensor]:
-        """The change is a smooth Gaussian field, whose one variance minimises (3)."""
-        factor, unit = in_double(state.factor), torch.ones_like(y_e.real[:, :1])
-        carried = factorise((seen := Phi @ factor) @ seen.mH, unit)
-        D, e = (_linalg.solve_triangular(carried, part, upper=False) for part in (Phi @ self.field, y_e[..., None]))
-        factor = torch.cat([factor, _likeliest_deviation(D, e) * self.field], 2)
-        return _Covariance(Phi, factor, in_double(state.process_var) + expected), unit[:, 0] > 0
+    A blur makes many atoms look alike, and the few that a search keeps would fit `y` and not the picture.
+    """
+    waves = DCT(W.out_shape).matrix(y_e.real)[0].mT.reshape(-1, *W.out_shape)
+    roughness = energy(Gradient(W.out_shape, (-2, -1))(waves)) + 0.01 / len(waves)  # the mean is nearly free
+    field = W.adjoint(waves).mT.to(y_e.dtype) * roughness ** (-_SLOPE / 4)
+    carried = factorise((seen := Phi @ factor) @ seen.mH, torch.ones_like(y_e.real[:, :1]))
+    D, e = (_linalg.solve_triangular(carried, part, upper=False) for part in (Phi @ field, y_e[..., None]))
+    return torch.cat([factor, _likeliest_deviation(D, e) * field], 2)
 
 
 def _likeliest_deviation(D: Tensor, e: Tensor) -> Tensor:
@@ -345,9 +292,6 @@ def _likeliest_deviation(D: Tensor, e: Tensor) -> Tensor:
     rows, misfit = (e != 0).sum(1), (squared(directions.mH @ e) / variances).sum(1)
     cost = variances.log().sum(1) + (1 + _TRUST) * rows * (misfit + _TRUST * rows).log()
     return root(divide(tried[cost.argmin(1), None, None].to(total), total))
-
-
-_VARIANTS = {"robust": _Robust(), "printed": _Printed()}
 
 
 def _residual_variance(state: HBKalmanState, Phi: Tensor, y_e: Tensor, guess: Tensor) -> Tensor:
@@ -363,9 +307,9 @@ def _residual_variance(state: HBKalmanState, Phi: Tensor, y_e: Tensor, guess: Te
 
 def _with_prior(state: HBKalmanState, W: Transform) -> tuple[HBKalmanState, Tensor | float]:
     """The process variances that the dynamics expect. A component that they think inactive is left to the search."""
-    if (std := predicted_std(state, W)) is None:
+    if (std := sparse.predicted_std(state, W)) is None:
         return state, 0.0
-    if (activity := predicted_activity(state, W)) is None:
+    if (activity := sparse.predicted_activity(state, W)) is None:
         return state, in_double(std.square())
     likely = (activity > 0.5) | (state.variance > 0)
     state = state.replace(x=state.x * likely.reshape(state.x.shape), z=state.z * likely)

@@ -50,30 +50,6 @@ class Past(NamedTuple):
     elapsed: Tensor
 
 
-class Prior(NamedTuple):
-    """A mixture of zero, a survivor `N(amplitude, survivor_var)` and a newborn `N(0, newborn_var)`."""
-
-    off: Tensor
-    survives: Tensor
-    born: Tensor
-    amplitude: Tensor
-    survivor_var: Tensor
-    newborn_var: Tensor
-
-
-class Posterior(NamedTuple):
-    """The mixture after one noisy observation of each coefficient."""
-
-    survives: Tensor
-    born: Tensor
-    activity: Tensor
-    mean: Tensor
-    spread: Tensor  # activity times the amplitude's variance
-    variance: Tensor
-    mahalanobis: Tensor  # a survivor's squared distance from its prediction, over the expected one
-    precision: Tensor  # one over that expected distance
-
-
 class Statistics(NamedTuple):
     """Posterior expectations, summed over each subband, `(B, bands)`."""
 
@@ -84,7 +60,7 @@ class Statistics(NamedTuple):
     energy: Tensor
     variance: Tensor
     weight: Tensor  # of the survivors, by their precision
-    mahalanobis: Tensor  # theirs, weighted likewise
+    mahalanobis: Tensor  # their squared distance from their prediction over the expected one, weighted likewise
 
 
 class Subbands:
@@ -114,26 +90,37 @@ def observe(
     past: Past, model: Model, r: Tensor, noise_var: Tensor, bands: Subbands
 ) -> tuple[Tensor, Tensor, Tensor, Statistics]:
     """The posterior's mean, activity and spread given `r = z + N(0, noise_var)`, and what `learn` needs of it."""
-    floors = _LEAST_MASS, math.exp(_LOWEST_LOGIT)
-    compiled = kernels.observe(past.belief, _rates(past, model), r, noise_var, bands.labels, *floors)
-    if compiled is not None:
+    rates, floors = _rates(past, model), (_LEAST_MASS, math.exp(_LOWEST_LOGIT))
+    if (compiled := kernels.observe(past.belief, rates, r, noise_var, bands.labels, *floors)) is not None:
         (mean, activity, spread), sums = compiled
         return mean, activity, spread, Statistics(*sums)
-    prior = advance(past, model, bands)
-    seen = denoise(prior, r, noise_var)
-    died = (1 - seen.activity) * (past.belief.activity - prior.survives) / prior.off
-    weight = seen.survives * seen.precision
-    terms = Statistics(
-        survivors=seen.survives,
-        births=seen.born,
-        deaths=died,
-        were_off=1 - seen.survives - died,
-        energy=seen.variance + squared(seen.mean),
-        variance=seen.variance,
-        weight=weight,
-        mahalanobis=weight * seen.mahalanobis,
-    )
-    return seen.mean, seen.activity, seen.spread, Statistics(*bands.total(torch.stack(terms)).unbind())
+
+    # The prior is a mixture of zero, a survivor N(amplitude, survivor_var) and a newborn N(0, newborn_var).
+    belief, (birth, death, renewed, newborn_var) = past.belief, bands.each(rates).unbind()
+    amplitude, survivor_var = (1 - renewed).sqrt() * belief.amplitude, torch.lerp(belief.variance, newborn_var, renewed)
+    prior_off = belief.activity * death + (1 - belief.activity) * (1 - birth)
+    prior_survives, prior_born = belief.activity * (1 - death), (1 - belief.activity) * birth + _LEAST_MASS
+
+    half, size, distance = 1.0 if r.is_complex() else 0.5, squared(r), r - amplitude
+    survivor, newborn = 1 / (survivor_var + noise_var), 1 / (newborn_var + noise_var)
+    mahalanobis = squared(distance) * survivor
+    if_off = prior_off.log() - half * (noise_var.log() + size / noise_var)
+    if_survives = prior_survives.log() + half * (survivor.log() - mahalanobis)
+    if_born = prior_born.log() + half * (newborn.log() - size * newborn)
+    logits = torch.stack([if_off, if_survives, if_born])
+    weights = (logits - logits.detach().amax(0)).clamp(min=_LOWEST_LOGIT).exp()
+    off, survives, born = weights / weights.sum(0)
+
+    old_gain, new_gain = survivor_var * survivor, newborn_var * newborn
+    old, new = amplitude + old_gain * distance, new_gain * r
+    activity, mean = survives + born, survives * old + born * new
+    spread = noise_var * (survives * old_gain + born * new_gain) + survives * (born / activity) * squared(old - new)
+    variance = spread + squared(mean / activity) * activity * off
+
+    died = (1 - activity) * (belief.activity - prior_survives) / prior_off
+    were_off, energy, weight = 1 - survives - died, variance + squared(mean), survives * survivor
+    terms = Statistics(survives, born, died, were_off, energy, variance, weight, weight * mahalanobis)
+    return mean, activity, spread, Statistics(*bands.total(torch.stack(terms)).unbind())
 
 
 def _rates(past: Past, model: Model) -> Tensor:
@@ -144,37 +131,9 @@ def _rates(past: Past, model: Model) -> Tensor:
     return torch.stack([birth, death, renewed, model.amplitude_var])
 
 
-def advance(past: Past, model: Model, bands: Subbands) -> Prior:
-    """This frame's prior."""
-    belief, (birth, death, renewed, amplitude_var) = past.belief, bands.each(_rates(past, model)).unbind()
-    survives, born = belief.activity * (1 - death), (1 - belief.activity) * birth + _LEAST_MASS
-    off = belief.activity * death + (1 - belief.activity) * (1 - birth)
-    variance = torch.lerp(belief.variance, amplitude_var, renewed)
-    return Prior(off, survives, born, (1 - renewed).sqrt() * belief.amplitude, variance, amplitude_var)
-
-
-def denoise(prior: Prior, r: Tensor, noise_var: Tensor) -> Posterior:
-    """The exact posterior given `r = z + N(0, noise_var)`."""
-    half = 1.0 if r.is_complex() else 0.5
-    survivor, newborn = 1 / (prior.survivor_var + noise_var), 1 / (prior.newborn_var + noise_var)
-    size, distance = squared(r), r - prior.amplitude
-    mahalanobis = squared(distance) * survivor
-    logits = torch.stack(
-        [
-            prior.off.log() - half * (noise_var.log() + size / noise_var),
-            prior.survives.log() + half * (survivor.log() - mahalanobis),
-            prior.born.log() + half * (newborn.log() - size * newborn),
-        ]
-    )
-    weights = (logits - logits.detach().amax(0)).clamp(min=_LOWEST_LOGIT).exp()
-    off, survives, born = weights / weights.sum(0)
-
-    old_gain, new_gain = prior.survivor_var * survivor, prior.newborn_var * newborn
-    old, new = prior.amplitude + old_gain * distance, new_gain * r
-    activity, mean = survives + born, survives * old + born * new
-    spread = noise_var * (survives * old_gain + born * new_gain) + survives * (born / activity) * squared(old - new)
-    variance = spread + squared(mean / activity) * activity * off
-    return Posterior(survives, born, activity, mean, spread, variance, mahalanobis, survivor)
+def prior_mean(past: Past, bands: Subbands) -> Tensor:
+    _, death, renewed, _ = bands.each(_rates(past, past.model)).unbind()
+    return past.belief.activity * (1 - death) * ((1 - renewed).sqrt() * past.belief.amplitude)
 
 
 def learn(past: Past, model: Model, statistics: Statistics, bands: Subbands, inertia: Tensor) -> Model:
@@ -186,9 +145,7 @@ def learn(past: Past, model: Model, statistics: Statistics, bands: Subbands, ine
         return torch.lerp(before.log(), estimate.clamp(least, most).log(), weight).exp()
 
     # An empty subband gets ones, which keep its unused model finite.
-    survivors, births, deaths, were_off, energy, _, weight, mahalanobis = (
-        torch.stack(statistics) + bands.empty
-    ).unbind()
+    survivors, births, deaths, were_off, energy, _, weight, mahalanobis = torch.stack(statistics) + bands.empty
     were_off = were_off.clamp(min=0) + _LEAST_MASS
     # MacKay's fixed point, which unlike plain EM moves quickly while the innovation is far below the noise.
     growth = mahalanobis / weight

@@ -11,11 +11,10 @@ from torch_sparse_kf.filters.kalman.gaussian import BasisState, check_size, whit
 from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, predicted_std, sensing
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import Scale
-from torch_sparse_kf.solvers.bayesian.evidence import factorise, resolvable, sparsity_and_quality
+from torch_sparse_kf.solvers.bayesian.evidence import SYNC_EVERY, factorise, resolvable, sparsity_and_quality
 from torch_sparse_kf.solvers.bayesian.sparse_bayes import dense_matrix
 
 _TYPICAL_ITERATIONS = 50
-_SYNC_EVERY = 8  # iterations between waits for an accelerator
 
 
 class SBLDFState(BasisState):
@@ -104,7 +103,7 @@ class SBLDF(SparseFilter[SBLDFState]):
             change = (renewed - prior).abs().sum(1, keepdim=True)
             done = change <= self.tol * (prior.sum(1, keepdim=True) + negligible)
             prior = torch.where(done, prior, renewed)
-            if (free_to_inspect(done) or iteration % _SYNC_EVERY == 0) and done.all():
+            if (free_to_inspect(done) or iteration % SYNC_EVERY == 0) and done.all():
                 break
         warn_unconverged("SBLDF", done, "raise max_iter, tol or xi")
         return state.replace(x=W(z.to(dtype)), variance=variance.to(real_dtype(dtype)), converged=done[:, 0])

@@ -7,26 +7,17 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._checks import check_count
-from torch_sparse_kf._linalg import solve_triangular
 from torch_sparse_kf._tensors import cast_like, divide, energy, in_double, inner, root, squared
 from torch_sparse_kf.dynamics.base import Belief, DynamicsLike, LinearMap
+from torch_sparse_kf.filters import sparse
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.kalman import gaussian
 from torch_sparse_kf.filters.kalman.gaussian import BasisState
-from torch_sparse_kf.filters.sparse import (
-    Basis,
-    BasisLike,
-    SparseFilter,
-    coefficient_jacobian,
-    follow,
-    predicted_activity,
-    predicted_std,
-    sensing,
-)
+from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, follow, predicted_activity, predicted_std
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.measured import observed_rows
-from torch_sparse_kf.solvers.bayesian.evidence import factorise, times
+from torch_sparse_kf.solvers.bayesian.evidence import factorise, sparsity_and_quality, times
 from torch_sparse_kf.solvers.problem import broadcast_weights
 from torch_sparse_kf.state import select
 
@@ -171,7 +162,7 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
         z, variance, probability = follow(state.z, state.x, predicted.x, W), state.variance, state.probability
         std, activity = predicted_std(predicted, W), predicted_activity(predicted, W)
         is_whole = self.dynamics.propagates and activity is not None
-        if not is_whole and (jacobian := coefficient_jacobian(self.dynamics, state, W)) is not None:
+        if not is_whole and (jacobian := sparse.coefficient_jacobian(self.dynamics, state, W)) is not None:
             flow = squared(jacobian)
             # An entry is as likely to be active as its sources are, counted by their strength against the strongest.
             variance, probability = times(flow, variance), divide(times(flow, probability), flow.amax(2)).clamp(max=1)
@@ -229,7 +220,7 @@ class SpikeSlab(SparseFilter[SpikeSlabState]):
             birth = torch.where(state.power[:, :1] > 0, death * density / (1 - density * (1 - death)), density)
             return mixture_of((z, variance, probability), birth, death, newcomer_var, process_var)
 
-        D = sensing(A, W)
+        D = sparse.sensing(A, W)
         posterior, updated = self._posterior(state, prior(death), D, y, noise_var, slab_var)
         updated = self._with_likelihood(updated, lambda: prior(usual_death), D, y, noise_var)
         mean, spread, activity = (cast_like(moment, state.z) for moment in posterior.marginals())
@@ -269,10 +260,7 @@ def propagate(
     widest, noise = (prior.variances + squared(prior.means)).amax(0), noise_var
     for damping in dampings:
         factor = factorise((D * site_var[:, None]) @ D.mH, noise)
-        # Products from the right are several times faster on a CPU.
-        white = solve_triangular(factor.mH, D.mH, upper=True, left=False)
-        residual = solve_triangular(factor, (y[:, None] - site_mean[:, None] @ D.mT).mT, upper=False)
-        sparsity, quality = squared(white).sum(2), (residual.mT @ white.mT)[:, 0]
+        sparsity, quality = sparsity_and_quality(D, y - times(D, site_mean), factor)
         remainder = (1 - site_var * sparsity).clamp(min=torch.finfo(sparsity.dtype).eps)
         if recover:  # or a wrong support, or too low a noise level, can set off an oscillation
             excess = divide(squared(quality).sum(1, keepdim=True), sparsity.sum(1, keepdim=True))

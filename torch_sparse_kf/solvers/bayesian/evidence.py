@@ -14,6 +14,12 @@ from torch import Tensor
 from torch_sparse_kf import _linalg
 from torch_sparse_kf._tensors import divide, free_to_inspect, has_values, root, squared
 
+SYNC_EVERY = 8  # iterations between waits for an accelerator
+_INDEPENDENT = 1e-10  # the least share of a new column's energy that must lie outside the active columns' span
+_LEAST_RIDGE = 1e-13  # keeps the Gram matrix of duplicate columns positive definite
+_NEWTON_STEPS = 3
+_NEWTON_REACH = 0.5
+
 
 def resolvable(noise_var: Tensor, power: Tensor, dtype: torch.dtype) -> Tensor:
     """The noise variance, raised to the rounding error of measurements with mean square `power` held in `dtype`."""
@@ -21,8 +27,8 @@ def resolvable(noise_var: Tensor, power: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Matrices `(B, M, N)` or `(1, M, N)` times vectors `(B, N)`."""
-    return (matrix @ vector[..., None])[..., 0]
+    """Matrices `(B, M, N)` or `(1, M, N)` times vectors `(B, N)`. On a CPU a product from the right is quicker."""
+    return (vector[:, None] @ matrix.mT.squeeze(0))[:, 0]
 
 
 def slots(active: Tensor, width: int | None = None) -> Tensor:
@@ -42,6 +48,23 @@ def spread(values: Tensor, index: Tensor, size: int) -> Tensor:
     return values.new_zeros(len(values), size).scatter(1, index, values)
 
 
+def _qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`Q` and an `R` with a positive diagonal. On CUDA, where torch's own loops over the batch, it is CholeskyQR3."""
+    if not matrix.is_cuda:
+        Q, R = _linalg.qr(matrix)
+        signs = R.diagonal(dim1=1, dim2=2).real.detach().sign()
+        return Q * signs[:, None], R * signs[..., None]
+    # Two passes only improve the condition, so they need no gradient. A shift lets the first get through rounding.
+    gram = matrix.detach().mH @ matrix.detach()
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + 8 * matrix.shape[2] * torch.finfo(matrix.dtype).eps)
+    R = _linalg.cholesky(gram)[0].mH
+    Q = _linalg.solve_triangular(R, matrix, upper=True, left=False)
+    for is_last in (False, True):
+        step = _linalg.cholesky(Q.mH @ Q if is_last else (Q.mH @ Q).detach())[0].mH
+        Q, R = _linalg.solve_triangular(step, Q, upper=True, left=False), step @ R
+    return Q, R
+
+
 class UnitPrior:
     """The posterior of `u ~ N(0, I)` seen through `U u + N(0, I)`, for `U` `(B, M, K)`, by one QR factorisation.
 
@@ -49,12 +72,9 @@ class UnitPrior:
     """
 
     def __init__(self, U: Tensor) -> None:
-        identity = torch.eye(U.shape[2], dtype=U.dtype, device=U.device).expand(len(U), -1, -1)
-        Q, R = _linalg.qr(torch.cat([U, identity], 1))
-        signs = R.diagonal(dim1=1, dim2=2).real.detach().sign()
-        self._range = Q[:, : U.shape[1]] * signs[:, None]
-        self._identity = identity
-        self.factor = _linalg.solve_triangular(R * signs[..., None], identity, upper=True)
+        self._identity = torch.eye(U.shape[2], dtype=U.dtype, device=U.device).expand(len(U), -1, -1)
+        Q, R = _qr(torch.cat([U, self._identity], 1))
+        self._range, self.factor = Q[:, : U.shape[1]], _linalg.solve_triangular(R, self._identity, upper=True)
 
     def mean(self, y: Tensor) -> Tensor:
         return times(self.factor, times(self._range.mH, y))
@@ -82,15 +102,8 @@ def factorise(covariance: Tensor, noise_var: Tensor) -> Tensor:
 
 def sparsity_and_quality(D: Tensor, y: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
     """`d_i^H C^-1 d_i` and `d_i^H C^-1 y` for every column, each `(B, N)`, where `C = factor factor^H`."""
-    white = _linalg.solve_triangular(factor, D, upper=False)
-    return squared(white).sum(1), (white.mH @ _linalg.solve_triangular(factor, y[..., None], upper=False))[..., 0]
-
-
-_INDEPENDENT = 1e-10  # the least share of a new column's energy that must lie outside the active columns' span
-_LEAST_RIDGE = 1e-13  # keeps the Gram matrix of duplicate columns positive definite
-_SYNC_EVERY = 8
-_NEWTON_STEPS = 3
-_NEWTON_REACH = 0.5
+    white = _linalg.solve_triangular(factor.mH, D.mH, upper=True, left=False)
+    return squared(white).sum(2), times(white, _linalg.solve_triangular(factor, y[..., None], upper=False)[..., 0])
 
 
 class Fit(NamedTuple):
@@ -168,13 +181,12 @@ def universal_threshold(size: int, *, is_complex: bool) -> float:
     return 1 + (1 if is_complex else 2) * math.log(size)
 
 
-def maximise_evidence(
+def maximise(
     D: Tensor,
     y: Tensor,
     noise_var: Tensor,
     threshold: Tensor,
     propose: Proposal,
-    *,
     tol: float,
     max_iter: int,
     start: Tensor | None = None,
@@ -207,7 +219,7 @@ def _climb(evidence: Evidence, prior: Tensor, propose: Proposal, tol: float, max
         result.prior[live], result.converged[live] = fit.prior, done[:, 0]
         if iteration == max_iter:
             break
-        if free_to_inspect(prior) or iteration % _SYNC_EVERY == 0:
+        if free_to_inspect(prior) or iteration % SYNC_EVERY == 0:
             finished = int(done.sum())
             if finished == len(live):
                 break
@@ -215,9 +227,7 @@ def _climb(evidence: Evidence, prior: Tensor, propose: Proposal, tol: float, max
                 keep = (~done).nonzero()[:, 0]  # one wait, where a mask would wait for each field
                 evidence = Evidence(*(field[keep] if len(field) > 1 else field for field in evidence))
                 fit = Fit(*(field[keep] for field in fit))
-                live, gain, choice, done, single_only = (
-                    field[keep] for field in (live, gain, choice, done, single_only)
-                )
+                live, choice, done, single_only = (field[keep] for field in (live, choice, done, single_only))
         single = fit.prior.scatter(1, choice, fit.best.gather(1, choice))
         trial = evidence.fit(torch.where(single_only, single, propose(evidence, fit)))
         fall = fit.cost - trial.cost

@@ -18,19 +18,8 @@ from torch_sparse_kf._checks import (
 from torch_sparse_kf._tensors import divide, in_double, real_dtype, root, squared
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import Scale, checked_frame, without_missing
-from torch_sparse_kf.solvers.bayesian.evidence import (
-    Evidence,
-    Fit,
-    Proposal,
-    UnitPrior,
-    columns_at,
-    maximise_evidence,
-    resolvable,
-    slots,
-    spread,
-    times,
-    universal_threshold,
-)
+from torch_sparse_kf.solvers.bayesian import evidence
+from torch_sparse_kf.solvers.bayesian.evidence import Evidence, Fit, Proposal, resolvable, spread, times
 
 TOLERANCE = 1e-3  # in log-likelihood, far below the price of one component
 MAX_ITER = 2000  # room to admit hundreds of components one at a time
@@ -43,6 +32,8 @@ _RULES: dict[str, Callable[[Fit], Tensor]] = {
 _NOISE_ROUNDS = 50
 _NOISE_TOLERANCE = 1e-2  # below the sampling error of a variance from thousands of residuals
 _WORKING_COPIES = 10  # of the matrix, at the peak of a search
+_TRIED_SHARE = 0.25  # of the room left below M, by subspace pursuit
+_KEPT_SHARE = 0.25  # of the number tried
 
 
 @dataclass(frozen=True)
@@ -110,7 +101,7 @@ def one_at_a_time(rule: str) -> Proposal:
     """FMLM's move under one selection rule."""
     check_choice("rule", rule, _RULES)
 
-    def propose(evidence: Evidence, fit: Fit) -> Tensor:
+    def propose(_: Evidence, fit: Fit) -> Tensor:
         active = fit.prior > 0
         first = torch.where(~active & (fit.best > 0), _RULES[rule](fit), -1).argmax(1, keepdim=True)
         return fit.best * active.scatter(1, first, True)
@@ -138,12 +129,10 @@ def learn_sparse(
     """Check a user's arguments, search with `propose`, and return the posterior."""
     y, A = checked_frame(y, A)
     check_finite("y", y, allow_nan=True)
-    check_positive("tol", tol)
-    check_count("max_iter", max_iter)
     check_positive("noise_var", noise_var, allow_zero=True, optional=True)
     if threshold is None:
-        threshold = universal_threshold(A.in_size, is_complex=y.is_complex()) if noise_var is None else 1.0
-    check_threshold(threshold)
+        threshold = evidence.universal_threshold(A.in_size, is_complex=y.is_complex()) if noise_var is None else 1.0
+    check_search(threshold, tol, max_iter)
     y, A = without_missing(y, A)
     dtype, D, y = y.dtype, dense_matrix(A, y), in_double(y)
     scale = Scale.of(y, A)
@@ -154,9 +143,7 @@ def learn_sparse(
 
     prior, iterations = None, torch.zeros(len(y), dtype=torch.long, device=y.device)
     for remaining in reversed(range(_NOISE_ROUNDS)):
-        prior, converged, steps = maximise_evidence(
-            D, y, noise, level, propose, tol=tol, max_iter=max_iter, start=prior
-        )
+        prior, converged, steps = evidence.maximise(D, y, noise, level, propose, tol, max_iter, start=prior)
         iterations = iterations + steps
         z, variance, determined = _posterior(D, y, noise, prior)
         if noise_var is not None:
@@ -173,23 +160,21 @@ def learn_sparse(
     return BayesSolution(z.to(dtype), variance, prior, noise, converged, iterations)
 
 
-def check_threshold(threshold: float) -> None:
-    check_positive("threshold", threshold)
-    if threshold < 1:
+def check_search(threshold: float | None, tol: float, max_iter: int) -> None:
+    check_positive("threshold", threshold, optional=True)
+    check_positive("tol", tol)
+    check_count("max_iter", max_iter)
+    if threshold is not None and threshold < 1:
         raise ValueError(f"threshold must be >= 1, got {threshold:g}")
 
 
 def _posterior(D: Tensor, y: Tensor, noise_var: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The mean, the variances and the effective number of parameters."""
-    index = slots(prior > 0)
+    index = evidence.slots(prior > 0)
     width, deviation = root(prior.gather(1, index)), noise_var.sqrt()
-    unit = UnitPrior(columns_at(D, index) * (width / deviation)[:, None])
+    unit = evidence.UnitPrior(evidence.columns_at(D, index) * (width / deviation)[:, None])
     mean, variance = width * unit.mean(y / deviation), width.square() * squared(unit.factor).sum(2)
     return spread(mean, index, D.shape[2]), spread(variance, index, D.shape[2]), unit.determined()
-
-
-_TRIED_SHARE = 0.25  # of the room left below M
-_KEPT_SHARE = 0.25  # of the number tried
 
 
 def bsp(
@@ -229,12 +214,12 @@ def bsp(
     return solution
 
 
-def expand_and_backtrack(evidence: Evidence, fit: Fit) -> Tensor:
+def expand_and_backtrack(problem: Evidence, fit: Fit) -> Tensor:
     """Subspace pursuit's move."""
     active = fit.prior > 0
     size = active.sum(1, keepdim=True)
-    tried = (_TRIED_SHARE * (evidence.rows - 1 - size)).ceil().clamp(min=0)
-    union = evidence.fit(fit.best * (active | _largest(fit.best * ~active, tried)))
+    tried = (_TRIED_SHARE * (problem.rows - 1 - size)).ceil().clamp(min=0)
+    union = problem.fit(fit.best * (active | _largest(fit.best * ~active, tried)))
     return union.best * _largest(union.mean * (union.best > 0), size + (_KEPT_SHARE * tried).ceil())
 
 
