@@ -2,9 +2,10 @@
 
 import torch
 from torch import Tensor
+from torch.linalg import matrix_norm
 
-from torch_sparse_kf import _linalg
-from torch_sparse_kf._tensors import divide, root, squared
+from torch_sparse_kf._tensors import divide
+from torch_sparse_kf.filters.kalman.gaussian import whitened
 
 _MEMORY = 0.99  # about a hundred frames
 _FIRST_EVIDENCE = 0.05  # in frames, of the first guess, which an offset makes far too large
@@ -23,19 +24,19 @@ def adapted(old: Tensor, evidence: Tensor, U: Tensor, A: Tensor, e: Tensor, tren
     are 1 on average, and each variance moves towards its product with its ratio. That cannot tell them apart in one
     reading. But a filter whose `q` is too small lags, so `q / r` rises while `e` keeps the direction of its `trend`.
     """
-    present = U.diagonal(dim1=1, dim2=2) != 0
-    lower = U.mH + torch.diag_embed(~present)
-    whitener = _linalg.solve_triangular(lower, torch.diag_embed(present.to(U.dtype)), upper=False)
-    white, sources = whitener @ torch.stack([e, trend], 2), (whitener @ A, whitener)
-    found = torch.stack([squared(source.mH @ white[..., :1]).sum((1, 2)) for source in sources], 1)
-    expected = torch.stack([squared(source).sum((1, 2)) for source in sources], 1)
-    ratio, is_seen = divide(found, expected).clamp(max=_MOST_RATIO), expected > 0
+    (B, M), N = e.shape, A.shape[2]
+    identity = torch.eye(M, dtype=e.dtype, device=e.device)
+    white, absent = whitened(U, torch.dstack([A.expand(B, M, N), identity.expand(B, M, M), e, trend]))
+    of_q, of_r, size, trend_size = map(matrix_norm, white.split([N, M, 1, 1], 2))
+    on_q, on_r, _, on_trend = (white[..., -2:-1].mH @ white).split([N, M, 1, 1], 2)
+    found = torch.stack([matrix_norm(on_q), matrix_norm(on_r), on_trend[:, 0, 0].real], 1)
+    quotients = divide(found, expected := torch.stack([of_q, of_r, size * trend_size], 1))
+    ratio, cosine, is_seen = quotients[:, :2].square().clamp(max=_MOST_RATIO), quotients[:, 2], expected[:, :2] > 0
     rate = is_seen / (1 + _FIRST_EVIDENCE + evidence)
 
-    gram = (white.mH @ white).real
-    cosine = divide(gram[:, 0, 1], root(gram[:, 0, 0] * gram[:, 1, 1]))
-    cosine = torch.where(old[:, 0] * expected[:, 0] < _NO_LAG * present.sum(1), cosine, cosine.clamp(max=0))
-    step = _LAG_GAIN * torch.stack([cosine, -cosine], 1) * rate.clamp(max=_MOST_LAG_RATE) * ratio.clamp(min=1)
+    may_rise = absent.sum(1).addcmul(old[:, 0] * of_q, of_q, value=1 / _NO_LAG) < M
+    lag = _LAG_GAIN * cosine.minimum(may_rise)
+    step = torch.stack([lag, -lag], 1) * rate.clamp(max=_MOST_LAG_RATE) * ratio.clamp(min=1)
     # A frame that finds a variance far too large adds no evidence for it, so the rate stays high until it fits.
-    evidence = torch.where(is_seen, _MEMORY * evidence + ratio.clamp(max=1), evidence)
-    return old * (1 + rate * (ratio - 1)) * step.clamp(-1, 1).exp(), evidence
+    evidence = torch.where(is_seen, ratio.clamp(max=1).add(evidence, alpha=_MEMORY), evidence)
+    return old.lerp(old * ratio, rate) * step.clamp(-1, 1).exp(), evidence

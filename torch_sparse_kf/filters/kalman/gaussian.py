@@ -6,7 +6,7 @@ Any `B` may be 1, for something that all samples share. Likelihoods and error ba
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from torch_sparse_kf._tensors import (
     as_shape,
     cast_like,
     divide,
+    energy,
     free_to_inspect,
     has_double,
     hashed_signs,
@@ -32,7 +33,7 @@ from torch_sparse_kf._tensors import (
 )
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.measured import Scale
+from torch_sparse_kf.operators.measured import ASSUMED_NOISE_SHARE
 from torch_sparse_kf.operators.transforms.base import Transform
 from torch_sparse_kf.state import State
 
@@ -46,10 +47,11 @@ _AT_ONCE = 32  # signals synthesised together, which bounds the memory
 
 
 class Variance(Constant):
-    """A `Constant` that is a number, a vector `(N,)`, or a covariance `(N, N)`, `(B, N, N)` or `(B, T, N, N)`."""
+    """A `Constant` that is a number, `(B, 1)`, `(N,)`, or a covariance `(N, N)`, `(B, N, N)` or `(B, T, N, N)`."""
 
     def __init__(self, name: str, value: float | Tensor | None, *, allow_zero: bool = False) -> None:
-        matrix = value if isinstance(value, Tensor) and value.ndim > 1 else None
+        is_matrix = isinstance(value, Tensor) and value.ndim > 1 and (value.shape[1:] != (1,) or len(value) == 1)
+        matrix = cast(Tensor, value) if is_matrix else None
         super().__init__(name, value if matrix is None else None, allow_zero=allow_zero)
         self.name = name
         if matrix is not None:
@@ -72,12 +74,12 @@ class Variance(Constant):
         if self.value is None:
             return self(like, default)[..., None]
         value, (batch, size) = self(like), like.shape
-        if tuple(value.shape) not in ((), (1,), (size,), (size, size), (1, size, size), (batch, size, size)):
-            expected = f"a number, ({size},), ({size}, {size}) or ({batch}, {size}, {size})"
+        if value.shape in ((size, size), (1, size, size), (batch, size, size)):
+            return self._checked_matrices(value.reshape(-1, size, size), like)
+        if value.shape not in ((), (1,), (size,), (1, 1), (batch, 1)):
+            expected = f"a number, ({size},), ({batch}, 1), ({size}, {size}) or ({batch}, {size}, {size})"
             raise ValueError(f"{self.name} must be {expected}, got {tuple(value.shape)}")
-        if value.ndim < 2:
-            return value.reshape(1, 1, -1)
-        return self._checked_matrices(value.reshape(-1, size, size), like)
+        return torch.atleast_2d(value)[:, None]
 
     def over(self, like: Tensor, frames: range) -> Tensor:
         """A given variance in each of these frames, `(B, T, ., .)`, with `T` one if it never changes."""
@@ -126,10 +128,13 @@ def running_power(power: Tensor, y: Tensor, A: Operator) -> Tensor:
 
     It stays zero until a frame has a size, and dropped or all-zero frames leave it as it is.
     """
-    scale = Scale.of(y, A)
-    current = torch.cat([scale.signal, scale.noise_var], 1)
+    rows = A.row_energy(y).expand(len(y), -1)
+    count = rows.sign().sum(1)  # these are two of a `Scale`'s sizes, in half of its operations
+    passed = count * A.norm(y).square() if A.properties.ill_conditioned else rows.sum(1)
+    current = divide(energy(y)[:, None], torch.stack([passed, count / ASSUMED_NOISE_SHARE], 1))
+    current = torch.where(current > 0, current, 1)
     blended = torch.where(power > 0, torch.lerp(current, power, _POWER_MEMORY), current)
-    return torch.where((y != 0).any(1, keepdim=True), blended, power)
+    return torch.where(y.any(1, keepdim=True), blended, power)
 
 
 def as_matrix(variance: Tensor, size: int) -> Tensor:
@@ -145,7 +150,7 @@ def added(first: Tensor, second: Tensor, size: int) -> Tensor:
 
 
 def diagonal_of(variance: Tensor) -> Tensor:
-    return variance[..., 0, :] if variance.shape[-2] == 1 else variance.diagonal(dim1=-2, dim2=-1).real
+    return (variance[..., 0, :] if variance.shape[-2] == 1 else variance.diagonal(dim1=-2, dim2=-1)).real
 
 
 def unexpanded(root: Tensor) -> Tensor:
@@ -184,31 +189,26 @@ def condition(
         return Conditioned(*compiled)
 
     moved = in_double(root if transition is None else root @ transition.mH)
-    A, P, R = in_double(matrix.to(root.dtype)), moved.mH @ moved + as_matrix(process, N), as_matrix(noise, M)
-    joint, reach = _joint_covariance(A, P, R)
+    A, P = in_double(matrix.to(root.dtype)), moved.mH @ moved + as_matrix(process, N)
+    cross = A @ P
+    S = cross @ A.mH + as_matrix(noise, M)
+    cross, P = cross.expand(len(S), -1, -1), P.expand(len(S), -1, -1)
+    joint, variances = torch.cat([torch.cat([S, cross], 2), torch.cat([cross.mH, P], 2)], 1), diagonal_of(P)
+    # What the joint diagonal would be if no terms cancelled.
+    reach = torch.cat([(squared(A) @ variances[..., None])[..., 0] + diagonal_of(noise), variances], 1)
     alive = reach.abs() > floor
     U, failed = _linalg.cholesky(joint + torch.diag_embed(torch.where(alive, slack * reach, 1)), upper=True)
     # Only a learned matrix that has left the positive cone can fail, and it must not do so silently.
     U = torch.where(failed[:, None, None] > 0, torch.nan, U)
-    gain = _linalg.solve_triangular(U[:, :M, :M], U[:, :M, M:], upper=True).conj().resolve_conj()
-    U = (U * alive[..., None]).to(root.dtype)
-    return Conditioned(gain.to(root.dtype), U[:, M:, M:].contiguous(), U[:, :M, :M].contiguous())
+    gain = _linalg.solve_triangular(U[:, :M, :M], U[:, :M, M:], upper=True).conj()
+    parts = gain, (U := U * alive[..., None])[:, M:, M:], U[:, :M, :M]
+    return Conditioned(*(part.to(root.dtype, copy=True, memory_format=torch.contiguous_format) for part in parts))
 
 
 def pivot_limits(M: int, N: int, like: Tensor) -> tuple[float, float]:
     """Each pivot is raised by the rounding error it may hold. Below the floor, underflow has made it meaningless."""
     precision = torch.finfo(torch.float64 if has_double(like.device) else torch.float32)
     return 2 * (M + N) * precision.eps, precision.tiny / precision.eps
-
-
-def _joint_covariance(A: Tensor, P: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
-    """The covariance of `(y, x)`, and what its diagonal would be if no terms cancelled."""
-    cross = A @ P
-    S = cross @ A.mH + R
-    cross, P = cross.expand(len(S), -1, -1), P.expand(len(S), -1, -1)
-    variances = P.diagonal(dim1=1, dim2=2).real
-    reach = (squared(A) * variances[:, None]).sum(2) + R.diagonal(dim1=1, dim2=2).real
-    return torch.cat([torch.cat([S, cross], 2), torch.cat([cross.mH, P], 2)], 1), torch.cat([reach, variances], 1)
 
 
 def observed_root(innovation_root: Tensor, y: Tensor, A: Operator) -> Tensor:
@@ -229,21 +229,16 @@ def covariance(root: Tensor) -> Tensor:
     return (product + product.mH) / 2
 
 
-def corrected(mean: Tensor, innovation: Tensor, gain: Tensor) -> Tensor:
-    """The mean `(B, ...)` after an innovation `(B, M)`, with the gain that `condition` returns."""
-    return _plus_product(mean, innovation, gain, 1)
+def corrected(mean: Tensor, innovation: Tensor, gain: Tensor, *, sign: int = 1, kept: float = 1) -> Tensor:
+    """`kept mean + sign innovation @ gain`, `(B, ...)`, for an innovation `(B, M)` and the gain of `condition`."""
+    if gain.shape[0] == 1:
+        return as_shape(mean.flatten(1).addmm(innovation, gain[0], alpha=sign, beta=kept), mean.shape)
+    return mean.flatten(1)[:, None].baddbmm(innovation[:, None], gain, alpha=sign, beta=kept).view(mean.shape)
 
 
 def innovation(y: Tensor, matrix: Tensor, mean: Tensor) -> Tensor:
     """`y - matrix mean`, `(B, M)`."""
-    return _plus_product(y, mean.flatten(1), as_dtype(matrix, y.dtype).mT, -1)
-
-
-def _plus_product(start: Tensor, rows: Tensor, matrices: Tensor, sign: int) -> Tensor:
-    """`start + sign rows @ matrices`, in one call where the samples share the matrix."""
-    if matrices.shape[0] == 1:
-        return as_shape(torch.addmm(start.flatten(1), rows, matrices[0], alpha=sign), start.shape)
-    return start.add((rows[:, None] @ matrices).view(start.shape), alpha=sign)
+    return corrected(y, mean.flatten(1), as_dtype(matrix, y.dtype).mT, sign=-1)
 
 
 def student_factors(
@@ -272,8 +267,8 @@ def widened(noise: Tensor, factors: Tensor) -> Tensor:
 
 
 def white_noise(noise_var: float | Tensor | None) -> Constant:
-    if isinstance(noise_var, Tensor) and noise_var.shape not in ((), (1,)):
-        raise ValueError(f"noise_var must be one number for this filter, got shape {tuple(noise_var.shape)}")
+    if isinstance(noise_var, Tensor) and (shape := tuple(noise_var.shape)) not in ((), (1,), (*shape[:1], 1)):
+        raise ValueError(f"noise_var must be one number for this filter, or one a sample as (B, 1); got shape {shape}")
     return Constant("noise_var", noise_var, allow_zero=True)
 
 
@@ -285,18 +280,27 @@ class InnovationState(State):
 
     innovation: Tensor | None = None  # e = y - A prediction, (B, M); zero where y is missing
     innovation_root: Tensor | None = None  # upper triangular U (B, M, M), such that e has the covariance S = U^H U
+    zero_padded = "innovation", "innovation_root", "refused", "down_weighted"
 
     @property
     def log_likelihood(self) -> Tensor | None:
         """`log N(e; 0, S)` over the observed entries, `(B,)`; zero for a dropped frame."""
         if self.innovation is None or self.innovation_root is None:
             return None
-        pivots = self.innovation_root.diagonal(dim1=1, dim2=2).real
-        counted = pivots != 0
-        lower = self.innovation_root.mH + torch.diag_embed(~counted)
-        white = _linalg.solve_triangular(lower, self.innovation[..., None], upper=False)[..., 0]
-        misfit = (squared(white) + 2 * torch.where(counted, pivots, 1).log()) * counted
-        return log_density(misfit.sum(1), counted.sum(1), is_complex=white.is_complex())
+        return log_likelihood(self.innovation, self.innovation_root)
+
+
+def whitened(U: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """`U^-H columns` for an innovation's root, with zeros for the absent readings; and which those are."""
+    absent = U.diagonal(dim1=-2, dim2=-1) == 0
+    white = _linalg.solve_triangular(U.mH + torch.diag_embed(absent), columns, upper=False)
+    return white.masked_fill(absent[..., None], 0), absent
+
+
+def log_likelihood(innovation: Tensor, U: Tensor) -> Tensor:
+    white, absent = whitened(U, innovation[..., None])
+    misfit = squared(white[..., 0]) + 2 * U.diagonal(dim1=1, dim2=2).real.masked_fill(absent, 1).log()
+    return log_density(misfit.sum(1), (~absent).sum(1), is_complex=white.is_complex())
 
 
 def log_density(misfit: Tensor, count: Tensor, *, is_complex: bool) -> Tensor:

@@ -78,11 +78,11 @@ class KalmanFilter(Filter[KalmanState]):
 
     Nonlinear dynamics are linearised at each estimate, and their memory is estimated along with `x`. A variance that
     they predict is added to a given `Q`, and replaces the default one. With a time step, `Q` is per unit of time.
-    Each variance is a number, a vector of the diagonal, or a
-    matrix, `(N, N)` or `(B, N, N)` (for `R`, `M` by `M`), and may be singular. `Q` and `R` may also change with time,
-    as `(1 or B, T, N, N)`. A frame costs about `(N + M)^3`;
-    samples share that cost while they share `A`, `F` and all three variances and miss no measurement. The state offers
-    `covariance`, `std`, `innovation` and `log_likelihood`; the last is exact when all three variances are given.
+    Each variance is a number, one for each sample `(B, 1)`, a vector of the diagonal, or a matrix, `(N, N)` or
+    `(B, N, N)` (for `R`, `M` by `M`), and may be singular. `Q` and `R` may also change with time, as
+    `(1 or B, T, N, N)`. A frame costs about `(N + M)^3`; samples share that cost while they share `A`, `F` and all
+    three variances and miss no measurement. The state offers `covariance`, `std`, `innovation` and `log_likelihood`;
+    the last is exact when all three variances are given.
 
     Source: Kalman, "A new approach to linear filtering and prediction problems", 1960.
 
@@ -180,15 +180,16 @@ class KalmanFilter(Filter[KalmanState]):
 
     def _refitted(self, state: KalmanState, updated: KalmanState, used: Tensor, A: Tensor, gain: Tensor) -> KalmanState:
         """With new default variances. A first innovation is the signal itself, and the second starts the trend."""
-        has_begun, e, U = state.power[:, :1] > 0, field_of(updated, "innovation"), field_of(updated, "innovation_root")
-        trend = torch.zeros_like(gain[:, 0]) if state.trend is None else state.trend
+        e, U = field_of(updated, "innovation"), field_of(updated, "innovation_root")
+        trend = torch.zeros_like(gain[:, 0]).expand(len(e), -1) if state.trend is None else state.trend
         evidence = torch.zeros_like(used) if state.evidence is None else state.evidence
-        is_fitted = has_begun & ((trend != 0).any(1, keepdim=True) | (evidence > 0))
+        is_fitted = trend.any(1, keepdim=True).logical_or(evidence)
         trend = trend if state.jacobian is None else (state.jacobian @ trend[..., None])[..., 0]
         readings = (A @ trend[..., None])[..., 0]
         fitted, evidence = adapted(used, evidence, U, A[..., : state.x[0].numel()], e, readings)
-        trend = _TREND_MEMORY * gaussian.corrected(trend, -readings, gain) + (A.mH @ e[..., None])[..., 0]
-        return updated.replace(fitted=fitted * is_fitted, evidence=evidence * is_fitted, trend=trend * has_begun)
+        trend = gaussian.corrected(gaussian.corrected(trend, readings, gain, sign=-1), e, A.conj(), kept=_TREND_MEMORY)
+        trend = trend * (state.power[:, :1] > 0)
+        return updated.replace(fitted=fitted * is_fitted, evidence=evidence * is_fitted, trend=trend)
 
     def scan(
         self,
