@@ -11,7 +11,7 @@ import importlib
 import inspect
 import typing
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from torch_sparse_kf import catalog
 from torch_sparse_kf._checks import check_choice
 from torch_sparse_kf._files import file_digest
-from torch_sparse_kf.dynamics.base import LinearMap, Stationary
+from torch_sparse_kf.dynamics.base import Dynamics, DynamicsLike, LinearMap, Stationary, as_dynamics
 from torch_sparse_kf.filters.base import Constant, Filter
 from torch_sparse_kf.filters.l1.base import ImageSteps
 from torch_sparse_kf.filters.sparse import Basis
@@ -50,6 +50,7 @@ class Candidate:
         gains: Factors on the filter's constants, as `tune` finds them.
         digest: Any text that changes whenever an instance or a factory does, such as a checkpoint's hash. Without
             one their runs are never reused. A name or a `Path` needs none.
+        withheld: What `compare` and `tune` must not tell it, of "noise_var" and "dynamics".
 
     Examples:
         >>> Candidate("bpdn", arguments={"basis": "dct"}, gains={"lam": 2.0}).filter
@@ -60,8 +61,11 @@ class Candidate:
     arguments: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     gains: Mapping[str, float] = dataclasses.field(default_factory=dict)
     digest: str | None = None
+    withheld: Collection[str] = ()
 
     def __post_init__(self) -> None:
+        for name in self.withheld:
+            check_choice("each of withheld", name, ("noise_var", "dynamics"))
         is_trained = isinstance(self.filter, Path) or self.filter in catalog.trained_names()
         if is_trained and self.arguments.keys() - SWITCHES - {"noise_var", "window"}:
             raise ValueError(f"--set is for classical filters, and {self.filter} is a trained one")
@@ -151,11 +155,38 @@ def _made(source: FilterLike, offered: dict[str, Any], arguments: Mapping[str, A
     if isinstance(source, str | Path):
         return make_filter(source, **(offered | dict(arguments)))
     if not isinstance(source, Filter | Tracker):
-        accepted = parameters_of(source)
+        accepted = parameters_of(source).keys() - getattr(source, "keywords", {}).keys()  # those of a partial stay
         source = source(**({name: value for name, value in offered.items() if name in accepted} | dict(arguments)))
         if not isinstance(source, Filter | Tracker):
             raise TypeError(f"a factory must return a Filter or a Tracker, got {type(source).__name__}")
     return copy.deepcopy(source)
+
+
+def told(filter: Filter, noise_var: float | None = None, dynamics: DynamicsLike = None) -> Filter:
+    """A copy that knows the noise variance and the dynamics, where it has none of its own."""
+    filter = copy.deepcopy(filter)
+    if dynamics is not None and type(filter.dynamics) is Dynamics:
+        filter.dynamics = as_dynamics(copy.deepcopy(dynamics))
+    if (own := getattr(filter, "noise_var", ...)) is None:
+        filter.noise_var = noise_var  # type: ignore[assignment]
+    elif isinstance(own, Constant) and own.value is None and not hasattr(filter, "_keeps_noise_estimate"):
+        own._give(noise_var)
+    return filter
+
+
+def informed(
+    candidate: Candidate, shape: Sequence[int], lag: int, *, noise_var: float | None, dynamics: DynamicsLike
+) -> tuple[Tracker, tuple[str, ...]]:
+    """The `built` tracker once it is `told`, and words for what it then knows."""
+    refused = {*candidate.withheld, *candidate.arguments}
+    noise_var, dynamics = None if "noise_var" in refused else noise_var, None if "dynamics" in refused else dynamics
+    tracker = built(candidate, shape, noise_var=noise_var, lag=lag)
+    has_own_dynamics = type(tracker.filter.dynamics) is not Dynamics
+    is_stored = isinstance(candidate.filter, Path) or candidate.filter in catalog.trained_names()
+    tracker.filter = told(tracker.filter, None if is_stored else noise_var, dynamics).eval()
+    level = _as_given(getattr(tracker.filter, "noise_var", None))
+    noise = [] if level is None else ["noise" if isinstance(level, float | int) and level == noise_var else "own noise"]
+    return tracker, (*noise, *(["own dynamics"] if has_own_dynamics else ["dynamics"] * (dynamics is not None)))
 
 
 def with_gains(filter: Filter, gains: Mapping[str, float]) -> Filter:

@@ -109,8 +109,8 @@ def test_a_snapshots_time_is_shared_by_its_frames_and_simulation_is_not_timed(mo
             clock[0] += 1
             return super().update(state, y, A)
 
-    def slowly(self, frames):
-        for step in simulate(self, frames):
+    def slowly(self, *clip):
+        for step in simulate(self, *clip):
             clock[0] += 100
             yield step
         clock[0] += 100
@@ -235,7 +235,7 @@ def test_a_new_process_reuses_a_run_until_the_filters_package_is_edited(tmp_path
         (lambda: compare([], SCENE), "filters must hold"),
         (lambda: compare([3], SCENE), "a filter must be"),
         (lambda: compare("bpdn", []), "clips must hold"),
-        (lambda: compare("bpdn", SCENE[0]), r"shape \(T, H, W\)"),
+        (lambda: compare("bpdn", SCENE[0, 0]), r"shape \(T, H, W\)"),
         (lambda: compare("bpdn", SCENE.numpy()), "a Clip, a path or a tensor"),
         (lambda: compare("bpdn", SCENE * math.nan), "finite"),
         (lambda: compare("bpdn", SCENE, "fourier"), "must be a Sensing"),

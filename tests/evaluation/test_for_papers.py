@@ -56,7 +56,7 @@ def test_the_command_writes_tables_and_the_error_against_the_rate(tmp_path, monk
     assert [float(row["difference"]) for row in rows] == [row["difference"] for row in table]
     assert [row["filter"] for row in rows] == ["zero-filling", "a_&_b"] * 2
     lines = [line for line in Path("table.tex").read_text().splitlines() if line.endswith(r"\\")]
-    assert {line.replace(r"\&", "").count("&") for line in lines} == {7}
+    assert {line.replace(r"\&", "").count("&") for line in lines} == {8}
     assert lines[2].startswith(r"a\_\&\_b & 0.3")
     assert r"NMSE \%" in lines[0]
     assert Path("rate.png").is_file()

@@ -1,7 +1,6 @@
 """From parsed flags to the library's objects: filters, settings, clips, recordings and sensings."""
 
-import dataclasses
-import itertools
+import functools
 import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
@@ -10,9 +9,12 @@ from typing import Any
 
 from torch_sparse_kf.catalog import AUTO, trained_names
 from torch_sparse_kf.cli.arguments import given
-from torch_sparse_kf.data import Acquisition, Clip, Sensing, load_measurements
+from torch_sparse_kf.data import Clip, Scene, Sensing
 from torch_sparse_kf.data.clips.clip import find_clips
 from torch_sparse_kf.data.readers import KEYWORDS, is_recording
+from torch_sparse_kf.data.simulators.simulation import SCENES
+from torch_sparse_kf.evaluation.scenario import read_recording
+from torch_sparse_kf.evaluation.tuning import load_tunings
 from torch_sparse_kf.running.settings import Settings, check_outputs, instrument_files
 from torch_sparse_kf.spec import SWITCHES, Candidate
 
@@ -40,8 +42,6 @@ def _filter(flags: Namespace) -> Candidate:
 
 
 def tuned_candidates(path: Path) -> dict[str, Candidate]:
-    from torch_sparse_kf.evaluation.tuning import load_tunings  # Optuna is slow to import
-
     return {name: Candidate(name, each.arguments, each.gains) for name, each in load_tunings(path).items()}
 
 
@@ -59,31 +59,24 @@ def arguments_by_filter(settings: Sequence[tuple[str, Any]], names: Sequence[str
 
 
 def open_inputs(flags: Namespace, outputs: Iterable[Path], others: Iterable[Path] = ()) -> dict[Path, Any]:
-    """The recordings or the clips of `compare` and `tune`, once it is sure that no output would replace an input."""
+    """The data of `compare` and `tune`, once it is sure that no output would replace an input."""
     reading, clip_options = given(flags, KEYWORDS), given(flags, Clip)
     is_for_recordings = flags.holdout or reading.keys() - clip_options.keys() - given(flags, Sensing).keys()
     inputs: dict[Path, Any]
-    if is_for_recordings or (not flags.key and any(map(is_recording, flags.clips))):
-        for name, value in clip_options.items():
-            if name not in (*reading, "frames") and (name, value) != ("shrink", 1):
-                raise ValueError(
-                    f"--{name.replace('_', '-')} is for clips, and {flags.clips[0]} is read as a recording"
-                )
+    if any(str(path) in SCENES for path in flags.clips):
+        keywords = given(flags, vars(Sensing()).keys() - {"options", "seed"}) | reading | clip_options
+        keywords.pop("options", None)
+        inputs = {path: Scene(str(path), **keywords | dict(flags.options)) for path in flags.clips}
+    elif is_for_recordings or (not flags.key and any(map(is_recording, flags.clips))):
+        for name in clip_options.keys() - {*reading, "frames"}:
+            raise ValueError(f"--{name.replace('_', '-')} is for clips, and {flags.clips[0]} is read as a recording")
         # These three flags are those of `measure` here, and mean the like for a recording.
         reading |= {"pairs": "alternate" if flags.pairs else None, "dark": flags.dark or None}
         reading |= {"photons": True if flags.photons else None}
-        inputs = {path: _shortened(load_measurements(path, **reading), flags.frames) for path in flags.clips}
+        read = functools.partial(read_recording, frames=flags.frames, with_truth=not flags.holdout, **reading)
+        inputs = {path: read(path) for path in flags.clips}
     else:
         paths = [path for named in flags.clips for path in (find_clips(named) if named.is_dir() else [named])]
         inputs = {path: Clip(path, **clip_options) for path in {path.resolve(): path for path in paths}.values()}
     check_outputs(outputs, [*inputs, *instrument_files(reading), *others])
     return inputs
-
-
-def are_recordings(inputs: dict[Path, Any]) -> bool:
-    return isinstance(next(iter(inputs.values())), Acquisition)
-
-
-def _shortened(recording: Acquisition, frames: int | None) -> Acquisition:
-    length = min(recording.counted(), frames or recording.counted())
-    return dataclasses.replace(recording, steps=lambda: itertools.islice(recording, length), length=length)

@@ -5,6 +5,7 @@ Those are read from the source, since importing them would import torch and keep
 
 import argparse
 import ast
+import contextlib
 import functools
 import importlib
 import inspect
@@ -65,16 +66,18 @@ def _two_sizes(text: str) -> tuple[int, int]:
     return count(found[1]), count(found[2])
 
 
-def _assignment(text: str) -> tuple[str, Any]:
+def _assignment(text: str, parse: Callable[[str], Any] | None = None) -> tuple[str, Any]:
     name, _, value = text.partition("=")
     if not name or not value:
         raise argparse.ArgumentTypeError(f"must be NAME=VALUE, got {text!r}")
+    return name, (parse or _value)(value)
+
+
+def _value(text: str) -> Any:
     for parse in (int, float, lambda word: json.loads(word.lower().replace("none", "null"))):
-        try:
-            return name, parse(value)
-        except ValueError:
-            continue
-    return name, value
+        with contextlib.suppress(ValueError):
+            return parse(text)
+    return text
 
 
 ASSIGNMENTS: dict[str, Any] = {"type": _assignment, "action": "append", "default": [], "metavar": "NAME=VALUE"}
@@ -178,8 +181,8 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
         ("track", "Estimate a signal from its measurements, frame by frame.", _track),
         ("serve", "Track running scans, which clients send by MRD's streaming protocol.", _serve),
         ("replay", "Send a stored scan through a server at a scanner's pace, and watch it.", _replay),
-        ("compare", "Score filters on clips or recordings, and write a report.", _compare),
-        ("tune", "Search the constants of filters on clips or recordings.", _tune),
+        ("compare", "Score filters on scenes, clips or recordings, and write a report.", _compare),
+        ("tune", "Search the constants of filters on scenes, clips or recordings.", _tune),
     ):
         command = commands.add_parser(
             name, help=summary, description=summary, formatter_class=_Help, allow_abbrev=False
@@ -251,9 +254,12 @@ def _compare(flags: Flags) -> None:
     flags.add("--tuned", action="append", default=[], help="Add the filters of a `tune` file.", **_FILE)
     replicas = "Add one row for several checkpoints of a model, trained with different seeds."
     flags.add("--replicas", **ASSIGNMENTS | {"metavar": "NAME=FILE,FILE", "help": replicas})
-    flags.take(_COMPARE, "baseline")
-    flags.add("--rates", "--rate", type=_list(positive), default=[0.25], help="Readings per pixel. Default: 0.25.")
-    flags.add("--seeds", "--seed", type=_list(whole), default=[0], help="Of the operator and the noise. Default: 0.")
+    flags.take(_COMPARE, "baseline", "burn_in")
+    sweep = "The values of a quantity: iterations, noise_var, sparsity, dynamics_error, or any argument of a filter."
+    values = functools.partial(_assignment, parse=_list(_value))
+    flags.add("--sweep", **ASSIGNMENTS | {"type": values, "metavar": "NAME=VALUE,VALUE", "help": sweep})
+    flags.add("--rates", "--rate", type=_list(positive), help="Readings per unknown. Default: 0.25, or the scene's.")
+    flags.add("--seeds", "--seed", type=_list(whole), help="Of the scene, the operator and the noise. Default: 0.")
     _scoring(flags, but=("rate", "seed"))
 
 
@@ -270,7 +276,9 @@ def _tune(flags: Flags) -> None:
 
 
 def _scoring(flags: Flags, but: tuple[str, ...] = ()) -> None:
-    flags.add("clips", type=Path, nargs="+", metavar="CLIP", help="Clips or recordings, or folders of clips.")
+    data = "Clips or their folders; recordings; .npz files with y, A and the truth x; or the scenes moving-targets,"
+    data += " drifting-support and sparse-innovations, whose arguments --option sets, as in sparsity=10 or batch=4."
+    flags.add("clips", type=Path, nargs="+", metavar="DATA", help=data)
     flags.add("--set", help="An argument of each named filter, or of one as in bpdn:lam=0.01.", **ASSIGNMENTS)
     flags.take(_SETTINGS, "lag", "device")
     _nonnegative(flags)
@@ -285,11 +293,11 @@ def _simulation(flags: Flags, but: tuple[str, ...] = ()) -> None:
     operator = f"{', '.join(_INSTRUMENTS)}. Default: noiselet if the pixel count is a power of two, or else scrambled."
     flags.take(_SENSING, "operator", type=_instrument_name, help=operator)
     flags.take(_SENSING, "options", help=_INSTRUMENT_OPTIONS)
-    flags.take(_SENSING, but=("levels", *but))
+    flags.take(_SENSING, but=("levels", *but), default=None)
     flags.group("reading clips")
     flags.add("--colour", "--color", action="store_const", const=True, help="Track each channel; default for arrays.")
     flags.add("--grey", "--gray", action="store_const", const=False, dest="colour", help="Take the luma.")
-    flags.take("torch_sparse_kf.data.clips.clip.Clip")
+    flags.take("torch_sparse_kf.data.clips.clip.Clip", default=None)
 
 
 def _reading(flags: Flags) -> None:

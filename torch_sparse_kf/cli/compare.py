@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torch_sparse_kf._checks import checked_device
-from torch_sparse_kf.cli._inputs import are_recordings, arguments_by_filter, open_inputs, tuned_candidates
+from torch_sparse_kf.cli._inputs import arguments_by_filter, open_inputs, tuned_candidates
 from torch_sparse_kf.cli.arguments import given
-from torch_sparse_kf.data import Sensing
+from torch_sparse_kf.data import Acquisition, Clip, Sensing
 from torch_sparse_kf.evaluation import Candidate, Comparison, compare, write_report
 from torch_sparse_kf.evaluation.report import REPORT_FILES
 from torch_sparse_kf.spec import make_filter
@@ -23,12 +23,13 @@ def run(flags: Namespace) -> None:
     read = [*flags.checkpoint, *flags.tuned, *(path for paths in _replicas(flags).values() for path in paths)]
     inputs = open_inputs(flags, [folder / name for name in REPORT_FILES], read)
     named = dict(zip(_short_names(list(inputs)), inputs.values(), strict=True))
-    how = given(flags, ("lag", "baseline", "holdout", "seeds"))
-    how["device"] = checked_device(flags.device)
-    if not (recordings := are_recordings(inputs)):
-        fields = given(flags, Sensing)
-        how["sensings"] = [Sensing(rate=rate, seed=seed, **fields) for rate in flags.rates for seed in flags.seeds]
-    candidates = _candidates(flags, _FOR_RECORDINGS if recordings else _DEFAULT_FILTERS)
+    how = given(flags, ("lag", "baseline", "holdout", "seeds", "burn_in")) | {"device": checked_device(flags.device)}
+    how["sweep"], first, rates = dict(flags.sweep), next(iter(inputs.values())), flags.rates or []
+    if isinstance(first, Clip):
+        how["sensings"] = [Sensing(rate=rate, **given(flags, Sensing)) for rate in rates or [Sensing.rate]]
+    elif rates:
+        how["sweep"]["rate"] = rates
+    candidates = _candidates(flags, _FOR_RECORDINGS if isinstance(first, Acquisition) else _DEFAULT_FILTERS)
     report(compare(candidates, named, store=folder / STORE, progress=True, **how), folder)
 
 
@@ -37,7 +38,7 @@ def report(comparison: Comparison, folder: Path) -> None:
     print(comparison)
     page, runs = write_report(comparison, folder), comparison.runs
     resumed = f" {comparison.reused} of {len(runs)} runs were already there." if comparison.reused else ""
-    print(f"\nWrote {page}, with its table, plots and animation beside it.{resumed}")
+    print(f"\nWrote {page}, with its table, plots and pictures beside it.{resumed}")
     if all(run.failure is not None for run in runs):
         raise ValueError(f"no filter could run: {runs[0].failure}")
 

@@ -7,7 +7,6 @@ from torch_sparse_kf._checks import counted
 from torch_sparse_kf._progress import progress_bar
 from torch_sparse_kf.cli.arguments import given
 from torch_sparse_kf.data import Clip, Sensing, load_measurements, save_measurements
-from torch_sparse_kf.data.simulators.instruments import for_display
 from torch_sparse_kf.running.settings import check_outputs
 
 
@@ -24,8 +23,5 @@ def run(flags: Namespace) -> None:
     kind = "complex" if clip.is_complex else "colour" if clip.colour else "grey"
     units = f"{clip.bits}-bit samples scaled to [-1, 1]" if clip.bits else "in their own units"
     print(f"Read {counted(frames, f'{kind} frame')}, {height} high and {width} wide, {units}.")
-    settings = [str(sensing.operator), *(f"{name}={for_display(value)}" for name, value in sensing.options.items())]
-    settings += [f"rate {sensing.rate:g}"] * (not sensing.options.keys() & {"rows", "subframes", "spokes", "pattern"})
-    settings += [f"{each} frames a step"] * (each > 1) + ["in pairs"] * sensing.pairs
-    noise = f"{sensing.photons:g} photons" if sensing.photons else f"noise variance {sensing.noise_var:.3g}"
-    print(f"Wrote {flags.output}: {', '.join(settings)}, {noise}.")
+    rate = f", rate {sensing.rate:g}" * (not sensing.options.keys() & {"rows", "subframes", "spokes", "pattern"})
+    print(f"Wrote {flags.output}: {sensing}{rate}{f', {each} frames a step' * (each > 1)}.")

@@ -6,22 +6,23 @@ from typing import Any
 
 from torch_sparse_kf._checks import checked_device
 from torch_sparse_kf._progress import progress_bar
-from torch_sparse_kf.cli._inputs import are_recordings, arguments_by_filter, open_inputs
+from torch_sparse_kf.cli._inputs import arguments_by_filter, open_inputs
 from torch_sparse_kf.cli.arguments import given
-from torch_sparse_kf.data import Clip, Sensing
-from torch_sparse_kf.evaluation.cases import HOLDOUT
+from torch_sparse_kf.data import Acquisition, Clip, Sensing
+from torch_sparse_kf.evaluation.scenario import HOLDOUT
 from torch_sparse_kf.evaluation.tuning import save_tunings, tune
 from torch_sparse_kf.spec import Candidate, built
 
 
 def run(flags: Namespace) -> None:
     inputs, device = open_inputs(flags, [flags.output]), checked_device(flags.device)
-    clips, sensing = list(inputs.values()), Sensing(**given(flags, Sensing))
+    clips, sensing = list(inputs.values()), None
     search = given(flags, ("trials", "seed", "span", "burn_in", "lag"))
     about: dict[str, Any] = {"clips": [path.name for path in inputs], "search": search}
-    if recordings := are_recordings(inputs):
+    if recordings := isinstance(clips[0], Acquisition):
         search["holdout"] = flags.holdout or HOLDOUT
-    else:
+    elif isinstance(clips[0], Clip):
+        sensing = Sensing(**given(flags, Sensing))
         about |= {"reading": given(flags, Clip), "sensing": dataclasses.asdict(sensing)}
     val = None
     if flags.val:
@@ -31,7 +32,9 @@ def run(flags: Namespace) -> None:
     by_filter = arguments_by_filter(flags.set, flags.filters)
     for name, arguments in by_filter.items():
         arguments |= given(flags, ["nonnegative"])
-        built(Candidate(name, arguments), clips[0].shape, noise_var=None, lag=0)  # a mistyped one fails now
+        built(
+            Candidate(name, arguments), getattr(clips[0], "shape", (1,)), noise_var=None, lag=0
+        )  # a mistyped one fails now
 
     tunings = {}
     for name, arguments in by_filter.items():

@@ -19,6 +19,7 @@ from .simulators.measurement_file import save_measurements as save_measurements
 from .simulators.scenes import beating_heart as beating_heart
 from .simulators.scenes import generated_scene as generated_scene
 from .simulators.sensing import Sensing as Sensing
+from .simulators.simulation import Scene as Scene
 from .simulators.simulation import drifting_support as drifting_support
 from .simulators.simulation import moving_targets as moving_targets
 from .simulators.simulation import sparse_innovations as sparse_innovations

@@ -5,6 +5,7 @@ import statistics
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torch_sparse_kf._checks import check_positive
 from torch_sparse_kf._tensors import check_tensor, squared, working_dtype
@@ -75,6 +76,26 @@ def ssim(estimate: Tensor, truth: Tensor, *, data_range: float = 2.0, black: flo
     luminance = (2 * mean_product + _LUMINANCE_FLOOR) / (mean_squares + _LUMINANCE_FLOOR)
     structure = (2 * (product - mean_product) + _CONTRAST_FLOOR) / (squares - mean_squares + _CONTRAST_FLOOR)
     return (luminance * structure).flatten(2).mean(2)
+
+
+def support_recovery(estimate: Tensor, truth: Tensor) -> Tensor:
+    """The share of the truth's `K` non-zero entries that are among the estimate's `K` largest in modulus.
+
+    It needs no threshold, so it also suits estimates that are nowhere exactly zero. An entry that ties with one outside
+    those `K` is not found. Where the truth is all zero the figure is NaN.
+
+    Args:
+        estimate: `(B, T, ...)`.
+        truth: Of the same shape.
+
+    Examples:
+        >>> support_recovery(torch.tensor([[[2.0, 0.1, 0.3, 0.0]]]), torch.tensor([[[2.0, 1.0, 0.0, 0.0]]]))
+        tensor([[0.5000]])
+    """
+    size, true = (each.flatten(2).abs() for each in _checked(estimate, truth))
+    count = true.count_nonzero(2)
+    largest_outside = functional.pad(size, (0, 1)).sort(2, descending=True).values.gather(2, count[..., None])
+    return ((size > largest_outside) & (true > 0)).sum(2, dtype=size.dtype) / count
 
 
 def coverage(estimate: Tensor, truth: Tensor, std: Tensor, *, level: float = 0.9) -> Tensor:

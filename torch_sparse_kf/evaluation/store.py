@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import json
 import sys
 import zipfile
@@ -14,6 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._files import atomic_output, file_digest
+from torch_sparse_kf.dynamics.base import Inputs, as_dynamics, predicted_mean
+from torch_sparse_kf.evaluation.scenario import Scenario
 from torch_sparse_kf.spec import Candidate, label_of
 
 
@@ -47,6 +50,18 @@ def is_resumable(candidate: Candidate) -> bool:
     except TypeError:  # such as a function or a module
         return candidate.digest is not None
     return candidate.digest is not None or isinstance(candidate.filter, str)
+
+
+@torch.no_grad()
+def scenario_digest(scenario: Scenario) -> list[object]:
+    """What the operator and the dynamics do to the data stands for their code, which may be another package's."""
+    dynamics = as_dynamics(scenario.dynamics)
+    steps = (
+        (x, y, A.adjoint(y), predicted_mean(dynamics, x, dynamics.initial_memory(x), Inputs(t)))
+        for t, (x, y, A) in enumerate(scenario.steps())
+    )
+    tensors = tensor_digest(itertools.chain.from_iterable(steps))
+    return [tensors, str(scenario), scenario.levels, scenario.noise_var, scenario.sequences]
 
 
 def tensor_digest(tensors: Iterable[Tensor]) -> str:

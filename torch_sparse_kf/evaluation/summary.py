@@ -12,112 +12,140 @@ import numpy as np
 import scipy.special
 
 from torch_sparse_kf._checks import counted
+from torch_sparse_kf.data.simulators.instruments import for_display
 from torch_sparse_kf.evaluation._labels import printable, printable_labels
 
-FIGURES = ("nmse", "psnr", "ssim", "ms", "coverage")
 _CONFIDENCE = 0.95
 LONGEST_NAME = 80
-_HEADINGS = {"nmse": "NMSE %", "psnr": "PSNR dB", "ssim": "SSIM", "ms": "ms/frame", "coverage": "in 90 %"}
-_DECIMALS = {"psnr": 2, "ssim": 3, "coverage": 3}
+_HEADINGS = {"nmse": "NMSE %", "psnr": "PSNR dB", "ssim": "SSIM", "support": "support %", "ms": "ms/frame"}
+_HEADINGS |= {"coverage": "in 90 %"}
+FIGURES = tuple(_HEADINGS)
+_DECIMALS = {"psnr": 2, "ssim": 3, "support": 1, "coverage": 3}
 _MOST_DECIMALS = 9
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Run:
-    """One filter on one clip under one sensing, or the reason why it could not run.
+class _Labelled:
+    """What a `Run` and a `Row` both say of a filter.
 
     Attributes:
         filter: Its label.
-        clip: Its label.
-        rate: The sensing's.
-        seed: The sensing's.
-        sensing: What else tells it from the comparison's other sensings, such as "operator=hadamard"; often empty.
-        frames: Arrays `(T,)` by name: "nmse", "psnr", "ssim", "ms", "coverage" (NaN without error bars), and the flags
-            "converged" and "fits". It is empty after a failure.
-        lag: The lag that the filter ran with.
-        iterations: The solver's passes in a frame times the layers or iterations of each, as in "3 x 10". It is `None`
-            where that count is not fixed.
-        picked: The filter that "auto" picked, or `None`.
+        rate: Readings for each unknown.
+        point: The values of what the comparison varies, such as `{"layers": 5}`; often empty.
+        told: What it knew: the data's "noise" and "dynamics", or its "own noise" and "own dynamics".
+        reference: Whether plots draw it as a line of reference.
+        lag: The lag that it ran with.
+        iterations: The solver's passes in a frame times the layers or iterations of each, as in "3 x 10", or `None`
+            where that count is not fixed. A row whose runs differ has commas between the counts.
         failure: Why it could not run, or `None`.
-        replica: Which of the filter's trainings it is, where several share a row.
     """
 
     filter: str
-    clip: str
     rate: float
-    seed: int
-    sensing: str = ""
-    frames: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
+    point: dict[str, Any] = dataclasses.field(default_factory=dict)
+    told: tuple[str, ...] = ()
+    reference: bool = False
     lag: int = 0
     iterations: str | None = None
-    picked: str | None = None
     failure: str | None = None
+
+    @property
+    def sensing(self) -> str:
+        """The `point` in words, but for its rate, such as "operator=hadamard"."""
+        return in_words({name: value for name, value in self.point.items() if name != "rate"})
+
+
+def in_words(point: Mapping[str, Any]) -> str:
+    return " ".join(f"{name}=" * (name not in ("data", "recording")) + _worded(value) for name, value in point.items())
+
+
+def _worded(value: Any) -> str:
+    return "default" if value is None else for_display(value)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Run(_Labelled):
+    """One filter on one sequence, or the reason why it could not run.
+
+    Attributes:
+        clip: The label of the data.
+        seed: With which that was drawn or measured.
+        sequence: Its place in the batch.
+        replica: Which of the filter's trainings it is, where several share a row.
+        frames: Arrays `(T,)` by name: the figures of a `Row`, and the flags "converged" and "fits". It is empty after
+            a failure.
+        burn_in: The first frames, which `mean` leaves out.
+        picked: The filter that "auto" picked, or `None`.
+    """
+
+    clip: str
+    seed: int
+    sequence: int = 0
     replica: int = 0
+    frames: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
+    burn_in: int = 0
+    picked: str | None = None
 
     def mean(self, figure: str) -> float:
         """A figure's mean over frames. A black frame has no NMSE and an exact one no PSNR; those are left out."""
-        values = self.frames[figure] if self.frames else np.empty(0)
+        values = self.frames[figure][self.burn_in :] if self.frames else np.empty(0)
         finite = values[np.isfinite(values)]
         return float(finite.mean()) if len(finite) else math.nan
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Row:
-    """A filter's means over frames, seeds and clips, under one sensing. A figure that it does not have is NaN.
+class Row(_Labelled):
+    """A filter's means over frames, sequences, seeds and clips, at one point. A figure that it does not have is NaN.
 
     Attributes:
-        filter: Its label.
-        rate: The sensing's.
-        sensing: As in `Run`.
         nmse: `|x - estimate|^2 / |x|^2`, as a fraction.
         psnr: In dB.
         ssim: Structural similarity.
-        ms: Milliseconds a frame.
+        support: The share of the true support that it found; see `support_recovery`.
+        ms: Milliseconds a frame. The sequences of a batch share their time.
         coverage: The share of entries inside their 90 % intervals.
         margins: By figure, half the width of its 95 % confidence interval; `None` for a single run.
         unconverged_frames: Those whose solver missed its tolerance, in all runs together; misfits are not among them.
         misfit_frames: Those whose estimate misses its measurements by far more than noise would.
-        lag: The lag that the filter ran with.
-        iterations: As in `Run`, with commas between the counts if its runs differ.
         picked: The filters that "auto" picked.
-        failure: Why one of its runs failed, or `None`.
         difference: Its NMSE over the baseline's on the same measurements, in dB; negative where it is ahead.
         difference_margin: Half the width of that figure's 95 % interval; `None` for a single run.
     """
 
-    filter: str
-    rate: float
-    sensing: str = ""
     nmse: float = math.nan
     psnr: float = math.nan
     ssim: float = math.nan
+    support: float = math.nan
     ms: float = math.nan
     coverage: float = math.nan
     margins: dict[str, float | None] = dataclasses.field(default_factory=lambda: dict.fromkeys(FIGURES))
     unconverged_frames: int = 0
     misfit_frames: int = 0
-    lag: int = 0
-    iterations: str | None = None
     picked: tuple[str, ...] = ()
-    failure: str | None = None
     difference: float = math.nan
     difference_margin: float | None = None
 
 
 def rows_of(runs: Iterable[Run], baseline: str | None = None) -> list[Row]:
-    groups = collections.defaultdict(list)
-    for run in runs:
-        groups[run.rate, run.sensing, run.filter].append(run)
+    groups = grouped(runs, "rate", "sensing", "filter")
     ordered = sorted(groups.items(), key=lambda item: item[0][0])
-    return [_row(group, groups.get((rate, sensing, baseline or ""), [])) for (rate, sensing, _), group in ordered]
+    return [_row(group, groups.get((rate, sensing, baseline), [])) for (rate, sensing, _), group in ordered]
+
+
+def grouped(records: Iterable[Any], *fields: str) -> dict[Any, list[Any]]:
+    groups = collections.defaultdict(list)
+    for record in records:
+        groups[operator.attrgetter(*fields)(record)].append(record)
+    return groups
 
 
 def _row(runs: list[Run], baseline: list[Run]) -> Row:
     first, clips = runs[0], list(dict.fromkeys(run.clip for run in runs))
     picked = tuple(dict.fromkeys(run.picked for run in runs if run.picked))
     counts = ", ".join(dict.fromkeys(run.iterations or "-" for run in runs))
-    labels: dict[str, Any] = {name: getattr(first, name) for name in ("filter", "rate", "sensing", "lag")}
-    row = Row(**labels, iterations=None if counts == "-" else counts, picked=picked)
+    labels: dict[str, Any] = {name: getattr(first, name) for name in ("filter", "rate", "point", "reference", "lag")}
+    told = tuple(dict.fromkeys(word for run in runs for word in run.told))
+    row = Row(**labels, told=told, iterations=None if counts == "-" else counts, picked=picked)
     if failed := next((run for run in runs if run.failure is not None), None):
         # A mean over the other clips could not be compared with the rows around it.
         return dataclasses.replace(row, failure=(f"on {failed.clip}: " if len(clips) > 1 else "") + str(failed.failure))
@@ -142,25 +170,20 @@ def _paired_difference(runs: list[Run], baseline: list[Run]) -> tuple[float, flo
     def decibels(run: Run) -> float:
         return 10 * math.log10(run.mean("nmse") or math.ulp(0))
 
-    def difference(run: Run) -> float:
-        return decibels(run) - statistics.fmean(
-            decibels(each) for each in baseline if (each.clip, each.seed) == (run.clip, run.seed)
-        )
-
-    mean, margin = _mean_and_margin(runs, difference)
-    return mean, _in_quadrature(margin, _margin(_means(baseline, "replica", decibels)))
+    paired = _means(baseline, decibels, "clip", "seed", "sequence")
+    mean, margin = _mean_and_margin(runs, lambda run: decibels(run) - paired[run.clip, run.seed, run.sequence])
+    return mean, _in_quadrature(margin, _margin(_means(baseline, decibels, "replica")))
 
 
 def _mean_and_margin(runs: list[Run], figure: Callable[[Run], float]) -> tuple[float, float | None]:
     """Seeds of one clip are not independent samples of footage, so with several clips each counts once."""
-    samples = _means(runs, "clip" if len({run.clip for run in runs}) > 1 else "seed", figure)
-    return statistics.fmean(samples), _in_quadrature(_margin(samples), _margin(_means(runs, "replica", figure)))
+    samples = _means(runs, figure, *["clip"] if len({run.clip for run in runs}) > 1 else ["seed", "sequence"])
+    margin = _in_quadrature(_margin(samples), _margin(_means(runs, figure, "replica")))
+    return statistics.fmean(samples.values()), margin
 
 
-def _means(runs: list[Run], field: str, figure: Callable[[Run], float]) -> list[float]:
-    """The mean figure for each value of a field."""
-    values = dict.fromkeys(getattr(run, field) for run in runs)
-    return [statistics.fmean(figure(run) for run in runs if getattr(run, field) == value) for value in values]
+def _means(runs: list[Run], figure: Callable[[Run], float], *fields: str) -> dict[Any, float]:
+    return {key: statistics.fmean(map(figure, group)) for key, group in grouped(runs, *fields).items()}
 
 
 def _in_quadrature(*margins: float | None) -> float | None:
@@ -169,9 +192,9 @@ def _in_quadrature(*margins: float | None) -> float | None:
     return math.hypot(*known) if known else None
 
 
-def _margin(values: Sequence[float]) -> float | None:
+def _margin(means: Mapping[Any, float]) -> float | None:
     """Half the width of the mean's confidence interval, by Student's t."""
-    count = len(values)
+    values, count = list(means.values()), len(means)
     if count < 2:
         return None
     return float(scipy.special.stdtrit(count - 1, (1 + _CONFIDENCE) / 2) * np.std(values, ddof=1) / math.sqrt(count))
@@ -179,21 +202,20 @@ def _margin(values: Sequence[float]) -> float | None:
 
 def cells(rows: Sequence[Row], settings: Mapping[str, Any]) -> list[list[str]]:
     """The headings, then a list for each row. The `settings` are those of the comparison."""
-    held_out, has_error_bars = "holdout" in settings, any(not math.isnan(row.coverage) for row in rows)
-    if held_out:
-        headings = {"nmse": "held-out NMSE %", "ms": _HEADINGS["ms"]}
-    else:
-        headings = {name: heading for name, heading in _HEADINGS.items() if name != "coverage" or has_error_bars}
     labels = list(dict.fromkeys(row.filter for row in rows))
     names = dict(zip(labels, printable_labels(labels, LONGEST_NAME), strict=True))
     columns = {"filter": [names[row.filter] for row in rows], "rate": [f"{row.rate:g}" for row in rows]}
-    if any(row.sensing for row in rows):
-        columns["recording" if held_out else "sensing"] = [printable(row.sensing) for row in rows]
-    columns |= {heading: [_figure_cell(row, name) for row in rows] for name, heading in headings.items()}
+    for name in dict.fromkeys(name for row in rows for name in row.point if name != "rate"):
+        columns[printable(name)] = [printable(_worded(row.point.get(name, "-"))) for row in rows]
+    for name, heading in _HEADINGS.items():
+        if name in ("nmse", "ms") or any(not math.isnan(getattr(row, name)) for row in rows):
+            is_held_out = name == "nmse" and "holdout" in settings
+            columns["held-out " * is_held_out + heading] = [_figure_cell(row, name) for row in rows]
     if any(row.iterations for row in rows):
         columns["iterations"] = [row.iterations or "-" for row in rows]
     if any(not math.isnan(row.difference) for row in rows):
         columns["to baseline, dB"] = [_difference_cell(row) for row in rows]
+    columns["told"] = [", ".join(row.told) or "-" for row in rows]
     columns[""] = [printable(_note_cell(row, settings["lag"])) for row in rows]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
@@ -213,7 +235,7 @@ def _figure_cell(row: Row, name: str) -> str:
     mean, margin = getattr(row, name), row.margins[name]
     if math.isnan(mean):
         return "-"
-    factor = 100 if name == "nmse" else 1
+    factor = 100 if name in ("nmse", "support") else 1
     three_digits = max(0, 2 - math.floor(math.log10(factor * mean))) if mean > 0 else 0
     decimals = _DECIMALS.get(name, min(three_digits, _MOST_DECIMALS))
     return " +- ".join(f"{factor * value:.{decimals}f}" for value in (mean, margin) if value is not None)

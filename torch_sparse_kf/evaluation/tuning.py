@@ -7,31 +7,27 @@ import dataclasses
 import functools
 import json
 import math
-import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import optuna
 import torch
 from torch import Tensor
 
 from torch_sparse_kf import migrations
 from torch_sparse_kf._checks import check_count, check_positive, without_status_warnings
 from torch_sparse_kf._files import PathLike, write_file
-from torch_sparse_kf._tensors import check_tensor, to_device
 from torch_sparse_kf.catalog import AUTO
-from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.clips.clip import Clip
 from torch_sparse_kf.data.parsing import existing, parsing
 from torch_sparse_kf.data.simulators.sensing import Sensing
-from torch_sparse_kf.evaluation.cases import HOLDOUT, ClipLike, HeldOut, as_clip, by_frame
-from torch_sparse_kf.evaluation.metrics import nmse
 from torch_sparse_kf.evaluation.runner import run_tracker
+from torch_sparse_kf.evaluation.scenario import HOLDOUT, Data, Scenario, listed, opened
+from torch_sparse_kf.evaluation.scoring import check_scored, relative_error, scored
 from torch_sparse_kf.filters.base import Filter
-from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.spec import Candidate, apply_settings, built, with_gains
+from torch_sparse_kf.operators.measured import on_device
+from torch_sparse_kf.spec import Candidate, apply_settings, informed, with_gains
 from torch_sparse_kf.tracker import Tracker
 
 _FORMAT = "torch-sparse-kf tuning"
@@ -43,84 +39,7 @@ _WORST_SCORE = math.log(10)  # an NMSE beyond this says nothing more, and would 
 _BEST_ERROR = 1e-14
 _VALIDATED = 3  # trials
 _EDGE = 0.9  # of the span, in its logarithm
-Example = tuple[Tensor, Tensor, Operator | Tensor] | ClipLike | Acquisition
-_CLIP_TYPES = (Clip, str, os.PathLike, Tensor)
-
-
-@dataclasses.dataclass(frozen=True)
-class Batch:
-    """Sequences that run together."""
-
-    track: Callable[[Tracker], Iterable[tuple[Tensor, Tensor]]]  # estimates and their truth, in pieces (B, T, ...)
-    shape: tuple[int, ...]  # of one step's signal
-    frames: int  # how many are scored
-    device: torch.device
-    noise_var: float | None = None
-
-    @torch.no_grad()
-    def errors(self, tracker: Tracker, burn_in: int) -> Tensor:
-        """Each sequence's mean NMSE. A frame of zeros has no relative error, and is left out."""
-        pieces = [(nmse(x, truth), truth.flatten(2).ne(0).any(2)) for x, truth in self.track(tracker)]
-        errors, nonzero = (torch.cat(each, 1)[:, burn_in:] for each in zip(*pieces, strict=True))
-        if not nonzero.any():
-            raise ValueError("x is zero throughout, so it has no relative error")
-        return (errors.where(nonzero, 0).sum(1) / nonzero.sum(1))[nonzero.any(1)].cpu().double()
-
-
-def batches_of(
-    data: Example | Sequence[Example], sensing: Sensing, holdout: float, device: torch.device | str | None
-) -> list[Batch]:
-    single = isinstance(data, (*_CLIP_TYPES, Acquisition)) or (
-        isinstance(data, tuple) and data and isinstance(data[0], Tensor)
-    )
-    examples: Any = [data] if single else data
-    batches, groups = [], collections.defaultdict(list)
-    for example in examples:
-        if isinstance(example, _CLIP_TYPES):
-            clip, where = as_clip(example), device or (example.device if isinstance(example, Tensor) else "cpu")
-            x = clip.read().movedim(1, 0) if clip.colour else clip.read()[None]
-            groups[x.shape[1:], x.dtype, sensing.settled(clip.shape, clip.levels), torch.device(where)].append(x)
-        elif isinstance(example, Acquisition):
-            batches.append(_recorded(HeldOut(example, holdout), torch.device(device or "cpu")))
-        elif isinstance(example, tuple) and len(example) == 3:
-            x, y, A = example
-            batches.append(_given(check_tensor("x", x), check_tensor("y", y), A, torch.device(device or y.device)))
-        else:
-            raise TypeError(
-                f"data must hold triples (x, y, A), clips or paths, or recordings; got {type(example).__name__}"
-            )
-    batches += [_simulated(torch.cat(clips), settled, where) for (*_, settled, where), clips in groups.items()]
-    if not batches:
-        raise ValueError("data must hold at least one clip or triple (x, y, A)")
-    return batches
-
-
-def _given(x: Tensor, y: Tensor, A: Operator | Tensor, device: torch.device) -> Batch:
-    x, y = to_device(x, device), to_device(y, device)
-    A = to_device(A, device) if isinstance(A, Tensor) else A  # operators follow their input
-    return Batch(lambda tracker: [(tracker(y, A).x, x)], tuple(x.shape[2:]), x.shape[1], device)
-
-
-def _recorded(case: HeldOut, device: torch.device) -> Batch:
-    def track(tracker: Tracker) -> Iterable[tuple[Tensor, Tensor]]:
-        for hidden, estimate, _ in run_tracker(tracker, case.steps(), device, check_finite=False):
-            predicted, measured = hidden.predicted_and_measured(estimate.x)
-            yield predicted[:, None], measured[:, None]
-
-    return Batch(track, case.shape, case.recording.counted(), device, case.noise_var)
-
-
-def _simulated(x: Tensor, sensing: Sensing, device: torch.device) -> Batch:
-    """Each trial draws the same measurements again, since every frame's operator together may not fit in memory."""
-    steps = functools.partial(sensing.simulate, x.unbind(1))
-
-    def track(tracker: Tracker) -> Iterable[tuple[Tensor, Tensor]]:
-        for truth, estimate, _ in run_tracker(tracker, steps(), device, check_finite=False):
-            yield by_frame(estimate.x), by_frame(to_device(truth, device))
-
-    truth = next(steps())[0]
-    frames = x.shape[1] - x.shape[1] % by_frame(truth).shape[1]
-    return Batch(track, tuple(truth.shape[1:]), frames, device, sensing.entry_noise_var(real=not x.is_complex()))
+_TRAINING_SEED, _VALIDATION_SEED = 1000, 2000  # of scenes, so that those that `compare` draws are unseen
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -151,10 +70,11 @@ class Tuning:
 
 
 def tune(
-    filter: Filter | str,
-    data: Example | Sequence[Example],
+    filter: Filter | str | Candidate,
+    data: Data | Sequence[Data],
     *,
     trials: int = 40,
+    seconds: float | None = None,
     seed: int = 0,
     span: float = 30.0,
     burn_in: int = 0,
@@ -164,7 +84,7 @@ def tune(
     device: torch.device | str | None = None,
     watch: Callable[[], object] | None = None,
     holdout: float = HOLDOUT,
-    val: Example | Sequence[Example] | None = None,
+    val: Data | Sequence[Data] | None = None,
 ) -> Tuning:
     """Search the gains on a filter's `constants()` for the lowest NMSE, by Bayesian optimisation of their logarithms.
 
@@ -172,10 +92,12 @@ def tune(
     0 is left alone. Gains multiply defaults that follow the data, so they carry over to other units.
 
     Args:
-        filter: An instance, which is not changed, or a name that `make_filter` knows.
-        data: A triple `(x, y, A)` of truth `(B, T, *shape)`, measurements `(B, T, M)` and operator; a `Clip`, its
-            path, or a tensor `(T, H, W)`; an `Acquisition`; or a list of these. Clips of equal size run as one batch.
+        filter: An instance, which is not changed; a name that `make_filter` knows; or a `Candidate`. It is told the
+            noise variance and the dynamics as in `compare`, so the gains suit a filter that is told them.
+        data: What `Scenario.of` takes, or a list of that. Clips of equal size run as one batch. A scene that has no
+            seed of its own gets `1000 + seed`, and as `val` `2000 + seed`, so `compare` draws other sequences.
         trials: The budget. Each trial tracks all the data once.
+        seconds: Start no further trial after so long.
         seed: Of the search.
         span: Each gain stays within this factor of where it starts.
         burn_in: First frames to leave out of the score.
@@ -200,31 +122,34 @@ def tune(
     check_count("burn_in", burn_in, minimum=0)
     check_count("lag", lag, minimum=0)
     check_positive("span - 1", span - 1)
-    if not isinstance(filter, Filter | str) or (arguments and not isinstance(filter, str)):
+    check_positive("seconds", seconds, optional=True)
+    if not isinstance(filter, Filter | str | Candidate) or (arguments and not isinstance(filter, str)):
         raise TypeError(f"filter must be a Filter instance, or a name with any arguments; got {type(filter).__name__}")
-    if filter == AUTO:
+    candidate = filter if isinstance(filter, Candidate) else Candidate(filter, arguments or {})
+    if candidate.filter == AUTO:
         raise ValueError("gains belong to one filter, so name it; choose_filter says which one auto picks")
-    batches = batches_of(data, sensing or Sensing(), holdout, device)
-    held_back = [] if val is None else batches_of(val, sensing or Sensing(), holdout, device)
-    if burn_in >= (frames := min(batch.frames for batch in batches + held_back)):
-        raise ValueError(f"burn_in must be below the {frames} frames of the shortest sequence, got {burn_in}")
     training, validation = (
-        [(_tracker_for(batch, filter, arguments or {}, lag), batch) for batch in each] for each in (batches, held_back)
+        [(_tracker_for(candidate, each, lag), each) for each in _batches(given, sensing, holdout, first + seed, device)]
+        for given, first in ((data, _TRAINING_SEED), ([] if val is None else val, _VALIDATION_SEED))
     )
+    if not training:
+        raise ValueError("data must hold at least one clip, simulation or recording")
     constants = training[0][0].filter.constants()
     start = {name: constant.gain for name, constant in constants.items() if not _is_zero(constant.value)}
 
-    def score(cases: list[tuple[Tracker, Batch]], factors: Mapping[str, float], *, is_first: bool) -> float:
+    def score(cases: list[tuple[Tracker, Scenario]], factors: Mapping[str, float], *, is_first: bool) -> float:
         """The mean log NMSE, which is infinite where the filter breaks down."""
         try:
             for tracker, _ in cases:
                 with_gains(tracker.filter, {name: start[name] * factor for name, factor in factors.items()})
-            errors = torch.cat([batch.errors(tracker, burn_in) for tracker, batch in cases])
+            errors = torch.cat([_errors(tracker, scenario, burn_in) for tracker, scenario in cases])
         except (ValueError, torch.linalg.LinAlgError):
             if is_first:  # the fault lies with the data, not with the constants
                 raise
             return math.inf
         return float(errors.clamp(min=_BEST_ERROR).log().mean().nan_to_num(math.inf, math.inf))
+
+    import optuna  # slow to import
 
     def objective(trial: optuna.Trial) -> float:
         factors = {name: trial.suggest_float(name, 1 / span, span, log=True) for name in start}
@@ -234,13 +159,13 @@ def tune(
         return min(scores[-1], max(_WORST_SCORE, scores[0]) if scores[0] < math.inf else _WORST_SCORE)
 
     scores: list[float] = []
-    with _quiet():
+    with _quiet(optuna):
         # Trials are dear, and the score is smooth in a few log gains: the case for a Gaussian process.
         sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=_STARTUP_TRIALS)
         study = optuna.create_study(sampler=sampler)
         for exponents in _initial_design(len(start), min(trials, _STARTUP_TRIALS), seed):
             study.enqueue_trial(dict(zip(start, (span**exponents).tolist(), strict=True)))
-        study.optimize(objective, n_trials=trials if start else 1)
+        study.optimize(objective, n_trials=trials if start else 1, timeout=seconds)
         ranked = sorted(range(len(scores)), key=scores.__getitem__)
         finalists = dict.fromkeys([0, *ranked[:_VALIDATED]] if validation else [])
         checked = {index: score(validation, study.trials[index].params, is_first=index == 0) for index in finalists}
@@ -257,7 +182,7 @@ def tune(
         error=math.exp(scores[winner]),
         default_error=math.exp(scores[0]),
         trials=len(scores),
-        arguments=dict(arguments or {}),
+        arguments=dict(candidate.arguments),
     )
 
 
@@ -306,12 +231,47 @@ def _initial_design(constants: int, trials: int, seed: int) -> np.ndarray:
     return np.vstack([np.zeros(constants), _STARTUP_REACH * (2 * positions - 1)])
 
 
-def _tracker_for(batch: Batch, filter: Filter | str, arguments: Mapping[str, Any], lag: int) -> Tracker:
-    if isinstance(filter, str):
-        filter = built(Candidate(filter, arguments), batch.shape, noise_var=batch.noise_var, lag=lag).filter
-    if lag >= filter.window:
-        warnings.warn(f"{type(filter).__name__} can lag by {filter.window - 1} frames, and is tuned so", stacklevel=2)
-    return Tracker(copy.deepcopy(filter), lag=min(lag, filter.window - 1)).to(batch.device).eval()
+def _batches(
+    data: Any, sensing: Sensing | None, holdout: float, seed: int, device: torch.device | str | None
+) -> list[Scenario]:
+    """Clips of one size become one batch. Each trial measures it again, as its operators may not fit in memory."""
+    batches, clips = [], collections.defaultdict(list)
+    for each in map(opened, listed(data)):
+        is_drawn = callable(each) and "seed" not in getattr(each, "keywords", {})
+        own = sensing if isinstance(each, Clip | Tensor) or callable(each) else None
+        scenario = Scenario.of(each, own, holdout=holdout, seed=seed if is_drawn else None)
+        scenario = dataclasses.replace(scenario, device=torch.device(device or scenario.device))
+        if isinstance(each, Clip | Tensor) and scenario.sensing and isinstance(scenario.sensing.operator, str):
+            x = scenario.clip if isinstance(scenario.clip, Tensor) else each.read().unflatten(0, (-1, 1)).flatten(1, -3)
+            clips[len(x), x.shape[2:], x.dtype, scenario.sensing, scenario.device].append((x, scenario))
+        else:
+            batches.append(scenario)
+    for (_, shape, _, settled, _), group in clips.items():
+        x = torch.cat([x for x, _ in group], 1)
+        steps = functools.partial(settled.simulate, x, shape)
+        batches.append(dataclasses.replace(group[0][1], steps=steps, sequences=x.shape[1]))
+    return batches
+
+
+def _tracker_for(candidate: Candidate, scenario: Scenario, lag: int) -> Tracker:
+    tracker, _ = informed(candidate, scenario.shape, lag, noise_var=scenario.noise_var, dynamics=scenario.dynamics)
+    if tracker.lag < lag:
+        warnings.warn(f"{type(tracker.filter).__name__} can lag by {tracker.lag} frames, and is tuned so", stacklevel=2)
+    return tracker.to(scenario.device)
+
+
+@torch.no_grad()
+def _errors(tracker: Tracker, scenario: Scenario, burn_in: int) -> Tensor:
+    """Each sequence's mean NMSE. A frame of zeros has no relative error, and is left out."""
+    if arrays := scenario.arrays:  # one call lets a filter scan
+        pairs = [(tracker(*on_device(arrays.y, arrays.A, scenario.device)).x.cpu(), arrays.x.cpu())]
+    else:
+        steps = run_tracker(tracker, scenario.steps(), scenario.device, check_finite=False)
+        pairs = (scored(scenario, reference, estimate.x) for reference, estimate, _ in steps)  # type: ignore[assignment]
+    errors = torch.cat([relative_error(*pair) for pair in pairs], 1).double()
+    check_scored(scenario, errors.numpy(), burn_in)
+    means = errors[:, burn_in:].nanmean(1)
+    return means[~means.isnan()]
 
 
 def _is_zero(value: float | Tensor | None) -> bool:
@@ -319,7 +279,7 @@ def _is_zero(value: float | Tensor | None) -> bool:
 
 
 @contextlib.contextmanager
-def _quiet() -> Iterator[None]:
+def _quiet(optuna: Any) -> Iterator[None]:
     """Poor constants are expected to miss their tolerance, and their score already says so."""
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.ERROR)

@@ -85,13 +85,24 @@ def instrument_names() -> tuple[str, ...]:
     return tuple(_INSTRUMENTS)
 
 
+def _fitted(A: Operator, shape: Shape) -> Operator:
+    """An operator of the user's own. A matrix takes the frames' shape."""
+    if type(A) is operators.Dense and A.in_shape == (math.prod(shape),):
+        return operators.Dense(A.weight, shape)
+    if A.in_shape[-2:] != shape:
+        raise ValueError(f"the operator measures signals {A.in_shape}, but the frames have shape {shape}")
+    return A
+
+
 def find_instrument(name: object) -> Instrument:
+    if isinstance(name, Operator):
+        return Instrument(functools.partial(_fitted, name))
     if name not in _INSTRUMENTS:
         check_choice("operator", name, instrument_names())
     return _INSTRUMENTS[str(name)]
 
 
-def check_options(name: str, options: Mapping[str, Any]) -> None:
+def check_options(name: object, options: Mapping[str, Any]) -> None:
     known = find_instrument(name).options
     for option, value in options.items():
         if option not in known:
@@ -248,8 +259,9 @@ def pattern_as_text(pattern: str) -> str:
     return _PREFIX + base64.b64encode(zlib.compress(existing(pattern).read_bytes())).decode()
 
 
-def for_display(value: object) -> object:
-    return "given" if isinstance(value, str) and value.startswith(_PREFIX) else value
+def for_display(value: object) -> str:
+    text = type(value).__name__ if isinstance(value, Operator) else str(value)
+    return "given" if text.startswith(_PREFIX) else text
 
 
 def cycled(pattern: str, shape: tuple[int | None, ...], build: Callable[[Tensor], Operator]) -> Operator:

@@ -45,6 +45,8 @@ def save_measurements(
     """
     if Path(path).suffix.lower() != ".npz":
         raise ValueError(f"a measurement file must end in .npz, got {path}")
+    if not isinstance(sensing.operator, str | None):
+        raise ValueError("a measurement file holds its operator by name; give it one with register_instrument")
     sensing = sensing.settled(clip.shape, clip.levels)
 
     def rows() -> Iterator[np.ndarray]:

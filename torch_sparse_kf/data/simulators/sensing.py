@@ -15,8 +15,9 @@ from torch import Tensor
 from torch_sparse_kf._checks import check_count, check_positive, counted
 from torch_sparse_kf._tensors import complex_dtype
 from torch_sparse_kf.data.photons import PHOTON_NOISE_VAR, for_photon_counts
-from torch_sparse_kf.data.simulators.instruments import Instrument, check_options, find_instrument, pattern_as_text
+from torch_sparse_kf.data.simulators import instruments
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.properties import Properties
 
 OPERATORS = ("noiselet", "scrambled", "pixel-mask", "fourier", "gaussian")
@@ -31,7 +32,7 @@ class Sensing:
 
     Attributes:
         operator: One of `instrument_names()`. `None` is `noiselet` for a pixel count that is a power of two, and
-            `scrambled` for any other.
+            `scrambled` for any other. In Python it may also be an operator or a matrix, which sets the `rate`.
         rate: Measurements per pixel. For MRI it is the share of lines, and for `snapshot` one over the frames a step.
         noise_var: Of a reading, in the clip's units. `None` is 1e-4 for video in [-1, 1], and as much in proportion
             for other ranges.
@@ -52,7 +53,7 @@ class Sensing:
         (torch.Size([1, 8, 4, 6]), torch.Size([1, 4, 6]))
     """
 
-    operator: str | None = None
+    operator: str | Operator | Tensor | None = None
     rate: float = 0.25
     noise_var: float | None = None
     seed: int = 0
@@ -65,6 +66,10 @@ class Sensing:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "options", dict(self.options))
+        if isinstance(self.operator, Tensor):
+            object.__setattr__(self, "operator", Dense(self.operator))
+        if isinstance(A := self.operator, Operator):
+            object.__setattr__(self, "rate", float(f"{A.out_size / A.in_size:.3g}"))
         if self.levels is not None:
             object.__setattr__(self, "levels", tuple(self.levels))
         check_positive("noise_var", self.noise_var, allow_zero=True, optional=True)
@@ -76,19 +81,26 @@ class Sensing:
             if self.noise_var:
                 raise ValueError("photon counts have Poisson noise and no other; give photons or noise_var, not both")
         if self.operator is not None:
-            check_options(self.operator, self.options)
+            instruments.check_options(self.operator, self.options)
             if self._has_detector and (self._instrument.light is None or (self.pairs and not self._instrument.signed)):
                 able = "hadamard and noiselet, and the last two for pixel-mask"
                 raise ValueError(f"pairs, dark and photons are simulated for {able}; not for {self.operator}")
 
+    def __str__(self) -> str:
+        """The instrument and its noise, once it is settled."""
+        extras = {**self.options, **{name: value for name in ("pairs", "dark") if (value := getattr(self, name))}}
+        settings = [f"{name}={instruments.for_display(value)}" for name, value in extras.items()]
+        noise = f"{self.photons:g} photons" if self.photons else f"noise variance {self.noise_var or 0:.3g}"
+        return ", ".join([instruments.for_display(self.operator), *settings, noise])
+
     def settled(self, shape: Sequence[int], levels: tuple[float, float]) -> "Sensing":
         """A copy with each `None` decided for frames of this shape, whose black and white are `levels`."""
         operator = self.operator or ("noiselet" if math.prod(shape).bit_count() == 1 else "scrambled")
-        instrument = find_instrument(operator)
+        instrument = instruments.find_instrument(operator)
         in_proportion = 0.0 if self.photons else VIDEO_NOISE_VAR * ((levels[1] - levels[0]) / 2) ** 2
         options = dict(self.options)
         if instrument.takes_patterns and isinstance(pattern := options.get("pattern"), str):
-            options["pattern"] = pattern_as_text(pattern)
+            options["pattern"] = instruments.pattern_as_text(pattern)
         return replace(
             self,
             options=options,
@@ -103,7 +115,9 @@ class Sensing:
         shared = {"rate": self.rate, "seed": self.seed, "redraw": self.redraw}
         return self._instrument.operator(shape, shared | dict(self.options))
 
-    def simulate(self, frames: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor, Operator]]:
+    def simulate(
+        self, frames: Iterable[Tensor], shape: Sequence[int] | None = None
+    ) -> Iterator[tuple[Tensor, Tensor, Operator]]:
         """Yield each step's truth `(B, *A.in_shape)`, with the `y` and `A` that `track` would read from its file.
 
         A snapshot's truth is its `K` frames, and that of MRI is complex. The noise is `entry_noise_var`;
@@ -111,8 +125,9 @@ class Sensing:
 
         Args:
             frames: A `Clip`, or frames `(H, W)` or `(B, H, W)`. For those of another range than [-1, 1], settle first.
+            shape: Of one frame, such as `(N,)` for vectors. By default it is the last two axes.
         """
-        for truth, reading, decode in self.recorded(frames):
+        for truth, reading, decode in self.recorded(frames, shape):
             y, A = decode(reading)
             yield truth.to(complex_dtype(truth.dtype)) if y.is_complex() else truth, y, A
 
@@ -144,8 +159,8 @@ class Sensing:
         return y + A(y.new_full((1, *A.in_shape), self._black)), A
 
     @property
-    def _instrument(self) -> Instrument:
-        return find_instrument(self.operator)
+    def _instrument(self) -> instruments.Instrument:
+        return instruments.find_instrument(self.operator)
 
     @property
     def _has_detector(self) -> bool:
@@ -165,7 +180,9 @@ class Sensing:
         white = torch.full((1, *A.in_shape), (self.levels or _VIDEO_LEVELS)[1] - self._black, dtype=torch.float64)
         return (self.photons or 1) / float(self._light(A, white).mean())
 
-    def recorded(self, frames: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor, Callable[[Tensor], Any]]]:
+    def recorded(
+        self, frames: Iterable[Tensor], shape: Sequence[int] | None = None
+    ) -> Iterator[tuple[Tensor, Tensor, Callable[[Tensor], Any]]]:
         """Each step's signal, its reading as a file stores it, and what turns that into a filter's `y` and `A`."""
         levels = getattr(frames, "levels", _VIDEO_LEVELS)
         if isinstance(frames, Iterator) and self.options.get("phase") == "rough":
@@ -173,12 +190,13 @@ class Sensing:
         rest = iter(frames)
         if (first := next(rest, None)) is None:
             return
-        sensing, real = self.settled(first.shape[-2:], levels), not first.is_complex()
-        A, random = sensing.build(first.shape[-2:]), np.random.default_rng(self.seed)
+        shape = tuple(shape or first.shape[-2:])
+        sensing, real = self.settled(shape, levels), not first.is_complex()
+        A, random = sensing.build(shape), np.random.default_rng(self.seed)
         frames = itertools.chain([first], rest) if rest is frames else frames
         del rest
         black = sensing._black if real and sensing._instrument.scene else 0
-        scene = sensing._instrument.seen(lambda: ((x if x.ndim > 2 else x[None]) - black for x in frames), self.options)
+        scene = sensing._instrument.seen(lambda: (x.reshape(-1, *shape) - black for x in frames), self.options)
         for t, x in enumerate(_steps(scene, A)):
             fixed = A.at(t)
             yield x, sensing._reading(x, fixed, random), functools.partial(sensing.for_filter, A=fixed, real=real)

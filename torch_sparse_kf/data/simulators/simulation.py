@@ -1,12 +1,16 @@
 """The papers' experiments on sparse vectors."""
 
+import inspect
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_count, check_counts, check_memory, check_positive
+from torch_sparse_kf._checks import check_choice, check_count, check_counts, check_memory, check_positive
+from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.operators.base import Operator
 
 _DIRECTIONS = [(0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1)]
@@ -18,9 +22,22 @@ class Simulation:
 
     x: Tensor  # the signals, (B, T, N)
     y: Tensor  # the measurements, (B, T, M)
-    A: Tensor  # their matrices, (B, T, M, N)
-    dynamics: Operator | None = None  # what a filter may be told of the motion; None for the identity
+    A: Tensor | Operator  # their matrices, (B, T, M, N)
+    dynamics: DynamicsLike = None  # what a filter may be told of the motion; None for the identity
     initial: Tensor | None = None  # the signal before the first frame, (B, N), if there is one
+    noise_var: float | None = None  # of a measurement; the mean, where it changes from frame to frame
+
+
+def _generator(seed: int, dtype: torch.dtype, matrices: tuple[int, ...], **variances: float) -> torch.Generator:
+    """Checks what every scene takes. `matrices` is the shape of `A`."""
+    check_count("seed", seed, minimum=0)
+    for name, variance in variances.items():
+        check_positive(name, variance, allow_zero=True)
+    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+        raise TypeError(f"dtype must be a real floating-point torch.dtype, got {dtype!r}")
+    like = torch.empty(0, dtype=dtype)
+    check_memory("a matrix for every frame", math.prod(matrices), like, "simulate fewer or smaller frames")
+    return torch.Generator().manual_seed(seed)
 
 
 def drifting_support(
@@ -60,20 +77,12 @@ def drifting_support(
         tensor([[3, 3, 4, 4, 4, 4, 3, 3]])
     """
     check_counts(batch=batch, frames=frames, size=size, measurements=measurements, active=active)
-    for name, variance in {"initial_var": initial_var, "process_var": process_var, "noise_var": noise_var}.items():
-        check_positive(name, variance, allow_zero=True)
-    check_count("seed", seed, minimum=0)
     if active >= size:
         raise ValueError(f"active must be below size ({size}), to leave room for a new component; got {active}")
-    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
-        raise TypeError(f"dtype must be a real floating-point torch.dtype, got {dtype!r}")
-    x = torch.empty(0, dtype=dtype)
-    check_memory(
-        "a matrix for every frame", batch * frames * measurements * size, x, "simulate fewer or smaller frames"
-    )
-
-    x, y, A = (x.new_zeros(batch, frames, *shape) for shape in ((size,), (measurements,), (measurements, size)))
-    generator = torch.Generator().manual_seed(seed)
+    variances = {"initial_var": initial_var, "process_var": process_var, "noise_var": noise_var}
+    generator = _generator(seed, dtype, (batch, frames, measurements, size), **variances)
+    shapes = (size,), (measurements,), (measurements, size)
+    x, y, A = (torch.zeros(batch, frames, *shape, dtype=dtype) for shape in shapes)
 
     def normal(variance: float, *shape: int) -> Tensor:
         return math.sqrt(variance) * torch.randn(shape, generator=generator, dtype=torch.float32).to(dtype)
@@ -87,7 +96,7 @@ def drifting_support(
         x[sample][:, torch.randperm(size, generator=generator)[: active + 1]] = walks
         A[sample] = normal(1 / measurements, frames, measurements, size)
         y[sample] = (A[sample] @ x[sample, :, :, None])[..., 0] + normal(noise_var, frames, measurements)
-    return Simulation(x, y, A)
+    return Simulation(x, y, A, noise_var=float(noise_var))
 
 
 def sparse_innovations(
@@ -99,6 +108,7 @@ def sparse_innovations(
     changes: int = 5,
     initial_sparsity: int | None = None,
     noise_share: float = 0.0,
+    noise_var: float = 0.0,
     seed: int = 0,
     dtype: torch.dtype = torch.float32,
 ) -> Simulation:
@@ -114,6 +124,7 @@ def sparse_innovations(
         changes: The non-zero entries of each `s_t`, at random places.
         initial_sparsity: The non-zero entries of the initial signal; all of them by default.
         noise_share: The noise variance over the mean square of each frame's `A_t x_t`; 1e-3 is 30 dB.
+        noise_var: A further noise variance, which is the same in every frame.
         seed: Seeds a generator of its own. A seed gives the same signals and matrices at any noise and precision.
         dtype: The precision of the result.
 
@@ -128,11 +139,9 @@ def sparse_innovations(
         check_count(name, count, minimum=0)
         if count > size:
             raise ValueError(f"{name} must be at most size ({size}), got {count}")
-    check_positive("noise_share", noise_share, allow_zero=True)
-    check_count("seed", seed, minimum=0)
-    if not dtype.is_floating_point:
-        raise ValueError(f"dtype must be a real floating-point type, got {dtype}")
-    generator = torch.Generator().manual_seed(seed)
+    generator = _generator(
+        seed, dtype, (batch, frames, measurements, size), noise_share=noise_share, noise_var=noise_var
+    )
 
     def normal(*shape: int) -> Tensor:
         return torch.randn(batch, *shape, generator=generator, dtype=torch.float32).to(dtype)
@@ -145,8 +154,9 @@ def sparse_innovations(
     x = initial[:, None] + sparse(changes, frames, size).cumsum(1)
     A = normal(frames, measurements, size)
     clean = (A @ x[..., None])[..., 0]
-    deviation = (noise_share * clean.square().mean(2, keepdim=True)).sqrt()
-    return Simulation(x, clean + deviation * normal(frames, measurements), A, initial=initial)
+    variance = noise_share * clean.square().mean(2, keepdim=True) + noise_var
+    y = clean + variance.sqrt() * normal(frames, measurements)
+    return Simulation(x, y, A, initial=initial, noise_var=float(variance.mean()))
 
 
 class _Moves(Operator):
@@ -209,10 +219,10 @@ def moving_targets(
         (torch.Size([2, 5, 576]), torch.Size([2, 5, 80]))
     """
     check_counts(frames=frames, batch=batch, measurements=measurements, size=size, targets=targets)
-    check_positive("noise_var", noise_var, allow_zero=True)
     if not 0 <= turn_probability <= 1 or targets > size**2:
         raise ValueError(f"turn_probability must lie in [0, 1] and targets be at most {size**2}")
-    random, steps = torch.Generator().manual_seed(seed), torch.tensor(_DIRECTIONS)
+    random = _generator(seed, dtype, (batch, frames, measurements, size**2), noise_var=noise_var)
+    steps = torch.tensor(_DIRECTIONS)
 
     def moved(pixel: Tensor, heading: Tensor) -> Tensor:
         return (pixel // size + steps[heading, 0]) % size * size + (pixel + steps[heading, 1]) % size
@@ -231,4 +241,57 @@ def moving_targets(
     A = torch.randn(batch, frames, measurements, size**2, generator=random).to(dtype)
     A /= A.norm(dim=2, keepdim=True)
     noise = noise_var**0.5 * torch.randn(batch, frames, measurements, generator=random).to(dtype)
-    return Simulation(x, (A @ x[..., None])[..., 0] + noise, A, _Moves(destinations))
+    return Simulation(x, (A @ x[..., None])[..., 0] + noise, A, _Moves(destinations), noise_var=float(noise_var))
+
+
+SCENES: dict[str, tuple[Callable[..., Simulation], dict[str, str]]] = {
+    "moving-targets": (moving_targets, {"sparsity": "targets", "dynamics_error": "turn_probability"}),
+    "drifting-support": (drifting_support, {"sparsity": "active", "dynamics_error": "process_var"}),
+    "sparse-innovations": (sparse_innovations, {"sparsity": "changes", "dynamics_error": "changes"}),
+}
+"""Each one's simulator, and that simulator's names for the quantities that all scenes have."""
+
+
+class Scene:
+    """One of the papers' scenes. Each call draws a simulation, and takes the same arguments, such as another `seed`.
+
+    | Name | `sparsity` | `dynamics_error` |
+    |---|---|---|
+    | "moving-targets" | `targets` | `turn_probability` |
+    | "drifting-support" | `active` | `process_var` |
+    | "sparse-innovations" | `changes` | `changes` |
+
+    Args:
+        name: The first column. "sparse-innovations" has noise at 30 dB, unless it is given `noise_var`.
+        **keywords: `rate`, the measurements for each unknown; `sparsity`; `dynamics_error`; or any argument of its
+            simulator, such as `noise_var` and `seed`. By default there is a `batch` of 8, with 40 `frames` each.
+
+    Examples:
+        >>> scene = Scene("moving-targets", frames=5, batch=2)
+        >>> scene(seed=1, rate=0.125).y.shape
+        torch.Size([2, 5, 72])
+    """
+
+    def __init__(self, name: str, **keywords: Any) -> None:
+        check_choice("the scene's name", name, SCENES)
+        self.name, self.keywords = name, keywords
+        simulate, shared = SCENES[name]
+        own = {key: each.default for key, each in inspect.signature(simulate).parameters.items()}
+        self._defaults = own | dict.fromkeys(["rate", *shared]) | {"frames": 40, "batch": 8}
+        for key in keywords:
+            check_choice(f"an argument of {name}", key, self._defaults)
+        kind, defaults = inspect.Parameter.KEYWORD_ONLY, (self._defaults | keywords).items()
+        self.__signature__ = inspect.Signature([inspect.Parameter(key, kind, default=each) for key, each in defaults])
+
+    def __call__(self, **changes: Any) -> Simulation:
+        (simulate, shared), given = SCENES[self.name], Scene(self.name, **self.keywords | changes).keywords
+        arguments = {key: self._defaults[key] for key in ("frames", "batch", "size")}
+        if simulate is sparse_innovations and "noise_var" not in given:
+            arguments["noise_share"] = 1e-3
+        for key, value in given.items():  # the last word on a quantity holds, by whichever name
+            if key == "rate":
+                check_positive("rate", value)
+                unknowns = given.get("size", arguments["size"]) ** (2 if simulate is moving_targets else 1)
+                key, value = "measurements", max(1, round(value * unknowns))
+            arguments[shared.get(key, key)] = value
+        return simulate(**arguments)
