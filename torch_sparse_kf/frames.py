@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
-from torch_sparse_kf.operators.algebra import PerSample
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.batching import PerSample, joined
 
 
 class TracedFrame:
@@ -89,13 +89,12 @@ def operator_at(A: Operator, frame: int | SampleFrames) -> Operator:
     if not isinstance(frame, SampleFrames):
         return A.at(frame)
     if isinstance(A, PerSample):
-        if all(part.at(t) is part for part, t in zip(A.parts, frame, strict=True)):
-            return A
-        return PerSample([part.at(t) for part, t in zip(A.parts, frame, strict=True)])
+        parts = tuple(part.at(t) for part, t in zip(A.parts, frame, strict=True))
+        return A.at(0) if parts == A.parts else joined(parts)
     maps = {t: A.at(t) for t in set(frame)}
     if all(each is A for each in maps.values()):
         return A
-    return PerSample([maps[t] for t in frame]) if A.batch is None else A.at(frame.__index__())
+    return joined([maps[t] for t in frame]) if A.batch is None else A.at(frame.__index__())
 
 
 def as_leaf(frame: int | TracedFrame) -> Tensor | int:

@@ -2,9 +2,9 @@ from .adapters import FunctionOperator as FunctionOperator
 from .adapters import from_deepinv as from_deepinv
 from .adapters import from_linear_operator as from_linear_operator
 from .algebra import PerFrame as PerFrame
-from .algebra import PerSample as PerSample
 from .algebra import Stack as Stack
 from .base import Operator as Operator
+from .batching import PerSample as PerSample
 from .cameras.optics import Blocks as Blocks
 from .cameras.optics import CodedExposure as CodedExposure
 from .cameras.optics import Convolution as Convolution

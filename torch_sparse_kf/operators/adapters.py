@@ -120,7 +120,7 @@ class FunctionOperator(Operator):
         if not torch.compiler.is_compiling():
             with contextlib.suppress(RuntimeError):
                 return super().adjoint(y)
-        lead = torch.broadcast_shapes(self._leading("y", y, self.out_shape), (self.batch,) if self.batch else ())
+        lead, y = self._broadcast("y", y, self.out_shape)
         x = y.new_zeros(*lead, *self.in_shape, dtype=complex_dtype(y.dtype) if self.is_complex else y.dtype)
         with derivatives_allowed():
             image, pull_back, *_ = torch.func.vjp(self.forward, x)

@@ -1,16 +1,15 @@
 """Operators made of other operators. `Operator`'s `@`, `*`, `+`, `.H` and `.gram` build these."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_count
-from torch_sparse_kf._tensors import as_shape, complex_dtype, divide
+from torch_sparse_kf._tensors import as_dtype, as_shape, complex_dtype, divide
 from torch_sparse_kf.operators.base import Operator, packing
-from torch_sparse_kf.operators.measured import observed_rows
-from torch_sparse_kf.operators.properties import Properties, composed, scaled
+from torch_sparse_kf.operators.properties import composed, scaled
 
 
 class Compound(Operator):
@@ -38,10 +37,12 @@ class Compound(Operator):
         parts = tuple(part.at(frame) for part in self.parts)
         if all(new is old for new, old in zip(parts, self.parts, strict=True)):
             return self
-        fixed = self._for_another_frame()
-        fixed._modules, fixed.frames = {}, None
-        fixed.parts, fixed._registered = parts, nn.ModuleList(parts)
-        return fixed
+        return self._replaced(parts=parts, frames=None)
+
+    def _replaced(self, **attributes: Any) -> Self:
+        other = super()._replaced(**attributes)
+        other._registered = nn.ModuleList(other.parts)
+        return other
 
 
 class SameRows(Compound):
@@ -123,45 +124,58 @@ class Gram(Compound):
 
 
 class Scaled(SameRows):
-    """`factor * A`."""
+    """`factor * A`, for a number, or for a tensor `(B,)` with one for each sample."""
 
-    def __init__(self, factor: complex, A: Operator) -> None:
+    _per_sample: ClassVar = {"factor": 0}
+
+    def __init__(self, factor: complex | Tensor, A: Operator) -> None:
         super().__init__(A.in_shape, A.out_shape, A)
         self.factor, self.properties = factor, scaled(A.properties)
-        self.is_complex = A.is_complex or isinstance(factor, complex)
+        self.is_complex = A.is_complex or (
+            factor.is_complex() if isinstance(factor, Tensor) else type(factor) is complex
+        )
+        if isinstance(factor, Tensor) and len(factor) > 1:
+            self.batch = len(factor)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._times(self.factor, self.parts[0](x))
+        return self._factor(x, self.out_shape) * self._widened(self.parts[0](x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._times(self.factor.conjugate(), self.parts[0].adjoint(y))
+        factor = self._factor(y, self.in_shape)
+        conjugate = factor.conj() if isinstance(factor, Tensor) else factor.conjugate()
+        return conjugate * self._widened(self.parts[0].adjoint(y))
 
     def normal(self, x: Tensor) -> Tensor:
-        return self._times(self.factor * self.factor.conjugate(), self.parts[0].normal(x))
+        return abs(self._factor(x, self.in_shape)) ** 2 * self._widened(self.parts[0].normal(x))
 
     def precondition(self, y: Tensor) -> Tensor:
-        return self.parts[0].precondition(y) / (abs(self.factor) ** 2 or 1)
+        power = abs(self._factor(y, self.out_shape)) ** 2
+        return self.parts[0].precondition(y) / (power + (power == 0))
 
     def project(self, x: Tensor) -> Tensor:
-        return self._times(self.factor**0 if self.factor else self.factor, self.parts[0].project(x))
+        return (self._factor(x, self.in_shape) != 0) * self._widened(self.parts[0].project(x))
 
     def coils(self, like: Tensor) -> tuple[Tensor, Operator] | None:
         parts = self.parts[0].coils(like)
-        return None if parts is None else (parts[0], self.factor * parts[1])
+        return None if parts is None else (parts[0], Scaled(self._factor(like, ()), parts[1]))
 
     def _packed(self, like: Tensor) -> tuple[Tensor, Operator] | None:
         found = packing(self.parts[0], like)
-        return None if found is None else (found[0], self.factor * found[1])
+        return None if found is None else (found[0], Scaled(self.factor, found[1]))
 
     def norm(self, like: Tensor) -> Tensor:
-        return abs(self.factor) * self.parts[0].norm(like)
+        return abs(self._factor(like, ())) * self.parts[0].norm(like)
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return abs(self.factor) ** 2 * self.parts[0].row_energy(like)
+        return abs(self._factor(like, (self.out_size,))) ** 2 * self.parts[0].row_energy(like)
 
-    @staticmethod
-    def _times(factor: complex, tensor: Tensor) -> Tensor:
-        return factor * (tensor.to(complex_dtype(tensor.dtype)) if isinstance(factor, complex) else tensor)
+    def _factor(self, like: Tensor, shape: tuple[int, ...]) -> Any:
+        """Ready to multiply a tensor `(..., B, *shape)`."""
+        is_number = not isinstance(self.factor, Tensor)
+        return self.factor if is_number else self._constant("factor", like).reshape(-1, *[1] * len(shape))
+
+    def _widened(self, tensor: Tensor) -> Tensor:
+        return as_dtype(tensor, complex_dtype(tensor.dtype)) if self.is_complex else tensor
 
 
 class Sum(Compound):
@@ -270,64 +284,6 @@ def _joined(pieces: Sequence[Tensor]) -> Tensor:
     return torch.cat([piece.expand(*lead, -1) for piece in pieces], -1)
 
 
-class PerSample(Compound):
-    """`y[b] = operators[b](x[b])`. It promises what all of them promise.
-
-    Args:
-        operators: One for each sample, with the same shapes.
-
-    Examples:
-        >>> from torch_sparse_kf.operators import PixelMask, Scrambled
-        >>> PerSample([PixelMask((4, 4)), Scrambled((4, 4))])(torch.ones(2, 4, 4)).shape
-        torch.Size([2, 4])
-    """
-
-    def __init__(self, operators: Sequence[Operator]) -> None:
-        if not operators or not all(isinstance(each, Operator) and each.batch is None for each in operators):
-            raise TypeError("PerSample takes one operator for each sample; wrap a matrix in Dense")
-        if len(shapes := {(each.in_shape, each.out_shape) for each in operators}) > 1:
-            raise ValueError(f"the operators of a batch must have the same shapes, got {sorted(shapes)}")
-        super().__init__(*shapes.pop(), *operators)
-        self.batch = len(operators) if len(operators) > 1 else None
-        promises = [each.properties for each in operators]
-        shared = Properties._make(each[0] if len({*each}) == 1 else False for each in zip(*promises, strict=True))
-        names: dict[str, Any] = {name: getattr(shared, name) or None for name in ("instrument", "leading_axis")}
-        is_uneven = any(each.ill_conditioned for each in promises)
-        self.properties = shared._replace(**names, ill_conditioned=is_uneven, explicit=False)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._each("x", x, self.in_shape, lambda A: A)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self._each("y", y, self.out_shape, lambda A: A.adjoint)
-
-    def precondition(self, y: Tensor) -> Tensor:
-        return self._each("y", y, self.out_shape, lambda A: A.precondition)
-
-    def project(self, x: Tensor) -> Tensor:
-        return self._each("x", x, self.in_shape, lambda A: A.project)
-
-    def observed(self, like: Tensor) -> Tensor | None:
-        if all(part.observed(like) is None for part in self.parts):
-            return None
-        return torch.cat([observed_rows(like.new_empty(1, self.out_size), part) for part in self.parts])
-
-    def norm(self, like: Tensor) -> Tensor:
-        return torch.cat([part.norm(like) for part in self.parts])
-
-    def row_energy(self, like: Tensor) -> Tensor:
-        return torch.cat([part.row_energy(like) for part in self.parts])
-
-    def _each(
-        self, name: str, tensor: Tensor, shape: tuple[int, ...], method: Callable[[Operator], Callable[..., Tensor]]
-    ) -> Tensor:
-        if self.batch is None:
-            return method(self.parts[0])(tensor)
-        lead = torch.broadcast_shapes(self._leading(name, tensor, shape), (self.batch,))
-        samples = tensor.expand(*lead, *shape).split(1, len(lead) - 1)
-        return torch.cat([method(A)(each) for A, each in zip(self.parts, samples, strict=True)], len(lead) - 1)
-
-
 class PerFrame(SameRows):
     """An instrument that changes: `A.at(t)` is `make(t)`. Called directly, it is the map of frame 0.
 
@@ -362,6 +318,8 @@ class PerFrame(SameRows):
 class WeightedRows(SameRows):
     """`y = weights * (A x)`, for positive weights `(B, M)`."""
 
+    _per_sample: ClassVar = {"weights": 1}
+
     def __init__(self, weights: Tensor, A: Operator) -> None:
         super().__init__(A.in_shape, A.out_size, A.flattened())
         self.weights, self.properties = weights, scaled(A.properties)
@@ -388,3 +346,9 @@ class WeightedRows(SameRows):
     def _weights(self, like: Tensor) -> Tensor:
         weights = self._constant("weights", like)
         return weights if len(weights) > 1 else weights[0]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "PerSample":
+        raise AttributeError(name)
+    return __import__("torch_sparse_kf.operators.batching", fromlist=[name]).PerSample

@@ -7,10 +7,12 @@ import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from torch_sparse_kf._checks import check_choice, check_memory, check_shape
 from torch_sparse_kf._kernels.dispatch import ArrayMap, is_plain, shortcut_is_valid, use_kernels
@@ -65,7 +67,7 @@ class DeviceCache:
         return DeviceCache(self._shared)
 
     def get(self, name: str, like: Tensor, compute: Callable[[], Kept], source: Tensor | None = None) -> Kept:
-        """The result of `compute`, a tensor or a tuple of them, for the device and dtype of `like`."""
+        """The result of `compute` for the device and dtype of `like`."""
         if not has_values(like):
             return compute()
         if source is not None:
@@ -86,7 +88,7 @@ class DeviceCache:
         # A tensor made in inference mode would break a later training step.
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
             value = compute()
-            parts: Any = value if isinstance(value, tuple) else (value,)
+            parts = [part for part in tree_leaves(value) if isinstance(part, Tensor)]
             if any(part.is_inference() for part in parts):
                 value = copy.deepcopy(value)
         is_learned = source is not None and source.requires_grad
@@ -136,6 +138,9 @@ class Operator(nn.Module):
     """The number of frames, if the maps are a finite sequence."""
     properties: Properties = Properties()
     """What it promises."""
+    _per_sample: ClassVar[Mapping[str, int | Callable[[Sequence[Any]], Any]]] = {}
+    """The attributes in which the samples of a batch may differ: for a tensor, the axes of one sample's part, which
+    follow any batch axis; for anything else, a function from the samples' values to that of the batch."""
 
     def __init__(self, in_shape: int | Sequence[int], out_shape: int | Sequence[int]) -> None:
         super().__init__()
@@ -157,9 +162,7 @@ class Operator(nn.Module):
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`A^H y`; by autograd unless a subclass knows better."""
-        lead = self._leading("y", y, self.out_shape)
-        if self.batch is not None:
-            lead = torch.broadcast_shapes(lead, (self.batch,))
+        lead, y = self._broadcast("y", y, self.out_shape)
         differentiable = torch.is_grad_enabled() and (y.requires_grad or self._is_learned())
         dtype = complex_dtype(y.dtype) if self.is_complex else y.dtype
         with torch.inference_mode(False), torch.enable_grad():
@@ -287,6 +290,13 @@ class Operator(nn.Module):
             raise ValueError(f"{name} must have a batch of {self.batch}, like the operator; got {lead[-1]}")
         return lead
 
+    def _broadcast(self, name: str, tensor: Tensor, shape: tuple[int, ...]) -> tuple[torch.Size, Tensor]:
+        """Those axes and the tensor, with an entry for each sample that has its own map."""
+        lead = self._leading(name, tensor, shape)
+        if self.batch is None or lead[-1:] == (self.batch,):
+            return lead, tensor
+        return torch.Size((*lead[:-1], self.batch)), tensor.expand(*lead[:-1], self.batch, *shape)
+
     def _matched(self, y: Tensor) -> tuple[Tensor, "Operator"]:
         """`y` in the dtype in which the signal is estimated, and this map ready for it."""
         dtype = working_dtype(y)
@@ -326,10 +336,16 @@ class Operator(nn.Module):
         )
         return compute() if changeable else self._cache.get(name, like, compute)
 
-    def _for_another_frame(self) -> Self:
-        """A shallow copy, which forgets what was worked out for this frame."""
+    def _replaced(self, **attributes: Any) -> Self:
+        """A shallow copy with other attributes, which forgets what was worked out for this frame."""
         other = copy.copy(self)
         other._cache = self._cache.for_another_frame()
+        for held in ("_parameters", "_buffers", "_modules"):
+            other.__dict__[held] = dict(getattr(self, held))
+        for name, value in attributes.items():
+            if other._parameters.pop(name, None) is not None:
+                other._buffers[name] = value
+            setattr(other, name, value)
         return other
 
     def _is_learned(self) -> bool:
@@ -357,6 +373,18 @@ def array_maps(A: Operator, like: Tensor) -> tuple[ArrayMap, ArrayMap] | None:
     return (
         A._array_maps(like) if use_kernels(like) and shortcut_is_valid(A, "_array_maps", "forward", "adjoint") else None
     )
+
+
+def by_sample(kernel: Callable[..., np.ndarray], constants: Sequence[Sequence[Any]]) -> ArrayMap:
+    """`kernel(array, *constants[b])` for the entries of each sample `b`. Entry `n` is one of sample `n % B`."""
+    if (batch := len(constants)) == 1:
+        return lambda array: kernel(array, *constants[0])
+
+    def each(array: np.ndarray) -> np.ndarray:
+        results = [kernel(np.ascontiguousarray(array[b::batch]), *own) for b, own in enumerate(constants)]
+        return np.stack(results, 1).reshape(len(array), *results[0].shape[1:])
+
+    return each
 
 
 def packing(A: Operator, like: Tensor) -> tuple[Tensor, Operator] | None:

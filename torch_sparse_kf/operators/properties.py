@@ -1,6 +1,7 @@
 """What an operator declares about itself, so that no code has to ask for its class."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 
 class Properties(NamedTuple):
@@ -57,6 +58,13 @@ def composed(outer: Properties, inner: Properties) -> Properties:
         ill_conditioned=outer.ill_conditioned or inner.ill_conditioned,
         leading_axis=inner.leading_axis or outer.leading_axis,
     )
+
+
+def common(promises: Sequence[Properties]) -> Properties:
+    """What holds of a batch whose samples have these."""
+    shared = Properties._make(each[0] if len({*each}) == 1 else False for each in zip(*promises, strict=True))
+    names: dict[str, Any] = {name: getattr(shared, name) or None for name in ("instrument", "leading_axis")}
+    return shared._replace(**names, ill_conditioned=any(each.ill_conditioned for each in promises), explicit=False)
 
 
 def scaled(inner: Properties) -> Properties:

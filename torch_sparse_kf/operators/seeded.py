@@ -7,6 +7,7 @@ their operators from it, so its values must never change.
 import math
 import operator
 from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -21,12 +22,15 @@ from torch_sparse_kf.operators.properties import Properties
 _INCREMENT = 0x9E3779B97F4A7C15
 _ROUNDS, _LAST_SHIFT = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)), 31
 _HOST = torch.device("cpu")
+Seed = int | tuple[int, ...]
+"""A part of a key. With a tuple of seeds in front, a draw has a row for each."""
 
 
 class Seeded(Operator):
     """`M` random measurements of signals of `shape`. Called directly, it is the map of frame 0."""
 
     properties = Properties(centred=True)
+    seed: Seed
     _allows_extra_rows = False
 
     def __init__(
@@ -55,8 +59,7 @@ class Seeded(Operator):
             return self
         if (frame := operator.index(frame)) < 0:
             raise ValueError(f"frame must be an integer >= 0, got {frame}")
-        fixed = self._for_another_frame()
-        fixed.redraw = False
+        fixed = self._replaced(redraw=False)
         fixed._draw(frame)
         return fixed
 
@@ -68,46 +71,56 @@ class Seeded(Operator):
         raise NotImplementedError
 
 
-def bits(count: int, *key: int, device: torch.device = _HOST) -> Tensor:
+def bits(count: int, *key: Seed, device: torch.device = _HOST) -> Tensor:
     """`count` distinct 64-bit words, fixed by the key. Each is less by `2^63`, so they sort as unsigned words do."""
     return _words(count, key, device) ^ -(2**63)
 
 
-def uniform(count: int, *key: int, device: torch.device = _HOST) -> Tensor:
+def uniform(count: int, *key: Seed, device: torch.device = _HOST) -> Tensor:
     """Uniform on the open interval (0, 1), in double precision: on the host, if the device has none."""
     words = _words(count, key, device if has_double(device) else _HOST)
     return _shifted(words, 12).double().add_(0.5).div_(2.0**52)
 
 
-def normal(count: int, *key: int, device: torch.device = _HOST) -> Tensor:
-    radius, angle = uniform(2 * count, *key, device=device).view(2, count)
+def normal(count: int, *key: Seed, device: torch.device = _HOST) -> Tensor:
+    radius, angle = uniform(2 * count, *key, device=device).unflatten(-1, (2, count)).unbind(-2)
     return radius.log().mul_(-2).sqrt_().mul_((2 * math.pi * angle).cos_())
 
 
-def signs(count: int, *key: int, device: torch.device = _HOST) -> Tensor:
+def signs(count: int, *key: Seed, device: torch.device = _HOST) -> Tensor:
     return (_words(count, key, device) >> 63).bitwise_or_(1).float()
 
 
 def smallest(scores: Tensor, count: int) -> Tensor:
-    """The positions of the `count` smallest scores, in increasing order of position."""
+    """The positions of the `count` smallest scores along the last axis, in increasing order of position."""
     if free_to_inspect(scores):  # several times faster, but the size of its result depends on the values
-        values = scores.numpy()
-        return torch.from_numpy(np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])[:count])
+        rows = scores.numpy().reshape(-1, scores.shape[-1])
+        places = [np.flatnonzero(row <= np.partition(row, count - 1)[count - 1])[:count] for row in rows]
+        return torch.from_numpy(np.reshape(places, (*scores.shape[:-1], count)))
     return scores.topk(count, largest=False, sorted=False).indices.sort().values
 
 
-def _words(count: int, key: tuple[int, ...], device: torch.device) -> Tensor:
+def _words(count: int, key: tuple[Any, ...], device: torch.device) -> Tensor:
     """Torch has no unsigned arithmetic, but signed words wrap around to the same bits."""
+    words = torch.arange(1, count + 1, device=device).mul_(_signed(_INCREMENT))
+    if key and isinstance(key[0], tuple):
+        origins = torch.tensor([[_origin(seed, *key[1:])] for seed in key[0]], device=_HOST)
+        words = words + origins.to(device, non_blocking=True)
+    else:
+        words.add_(_origin(*key))
+    for shift, multiplier in _ROUNDS:
+        words.bitwise_xor_(_shifted(words, shift)).mul_(_signed(multiplier))
+    return words.bitwise_xor_(_shifted(words, _LAST_SHIFT))
+
+
+def _origin(*key: int) -> int:
     origin = 0
     for part in key:
         origin = (origin + _INCREMENT + int(part)) % 2**64
         for shift, multiplier in _ROUNDS:
             origin = (origin ^ (origin >> shift)) * multiplier % 2**64
         origin ^= origin >> _LAST_SHIFT
-    words = torch.arange(1, count + 1, device=device).mul_(_signed(_INCREMENT)).add_(_signed(origin))
-    for shift, multiplier in _ROUNDS:
-        words.bitwise_xor_(_shifted(words, shift)).mul_(_signed(multiplier))
-    return words.bitwise_xor_(_shifted(words, _LAST_SHIFT))
+    return _signed(origin)
 
 
 def _shifted(words: Tensor, places: int) -> Tensor:
@@ -135,6 +148,7 @@ class Gaussian(Seeded, MatrixOperator):
 
     properties = Properties("gaussian", mixes=True, centred=True, explicit=True)
     _allows_extra_rows = True
+    _per_sample: ClassVar = {"seed": tuple, "_entries": 2}
 
     def matrix(self, like: Tensor) -> Tensor:
         return self._constant("_entries", like)
@@ -145,5 +159,5 @@ class Gaussian(Seeded, MatrixOperator):
 
     def _draw(self, frame: int) -> None:
         entries = normal(self.out_size * self.in_size, self.seed, frame, device=self._cache.device)
-        entries = entries.view(1, self.out_size, -1)
+        entries = entries.view(-1, self.out_size, self.in_size)
         self._entries = entries / entries.square().sum(1, keepdim=True).sqrt()

@@ -1,7 +1,7 @@
 """Operators for signals that are not pictures: an array of sensors, and the taps of an unknown filter."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -35,6 +35,7 @@ class Steering(Operator):
 
     is_complex = True
     properties = Properties("array", explicit=True, centred=True, shared_support=True)
+    _per_sample: ClassVar = {"vectors": 3}
 
     def __init__(self, positions: Tensor, frequencies: Tensor, directions: Tensor, *, speed: float = 343.0) -> None:
         check_positive("speed", speed)
@@ -56,15 +57,19 @@ class Steering(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         self._leading("x", x, self.in_shape)
-        return torch.einsum("fmk,...fk->...fm", self._constant("vectors", x), as_dtype(x, complex_dtype(x.dtype)))
+        return torch.einsum("...fmk,...fk->...fm", self._constant("vectors", x), as_dtype(x, complex_dtype(x.dtype)))
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._leading("y", y, self.out_shape)
         conjugates = self._constant("vectors", y).conj()
-        return torch.einsum("fmk,...fm->...fk", conjugates, as_dtype(y, complex_dtype(y.dtype)))
+        return torch.einsum("...fmk,...fm->...fk", conjugates, as_dtype(y, complex_dtype(y.dtype)))
 
     def matrix(self, like: Tensor) -> Tensor:
-        return self._cache.get("matrix", like, lambda: torch.block_diag(*self._constant("vectors", like))[None])
+        def blocks() -> Tensor:  # one for each frequency, along the diagonal
+            diagonal = self._constant("vectors", like).movedim(-3, -1).diag_embed(dim1=-4, dim2=-2)
+            return diagonal.reshape(-1, self.out_size, self.in_size)
+
+        return self._cache.get("matrix", like, blocks)
 
     def row_energy(self, like: Tensor) -> Tensor:
         return like.new_full((1, self.out_size), self.in_shape[1], dtype=real_dtype(like.dtype))
@@ -89,6 +94,7 @@ class Taps(MatrixOperator):
     """
 
     properties = Properties("taps", explicit=True, sequential=True)
+    _per_sample: ClassVar = {"samples": 1, "length": max}
 
     def __init__(self, reference: Tensor, taps: int, *, block: int = 256, past: Tensor | None = None) -> None:
         check_count("taps", taps)
@@ -122,9 +128,7 @@ class Taps(MatrixOperator):
             return self
         if not 0 <= frame < self.frames:
             raise ValueError(f"the reference covers {self.frames} frames, but frame {frame} was asked for")
-        fixed = self._for_another_frame()
-        fixed.frames, fixed.samples = None, self.samples.narrow(1, frame * self.out_size, self._span)
-        return fixed
+        return self._replaced(frames=None, samples=self.samples.narrow(1, frame * self.out_size, self._span))
 
     def matrix(self, like: Tensor) -> Tensor:
         def rows() -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import scipy.fft
@@ -38,6 +39,7 @@ class Blocks(Operator):
     """
 
     properties = Properties("blocks", centred=True)
+    _per_sample: ClassVar = {"weight": 2}
 
     def __init__(self, matrix: Tensor, shape: Sequence[int], block: Sequence[int] | None = None) -> None:
         if check_tensor("matrix", matrix).ndim != 2 or matrix.numel() == 0:
@@ -57,11 +59,11 @@ class Blocks(Operator):
         (height, width), (rows, columns, _) = self.block, self.out_shape
         x = functional.pad(x, (0, columns * width - x.shape[-1], 0, rows * height - x.shape[-2]))
         blocks = x.unflatten(-1, (columns, width)).unflatten(-3, (rows, height)).transpose(-3, -2).flatten(-2)
-        return promoted_matmul(blocks, self._constant("weight", x).mT)
+        return _by_block(blocks, self._constant("weight", x).mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
         self._leading("y", y, self.out_shape)
-        blocks = promoted_matmul(y, self._constant("weight", y).conj()).unflatten(-1, self.block)
+        blocks = _by_block(y, self._constant("weight", y).conj()).unflatten(-1, self.block)
         x = blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
         return x.narrow(-2, 0, self.in_shape[0]).narrow(-1, 0, self.in_shape[1])
 
@@ -70,17 +72,22 @@ class Blocks(Operator):
             weight = in_double(self.weight)
             return cast_like(_linalg.pinv(weight @ weight.mH, rtol=_NEGLIGIBLE, hermitian=True), y)
 
-        return promoted_matmul(y, self._cache.get("inverse", y, inverse).mT)
+        return _by_block(y, self._cache.get("inverse", y, inverse).mT)
 
     def norm(self, like: Tensor) -> Tensor:
-        return self._cache.get("norm", like, lambda: cast_like(torch.linalg.matrix_norm(self.weight, 2)[None], like))
+        return self._cache.get("norm", like, lambda: cast_like(torch.linalg.matrix_norm(self.weight, 2), like).view(-1))
 
     def row_energy(self, like: Tensor) -> Tensor:
         def exact() -> Tensor:
             inside = like.real.new_ones(1, *self.in_shape)
-            return Blocks(squared(self.weight), self.in_shape, self.block)(inside).flatten(1)
+            return self._replaced(weight=squared(self.weight))(inside).flatten(1)
 
         return self._cache.get("row_energy", like, exact)
+
+
+def _by_block(blocks: Tensor, matrix: Tensor) -> Tensor:
+    """Each block's vector `(..., rows, columns, n)` times a matrix `(n, m)`, or times its sample's `(B, n, m)`."""
+    return promoted_matmul(blocks.flatten(-3, -2), matrix).unflatten(-2, blocks.shape[-3:-1])
 
 
 class CodedExposure(Operator):
@@ -98,6 +105,7 @@ class CodedExposure(Operator):
     """
 
     properties = Properties("snapshot", disjoint_rows=True, centred=True, leading_axis="time")
+    _per_sample: ClassVar = {"masks": 3}
 
     def __init__(self, masks: Tensor) -> None:
         if check_tensor("masks", masks).ndim != 3 or masks.is_complex():
@@ -118,7 +126,8 @@ class CodedExposure(Operator):
         return self.row_energy(like).amax(1).sqrt()
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return self._cache.get("row_energy", like, lambda: self._constant("masks", like).square().sum(0).reshape(1, -1))
+        masks = self._constant("masks", like)
+        return self._cache.get("row_energy", like, lambda: masks.square().sum(-3).reshape(-1, self.out_size))
 
 
 class Convolution(Operator):
@@ -143,6 +152,7 @@ class Convolution(Operator):
     """
 
     properties = Properties("convolution", ill_conditioned=True)
+    _per_sample: ClassVar = {"psf": 2}
 
     def __init__(self, psf: Tensor, shape: Sequence[int] | None = None, *, boundary: str = "cropped") -> None:
         if check_tensor("psf", psf).ndim not in (2, 3) or psf.is_complex() or not psf.numel():

@@ -1,9 +1,9 @@
 """Rows of a fast orthonormal transform: pixels, Hartley, noiselet, Hadamard, Fourier and wavelets."""
 
 from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import numpy as np
-import pywt
 import scipy.linalg
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch_sparse_kf._kernels import transforms
 from torch_sparse_kf._kernels.dispatch import ArrayMap, apply_linear, use_kernels
 from torch_sparse_kf._tensors import as_shape, check_tensor, on_parts, real_dtype, working_dtype
 from torch_sparse_kf.operators import seeded
+from torch_sparse_kf.operators.base import by_sample
 from torch_sparse_kf.operators.properties import Properties
 from torch_sparse_kf.operators.seeded import Seeded
 from torch_sparse_kf.operators.transforms.wavelets import named_lowpass
@@ -27,6 +28,7 @@ class OrthonormalRows(Seeded):
     """Some rows of a unitary map, so that `A A^H = I`."""
 
     properties = Properties(orthonormal_rows=True, centred=True)
+    _per_sample: ClassVar = {"seed": tuple, "_rows": 1, "_signs": 1}
 
     def norm(self, like: Tensor) -> Tensor:
         return like.new_ones(1, dtype=real_dtype(like.dtype))
@@ -35,11 +37,11 @@ class OrthonormalRows(Seeded):
         return like.new_ones(1, self.out_size, dtype=real_dtype(like.dtype))
 
     def forward(self, x: Tensor) -> Tensor:
-        lead = self._leading("x", x, self.in_shape)
+        lead, x = self._broadcast("x", x, self.in_shape)
         return as_shape(on_parts(self._sample, x.reshape(-1, self.in_size)), (*lead, self.out_size))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        lead = self._leading("y", y, self.out_shape)
+        lead, y = self._broadcast("y", y, self.out_shape)
         return on_parts(self._spread, y.reshape(-1, self.out_size)).reshape(*lead, *self.in_shape)
 
     def _draw(self, frame: int) -> None:
@@ -48,11 +50,18 @@ class OrthonormalRows(Seeded):
 
     def _sample(self, x: Tensor) -> Tensor:
         """`(B, N)` to `(B, M)`."""
-        return x.index_select(1, self._constant("_rows", x))
+        rows = self._tiled("_rows", x)
+        return x.index_select(1, rows) if rows.ndim == 1 else x.gather(1, rows)
 
     def _spread(self, y: Tensor) -> Tensor:
         """`(B, M)` to `(B, N)`."""
-        return y.new_zeros(len(y), self.in_size).index_copy(1, self._constant("_rows", y), y)
+        x, rows = y.new_zeros(len(y), self.in_size), self._tiled("_rows", y)
+        return x.index_copy(1, rows, y) if rows.ndim == 1 else x.scatter(1, rows, y)
+
+    def _tiled(self, name: str, flat: Tensor) -> Tensor:
+        """A constant: the one vector that all rows of `flat` share, or one for each row."""
+        value = self._constant(name, flat)
+        return value if value.ndim == 1 or len(value) == len(flat) else value.repeat(len(flat) // len(value), 1)
 
 
 class PixelMask(OrthonormalRows):
@@ -86,17 +95,22 @@ class _SignFlipped(OrthonormalRows):
     def _sample(self, x: Tensor) -> Tensor:
         if use_kernels(x):
             return apply_linear(x, *self._array_maps(x))
-        return super()._sample(self._transform(self._constant("_signs", x) * x))
+        return super()._sample(self._transform(self._tiled("_signs", x) * x))
 
     def _spread(self, y: Tensor) -> Tensor:
         if use_kernels(y):
             return apply_linear(y, *reversed(self._array_maps(y)))
-        return self._constant("_signs", y) * self._transform(super()._spread(y))
+        return self._tiled("_signs", y) * self._transform(super()._spread(y))
 
     def _array_maps(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
         signs, rows = self._constant("_signs", like).numpy(), self._rows.numpy(force=True)
         forward, adjoint = self._compiled
-        return lambda x: forward(x, signs, rows), lambda y: adjoint(y, signs, rows)
+        if signs.ndim == rows.ndim == 1:
+            return lambda x: forward(x, signs, rows), lambda y: adjoint(y, signs, rows)
+        each = list(
+            zip(*(np.broadcast_to(a, (self.batch or 1, a.shape[-1])).copy() for a in (signs, rows)), strict=True)
+        )
+        return by_sample(forward, each), by_sample(adjoint, each)
 
 
 class Scrambled(_SignFlipped):
@@ -216,8 +230,14 @@ class Hadamard(Noiselet):
         rows, others = self._cache.uploaded("order", self._sequence).tensor_split([fixed])
         if fixed < self.out_size:
             scores = seeded.bits(len(others), self.seed, frame, device=others.device)
-            rows = torch.cat([rows, others.index_select(0, seeded.smallest(scores, self.out_size - fixed))])
+            drawn = _taken(others, seeded.smallest(scores, self.out_size - fixed))
+            rows = torch.cat([rows.expand(*drawn.shape[:-1], -1), drawn], -1)
         self._rows = rows
+
+
+def _taken(values: Tensor, places: Tensor) -> Tensor:
+    """`values[places]` along the last axis, where each sample may have its own places."""
+    return values.expand(*places.shape[:-1], -1).gather(-1, places)
 
 
 def _sequence(shape: tuple[int, ...], order: str) -> np.ndarray:
@@ -263,12 +283,12 @@ class Fourier(OrthonormalRows):
     properties = Properties("fourier", orthonormal_rows=True, centred=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        lead = self._leading("x", x, self.in_shape)
+        lead, x = self._broadcast("x", x, self.in_shape)
         spectrum = torch.fft.fftn(x.to(working_dtype(x)), s=self.in_shape, norm="ortho")
         return self._sample(spectrum.reshape(-1, self.in_size)).reshape(*lead, self.out_size)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        lead = self._leading("y", y, self.out_shape)
+        lead, y = self._broadcast("y", y, self.out_shape)
         spectrum = self._spread(y.to(working_dtype(y)).reshape(-1, self.out_size))
         return torch.fft.ifftn(spectrum.reshape(*lead, *self.in_shape), s=self.in_shape, norm="ortho")
 
@@ -330,13 +350,16 @@ class WaveletPatterns(OrthonormalRows):
         if mask is not None and check_tensor("mask", mask).shape != shape:
             raise ValueError(f"mask {tuple(mask.shape)} does not fit images {shape}")
         named_lowpass(wavelet)  # refuses one that is not orthonormal
-        chosen = None if mask is None else np.flatnonzero(mask.numpy(force=True))
-        self._choice = wavelet, levels, fixed, chosen  # the base class draws the first frame
-        rows = rows if chosen is None else len(chosen)
+        self._choice = wavelet, levels, fixed  # the base class draws the first frame
+        rows = rows if mask is None else int(mask.count_nonzero())
         super().__init__(shape, rate, rows=rows, seed=seed, redraw=redraw and mask is None)
+        if mask is not None:
+            self._rows = mask.flatten().nonzero()[:, 0].cpu()
 
     def _prepare(self) -> None:
-        (height, width), (wavelet, self.levels, *_) = self.in_shape, self._choice
+        import pywt  # only this operator needs it
+
+        (height, width), (wavelet, self.levels, _) = self.in_shape, self._choice
         fineness = torch.zeros(self.in_shape, dtype=torch.long, device="cpu")
         for level in range(self.levels):
             fineness[: height >> level, : width >> level] = self.levels - level
@@ -347,20 +370,17 @@ class WaveletPatterns(OrthonormalRows):
         self._fineness = fineness.flatten()
 
     def _draw(self, frame: int) -> None:
-        *_, fixed, chosen = self._choice
-        if chosen is not None:
-            self._rows = torch.from_numpy(chosen)
-            return
-        fineness = self._cache.uploaded("fineness", self._fineness)
+        fixed, fineness = self._choice[2], self._cache.uploaded("fineness", self._fineness)
 
         def coarse_first(rows: Tensor) -> Tensor:
-            return rows.gather(0, fineness.gather(0, rows).argsort(stable=True))
+            return _taken(rows, _taken(fineness, rows).argsort(stable=True))
 
         shuffled = seeded.bits(self.in_size, self.seed, frame, device=fineness.device).argsort()
         kept = self.out_size if fixed is None else min(fixed, self.out_size)
-        rows, others = coarse_first(shuffled).tensor_split([kept])
-        drawn = seeded.bits(len(others), self.seed, frame, 1, device=fineness.device).argsort()[: self.out_size - kept]
-        self._rows = coarse_first(torch.cat([rows, others.gather(0, drawn)]).sort().values)
+        rows, others = coarse_first(shuffled).tensor_split([kept], -1)
+        order = seeded.bits(self.in_size - kept, self.seed, frame, 1, device=fineness.device).argsort()
+        drawn = _taken(others, order.narrow(-1, 0, self.out_size - kept))
+        self._rows = coarse_first(torch.cat([rows, drawn], -1).sort().values)
 
     def _sample(self, x: Tensor) -> Tensor:
         x = x.unflatten(1, self.in_shape)

@@ -1,9 +1,8 @@
 """What Cartesian and non-Cartesian scans share: coils, and a sampling that changes from frame to frame."""
 
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from torch_sparse_kf._kernels.coil_encoding import Stencils
 from torch_sparse_kf._kernels.dispatch import ArrayMap, apply_linear, is_plain, shortcut_is_valid
 from torch_sparse_kf._tensors import (
     as_dtype,
+    as_shape,
     cast_like,
     check_tensor,
     complex_dtype,
@@ -24,7 +24,7 @@ from torch_sparse_kf._tensors import (
     real_dtype,
     squared,
 )
-from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.base import Kept, Operator, by_sample
 from torch_sparse_kf.operators.properties import Properties
 
 
@@ -32,7 +32,8 @@ class CoilOperator(Operator):
     """`y[c] = F(maps[c] * x)`. A subclass defines `F` for one frame's sampling; without maps `y` has no coil axis."""
 
     is_complex = True
-    properties = Properties("mri", centred=True)
+    properties = _without_maps = Properties("mri", centred=True)
+    _per_sample: ClassVar = {"maps": 3, "_sampling": 2}
 
     def __init__(
         self, shape: tuple[int, ...], samples: Sequence[int], sampling: Tensor, maps: Tensor | None, given: Tensor
@@ -44,10 +45,14 @@ class CoilOperator(Operator):
             if free_to_inspect(maps):
                 check_finite("maps", maps)
         super().__init__(shape, samples if maps is None else (maps.shape[-3], *samples))
-        self.maps = None if maps is None else maps.to(complex_dtype(maps.dtype)).reshape(-1, *maps.shape[-3:])
+        self.maps = (
+            None if maps is None else as_dtype(maps if maps.ndim == 4 else maps[None], complex_dtype(maps.dtype))
+        )
         self.batch = len(self.maps) if self.maps is not None and len(self.maps) > 1 else None
         self.frames = len(sampling) if len(sampling) > 1 else None
-        self._sequence, self._sampling = sampling, sampling[0]
+        self._sequence, self._sampling = sampling if self.frames else None, sampling[0]
+        if maps is None:
+            self.properties = self._without_maps
         self._learned = gradient_only(given).reshape(sampling.shape) if given.requires_grad else None
 
     def forward(self, x: Tensor) -> Tensor:
@@ -58,7 +63,7 @@ class CoilOperator(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         if self._fuses(y):
             return fused(self, y, "y", *reversed(self._encoding(y)))
-        self._leading("y", y, self.out_shape)
+        _, y = self._broadcast("y", y, self.out_shape)
         return self._from_coils(self._decode(as_dtype(y, complex_dtype(y.dtype))))
 
     def normal(self, x: Tensor) -> Tensor:
@@ -67,20 +72,28 @@ class CoilOperator(Operator):
         return self._from_coils(self._normal(self._to_coils(x)))
 
     def at(self, frame: int) -> Self:
-        if self.frames is None:
+        if self.frames is None or self._sequence is None:
             return self
         if not 0 <= frame < self.frames:
             raise ValueError(f"the sampling covers {self.frames} frames, but frame {frame} was asked for")
-        fixed = self._for_another_frame()
-        fixed.frames = None
-        fixed._sampling = self._cache.uploaded("sampling", self._sequence)[frame]
-        fixed._learned = None if self._learned is None else self._learned[frame : frame + 1]
-        return fixed
+        sampling = self._cache.uploaded("sampling", self._sequence)[frame]
+        learned = None if self._learned is None else self._learned[frame : frame + 1]
+        return self._replaced(frames=None, _sequence=None, _sampling=sampling, _learned=learned)
 
     def coils(self, like: Tensor) -> tuple[Tensor, Operator]:
         if self.maps is None:
             return like.new_ones(1, 1, *self.in_shape, dtype=complex_dtype(like.dtype)), self
-        return self._constant("maps", like), self._one_coil()
+        one_coil = self._replaced(maps=None, out_shape=self.out_shape[1:], properties=self._without_maps)
+        one_coil.batch, one_coil._learned = self.batch if self._sampling.ndim == 3 else None, None
+        return self._constant("maps", like), one_coil
+
+    def _samplings(self, like: Tensor) -> Tensor:
+        """This frame's, `(S, ...)`: one for each sample, or one for all."""
+        return self._constant("_sampling", like).reshape(-1, *self._sampling.shape[-2:])
+
+    def _for_coils(self, values: Tensor) -> Tensor:
+        """What each sampling gives, `(S, ...)`, ready to multiply all of its coils."""
+        return values[0] if len(values) == 1 else values if self.maps is None else values.unsqueeze(1)
 
     def _change(self, like: Tensor) -> Tensor | None:
         """Zeros in the shape of this frame's sampling, which carry its gradient; `None` if none is wanted."""
@@ -96,10 +109,8 @@ class CoilOperator(Operator):
         """`F^H F`."""
         return self._decode(self._encode(images))
 
-    def _one_coil(self) -> Operator:
-        raise NotImplementedError
-
-    def _stencils(self, like: Tensor) -> Stencils:
+    def _stencils(self, like: Tensor) -> list[Stencils]:
+        """One for each sampling."""
         raise NotImplementedError
 
     def _fuses(self, like: Tensor) -> bool:
@@ -118,18 +129,15 @@ class CoilOperator(Operator):
         return fused(self, x, "x", normal, normal)
 
     def _normal_kernel(self, like: Tensor, density: Tensor | None = None, *, per_peak: bool = False) -> ArrayMap:
-        return functools.partial(coil_encoding.normal, **self._kernel_constants(like, per_peak), density=density)
+        each = enumerate(self._kernel_constants(like, per_peak))
+        return by_sample(coil_encoding.normal, [(*own, None if density is None else density[s]) for s, own in each])
 
     def _encoding(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
-        constants, shape = self._kernel_constants(like), (self.out_shape[0], math.prod(self.out_shape[1:]))
-        return (
-            lambda x: coil_encoding.encode(x, **constants, shape=shape).reshape(-1, *self.out_shape),
-            lambda y: coil_encoding.decode(y.reshape(-1, *shape), **constants),
-        )
+        return encoding(self._kernel_constants(like), self.out_shape, self.out_shape[0])
 
-    def _kernel_constants(self, like: Tensor, per_peak: bool = False) -> dict[str, Any]:
+    def _kernel_constants(self, like: Tensor, per_peak: bool = False) -> list[tuple[Tensor, Stencils]]:
         stencils = self._cache.get("stencils", like := like.real, lambda: self._stencils(like))
-        return {"maps": self._packed_maps(like, per_peak), "stencils": stencils}
+        return paired(self._packed_maps(like, per_peak), stencils)
 
     def _packed_maps(self, like: Tensor, per_peak: bool, transposed: bool = False) -> Tensor:
         """`like` is real. With `per_peak`, the maps' overall size is undone."""
@@ -142,7 +150,7 @@ class CoilOperator(Operator):
         return self._cache.get(f"packed {per_peak} {transposed}", like, pack, self.maps)
 
     def _to_coils(self, x: Tensor) -> Tensor:
-        self._leading("x", x, self.in_shape)
+        _, x = self._broadcast("x", x, self.in_shape)
         x = as_dtype(x, complex_dtype(x.dtype))
         return x if self.maps is None else x.unsqueeze(-3) * self._own_maps(x)
 
@@ -183,14 +191,24 @@ class CoilOperator(Operator):
         return tensor * factor.reshape(*([-1] if self.batch else []), *[1] * axes)
 
 
+def paired(maps: Tensor, constants: Sequence[Kept]) -> list[tuple[Tensor, Kept]]:
+    """Each sampling's constant with its packed maps. A kernel takes many samples' maps, but only one sampling."""
+    return [(maps if 1 in (len(maps), len(constants)) else maps[s : s + 1], own) for s, own in enumerate(constants)]
+
+
+def encoding(
+    constants: Sequence[tuple[Tensor, Stencils]], shape: Sequence[int], coils: int
+) -> tuple[ArrayMap, ArrayMap]:
+    """The kernels' map to readings of this `shape`, and its adjoint."""
+    by_coil = coils, math.prod(shape) // coils
+    encode = by_sample(coil_encoding.encode, [(*own, by_coil) for own in constants])
+    decode = by_sample(coil_encoding.decode, constants)
+    return lambda x: encode(x).reshape(-1, *shape), lambda y: decode(y.reshape(-1, *by_coil))
+
+
 def fused(A: Operator, tensor: Tensor, name: str, forward: ArrayMap, adjoint: ArrayMap) -> Tensor:
     """Apply kernels, which take one leading axis, to `x` or to `y`."""
     shape = A.in_shape if name == "x" else A.out_shape
-    lead = A._leading(name, tensor, shape)
-    if len(lead) == 1 and A.batch in (None, lead[0]):
-        return apply_linear(as_dtype(tensor, torch.complex64), forward, adjoint)
-    if A.batch is not None:
-        lead = torch.broadcast_shapes(lead, (A.batch,))
-    flat = as_dtype(tensor, torch.complex64).expand(*lead, *shape).reshape(-1, *shape)
-    result = apply_linear(flat, forward, adjoint)
-    return result.reshape(*lead, *result.shape[1:])
+    lead, tensor = A._broadcast(name, as_dtype(tensor, torch.complex64), shape)
+    result = apply_linear(as_shape(tensor, (lead.numel(), *shape)), forward, adjoint)
+    return as_shape(result, (*lead, *result.shape[1:]))

@@ -1,6 +1,7 @@
 """Cartesian k-space with any number of coils."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -9,9 +10,9 @@ from torch import Tensor
 from torch_sparse_kf._kernels import coil_encoding, lane_fft
 from torch_sparse_kf._kernels.coil_encoding import Stencils
 from torch_sparse_kf._kernels.dispatch import ArrayMap
-from torch_sparse_kf._tensors import check_tensor, free_to_inspect, gradient_only, real_dtype
-from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.mri._coils import CoilOperator, fused
+from torch_sparse_kf._tensors import check_tensor, free_to_inspect, gradient_only, has_values, real_dtype
+from torch_sparse_kf.operators.base import Operator, by_sample
+from torch_sparse_kf.operators.mri._coils import CoilOperator, encoding, fused, paired
 from torch_sparse_kf.operators.properties import Properties
 
 _IMAGE_AXES = (-2, -1)
@@ -34,6 +35,9 @@ class CartesianMRI(CoilOperator):
         torch.Size([1, 8, 32, 32])
     """
 
+    _without_maps = Properties("mri", orthonormal_rows=True, centred=True)
+    _per_sample: ClassVar = {**CoilOperator._per_sample, "_varying": lambda _: _IMAGE_AXES}
+
     def __init__(self, mask: Tensor, maps: Tensor | None = None) -> None:
         if check_tensor("mask", mask).ndim not in (2, 3) or mask.numel() == 0:
             raise ValueError(f"mask must have shape (H, W) or (T, H, W), got {tuple(mask.shape)}")
@@ -41,12 +45,9 @@ class CartesianMRI(CoilOperator):
             raise ValueError("mask must hold only 0 and 1")
         shape, masks = tuple(mask.shape[-2:]), (mask != 0).reshape(-1, *mask.shape[-2:])
         super().__init__(shape, shape, masks, maps, mask)
-        if maps is None:
-            self.properties = Properties("mri", orthonormal_rows=True, centred=True)
         self._has_fast_sizes = all(map(lane_fft.suits, shape))
         # Along whole lines the transform and its inverse cancel.
-        whole = [free_to_inspect(masks) and torch.equal(masks.any(axis), masks.all(axis)) for axis in _IMAGE_AXES]
-        self._varying = (-2,) if whole[1] else (-1,) if whole[0] else _IMAGE_AXES
+        self._varying = (-2,) if _has_whole_lines(mask, -1) else (-1,) if _has_whole_lines(mask, -2) else _IMAGE_AXES
 
     def precondition(self, y: Tensor) -> Tensor:
         return self._per_peak(y, len(self.out_shape))
@@ -55,15 +56,14 @@ class CartesianMRI(CoilOperator):
         return self._fused_normal(x, per_peak=True) if self._fuses(x) else self._per_peak(self.normal(x), 2)
 
     def observed(self, like: Tensor) -> Tensor:
-        return self._cache.get(
-            "observed", like, lambda: self._constant("_sampling", like).expand(self.out_shape).reshape(1, -1)
-        )
+        coils = self.out_size // self.in_size
+        return self._cache.get("observed", like, lambda: self._samplings(like).flatten(1).repeat(1, coils))
 
     def norm(self, like: Tensor) -> Tensor:
         return self._peak_power(like).sqrt()
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return (self._mean_coil_power(like)[..., None, None] * self._weights(like)).flatten(1)
+        return (self._mean_coil_power(like)[..., None, None] * self._samplings(like).unsqueeze(1)).flatten(1)
 
     def _encode(self, images: Tensor) -> Tensor:
         spectrum = torch.fft.fft2(torch.fft.ifftshift(images, _IMAGE_AXES), norm="ortho")
@@ -81,48 +81,63 @@ class CartesianMRI(CoilOperator):
         if self._change(images) is not None:
             return super()._normal(images)
         # A circular convolution commutes with the shifts that centre the image.
-        response = self._cache.get("response", images, lambda: torch.fft.ifftshift(self._weights(images)).to(images))
+        weights = self._weights(images)
+        response = self._cache.get("response", images, lambda: torch.fft.ifftshift(weights, _IMAGE_AXES).to(images))
         return torch.fft.ifftn(torch.fft.fftn(images, dim=self._varying) * response, dim=self._varying)
 
     def _fuses(self, like: Tensor) -> bool:
         return self._has_fast_sizes and super()._fuses(like)
 
-    def _stencils(self, like: Tensor) -> Stencils:
-        places, shape = np.flatnonzero(self._constant("_sampling", like).numpy()), self.in_shape
-        unshifted = [(index - size // 2) % size for index, size in zip(divmod(places, shape[1]), shape, strict=True)]
-        points = torch.from_numpy(np.stack(unshifted, 1)[..., None])
+    def _stencils(self, like: Tensor) -> list[Stencils]:
+        shape = self.in_shape
         taper = like.new_full(shape[::-1], 1 / math.sqrt(self.in_size)).T
-        return Stencils.of(points, like.new_ones(points.shape), torch.from_numpy(places), taper, shape)
+
+        def of(places: np.ndarray) -> Stencils:
+            unshifted = [(k - size // 2) % size for k, size in zip(divmod(places, shape[1]), shape, strict=True)]
+            points = torch.from_numpy(np.stack(unshifted, 1)[..., None])
+            return Stencils.of(points, like.new_ones(points.shape), torch.from_numpy(places), taper, shape)
+
+        return [of(np.flatnonzero(mask)) for mask in self._samplings(like).numpy()]
 
     def _normal_kernel(self, like: Tensor, density: Tensor | None = None, *, per_peak: bool = False) -> ArrayMap:
         if len(self._varying) == 2:
             return super()._normal_kernel(like, per_peak=per_peak)
         (axis,), like = self._varying, like.real
 
-        def sampled_lines() -> Tensor:
-            return torch.fft.ifftshift(self._weights(like).select(-3 - axis, 0)) / self.in_shape[axis]
+        def sampled_lines() -> tuple[Tensor, ...]:
+            lines = self._samplings(like).select(-3 - axis, 0).to(like.dtype)
+            return (torch.fft.ifftshift(lines, 1) / self.in_shape[axis]).unbind()
 
-        maps, response = self._packed_maps(like, per_peak, axis == -1), self._cache.get("lines", like, sampled_lines)
+        maps, responses = self._packed_maps(like, per_peak, axis == -1), self._cache.get("lines", like, sampled_lines)
+        of_rows = by_sample(coil_encoding.normal_of_rows, paired(maps, responses))
 
         def normal(images: np.ndarray) -> np.ndarray:
             columns = np.ascontiguousarray(images.swapaxes(axis, -1))
-            return np.ascontiguousarray(coil_encoding.normal_of_rows(columns, maps, response).swapaxes(axis, -1))
+            return np.ascontiguousarray(of_rows(columns).swapaxes(axis, -1))
 
         return normal
 
     def _packed(self, like: Tensor) -> tuple[Tensor, Operator] | None:
-        if not self._fuses(like):
-            return None
-        constants = self._kernel_constants(like)
-        places, coil_starts = constants["stencils"].places, torch.arange(0, self.out_size, self.in_size)
-        rows = self._cache.get("rows", like.real, lambda: (coil_starts[:, None] + places).flatten())
-        return (rows, _SampledPoints(self, **constants)) if len(rows) else None
+        def pack() -> tuple[Tensor, Operator] | None:
+            constants = self._kernel_constants(like)
+            places = [stencils.places for _, stencils in constants]
+            if len(set(map(len, places))) > 1 or not len(places[0]):
+                return None
+            rows = torch.arange(0, self.out_size, self.in_size)[:, None] + torch.stack(places)[:, None]
+            return rows.flatten(1).squeeze(0), _SampledPoints(self, constants, like)
 
-    def _one_coil(self) -> Operator:
-        return CartesianMRI(self._sampling)
+        if self.maps is None or not self._fuses(like):
+            return None
+        return pack() if self.maps.requires_grad else self._cache.get("packed", like.real, pack)
 
     def _weights(self, like: Tensor) -> Tensor:
-        return self._cache.get("weights", like, lambda: self._constant("_sampling", like).to(real_dtype(like.dtype)))
+        dtype = real_dtype(like.dtype)
+        return self._cache.get("weights", like, lambda: self._for_coils(self._samplings(like).to(dtype)))
+
+
+def _has_whole_lines(mask: Tensor, axis: int) -> bool:
+    """Unless the mask was expanded along the axis, this waits for its device."""
+    return mask.stride(axis) == 0 or (has_values(mask) and not mask.detach().bool().diff(dim=axis).any())
 
 
 class _SampledPoints(Operator):
@@ -130,31 +145,27 @@ class _SampledPoints(Operator):
 
     is_complex = True
 
-    def __init__(self, scan: CartesianMRI, maps: Tensor, stencils: Stencils) -> None:
-        self._by_coil = scan.out_shape[0], len(stencils.places)
-        super().__init__(scan.in_shape, math.prod(self._by_coil))
-        self.scan, self.batch, self.properties = scan, scan.batch, scan.properties
-        self._constants = maps, stencils._replace(places=torch.arange(len(stencils.places)))
-        self._projection: ArrayMap | None = None
+    def __init__(self, scan: CartesianMRI, constants: list[tuple[Tensor, Stencils]], like: Tensor) -> None:
+        coils, places = scan.out_shape[0], torch.arange(len(constants[0][1].places))
+        super().__init__(scan.in_shape, coils * len(places))
+        self.batch, self.properties = scan.batch, scan.properties
+        in_order = [(maps, stencils._replace(places=places)) for maps, stencils in constants]
+        self._encoding = encoding(in_order, self.out_shape, coils)
+        self._projection = scan._normal_kernel(like, per_peak=True)
+        self._inverse_peak = scan._per_peak(like.real.new_ones(1), 1)
+        self._row_energy = scan._mean_coil_power(like).repeat_interleave(len(places), 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return fused(self, x, "x", self._encode, self._decode)
+        return fused(self, x, "x", *self._encoding)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return fused(self, y, "y", self._decode, self._encode)
+        return fused(self, y, "y", *reversed(self._encoding))
 
     def precondition(self, y: Tensor) -> Tensor:
-        return self.scan._per_peak(y, 1)
+        return y * self._inverse_peak
 
     def project(self, x: Tensor) -> Tensor:
-        self._projection = self._projection or self.scan._normal_kernel(x, per_peak=True)
         return fused(self, x, "x", self._projection, self._projection)
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return self.scan._mean_coil_power(like).repeat_interleave(self._by_coil[1], 1)
-
-    def _encode(self, x: np.ndarray) -> np.ndarray:
-        return coil_encoding.encode(x, *self._constants, self._by_coil).reshape(len(x), -1)
-
-    def _decode(self, y: np.ndarray) -> np.ndarray:
-        return coil_encoding.decode(y.reshape(len(y), *self._by_coil), *self._constants)
+        return self._row_energy
