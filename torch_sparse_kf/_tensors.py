@@ -57,8 +57,7 @@ def per_sample(values: Tensor, like: Tensor) -> Tensor:
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, and zero where the non-negative denominator is zero, with finite gradients there."""
     if not denominator.is_floating_point():
-        positive = denominator > 0
-        return numerator / torch.where(positive, denominator, 1) * positive
+        return numerator / positive(denominator) * (denominator > 0)
     denominator = torch.where(denominator > 0, denominator, torch.inf)
     if isinstance(numerator, Tensor) and numerator.is_complex():  # torch would divide by a complex number
         for_both = denominator.unsqueeze(-1) if denominator.ndim else denominator
@@ -68,8 +67,13 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def root(x: Tensor) -> Tensor:
     """The square root, with gradient zero at zero."""
-    positive = x > 0
-    return torch.where(positive, x, 1).sqrt() * positive
+    is_positive = x > 0
+    return torch.where(is_positive, x, 1).sqrt() * is_positive
+
+
+def positive(x: Tensor) -> Tensor:
+    """`x`, with one in place of whatever is not above zero."""
+    return torch.threshold(x, 0, 1)
 
 
 def normalised(x: Tensor) -> Tensor:

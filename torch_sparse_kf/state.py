@@ -68,13 +68,12 @@ class _Frozen:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        fields = self._fields() | changes
-        has_checks = len(fields) > len(self.__dataclass_fields__) or hasattr(self, "__post_init__")
-        if has_checks or torch.compiler.is_compiling():
-            return type(self)(**fields)
-        other = object.__new__(type(self))  # a frozen class sets its fields slowly, and a step makes several states
-        vars(other).update(fields)
-        return other
+        if not (torch.compiler.is_compiling() or hasattr(self, "__post_init__")):
+            other = object.__new__(type(self))  # a frozen class sets its fields slowly, and a step makes several states
+            vars(other).update(vars(self), **changes)
+            if len(vars(other)) == len(self.__dataclass_fields__):
+                return other
+        return type(self)(**(self._fields() | changes))
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -26,7 +26,13 @@ from torch_sparse_kf.frames import SampleFrames, latest, operator_at
 from torch_sparse_kf.guards import warn_of_misfit
 from torch_sparse_kf.operators.algebra import PerSample
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.measured import as_frame_operator, as_operator, checked_sequence, on_device
+from torch_sparse_kf.operators.measured import (
+    as_frame_operator,
+    as_operator,
+    checked_sequence,
+    known_complete,
+    on_device,
+)
 from torch_sparse_kf.padding import Padding
 from torch_sparse_kf.smoothing import Estimate, check_smoothable, delayed, has_backward_pass, smoothed
 from torch_sparse_kf.state import State, StoredState, field_of, next_frame
@@ -363,8 +369,9 @@ def _steps(
 ) -> Iterator[Step]:
     operator, frames = checked_sequence(y, _batched(A), latest(first := next_frame(state)))
     first = first if frames.start else 0  # matrices that match y frame for frame are those of this call
-    for t, known in enumerate(_known_inputs(control, dt, len(frames))):
-        yield Step(y[:, t], operator_at(operator, first + t), *known)
+    complete = y.detach().sum([0, *range(2, y.ndim)]).isfinite().tolist() if has_values(y) else [False] * len(frames)
+    for t, (taken, known) in enumerate(zip(y.unbind(1), _known_inputs(control, dt, len(frames)), strict=True)):
+        yield Step(known_complete(taken) if complete[t] else taken, operator_at(operator, first + t), *known)
 
 
 def _batched(A: Instrument) -> Operator | Tensor:

@@ -66,6 +66,24 @@ def layers(
     return torch.from_numpy(z)
 
 
+def dense_layers(
+    matrix: Tensor,
+    y: Tensor,
+    kappa: Tensor | None,
+    prediction: Tensor | None,
+    start: Tensor,
+    weights: Tensor,
+    step: Tensor,
+    schedule: Tensor,
+) -> Tensor:
+    """All layers in one call, for a small `matrix` `(B or 1, M, K)`. `schedule` `(L, 3)` has their s, momenta and t."""
+    z = as_array(start).copy()
+    pull = (np.zeros((1, 1), z.dtype), z) if kappa is None or prediction is None else map(as_array, (kappa, prediction))
+    arrays = z, *pull, *map(as_array, (matrix, y, weights, step, schedule))
+    run_split(_layers_dense, len(z), 2 * len(schedule) * y.shape[1] * z.shape[1], *arrays)
+    return torch.from_numpy(z)
+
+
 def through_torch(gradient: Callable[[Tensor], Tensor]) -> ArrayMap:
     return lambda z: as_array(gradient(torch.from_numpy(z)))
 
@@ -148,6 +166,40 @@ def _layer(
                 moved, limit = ahead[j] - length * slope[j], scale * weight[j]
                 new = moved - max(min(moved, limit), -limit)
                 old[j], ahead[j] = new, new + beta * (new - old[j])
+
+
+@kernel
+def _layers_dense(
+    start: int,
+    stop: int,
+    z: np.ndarray,
+    kappa: np.ndarray,
+    prediction: np.ndarray,
+    matrix: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    step: np.ndarray,
+    schedule: np.ndarray,
+) -> None:
+    """A row gives its residual and adds to the gradient while it is in cache. Samples may share all but `z` and `y`."""
+    _, rows, size = matrix.shape
+    point, gradient, limits, predicted = np.empty((4, size), z.dtype)
+    for b in range(start, stop):
+        point[:], predicted[:], limits[:] = z[b], prediction[b % len(prediction)], weights[b % len(weights)]
+        for s, momentum, t in schedule:
+            for j in range(size):
+                gradient[j] = kappa[b % len(kappa), 0] * (point[j] - predicted[j])
+            for i in range(rows):
+                row, residual = at(matrix, (b % len(matrix) * rows + i) * size), -y[b, i]
+                for j in range(size):
+                    residual += row[j] * point[j]
+                for j in range(size):
+                    gradient[j] += residual * row[j]
+            length, old = s * step[b % len(step), 0], at(z, b * size)
+            for j in range(size):
+                moved, limit = point[j] - length * gradient[j], length * t * limits[j]
+                new = moved - max(min(moved, limit), -limit)
+                old[j], point[j] = new, new + momentum * (new - old[j])
 
 
 @kernel

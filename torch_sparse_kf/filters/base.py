@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_choice, check_finite, check_positive
-from torch_sparse_kf._kernels.dispatch import is_eager, shortcut_is_valid
+from torch_sparse_kf._kernels.dispatch import is_eager, is_plain, shortcut_is_valid, wants_gradient
 from torch_sparse_kf._tensors import (
     as_dtype,
     cast_like,
@@ -18,6 +18,7 @@ from torch_sparse_kf._tensors import (
     free_to_inspect,
     has_double,
     per_sample,
+    real_dtype,
     without_autocast,
 )
 from torch_sparse_kf.dynamics.base import Belief, DynamicsLike, as_dynamics, corrects, is_static
@@ -29,7 +30,7 @@ from torch_sparse_kf.guards import (
     warn_of_misfit,
 )
 from torch_sparse_kf.operators.base import Operator, is_snapshot
-from torch_sparse_kf.operators.measured import checked_frame, packed, without_missing
+from torch_sparse_kf.operators.measured import checked_frame, is_complete, packed, without_missing
 from torch_sparse_kf.solvers.penalties import REAL_ONLY
 from torch_sparse_kf.state import State, select
 
@@ -83,8 +84,10 @@ class Constant(nn.Module):
         base = default if self.value is None else self.value
         if base is None:
             raise ValueError("a constant whose value is None needs a default")
-        gain = cast_like(self.log_gain, like).exp()
-        base = cast_like(base, like) if isinstance(base, Tensor) else base
+        base, log_gain = cast_like(base, like) if isinstance(base, Tensor) else base, self.log_gain
+        if is_plain(log_gain) and not (wants_gradient(log_gain) or log_gain.item()):
+            return base if isinstance(base, Tensor) else like.new_full((), base, dtype=real_dtype(like.dtype))
+        gain = cast_like(log_gain, like).exp()
         return gain * base / (1 + (gain - 1) * base) if self.probability else gain * base
 
     def extra_repr(self) -> str:
@@ -205,6 +208,8 @@ class Filter(nn.Module, Generic[S]):
 
     def predict(self, state: S) -> S:
         """Move the state to frame `state.frame`."""
+        if is_static(self.dynamics) and state.control is None:
+            return state
         last = self.belief(state) if self.dynamics.propagates else Belief(state.x)
         belief, memory = self.dynamics.predict(last, state.memory, state.inputs)
         if (x := belief.mean).shape != state.x.shape:
@@ -257,19 +262,20 @@ class Filter(nn.Module, Generic[S]):
                 get it as it is, `(B, ...)`.
             dt: The time since the frame before, a number or `(B,)`, for dynamics that take it.
         """
-        y, A = checked_frame(y, A)
+        complete, (y, A) = is_complete(y), checked_frame(y, A)
         last = self.given(self._checked_state(state, y, A), control, dt)
         last = last.replace(subframes=True) if last.subframes is None and is_snapshot(A) else last
-        y, A = without_missing(y, A)
-        with _precision(y, self.dynamics.allows_autocast):
+        y, A = without_missing(y, A, complete=complete)
+        exact, as_is = without_autocast(y), contextlib.nullcontext()
+        with as_is if self.dynamics.allows_autocast else exact:
             predicted = unguarded = self.predict(last)
-        with _precision(y, self.allows_autocast):
+        with as_is if self.allows_autocast else exact:
             if self.guard is not None:
                 predicted, y, A = self.guard(self, predicted, y, A)
             if corrects(self.dynamics):
                 predicted = self._corrected(last, predicted, unguarded.x, y, A)
             updated = self.update(predicted, y, A)
-        with without_autocast(y):
+        with exact:
             return self._finished(predicted, updated, y, A)
 
     def given(self, state: S, control: Tensor | None = None, dt: Tensor | float | None = None) -> S:
@@ -370,7 +376,7 @@ class Filter(nn.Module, Generic[S]):
         return fits, fits
 
     def _checked_state(self, state: S | Tensor | None, y: Tensor, A: Operator) -> S:
-        shape = (len(y), *A.in_shape)
+        shape = (y.shape[0], *A.in_shape)
         if isinstance(state, State):
             if tuple(state.x.shape) != shape:
                 raise ValueError(f"state holds signals {tuple(state.x.shape)}, but y and A need {shape}")
@@ -402,10 +408,6 @@ class Step(NamedTuple):
     def arguments(self) -> tuple[Any, ...]:
         """Without the inputs that are not given, which a filter of one's own need not take."""
         return self[: 4 if self.dt is not None else 3 if self.control is not None else 2]
-
-
-def _precision(like: Tensor, allows_autocast: bool) -> contextlib.AbstractContextManager[object]:
-    return contextlib.nullcontext() if allows_autocast else without_autocast(like)
 
 
 def _checked_prior(belief: Belief, x: Tensor) -> Belief | None:

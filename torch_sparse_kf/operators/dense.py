@@ -7,8 +7,10 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from torch_sparse_kf._checks import check_finite, check_memory
+from torch_sparse_kf._kernels.dispatch import shortcut_is_valid
 from torch_sparse_kf._tensors import (
     as_dtype,
     as_shape,
@@ -114,23 +116,36 @@ class Dense(MatrixOperator):
             raise ValueError(f"the matrices cover {self.frames} frames, but frame {frame} was asked for")
         return Dense(self.weight.narrow(-3, frame, 1), self.in_shape)
 
+    def forward(self, x: Tensor) -> Tensor:
+        return functional.linear(x, self.weight) if self._is_one_product(x, self.in_shape) else super().forward(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y @ self.weight if self._is_one_product(y, self.out_shape) else super().adjoint(y)
+
+    def _is_one_product(self, rows: Tensor, shape: tuple[int, ...]) -> bool:
+        """The usual case, which needs no check, cast or reshaping. For a small matrix those outlast the product."""
+        weight = self.weight
+        fits = isinstance(rows, Tensor) and rows.shape[1:] == shape and weight.ndim == 2 and len(self.in_shape) == 1
+        is_alike = fits and rows.dtype == weight.dtype and rows.device == weight.device and rows.is_floating_point()
+        return is_alike and not torch._C._is_any_autocast_enabled() and shortcut_is_valid(self, "forward", "matrix")
+
     def matrix(self, like: Tensor) -> Tensor:
         weight = self.weight
         return cast_like(weight[:, 0] if weight.ndim == 4 else weight[:1] if weight.ndim == 3 else weight[None], like)
 
     def _matched(self, y: Tensor) -> tuple[Tensor, Operator]:
-        y = as_dtype(y, working_dtype(y, self.weight))
-        if real_dtype(self.weight.dtype) == real_dtype(y.dtype) and self.weight.device == y.device:
+        y = as_dtype(y, working_dtype(y, weight := self.weight))
+        if real_dtype(weight.dtype) == real_dtype(y.dtype) and weight.device == y.device:
             return y, self
         return y, Dense(self.matrix(y)[:, None], self.in_shape)  # cast once, not at every product
 
     def _derived(self, name: str, like: Tensor, compute: Callable[[], Kept]) -> Kept:
         """Kept for as long as the matrix is the same tensor, and has not been written to."""
-        if not has_values(like) or self.weight.requires_grad or self.weight.is_inference():
+        if not has_values(like) or (weight := self.weight).requires_grad or weight.is_inference():
             return compute()
-        if self._stamp != (stamp := (self.weight.data_ptr(), self.weight._version)):
+        if self._stamp != (stamp := (weight.data_ptr(), weight._version)):
             self._stamp, self._cache = stamp, self._cache.for_another_frame()
-        return self._cache.get(name, like, compute)
+        return self._cache._kept((name, like.device, like.dtype), compute, None)
 
 
 def promoted_matmul(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ mean, and measures the frame's `Scale`, from which the default constants follow.
 """
 
 import functools
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from torch_sparse_kf._tensors import (
     gradient_only,
     has_finite_sum,
     normalised,
+    positive,
     real_dtype,
     root,
     squared,
@@ -130,9 +131,9 @@ def checked_frame(y: Tensor, A: Operator | Tensor) -> tuple[Tensor, Operator]:
     """Check that `y` `(B, ...)` fits `A`. Return both flattened, with `y` in the dtype of the estimate."""
     check_tensor("y", y)
     A = as_frame_operator(A)
-    if y.shape[1:] not in A._reading_shapes() or len(y) == 0:
+    if y.shape[1:] not in A._reading_shapes() or y.shape[0] == 0:
         raise ValueError(f"y must have shape (B, {', '.join(map(str, A.out_shape))}) to fit A, got {tuple(y.shape)}")
-    if A.batch not in (None, len(y)):
+    if A.batch is not None and A.batch != y.shape[0]:
         raise ValueError(f"A holds matrices for {A.batch} samples, but y has a batch of {len(y)}")
     y, A = A._matched(y)
     return (y if y.ndim == 2 else y.flatten(1)).resolve_conj(), A.flattened()
@@ -147,11 +148,26 @@ def on_device(y: Tensor, A: Operator | Tensor, device: torch.device) -> tuple[Te
     return move(y), A._apply(move) if is_elsewhere else A
 
 
-def without_missing(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
-    """Turn each NaN of `y` into a zero measured by a zero row, before any arithmetic can spread it."""
+def known_complete(y: Tensor) -> Tensor:
+    """Mark a frame's own `y` as having no gap, so that a step need neither look for one nor provide for one."""
+    y._is_complete = True  # type: ignore[attr-defined]
+    return y
+
+
+def is_complete(y: Tensor) -> bool:
+    return getattr(y, "_is_complete", False)
+
+
+def without_missing(y: Tensor, A: Operator, *, complete: bool = False) -> tuple[Tensor, Operator]:
+    """Turn each NaN of `y` into a zero measured by a zero row, before any arithmetic can spread it.
+
+    Looking for one would wait for a GPU, so there `A` is masked unless `y` is known to be `complete`.
+    """
     if (sampled := A.observed(y)) is not None:
         learns_mask = y.requires_grad and A._is_learned()
         y = torch.where(sampled, y, gradient_only(torch.where(y.isfinite(), y, 0)) if learns_mask else 0)
+    if complete:
+        return y, A
     if free_to_inspect(y):
         if has_finite_sum(y):
             return y, A
@@ -276,32 +292,40 @@ def _sees_mean(flat_energy: Tensor, A: Operator, like: Tensor) -> Tensor:
     return flat_energy > _LEAST_FLAT_RESPONSE * A.row_energy(like).sum(1)
 
 
-@dataclass(frozen=True)
-class Scale:
-    """Mean squares of one frame, each `(B, 1)` and positive, so that samples never affect each other.
+class Scale(NamedTuple):
+    """Sizes of one frame, each `(B, 1)` and positive, so that samples never affect each other.
 
     Attributes:
-        measurement: Of an observed entry of `y`.
-        signal: Of an entry of `x`, estimated as `|y|^2 / |A|_F^2`.
+        measurement: The mean square of an observed entry of `y`.
         column: The mean squared norm of a column of `A`.
-        rate: Observed measurements per unknown.
+        gain: The root of that.
+        rows: The number of observed measurements.
+        rate: That number for each unknown.
+        passed: The mean square of a measurement, over that of an entry of `x`.
     """
 
     measurement: Tensor
-    signal: Tensor
     column: Tensor
+    gain: Tensor
+    rows: Tensor
     rate: Tensor
+    passed: Tensor
 
     @classmethod
     def of(cls, y: Tensor, A: Operator) -> "Scale":
-        rows = A.row_energy(y).expand(len(y), -1)
-        count = (rows > 0).sum(1, keepdim=True).to(rows.dtype)
-        total, frobenius = squared(y).sum(1, keepdim=True), rows.sum(1, keepdim=True)
-        # What passes a blur is the coarse part, at nearly the largest gain and not at the mean one.
-        passed = count * A.norm(y)[:, None].square() if A.properties.ill_conditioned else frobenius
-        sizes = divide(total, count), divide(total, passed), frobenius / A.in_size, count / A.in_size
-        # A frame of zeros has no scale; any positive one gives it a finite estimate.
-        return cls(*(torch.where(size > 0, size, 1) for size in sizes))
+        """A frame of zeros has no scale; any positive one gives it a finite estimate."""
+
+        def of_operator() -> tuple[Tensor, ...]:
+            powers = A.row_energy(y).expand(batch, -1)
+            rows, total = positive((powers > 0).sum(1, keepdim=True, dtype=powers.dtype)), powers.sum(1, keepdim=True)
+            # What passes a blur is the coarse part, at nearly the largest gain and not at the mean one.
+            passed = A.norm(y)[:, None].square() if A.properties.ill_conditioned else total / rows
+            column = positive(total / A.in_size)
+            return column, column.sqrt(), rows, rows / A.in_size, positive(passed)
+
+        batch = y.shape[0]
+        column, gain, rows, rate, passed = A._derived(f"scale of {batch}", y, of_operator)
+        return cls(positive(squared(y).sum(1, keepdim=True) / rows), column, gain, rows, rate, passed)
 
     @classmethod
     def of_image(cls, y: Tensor, A: Operator) -> "Scale":
@@ -310,6 +334,11 @@ class Scale:
         varying, power = y - background, energy(background)
         share = divide(energy(varying), power).clamp(_LEAST_CONTRAST, 1)
         return cls.of(varying + root(share)[:, None] * background, A)
+
+    @property
+    def signal(self) -> Tensor:
+        """The mean square of an entry of `x`, estimated as `|y|^2 / |A|_F^2`."""
+        return self.measurement / self.passed
 
     @property
     def noise_var(self) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._checks import check_count
+from torch_sparse_kf._kernels.dispatch import wants_gradient
 from torch_sparse_kf._networks import takes_sigma, through_network
 from torch_sparse_kf._tensors import divide, root, squared
 from torch_sparse_kf.operators.transforms.base import Transform
@@ -221,6 +222,9 @@ def soft_thresholding(thresholds: Tensor) -> Callable[[Tensor], Tensor]:
     def shrink(z: Tensor) -> Tensor:
         if z.is_complex():
             return z.sgn() * torch.relu(z.abs() - thresholds)
+        if wants_gradient(z, thresholds):  # the gradients of a minimum and a maximum take seven times as long
+            sign = z.detach().sign()
+            return sign * torch.addcmul(lowest, sign, z).relu()
         return z - torch.maximum(torch.minimum(z, thresholds), lowest)
 
     return shrink

@@ -18,6 +18,7 @@ from torch_sparse_kf._tensors import (
     free_to_inspect,
     inner,
     per_sample,
+    positive,
     real_dtype,
     root,
     squared,
@@ -28,6 +29,7 @@ from torch_sparse_kf.operators.transforms.base import Identity, Transform
 from torch_sparse_kf.solvers.penalties import L1, GroupL1, Norm, Penalty, as_penalty, is_lasso, soft_thresholding
 
 _L1 = L1()
+_LARGEST_CACHED_MATRIX = 2**18  # entries; a megabyte in single precision, the size of a core's own cache
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Problem:
     @property
     def shape(self) -> tuple[int, int]:
         """`(B, K)`."""
-        return len(self.y), self.W.in_size
+        return self.y.shape[0], self.W.in_size
 
     @property
     def is_convex(self) -> bool:
@@ -99,21 +101,31 @@ class Problem:
         """Whether `gap` applies, as it does for `L1`, `NonNegative` and `GroupL1`."""
         return self.is_convex and (is_lasso(self.penalty) or type(self.penalty) is GroupL1)
 
+    @property
+    def is_small_matrix(self) -> bool:
+        """Whether `A W` is a matrix that a core can keep in its cache."""
+        A = self.A
+        return A.properties.explicit and A.in_size * A.out_size <= _LARGEST_CACHED_MATRIX and self.W.properties.identity
+
     def start(self, z: Tensor | None) -> Tensor:
         """The checked warm start, or zeros."""
         if z is None:
             return self.y.new_zeros(self.shape)
         if tuple(check_tensor("start", z).shape) != self.shape:
             raise ValueError(f"start must have shape {self.shape}, got {tuple(z.shape)}")
-        return z.to(self.y)
+        return z if z.dtype == self.y.dtype and z.device == self.y.device else z.to(self.y)
+
+    def signal(self, z: Tensor) -> Tensor:
+        """`W z`, `(B, *shape)`."""
+        return z if self.W.properties.identity and len(self.W.out_shape) == 1 else self.W(z)
 
     def gradient(self, z: Tensor) -> Tensor:
         """The gradient of the quadratic terms, `(B, K)`."""
-        x = self.W(z)
+        x = self.signal(z)
         gradient = self.A.adjoint(self.A(x) - self.y)
         if self.kappa is not None and self.prediction is not None:
             gradient = torch.addcmul(gradient, _shaped(self.kappa, x), x - self.prediction)
-        return self.W.adjoint(gradient)
+        return gradient if x is z else self.W.adjoint(gradient)
 
     def curvature(self, direction: Tensor) -> Tensor:
         """The Hessian of the quadratic terms times `direction`."""
@@ -123,10 +135,11 @@ class Problem:
 
     def step_size(self) -> Tensor:
         """One over a Lipschitz constant of the gradient, `(B, 1)`."""
-        lipschitz = self.A.norm(self.y)[:, None].square()
-        lipschitz = lipschitz if self.kappa is None else lipschitz + self.kappa.amax(1, keepdim=True)
+        lipschitz = self.A._derived("squared norm", self.y, lambda: self.A.norm(self.y)[:, None].square())
+        if self.kappa is not None:
+            lipschitz = lipschitz + (self.kappa.amax(1, keepdim=True) if self._weighs_entries() else self.kappa)
         lipschitz = lipschitz if self.W.is_parseval else lipschitz * self.W.norm(self.y)[:, None].square()
-        return (1 / torch.where(lipschitz > 0, lipschitz, 1)).expand(len(self.y), 1)
+        return positive(lipschitz).reciprocal().expand(self.y.shape[0], 1)
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         """The proximal map of `step` times the terms that are not quadratic."""
@@ -212,8 +225,7 @@ class Problem:
         return with_pull
 
     def _typical_curvature(self, like: Tensor) -> Tensor:
-        mean = self.A.row_energy(like).sum(1)
-        return torch.where(mean > 0, mean, 1)
+        return positive(self.A.row_energy(like).sum(1))
 
     def _quadratic(self, z: Tensor) -> Tensor:
         x = self.W(z)
@@ -230,12 +242,12 @@ class Problem:
 
 
 def _shaped(kappa: Tensor, x: Tensor) -> Tensor:
-    return per_sample(kappa, x) if kappa.shape[1] == 1 else kappa.reshape(-1, *x.shape[1:])
+    return kappa if x.ndim == 2 else per_sample(kappa, x) if kappa.shape[1] == 1 else kappa.reshape(-1, *x.shape[1:])
 
 
 def broadcast_weights(name: str, weights: Tensor, batch: int, size: int) -> Tensor:
     """Check that `weights` fits `(batch, size)`, and give it two axes."""
-    fitted = weights[(None,) * max(0, 2 - weights.ndim)]
+    fitted = weights if weights.ndim >= 2 else weights[(None,) * (2 - weights.ndim)]
     if fitted.ndim != 2 or fitted.shape[0] not in (1, batch) or fitted.shape[1] not in (1, size):
         raise ValueError(f"{name} must be a number or broadcast to ({batch}, {size}), got {tuple(weights.shape)}")
     return fitted

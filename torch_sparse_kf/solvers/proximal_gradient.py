@@ -15,7 +15,6 @@ from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.solvers.penalties import Penalty
 from torch_sparse_kf.solvers.problem import Problem, Solution, Solver
 
-_LARGEST_CACHED_MATRIX = 2**18  # entries; a megabyte in single precision, the size of a core's own cache
 _MAX_ITER = 20_000
 _CHECK_INTERVALS = 20, 200  # a check costs a few iterations and a wait for the device, so they thin out
 _ORTHOMIN_CHECK, _ORTHOMIN_MAX_ITER = 10, 5000
@@ -59,9 +58,9 @@ class Descent:
 
 
 def _kernel_for(problem: Problem, start: Tensor, step: Tensor, accelerate: bool) -> kernels.Advance:
-    A, W, y = problem.A, problem.W, problem.y
+    A, y = problem.A, problem.y
     data, settings = (y, problem.kappa, problem.prediction), (step, (step * problem.weights).expand(problem.shape))
-    if A.properties.explicit and A.in_size * A.out_size <= _LARGEST_CACHED_MATRIX and W.properties.identity:
+    if problem.is_small_matrix:
         return kernels.dense(A.matrix(start), *data, *settings, accelerate)
     return kernels.fused(problem.array_gradient(), *settings, accelerate)
 

@@ -11,8 +11,8 @@ from torch.nn import functional
 from torch_sparse_kf import RWL1DF
 from torch_sparse_kf._checks import check_choice, check_count
 from torch_sparse_kf._kernels import proximal
-from torch_sparse_kf._kernels.dispatch import wants_gradient
-from torch_sparse_kf._tensors import cast_like, check_tensor, divide, energy, has_values, per_sample
+from torch_sparse_kf._kernels.dispatch import is_eager, wants_gradient
+from torch_sparse_kf._tensors import cast_like, check_tensor, divide, energy, per_sample
 from torch_sparse_kf.filters.l1.base import Frame, L1State
 from torch_sparse_kf.operators import Dense, Operator, Transform
 from torch_sparse_kf.solvers import Problem, Solution, Solver
@@ -21,6 +21,7 @@ from unrolled.layers.conv import Conv, initial_weights, require_real_images, roo
 SUBBANDS = 64  # enough for 21 levels of an image transform
 _CHANGE_SHARE = 0.1  # a layer moves the image by little, and so should a step of the optimiser
 _CURVATURES, _BLENDS = 128, 16  # the grids on which stability is checked
+_FEW = 4  # samples; more that share a matrix are quicker as one product
 _HUGE = 1e6  # keeps the check of wild factors finite
 _LEAST_CONTRACTION = 0.8  # of a plain gradient step's
 _MOST_AMPLIFICATION = 2.0
@@ -46,7 +47,7 @@ class UnrolledISTA(Solver):
 
     learning_rate = 0.02
     _accelerate: ClassVar[bool] = False
-    _checked: tuple[object, Tensor] | None = None  # the last `_stable_share`, with the weights' versions
+    _kept: tuple[object, Tensor, Tensor] | None = None  # the weights, their stable share and their `_factors`
 
     def __init__(self, layers: int = 10, *, thresholds: Literal["scalar", "layer", "subband"] = "layer") -> None:
         super().__init__()
@@ -65,10 +66,26 @@ class UnrolledISTA(Solver):
 
     def forward(self, problem: Problem, start: Tensor | None = None) -> Solution:
         start = problem.start(start)
-        s, momenta = self._schedule(cast_like(self._stable_share(), start))
-        t = cast_like(self.log_threshold, start).exp()
-        z = self._descend(problem, start, s[:, None, None] * problem.step_size(), t.expand(self.layers, -1), momenta)
-        return Solution(z, None, torch.full((len(z),), self.layers, device=z.device), None)
+        z = self._descend(problem, start, problem.step_size(), self._factors(start))
+        return Solution(z, None, torch.full(z.shape[:1], self.layers, device=z.device), None)
+
+    def _factors(self, like: Tensor) -> Tensor:
+        """Each layer's `s`, momentum and `t`, `(K, 2 + subbands)`. They are worked out once for the same weights."""
+
+        def factors(share: Tensor) -> Tensor:
+            t = cast_like(self.log_threshold, like).exp().expand(self.layers, -1)
+            return torch.cat([torch.stack(self._schedule(cast_like(share, like)), 1), t], 1)
+
+        learned = [each for each in (self.log_step, self.log_threshold, self.extra_momentum) if each is not None]
+        learns, on_host = wants_gradient(*learned), learned[0].is_cpu
+        if not is_eager(like) or (not on_host and (learns or learned[0].is_inference())):
+            return factors(self._stable_share())
+        stamp = like.dtype, like.device, [w.tolist() if on_host else (w.data_ptr(), w._version) for w in learned]
+        if self._kept is None or self._kept[0] != stamp:
+            with torch.inference_mode(False), torch.no_grad():
+                self._kept = stamp, (share := self._stable_share()), factors(share)
+        _, share, fixed = self._kept
+        return fixed if not learns else factors(share if share == 1 else self._stable_share())  # at 1 it has no slope
 
     def _schedule(self, share: Tensor) -> tuple[Tensor, Tensor]:
         """The steps `s` and the momenta, each `(..., K)`, with this `share` `(..., 1)` of what was learned."""
@@ -79,38 +96,24 @@ class UnrolledISTA(Solver):
 
     def _stable_share(self) -> Tensor:
         """The largest share of what was learned, `(1,)`, under which the layers are stable for every operator."""
-        learned = [each for each in (self.log_step, self.extra_momentum) if each is not None]
-        is_fixed = has_values(self.log_step) and not (wants_gradient(*learned) or self.log_step.is_inference())
-        versions = [(each.data_ptr(), each._version) for each in learned] if is_fixed else None
-        if is_fixed and self._checked is not None and self._checked[0] == versions:
-            return self._checked[1]
         like = self.log_step.to(torch.promote_types(self.log_step.dtype, torch.float32))
         shares = torch.linspace(0, 1, _BLENDS + 1, dtype=like.dtype, device=like.device)[:, None]
         slack = _slack(*self._schedule(shares)).cummin(0).values
         # Where the slack crosses zero, by linear interpolation, so that training feels the limit.
         passed = torch.where(slack[1:] >= 0, 1, divide(slack[:-1].relu(), slack[:-1] - slack[1:]))
-        share = passed.mean(0, keepdim=True)
-        if is_fixed:
-            self._checked = versions, share
-        return share
+        return passed.mean(0, keepdim=True)
 
-    def _descend(self, problem: Problem, start: Tensor, steps: Tensor, thresholds: Tensor, momenta: Tensor) -> Tensor:
-        """`steps` is `(K, B, 1)`, `thresholds` `(K, 1)` or `(K, subbands)`, and `momenta` `(K,)`."""
-        network, by_band = self._network(problem), thresholds.shape[1] > 1
-        if network is None and not wants_gradient(steps, thresholds, momenta) and problem.compiles(start):
-            bands, edges = (
-                _runs(problem.W, start) if by_band else (torch.tensor([0]), torch.tensor([0, start.shape[1]]))
-            )
-            weights = problem.weights.expand(problem.shape)
-            return proximal.layers(
-                problem.array_gradient(), start, weights, steps, edges, thresholds[:, bands], momenta
-            )
+    def _descend(self, problem: Problem, start: Tensor, step: Tensor, factors: Tensor) -> Tensor:
+        network, by_band = self._network(problem), factors.shape[1] > 3
+        if network is None and not wants_gradient(step, factors) and problem.compiles(start):
+            return _compiled_layers(problem, start, step, factors)
+        steps, momenta, thresholds = factors[:, :1, None] * step, factors[:, 1].unbind(), factors[:, None, 2:]
+        thresholds = steps * (thresholds.index_select(2, problem.W.subbands(start)) if by_band else thresholds)
         z = point = start
-        for k, (step, threshold, momentum) in enumerate(zip(steps, thresholds, momenta, strict=True)):
-            threshold = threshold.index_select(0, problem.W.subbands(z)) if by_band else threshold
+        for k, (step, threshold) in enumerate(zip(steps, thresholds, strict=True)):
             moved = torch.addcmul(point, step, problem.gradient(point), value=-1)
-            previous, z = z, problem.prox(moved if network is None else network(moved, k), step * threshold)
-            point = z + momentum * (z - previous) if k < self.layers - 1 else z
+            previous, z = z, problem.prox(moved if network is None else network(moved, k), threshold)
+            point = torch.addcmul(z, momenta[k], z - previous) if self._accelerate and k < self.layers - 1 else z
         return z if network is None else _unless_diverged(problem, start, z)
 
     def extra_repr(self) -> str:
@@ -168,6 +171,16 @@ class LearnedProximal(UnrolledFISTA):
             return z + problem.W.adjoint(_CHANGE_SHARE * size * self.networks[layer](divide(x, size)[:, None])[:, 0])
 
         return corrected
+
+
+def _compiled_layers(problem: Problem, start: Tensor, step: Tensor, factors: Tensor) -> Tensor:
+    A, y, by_band = problem.A, problem.y, factors.shape[1] > 3
+    if problem.is_small_matrix and start.shape[1:] == A.in_shape and not by_band and (A.batch or len(y) <= _FEW):
+        data = A.matrix(y), y, problem.kappa, problem.prediction
+        return proximal.dense_layers(*data, start, problem.weights, step, factors)
+    bands, edges = _runs(problem.W, start) if by_band else (torch.tensor([0]), torch.tensor([0, start.shape[1]]))
+    weights, steps = problem.weights.expand(problem.shape), factors[:, :1, None] * step
+    return proximal.layers(problem.array_gradient(), start, weights, steps, edges, factors[:, 2 + bands], factors[:, 1])
 
 
 def _runs(W: Transform, like: Tensor) -> tuple[Tensor, Tensor]:

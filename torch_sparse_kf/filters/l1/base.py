@@ -1,7 +1,8 @@
 """What the l1 filters share: a frame's data, the steps around its problem, a solver and warm starts."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypedDict
 
 import torch
@@ -16,7 +17,7 @@ from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, follo
 from torch_sparse_kf.filters.window.tv_window import TVWindow
 from torch_sparse_kf.guards import Revision, unexcited_columns
 from torch_sparse_kf.operators.base import Operator, planes_of
-from torch_sparse_kf.operators.measured import Scale, balanced, observed_rows
+from torch_sparse_kf.operators.measured import ASSUMED_NOISE_SHARE, Scale, balanced, observed_rows
 from torch_sparse_kf.operators.transforms.base import Transform
 from torch_sparse_kf.solvers.lasso_solver import is_coherent, solve_coherent
 from torch_sparse_kf.solvers.penalties import L1, Penalty, as_penalty
@@ -57,8 +58,7 @@ class L1State(State):
     decorrelated: bool | None = None  # set for channels and depth, across which named wavelets take the DCT
 
 
-@dataclass(frozen=True)
-class Frame:
+class Frame(NamedTuple):
     """One frame's data, and the sizes `(B, 1)` of which the default constants are multiples.
 
     Attributes:
@@ -66,7 +66,6 @@ class Frame:
         noise_var: Given, estimated or assumed.
         gain: The root mean square norm of a column of `A W`.
         correlation: The typical correlation of such a column with the noise; the unit of a threshold.
-        coefficient: The root mean square coefficient.
         denoising: What strong noise adds to each weight, `(B, 1)` or `(B, K)`; `None` unless the filter denoises.
         weight_factor: The factor on the weights once `y` has been averaged with the prediction.
         penalty: That of the frame's problems.
@@ -80,10 +79,14 @@ class Frame:
     noise_var: Tensor
     gain: Tensor
     correlation: Tensor
-    coefficient: Tensor
     denoising: Tensor | None = None
     weight_factor: Tensor | float = 1.0
-    penalty: Penalty = field(default_factory=L1)
+    penalty: Penalty = L1()
+
+    @property
+    def coefficient(self) -> Tensor:
+        """The root mean square coefficient."""
+        return (self.scale.signal * (self.W.out_size / self.W.in_size)).sqrt()
 
     def magnitude(self, z: Tensor) -> Tensor:
         """The size of each coefficient, `(B, K)`, as the basis and the penalty see it."""
@@ -94,7 +97,7 @@ class Frame:
 
     def residual(self, x: Tensor) -> Tensor:
         """The mean square of `y - A x` over the observed entries, `(B, 1)`."""
-        return energy(self.y - self.A(x))[:, None] / (self.scale.rate * self.A.in_size)
+        return squared(self.y - self.A(x)).sum(1, keepdim=True) / self.scale.rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,14 +125,14 @@ def _denoising(state: L1State, frame: Frame, *, predicts: bool) -> Frame:
     deviation = root(frame.noise_var) * frame.gain
     excess = (deviation - frame.correlation).clamp(min=0) * frame.scale.rate.clamp(max=1)
     if not predicts:
-        return replace(frame, denoising=_DENOISING * excess)
+        return frame._replace(denoising=_DENOISING * excess)
     noise = _HALVING_SIZE * frame.correlation.maximum(deviation) / frame.scale.column
     predicted = frame.magnitude(frame.W.adjoint(state.x))
-    frame = replace(frame, denoising=_DENOISING_ZEROS * excess / (1 + predicted / noise))
+    frame = frame._replace(denoising=_DENOISING_ZEROS * excess / (1 + predicted / noise))
     if state.frame == 0:
         return frame
     y, gain = _averaged(state.x, frame.y, frame.A, frame.noise_var)
-    return replace(frame, y=y, weight_factor=gain**_AVERAGED_EXPONENT)
+    return frame._replace(y=y, weight_factor=gain**_AVERAGED_EXPONENT)
 
 
 def _with_first_prediction(state: L1State, frame: Frame, noise_var: float | Tensor | None) -> L1State:
@@ -171,7 +174,7 @@ def _kalman_gain(noise_share: Tensor) -> Tensor:
 class Parts(TypedDict, total=False):
     """The arguments that every l1 filter hands on to `L1Filter`."""
 
-    noise_var: float | None
+    noise_var: float | Tensor | None
     basis: BasisLike
     dynamics: DynamicsLike
     solver: Solver | None
@@ -206,7 +209,7 @@ class L1Filter(SparseFilter[L1State]):
         self,
         lam: float | Tensor | None = None,
         *,
-        noise_var: float | None = None,
+        noise_var: float | Tensor | None = None,
         basis: BasisLike = None,
         dynamics: DynamicsLike = None,
         solver: Solver | None = None,
@@ -230,6 +233,9 @@ class L1Filter(SparseFilter[L1State]):
     @property
     def tolerated_misfit(self) -> float | None:
         return None if self.lam.value is None else 1.0
+
+    def known_noise_var(self, y: Tensor) -> Tensor | None:
+        return None if self.noise_var.value is None else self.noise_var(y).reshape(-1, 1, 1)
 
     def budget(self, shape: Sequence[int]) -> tuple[int, int] | None:
         is_image = is_image_basis(self.basis(tuple(shape)))
@@ -300,7 +306,7 @@ class L1Filter(SparseFilter[L1State]):
         converged = solution.converged
         if converged is not None and state.converged is not None:
             converged = converged & state.converged
-        return state.replace(x=frame.W(solution.z), z=solution.z, converged=converged)
+        return state.replace(x=problem.signal(solution.z), z=solution.z, converged=converged)
 
     def _solver_for(self, problem: Problem, frame: Frame) -> Callable[[Problem, Tensor], Solution]:
         if self.solver is not None:
@@ -318,21 +324,26 @@ class L1Filter(SparseFilter[L1State]):
         W = self.basis(A.in_shape, state.decorrelated)
         is_image = is_image_basis(W)
         scale = Scale.of_image(y, A) if is_image else Scale.of(y, A)
-        estimated = torch.minimum(state.noise_var, _NOISE_CEILING * scale.measurement)
-        noise_var = self.noise_var(y, torch.where(estimated > 0, estimated, scale.noise_var))
-        deviation = (noise_var + _NOISE_FLOOR * scale.measurement).sqrt()
+        noise_var = self._noise_var(state, y, scale)
+        deviation = noise_var.add(scale.measurement, alpha=_NOISE_FLOOR).sqrt()
         if is_image:  # what the basis cannot express counts as much as the noise does
             deviation = deviation.sqrt() * scale.noise_var**0.25
-        pixels_per_coefficient = W.out_size / W.in_size
-        gain = (scale.column * (pixels_per_coefficient if W.is_parseval else 1.0)).sqrt()
-        correlation, coefficient = deviation * gain, (scale.signal * pixels_per_coefficient).sqrt()
+        is_redundant = W.is_parseval and not W.properties.identity
+        gain = scale.gain * math.sqrt(W.out_size / W.in_size) if is_redundant else scale.gain
         penalty = self._constrained(self.penalty, W)
-        return Frame(y, A, W, is_image, scale, noise_var, gain, correlation, coefficient, penalty=penalty)
+        return Frame(y, A, W, is_image, scale, noise_var, gain, deviation * gain, penalty=penalty)
+
+    def _noise_var(self, state: L1State, y: Tensor, scale: Scale) -> Tensor:
+        if self.noise_var.value is not None:
+            given = self.noise_var(y)
+            return broadcast_weights("noise_var", given[:, None] if given.ndim == 1 else given, y.shape[0], 1)
+        share = torch.threshold(state.noise_var / scale.measurement, 0, ASSUMED_NOISE_SHARE)  # zero is unknown
+        return self.noise_var(y, share.clamp(max=_NOISE_CEILING) * scale.measurement)
 
 
 def _with_noise_estimate(state: L1State, frame: Frame) -> L1State:
     """A running mean of the residual's power. Each active coefficient has used up one measurement's worth of it."""
-    unused = 1 - (state.z != 0).sum(1, keepdim=True) / (frame.scale.rate * frame.A.in_size)
-    seen = frame.residual(state.x) / unused.clamp(min=_LEAST_UNUSED)
-    measured = (frame.y != 0).any(1, keepdim=True)
+    rows, active = frame.scale.rows, torch.linalg.vector_norm(state.z.detach(), 0, 1, keepdim=True)
+    seen = frame.residual(state.x) / ((rows - active) / rows).clamp(min=_LEAST_UNUSED)
+    measured = frame.y.any(1, keepdim=True)
     return state.replace(noise_var=torch.where(measured, seen.lerp(frame.noise_var, _NOISE_MEMORY), state.noise_var))

@@ -25,8 +25,8 @@ class BPDN(L1Filter):
 
     Args:
         lam: A number or weights `(K,)` or `(B, K)`. By default it follows each frame's scale and noise.
-        noise_var: The variance of the measurement noise, used only for defaults. Unless given, it is estimated from
-            the residuals, or for an image in a basis taken to be 30 dB below `y`.
+        noise_var: The variance of the measurement noise, a number or `(B,)`, used only for defaults. Unless given, it
+            is estimated from the residuals, or for an image in a basis taken to be 30 dB below `y`.
         basis: `W`: a `Transform`, or "identity", "dct", "wavelet" or "dual-tree".
         dynamics: See `Dynamics`. Here they only bridge dropped frames.
         solver: By default `FISTA()`, which converges. For an image in a basis it is `FISTA(iterations=n)`, with
@@ -94,20 +94,25 @@ class BPDNDF(L1Filter):
 
     def estimate(self, state: L1State, frame: Frame) -> L1State:
         lam = self.lam(frame.y, frame.default(_LAM) * frame.correlation)
-        kept = 1 if state.prediction_gain is None else state.prediction_gain[:, None] != 0  # or it would pull to zero
         if self.distance == "l2":
             if state.prior is None or state.prior.variance is None:
-                kappa = self.kappa(frame.y, frame.default(_KAPPA_L2) * frame.scale.column).reshape(-1, 1)
+                kappa = self.kappa(frame.y, frame.default(_KAPPA_L2) * frame.scale.column)
             else:
                 certainty = _certainty(state.prior.variance.flatten(1), frame)
-                kappa = self.kappa(frame.y, frame.scale.column).reshape(-1, 1) * certainty
-            return self.solve(state, frame, lam, kappa=kept * kappa, prediction=state.x)
+                kappa = self.kappa(frame.y, frame.scale.column) * certainty
+            return self.solve(state, frame, lam, kappa=_unless_let_go(state, kappa), prediction=state.x)
         if frame.y.is_complex():
             raise ValueError('the l1 distance has no closed-form step for complex data; use distance="l2"')
-        pull = self.kappa(frame.y, frame.default(_KAPPA_L1) * frame.correlation).reshape(-1, 1)
+        pull = self.kappa(frame.y, frame.default(_KAPPA_L1) * frame.correlation)
         if (std := predicted_std(state, frame.W)) is not None:
             pull = pull * root(_certainty(std.square(), frame))
-        return self.solve(state, frame, lam, pull=kept * pull, anchor=frame.W.adjoint(state.x))
+        return self.solve(state, frame, lam, pull=_unless_let_go(state, pull), anchor=frame.W.adjoint(state.x))
+
+
+def _unless_let_go(state: L1State, weight: Tensor) -> Tensor:
+    """The prediction's `weight`, with two axes. One that a guard has let go of would pull the estimate to zero."""
+    weight = weight if weight.ndim == 2 else weight.reshape(-1, 1)
+    return weight if state.prediction_gain is None else weight * (state.prediction_gain[:, None] != 0)
 
 
 def _certainty(variance: Tensor, frame: Frame) -> Tensor:
