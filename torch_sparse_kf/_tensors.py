@@ -76,6 +76,13 @@ def positive(x: Tensor) -> Tensor:
     return torch.threshold(x, 0, 1)
 
 
+def median(x: Tensor, axis: int) -> Tensor:
+    """The lower median along an axis, of what is not NaN. Deterministic mode forbids torch's own on CUDA."""
+    if torch.are_deterministic_algorithms_enabled():
+        return x.nanquantile(0.5, axis, interpolation="lower")
+    return x.nanmedian(axis).values
+
+
 def normalised(x: Tensor) -> Tensor:
     """Each sample with a norm of one, unless it is zero."""
     return divide(x, per_sample(root(energy(x)), x))
@@ -154,7 +161,9 @@ def has_double(device: torch.device) -> bool:
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """Move, and round to single precision where the device has no double."""
     single = {torch.float64: torch.float32, torch.complex128: torch.complex64}
-    return tensor.to(device, tensor.dtype if has_double(device) else single.get(tensor.dtype, tensor.dtype))
+    dtype = tensor.dtype if has_double(device) else single.get(tensor.dtype, tensor.dtype)
+    # CUDA stages memory that is not pinned before it returns, so the caller may write to that at once.
+    return tensor.to(device, dtype, non_blocking=device.type == "cuda" and tensor.is_cpu and not tensor.is_pinned())
 
 
 def in_double(tensor: Tensor) -> Tensor:

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable
+from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
@@ -68,11 +70,21 @@ def export_steps(
     sizes = [{name: field.shape for name, field in _tensors(state).items()} for state in (first, second)]
     if sizes[0] != sizes[1]:
         raise ValueError(f"the state of this {type(filter).__name__} grows, so one program cannot serve every frame")
-    with torch.no_grad():  # or each block without gradients becomes a subgraph, and not all of those can be loaded
-        return (
-            torch.export.export(_Step(filter, A, None), ({}, *inputs), strict=False),
-            torch.export.export(_Step(filter, A, first), (fields, *inputs), strict=False),
-        )
+
+    def exported(like: State | None, fields: dict[str, Tensor]) -> ExportedProgram:
+        batched = torch.export.ShapesCollection()
+        for tensor in (*fields.values(), *inputs):
+            batched[tensor] = {0: torch.export.Dim.AUTO} if tensor.shape[:1] == y.shape[:1] else None
+        # With gradients on, each block without them would become a subgraph, and not all of those can be loaded.
+        with torch.no_grad(), mock.patch("builtins.len", _symbolic_len):
+            return torch.export.export(_Step(filter, A, like), (fields, *inputs), dynamic_shapes=batched, strict=False)
+
+    return exported(None, {}), exported(first, fields)
+
+
+def _symbolic_len(sized: Any, plain: Callable[[Any], int] = len) -> int:
+    """Python's `len` must return a plain integer, which would fix the size of the batch."""
+    return sized.shape[0] if isinstance(sized, Tensor) and sized.ndim else plain(sized)
 
 
 def _flat(state: State) -> dict[str, object]:

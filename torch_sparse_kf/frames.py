@@ -41,6 +41,10 @@ class TracedFrame:
     def __ge__(self, other: int) -> bool:
         return not self < other
 
+    def operator(self, A: Operator) -> Operator:
+        """`A.at(self)`."""
+        return A.at(self)  # type: ignore[arg-type]
+
 
 class SampleFrames(TracedFrame):
     """A frame number for each sample, where they differ. It answers whatever has one answer for all of them."""
@@ -69,6 +73,15 @@ class SampleFrames(TracedFrame):
     def __lt__(self, other: int) -> bool:
         return max(self) < other or (min(self) < other and self.__index__() < other)
 
+    def operator(self, A: Operator) -> Operator:
+        if isinstance(A, PerSample):
+            parts = tuple(part.at(t) for part, t in zip(A.parts, self, strict=True))
+            return A.at(0) if parts == A.parts else joined(parts)
+        by_frame = {t: A.at(t) for t in set(self)}
+        if all(each is A for each in by_frame.values()):
+            return A
+        return joined([by_frame[t] for t in self]) if A.batch is None else A.at(self.__index__())
+
 
 def shared(frames: Iterable[int]) -> Any:
     """The frame of a batch whose samples are at these."""
@@ -82,19 +95,6 @@ def of_each(frame: int | SampleFrames, batch: int) -> list[int]:
 
 def latest(frame: int | SampleFrames) -> int:
     return max(frame) if isinstance(frame, SampleFrames) else frame
-
-
-def operator_at(A: Operator, frame: int | SampleFrames) -> Operator:
-    """`A.at(frame)`, for each sample at its own frame."""
-    if not isinstance(frame, SampleFrames):
-        return A.at(frame)
-    if isinstance(A, PerSample):
-        parts = tuple(part.at(t) for part, t in zip(A.parts, frame, strict=True))
-        return A.at(0) if parts == A.parts else joined(parts)
-    maps = {t: A.at(t) for t in set(frame)}
-    if all(each is A for each in maps.values()):
-        return A
-    return joined([maps[t] for t in frame]) if A.batch is None else A.at(frame.__index__())
 
 
 def as_leaf(frame: int | TracedFrame) -> Tensor | int:

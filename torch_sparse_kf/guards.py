@@ -20,6 +20,7 @@ from torch_sparse_kf._tensors import (
     free_to_inspect,
     inner,
     magnitude,
+    median,
     per_sample,
     squared,
     without_autocast,
@@ -269,14 +270,14 @@ def _hot_pixels(y: Tensor, A: Operator, count: Tensor) -> Tensor:
     exposure = flat_response(A, y)
     still = torch.where(exposure > 0, divide(y, exposure), math.nan).reshape(len(y), 1, *A.in_shape[1:])
     around = functional.unfold(functional.pad(still, (1, 1, 1, 1), value=math.nan), 3)
-    median = around.nanmedian(1, keepdim=True).values.nan_to_num()
-    expected = exposure * median[:, 0]
+    typical = median(around, 1).nan_to_num()
+    expected = exposure * typical
     miss = (y - expected).abs()
     suspects = standing_out(miss.square(), count) & (miss > _OWN_CHANGE * expected.abs().amax(1, keepdim=True))
     if free_to_inspect(y) and not suspects.any():
         return suspects
     is_lit = energy(expected) > energy(miss * ~suspects)  # on a dark ground, single bright pixels are the scene
-    largest, second = (around - median).abs().nan_to_num().topk(2, 1).values.unbind(1)
+    largest, second = (around - typical[:, None]).abs().nan_to_num().topk(2, 1).values.unbind(1)
     return suspects & (second < _LEAST_SPREAD * largest) & is_lit[:, None] & (count >= _FEWEST_FOR_OUTLIERS)
 
 

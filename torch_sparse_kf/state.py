@@ -22,7 +22,7 @@ from torch_sparse_kf.frames import SampleFrames, as_leaf, from_leaf, of_each, sh
 _FORMAT = "torch-sparse-kf state"
 _VERSION = 4
 _STATE_TYPES: dict[str, type["State"]] = {}
-S = TypeVar("S", bound="_Frozen")
+S = TypeVar("S", bound="Frozen")
 
 
 def _tag(kind: type) -> str:
@@ -48,7 +48,7 @@ def _unflattened(kind: Callable[..., Any], leaves: Iterable[Any], names: list[li
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
-class _Frozen:
+class Frozen:
     """Makes every subclass a frozen dataclass that `torch.compile` and `torch.export` see through."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
@@ -80,14 +80,14 @@ class _Frozen:
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         fields = self._fields().items()
-        parts = {name: field._map(function) for name, field in fields if isinstance(field, _Frozen)}
+        parts = {name: field._map(function) for name, field in fields if isinstance(field, Frozen)}
         return self.replace(**parts, **{name: function(field) for name, field in fields if isinstance(field, Tensor)})
 
 
 def _joined(name: str, fields: list[Any], batches: list[int], *, pads: bool = False) -> Any:
     """One field of several states, whose batches have these sizes."""
     first = fields[0]
-    if isinstance(first, _Frozen) and all(type(field) is type(first) for field in fields):
+    if isinstance(first, Frozen) and all(type(field) is type(first) for field in fields):
         columns = {key: [getattr(field, key) for field in fields] for key in first._fields() if key != "frame"}
         joined = {key: _joined(key, column, batches, pads=key in first.zero_padded) for key, column in columns.items()}
         return first.replace(**joined)
@@ -104,7 +104,7 @@ def _joined(name: str, fields: list[Any], batches: list[int], *, pads: bool = Fa
     raise ValueError(f"these states cannot share a batch, since they differ in {name}: {' and '.join(found)}")
 
 
-class GuardState(_Frozen):
+class GuardState(Frozen):
     """What a `Guard` found in the last frame, and what it takes to be usual.
 
     Attributes:
@@ -125,7 +125,7 @@ class GuardState(_Frozen):
     zero_padded = ("outliers",)
 
 
-class Calibration(_Frozen):
+class Calibration(Frozen):
     """Error bars that were checked against the data, and what the check remembers. Shapes are `(B,)` unless given.
 
     Attributes:
@@ -160,7 +160,7 @@ class Calibration(_Frozen):
     zero_padded = ("response",)
 
 
-class State(_Frozen):
+class State(Frozen):
     """An immutable filter state. A subclass adds fields by annotating them: batch-first tensors, numbers or `None`.
 
     `state[index]` takes some samples and `State.cat` joins states, so streams can leave a batch and enter it.
@@ -262,7 +262,7 @@ class State(_Frozen):
 
     def save(self, path: PathLike) -> None:
         """Write a versioned safetensors file, which `Tracker.load_state` reads."""
-        fields = {name: each._fields() if isinstance(each, _Frozen) else each for name, each in self._fields().items()}
+        fields = {name: each._fields() if isinstance(each, Frozen) else each for name, each in self._fields().items()}
         fields["frame"] = list(self.frame) if isinstance(self.frame, SampleFrames) else self.frame
         for name, field in list(fields.items()):
             if isinstance(field, dict):
@@ -295,7 +295,7 @@ def field_of(state: State, name: str) -> Tensor:
     return field
 
 
-def select(chosen: Tensor, first: _Frozen, otherwise: S) -> S:
+def select(chosen: Tensor, first: Frozen, otherwise: S) -> S:
     """Samples of `first` where `chosen` `(B,)` holds, and of `otherwise` elsewhere."""
     merged = {}
     for name, fallback in otherwise._fields().items():

@@ -22,7 +22,7 @@ from torch_sparse_kf.calibration import Check, calibrated, is_taken_at_its_word,
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Filter, Step, may_scan
 from torch_sparse_kf.forecasting import Forecast, forecasts
-from torch_sparse_kf.frames import SampleFrames, latest, operator_at
+from torch_sparse_kf.frames import SampleFrames, latest
 from torch_sparse_kf.guards import warn_of_misfit
 from torch_sparse_kf.operators.algebra import PerSample
 from torch_sparse_kf.operators.base import Operator
@@ -32,8 +32,10 @@ from torch_sparse_kf.operators.measured import (
     checked_sequence,
     known_complete,
     on_device,
+    operator_at,
 )
 from torch_sparse_kf.padding import Padding
+from torch_sparse_kf.replay import Replay
 from torch_sparse_kf.smoothing import Estimate, check_smoothable, delayed, has_backward_pass, smoothed
 from torch_sparse_kf.state import State, StoredState, field_of, next_frame
 
@@ -79,6 +81,8 @@ class Tracker(nn.Module):
             and then back, and its two estimates are weighed by their error bars, or alike if it has none.
         truncate: Cut gradients through time after every so many frames.
         recompute: Recompute each step in the backward pass, which saves the memory of its activations.
+        replay: On CUDA, and without gradients, replay a step of fixed length as a graph. The first replayed frames are
+            checked against eager ones, and a step that cannot be captured stays eager.
 
     Examples:
         >>> from torch_sparse_kf import RWL1DF
@@ -98,6 +102,7 @@ class Tracker(nn.Module):
         smooth: bool = False,
         truncate: int | None = None,
         recompute: bool = False,
+        replay: bool = True,
     ) -> None:
         super().__init__()
         if not isinstance(filter, nn.Module):
@@ -114,6 +119,7 @@ class Tracker(nn.Module):
                 raise ValueError("truncate and recompute are for a tracker that runs forward only; drop smooth")
             check_smoothable(filter)
         self.filter, self.lag, self.smooth, self.truncate, self.recompute = filter, lag, smooth, truncate, recompute
+        self.replay, self._replay = replay, Replay()
 
     def forward(
         self,
@@ -168,7 +174,7 @@ class Tracker(nn.Module):
 
         def states(state: State | Tensor | None) -> Iterator[State]:
             for step in steps:
-                yield recorded(state := check(self.filter, state, step, self._advance(state, step)))
+                yield recorded(state := check(self.filter, state, step, self._advance(state, step, steps)))
 
         steps = _steps(y, A, state, control, dt)
         estimates: Iterable[Estimate]
@@ -191,11 +197,13 @@ class Tracker(nn.Module):
         x, flags = torch.stack(frames, 1), torch.stack(converged, 1)
         if padding is None:
             return Track(x, estimate.state, flags, records)
-        x, records = (
-            padding.ended(x, self.filter, self.lag),
-            {name: padding.filled(each, 0) for name, each in records.items()},
+        records = {name: padding.filled(each, 0) for name, each in records.items()}
+        return Track(
+            padding.filled(padding.ended(x, self.filter, self.lag), 0),
+            padding.state(),
+            padding.filled(flags, True),
+            records,
         )
-        return Track(padding.filled(x, 0), padding.state(), padding.filled(flags, True), records)
 
     def states(
         self,
@@ -208,9 +216,9 @@ class Tracker(nn.Module):
         dynamics: DynamicsLike = None,
     ) -> Iterator[State]:
         """Yield each frame's state, holding one at a time. Arguments as for the whole sequence."""
-        tracker = self._with(dynamics)
-        for step in _steps(y, A, state, control, dt):
-            yield (state := tracker._advance(state, step))
+        tracker, steps = self._with(dynamics), _steps(y, A, state, control, dt)
+        for step in steps:
+            yield (state := tracker._advance(state, step, steps))
 
     def forecast(
         self,
@@ -237,9 +245,9 @@ class Tracker(nn.Module):
         check_count("steps", steps)
         frames = checked_sequence(y, A := _batched(A), latest(next_frame(state)))[1]
         inputs = list(_known_inputs(control, dt, len(frames) + steps))
-        for frame, known in zip(_steps(y, A, state, None, None), inputs, strict=False):
+        for frame, known in zip(given := _steps(y, A, state, None, None), inputs, strict=False):
             step = Step(frame.y, frame.A, *known)
-            state = calibrated(self.filter, state, step, self._advance(state, step))
+            state = calibrated(self.filter, state, step, self._advance(state, step, given))
         ahead = list(forecasts(self.filter, cast(State, state), step, inputs[len(frames) :], calibrated))
         x, std = (torch.stack([getattr(each, name) for each in ahead], 1) for name in ("x", "std"))
         return Forecast(_in_precision_of(y, x), std, ahead[0].state)
@@ -280,8 +288,7 @@ class Tracker(nn.Module):
 
         def states(state: State | Tensor | None) -> Iterator[State]:
             for step in steps():
-                given = {name: value for name in ("control", "dt") if (value := getattr(step, name)) is not None}
-                yield (state := check(self.filter, state, step, self.step(step.y, step.A, state, **given)[1]))
+                yield (state := check(self.filter, state, step, self._advance(state, step, inputs)))
 
         def estimates() -> Iterator[Estimate]:
             with contextlib.ExitStack() as files:
@@ -306,6 +313,7 @@ class Tracker(nn.Module):
         control: Tensor | None = None,
         dt: Tensor | float | None = None,
         dynamics: DynamicsLike = None,
+        complete: bool = False,
     ) -> tuple[Tensor, State]:
         """Track one frame, and return its causal estimate `(B, *shape)` and the new state.
 
@@ -318,7 +326,10 @@ class Tracker(nn.Module):
                 take it.
             dt: The time since the frame before, a number or `(B,)`.
             dynamics: In place of the filter's own.
+            complete: Promise that `y` holds no NaN. On a GPU a step cannot look without waiting, and so provides for
+                gaps, which is slower. A whole sequence, and a stream from the host, need no such promise.
         """
+        y = known_complete(check_tensor("y", y)[:]) if complete else y
         A = operator_at(as_frame_operator(_batched(A)), next_frame(state))
         state = self._with(dynamics)._advance(state, Step(y, A, control, dt))
         return _in_precision_of(y, state.x).clone(), state
@@ -355,12 +366,14 @@ class Tracker(nn.Module):
         records = {name: fields[name] for name in record}
         return Track(_in_precision_of(y, fields["x"]), last, fields["converged"], records)
 
-    def _advance(self, state: State | Tensor | None, step: Step) -> State:
+    def _advance(self, state: State | Tensor | None, step: Step, call: object = None) -> State:
         if isinstance(state, State) and self.truncate and latest(state.frame) % self.truncate == 0:
             state = state.detach()
         inputs = state, *step.arguments()
         if self.recompute and torch.is_grad_enabled():
             return checkpoint(self.filter, *inputs, use_reentrant=False)
+        if self.replay and isinstance(state, State) and state.x.is_cuda and not torch.compiler.is_compiling():
+            return self._replay(self.filter, state, step, call or object())
         return self.filter(*inputs)
 
 

@@ -7,8 +7,8 @@ from unittest import mock
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 # Operations whose result the host must wait for: it reads a value, a shape that depends on values, or an error code.
 WAITS = {
@@ -35,9 +35,12 @@ def pretend(kind="cuda"):
     """Within this block `tensor.to(kind)` works, for "cuda" or "mps". It yields the `Counts`."""
     counts = Counts()
     memory = mock.patch("torch.cuda.mem_get_info", return_value=(2**34, 2**34))
-    waiting = mock.patch("torch.accelerator.synchronize")
+    waiting = mock.patch.multiple("torch.accelerator", synchronize=mock.Mock(), current_stream=mock.Mock())
     with memory, waiting, _Kernels(kind, counts) as kernels, _Placement(torch.device(kind, 0), kernels):
-        yield counts
+        graphs = {"CUDAGraph": lambda: _Graph(kernels), "graph": _Graph.capturing, "Stream": mock.Mock()}
+        streams = {"stream": contextlib.nullcontext, "current_stream": mock.Mock()}
+        with mock.patch.multiple("torch.cuda", **graphs, **streams, is_current_stream_capturing=lambda: False):
+            yield counts
 
 
 def _storage(tensor):
@@ -59,7 +62,7 @@ class _Kernels(TorchDispatchMode):
 
     def __init__(self, kind, counts):
         super().__init__()
-        self.kind, self.counts, self.target = kind, counts, None
+        self.kind, self.counts, self.target, self.graph = kind, counts, None, None
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         result, name = operation(*args, **(kwargs or {})), operation.overloadpacket.__name__
@@ -77,6 +80,8 @@ class _Kernels(TorchDispatchMode):
             for tensor in _tensors(result):
                 self._check(name, tensor)
                 _storage(tensor).on_device = True
+            if self.graph is not None:
+                self.graph.record(operation, args, kwargs or {}, result)
         return result
 
     def _check(self, name, result):
@@ -84,6 +89,49 @@ class _Kernels(TorchDispatchMode):
             raise TypeError(f"MPS has no {result.dtype}, which {name} made")
         if self.kind == "mps" and result.is_complex() and name in SOLVES:
             raise NotImplementedError(f"MPS has no complex {name}")
+
+
+class _Graph:
+    """As a CUDA graph does, it repeats the recorded operations on the same memory, and runs no Python of the step's."""
+
+    def __init__(self, kernels):
+        self.kernels, self.operations = kernels, []
+
+    @contextlib.contextmanager
+    def capturing(self, **options):
+        counts = self.kernels.counts
+        before, self.kernels.graph = (counts.waits, counts.uploaded), self
+        try:
+            yield
+        finally:
+            self.kernels.graph = None
+            with _unwatched():  # a capture computes nothing
+                for result in _tensors([results for *_, results in self.operations]):
+                    result.fill_(torch.nan if result.is_floating_point() else 0)
+        if (counts.waits, counts.uploaded) != before:
+            raise RuntimeError("operation not permitted when stream is capturing")
+
+    def record(self, operation, args, kwargs, result):
+        if operation.is_view or torch.Tag.inplace_view in operation.tags:
+            return
+        given = {_storage(tensor).data_ptr() for tensor in _tensors(args, kwargs)}
+        made = [None if _storage(each).data_ptr() in given else each.detach() for each in _tensors(result)]
+        fixed = tree_map_only(Tensor, lambda each: each.detach() if _is_there(each) else each.clone(), (args, kwargs))
+        self.operations.append((operation, *fixed, made))
+
+    def replay(self):
+        self.kernels.counts.launches += 1
+        with _unwatched():
+            for operation, args, kwargs, results in self.operations:
+                for result, new in zip(results, _tensors(operation(*args, **kwargs)), strict=True):
+                    if result is not None:
+                        result.copy_(new)
+
+
+@contextlib.contextmanager
+def _unwatched():
+    with torch._C.DisableTorchFunction(), _disable_current_modes(), torch.no_grad():
+        yield
 
 
 class _Placement(TorchFunctionMode):
@@ -130,7 +178,7 @@ class _Placement(TorchFunctionMode):
         options = {key: kwargs[key] for key in ("memory_format", "copy") if key in kwargs}
         if there == _is_there(tensor):
             return tensor.to(dtype, **options)
-        self.kernels.counts.waits += not there
+        self.kernels.counts.waits += not (there or kwargs.get("non_blocking"))
         converted = tensor.to(dtype)
         with self._making(on_device=there):
             return converted.clone()

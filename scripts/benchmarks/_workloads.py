@@ -17,7 +17,7 @@ NOISE_VAR = 1e-4
 
 
 class Workload(NamedTuple):
-    """`problem` takes the batch's size and an image's side, and returns `y` `(B, FRAMES, ...)` and its operator."""
+    """`problem` takes the batch's size, an image's side and a number of frames, and returns `y` and its operator."""
 
     filter: Callable[[], skf.Filter]
     problem: Callable
@@ -29,10 +29,10 @@ def measured(x, A):
     return y + NOISE_VAR**0.5 * torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(1)), A
 
 
-def vectors(batch, side):
+def vectors(batch, side, frames=FRAMES):
     random = torch.Generator().manual_seed(0)
     active = torch.rand(batch, 1, UNKNOWNS, generator=random).argsort(2) < ACTIVE
-    x = active * (1 + 0.1 * torch.randn(batch, FRAMES, UNKNOWNS, generator=random).cumsum(1))
+    x = active * (1 + 0.1 * torch.randn(batch, frames, UNKNOWNS, generator=random).cumsum(1))
     return measured(x, operators.Gaussian(UNKNOWNS, rows=ROWS))
 
 
@@ -40,18 +40,18 @@ def video(batch, side, frames=FRAMES):
     return generated_scene(frames, (side, side)) * torch.linspace(1, 0.5, batch)[:, None, None, None]
 
 
-def camera(batch, side):
-    return measured(video(batch, side), operators.Noiselet((side, side)))
+def camera(batch, side, frames=FRAMES):
+    return measured(video(batch, side, frames), operators.Noiselet((side, side)))
 
 
-def scanner(batch, side):
-    A = operators.CartesianMRI(operators.random_lines((side, side), FRAMES, 4), operators.ring_coils((side, side), 4))
-    return measured(video(batch, side) + 1, A)
+def scanner(batch, side, frames=FRAMES):
+    A = operators.CartesianMRI(operators.random_lines((side, side), frames, 4), operators.ring_coils((side, side), 4))
+    return measured(video(batch, side, frames) + 1, A)
 
 
-def snapshots(batch, side):
+def snapshots(batch, side, frames=FRAMES):
     masks = torch.rand(4, side, side, generator=torch.Generator().manual_seed(0)) < 0.5
-    return measured(video(batch, side, 4 * FRAMES).unflatten(1, (FRAMES, 4)), operators.CodedExposure(masks))
+    return measured(video(batch, side, 4 * frames).unflatten(1, (frames, 4)), operators.CodedExposure(masks))
 
 
 def named(name, problem, fixed_length=True):

@@ -13,7 +13,7 @@ from torch_sparse_kf import Tracker
 @torch.no_grad()
 def count(workload, batch=1, side=128, kind="cuda", frames=FRAMES, robust=True):
     """The counts of the last frame, and its estimate. `robust=False` leaves out a robust filter's check."""
-    (y, A), tracker, state = workload.problem(batch, side), Tracker(workload.filter()), None
+    (y, A), tracker, state = workload.problem(batch, side), Tracker(workload.filter(), replay=False), None
     tracker.filter.robust &= robust
     with pretend(kind) as counts:
         y, tracker = y.to(kind), tracker.to(kind)

@@ -5,7 +5,8 @@ mean, and measures the frame's `Scale`, from which the default constants follow.
 """
 
 import functools
-from typing import NamedTuple
+import numbers
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,6 +40,8 @@ _LEAST_CONTRAST = 1e-3  # of the background's power; lower thresholds would not 
 
 class Masked(Operator):
     """An operator whose rows are zero where `observed` `(B, M)` is false."""
+
+    _per_sample: ClassVar[dict[str, int]] = {"rows": 1, "_passed": 1}
 
     def __init__(self, inner: Operator, observed: Tensor) -> None:
         super().__init__(inner.in_shape, inner.out_shape)
@@ -142,10 +145,11 @@ def checked_frame(y: Tensor, A: Operator | Tensor) -> tuple[Tensor, Operator]:
 def on_device(y: Tensor, A: Operator | Tensor, device: torch.device) -> tuple[Tensor, Operator | Tensor]:
     """Move one step. An operator's constants follow their input by themselves, but its matrices do not."""
     move = functools.partial(to_device, device=device)
+    y = known_complete(move(y)) if device.type != "cpu" and free_to_inspect(y) and has_finite_sum(y) else move(y)
     if isinstance(A, Tensor):
-        return move(y), move(A)
+        return y, move(A)
     is_elsewhere = any(tensor.device.type != device.type for tensor in (*A.parameters(), *A.buffers()))
-    return move(y), A._apply(move) if is_elsewhere else A
+    return y, A._apply(move) if is_elsewhere else A
 
 
 def known_complete(y: Tensor) -> Tensor:
@@ -191,6 +195,11 @@ def held_out(y: Tensor, A: Operator, share: float, random: torch.Generator) -> T
         typical = divide(power.sum(1, keepdim=True), present.sum(1, keepdim=True).to(power.dtype))
         drawn = drawn & (power.unflatten(1, (coils, -1)).mean(1) <= _DOMINANT_READING * typical)
     return drawn.repeat(1, coils) & present
+
+
+def operator_at(A: Operator, frame: Any) -> Operator:
+    """`A.at(frame)`, also for what stands in for the number, such as a frame for each sample."""
+    return A.at(frame) if isinstance(frame, numbers.Integral) else frame.operator(A)  # type: ignore[arg-type]
 
 
 def as_operator(A: Operator | Tensor, name: str = "A") -> Operator:
