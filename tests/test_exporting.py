@@ -8,7 +8,7 @@ from problems import measure, randn, squared_relative_error
 from torch_sparse_kf import KalmanFilter, Tracker, export_steps, make_filter
 from torch_sparse_kf.data import beating_heart
 from torch_sparse_kf.operators import CartesianMRI, Noiselet, random_lines, ring_coils
-from unrolled import LearnedImager
+from unrolled import LearnedImager, UnrolledISTA
 
 ELSEWHERE = """
 import sys
@@ -37,6 +37,7 @@ def test_a_process_with_torch_alone_tracks_a_scan_whose_lines_change_and_then_re
     programs = export_steps(step, y[:, 0], lambda mask: CartesianMRI(mask, maps), masks[0])
     for name, program in zip(("first", "later"), programs, strict=True):
         torch.export.save(program, tmp_path / f"{name}.pt2")
+    y = torch.cat([y, 2 * y, y.conj()]).resolve_conj()
     torch.save((y.transpose(0, 1), masks), tmp_path / "scan.pt")
     subprocess.run([sys.executable, "-c", ELSEWHERE], cwd=tmp_path, check=True)
     assert squared_relative_error(torch.load(tmp_path / "estimates.pt"), Tracker(step)(y, A).x.detach()) < 1e-6
@@ -51,6 +52,19 @@ def test_a_kalman_step_takes_each_frames_matrix_and_gaps():
     for t in range(1, 5):
         state = later(state, y[:, t], A[t])
     torch.testing.assert_close(state["x"], Tracker(step)(y, A).x[:, -1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("per_sample", [False, True])
+def test_an_exported_step_takes_any_batch_size(per_sample):
+    step, y = make_filter("bpdn-df", (6,), solver=UnrolledISTA(2)), randn(5, 2, 4)
+    A = randn(5, 4, 6) if per_sample else randn(4, 6)
+    example = (y[:2, 0], lambda matrix: matrix, A[:2]) if per_sample else (y[:1, 0], lambda matrix: matrix, A)
+    first, later = (each.module() for each in export_steps(step, *example))
+    for batch in (1, 3, 5):
+        matrix = A[:batch] if per_sample else A
+        expected = step(step(None, y[:batch, 0], matrix), y[:batch, 1], matrix).x
+        torch.testing.assert_close(later(first({}, y[:batch, 0], matrix), y[:batch, 1], matrix)["x"], expected)
 
 
 @pytest.mark.slow

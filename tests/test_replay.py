@@ -136,10 +136,10 @@ def test_gradients_pass_and_a_tracker_with_graphs_can_be_copied(device):
 
 
 def test_frames_without_gaps_keep_a_shared_covariance():
-    y, A = randn(4, 3, 2), randn(2, 3)
+    y, A = randn(4, 8, 2), randn(2, 3)
     with pretend():
         tracker = Tracker(KalmanFilter(0.1, 0.1, initial_var=1.0)).to("cuda")
         *_, streamed = tracker.stream(((frame, A) for frame in y.unbind(1)), device="cuda")
         *_, whole = tracker.states(y.to("cuda"), A.to("cuda"))
         _, stepped = tracker.step(y[:, 0].to("cuda"), A.to("cuda"), complete=True)
-    assert len(streamed.state.root) == len(whole.root) == len(stepped.root) == 1
+    assert streamed.state.root.stride(0) == whole.root.stride(0) == stepped.root.stride(0) == 0

@@ -36,12 +36,14 @@ def export_steps(
     """Export the first frame's step and the step of all later frames, each as `state = step(state, y, *sampling)`.
 
     A state is a dict of tensors, with the estimate under "x". The first step takes `{}`. Write the programs with
-    `torch.export.save`; `torch.export.load(path).module()` then runs in a process that has torch alone.
+    `torch.export.save`; `torch.export.load(path).module()` then runs in a process that has torch alone. They take
+    any batch size, unless the operator or the filter holds something for each sample. To give each sample its own
+    `sampling`, export with two samples or more.
 
     Args:
         filter: One whose step has a fixed length, and whose state holds only tensors: an unrolled l1 filter,
             `KalmanFilter`, `learned`, `learned-mri` and the like. It is not changed.
-        y: One frame's measurements, `(B, ...)`, whose shape and type every frame will have.
+        y: One frame's measurements, `(B, ...)`, whose shape and type every frame will have, but for `B`.
         A: The operator of every frame, or a function that builds a frame's from its `sampling`.
         *sampling: One frame's tensors that change with time, such as a mask of k-space or a matrix.
 
@@ -58,6 +60,7 @@ def export_steps(
     is_given = isinstance(A, Operator | Tensor)
     if is_given and (sampling or (isinstance(A, Operator) and A.at(1) is not A)):
         raise ValueError("for an operator that changes, pass a function that builds it from tensors, and those tensors")
+    y = y.expand(2, *y.shape[1:]) if len(y) == 1 else y  # torch takes a size of one for a constant
     filter, inputs = copy.deepcopy(filter).requires_grad_(False).eval(), [each.clone() for each in (y, *sampling)]
     with torch.no_grad():
         operator = A if isinstance(A, Operator | Tensor) else A(*sampling)

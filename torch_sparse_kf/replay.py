@@ -95,7 +95,7 @@ class _Graph:
         is_stale = any(_stamp(tensor) != stamp for tensor, stamp in self._read)
         for place, (now, (_, stamp)) in enumerate(zip(tensors, self._last, strict=False)):
             if place not in self._buffers and _stamp(now) != stamp:
-                self._buffers[place], is_stale = now.detach().to(device, copy=True).contiguous(), True
+                self._buffers[place], is_stale = _copied(now.detach().to(device)), True
         if is_stale:
             self._frames, self._read = min(self._frames, _WATCHED_FRAMES), []
         self._last = [(tensor, _stamp(tensor)) for tensor in tensors]
@@ -124,7 +124,7 @@ class _Graph:
 
     def _fill(self, state: State, tensors: list[Tensor]) -> None:
         for place, buffer in self._buffers.items():
-            buffer.copy_(tensors[place])
+            _unrepeated(buffer).copy_(_unrepeated(tensors[place]))
         if isinstance(state.frame, SampleFrames):
             self._frame.copy_(as_leaf(state.frame))
         else:
@@ -133,7 +133,9 @@ class _Graph:
     def _replayed(self, state: State, tensors: list[Tensor]) -> State:
         self._fill(state, tensors)
         self._graph.replay()
-        result = _with_tensors(self._result, lambda tensor: tensor if id(tensor) in self._constants else tensor.clone())
+        result = _with_tensors(
+            self._result, lambda tensor: tensor if id(tensor) in self._constants else _copied(tensor)
+        )
         return result.replace(frame=state.frame + 1)
 
 
@@ -212,7 +214,7 @@ def _with_tensors(value: Any, swap: Callable[[Tensor], Tensor]) -> Any:
 
 def _kind(leaf: object, call: object) -> Hashable:
     if isinstance(leaf, Tensor):
-        return leaf.shape, leaf.dtype, leaf.device
+        return leaf.shape, _unrepeated(leaf).shape, leaf.dtype, leaf.device
     if isinstance(leaf, _PLAIN):
         return leaf
     # A function that counts its calls, or logs them, is never of the same kind twice.
@@ -223,6 +225,15 @@ def _kind(leaf: object, call: object) -> Hashable:
 
 def _tensors(tree: object) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def _unrepeated(tensor: Tensor) -> Tensor:
+    """One sample of what the whole batch shares, as it may a Kalman filter's covariance."""
+    return tensor[:1] if tensor.ndim and tensor.stride(0) == 0 else tensor
+
+
+def _copied(tensor: Tensor) -> Tensor:
+    return _unrepeated(tensor).clone().expand_as(tensor)
 
 
 def _address(tensor: Tensor) -> int:
