@@ -24,8 +24,8 @@ from torch_sparse_kf.filters.base import Filter, Step, may_scan
 from torch_sparse_kf.forecasting import Forecast, forecasts
 from torch_sparse_kf.frames import SampleFrames, latest
 from torch_sparse_kf.guards import warn_of_misfit
-from torch_sparse_kf.operators.algebra import PerSample
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.batching import PerSample
 from torch_sparse_kf.operators.measured import (
     as_frame_operator,
     as_operator,
@@ -154,7 +154,7 @@ class Tracker(nn.Module):
         if dynamics is not None:
             tracker = self._with(dynamics)
             return tracker(y, A, state, lengths=lengths, control=control, dt=dt, record=record, progress=progress)
-        A, padding = _batched(A), None if lengths is None else Padding(lengths, y)
+        A, padding = _batched(A, padded=lengths is not None), None if lengths is None else Padding(lengths, y)
         if padding is not None:
             y = padding.filled(y, torch.nan)
             control, dt = padding.known(control, 0), padding.known(dt, 1)
@@ -387,8 +387,9 @@ def _steps(
         yield Step(known_complete(taken) if complete[t] else taken, operator_at(operator, first + t), *known)
 
 
-def _batched(A: Instrument) -> Operator | Tensor:
-    return PerSample([as_operator(each) for each in A]) if isinstance(A, list | tuple) else cast(Operator | Tensor, A)
+def _batched(A: Instrument, *, padded: bool = False) -> Operator | Tensor:
+    is_list = isinstance(A, list | tuple)
+    return PerSample([as_operator(each) for each in A], padded=padded) if is_list else cast(Operator | Tensor, A)
 
 
 def _known_inputs(

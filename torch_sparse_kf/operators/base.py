@@ -30,6 +30,7 @@ from torch_sparse_kf._tensors import (
     real_dtype,
     root,
     squared,
+    to_device,
     working_dtype,
 )
 from torch_sparse_kf.operators.properties import Properties
@@ -54,6 +55,7 @@ class DeviceCache:
     def __init__(self, shared: _Shared | None = None) -> None:
         self._own: dict[_Key, tuple[Tensor | None, Any]] = {}
         self._shared = shared or _Shared()
+        self.stamp: object = None  # of what it was filled for, where that can be written to
 
     def __reduce__(self) -> tuple[Any, ...]:
         return DeviceCache, ()  # a copy may be opened where the device does not exist
@@ -318,7 +320,7 @@ class Operator(nn.Module):
         value: Tensor = getattr(self, name)
         if value.is_floating_point() or value.is_complex():
             return self._cache.get(name, like, lambda: cast_like(value, like), value)
-        return self._cache.get(name, like, lambda: value.to(like.device), value)
+        return self._cache.get(name, like, lambda: to_device(value, like.device), value)
 
     def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`.to(device)` moves the constants too, since a compiled step keeps no copies of them."""
@@ -347,6 +349,8 @@ class Operator(nn.Module):
                 other._buffers[name] = value
             setattr(other, name, value)
         return other
+
+    _for_another_frame = _replaced
 
     def _is_learned(self) -> bool:
         held = (value for part in self.modules() for value in vars(part).values() if isinstance(value, Tensor))

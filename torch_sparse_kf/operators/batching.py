@@ -16,12 +16,10 @@ from torch import Tensor, nn
 from torch_sparse_kf._tensors import free_to_inspect, has_values
 from torch_sparse_kf.operators.algebra import Compound, PerFrame, Scaled
 from torch_sparse_kf.operators.base import DeviceCache, Operator
-from torch_sparse_kf.operators.dense import Dense
-from torch_sparse_kf.operators.measured import Masked, observed_rows
+from torch_sparse_kf.operators.measured import observed_rows
 from torch_sparse_kf.operators.properties import common
 
-_BOOKKEEPING = {*vars(nn.Module()), "_cache", "_registered", "_stamp", "batch"}
-Dense._per_sample, Masked._per_sample = {"weight": 3}, {"rows": 1, "_passed": 1}
+_BOOKKEEPING = {*vars(nn.Module()), "_cache", "_registered", "batch"}
 
 
 class _Loop(Compound):

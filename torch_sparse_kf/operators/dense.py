@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse
@@ -87,7 +88,7 @@ class Dense(MatrixOperator):
     """
 
     weight: Tensor
-    _stamp = (0, 0)  # the address and version of the matrix that the cache was filled for
+    _per_sample: ClassVar = {"weight": 3}
 
     def __init__(self, matrix: Tensor, shape: int | Sequence[int] | None = None) -> None:
         if not 2 <= check_tensor("matrix", matrix).ndim <= 4 or matrix.numel() == 0:
@@ -143,8 +144,9 @@ class Dense(MatrixOperator):
         """Kept for as long as the matrix is the same tensor, and has not been written to."""
         if not has_values(like) or (weight := self.weight).requires_grad or weight.is_inference():
             return compute()
-        if self._stamp != (stamp := (weight.data_ptr(), weight._version)):
-            self._stamp, self._cache = stamp, self._cache.for_another_frame()
+        if self._cache.stamp != (stamp := (weight.data_ptr(), weight._version)):
+            self._cache = self._cache.for_another_frame()
+            self._cache.stamp = stamp
         return self._cache._kept((name, like.device, like.dtype), compute, None)
 
 
