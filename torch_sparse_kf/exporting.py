@@ -12,6 +12,7 @@ from torch.export import ExportedProgram
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.frames import TracedFrame, as_leaf
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import as_frame_operator
 from torch_sparse_kf.state import State
 
 _Instrument = Operator | Tensor | Callable[..., Operator | Tensor]
@@ -76,7 +77,7 @@ def export_steps(
 
     def exported(like: State | None, fields: dict[str, Tensor]) -> ExportedProgram:
         batched = torch.export.ShapesCollection()
-        for tensor in (*fields.values(), *inputs):
+        for tensor in (*fields.values(), *(inputs if as_frame_operator(operator).batch else inputs[:1])):
             batched[tensor] = {0: torch.export.Dim.AUTO} if tensor.shape[:1] == y.shape[:1] else None
         # With gradients on, each block without them would become a subgraph, and not all of those can be loaded.
         with torch.no_grad(), mock.patch("builtins.len", _symbolic_len):
