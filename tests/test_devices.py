@@ -1,6 +1,7 @@
 """What a GPU would do, counted on a stand-in that keeps its rules."""
 
 import shlex
+from pathlib import Path
 
 import gpu
 import launches
@@ -196,10 +197,13 @@ def test_tf32_is_suspended_while_fista_converges(request):
 
 
 @pytest.mark.slow
-def test_the_check_for_a_gpu_passes_what_agrees_and_fails_what_does_not(monkeypatch, capsys):
-    flags = ["kalman", "learned-fast", "--device=cuda", "--side=16", "--batch=2", "--rounds=1"]
+def test_the_check_for_a_gpu_passes_what_agrees_and_fails_what_does_not(monkeypatch, capsys, tmp_path):
+    flags, page = ["--device=cuda", "--side=16", "--batch=2", "--rounds=1"], tmp_path / "gpus.md"
+    page.write_text((Path(__file__).parents[1] / "docs/gpus.md").read_text())
     with pretend():
-        assert gpu.main(flags) == 0
+        assert gpu.main(["kalman", "learned-fast", "homotopy, 80x576", *flags, f"--write={page}"]) == 0
         monkeypatch.setattr(gpu, "AGREEMENT", 0)
-        assert gpu.main(flags[1:]) == 1
+        assert gpu.main(["learned-fast", *flags]) == 1
     assert "DISAGREES" in capsys.readouterr().out
+    assert "| learned-fast |" in page.read_text()
+    assert gpu.main(["training, 10 layers", *flags, "--device=cpu"]) == 0

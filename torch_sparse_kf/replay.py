@@ -5,6 +5,7 @@ the operator's patterns and the frame's number) is copied into fixed buffers fir
 """
 
 import copy
+import logging
 import threading
 from collections.abc import Callable, Hashable
 from numbers import Real
@@ -85,8 +86,10 @@ class _Graph:
             try:
                 if self._frames == _WATCHED_FRAMES + 1:
                     self._capture(filter, state, step, tensors)
-                self.is_refused = not _agree(self._replayed(state, tensors), eager)
-            except Exception:  # the eager step has succeeded, so this only says that it cannot be captured
+                if not _agree(self._replayed(state, tensors), eager):
+                    raise RuntimeError("its graph gives another result")
+            except Exception as error:  # the eager step has succeeded, so this only says that it cannot be captured
+                logging.getLogger(__name__).info("%s stays eager: %r", type(filter).__name__, error)
                 self.is_refused = True
         return eager
 
@@ -185,7 +188,7 @@ def _visited(value: Any, visit: Callable[[Any], Any]) -> Any:
         return value | changes
     if isinstance(value, tuple | list):
         return getattr(value, "_make", type(value))((entries | changes).values())
-    other = value._for_another_frame() if isinstance(value, Operator) else copy.copy(value)
+    other = value._replaced() if isinstance(value, Operator) else copy.copy(value)
     vars(other).update(changes)
     return other
 

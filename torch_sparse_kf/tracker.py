@@ -142,7 +142,7 @@ class Tracker(nn.Module):
                 one for each sample.
             state: A state to go on from, the first mean `(B, *shape)`, or `None` for mean zero.
             lengths: Each sample's number of frames, `(B,)`. What `y` holds after that is ignored, the estimates there
-                are zero, and the sample's state is that at its own end.
+                are zero, and the sample's state is that at its own end. To a smoother the padding is a last gap.
             control: Known inputs `(B, T, *shape)`; entry `t` is added to the prediction of frame `t`. For dynamics
                 that take them, such as `f(x, u, dt)`, they may have any size, `(B, T, ...)`.
             dt: The time from the frame before to each frame, `(T,)` or `(B, T)`.

@@ -38,7 +38,7 @@ def pretend(kind="cuda"):
     waiting = mock.patch.multiple("torch.accelerator", synchronize=mock.Mock(), current_stream=mock.Mock())
     with memory, waiting, _Kernels(kind, counts) as kernels, _Placement(torch.device(kind, 0), kernels):
         graphs = {"CUDAGraph": lambda: _Graph(kernels), "graph": _Graph.capturing, "Stream": mock.Mock()}
-        streams = {"stream": contextlib.nullcontext, "current_stream": mock.Mock()}
+        streams = {"stream": contextlib.nullcontext, "current_stream": mock.Mock(), "get_device_name": str}
         with mock.patch.multiple("torch.cuda", **graphs, **streams, is_current_stream_capturing=lambda: False):
             yield counts
 

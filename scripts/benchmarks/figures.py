@@ -45,7 +45,12 @@ COMMANDS = {
         "papers/hb_kalman.py --figures 1",
         "papers/hb_kalman.py --figures 2 --printed-trials 1",
     ],
-    "performance": ["benchmarks/speed.py", "benchmarks/scaling.py sizes", "benchmarks/scaling.py memory"],
+    "performance": [
+        "benchmarks/speed.py",
+        "benchmarks/lean.py",
+        "benchmarks/scaling.py sizes",
+        "benchmarks/scaling.py memory",
+    ],
     "recordings": ["benchmarks/recordings.py --data {data} --pictures recordings"],
     "scans": ["benchmarks/scans.py {data} --filter tv-window"],
     "signals": ["benchmarks/signals.py --data {data}"],
