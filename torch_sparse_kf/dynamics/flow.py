@@ -51,7 +51,8 @@ def warp(image: Tensor, flow: Tensor, mode: str = "bicubic") -> Tensor:
     (height, width), flow = image.shape[-2:], resized(flow, image)
     columns = flow[:, 0] + torch.arange(0.5, width, dtype=flow.dtype, device=flow.device)
     rows = flow[:, 1] + torch.arange(0.5, height, dtype=flow.dtype, device=flow.device)[:, None]
-    if forward_ad._current_level >= 0 and mode != "nearest":  # `grid_sample` has no forward-mode derivative
+    # `grid_sample` has no forward-mode derivative, and on CUDA no deterministic gradient.
+    if forward_ad._current_level >= 0 or (torch.are_deterministic_algorithms_enabled() and torch.is_grad_enabled()):
         across, down, pixels = _taps(columns - 0.5, width, mode), _taps(rows - 0.5, height, mode), image.flatten(2)
         terms = [u * v * pixels.take_along_dim(i * width + j, 2) for i, v in down for j, u in across]
         return torch.stack(terms).sum(0).reshape(image.shape)
@@ -76,7 +77,7 @@ def _taps(positions: Tensor, size: int, mode: str) -> list[tuple[Tensor, Tensor]
     positions = positions.flatten(1)[:, None]
     before = positions.detach().floor()
     t = positions - before
-    weights = {0: 1 - t, 1: t}
+    weights = {0: 1 - t, 1: t} if mode == "bilinear" else {0: t <= 0.5, 1: t > 0.5}
     if mode == "bicubic":
         bend, ease = kernels.SHARPNESS * t * (1 - t), t * t * (3 - 2 * t)
         weights = {-1: bend * (1 - t), 0: 1 - ease - bend * t, 1: ease - bend * (1 - t), 2: bend * t}
@@ -132,10 +133,7 @@ class MotionCompensation(Dynamics):
         >>> step = RWL1DF(basis="dual-tree", dynamics=MotionCompensation())
     """
 
-    reversible = True
-
-    memory_is_state = False
-    allows_autocast = True
+    reversible, memory_is_state, allows_autocast = True, False, True
 
     def __init__(self, levels: int = 3, network: Callable[[Tensor, Tensor], Any] | None = None) -> None:
         super().__init__()

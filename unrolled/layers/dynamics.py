@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf import Dynamics
-from torch_sparse_kf._checks import check_count, check_memory, check_positive
+from torch_sparse_kf._checks import check_count, check_counts, check_memory, check_positive
 from torch_sparse_kf._tensors import cast_like, derivatives_allowed, divide, free_to_inspect, on_parts, without_autocast
 from torch_sparse_kf.dynamics.base import Belief, DynamicsLike, Inputs, as_dynamics
 from unrolled.layers.conv import Conv, Linear, initial_weights, require_real_images, root_mean_square
@@ -58,6 +58,7 @@ class LinearDynamics(Dynamics):
         self.input_matrix = None if inputs is None else nn.Parameter(torch.zeros(size, inputs))
         self.log_variance = None if process_var is None else nn.Parameter(torch.zeros(size))
         self.takes_control = inputs is not None
+        self.learning_rate = 0.5 / max(size, 10)  # a step moves all entries alike, and the norm by their sum
         self._last: tuple[Tensor, Tensor, Tensor] | None = None  # a change, its radius, and the gradient of that
 
     def forward(self, x: Tensor, memory: Tensor | None, frame: int) -> tuple[Tensor, Tensor | None]:
@@ -107,25 +108,9 @@ class LinearDynamics(Dynamics):
                     self._last = point.detach(), radius.detach(), torch.autograd.grad(radius, point)[0]
             point, radius, slope = self._last
             radius = radius + (slope * (change - point)).sum() if change.requires_grad else radius
-        return _NeverRaised.apply(radius) if radius.requires_grad else radius
-
-
-class _NeverRaised(torch.autograd.Function):
-    """The identity, without the gradients that ask for a larger value."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(value: Tensor) -> Tensor:
-        return value.clone()
-
-    @staticmethod
-    def setup_context(*_: object) -> None:
-        pass
-
-    @staticmethod
-    def backward(_: object, *gradients: Tensor) -> Tensor:
-        return gradients[0].clamp(min=0)
+        if radius.requires_grad:  # a gradient that asks for a larger radius is dropped
+            radius.register_hook(lambda gradient: None if gradient is None else gradient.relu())
+        return radius
 
 
 def _radius_of(change: Tensor) -> Tensor:
@@ -161,21 +146,14 @@ class CorrectedDynamics(Dynamics):
         self, model: DynamicsLike, size: int, *, hidden: int = 32, scale: float | None = None, seed: int = 0
     ) -> None:
         super().__init__()
-        self.hidden = hidden
-        check_count("size", size)
-        check_count("hidden", hidden)
+        check_counts(size=size, hidden=hidden)
         check_positive("scale", scale, optional=True)
-        self.model, self.size, self.scale = as_dynamics(model), size, scale
+        self.model, self.size, self.hidden, self.scale = as_dynamics(model), size, hidden, scale
         for trait in ("takes_control", "takes_dt", "propagates", "memory_is_state"):
             setattr(self, trait, getattr(self.model, trait))
         random = torch.Generator().manual_seed(seed)
-        self.network = nn.Sequential(
-            Linear(size, hidden, random),
-            nn.SiLU(),
-            Linear(hidden, hidden, random),
-            nn.SiLU(),
-            Linear(hidden, size, random, gain=0.0),
-        )
+        layers = Linear(size, hidden, random), nn.SiLU(), Linear(hidden, hidden, random), nn.SiLU()
+        self.network = nn.Sequential(*layers, Linear(hidden, size, random, gain=0.0))
 
     def initial_memory(self, x: Tensor) -> Tensor | None:
         return self.model.initial_memory(x)
@@ -216,16 +194,10 @@ class ConvDynamics(Dynamics):
 
     def __init__(self, channels: int = 16, *, seed: int = 0) -> None:
         super().__init__()
-        self.channels = channels
         check_count("channels", channels)
-        random = torch.Generator().manual_seed(seed)
-        self.network = nn.Sequential(
-            Conv(2, channels, random, size=5),
-            nn.ReLU(),
-            Conv(channels, channels, random),
-            nn.ReLU(),
-            Conv(channels, 1, random, gain=0.0),
-        )
+        random, self.channels = torch.Generator().manual_seed(seed), channels
+        layers = Conv(2, channels, random, size=5), nn.ReLU(), Conv(channels, channels, random), nn.ReLU()
+        self.network = nn.Sequential(*layers, Conv(channels, 1, random, gain=0.0))
 
     def initial_memory(self, x: Tensor) -> Tensor:
         require_real_images(type(self).__name__, x)

@@ -10,16 +10,11 @@ from torch.nn.functional import softplus
 
 from torch_sparse_kf._checks import check_count, check_positive, check_shape
 from torch_sparse_kf._linalg import solve_factored
-from torch_sparse_kf._tensors import cast_like, per_sample, root
+from torch_sparse_kf._tensors import cast_like, root
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Constant, Filter
-from torch_sparse_kf.filters.kalman.gaussian import (
-    InnovationState,
-    Variance,
-    check_size,
-    observed_root,
-    running_power,
-)
+from torch_sparse_kf.filters.kalman import gaussian
+from torch_sparse_kf.filters.kalman.gaussian import InnovationState, Variance, check_size, running_power
 from torch_sparse_kf.operators import Operator
 from torch_sparse_kf.solvers.bayesian.evidence import factorise, times
 from unrolled.layers.conv import GRU, Conv, Linear
@@ -54,19 +49,12 @@ def noise_levels(noise_var: float | Sequence[float] | Tensor | None) -> Variance
 
 
 class LearnedGainState(InnovationState):
-    """The estimate and the network's memory, with the `innovation` and `log_likelihood` of its frame.
+    """The estimate and the network's memory, with the `innovation` and `log_likelihood` of its frame."""
 
-    Attributes:
-        hidden: The recurrent state, `(B, hidden)`.
-        change: The last estimate less its prediction, `(B, N)`.
-        variance: The variance that the last gain left in each entry, `(B, *shape)`.
-        power: The sizes that defaults follow, `(B, 2)`; zero until a frame has been measured.
-    """
-
-    hidden: Tensor
-    change: Tensor
-    variance: Tensor
-    power: Tensor
+    hidden: Tensor  # the recurrent state, (B, hidden)
+    change: Tensor  # the last estimate less its prediction, (B, N)
+    variance: Tensor  # what the last gain left in each entry, (B, *shape)
+    power: Tensor  # the sizes that defaults follow, (B, 2); zero until a frame has been measured
 
     @property
     def std(self) -> Tensor:
@@ -187,7 +175,7 @@ class LearnedGain(Filter[LearnedGainState]):
             variance=(variance * power[:, :1]).view_as(state.x),
             power=power,
             innovation=size * first.innovation,
-            innovation_root=observed_root(per_sample(size * has_scale, first.factor) * first.factor.mT, y, A),
+            innovation_root=gaussian.observed_root((size * has_scale)[..., None] * first.factor.mT, y, A),
         )
 
     def _power(self, state: LearnedGainState, y: Tensor, A: Operator) -> Tensor:

@@ -1,10 +1,9 @@
-"""Batches from video, Datasets, recordings and sequences: dicts of `y` `(B, T, M)`, `A`, any `x` and `noise_var`."""
+"""Endless, seeded streams of batches, from video, scenes and recordings: dicts of `y` `(B, T, M)`, `A` and any `x`."""
 
 import copy
-import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,31 +13,33 @@ from torch import Tensor
 
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import check_tensor, squared
-from torch_sparse_kf.data import Sensing, load_measurements
+from torch_sparse_kf.data import Acquisition, Scene, Sensing, load_measurements
+from torch_sparse_kf.data.arrays.matrices import truth_in
 from torch_sparse_kf.data.simulators.windows import ClipWindows
-from torch_sparse_kf.operators import Operator, PerFrame
-from unrolled.training.random_instruments import FLAWED_INSTRUMENTS, FRAMES_A_SNAPSHOT, INSTRUMENTS, with_bad_readings
+from torch_sparse_kf.operators import Dense, Operator, PerFrame
+from torch_sparse_kf.operators.measured import as_operator
+from unrolled.training.random_instruments import FRAMES_A_SNAPSHOT, INSTRUMENTS, with_bad_readings
+from unrolled.training.random_scenes import Random, log_uniform
 from unrolled.training.recipe import Recipe
-from unrolled.training.user_batches import Batch
+from unrolled.training.user_batches import OPERATORS, PADDING, Batch, collate, fields_of
 
 Files = PathLike | Sequence[PathLike]
 _SELF_CONTAINED = (".npz", ".mat", ".h5")  # kinds of file that need no second one beside them
 _LONG_LAG = 5  # frames
 _LEAST_SHARE = 0.1  # of a frame's change, for both Q and R: a variance that starts at zero cannot grow
-_PADDING = {"y": torch.nan, "x": torch.nan, "control": 0.0, "dt": 1.0, "A": 0.0}
 
 
-def _draw(value: float | Sequence[float], random: np.random.Generator, count: int) -> np.ndarray:
+def _draw(value: Any, random: Random) -> float:
     """A pair is a range, drawn log-uniformly."""
     low, high = np.broadcast_to(value, 2)
-    return np.full(count, low) if low == high else np.exp(random.uniform(math.log(low), math.log(high), count))
+    return float(low if low == high else log_uniform(low, high, random))
 
 
 def _measured(A: Operator, x: Tensor) -> Tensor:
     return torch.stack([A.at(t)(frame).flatten(1) for t, frame in enumerate(x.unbind(1))], 1)
 
 
-def _skipping(x: Tensor, share: float, random: np.random.Generator) -> Tensor:
+def _skipping(x: Tensor, share: float, random: Random) -> Tensor:
     """Windows `(B, T, ...)`, of which this `share` show every second to fifth frame, and turn round at the ends."""
     if not share:
         return x
@@ -52,17 +53,16 @@ def _forth_and_back(times: np.ndarray, length: int) -> Tensor:
 
 
 def simulated_batch(windows: ClipWindows, recipe: Recipe, index: int) -> Batch:
-    """One of an endless, seeded stream. A rate is drawn for the batch, and a noise variance for each sample."""
+    """A rate is drawn for the batch, and a noise variance for each sample."""
     random, for_flaws, for_skips = (np.random.default_rng([windows.seed, index, stream]) for stream in (1, 2, 3))
-    operator, rate = str(random.choice(recipe.operators)), float(_draw(recipe.rate, random, 1)[0])
+    operator, rate = str(random.choice(recipe.operators)), _draw(recipe.rate, random)
     seed, flawed = int(random.integers(2**62)), for_flaws.random() < recipe.flaw_probability
     # The filter is given `A`, but `actual` measures.
     if operator in INSTRUMENTS:
         count = int(random.choice(FRAMES_A_SNAPSHOT)) if operator == "any-snapshot" else 1
         x = _windows(windows, recipe, index, count, random)
         x = x.unflatten(1, (-1, count)) if operator == "any-snapshot" else x
-        x, *operators = (FLAWED_INSTRUMENTS if flawed else INSTRUMENTS)[operator](x, rate, random)
-        A, actual = operators[0], operators[-1]
+        x, A, actual = INSTRUMENTS[operator](x, rate, random, flawed=flawed)
     else:
         sensing = Sensing(operator=operator, rate=rate, seed=seed)
         A = actual = sensing.build((windows.crop, windows.crop))
@@ -70,7 +70,7 @@ def simulated_batch(windows: ClipWindows, recipe: Recipe, index: int) -> Batch:
         x = torch.stack([truth for truth, _, _ in sensing.simulate(x.unbind(1))], 1)
     x = _skipping(x, recipe.skip_probability, for_skips)
     y = _measured(actual, x)
-    noise_var = torch.from_numpy(_draw(recipe.noise_var, random, len(x))).to(x.real)
+    noise_var = x.real.new_tensor([_draw(recipe.noise_var, random) for _ in x])
     noise = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(seed))
     noisy = y + noise_var.sqrt()[:, None, None] * noise
     if not flawed:
@@ -83,7 +83,7 @@ def simulated_batch(windows: ClipWindows, recipe: Recipe, index: int) -> Batch:
     return {"y": noisy, "A": A, "x": x, "noise_var": total, "unknown_noise": total > 2 * noise_var}
 
 
-def _windows(windows: ClipWindows, recipe: Recipe, index: int, count: int, random: np.random.Generator) -> Tensor:
+def _windows(windows: ClipWindows, recipe: Recipe, index: int, count: int, random: Random) -> Tensor:
     """Windows with `count` frames for each step, some of them still and some with a cut between two steps."""
     steps, windows = recipe.frames, copy.copy(windows)
     windows.frames = min(steps * count, max(windows.frames * count, windows.shortest))  # a long run may outlast a clip
@@ -95,6 +95,14 @@ def _windows(windows: ClipWindows, recipe: Recipe, index: int, count: int, rando
         cut = count * int(random.integers(steps))
         x[sample, cut:] = windows[int(random.integers(2**31 - 1))][times[cut:]]
     return x
+
+
+def scene_batch(scene: Scene, stream: int, recipe: Recipe, index: int) -> Batch:
+    """A new draw, whose seed is none of the small ones with which `compare` and `tune` draw."""
+    random = np.random.default_rng([recipe.seed, index, stream])
+    given = {name: _draw(value, random) for name in ("rate", "noise_var") if (value := vars(recipe)[name]) is not None}
+    sizes = {"batch": recipe.batch_size, "frames": recipe.frames}
+    return fields_of(scene(seed=int(random.integers(2**20, 2**31)), **sizes, **given, **recipe.reading))
 
 
 def measurement_files(files: Files, suffixes: Sequence[str] = _SELF_CONTAINED) -> list[Path]:
@@ -113,110 +121,122 @@ def measurement_files(files: Files, suffixes: Sequence[str] = _SELF_CONTAINED) -
 
 @dataclass(frozen=True)
 class Recording:
-    """`y` `(B, T, M)`, where the batch is the colour channels or the slices; and the operators of its `times`."""
+    """Sequences that were measured together, such as a clip's colours, as one batch. A slice cuts their frames."""
 
-    y: Tensor
-    operator_at: Callable[[int], Operator]
-    times: range
-    noise_var: float | None
+    batch: Batch
 
     @classmethod
-    def read(cls, path: Path, reading: Mapping[str, Any]) -> "Recording":
-        file = load_measurements(path, **reading)
+    def read(cls, file: Acquisition) -> "Recording":
         # A seed stands for matrices far larger than the file, so those are drawn again when they are needed.
         drawn = file.sensing.build(file.shape) if file.sensing and file.first()[1].properties.explicit else None
-        rows, operators = [], []
-        for y, A in file:
-            rows.append(y.flatten(1))
-            operators += [A] if drawn is None else []
+        rows, operators = zip(*((y.flatten(1), A if drawn is None else drawn) for y, A in file), strict=True)
         if len(sizes := {row.shape for row in rows}) > 1:
-            raise ValueError(f"training needs equally many measurements in each frame, but {path} has {sorted(sizes)}")
-        operator_at = operators.__getitem__ if drawn is None else drawn.at
-        return cls(torch.stack(rows, 1), operator_at, range(len(rows)), file.noise_var)
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-    def __getitem__(self, frames: slice) -> "Recording":
-        return replace(self, y=self.y[:, frames], times=self.times[frames])
-
-
-def recorded_batch(recordings: Sequence[Recording], recipe: Recipe, index: int) -> Batch:
-    """One of an endless, seeded stream. Each window has operators of its own, so a batch is one window."""
-    random = np.random.default_rng([recipe.seed, index])
-    recording = recordings[int(random.integers(len(recordings)))]
-    first = int(random.integers(max(0, len(recording) - recipe.frames) + 1))
-    y, times = recording.y[:, first : first + recipe.frames], recording.times[first:]
-    noise = {} if recording.noise_var is None else {"noise_var": y.real.new_full((len(y),), recording.noise_var)}
-    A = PerFrame(functools.partial(_operator_at, recording.operator_at, times), y.shape[1])
-    # Negating the scene is the one augmentation that needs only the measurements.
-    return {"y": y * float(random.choice([-1, 1])), "A": A} | noise
-
-
-def _operator_at(operator_at: Callable[[int], Operator], times: range, frame: int) -> Operator:
-    return operator_at(times[frame])
-
-
-@dataclass(frozen=True)
-class Series:
-    """One sequence. Every tensor has time first; `A` is `(T, M, N)`, or `(1, M, N)` for all frames."""
-
-    tensors: Mapping[str, Tensor]
-    suffixes = (".npz", ".mat", ".npy", ".csv", ".tsv", ".txt")
+            raise ValueError(f"training needs equally many measurements in each frame, but a file has {sorted(sizes)}")
+        A = PerFrame(operators.__getitem__) if drawn is None else drawn
+        return cls({"y": torch.stack(rows, 1), "A": A, "noise_var": file.noise_var})
 
     @classmethod
-    def of(cls, given: Tensor | Mapping[str, Tensor], A: Tensor | None, name: str) -> "Series":
-        """Check a user's `y`, or dict of `y` with any of `A`, `x`, `control` and `dt`. `A` is by default `I`."""
-        tensors = dict(given) if isinstance(given, Mapping) else {"y": given}
-        if "y" not in tensors or not tensors.keys() <= _PADDING.keys():
-            raise ValueError(
-                f"{name} must hold y, and may hold A, x and control, and dt; it holds {', '.join(tensors)}"
-            )
-        y = check_tensor(f"y of {name}", tensors["y"])
-        if y.ndim != 2 or 0 in y.shape:
-            raise ValueError(f"y of {name} must have shape (T, M), got {tuple(y.shape)}")
-        y = y.to(torch.promote_types(y.dtype, torch.float32))
-        matrix = check_tensor("A", tensors.get("A", torch.eye(y.shape[1], dtype=y.dtype) if A is None else A))
-        matrix = matrix[None] if matrix.ndim == 2 else matrix
-        if matrix.ndim != 3 or len(matrix) not in (1, len(y)) or matrix.shape[1] != y.shape[1]:
-            raise ValueError(f"A {tuple(matrix.shape)} does not fit y {tuple(y.shape)} of {name}")
-        for key in tensors.keys() - {"y", "A"}:
-            shape = tuple(check_tensor(key, tensors[key]).shape)
-            if shape != (expected := (len(y), *{"x": matrix.shape[2:], "control": shape[1:], "dt": ()}[key])):
-                raise ValueError(f"{key} of {name} must have shape {expected}, got {shape}")
-        return cls(tensors | {"y": y, "A": matrix})
-
-    @classmethod
-    def read(cls, path: Path, reading: Mapping[str, Any]) -> "Series":
-        """A measurement file; an .npz file may also hold `x`, `control` and `dt`."""
-        steps = list(load_measurements(path, **reading))
-        y = torch.cat([y.flatten(1) for y, _ in steps])
-        fixed = all(A is steps[0][1] for _, A in steps)
-        tensors = {"y": y, "A": torch.cat([A.matrix(y) for _, A in steps[: 1 if fixed else None]])}
+    def read_vectors(cls, path: Path, reading: Mapping[str, Any]) -> "Recording":
+        """A file with its operator as matrices, and any truth. An .npz file may also hold `control` and `dt`."""
+        rows, operators = zip(*(file := load_measurements(path, **reading)), strict=True)
+        y, fixed = torch.cat(rows).flatten(1), all(A is operators[0] for A in operators)
+        matrices = operators[0].matrix(y)[0] if fixed else torch.cat([A.matrix(y) for A in operators])
+        tensors = {"y": y, "A": matrices if len(file.shape) == 1 else Dense(matrices, file.shape)}
+        if (x := truth_in(path, **reading)) is not None:
+            tensors["x"] = (file.gain / file.unit * x).reshape(-1, *file.shape).to(y.dtype)
         if path.suffix.lower() == ".npz":
-            with np.load(path) as file:
-                known = {key: torch.from_numpy(file[key]) for key in ("x", "control", "dt") if key in file}
+            with np.load(path) as arrays:
+                known = {key: torch.from_numpy(arrays[key]) for key in ("control", "dt") if key in arrays}
             tensors |= {key: part.to(y.real.dtype if key == "dt" else y.dtype) for key, part in known.items()}
         return cls.of(tensors, None, str(path))
 
+    @classmethod
+    def of(cls, given: Tensor | Mapping[str, Any], A: Operator | Tensor | None, name: str) -> "Recording":
+        """Check one sequence: its `y`, or a dict of `y` with any of `A`, `x`, `control` and `dt`, with time first."""
+        tensors = dict(given) if isinstance(given, Mapping) else {"y": given}
+        if "y" not in tensors or not tensors.keys() <= {"A", *PADDING}:
+            raise ValueError(f"{name} must hold y, and may hold A, x and control, and dt; it holds {list(tensors)}")
+        y = check_tensor(f"y of {name}", tensors.pop("y"))
+        if y.ndim != 2 or 0 in y.shape:
+            raise ValueError(f"y of {name} must have shape (T, M), got {tuple(y.shape)}")
+        y = y.to(torch.promote_types(y.dtype, torch.float32))
+        operator = as_operator(A := tensors.pop("A", torch.eye(y.shape[1], dtype=y.dtype) if A is None else A))
+        if operator.batch or operator.frames not in (None, len(y)) or operator.out_size != y.shape[1]:
+            raise ValueError(f"A, which is {operator}, does not fit y {tuple(y.shape)} of {name}")
+        for key, part in tensors.items():
+            shape = tuple(check_tensor(key, part).shape)
+            if shape != (expected := (len(y), *{"x": operator.in_shape, "control": shape[1:], "dt": ()}[key])):
+                raise ValueError(f"{key} of {name} must have shape {expected}, got {shape}")
+        return cls({key: part[None] for key, part in (tensors | {"y": y}).items()} | {"A": A})
+
     def __len__(self) -> int:
-        return len(self.tensors["y"])
+        return self.batch["y"].shape[1]
 
-    def __getitem__(self, frames: slice) -> "Series":
-        cut = {key: part if key == "A" and len(part) == 1 else part[frames] for key, part in self.tensors.items()}
-        return replace(self, tensors=cut)
+    def __getitem__(self, frames: slice) -> "Recording":
+        cut = {key: self.batch[key][:, frames] for key in self.batch.keys() & PADDING}
+        for key in self.batch.keys() & OPERATORS:
+            if isinstance(A := self.batch[key], Operator) and frames.start and A.at(1) is not A:
+                cut[key] = PerFrame(partial(_operator_at, A, range(len(self))[frames]), cut["y"].shape[1])
+            elif isinstance(A, Tensor) and A.ndim > 2 and A.shape[-3] > 1:
+                cut[key] = A[..., frames, :, :]
+        return Recording(self.batch | cut)
+
+    def window(self, frames: int, random: Random) -> Batch:
+        first = int(random.integers(max(0, len(self) - frames) + 1))
+        return self[first : first + frames].batch
 
 
-def first_guesses(sequences: Sequence[Series]) -> dict[str, Any]:
-    """A size and variances to start from. Over `k` frames, a sensor's reading of a random walk moves by `k Q + 2 R`."""
-    readings, A = [series.tensors["y"] for series in sequences], sequences[0].tensors["A"]
+def _operator_at(A: Operator, times: range, frame: int) -> Operator:
+    return A.at(times[frame])
+
+
+def recorded_batch(recordings: Sequence[Recording], recipe: Recipe, index: int) -> Batch:
+    """One window, since recordings may differ in size."""
+    random = np.random.default_rng([recipe.seed, index])
+    batch = recordings[int(random.integers(len(recordings)))].window(recipe.frames, random)
+    # Negating the scene is the one augmentation that needs only the measurements.
+    return batch | {"y": batch["y"] * float(random.choice([-1, 1]))}
+
+
+def sequence_batch(
+    sequences: Sequence[Recording] | Callable[[Recipe, int], Batch], recipe: Recipe, index: int
+) -> Batch:
+    """Windows of single sequences, which are drawn in proportion to their length; or one window of several at once."""
+    if callable(sequences):
+        return sequences(recipe, index)
+    random, lengths = np.random.default_rng([recipe.seed, index]), np.array([len(each) for each in sequences])
+    if len(sequences[0].batch["y"]) > 1:
+        return sequences[0].window(recipe.frames, random)
+    chosen = random.choice(len(lengths), recipe.batch_size, p=lengths / lengths.sum())
+    windows = [sequences[each].window(recipe.frames, random) for each in chosen]
+    return collate([window | {key: window[key][0] for key in window.keys() & PADDING} for window in windows])
+
+
+def make_alike(sequences: Sequence[Recording]) -> None:
+    """Let any of them share a batch: each gets the tensors that another has, and a fixed matrix is kept only once."""
+    operators = [as_operator(each.batch["A"]) for each in sequences]
+    if len(sizes := {(A.out_size, *A.in_shape) for A in operators}) != 1:
+        raise ValueError(f"there must be sequences, all with matrices of one size; got {sorted(sizes)}")
+    examples = {key: 1.0 * each.batch[key][:, :1] for each in sequences for key in each.batch.keys() & PADDING}
+    first = sequences[0].batch["A"]
+    for each in sequences:
+        for key in examples.keys() - each.batch.keys():
+            each.batch[key] = examples[key].new_full((1, len(each), *examples[key].shape[2:]), PADDING[key])
+        if isinstance(A := each.batch["A"], Tensor) and isinstance(first, Tensor) and A.equal(first):
+            each.batch["A"] = first
+
+
+def first_guesses(sequences: Sequence[Recording]) -> dict[str, Any]:
+    """A model's options to start from. Over `k` frames, a sensor's reading of a random walk moves by `k Q + 2 R`."""
+    readings, A = [y for each in sequences for y in each.batch["y"]], as_operator(sequences[0].batch["A"])
     power = _mean_squares(readings, 1.0)
     near, far = (_mean_squares([y[lag:] - y[:-lag] for y in readings], power.mean()) for lag in (1, _LONG_LAG))
     step_var = ((far - near) / (_LONG_LAG - 1)).clamp(_LEAST_SHARE * near, (1 - _LEAST_SHARE) * near)
-    gain = _mean_squares([A.mT.flatten(0, 1)], 1.0) * A.shape[2]
+    frames = range(len(readings[0]) if A.frames else 1)
+    gain = _mean_squares([A.at(t).flattened().row_energy(readings[0]).sqrt() for t in frames], 1.0)
     precision = (gain / near).square()  # of each sensor's guess of Q
-    return {
-        "size": A.shape[2],
+    return ({"basis": "identity"} if len(A.in_shape) == 1 else {}) | {
+        "size": A.in_size,
         "noise_var": ((near - step_var) / 2).tolist(),
         "process_var": float((precision * step_var / gain).sum() / precision.sum()),
         "initial_var": float(power.mean() / gain.mean()),
@@ -227,25 +247,3 @@ def _mean_squares(parts: Sequence[Tensor], default: Tensor | float) -> Tensor:
     """Of each column. One that is never read, or is always zero, gets the mean of the others."""
     found = squared(torch.cat(list(parts))).double().nanmean(0)
     return torch.where(found > 0, found, found[found > 0].mean().nan_to_num(float(default)))
-
-
-def series_batch(sequences: Sequence[Series], recipe: Recipe, index: int) -> Batch:
-    """One of an endless, seeded stream. Short windows are padded with NaN."""
-    random = np.random.default_rng([recipe.seed, index])
-    lengths, windows = np.array([len(series) for series in sequences]), []
-    for chosen in random.choice(len(lengths), recipe.batch_size, p=lengths / lengths.sum()):
-        first = int(random.integers(max(0, lengths[chosen] - recipe.frames) + 1))
-        windows.append(sequences[chosen][first : first + recipe.frames])
-    frames, A = max(map(len, windows)), windows[0].tensors["A"]
-    examples = {key: part for series in sequences for key, part in series.tensors.items() if key != "A"}
-    shared = len(A) == 1 and all(torch.equal(window.tensors["A"], A) for window in windows)
-    examples |= {} if shared else {"A": A}
-    padded = {key: [_padded(window, key, example, frames) for window in windows] for key, example in examples.items()}
-    return {"A": A[0]} | {key: torch.stack(parts) for key, parts in padded.items()}
-
-
-def _padded(window: Series, key: str, example: Tensor, frames: int) -> Tensor:
-    y, known = window.tensors["y"], window.tensors.get(key, example[:0])
-    known = known.expand(len(y), -1, -1) if key == "A" else known
-    known = known if known.is_floating_point() or known.is_complex() else known.to(y.real.dtype)
-    return torch.cat([known, known.new_full((frames - len(known), *known.shape[1:]), _PADDING[key])])

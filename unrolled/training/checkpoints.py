@@ -12,21 +12,10 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torch_sparse_kf import (
-    BPDNDF,
-    RWL1DF,
-    Dynamics,
-    Filter,
-    KalmanFilter,
-    MotionCompensation,
-    Tracker,
-    catalog,
-    migrations,
-    spec,
-)
+from torch_sparse_kf import BPDNDF, RWL1DF, Dynamics, Filter, KalmanFilter, Tracker, catalog, migrations, spec
 from torch_sparse_kf._checks import check_choice, check_count, check_positive
 from torch_sparse_kf._files import PathLike, read_tensors, write_file
-from torch_sparse_kf.catalog import trained_names
+from torch_sparse_kf.dynamics.flow import MotionCompensation
 from torch_sparse_kf.filters.kalman.gaussian import Variance
 from unrolled.imaging.imager import LearnedImager
 from unrolled.imaging.learned_filter import LearnedFilter
@@ -233,6 +222,8 @@ def load_tracker(path: PathLike, *, noise_var: float | None = None, lag: int = 0
     """
     description, weights = read_checkpoint(path)
     tracker = _built(description, weights, path)
+    if noise_var is None:  # its constants were trained on its own estimate of the noise
+        tracker.filter._keeps_noise_estimate = True  # type: ignore[assignment]
     if isinstance(tracker.filter, LearnedFilter) and description["operators"]:
         tracker.filter._trained_on = description["operators"], description["rates"]
     if isinstance(tracker.filter, KalmanFilter) and isinstance(levels := tracker.filter.noise_var, SensorNoise):
@@ -282,13 +273,15 @@ def pretrained(name: str = "learned", *, noise_var: float | None = None, lag: in
         >>> pretrained("learned-fast").step(A(torch.ones(1, 30, 40)), A)[0].shape
         torch.Size([1, 30, 40])
     """
-    check_choice("name", name, trained_names())
+    check_choice("name", name, catalog.trained_names())
     return load_tracker(located(name), noise_var=noise_var, lag=lag)
 
 
 def located(name: PathLike) -> Path:
     """The file of a pretrained tracker's name; any other name is a path."""
-    return Path(__file__).parents[1] / "weights" / f"{name}.safetensors" if name in trained_names() else Path(name)
+    return (
+        Path(__file__).parents[1] / "weights" / f"{name}.safetensors" if name in catalog.trained_names() else Path(name)
+    )
 
 
 def trained_filter(name: PathLike, noise_var: float | None = None, window: int = 1) -> Filter:

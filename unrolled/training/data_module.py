@@ -1,8 +1,9 @@
-"""Lightning DataModules: measurements simulated from video, recordings, and sequences of vectors."""
+"""Lightning DataModules: measurements simulated from video, recordings, and sequences or scenes."""
 
 import dataclasses
 import itertools
 import math
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,26 +12,32 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from lightning import LightningDataModule
+from lightning.pytorch.utilities import suggested_max_num_workers
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torch_sparse_kf._checks import check_choice, check_count, check_positive
+from torch_sparse_kf._checks import check_choice, check_count, check_counts, check_positive
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import on_parts
-from torch_sparse_kf.data import Clip, Sensing
+from torch_sparse_kf.data import Acquisition, Clip, Scene, Sensing, load_measurements
 from torch_sparse_kf.data.clips.clip import find_clips
+from torch_sparse_kf.data.simulators.simulation import SCENES
 from torch_sparse_kf.data.simulators.windows import ClipWindows
+from torch_sparse_kf.evaluation import scenario
+from torch_sparse_kf.operators import Operator
 from unrolled.training import batches
-from unrolled.training.batches import Files, Recording, Series, measurement_files
+from unrolled.training.batches import Files, Recording, measurement_files
 from unrolled.training.random_instruments import INSTRUMENTS
 from unrolled.training.recipe import Recipe
-from unrolled.training.user_batches import Batch, as_clip
+from unrolled.training.user_batches import Batch, as_clip, fields_of
 
 _VALIDATION_BATCHES = 4  # the last is the long run
 _WINDOWS_A_LAP = 4
 _HELD_OUT_SHARE = 0.15
 _FIELDS = [field.name for field in dataclasses.fields(Recipe)]
-_Sequences = Files | Sequence[Tensor | Mapping[str, Tensor]]
+_MOST_WORKERS = 8
+_SEQUENCE_FILES = (".npz", ".mat", ".npy", ".csv", ".tsv", ".txt")
+_Sequences = Files | Sequence[Tensor | Mapping[str, Any]] | scenario.Data
 
 
 class _Lazy(Sequence[Any], Dataset[Any]):
@@ -60,9 +67,12 @@ class _EpochData(LightningDataModule):
             check_choice(f"an option of {type(self).__name__}", name, self.fields)
         self.sources, self.recipe = (train, val), Recipe(data=[], **options)
         self.splits: Sequence[Any] = ()  # for training and for validation, once they are read
-        for name in ("frames", "batch_size", "epoch_batches"):
-            check_count(name, getattr(self.recipe, name))
-        check_count("workers", self.recipe.workers, minimum=0)
+        for name in ("batch_size", "rate", "noise_var"):
+            if np.size(value := getattr(self.recipe, name)) not in (1, 2):
+                raise ValueError(f"{name} must be a number or a pair, got {value}")
+        for size in np.ravel(self.recipe.batch_size).tolist():
+            check_counts(frames=self.recipe.frames, batch_size=size, epoch_batches=self.recipe.epoch_batches)
+        check_count("workers", self.recipe.workers, minimum=0, optional=True)
 
     def setup(self, stage: str) -> None:
         self.splits = self.splits or self._read_splits()
@@ -71,19 +81,27 @@ class _EpochData(LightningDataModule):
         epoch, processes = (self.trainer.current_epoch, self.trainer.world_size) if self.trainer else (0, 1)
         length = self.recipe.epoch_batches * processes
         indices = range(epoch * length, (epoch + 1) * length)
-        return self._loader(partial(self._batch, self.splits[0], self.recipe), indices)
+        return self._loader(partial(self._batch, self.splits[0]), self.recipe, indices)
 
     def val_dataloader(self) -> DataLoader[Batch]:
         recipe = dataclasses.replace(self.recipe, seed=0, cut_probability=0.0, still_probability=0.0)
         draw, lap = partial(self._batch, self.splits[1]), max(_WINDOWS_A_LAP * recipe.frames, self._shortest_lap)
-        return self._loader(partial(_validation_batch, draw, recipe, lap), range(_VALIDATION_BATCHES))
+        return self._loader(partial(_validation_batch, draw, lap), recipe, range(_VALIDATION_BATCHES))
 
     def _read_splits(self) -> Sequence[Any]:
         raise NotImplementedError
 
-    def _loader(self, draw: Callable[[int], Batch], indices: range) -> DataLoader[Batch]:
-        # With a generator of its own, a loader leaves the global random state alone.
-        return DataLoader(_Lazy(draw, indices), None, num_workers=self.recipe.workers, generator=torch.Generator())
+    def _loader(self, draw: Callable[[Recipe, int], Batch], recipe: Recipe, indices: range) -> DataLoader[Batch]:
+        trainer, workers = self.trainer, recipe.workers or 0
+        on_gpu = trainer is not None and trainer.strategy.root_device.type == "cuda"
+        recipe = dataclasses.replace(recipe, batch_size=int(np.broadcast_to(recipe.batch_size, 2)[int(on_gpu)]))
+        options: dict[str, Any] = {"generator": torch.Generator()}  # so it leaves the global random state alone
+        # Workers start anew in each epoch, so by default they are used only where they can be forked.
+        is_simulated = not isinstance(self.splits[0], Sequence)
+        if trainer and on_gpu and is_simulated and recipe.workers is None and sys.platform == "linux":
+            workers = min(_MOST_WORKERS, suggested_max_num_workers(trainer.num_devices), len(indices))
+            options |= {"multiprocessing_context": "fork", "pin_memory": True}
+        return DataLoader(_Lazy(partial(draw, recipe), indices), None, num_workers=workers, **options)
 
 
 class VideoDataModule(_EpochData):
@@ -117,7 +135,7 @@ class VideoDataModule(_EpochData):
         transform: Callable[[Any], Any] | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(train, val, **{"epoch_batches": 50} | options)
+        super().__init__(train, val, **{"epoch_batches": 50, "rate": 0.25, "noise_var": 1e-4} | options)
         if transform is not None and not _is_dataset(train):
             raise ValueError("transform is for a Dataset of videos; clips and files have augment")
         self.transform = transform
@@ -126,8 +144,6 @@ class VideoDataModule(_EpochData):
             if operator not in INSTRUMENTS:
                 Sensing(operator=operator)
         for name, value in {"rate": self.recipe.rate, "noise_var": self.recipe.noise_var}.items():
-            if np.size(value) not in (1, 2):
-                raise ValueError(f"{name} must be a number or a pair, got {value}")
             check_positive(name, torch.tensor(value, dtype=torch.float64), allow_zero=np.size(value) == 1)
 
     def _read_splits(self) -> Sequence[ClipWindows]:
@@ -172,22 +188,26 @@ class MeasurementDataModule(_EpochData):
     def _read_splits(self) -> Sequence[Sequence[Recording]]:
         return _train_and_val(self._read, *self.sources, self.recipe.frames)
 
-    def _read(self, files: Files) -> list[Recording]:
-        return [Recording.read(path, self.recipe.reading) for path in measurement_files(files)]
+    def _read(self, files: Files | Acquisition) -> list[Recording]:
+        if isinstance(files, Acquisition):
+            return [Recording.read(files)]
+        return [Recording.read(load_measurements(path, **self.recipe.reading)) for path in measurement_files(files)]
 
 
 class SequenceDataModule(_EpochData):
-    """Serves windows of your own sequences of vectors, which may differ in length and may lack the truth.
+    """Serves windows of sequences, which may differ in length and may lack the truth, or of any data of `compare`.
 
-    Batches are dicts of `y` `(B, T, M)`, `A`, and `x`, `control` and `dt` if any sequence has them.
+    Batches are dicts of `y` `(B, T, M)` and `A`, and of `x`, `control` and `dt` if any sequence has them.
 
     Args:
         train: Each sequence as its `y` `(T, M)`, or as a dict of `y` with any of `A`, `x`, `control` and `dt`. Or
             files that `load_measurements` opens, or folders of them; an .npz file may hold the last three too.
-        val: The same for validation; by default the last 15 % of each training sequence is held out.
-        A: `(M, N)`, for tensors that come without one; the identity by default.
-        **options: These fields of `Recipe`: `frames`, the longest window, here 100; `batch_size`, here 16; `reading`,
-            `epoch_batches`, `workers` and `seed`.
+            Or a `Scene` or its name, which is drawn anew for each batch. Or whatever else `Scenario.of` takes,
+            such as a simulation or `(x, y, A)`; if that has several sequences, each batch is a window of them all.
+        val: The same for validation; by default the last 15 % of each training sequence, or other draws of the scene.
+        A: An operator or a matrix, for tensors that come without one; the identity by default.
+        **options: These fields of `Recipe`: `frames`, the longest window, here 100; `batch_size`, here 16, and 64 on a
+            GPU; `reading`, `epoch_batches`, `workers` and `seed`; and for a scene, `rate` and `noise_var`.
 
     Examples:
         >>> data = SequenceDataModule([torch.ones(50, 3), torch.ones(20, 3)], frames=30, batch_size=8)
@@ -196,29 +216,39 @@ class SequenceDataModule(_EpochData):
         torch.Size([8, 30, 3])
     """
 
-    fields = (*_EpochData.fields, "batch_size", "reading")
-    _batch = staticmethod(batches.series_batch)
+    fields = (*_EpochData.fields, "batch_size", "reading", "rate", "noise_var")
+    _batch = staticmethod(batches.sequence_batch)
     _shortest_lap = 500
 
     def __init__(
-        self, train: _Sequences, val: _Sequences | None = None, A: Tensor | None = None, **options: Any
+        self, train: _Sequences, val: _Sequences | None = None, A: Operator | Tensor | None = None, **options: Any
     ) -> None:
-        super().__init__(train, val, **{"frames": 100, "batch_size": 16} | options)
+        super().__init__(train, val, **{"frames": 100, "batch_size": [16, 64]} | options)
         self.A = A
 
-    def _read_splits(self) -> Sequence[Sequence[Series]]:
-        splits = _train_and_val(self._read, *self.sources, 1)
-        if len(sizes := {tuple(series.tensors["A"].shape[1:]) for series in itertools.chain(*splits)}) != 1:
-            raise ValueError(f"there must be sequences, all with matrices of one size; got {sorted(sizes)}")
+    def _read_splits(self) -> Sequence[Any]:
+        train, val = (Scene(each) if isinstance(each, str) and each in SCENES else each for each in self.sources)
+        if isinstance(train, Scene):
+            val = partial(batches.scene_batch, val or train, 2) if isinstance(val, Scene | None) else self._read(val)
+            return partial(batches.scene_batch, train, 1), val
+        splits = _train_and_val(self._read, train, val, 1)
+        batches.make_alike([*itertools.chain(*splits)])
         return splits
 
-    def _read(self, source: Any) -> list[Series]:
-        if not isinstance(source, str | Path) and all(isinstance(each, Tensor | Mapping) for each in source):
-            return [Series.of(each, self.A, f"sequence {index}") for index, each in enumerate(source)]
-        return [Series.read(path, self.recipe.reading or {}) for path in measurement_files(source, Series.suffixes)]
+    def _read(self, source: Any) -> list[Recording]:
+        listed = source if isinstance(source, list | tuple) else [source]
+        if all(isinstance(each, str | Path) for each in listed):
+            paths = measurement_files(listed, _SEQUENCE_FILES)
+            return [Recording.read_vectors(path, self.recipe.reading) for path in paths]
+        # Three sequences are equally wide, and as a rule `(x, y, A)` are not.
+        is_triple = scenario.is_triple(source) and len({getattr(each, "shape", ())[1:] for each in source}) > 1
+        if isinstance(source, Sequence | Tensor) and not is_triple:
+            return [Recording.of(each, self.A, f"sequence {index}") for index, each in enumerate(source)]
+        seed = self.recipe.seed + (1000 if source is self.sources[0] else 2000)  # those of `tune`, and not of `compare`
+        return [Recording(fields_of(scenario.Scenario.of(source, seed=seed).simulation()))]
 
 
-def _validation_batch(draw: Callable[[Recipe, int], Batch], recipe: Recipe, lap: int, index: int) -> Batch:
+def _validation_batch(draw: Callable[[Recipe, int], Batch], lap: int, recipe: Recipe, index: int) -> Batch:
     """Windows as in training, and at last one long stretch. A shorter sequence makes up for it in laps."""
     if index < _VALIDATION_BATCHES - 1:
         return draw(recipe, index)

@@ -3,31 +3,25 @@
 import contextlib
 import functools
 import logging
-import operator
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import LightningModule, Trainer
+from lightning import Fabric
 from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
 from torch.multiprocessing import ProcessRaisedException
-from torch.utils.data import DataLoader
 
-from torch_sparse_kf import Tracker
+from torch_sparse_kf import Tracker, evaluation, running
 from torch_sparse_kf._checks import check_count
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._launch import launched
-from torch_sparse_kf.evaluation import Candidate
-from torch_sparse_kf.running import Settings, track_files
 from unrolled.training.batches import Files, measurement_files
 
-_BARRIER_TIMEOUT = timedelta(days=30)  # a device that has finished waits for the others, however long their jobs are
+_Work = Callable[[Any, torch.device], object]
 
 
 def accelerator_for(accelerator: str, devices: int) -> str:
@@ -57,20 +51,19 @@ def placement(accelerator: str, devices: int) -> dict[str, Any]:
     return where | {"strategy": "ddp_find_unused_parameters_true", "plugins": []}
 
 
-def share_out(work: Callable[[Any, torch.device], object], jobs: Sequence[Any], devices: int, accelerator: str) -> None:
+def share_out(work: _Work, jobs: Sequence[Any], devices: int, accelerator: str) -> None:
     """Call `work(job, device)` once for each job. With several devices each gets a process, so both must pickle."""
-    check_count("devices", devices)
     devices = min(devices, len(jobs))
-    with quiet_lightning():
-        trainer = Trainer(
-            accelerator=accelerator_for(accelerator, devices),
-            devices=devices,
-            strategy=DDPStrategy(start_method="spawn", timeout=_BARRIER_TIMEOUT) if devices > 1 else "auto",
-            barebones=True,
-            inference_mode=False,
-            plugins=[LightningEnvironment()],  # or it would take its ranks from a SLURM job around it
-        )
-        trainer.predict(_Worker(work, jobs), return_predictions=False)
+    where = {"accelerator": accelerator_for(accelerator, devices), "strategy": "ddp_spawn" if devices > 1 else "auto"}
+    with quiet_lightning():  # without the plugin, it would take its ranks from a SLURM job around it
+        Fabric(**where, devices=devices, plugins=LightningEnvironment()).launch(_own_share, work, jobs)  # type: ignore[arg-type]
+
+
+@torch.no_grad()
+def _own_share(fabric: Fabric, work: _Work, jobs: Sequence[Any]) -> None:
+    fabric.barrier()  # the first process hosts the others' meeting, so it must not end before they have come
+    for job in jobs[fabric.global_rank :: fabric.world_size]:
+        work(job, fabric.device)
 
 
 @contextlib.contextmanager
@@ -89,19 +82,6 @@ def quiet_lightning() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
-
-
-class _Worker(LightningModule):
-    def __init__(self, work: Callable[[Any, torch.device], object], jobs: Any) -> None:
-        super().__init__()
-        self.work, self.jobs = work, jobs
-
-    def predict_dataloader(self) -> DataLoader[int]:
-        indices: Any = range(len(self.jobs))
-        return DataLoader(indices, collate_fn=operator.itemgetter(0), generator=torch.Generator())
-
-    def predict_step(self, index: int, _: int) -> None:
-        self.work(self.jobs[index], self.device)
 
 
 def predict(
@@ -135,13 +115,10 @@ def predict(
     """
     is_launched = launched() is not None
     device = "cuda" if is_launched and accelerator != "cpu" and torch.cuda.is_available() else "cpu"
-    settings = Settings(
-        filter=Candidate(tracker, digest=repr(tracker) if resume or is_launched else None), device=device
-    )
-    sharing = functools.partial(share_out, accelerator=accelerator)
-    outcomes = track_files(
-        measurement_files(files), output, settings, std=std, batch_size=batch_size, devices=devices, share_out=sharing
-    )
+    candidate = evaluation.Candidate(tracker, digest=repr(tracker) if resume or is_launched else None)
+    settings, paths = running.Settings(filter=candidate, device=device), measurement_files(files)
+    sharing: dict[str, Any] = {"devices": devices, "share_out": functools.partial(share_out, accelerator=accelerator)}
+    outcomes = running.track_files(paths, output, settings, std=std, batch_size=batch_size, **sharing)
     for outcome in outcomes:
         for warning in outcome.warnings:
             warnings.warn(f"{outcome.source}: {warning}", stacklevel=2)

@@ -1,7 +1,7 @@
 """What a tracker is trained to lower. Each loss is the logarithm of a power, so that units do not matter."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -25,14 +25,20 @@ class Score(NamedTuple):
     weight: Tensor
 
 
-def mean_of(scores: list[Score]) -> Tensor:
-    value, weight = (torch.stack(parts) for parts in zip(*scores, strict=True))
-    return divide((value * weight).sum(), weight.sum().to(value.dtype))
+def pooled(scores: Sequence[Score]) -> Score:
+    """Their weighted mean, and their whole weight."""
+    value, weight = (torch.cat([part.flatten() for part in parts]) for parts in zip(*scores, strict=True))
+    total = weight.sum().to(value.dtype)
+    return Score(divide((value * weight).sum(), total), total)
+
+
+def mean_of(scores: Sequence[Score]) -> Tensor:
+    return pooled(scores).value
 
 
 def against_truth(estimate: Tensor, truth: Tensor) -> Score:
     """`log |x - estimate|^2 / |x|^2`, over the entries of the truth that are not NaN."""
-    known = ~truth.isnan()
+    known = ~(truth := truth.reshape(estimate.shape)).isnan()
     truth = torch.where(known, truth, 0)
     error, power = ((squared(part) * known).flatten(1).sum(1) for part in (estimate - truth, truth))
     count = known.flatten(1).sum(1)
@@ -41,7 +47,7 @@ def against_truth(estimate: Tensor, truth: Tensor) -> Score:
 
 def by_function(function: Callable[[Tensor, Tensor], Tensor], estimate: Tensor, truth: Tensor) -> Score:
     """A user's loss, on the samples that have a truth. Where only some of it is NaN, the estimate stands in."""
-    known = ~truth.isnan()
+    known = ~(truth := truth.reshape(estimate.shape)).isnan()
     value = function(estimate, torch.where(known, truth, estimate.detach()))
     weight = known.flatten(1).any(1)
     return Score(value.reshape(len(truth), -1).mean(1) if value.ndim else value.expand(len(truth)), weight)
@@ -59,11 +65,6 @@ def against_held_out(estimate: Tensor, y: Tensor, A: Operator, held: Tensor) -> 
     on_held, on_shown = (divide((misfit * rows).sum(1), rows.sum(1).to(misfit.dtype)) for rows in (held, shown))
     error = on_held.lerp(on_shown, (shown.sum(1).to(misfit.dtype) / A.in_size).clamp(max=_MOST_SHOWN_WEIGHT))
     return Score(_log_ratio(error, divide(squared(y).sum(1), present.sum(1).to(error.dtype))), present.any(1))
-
-
-def against_readings(predicted: Tensor, y: Tensor, A: Operator) -> Score:
-    """`log |y - predicted|^2 / |y|^2`, over the readings that are present."""
-    return against_truth(predicted, y.masked_fill(~present_in(y, A), torch.nan))
 
 
 def by_likelihood(log_likelihood: Tensor, y: Tensor, A: Operator) -> Score:

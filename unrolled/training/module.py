@@ -15,17 +15,18 @@ from torch.optim import Optimizer
 
 from torch_sparse_kf import Filter, State, Tracker, migrations
 from torch_sparse_kf._checks import check_choice, check_count, check_positive, without_status_warnings
-from torch_sparse_kf._tensors import divide, squared, without_autocast
+from torch_sparse_kf._tensors import divide, free_to_inspect, has_finite_sum, squared, without_autocast
 from torch_sparse_kf.data.simulators.simulation import Simulation
 from torch_sparse_kf.operators import Operator
-from torch_sparse_kf.operators.measured import held_out
+from torch_sparse_kf.operators.measured import held_out, present_in
 from unrolled.training import losses
-from unrolled.training.losses import Score, mean_of
+from unrolled.training.losses import Score
 from unrolled.training.optimizers import default_optimizers, progress_of, rate_factor, step_schedulers, trained_parts
-from unrolled.training.user_batches import Batch, as_batch, known_at, size_of
+from unrolled.training.user_batches import Batch, as_batch, fields_of, known_at, size_of
 
 _UNKNOWN_NOISE_PERIOD = 3  # one sample in so many must estimate its own noise variance
 _LIKELIHOOD_SPAN = 2  # frames; the gradient within one cannot tell the process noise from that of the measurements
+_CHECK_PERIOD = 100  # updates between waits for an accelerator's word that all were finite
 _MOST_GROWTH = 8.0  # of a power between the halves of a long run; a filter that only adds up its readings gains 7
 
 
@@ -56,7 +57,7 @@ class AdoptsWeights(Protocol):
 class _Tracked(NamedTuple):
     """What tracking some frames gave."""
 
-    scores: list[Score]
+    score: Score
     side_loss: Tensor | float
     power: Tensor | float  # the sum of the estimates' squares
     state: State
@@ -67,8 +68,8 @@ class TrackerModule(LightningModule):
 
     A batch may also hold the `control`, `dt` and known `dynamics` that a `Tracker` takes, and the true `noise_var`
     `(B,)`, with `unknown_noise` `(B,)` for samples whose filter must estimate it. `A` and `dynamics` may be lists with
-    an entry for each sample. Any other key must begin with an underscore. NaN marks what is missing, in `y` and in `x`,
-    so sequences of unequal length are padded with it. A `Simulation` is a batch too.
+    an entry for each sample. Any other key must begin with an underscore. NaN marks what is missing, in `y` and in `x`.
+    Whatever follows a sample's entry of `lengths` `(B,)` is ignored. A `Simulation` is a batch too.
     With `sensing`, a batch may be videos `(B, T, C, H, W)` alone, or a tuple that begins with them.
 
     The loss is the mean over frames of `log |x - x_hat|^2`. With `holdout` training is self-supervised: the tracker is
@@ -151,6 +152,7 @@ class TrackerModule(LightningModule):
         self.gradient_clip_val, self.gradient_clip_algorithm = gradient_clip_val, gradient_clip_algorithm
         self.accumulate_grad_batches, self._finding_lr = accumulate_grad_batches, False
         self._scheduled: list[Optimizer] = []  # those whose rates this module sets
+        self._all_finite: Tensor | bool = True
 
     def setup(self, stage: str) -> None:
         if self.trainer.gradient_clip_val == 0 and self.gradient_clip_val:  # the one value that Lightning lets pass
@@ -173,32 +175,41 @@ class TrackerModule(LightningModule):
         checkpoint["state_dict"] = migrations.weights(checkpoint["state_dict"], self.state_dict())
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        return self._as_batch(batch) if isinstance(batch, Simulation) else batch  # Lightning cannot move a frozen one
+        """What the host needs to know of a batch is read now, since later it would have to wait for the device."""
+        batch = fields_of(batch) if isinstance(batch, Simulation) else batch  # Lightning cannot move a frozen one
+        if isinstance(batch, dict) and isinstance(y := batch.get("y"), Tensor) and y.is_cpu and self.sensing is None:
+            batch = batch | {"complete": has_finite_sum(y)}
+        if isinstance(batch, dict) and isinstance(lengths := batch.get("lengths"), Tensor):
+            batch = batch | {"lengths": lengths.tolist()}
+        return batch
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         batch, trainer = self._as_batch(batch), self.trainer
         (samples, frames), progress = size_of(batch), progress_of(trainer, index)
-        span = max(self.truncate or frames, _LIKELIHOOD_SPAN if self.loss == "likelihood" else 1)
-        firsts, batches = range(0, frames, span), self.accumulate_grad_batches
+        # All processes must make the same backward passes, so one with shorter sequences goes on with no frames.
+        longest = int(self.all_gather(frames).max()) if trainer.world_size > 1 else frames  # type: ignore[union-attr]
+        span = max(self.truncate or longest, _LIKELIHOOD_SPAN if self.loss == "likelihood" else 1)
+        firsts, batches = range(0, longest, span), self.accumulate_grad_batches
         at_once = batches == 1 and not self._finding_lr  # the finder counts on one update a batch
         state, seen = None, []
         for first in firsts:
             seed = (self.global_step * batches + index % batches) * trainer.world_size + self.global_rank
             with self._with_noise_var(batch, index):
-                scores, side_loss, _, state = self._track(batch, range(frames)[first:][: firsts.step], state, seed)
+                score, side_loss, _, state = self._track(batch, range(frames)[first : first + span], state, seed)
                 with torch.autocast(self.device.type, enabled=False):
-                    loss = mean_of(scores) if scores else state.x.real.new_zeros(())  # the last frame predicts none
-                    if loss.requires_grad:  # not if every frame was dropped
-                        self.manual_backward((loss + side_loss) / (1 if batches == 1 else batches * len(firsts)))
+                    loss = score.value.detach()
+                    if first < longest - self._scores_predictions(state):  # the last frame predicts none
+                        loss = self._backward(score, side_loss, 1 if batches == 1 else batches * len(firsts))
                     if at_once or (first == firsts[-1] and ((index + 1) % batches == 0 or trainer.is_last_batch)):
                         self._update(loss, progress)
             torch.clear_autocast_cache()  # it holds low-precision copies of the old weights
             state = state.detach()
-            seen += [loss.detach()] if scores else []
-        self._log_loss("train", mean := torch.stack(seen).mean(), samples)
+            seen.append(Score(score.value.detach(), score.weight))
+        self._log_loss("train", mean := losses.mean_of(seen), samples)
         return mean if callable(self.loss) else mean.exp()  # the learning rate finder needs a positive loss
 
     def on_train_epoch_end(self) -> None:
+        self._check_finite()
         step_schedulers(self.trainer, "epoch", self.current_epoch + 1)
 
     def validation_step(self, batch: Any, index: int) -> None:
@@ -212,17 +223,12 @@ class TrackerModule(LightningModule):
     def predict_step(self, batch: Any, index: int) -> Tensor:
         """The estimates, `(B, T, *shape)`."""
         batch, random = self._as_batch(batch), torch.Generator(self.device).manual_seed(index)
-        y = torch.stack([self._frame(batch, t, random)[0] for t in range(size_of(batch)[1])], 1)
-        known = {key: batch[key] for key in batch.keys() & {"control", "dt", "dynamics"}}
+        y = torch.stack([self._frame(batch, t, random)[0] for t in range(batch.get("y", batch.get("x")).shape[1])], 1)
+        known = {key: batch[key] for key in batch.keys() & {"lengths", "control", "dt", "dynamics"}}
         return self.tracker(y, batch["A"], **known).x
 
     def _as_batch(self, given: Any) -> Batch:
-        batch = as_batch(given, self.sensing)
-        if "dynamics" in batch and trained_parts(self.tracker.filter.dynamics):
-            if not isinstance(given, Simulation):
-                raise ValueError("the batch's dynamics would replace the filter's, which are being learned; drop one")
-            del batch["dynamics"]
-        return batch
+        return as_batch(given, self.sensing, learns_dynamics=bool(trained_parts(self.tracker.filter.dynamics)))
 
     def _scored(self, stage: str, batch: Batch, index: int) -> State:
         (samples, frames), count = size_of(batch), int(batch.get("laps", 1))
@@ -230,7 +236,7 @@ class TrackerModule(LightningModule):
             laps = [self._track(batch, range(frames), None, index)]
             while len(laps) < count:
                 laps.append(self._track(batch, range(frames), laps[-1].state, index))
-        loss = mean_of(laps[0].scores)  # each later lap begins with a jump
+        loss = laps[0].score.value  # each later lap begins with a jump
         # A long run counts as one sample, or that one scene would decide which epoch is kept.
         self._log_loss(stage, loss if count < 2 or self._is_stable(laps) else loss + math.inf, samples)
         return laps[0].state
@@ -238,7 +244,7 @@ class TrackerModule(LightningModule):
     def _is_stable(self, laps: list[_Tracked]) -> bool:
         """A stable filter forgets its start, so its laps are alike, and none is far worse than an estimate of zero."""
         early, late = (sum(lap.power for lap in half) for half in (laps[: len(laps) // 2], laps[len(laps) // 2 :]))
-        is_lost = self.loss in ("error", "prediction") and mean_of(laps[-1].scores).exp() > _MOST_GROWTH
+        is_lost = self.loss in ("error", "prediction") and laps[-1].score.value.exp() > _MOST_GROWTH
         return bool(late <= _MOST_GROWTH * early < math.inf) and not is_lost
 
     def _log_loss(self, stage: str, loss: Tensor, weight: int) -> None:
@@ -249,31 +255,37 @@ class TrackerModule(LightningModule):
         if "x" not in batch and self.loss not in ("likelihood", "prediction") and not self.holdout:
             raise ValueError("the batches hold no ground truth x; set holdout, or the loss likelihood or prediction")
         random, step = torch.Generator(self.device).manual_seed(seed), self.tracker.filter
-        scores: list[Score] = []
-        side_loss: Tensor | float = 0.0
-        power: Tensor | float = 0.0
+        scores, side_losses, power = list[Score](), [], 0.0
         for t in frames:
             y, A = self._frame(batch, t, random)
             held = held_out(y, A, self.holdout, random) if self.holdout else None
             shown = y if held is None else y.masked_fill(held, torch.nan)
-            estimate, state = self.tracker.step(shown, A, state, **known_at(batch, t))
-            power = power + squared(estimate.detach()).sum()
+            complete = batch.get("complete", False) and held is None and "lengths" not in batch
+            estimate, state = self.tracker.step(shown, A, state, complete=complete, **known_at(batch, t))
+            power = power + squared(estimate.detach()).sum()  # type: ignore[assignment]
+            # The library's losses give the padding no weight. Those of a user never see it.
+            real = (t < batch["lengths"]).nonzero()[:, 0] if "lengths" in batch else slice(None)
             with without_autocast(y):
-                if self.loss == "likelihood" and (own := getattr(state, "log_likelihood", None)) is not None:
-                    scores.append(losses.by_likelihood(own, shown, A))
-                elif self.loss in ("likelihood", "prediction"):
+                if self._scores_predictions(state):
                     scores += self._of_predictions(batch, t, state, random)
+                elif self.loss == "likelihood":
+                    scores.append(losses.by_likelihood(state.log_likelihood, shown, A))  # type: ignore[attr-defined]
                 elif held is not None:
                     scores.append(losses.against_held_out(estimate, y, A, held))
                 elif callable(self.loss):
-                    scores.append(losses.by_function(self.loss, estimate, batch["x"][:, t].reshape(estimate.shape)))
+                    scores.append(losses.by_function(self.loss, estimate[real], batch["x"][real, t]))
                 else:
-                    scores.append(losses.against_truth(estimate, batch["x"][:, t].reshape(estimate.shape)))
+                    scores.append(losses.against_truth(estimate, batch["x"][:, t]))
             if isinstance(step, HasSideLoss) and held is None and self.loss not in ("likelihood", "prediction"):
                 truths = batch["x"][:, : t + 1].reshape(len(y), t + 1, *A.in_shape)
-                side_loss = side_loss + step.side_loss(state, truths, batch.get("noise_var")).mean() / len(frames)
+                side_losses.append(step.side_loss(state, truths, batch.get("noise_var"))[real].flatten())
         assert state is not None
-        return _Tracked(scores, side_loss, power, state)
+        score = losses.pooled(scores) if scores else Score(*state.x.real.new_zeros(2))
+        return _Tracked(score, torch.cat(side_losses).mean() if side_losses else 0.0, power, state)
+
+    def _scores_predictions(self, state: State) -> bool:
+        has_likelihood = getattr(state, "log_likelihood", None) is not None
+        return self.loss == "prediction" or (self.loss == "likelihood" and not has_likelihood)
 
     def _of_predictions(self, batch: Batch, last: int, state: State, random: torch.Generator) -> Iterator[Score]:
         """Score the frames after the `last` now, so that their gradient reaches its update whatever `truncate` is."""
@@ -288,9 +300,9 @@ class TrackerModule(LightningModule):
                 found = losses.log_likelihood_of(step.readings(predicted.x, A), variance, noise_var, y, A)
                 yield losses.by_likelihood(found, y, A)
             elif "x" in batch:
-                yield losses.against_truth(predicted.x, batch["x"][:, t].reshape(predicted.x.shape))
+                yield losses.against_truth(predicted.x, batch["x"][:, t])
             else:
-                yield losses.against_readings(step.readings(predicted.x, A), y, A)
+                yield losses.against_truth(step.readings(predicted.x, A), y.masked_fill(~present_in(y, A), torch.nan))
             if t < ahead[-1]:
                 _, state = self.tracker.step(torch.full_like(y, torch.nan), A, state, **known)
 
@@ -308,7 +320,8 @@ class TrackerModule(LightningModule):
             return batch["y"][:, t].flatten(1), batch["A"].at(t).flattened()
         with without_autocast(x := batch["x"][:, t]):
             A = self.sensing.at(t).flattened()
-            y = A(x.reshape(len(x), *A.in_shape))
+            absent = x.isnan().flatten(1).all(1, keepdim=True)  # its NaN would spoil a learned instrument's gradient
+            y = A(x.flatten(1).masked_fill(absent, 0).reshape(len(x), *A.in_shape)).masked_fill(absent, torch.nan)
             rows = A.row_energy(y)
         # The noise follows the rows' size, or the matrix would simply grow out of it.
         size = divide(rows.sum(1, keepdim=True), (rows > 0).sum(1, keepdim=True).to(rows.dtype))
@@ -319,33 +332,52 @@ class TrackerModule(LightningModule):
         for group in (group for optimizer in self._scheduled for group in optimizer.param_groups):
             group["lr"] = factor * ((self.constants_lr if group["constants"] else None) or lr or group["own_lr"])
 
+    def _backward(self, score: Score, side_loss: Tensor | float, passes: int) -> Tensor:
+        """One of the backward `passes` of an update. It returns the loss, over the samples of all processes."""
+        loss, objective = score.value.detach(), (score.value + side_loss) / passes
+        if (processes := self.trainer.world_size) > 1:
+            torch.distributed.all_reduce(totals := torch.stack([loss * score.weight, score.weight]).float())
+            loss, objective = divide(*totals), objective * divide(processes * score.weight, totals[1].to(loss.dtype))
+            if not objective.requires_grad:  # the others wait for its gradients, which must not share memory
+                objective = objective + sum((0 * each).real.sum() for each in trained_parts(self))
+        if objective.requires_grad:  # not if every frame was dropped
+            self.manual_backward(objective)
+        return loss
+
     def _update(self, loss: Tensor, progress: float) -> None:
         trainer, optimizers = self.trainer, self.optimizers()
         listed: list[Any] = optimizers if isinstance(optimizers, list) else [optimizers]
         # With 16-mixed the gradients are still scaled here, and the scaler skips a step that overflowed.
         scaler = getattr(trainer.precision_plugin, "scaler", None)
-        norm = self._clipped(1.0 if scaler is None else scaler.get_scale())
-        # Gradients are shared between processes by now, so all of them stop together.
-        if not self._finding_lr and not (loss if scaler is not None else norm + loss).isfinite():
-            advice = "the last checkpoint is kept: check the data, or lower lr"
-            raise FloatingPointError(f"the loss or its gradient is not finite in epoch {self.current_epoch}; {advice}")
+        limit = (1.0 if scaler is None else scaler.get_scale()) * (self.gradient_clip_val or math.inf)
+        by_value = self.gradient_clip_algorithm == "value"
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), math.inf if by_value else limit, foreach=True)
+        if by_value:
+            torch.nn.utils.clip_grad_value_(self.parameters(), limit, foreach=True)
         if self._finding_lr:  # Muon follows the rate that the finder has set for Adam
-            for optimizer in self._scheduled[1:]:
+            for optimizer in self._scheduled[1:] if norm.isfinite() else []:
                 optimizer.param_groups[0]["lr"] = listed[0].param_groups[0]["lr"]
-        elif not trainer.lr_scheduler_configs:
-            self._set_rates(self.lr, rate_factor(self.global_step / len(listed), progress))
-        for optimizer in listed + (self._scheduled[len(listed) :] if norm.isfinite() else []):
+                optimizer.step()
+        else:
+            # The gradients and the loss are shared between processes by now, so all of them stop together.
+            self._all_finite = (loss if scaler is not None else norm + loss).isfinite() & self._all_finite
+            if free_to_inspect(loss) or self.global_step // len(listed) % _CHECK_PERIOD == _CHECK_PERIOD - 1:
+                self._check_finite()
+            elif scaler is None:  # until the next check, a gradient that is not finite counts as zero
+                for gradient in (each.grad for each in self.parameters() if each.grad is not None):
+                    gradient.nan_to_num_(0, 0, 0)
+            if not trainer.lr_scheduler_configs:
+                self._set_rates(self.lr, rate_factor(self.global_step / len(listed), progress))
+        for optimizer in listed:
             optimizer.step()
         self.zero_grad()
         step_schedulers(trainer, "step", self.global_step // len(listed))
 
-    def _clipped(self, scale: float) -> Tensor:
-        """Clip the gradients, which are `scale` times too large, and return their norm before that."""
-        limit, by_value = scale * (self.gradient_clip_val or math.inf), self.gradient_clip_algorithm == "value"
-        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), math.inf if by_value else limit, foreach=True)
-        if by_value:
-            torch.nn.utils.clip_grad_value_(self.parameters(), limit, foreach=True)
-        return norm
+    def _check_finite(self) -> None:
+        all_finite, self._all_finite = self._all_finite, True
+        if not all_finite:
+            advice = "the last checkpoint is kept: check the data, or lower lr"
+            raise FloatingPointError(f"the loss or its gradient is not finite in epoch {self.current_epoch}; {advice}")
 
     def _log_pictures(self, estimate: Tensor, truth: Tensor | None) -> None:
         """Last frames side by side, with the truth below them."""

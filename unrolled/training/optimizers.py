@@ -14,7 +14,6 @@ from torch_sparse_kf import Constant, migrations
 from torch_sparse_kf.filters.kalman.gaussian import Variance
 from torch_sparse_kf.operators import Operator
 from unrolled.layers.conv import Conv
-from unrolled.layers.dynamics import LinearDynamics
 from unrolled.layers.instruments import LearnedInstrument
 from unrolled.layers.solvers import UnrolledISTA
 
@@ -53,8 +52,6 @@ def _own_lr(part: nn.Module) -> float | None:
     """The `learning_rate` that a part states, or else that of its kind. A network has none."""
     if hasattr(part, "learning_rate"):
         return part.learning_rate  # type: ignore[return-value]
-    if isinstance(part, LinearDynamics):  # a step moves all entries of the matrix alike, and its norm by their sum
-        return 0.5 / max(part.size, 10)
     if isinstance(part, Variance | LearnedInstrument):  # these start far from where they must go
         return 5 * _CONSTANTS_LR
     return _CONSTANTS_LR if isinstance(part, Constant | Operator) else None

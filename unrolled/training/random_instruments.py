@@ -7,35 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torch_sparse_kf import operators
 from torch_sparse_kf.dynamics.flow import local_mean, warp
-from torch_sparse_kf.operators import (
-    Blocks,
-    CartesianMRI,
-    CodedExposure,
-    FunctionOperator,
-    Hadamard,
-    Noiselet,
-    NonCartesianMRI,
-    Operator,
-    PixelMask,
-    Scrambled,
-    golden_angle_spokes,
-)
-from unrolled.training.random_scenes import (
-    Random,
-    blurred,
-    ellipse,
-    field,
-    fields,
-    grid,
-    lit_scenes,
-    log_uniform,
-    slow_wave,
-    white,
-    with_brightness_change,
-    with_passing_objects,
-)
+from torch_sparse_kf.operators import CartesianMRI, CodedExposure, NonCartesianMRI, Operator
+from unrolled.training import random_scenes as scenes
+from unrolled.training.random_scenes import Random, blurred, ellipse, field, fields, grid, slow_wave, white
 
+Instrument = tuple[Tensor, Operator, Operator]
+"""The truth, the operator as it was calibrated, and the one that really measures."""
 _FIXED_SHARE = 0.25  # of the cameras that could redraw their patterns, and do not
 _LONG_SHARE = 0.2  # of the cameras with fixed patterns, under which errors add up only slowly
 _CAMERA_KINDS = {"mixture": 0.42, "coarse": 0.1, "hadamard": 0.17, "mask": 0.15, "blocks": 0.16}
@@ -47,94 +26,85 @@ _SUBPIXELS = 4  # of a mask's element
 _LARGEST_OUTLIER = 8.0  # noise deviations; a filter sets larger ones aside, so that they arrive as missing readings
 
 
-def any_camera(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operator]:
-    """Random mixtures, Hadamard patterns, a mask of pixels or blocks, for windows `(B, T, H, W)`."""
+def any_camera(x: Tensor, rate: float, random: Random, *, flawed: bool) -> Instrument:
+    """A camera for windows `(B, T, H, W)`. A flawed one gets hard scenes, and may be out of focus and unevenly lit."""
+    if flawed:
+        x = scenes.lit_scenes(x, random, drawn=0.55, fast=0.7)
+        x = blurred(x, random.uniform(0.5, 1.5)) if random.random() < 0.15 else x
+        x = 2 * scenes.with_brightness_change(x, random)
     A = _camera(tuple(x.shape[2:]), rate, random)
-    long = A.at(1) is A and random.random() < _LONG_SHARE
-    return torch.cat([x, x.flip(1), x], 1) if long else x, A
-
-
-def flawed_camera(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operator, Operator]:
-    """Hard scenes, a camera, and that camera as it is: perhaps a little out of focus, and unevenly lit."""
-    light = lit_scenes(x, random, drawn=0.55, fast=0.7)
-    if random.random() < 0.15:
-        light = blurred(light, random.uniform(0.5, 1.5))
-    light, A = any_camera(2 * with_brightness_change(light, random), rate, random)
-    if random.random() < 0.75:
-        return light, A, A
+    if A.at(1) is A and random.random() < _LONG_SHARE:
+        x = torch.cat([x, x.flip(1), x], 1)
+    if not flawed or random.random() < 0.75:
+        return x, A, A
     deviation, shading = random.uniform(0, 0.4), (field(A.in_shape, 4, random) * random.uniform(0, 0.01)).exp()
-    return light, A, A @ FunctionOperator(lambda scene: shading * blurred(scene, deviation), A.in_shape)
+    return x, A, A @ operators.FunctionOperator(lambda scene: shading * blurred(scene, deviation), A.in_shape)
 
 
 def _camera(shape: tuple[int, ...], rate: float, random: Random) -> Operator:
+    """Random mixtures, Hadamard patterns, a mask of pixels, or blocks."""
     seed = int(random.integers(2**62))
     kind = random.choice(list(_CAMERA_KINDS), p=list(_CAMERA_KINDS.values()))
     redraw = bool(random.random() > _FIXED_SHARE)
     has_hadamard = math.prod(shape).bit_count() == 1
     if kind == "blocks":
-        return Blocks(_block_matrix(int(random.choice([8, 16, 16, 32])), rate, random), shape)
+        side = int(random.choice([8, 16, 16, 32]))
+        matrix = random.standard_normal((max(1, round(rate * side**2)), side**2))
+        matrix[0] = 1 if random.random() < 0.3 else matrix[0]  # the block's mean
+        return operators.Blocks(torch.from_numpy(matrix / side).float(), shape)
     if kind == "mask":
-        return PixelMask(shape, min(1.0, rate * random.choice([1, 1, 2, 4])), seed=seed, redraw=redraw)
+        return operators.PixelMask(shape, min(1.0, rate * random.choice([1, 1, 2, 4])), seed=seed, redraw=redraw)
     if kind == "mixture" or not has_hadamard:
         redraw = redraw or bool(random.random() < 0.5)
-        return (Noiselet if has_hadamard else Scrambled)(shape, rate, seed=seed, redraw=redraw)
+        return (operators.Noiselet if has_hadamard else operators.Scrambled)(shape, rate, seed=seed, redraw=redraw)
     if kind == "coarse":
-        return Hadamard(shape, rate)
+        return operators.Hadamard(shape, rate)
     fixed = max(1, round(rate * math.prod(shape) * random.choice([0.01, 0.125, 0.25, 0.5])))
-    return Hadamard(shape, rate, fixed=fixed, seed=seed, redraw=redraw)
+    return operators.Hadamard(shape, rate, fixed=fixed, seed=seed, redraw=redraw)
 
 
-def _block_matrix(side: int, rate: float, random: Random) -> Tensor:
-    """Random rows of about unit length, of which the first may be the block's mean."""
-    matrix = random.standard_normal((max(1, round(rate * side**2)), side**2))
-    matrix[0] = 1 if random.random() < 0.3 else matrix[0]
-    return torch.from_numpy(matrix / side).float()
+def any_scanner(x: Tensor, rate: float, random: Random, *, flawed: bool) -> Instrument:
+    """Complex series made of the windows `(B, T, H, W)`, and a scan of them at about `1 / rate` times acceleration.
 
-
-def any_scanner(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operator]:
-    """Complex series made of the windows `(B, T, H, W)`, and a scan of them at about `1 / rate` times acceleration."""
-    series = torch.stack([_with_phase(_anatomy(window, x[i - 1, 0], random), random) for i, window in enumerate(x)])
-    series, maps, sampling = _scan(series, rate, _RADIAL_SHARE, random)
-    return series, _operator(sampling, tuple(x.shape[2:]), maps)
-
-
-def flawed_scanner(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operator, Operator]:
-    """Series, a scanner as calibrated, and that scanner as it is: with other maps, and delays that were left over."""
-    shape, drawn = tuple(x.shape[2:]), lit_scenes(x, random, drawn=0.5, fast=1.0)
-    sizes = [
-        _anatomy(window, x[i - 1, 0], random) if random.random() < 0.7 else _normalised(drawn[i])
+    A flawed scanner has other maps than were calibrated, and delays that were left over.
+    """
+    frames, shape = x.shape[1], tuple(x.shape[2:])
+    drawn = scenes.lit_scenes(x, random, drawn=0.5, fast=1.0) if flawed else x
+    sizes = (
+        _normalised(drawn[i]) if flawed and random.random() >= 0.7 else _anatomy(window, x[i - 1, 0], random)
         for i, window in enumerate(x)
-    ]
-    series = with_brightness_change(torch.stack([_with_phase(size, random) for size in sizes]), random)
-    series, maps, sampling = _scan(series, rate, 2 * _RADIAL_SHARE, random)
-    A, severity = _operator(sampling, shape, maps), random.uniform(0, 1) ** 2
+    )
+    series = torch.stack([_with_phase(size, random) for size in sizes])
+    series = scenes.with_brightness_change(series, random) if flawed else series
+
+    radial, coils = random.random() < _RADIAL_SHARE * (1 + flawed), int(random.choice(_COILS))
+    maps = None if coils == 1 else _maps(shape, min(coils, 4) if radial else coils, random)
+    if maps is not None and random.random() < 0.2:  # estimated maps end where the signal does
+        inside = ellipse(shape, random, 0.9, 1.3) > 0.5
+        maps, series = maps * inside, series * inside
+    if radial:
+        count, first = max(3, round(0.8 * rate * max(shape))), int(random.integers(1000))
+        sampling = operators.golden_angle_spokes(shape, frames, count, first=first)
+    else:
+        sampling = _masks(frames, shape, rate, random)
+    A = _scanner(sampling, shape, maps)
+    if not flawed:
+        return series, A, A
+
+    severity = random.uniform(0, 1) ** 2
     if maps is not None:
         error = torch.stack([torch.complex(*fields(shape, int(random.integers(3, 9)), random)) for _ in maps])
         # An error along the maps would only rescale the image, which no filter could know.
         error = error - maps * (maps.conj() * error).sum(0)
         maps = maps + 0.04 * severity / len(maps) ** 0.5 * error * (maps != 0)
-    if sampling.is_floating_point():
+    if radial:
         spokes = sampling.unflatten(1, (-1, 2 * max(shape)))
         directions = functional.normalize(spokes[:, :, -1:] - spokes[:, :, :1], dim=-1)
         sampling = (spokes + 0.05 * severity * directions * white((2,), random)).flatten(1, 2)
-    return series, A, _operator(sampling, shape, maps)
+    return series, A, _scanner(sampling, shape, maps)
 
 
-def _scan(series: Tensor, rate: float, radial_share: float, random: Random) -> tuple[Tensor, Tensor | None, Tensor]:
-    """What the coils see of the series, their maps, and the masks or the trajectory."""
-    frames, shape = series.shape[1], tuple(series.shape[2:])
-    radial, coils = random.random() < radial_share, int(random.choice(_COILS))
-    maps = None if coils == 1 else _maps(shape, min(coils, 4) if radial else coils, random)
-    if maps is not None and random.random() < 0.2:  # estimated maps end where the signal does
-        inside = ellipse(shape, random, 0.9, 1.3) > 0.5
-        maps, series = maps * inside, series * inside
-    if not radial:
-        return series, maps, _masks(frames, shape, rate, random)
-    spokes, first = max(3, round(0.8 * rate * max(shape))), int(random.integers(1000))
-    return series, maps, golden_angle_spokes(shape, frames, spokes, first=first)
-
-
-def _operator(sampling: Tensor, shape: tuple[int, ...], maps: Tensor | None) -> Operator:
+def _scanner(sampling: Tensor, shape: tuple[int, ...], maps: Tensor | None) -> Operator:
     return NonCartesianMRI(sampling, shape, maps) if sampling.is_floating_point() else CartesianMRI(sampling, maps)
 
 
@@ -236,8 +206,10 @@ def _masks(frames: int, shape: tuple[int, ...], rate: float, random: Random) -> 
     return sampled.mT if transposed else sampled
 
 
-def any_snapshot(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operator]:
+def any_snapshot(x: Tensor, rate: float, random: Random, *, flawed: bool) -> Instrument:
     """Masks for windows `(B, T, K, H, W)`: drawn for each frame, or one that slides; binary, or grey as optics blur."""
+    if flawed:
+        return _flawed_snapshot(x, random)
     count, height, width = x.shape[2:]
     open_share = 0.5 if random.random() < 0.8 else random.uniform(0.25, 0.6)
     if random.random() < 0.5:
@@ -248,22 +220,22 @@ def any_snapshot(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operat
     coded = torch.from_numpy(masks).float()
     if random.random() < 0.15:
         coded = coded.lerp(local_mean(coded[None])[0], random.uniform(0.1, 0.7))
-    return x, CodedExposure(coded)
+    return x, (A := CodedExposure(coded)), A
 
 
-def flawed_snapshot(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Operator, Operator]:
+def _flawed_snapshot(x: Tensor, random: Random) -> Instrument:
     """Fast scenes, the masks as calibrated, and the masks as they were: one coarse, blurred sheet that slides."""
     count, shape = x.shape[2], tuple(x.shape[3:])
-    light = lit_scenes(x.flatten(1, 2), random, drawn=0.2, fast=0.7)
+    light = scenes.lit_scenes(x.flatten(1, 2), random, drawn=0.2, fast=0.7)
     if random.random() < 0.45:
         still = blurred(light[:, :1], random.uniform(0.3, 3)).expand_as(light)
-        light = with_passing_objects(still, random)
+        light = scenes.with_passing_objects(still, random)
     if random.random() < 0.55:
         light = blurred(light, random.uniform(0.4, 1.5))
     if random.random() < 0.3:  # mains light flickers within an exposure
         phase = torch.arange(light.shape[1]) * random.uniform(0.2, 1) + random.uniform(0, 7)
         light = light * (1 + random.uniform(0, 0.25) * phase.sin()[:, None, None])
-    light = with_brightness_change(light.unflatten(1, (-1, count)), random)
+    light = scenes.with_brightness_change(light.unflatten(1, (-1, count)), random)
     if random.random() < 0.4:  # a stage lingers where it turns
         ends = torch.linspace(-1, 1, count).abs() ** random.uniform(2, 8)
         light = light * (1 + random.uniform(0, 0.6) * ends[:, None, None])
@@ -271,7 +243,9 @@ def flawed_snapshot(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Ope
     element, direction = random.uniform(1, 3), random.integers(4) * np.pi / 2 + random.normal() * 0.05
     speed = 1.0 if random.random() < 0.5 else random.uniform(0.7, 2)
     shifts = np.outer((np.arange(count) - count / 2) * speed, [np.cos(direction), np.sin(direction)])
-    sheet = _sheet(max(shape) + 2 * count + 4, element, random)
+    is_open = random.random((math.ceil((max(shape) + 2 * count + 4) / element),) * 2) < random.uniform(0.4, 0.6)
+    sheet = torch.from_numpy(is_open.repeat(_SUBPIXELS, 0).repeat(_SUBPIXELS, 1)).float()
+    sheet = blurred(sheet, random.uniform(0.25, 0.65) * _SUBPIXELS / element)  # as the optics show it
     floor, shading = random.uniform(0, 0.15), (field(shape, 3, random) * random.uniform(0, 0.15)).exp()
     calibrated = (floor + (1 - floor) * _masks_at(sheet, element, shifts, shape)) * shading
 
@@ -284,15 +258,8 @@ def flawed_snapshot(x: Tensor, rate: float, random: Random) -> tuple[Tensor, Ope
     return light, CodedExposure(calibrated), CodedExposure(actual * (calibrated.sum() / actual.sum()))
 
 
-def _sheet(side: int, element: float, random: Random) -> Tensor:
-    """Open and shut elements of `element` pixels as the optics show them, over at least `side` pixels."""
-    is_open = random.random((math.ceil(side / element),) * 2) < random.uniform(0.4, 0.6)
-    sheet = torch.from_numpy(is_open.repeat(_SUBPIXELS, 0).repeat(_SUBPIXELS, 1)).float()
-    return blurred(sheet, random.uniform(0.25, 0.65) * _SUBPIXELS / element)
-
-
 def _masks_at(sheet: Tensor, element: float, shifts: np.ndarray, shape: tuple[int, ...]) -> Tensor:
-    """The masks `(K, H, W)` that the sheet gives at `shifts` `(K, 2)`, in pixels."""
+    """The masks `(K, H, W)` that a sheet with elements of so many pixels gives at `shifts` `(K, 2)`, in pixels."""
     down, across = (torch.arange(size) - size / 2 for size in shape)
     pixels = torch.stack(torch.meshgrid(across, down, indexing="xy"), -1)
     places = (pixels + torch.from_numpy(shifts).float()[:, None, None]) * (2 * _SUBPIXELS / element / len(sheet))
@@ -302,14 +269,13 @@ def _masks_at(sheet: Tensor, element: float, shifts: np.ndarray, shape: tuple[in
 def with_bad_readings(y: Tensor, noise_var: Tensor, random: Random) -> Tensor:
     """Readings `(B, T, M)` of which a few may be outliers, and a few missing."""
     if random.random() < 0.3:
-        hit = random.random(y.shape) < log_uniform(1e-4, 5e-3, random)
+        hit = random.random(y.shape) < scenes.log_uniform(1e-4, 5e-3, random)
         sizes = torch.from_numpy(hit * random.uniform(-_LARGEST_OUTLIER, _LARGEST_OUTLIER, y.shape)).to(noise_var)
         y = y + sizes * noise_var.sqrt()[:, None, None]
     if random.random() < 0.3:
-        missing = random.random(y.shape) < log_uniform(1e-3, 0.05, random)
+        missing = random.random(y.shape) < scenes.log_uniform(1e-3, 0.05, random)
         y = y.masked_fill(torch.from_numpy(missing), torch.nan)
     return y
 
 
 INSTRUMENTS = {"any-camera": any_camera, "any-scanner": any_scanner, "any-snapshot": any_snapshot}
-FLAWED_INSTRUMENTS = {"any-camera": flawed_camera, "any-scanner": flawed_scanner, "any-snapshot": flawed_snapshot}

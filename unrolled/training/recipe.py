@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-import jsonargparse
 import yaml
 
 
@@ -15,11 +14,12 @@ class Recipe:
     """A training run. Each field is a key of a YAML recipe, and a flag of `sparse-kf train`.
 
     Attributes:
-        data: A folder of clips or of measurement files, one such file, or a list of these.
+        data: A folder of clips or of measurement files, one such file, or a list of these. Or the name of a scene,
+            such as moving-targets; or in Python any data of `compare`, such as a simulation or (x, y, A).
         val: The same for validation. By default the end of each training clip is held out.
         output: The folder for checkpoints and logs.
-        source: What data holds: clips, measurement files, sequences of vectors, or torchvision's Moving MNIST.
-        reading: For files of measurements or sequences, options of `load_measurements`, such as {matrix: A.csv}.
+        source: What a folder or a list holds: clips, measurement files, sequences, or torchvision's Moving MNIST.
+        reading: Options of `load_measurements`, such as {matrix: A.csv}; or of the scene, such as {sparsity: 10}.
         model: rwl1-df, bpdn-df or learned-reweighting, each unrolled; learned or imager; kalman or learned-gain,
             for sequences; one of your own; auto, the model of init or else the pretrained one that suits the data;
             or auto-dynamics, which is `learn_dynamics`, and takes only data, val, reading, minutes, seed and output.
@@ -28,7 +28,7 @@ class Recipe:
         epochs: Stop after so many epochs.
         minutes: Or after so long, if that comes first.
         epoch_batches: Batches an epoch; each epoch ends with a validation and a checkpoint.
-        batch_size: Windows a batch, in each process; measurement files give one.
+        batch_size: Windows a batch in each process, or a pair for a CPU and a CUDA GPU. Measurement files give one.
         frames: The length of a window.
         crop: Its side.
         shrink: Each clip is used once for each of these reductions of its size.
@@ -40,8 +40,8 @@ class Recipe:
         skip_probability: The share that skips frames, so that everything changes two to five times as fast.
         flaw_probability: The share of batches whose instrument has flaws, such as bad readings or a wrong calibration.
         operators: To draw from: any instrument of `measure`; or any-camera, any-scanner, any-snapshot.
-        rate: Measurements per pixel, or a range.
-        noise_var: The noise variance, or a range.
+        rate: Measurements for each unknown, or a range. It is 0.25 for clips, and a scene has its own.
+        noise_var: The noise variance, or a range. It is 1e-4 for clips, and a scene has its own.
         holdout: Train without the truth, by predicting this share of the measurements. 0.1 for measurement files.
         loss: error; likelihood, which is the default for sequences that have no truth; or prediction.
         horizon: The loss prediction scores up to so many frames ahead.
@@ -53,7 +53,7 @@ class Recipe:
         precision: 32-true or bf16-mixed.
         accelerator: cpu, cuda or auto.
         devices: Processes or GPUs; more than one uses DDP. Under torchrun or srun, theirs are used.
-        workers: DataLoader processes.
+        workers: DataLoader processes. By default up to 8 simulate the data for a CUDA GPU on Linux, and else none.
         resume: Go on from the last checkpoint in output.
         seed: Of the data.
 
@@ -73,7 +73,7 @@ class Recipe:
     epochs: int = 8
     minutes: float | None = None
     epoch_batches: int = 25
-    batch_size: int = 4
+    batch_size: int | list[int] = field(default_factory=lambda: [4, 32])
     frames: int = 8
     crop: int = 64
     shrink: list[int] = field(default_factory=lambda: [1])
@@ -85,8 +85,8 @@ class Recipe:
     skip_probability: float = 0.0
     flaw_probability: float = 0.0
     operators: list[str] = field(default_factory=lambda: ["scrambled"])
-    rate: float | list[float] = 0.25
-    noise_var: float | list[float] = 1e-4
+    rate: float | list[float] | None = None
+    noise_var: float | list[float] | None = None
     holdout: float | None = None
     loss: Literal["error", "likelihood", "prediction"] | None = None
     horizon: int = 1
@@ -98,7 +98,7 @@ class Recipe:
     precision: Literal["32-true", "bf16-mixed"] = "32-true"
     accelerator: Literal["cpu", "cuda", "auto"] = "auto"
     devices: int = 1
-    workers: int = 0
+    workers: int | None = None
     resume: bool = False
     seed: int = 0
 
@@ -118,6 +118,8 @@ def load_recipe(recipe: str | os.PathLike[str], **fields: Any) -> Recipe:
         >>> load_recipe("fine-tune", data="scans", minutes=2).source
         'measurements'
     """
+    import jsonargparse  # training itself does not need it
+
     if not (path := SHIPPED.get(str(recipe), Path(recipe))).is_file():
         raise FileNotFoundError(f"the recipe {recipe} is neither a file nor one of {', '.join(SHIPPED)}")
     parser = jsonargparse.ArgumentParser(exit_on_error=False)

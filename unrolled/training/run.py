@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import json
 import math
 import signal
 import threading
@@ -16,7 +17,7 @@ import filelock
 import numpy as np
 import torch
 import yaml
-from lightning import Callback, LightningDataModule, LightningModule, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
@@ -25,11 +26,15 @@ from torch_sparse_kf import Tracker, choose_filter, migrations
 from torch_sparse_kf._checks import check_count, check_positive
 from torch_sparse_kf._files import atomic_output, write_file
 from torch_sparse_kf._launch import launched
-from torch_sparse_kf.data import MovingMNISTClips, load_measurements
+from torch_sparse_kf.data import Acquisition, MovingMNISTClips, load_measurements
+from torch_sparse_kf.data.arrays.matrices import truth_in
+from torch_sparse_kf.data.readers import is_recording
+from torch_sparse_kf.data.simulators.simulation import SCENES
+from torch_sparse_kf.evaluation.scenario import is_triple
 from unrolled.imaging.imager import LearnedImager
 from unrolled.layers.conv import fitting_weights
 from unrolled.training import checkpoints
-from unrolled.training.batches import first_guesses, measurement_files
+from unrolled.training.batches import Recording, first_guesses, measurement_files
 from unrolled.training.checkpoints import AUTO_DYNAMICS, build_tracker, located, options_of
 from unrolled.training.data_module import MeasurementDataModule, SequenceDataModule, VideoDataModule
 from unrolled.training.devices import placement, quiet_lightning
@@ -90,7 +95,7 @@ def train(recipe: Recipe, *, progress: bool = True, say: Callable[[str], object]
     """
     if recipe.model == AUTO_DYNAMICS:
         return _learn_dynamics(recipe, say)
-    folder = Path(recipe.output)
+    folder, recipe = Path(recipe.output), dataclasses.replace(recipe, source=_source_of(recipe))
     last, kept = folder / "last.ckpt", folder / "tracker.safetensors"
     earlier = _earlier_run(recipe)
     if stored := earlier and checkpoints.read_checkpoint(earlier)[0]:
@@ -102,21 +107,21 @@ def train(recipe: Recipe, *, progress: bool = True, say: Callable[[str], object]
     data = _data(recipe)
     data.setup("fit")  # a bad clip is reported before anything is written
     if isinstance(data, SequenceDataModule):
-        recipe = _with_defaults_from(data, recipe, stored["options"] if stored else {})
+        recipe = _with_defaults_from(data, recipe, stored)
     if stored and (stored["model"], stored["options"]) != (recipe.model, recipe.options):
         raise ValueError(f"{earlier} holds model {stored['model']} with options {stored['options']}; give those")
-    module, simulated = _module(recipe), recipe.source in ("clips", "moving-mnist")
+    module, simulated = _module(recipe), isinstance(data, VideoDataModule)
     if earlier == kept:
         _initialise(module.tracker, kept, recipe)
     if stored:
         checkpoints.restore_settings(module.tracker.filter, stored)
-    trained_on = recipe.operators * simulated, np.atleast_1d(recipe.rate).tolist() * simulated
+    trained_on = recipe.operators * simulated, np.atleast_1d(data.recipe.rate).tolist() * simulated
     description = checkpoints.header(module.tracker.filter, recipe.model, recipe.options, *trained_on)
     with _locked(recipe), quiet_lightning():
         keeper = _Keeper(folder, description)
         trainer = _trainer(recipe, keeper, progress)
         if trainer.is_global_zero:
-            write_file(folder / "recipe.yaml", yaml.safe_dump(dataclasses.asdict(recipe), sort_keys=False))
+            _write(vars(recipe), folder)
         if adapting or kept.exists():  # what is kept must beat these weights, on this run's data
             rival = copy.deepcopy(module)
             if kept.exists():
@@ -140,8 +145,14 @@ def _learn_dynamics(recipe: Recipe, say: Callable[[str], object]) -> Tracker:
             recipe.data, recipe.val, reading=recipe.reading, minutes=minutes, seed=recipe.seed, say=say
         )
         checkpoints.save_tracker(tracker, folder / "tracker.safetensors")
-        write_file(folder / "recipe.yaml", yaml.safe_dump(fields, sort_keys=False))
+        _write(fields, folder)
     return tracker
+
+
+def _write(fields: dict[str, Any], folder: Path) -> None:
+    """Data that was given in memory is only named."""
+    plain = json.dumps(fields, default=lambda each: str(each) if isinstance(each, Path) else f"<{type(each).__name__}>")
+    write_file(folder / "recipe.yaml", yaml.safe_dump(json.loads(plain), sort_keys=False))
 
 
 def _earlier_run(recipe: Recipe) -> Path | None:
@@ -170,10 +181,14 @@ def _from_pretrained(recipe: Recipe) -> Recipe:
     return dataclasses.replace(recipe, model=description["model"], options=description["options"], **changes)
 
 
-def _with_defaults_from(data: SequenceDataModule, recipe: Recipe, stored: dict[str, Any]) -> Recipe:
-    """The recipe with what the sequences decide: the loss, and any size and first variances that no run has stored."""
-    guesses, has_truth = first_guesses(data.splits[0]), any("x" in series.tensors for series in data.splits[0])
-    options = {name: stored.get(name, guess) for name, guess in guesses.items() if name in options_of(recipe.model)}
+def _with_defaults_from(data: SequenceDataModule, recipe: Recipe, stored: dict[str, Any] | None) -> Recipe:
+    """The recipe with what the sequences decide: the loss, and any basis, size and variances that no run has stored."""
+    recordings = [Recording(next(iter(data.val_dataloader())))] if callable(data.splits[0]) else data.splits[0]
+    guesses, has_truth = first_guesses(recordings), "x" in recordings[0].batch
+    if recipe.init is not None:  # its weights are for its own basis
+        guesses.pop("basis", None)
+    known = stored["options"] if stored else guesses
+    options = {name: known[name] for name in guesses if name in known and name in options_of(recipe.model)}
     loss = recipe.loss or ("error" if has_truth or recipe.holdout else "likelihood")
     return dataclasses.replace(recipe, options=options | recipe.options, loss=loss)
 
@@ -202,22 +217,26 @@ def _module(recipe: Recipe) -> TrackerModule:
     if recipe.init is not None:
         _initialise(tracker, located(recipe.init), recipe)
     default_holdout = _DEFAULT_HOLDOUT if recipe.source == "measurements" and recipe.loss in (None, "error") else 0.0
-    return TrackerModule(
-        tracker,
-        lr=recipe.lr,
-        constants_lr=recipe.constants_lr,
-        truncate=recipe.truncate,
-        holdout=default_holdout if recipe.holdout is None else recipe.holdout,
-        loss=recipe.loss or "error",
-        horizon=recipe.horizon,
-        optimizer=recipe.optimizer,
-    )
+    holdout = default_holdout if recipe.holdout is None else recipe.holdout
+    shared = {name: getattr(recipe, name) for name in ("lr", "constants_lr", "truncate", "horizon", "optimizer")}
+    return TrackerModule(tracker, holdout=holdout, loss=recipe.loss or "error", **shared)
 
 
-def _data(recipe: Recipe) -> LightningDataModule:
+def _source_of(recipe: Recipe) -> Any:
+    """Anything but a folder or a list says itself what it is, as it does to `compare`."""
+    if recipe.source != "clips" or (isinstance(data := recipe.data, list | tuple) and not is_triple(data)):
+        return recipe.source
+    if not isinstance(data, str | Path) or data in SCENES:
+        return "measurements" if isinstance(data, Acquisition) else "sequences"
+    if not is_recording(Path(data)) or recipe.operators != Recipe(data=[]).operators:  # a scan can serve as a clip
+        return "clips"
+    return "measurements" if truth_in(data, **recipe.reading) is None else "sequences"
+
+
+def _data(recipe: Recipe) -> Any:
     kinds = {"measurements": MeasurementDataModule, "sequences": SequenceDataModule}
     kind: Any = kinds.get(recipe.source, VideoDataModule)
-    options = {name: getattr(recipe, name) for name in kind.fields}
+    options = {name: getattr(recipe, name) for name in kind.fields if getattr(recipe, name) is not None}
     if recipe.source == "moving-mnist":
         return kind(*(MovingMNISTClips(str(recipe.data), split) for split in ("train", "val")), **options)
     return kind(recipe.data, recipe.val, **options)

@@ -5,28 +5,35 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import default_collate
 
 from torch_sparse_kf._checks import check_choice
 from torch_sparse_kf.data.simulators.simulation import Simulation
 from torch_sparse_kf.operators import Operator, PerSample
 from torch_sparse_kf.operators.measured import as_operator
+from torch_sparse_kf.padding import Padding
 
 Batch = dict[str, Any]
-_OPERATORS = ("A", "dynamics")
-_KEYS = ("y", "x", *_OPERATORS, "control", "dt", "noise_var", "unknown_noise", "laps")
+PADDING = {"y": torch.nan, "x": torch.nan, "control": 0.0, "dt": 1.0}
+"""The tensors that have an entry for each frame, and what stands for a frame that is not there."""
+OPERATORS = ("A", "dynamics", "true_dynamics")  # a simulation's give way to dynamics that are being learned
+_KEYS = (*PADDING, *OPERATORS, "lengths", "complete", "noise_var", "unknown_noise", "laps")
 
 
-def as_batch(given: Any, sensing: Operator | None) -> Batch:
+def fields_of(simulation: Simulation) -> Batch:
+    fields = {"true_dynamics" if key == "dynamics" else key: value for key, value in vars(simulation).items()}
+    return {key: value for key, value in fields.items() if key in _KEYS and value is not None}
+
+
+def as_batch(given: Any, sensing: Operator | None, *, learns_dynamics: bool) -> Batch:
     """A dict whose `A` and `dynamics` are operators. A batch of videos is the truth `x`, which `sensing` measures."""
-    if isinstance(given, Simulation):
-        batch = {key: value for key, value in vars(given).items() if key in _KEYS}
-    elif isinstance(given, Mapping) and given.keys() & {"x", "y"}:
-        batch = {key: value for key, value in given.items() if not str(key).startswith("_")}
+    given = fields_of(given) if isinstance(given, Simulation) else given
+    if isinstance(given, Mapping) and given.keys() & {"x", "y"}:
+        batch = {key: value for key, value in given.items() if value is not None and not str(key).startswith("_")}
     else:
         colour = sensing is not None and sensing.in_shape[:-2] == (3,)
         batch = {"x": torch.stack([as_clip(video, colour=colour) for video in _video_in(given)])}
-    batch = {key: value for key, value in batch.items() if value is not None}
     batch |= {} if sensing is None else {"A": sensing}
     for key in batch:
         check_choice("a key of a batch, unless it begins with an underscore,", key, _KEYS)
@@ -34,22 +41,31 @@ def as_batch(given: Any, sensing: Operator | None) -> Batch:
         raise ValueError("the batches hold no measurements y and operator A; give the module a sensing operator")
     if sensing is not None and "x" not in batch:
         raise ValueError("the batches hold no ground truth x for the sensing operator to measure")
-    samples, frames = size_of(batch)
-    for key in batch.keys() & _OPERATORS:
+    if learns_dynamics and "dynamics" in batch:
+        raise ValueError("the batch's dynamics would replace the filter's, which are being learned; drop one")
+    if (dynamics := batch.pop("true_dynamics", None)) is not None and not learns_dynamics:
+        batch["dynamics"] = dynamics
+    samples, frames = (first := batch["y" if "y" in batch else "x"]).shape[:2]
+    for key in batch.keys() & OPERATORS:
         if isinstance(value := batch[key], Tensor) and value.ndim == 3 and len(value) not in (1, frames):
             advice = "join the samples' own with collate_fn=unrolled.collate"
             raise ValueError(f"{key} holds {len(value)} matrices for {frames} frames; {advice}")
-        batch[key] = as_operator(_joined(value) if isinstance(value, list | tuple) else value, key)
-    if isinstance(noise_var := batch.get("noise_var"), float):
-        batch["noise_var"] = batch["y" if "y" in batch else "x"].real.new_full((samples,), noise_var)
+        is_list = isinstance(value, list | tuple)
+        batch[key] = as_operator(_joined(value, batch.get("lengths", [frames] * samples)) if is_list else value, key)
+    if "noise_var" in batch:
+        batch["noise_var"] = first.real.new_zeros(samples) + batch["noise_var"]
     if "dt" in batch and batch["dt"].shape not in ((frames,), (samples, frames)):
         raise ValueError(f"dt must have shape ({samples}, {frames}), got {tuple(batch['dt'].shape)}")
+    if "lengths" in batch and (padding := Padding(batch.pop("lengths"), first)).lengths.min() < frames:
+        batch |= {key: padding.known(batch[key], PADDING[key]) for key in batch.keys() & PADDING}
+        batch["lengths"] = padding.lengths
     return batch
 
 
 def size_of(batch: Batch) -> tuple[int, int]:
-    """`B` and `T`."""
-    return batch["y" if "y" in batch else "x"].shape[:2]
+    """`B`, and the frames of the longest sample."""
+    samples, frames = batch["y" if "y" in batch else "x"].shape[:2]
+    return samples, int(max(batch.get("lengths", [frames])))
 
 
 def known_at(batch: Batch, frame: int) -> dict[str, Any]:
@@ -59,7 +75,9 @@ def known_at(batch: Batch, frame: int) -> dict[str, Any]:
 
 
 def collate(items: Sequence[Mapping[str, Any]]) -> Batch:
-    """A DataLoader's `collate_fn`, for items that each bring their own `A` or `dynamics`.
+    """A DataLoader's `collate_fn`, for sequences that differ in length, or that each bring their own operators.
+
+    It pads the sequences to the longest and adds their `lengths` `(B,)`, by which every loss ignores the padding.
 
     Args:
         items: Dicts of one sample's `y` `(T, M)`, with any other keys of a `TrackerModule`'s batch. `A` and `dynamics`
@@ -67,16 +85,31 @@ def collate(items: Sequence[Mapping[str, Any]]) -> Batch:
 
     Examples:
         >>> from torch_sparse_kf.operators import Scrambled
-        >>> collate([{"y": torch.ones(5, 4), "A": Scrambled(16, seed=seed)} for seed in range(3)])["A"].batch
-        3
+        >>> batch = collate([{"y": torch.ones(frames, 4), "A": Scrambled(16, seed=frames)} for frames in (5, 2, 3)])
+        >>> batch["y"].shape, batch["A"].batch, batch["lengths"]
+        (torch.Size([3, 5, 4]), 3, tensor([5, 2, 3]))
     """
-    return {key: (_joined if key in _OPERATORS else default_collate)([item[key] for item in items]) for key in items[0]}
+    columns = {key: [item[key] for item in items] for key in items[0]}
+    batch = {key: default_collate(values) for key, values in columns.items() if key not in (*PADDING, *OPERATORS)}
+    for key in (key for key in PADDING if key in columns):
+        lengths = torch.tensor([len(each) for each in columns[key]])
+        if not batch.setdefault("lengths", lengths).equal(lengths):
+            raise ValueError(f"the sequences have {batch['lengths']} frames, but their {key} has {lengths}")
+        parts = [1.0 * torch.as_tensor(each) for each in columns[key]]  # integers cannot hold NaN
+        batch[key] = pad_sequence(parts, batch_first=True, padding_value=PADDING[key])
+    return batch | {key: _joined(columns[key], batch["lengths"]) for key in columns.keys() & OPERATORS}
 
 
-def _joined(samples: Sequence[Any]) -> Operator | Tensor:
-    if all(isinstance(each, Tensor) and each.ndim < 4 and each.shape == samples[0].shape for each in samples):
+def _joined(samples: Sequence[Any], lengths: Sequence[int]) -> Operator | Tensor:
+    """One that all samples share stays one. A short sample's last map goes on through its padding."""
+    if all(each is samples[0] for each in samples):
+        return samples[0]
+    are_alike = all(isinstance(each, Tensor) and each.shape == samples[0].shape for each in samples)
+    if are_alike and samples[0].shape[:-3].numel() == 1:
         return torch.stack([each.reshape(-1, *each.shape[-2:]) for each in samples])
-    return PerSample([as_operator(each) for each in samples])
+    operators = [as_operator(each) for each in samples]
+    is_long_enough = all((A.frames or length) >= length for A, length in zip(operators, lengths, strict=False))
+    return PerSample(operators, padded=is_long_enough)  # or else it refuses the frame that one of them lacks
 
 
 def as_clip(item: Any, transform: Callable[[Any], Any] | None = None, *, colour: bool = False) -> Tensor:

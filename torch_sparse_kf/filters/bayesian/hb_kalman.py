@@ -151,7 +151,8 @@ class HBKalman(SparseFilter[HBKalmanState]):
         moved = super().predict(state).seen_through(W)
         moved = moved.replace(z=follow(state.z, state.x, moved.x, W))
         if self.dynamics.propagates:  # all that is known of the past is in their belief
-            moved = _forgotten(moved)
+            zeros = {name: torch.zeros_like(getattr(moved, name)) for name in ("variance", "process_var", "idle")}
+            moved = moved.replace(factor=torch.zeros_like(moved.factor[..., :1]), **zeros)
         elif (jacobian := sparse.coefficient_jacobian(self.dynamics, state, W)) is not None:
             moved = _propagated(moved, jacobian)
         if state.control is None:
@@ -314,12 +315,6 @@ def _with_prior(state: HBKalmanState, W: Transform) -> tuple[HBKalmanState, Tens
     likely = (activity > 0.5) | (state.variance > 0)
     state = state.replace(x=state.x * likely.reshape(state.x.shape), z=state.z * likely)
     return state, in_double(std.square() * likely)
-
-
-def _forgotten(state: HBKalmanState) -> HBKalmanState:
-    names = "variance", "process_var", "idle"
-    zeros = {name: torch.zeros_like(getattr(state, name)) for name in names}
-    return state.replace(factor=torch.zeros_like(state.factor[..., :1]), **zeros)
 
 
 def _propagated(state: HBKalmanState, jacobian: Tensor) -> HBKalmanState:

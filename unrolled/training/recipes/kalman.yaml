@@ -3,7 +3,7 @@ source: sequences
 model: kalman
 epochs: 4
 epoch_batches: 25
-batch_size: 16
+batch_size: [16, 64]
 frames: 100
 truncate: 100
 constants_lr: 0.1

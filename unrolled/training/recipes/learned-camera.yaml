@@ -13,7 +13,7 @@ init: learned
 epochs: 1000
 minutes: 120
 epoch_batches: 40
-batch_size: 4
+batch_size: [4, 32]
 frames: 14
 truncate: 2
 crop: 64

@@ -3,7 +3,7 @@ model: learned
 options: {stages: 2, channels: 32, hidden: 8, block: 4, flow: [[1]]}
 epochs: 14
 epoch_batches: 100
-batch_size: 6
+batch_size: [6, 48]
 frames: 12
 crop: 64
 shrink: [1, 2, 2, 3]

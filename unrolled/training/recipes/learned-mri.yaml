@@ -5,7 +5,7 @@ init: learned
 epochs: 1000
 minutes: 120
 epoch_batches: 40
-batch_size: 3
+batch_size: [3, 24]
 frames: 14
 truncate: 2
 crop: 64

@@ -5,7 +5,7 @@ init: learned
 epochs: 1000
 minutes: 120
 epoch_batches: 100
-batch_size: 2
+batch_size: [2, 16]
 frames: 3  # snapshots
 crop: 48
 tallest: 288

@@ -3,7 +3,7 @@ model: learned
 options: {stages: 8, channels: 48, hidden: 16, block: 2, flow: [[2, 1], [1, 0], [0], [], [0]]}
 epochs: 35
 epoch_batches: 70
-batch_size: 6
+batch_size: [6, 48]
 frames: 10
 crop: 64
 shrink: [1, 2, 2, 3]

@@ -4,7 +4,7 @@ options: {layers: 6, thresholds: subband, dynamics: corrected-motion, dynamics_o
 epochs: 1000
 minutes: 60
 epoch_batches: 60
-batch_size: 4
+batch_size: [4, 32]
 frames: 12
 truncate: 1
 crop: 64
