@@ -27,6 +27,7 @@ from torch_sparse_kf.filters.sparse import Basis
 from torch_sparse_kf.guards import Guard
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
+from torch_sparse_kf.smoothing import check_smoothable
 from torch_sparse_kf.solvers.penalties import GroupL1
 from torch_sparse_kf.tracker import Tracker
 
@@ -44,8 +45,8 @@ class Candidate:
 
     Attributes:
         filter: A name that `make_filter` knows, "auto" included; the `Path` of a checkpoint; a `Filter` or `Tracker`,
-            which is not changed; or a factory that returns one. A factory gets those of `shape`, `noise_var` and `lag`
-            that it has as arguments.
+            which is not changed; or a factory that returns one. A factory gets those of `shape`, `noise_var`, `lag`
+            and the known `dynamics` that it has as arguments.
         arguments: For the class of a named filter, or for the factory.
         gains: Factors on the filter's constants, as `tune` finds them.
         digest: Any text that changes whenever an instance or a factory does, such as a checkpoint's hash. Without
@@ -155,7 +156,7 @@ def _made(source: FilterLike, offered: dict[str, Any], arguments: Mapping[str, A
     if isinstance(source, str | Path):
         return make_filter(source, **(offered | dict(arguments)))
     if not isinstance(source, Filter | Tracker):
-        accepted = parameters_of(source).keys() - getattr(source, "keywords", {}).keys()  # those of a partial stay
+        accepted = open_parameters(Candidate(source))
         source = source(**({name: value for name, value in offered.items() if name in accepted} | dict(arguments)))
         if not isinstance(source, Filter | Tracker):
             raise TypeError(f"a factory must return a Filter or a Tracker, got {type(source).__name__}")
@@ -170,20 +171,25 @@ def told(filter: Filter, noise_var: float | None = None, dynamics: DynamicsLike 
     if (own := getattr(filter, "noise_var", ...)) is None:
         filter.noise_var = noise_var  # type: ignore[assignment]
     elif isinstance(own, Constant) and own.value is None and not hasattr(filter, "_keeps_noise_estimate"):
-        own._give(noise_var)
+        own._give(noise_var if noise_var or getattr(own, "allow_zero", True) else None)
     return filter
 
 
 def informed(
-    candidate: Candidate, shape: Sequence[int], lag: int, *, noise_var: float | None, dynamics: DynamicsLike
+    candidate: Candidate, shape: Sequence[int], lag: int, noise_var: float | None, dynamics: DynamicsLike
 ) -> tuple[Tracker, tuple[str, ...]]:
     """The `built` tracker once it is `told`, and words for what it then knows."""
     refused = {*candidate.withheld, *candidate.arguments}
     noise_var, dynamics = None if "noise_var" in refused else noise_var, None if "dynamics" in refused else dynamics
-    tracker = built(candidate, shape, noise_var=noise_var, lag=lag)
-    has_own_dynamics = type(tracker.filter.dynamics) is not Dynamics
+    asks = dynamics is not None and "dynamics" in open_parameters(candidate) and callable(candidate.filter)
+    arguments = {**candidate.arguments, "dynamics": dynamics} if asks else candidate.arguments
     is_stored = isinstance(candidate.filter, Path) or candidate.filter in catalog.trained_names()
+    offered = None if noise_var == 0 and candidate.filter in catalog.FILTER_NAMES else noise_var  # some refuse zero
+    tracker = built(dataclasses.replace(candidate, arguments=arguments), shape, noise_var=offered, lag=lag)
+    has_own_dynamics = type(tracker.filter.dynamics) is not Dynamics and not asks
     tracker.filter = told(tracker.filter, None if is_stored else noise_var, dynamics).eval()
+    if tracker.smooth:
+        check_smoothable(tracker.filter)
     level = _as_given(getattr(tracker.filter, "noise_var", None))
     noise = [] if level is None else ["noise" if isinstance(level, float | int) and level == noise_var else "own noise"]
     return tracker, (*noise, *(["own dynamics"] if has_own_dynamics else ["dynamics"] * (dynamics is not None)))
@@ -302,6 +308,15 @@ def parameters_of(builder: Callable[..., Any]) -> dict[str, inspect.Parameter]:
         elif each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL):
             found[each.name] = each
     return found
+
+
+def open_parameters(candidate: Candidate) -> set[str]:
+    """Those of its class or factory that neither it nor a partial function was given."""
+    source: Any = candidate.filter
+    if isinstance(source, Filter | Tracker | Path) or source == catalog.AUTO:
+        return set()
+    builder = catalog.entries()[source].builder() if isinstance(source, str) else source
+    return parameters_of(builder).keys() - {*candidate.arguments, *getattr(source, "keywords", ())}
 
 
 def _as_given(value: Any) -> Any:

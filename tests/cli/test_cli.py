@@ -17,7 +17,7 @@ from torch_sparse_kf import ImageSteps, Tracker, ZeroFilling, make_filter
 from torch_sparse_kf.cli import arguments, demo, main
 from torch_sparse_kf.data import Clip, Sensing, generated_scene, read_clip
 from torch_sparse_kf.data.readers import KEYWORDS
-from torch_sparse_kf.data.simulators.sensing import OPERATORS
+from torch_sparse_kf.data.simulators import instruments
 from torch_sparse_kf.operators import Noiselet
 from torch_sparse_kf.running import Server, Settings
 
@@ -87,7 +87,7 @@ def test_train_gets_its_arguments_untouched(monkeypatch):
 
 
 def test_the_flag_lists_the_operators_that_exist():
-    assert tuple(OPERATORS) == arguments._OPERATORS
+    assert arguments._INSTRUMENTS == instruments._BUILT_IN
 
 
 @pytest.mark.slow

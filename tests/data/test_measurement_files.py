@@ -8,7 +8,6 @@ import torch
 from matlab_files import save_matlab_hdf5
 
 from torch_sparse_kf.data import Clip, Sensing, load_measurements, readers, register_reader, save_measurements
-from torch_sparse_kf.data.simulators.sensing import OPERATORS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 T, M, N = 5, 7, 12
@@ -37,7 +36,7 @@ def save(path, variables):
     return path
 
 
-@pytest.mark.parametrize("operator", OPERATORS)
+@pytest.mark.parametrize("operator", ["noiselet", "scrambled", "pixel-mask", "fourier", "gaussian"])
 def test_files_of_version_1_keep_their_meaning(tmp_path, operator):
     committed = FIXTURES / f"measurements_v1_{operator}.npz"
     measurements = load_measurements(committed)

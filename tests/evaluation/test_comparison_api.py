@@ -235,7 +235,7 @@ def test_a_new_process_reuses_a_run_until_the_filters_package_is_edited(tmp_path
         (lambda: compare([], SCENE), "filters must hold"),
         (lambda: compare([3], SCENE), "a filter must be"),
         (lambda: compare("bpdn", []), "clips must hold"),
-        (lambda: compare("bpdn", SCENE[0, 0]), r"shape \(T, H, W\)"),
+        (lambda: compare("bpdn", SCENE[0]), r"shape \(T, H, W\)"),
         (lambda: compare("bpdn", SCENE.numpy()), "a Clip, a path or a tensor"),
         (lambda: compare("bpdn", SCENE * math.nan), "finite"),
         (lambda: compare("bpdn", SCENE, "fourier"), "must be a Sensing"),

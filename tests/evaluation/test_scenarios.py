@@ -54,7 +54,8 @@ def plain_loop(step, data):
 @pytest.mark.parametrize("name", ["rwl1-df", "hb-kalman", "homotopy-kalman", "kalman"])
 def test_a_name_and_an_instance_both_give_the_figure_of_a_plain_loop(name):
     untold = make_filter(name, (64,))
-    found = compare({"name": name, "instance": untold, "factory": lambda: make_filter(name, (64,))}, TARGETS)
+    factories = [lambda: make_filter(name, (64,)), lambda dynamics: make_filter(name, (64,), dynamics=dynamics)]
+    found = compare([name, untold, *factories], TARGETS)
     errors = plain_loop(make_filter(name, (64,), noise_var=1e-3, dynamics=TARGETS.dynamics), TARGETS)
     margin = scipy.stats.t.interval(0.95, 2, scale=scipy.stats.sem(errors.mean(1)))[1]
     for row in found.rows:
@@ -190,6 +191,7 @@ def test_a_sweep_of_iterations_cuts_a_named_filter_short_and_adds_its_exact_form
     ("filters", "data", "sweep", "message"),
     [
         ("bpdn", TARGETS, {"noise_var": [0.1, 1]}, "nor any filter takes noise_var"),
+        ("bpdn", Scenario.of(TARGETS.x[0], Sensing(operator=TARGETS.A[0, 0])), {"rate": [0.1]}, "takes rate"),
         ("bpdn", SCENE, {"layer": [1]}, "nor any filter takes layer"),
         ("bpdn", SCENE, {"rate": []}, "at least one value"),
         ({"mine": {1: "bpdn"}}, SCENE, {"layers": [1, 2]}, "one for each value"),
@@ -206,6 +208,24 @@ def test_each_noise_has_its_own_panel_in_the_plot_of_rates():
     figures = report._plots(compare([Scaled(), "zero-filling"], generated_scene(2, (8, 8)), sensings))
     lines = {name: [len(axes.lines) for axes in figure.axes] for name, figure in figures.items()}
     assert (lines["rate.png"], lines["sweep.png"], lines["error.png"]) == ([2, 2, 2], [2, 2], [2])
+
+
+def test_a_class_does_not_learn_a_quantity_of_the_data_that_shares_its_name():
+    scene = Scene("drifting-support", frames=3, batch=1, size=16, measurements=8, active=2)
+    named, instance, _ = compare(["kalman", make_filter("kalman", (16,))], scene, sweep={"process_var": [9.0]}).rows
+    assert named.nmse == instance.nmse
+
+
+def test_a_smoother_that_cannot_use_the_known_dynamics_says_why():
+    (row,) = compare(Tracker(BPDNDF(), smooth=True), TARGETS).rows
+    assert "dynamics" in row.failure
+
+
+@pytest.mark.parametrize("name", ["l1-kalman", "homotopy-kalman", "hb-kalman"])
+def test_noiseless_data_runs_by_name_as_by_instance(name):
+    data = sparse_innovations(2, size=16, measurements=8, changes=2)
+    named, instance = compare([name, make_filter(name, (16,))], data).rows
+    assert (named.nmse, named.failure) == (instance.nmse, None)
 
 
 def test_a_stored_run_is_reused_only_under_the_same_dynamics(tmp_path):

@@ -1,6 +1,5 @@
 """From parsed flags to the library's objects: filters, settings, clips, recordings and sensings."""
 
-import functools
 import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
@@ -73,8 +72,9 @@ def open_inputs(flags: Namespace, outputs: Iterable[Path], others: Iterable[Path
         # These three flags are those of `measure` here, and mean the like for a recording.
         reading |= {"pairs": "alternate" if flags.pairs else None, "dark": flags.dark or None}
         reading |= {"photons": True if flags.photons else None}
-        read = functools.partial(read_recording, frames=flags.frames, with_truth=not flags.holdout, **reading)
-        inputs = {path: read(path) for path in flags.clips}
+        inputs = {
+            path: read_recording(path, flags.frames, with_truth=not flags.holdout, **reading) for path in flags.clips
+        }
     else:
         paths = [path for named in flags.clips for path in (find_clips(named) if named.is_dir() else [named])]
         inputs = {path: Clip(path, **clip_options) for path in {path.resolve(): path for path in paths}.values()}

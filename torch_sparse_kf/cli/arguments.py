@@ -248,8 +248,10 @@ def _replay(flags: Flags) -> None:
 
 def _compare(flags: Flags) -> None:
     _output(flags, "FOLDER", "Finished runs in it are reused. Default: %(default)s.", default="report")
-    names = f"{', '.join(_FILTERS)}. Default: bpdn,rwl1-df; for recordings auto,tv-window,zero-filling."
-    flags.add("--filters", "--filter", type=_list(_filter_name), metavar="NAME,NAME", help=names)
+    names = f"{', '.join(_FILTERS)}, oracle. Default: bpdn,rwl1-df; for recordings auto,tv-window,zero-filling."
+    flags.add(
+        "--filters", "--filter", type=_list(_name((*_FILTERS, "oracle"), filter_names)), metavar="NAME,NAME", help=names
+    )
     flags.add("--checkpoint", action="append", default=[], help="Add a tracker from `train`.", **_FILE)
     flags.add("--tuned", action="append", default=[], help="Add the filters of a `tune` file.", **_FILE)
     replicas = "Add one row for several checkpoints of a model, trained with different seeds."

@@ -11,6 +11,7 @@ from torch_sparse_kf.cli.arguments import given
 from torch_sparse_kf.data import Acquisition, Clip, Sensing
 from torch_sparse_kf.evaluation import Candidate, Comparison, compare, write_report
 from torch_sparse_kf.evaluation.report import REPORT_FILES
+from torch_sparse_kf.evaluation.sweeps import ORACLE, as_candidate
 from torch_sparse_kf.spec import make_filter
 
 STORE = ".runs"
@@ -23,8 +24,9 @@ def run(flags: Namespace) -> None:
     read = [*flags.checkpoint, *flags.tuned, *(path for paths in _replicas(flags).values() for path in paths)]
     inputs = open_inputs(flags, [folder / name for name in REPORT_FILES], read)
     named = dict(zip(_short_names(list(inputs)), inputs.values(), strict=True))
-    how = given(flags, ("lag", "baseline", "holdout", "seeds", "burn_in")) | {"device": checked_device(flags.device)}
-    how["sweep"], first, rates = dict(flags.sweep), next(iter(inputs.values())), flags.rates or []
+    how = given(flags, ("lag", "baseline", "holdout", "seeds", "burn_in"))
+    how["sweep"], how["device"] = dict(flags.sweep), checked_device(flags.device)
+    first, rates = next(iter(inputs.values())), flags.rates or []
     if isinstance(first, Clip):
         how["sensings"] = [Sensing(rate=rate, **given(flags, Sensing)) for rate in rates or [Sensing.rate]]
     elif rates:
@@ -45,7 +47,8 @@ def report(comparison: Comparison, folder: Path) -> None:
 
 def _candidates(flags: Namespace, default: Sequence[str]) -> dict[str, list[Candidate]]:
     names = flags.filters or (() if flags.checkpoint or flags.tuned or flags.replicas else default)
-    found = {name: Candidate(name, arguments) for name, arguments in arguments_by_filter(flags.set, names).items()}
+    arguments = arguments_by_filter(flags.set, [name for name in names if name != ORACLE])
+    found = {name: dataclasses.replace(as_candidate(name), arguments=arguments.get(name, {})) for name in names}
     for label, path in zip(_short_names(flags.tuned), flags.tuned, strict=True):
         suffix = label if len(flags.tuned) > 1 else "tuned"
         found |= {f"{name} ({suffix})": candidate for name, candidate in tuned_candidates(path).items()}
@@ -58,6 +61,8 @@ def _candidates(flags: Namespace, default: Sequence[str]) -> dict[str, list[Cand
     bound = given(flags, ["nonnegative"])
     return {
         label: [dataclasses.replace(each, arguments={**each.arguments, **bound}) for each in group]
+        if label != ORACLE
+        else group
         for label, group in groups.items()
     }
 

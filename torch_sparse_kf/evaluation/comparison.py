@@ -22,7 +22,7 @@ from torch_sparse_kf.evaluation import sweeps
 from torch_sparse_kf.evaluation._labels import distinct, encodable, error_line, printable
 from torch_sparse_kf.evaluation.choice import choose
 from torch_sparse_kf.evaluation.scenario import HOLDOUT, Data, Scenario, listed, opened
-from torch_sparse_kf.evaluation.scoring import BY_FRAME, Arrays, check_scored, run_once, truth_preview
+from torch_sparse_kf.evaluation.scoring import BY_FRAME, Arrays, check_burn_in, check_scored, run_once, truth_preview
 from torch_sparse_kf.evaluation.store import Entry, is_resumable, scenario_digest
 from torch_sparse_kf.evaluation.summary import Row, Run, as_text, cells, rows_of
 from torch_sparse_kf.filters.baselines import OracleLeastSquares
@@ -45,8 +45,7 @@ class Comparison:
         settings: What was compared and where, as results.json has it.
         reused: How many runs came from the store.
         truth: Up to 60 frames in 8 bits, `(T, H, W)` or `(T, 3, H, W)`. Vectors are `(T, N)`, in their own units.
-            Complex frames show their modulus.
-            A recording has none.
+            Complex frames show their modulus. A recording has none.
         previews: By filter, its estimates of those frames.
         error_maps: By filter that has error bars, the last frame's `|error|` and standard deviation, each `(H, W)`.
         fps: That clip's frames a second.
@@ -98,8 +97,8 @@ def compare(
         sensings: One or several, for data that is not yet measured; by default `Sensing()`. Those that differ only in
             their seed share a row.
         sweep: The values of a quantity, by its name. It goes to the scene, function or sensing that has such an
-            argument, and to each filter's class or factory that has. "iterations" also cuts a named filter's solver
-            short, and adds its exact form. On sparse data the oracle is added, which knows the support.
+            argument, or else to each filter's class that has. A factory may take it too. "iterations" also cuts a
+            named filter's solver short, and adds its exact form. On sparse data the oracle is added.
         references: The labels of filters to draw as dashed lines. Those that ignore the sweep are drawn so anyway.
         seeds: Each draws the scene, the sensing or the hidden readings anew.
         burn_in: First frames to leave out of the means.
@@ -119,36 +118,27 @@ def compare(
     """
     check_count("lag", lag, minimum=0)
     check_count("burn_in", burn_in, minimum=0)
-    swept = {
-        name: list(dict.fromkeys(np.array(values).tolist() if hasattr(values, "shape") else values))
-        for name, values in (sweep or {}).items()
-    }
+    swept = {name: list(dict.fromkeys(_plain(each))) for name, each in (sweep or {}).items()}
     given = [] if sensings is None else listed(sensings)
     if sensings is not None and not (given and all(isinstance(each, Sensing) for each in given)):
         raise TypeError(f"sensings must be a Sensing or a list of them, got {sensings!r}")
-    entries = _by_label("filters", filters, _filter_name)
     inputs = {label: opened(each) for label, each in _by_label("clips", clips, _data_name).items()}
     cases = list(sweeps.cases_of(inputs, list(dict.fromkeys(given)), swept, seeds, holdout))
     if not (cases and all(swept.values())):
         raise ValueError(f"a sweep needs at least one value, got {sweep}")
     settings, first = _settings(cases, holdout), cases[0].draw()
-    of_filters = {name: values for name, values in swept.items() if name not in cases[0].point}
-    taken = {name for entry in entries.values() for name in sweeps.quantities_of(entry, swept)}
-    if unused := of_filters.keys() - taken:
-        raise ValueError(f"neither the data nor any filter takes {min(unused)}, so it cannot be swept; see Scene")
-    added: dict[str, Any] = sweeps.exact_forms(entries, len(first.shape) > 1) if "iterations" in swept else {}
-    added |= {sweeps.ORACLE: sweeps.ORACLE} if swept and first.support is not None else {}
-    entries |= {label: entry for label, entry in added.items() if label not in entries}
+    check_burn_in(burn_in, first.length)
+    of_filters = {name: values for name, values in swept.items() if any(name not in case.point for case in cases)}
+    contenders = sweeps.contenders_of(_by_label("filters", filters, _filter_name), swept, of_filters, references, first)
     for label in (baseline, *references):
-        check_choice("baseline" if label is baseline else "each of references", label, (None, *entries))
+        check_choice("baseline" if label is baseline else "each of references", label, (None, *contenders))
 
-    how = {"lag": lag, "burn_in": burn_in, "device": torch.device(device or first.device)}
-    runner = _Runner(store=store, progress=progress, **how)
-    settings |= how | {"device": str(runner.device), "threads": torch.get_num_threads(), "baseline": baseline}
-    settings |= {"sweep": swept, "filters": {}}
+    runner = _Runner(first, lag, burn_in, torch.device(device or first.device), store, progress)
+    settings |= {"sweep": swept, "lag": lag, "burn_in": burn_in, "baseline": baseline, "filters": {}}
+    settings |= {"device": str(runner.device), "threads": torch.get_num_threads()}
     points = sweeps.points_of(of_filters)
-    for label, entry in entries.items():
-        *others, candidate = sweeps.candidates_at(entry, _own(entry, swept, cases[0].point | points[0]))
+    for label, contender in contenders.items():
+        *others, candidate = contender.replicas(points[0] | cases[0].point)
         if (candidate.arguments or candidate.gains) and candidate.filter != AUTO:
             runner.tracker(candidate, first)  # a mistyped argument fails now, and not hours in
         settings["filters"][label] = {"arguments": dict(candidate.arguments), "gains": dict(candidate.gains)}
@@ -157,21 +147,15 @@ def compare(
     runs: list[Run] = []
     for number, case in enumerate(cases):
         scenario = case.draw() if number else first
-        done: dict[object, list[Run]] = {}  # a filter that ignores a quantity runs once for all its values
-        for point, (label, entry) in itertools.product(points, entries.items()):
-            own = _own(entry, swept, point := case.point | point)
-            if (key := (label, *own.values())) not in done:
-                title = printable(f"{number + 1}/{len(cases)} {label} on {case.label}", _LONGEST_TITLE)
-                is_reference = label in (*references, sweeps.ORACLE) or bool(of_filters and not own.keys() & of_filters)
-                run = Run(filter=label, clip=case.label, rate=scenario.rate, seed=scenario.seed, reference=is_reference)
-                done[key] = [
-                    each
-                    for replica, candidate in enumerate(sweeps.candidates_at(entry, own))
-                    for each in runner.runs(
-                        dataclasses.replace(run, replica=replica), candidate, scenario, title, scenario is first
-                    )
-                ]
-            runs += [dataclasses.replace(run, point=point) for run in done[key]]
+        done = dict[object, list[Run]]()  # a filter that ignores a quantity runs once for all its values
+        for values, (label, contender) in itertools.product(points, contenders.items()):
+            point = case.point | values
+            if (key := (label, *(point[name] for name in contender.quantities))) not in done:
+                done[key] = []
+                for replica, candidate in enumerate(contender.replicas(point)):
+                    run = Run(filter=label, clip=case.label, rate=scenario.rate, seed=scenario.seed, replica=replica)
+                    done[key] += runner.runs(run, candidate, scenario, f"{number + 1}/{len(cases)}")
+            runs += [dataclasses.replace(run, point=point, reference=contender.is_reference) for run in done[key]]
 
     pictures = runner.pictures
     previews = {name: arrays["preview"] for name, arrays in pictures.items()}
@@ -187,14 +171,20 @@ def compare(
     )
 
 
+@dataclasses.dataclass
 class _Runner:
-    """Runs filters, or finds their runs in the store. It keeps each one's first pictures."""
+    """Runs filters, or finds their runs in the store. It keeps each one's pictures of the `first` scenario."""
 
-    def __init__(self, lag: int, burn_in: int, device: torch.device, store: PathLike | None, progress: bool) -> None:
-        self.lag, self.burn_in, self.device, self.store, self.progress = lag, burn_in, device, store, progress
-        self.machine = [platform.node(), str(device), torch.get_num_threads(), torch.__version__]
-        self.digest = functools.lru_cache(1)(scenario_digest)
-        self.pictures, self.reused = dict[str, Arrays](), 0
+    first: Scenario
+    lag: int
+    burn_in: int
+    device: torch.device
+    store: PathLike | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        self.machine = [platform.node(), str(self.device), torch.get_num_threads(), torch.__version__]
+        self.digest, self.pictures, self.reused = functools.lru_cache(1)(scenario_digest), dict[str, Arrays](), 0
 
     def tracker(self, candidate: Candidate, scenario: Scenario) -> tuple[Tracker, dict[str, Any]]:
         """With what a `Run` says of it."""
@@ -209,15 +199,14 @@ class _Runner:
                 raise ValueError("the oracle needs a truth that is sparse as it is")
             arguments["support"] = scenario.support
         candidate = dataclasses.replace(candidate, filter=picked or candidate.filter, arguments=arguments)
-        known = {"noise_var": scenario.noise_var, "dynamics": scenario.dynamics}
-        tracker, told = informed(candidate, scenario.shape, self.lag, **known)
+        tracker, told = informed(candidate, scenario.shape, self.lag, scenario.noise_var, scenario.dynamics)
         count = tracker.filter.budget(scenario.shape)
         iterations = f"{count[0]} x {count[1]}" if count else None
         return tracker, {"lag": tracker.lag, "iterations": iterations, "picked": picked, "told": told}
 
-    def runs(self, run: Run, candidate: Candidate, scenario: Scenario, title: str, is_first: bool) -> list[Run]:
+    def runs(self, run: Run, candidate: Candidate, scenario: Scenario, stage: str) -> list[Run]:
         """One for each sequence of the batch."""
-        is_pictured, entry = is_first and run.filter not in self.pictures, None
+        is_pictured, entry = scenario is self.first and run.filter not in self.pictures, None
         try:
             tracker, facts = self.tracker(candidate, scenario)
             run = dataclasses.replace(run, burn_in=self.burn_in, **facts)
@@ -225,6 +214,7 @@ class _Runner:
                 entry = Entry(Path(self.store), candidate, tracker, run.told, self.machine, self.digest(scenario))
             arrays = stored = entry.load() if entry else None
             if arrays is None or (is_pictured and "preview" not in arrays):
+                title = printable(f"{stage} {run.filter} on {run.clip}", _LONGEST_TITLE)
                 with progress_bar(title, scenario.length, self.progress) as advance:
                     arrays = run_once(tracker, scenario, self.device, advance, pictures=is_pictured)
             check_scored(scenario, arrays["nmse"], self.burn_in)
@@ -243,20 +233,20 @@ class _Runner:
         ]
 
 
-def _own(entry: Any, sweep: sweeps.Sweep, point: sweeps.Point) -> sweeps.Point:
-    return {name: point[name] for name in sweep if name in sweeps.quantities_of(entry, sweep) and name in point}
+def _plain(values: Iterable[Any]) -> list[Any]:
+    return [each.item() if isinstance(each, np.generic | torch.Tensor) else each for each in values]
 
 
 def _settings(cases: list[sweeps.Case], holdout: float) -> dict[str, Any]:
     """What results.json says of the data. Each case is drawn, so one that cannot work fails now, and not hours in."""
     inputs: dict[str, dict[str, Any]] = {}
-    rates, seeds, are_recorded = {}, {}, set()
+    rates, seeds, are_recorded = dict[float, None](), dict[int, None](), set()
     for case in cases:
         scenario = case.draw()
         rates[scenario.rate] = seeds[scenario.seed] = None
         are_recorded.add(scenario.recording is not None)
-        about = {"name": case.label, "about": str(scenario), "shape": scenario.shape, "levels": scenario.levels}
-        about |= {"noise_var": scenario.noise_var, "notes": getattr(scenario.recording, "notes", ())}
+        about = {name: getattr(scenario, name) for name in ("shape", "levels", "noise_var")}
+        about |= {"name": case.label, "about": str(scenario), "notes": getattr(scenario.recording, "notes", ())}
         if sensing := scenario.sensing:
             about |= {name: getattr(sensing, name) for name in ("operator", "redraw", "noise_var")}
             about["colour"] = len(next(scenario.steps())[0]) > scenario.sequences
@@ -284,9 +274,7 @@ def _data_name(data: Any) -> str:
     path = getattr(data, "path", data)
     if isinstance(path, str | os.PathLike):
         return Path(path).absolute().name
-    return getattr(data, "name", None) or getattr(
-        data, "__name__", "clip" if isinstance(data, torch.Tensor) else "data"
-    )
+    return "clip" if isinstance(data, torch.Tensor) else getattr(data, "name", getattr(data, "__name__", "data"))
 
 
 def _by_label(what: str, given: Any, name_of: Callable[[Any], str]) -> dict[str, Any]:

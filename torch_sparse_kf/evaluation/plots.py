@@ -97,7 +97,7 @@ def error_against_rate(curves: Mapping[str, Mapping[float, tuple[float, float | 
 
 
 def error_against(quantity: str, panels: Mapping[str, Sequence[Row]], *, columns: int = 3) -> Figure:
-    """A line for each filter's NMSE over a quantity that was swept, in the band of its 95 % interval.
+    """A line for each filter's NMSE over a quantity that was swept, with bars for its 95 % intervals.
 
     Lines of reference are dashed. A filter has the same colour in every panel.
 
@@ -116,30 +116,27 @@ def error_against(quantity: str, panels: Mapping[str, Sequence[Row]], *, columns
     marks = {}
     for axes, (title, rows) in zip(grid, panels.items(), strict=True):
         axes.set_title(printable(title, _LONGEST_LABEL), fontsize="medium", parse_math=False)
-        lines = {
-            label: sorted(
-                (({"rate": row.rate} | row.point)[quantity], row.nmse, row.margins["nmse"] or 0) for row in own
-            )
-            for label, own in grouped(rows, "filter").items()
-        }
-        for label, line in lines.items():
+        for label, own in grouped(rows, "filter").items():
+            line = sorted((row.point.get(quantity, row.rate), row.nmse, row.margins["nmse"] or 0) for row in own)
             values, errors, margins = np.array(line, float).T * [[1], [100], [100]]
-            if len(set(values)) < len(values):
-                raise ValueError(f"{label} has several rows at one {quantity}; give each of those its own panel")
-            style = _style(labels.index(label))
-            style |= (
-                {"linestyle": "--", "marker": ""} if any(row.reference for row in rows if row.filter == label) else {}
+            if len(set(values)) < len(values) or any(quantity not in ("rate", *row.point) for row in own):
+                raise ValueError(f"{label} must have one row at each value of {quantity} in a panel")
+            style: dict[str, Any] = _style(labels.index(label)) | (
+                {"linestyle": "--", "marker": ""} if own[0].reference else {}
             )
+            style["color"] = "black" if label == "oracle" else style["color"]
             (marks[label],) = axes.plot(values, errors, **style)
-            axes.fill_between(values, errors - margins, errors + margins, color=style["color"], alpha=0.15, lw=0)
-        _frame_lines(axes, sorted({value for line in lines.values() for value, _, _ in line}))
+            if not own[0].reference:
+                axes.vlines(values, errors - margins, errors + margins, style["color"], alpha=0.35, linewidth=2.5)
+        _frame_lines(axes)
     _legend(figure, [marks[label] for label in labels], labels)
     return figure
 
 
-def _frame_lines(axes: Axes, values: list[float]) -> None:
+def _frame_lines(axes: Axes) -> None:
     """Fit the view to the lines, and mark their values, on a log scale if they span a decade."""
-    axes.relim()  # forgets the bands: an interval that reaches zero has no lower end on this scale
+    values = np.unique([value for line in axes.lines for value in np.ravel(line.get_xdata())]).tolist()
+    axes.relim()  # forgets the bars: an interval that reaches zero has no lower end on this scale
     axes.margins(y=0.12)
     if values and 0 < 10 * values[0] <= values[-1]:
         axes.set_xscale("log")
@@ -267,7 +264,8 @@ def _error_panels(xlabel: str, count: int = 1, columns: int = 1) -> tuple[Figure
     for index in range(count):
         axes = figure.add_subplot(rows, columns, index + 1, yscale="log", ylabel="NMSE (%)" * (index % columns == 0))
         axes.set_xlabel(xlabel * (index + columns >= count), parse_math=False)
-        axes.grid(which="both", alpha=0.2)
+        axes.grid(alpha=0.3)
+        axes.grid(which="minor", alpha=0.08)
         axes.spines[["top", "right"]].set_visible(False)
         _plain_numbers(axes.yaxis)
     return figure, figure.axes
@@ -289,7 +287,7 @@ def _legend(figure: Figure, marks: list, names: list[str]) -> None:
     # Names may come from files: they can start with an underscore, which hides a label, or hold dollar signs.
     labels = [f" {name}" for name in printable_labels(names, _LONGEST_LABEL)]
     longest = max(map(len, labels), default=0)
-    columns = max(1, int(figure.get_figwidth() / (0.7 + 0.085 * longest)))  # inches for a mark, and for a letter
+    columns = max(1, int(figure.get_figwidth() / (0.65 + 0.08 * longest)))  # inches for a mark, and for a letter
     with matplotlib.rc_context({"text.parse_math": False}):
         legend = figure.legend(marks, labels, loc="outside lower center", ncols=columns, frameon=False)
     box = legend.get_window_extent()  # names get room of their own, and take none from the axes

@@ -26,8 +26,8 @@ from torch_sparse_kf.evaluation.summary import FIGURES, LONGEST_NAME, Row, Run, 
 _CAPTIONS = {
     "sweep.png": "Error over the sweep, with 95 % intervals",
     "rate.png": "Error against the rate of measurements",
-    "comparison.gif": "The estimates of the first sequence, beside any truth",
-    "vectors.png": "The estimates of the first sequence, under any truth",
+    "comparison.gif": "The first sequence",
+    "vectors.png": "The first sequence over time",
     "error.png": "Error over time",
     "time.png": "Accuracy against time",
     "error-bars.png": "Error bars beside the error, on the last frame of that sequence",
@@ -38,21 +38,23 @@ _EXPLANATIONS = {
     "NMSE %": "NMSE is |x - estimate|^2 / |x|^2.",
     "support %": "Support is the share of the K true non-zeros that are among the estimate's K largest entries.",
     "in 90 %": '"in 90 %" is the share of entries inside the 90 % intervals of the error bars; 0.9 is right.',
-    "iterations": "Iterations are the solver's passes in a frame, times the layers or iterations of each.",
+    "iterations": "Iterations such as 3 x 10 are the solver's passes in a frame, times the layers or steps of each.",
     "told": 'Each filter that can use them is told the known noise variance and dynamics, unless it has its "own".',
 }
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {"\\": r"\textbackslash{}", "~": r"\~{}", "^": r"\^{}", "[": "{[}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "*": "{*}"}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 66rem; margin: 2rem auto; padding: 0 1rem; color: #222; }
-div { overflow-x: auto; }
+div { overflow-x: auto; margin-top: 1rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .6rem; border-bottom: 1px solid #ddd; text-align: right; white-space: nowrap; }
 tr > :first-child { position: sticky; left: 0; background: white; }
 tr > :first-child, td:last-child { text-align: left; }
-p, h2 { overflow-wrap: anywhere; }
+td:last-child:not(:empty) { white-space: normal; min-width: 14rem; }
+p, h2, td { overflow-wrap: anywhere; }
 h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; }
 img { max-width: 100%; }
+@media (max-width: 40rem) { table { font-size: 12px; } th, td { padding: .2rem .35rem; } }
 """
 
 
@@ -102,7 +104,7 @@ def _method(comparison: Comparison) -> list[str]:
     lines.append(f"Seeds: {', '.join(map(str, settings['seeds']))}.")
     if any(row.point for row in rows):
         first = in_words(comparison.runs[0].point)
-        lines.append(f"The table says what varies. The data above, and the plots of one point, are at {first}.")
+        lines.append(f"That data, and the pictures that show no sweep, are at {first}.")
     over = "clips" if _share_rows(comparison) else "sequences and seeds"
     interval = f", +- half of the 95 % confidence interval over {over}" * any(row.margins["nmse"] for row in rows)
     lines.append(
@@ -215,17 +217,23 @@ def _plots(comparison: Comparison) -> dict[str, Figure]:
 
 def _page(folder: Path, comparison: Comparison, method: Sequence[str]) -> str:
     settings = comparison.settings
-    parts = ["<h1>Filter comparison</h1>", _html_table(comparison.rows, settings)]
-    parts += [_tag("p", line) for line in method]
-    for name, caption in _CAPTIONS.items():
-        if (path := folder / name).exists():
-            source = f"data:image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
-            parts += [_tag("h2", caption), f'<img alt="{caption}" src="{source}">']
+    table = [_html_table(comparison.rows, settings), _tag("p", " ".join(method).replace("+-", "\xb1"))]
+    pictures = {
+        name: f'{_tag("h2", caption)}\n<img alt="{caption}" src="{_data_url(folder / name)}">'
+        for name, caption in _CAPTIONS.items()
+        if (folder / name).exists()
+    }
+    swept = [pictures.pop(name) for name in ("sweep.png", "rate.png") if name in pictures]  # their table is long
+    parts = ["<h1>Filter comparison</h1>", *swept, *table, *pictures.values()]
     for clip, runs in grouped(comparison.runs, "clip").items() if _share_rows(comparison) else ():
         parts += [_tag("h2", clip), _html_table(rows_of(runs, settings["baseline"]), settings)]
     head = '<meta charset="utf-8">\n<meta name="viewport" content="width=device-width, initial-scale=1">\n'
     head += f"<title>Filter comparison</title>\n<style>{_STYLE}</style>"
     return "\n".join(['<!doctype html>\n<html lang="en">', head, *parts, "</html>\n"])
+
+
+def _data_url(path: Path) -> str:
+    return f"data:image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
 
 
 def _html_table(rows: Sequence[Row], settings: Mapping[str, Any]) -> str:

@@ -175,7 +175,7 @@ def is_triple(data: object) -> bool:
     return isinstance(data, tuple) and len(data) == 3 and isinstance(data[0], Tensor | np.ndarray)
 
 
-def read_recording(path: Path, frames: int | None = None, with_truth: bool = True, **reading: Any) -> Any:
+def read_recording(path: Path, frames: int | None = None, *, with_truth: bool = True, **reading: Any) -> Any:
     """Its first `frames`, as a scenario if the file holds their truth."""
     whole = load_measurements(path, **reading)
     length = min(whole.counted(), frames or whole.counted())
@@ -234,17 +234,22 @@ def _facts_of(recording: Acquisition) -> dict[str, Any]:
 
 def _measured(signal: Clip | Tensor, sensing: Sensing, shape: Sequence[int] | None) -> Scenario:
     """With the very measurements that `sparse-kf measure` would write."""
-    clip: Any = signal
-    if isinstance(signal, Clip):
-        shape, levels, facts = signal.shape, signal.levels, {"length": signal.length, "fps": signal.fps}
+    facts: dict[str, Any]
+    if isinstance(clip := signal, Clip):
+        shape, levels, is_complex = clip.shape, clip.levels, clip.is_complex
+        facts = {"length": clip.length, "fps": clip.fps}
     else:
-        frames, sequences = _as_frames(signal.detach().cpu().resolve_conj(), shape, sensing)
-        clip = frames.to(torch.promote_types(frames.dtype, torch.float32))
+        frames, sequences = _as_frames(clip.detach().cpu().resolve_conj(), shape, sensing)
+        is_video, device = clip.dtype == torch.uint8, clip.device
+        clip = frames / 127.5 - 1 if is_video else frames.to(torch.promote_types(frames.dtype, torch.float32))
         check_finite("a clip", clip)
-        clip, levels = (clip / 127.5 - 1, VIDEO_LEVELS) if frames.dtype == torch.uint8 else (clip, None)
-        shape, levels = clip.shape[2:], levels or levels_of([clip.numpy()])
+        shape, levels, is_complex = (
+            clip.shape[2:],
+            VIDEO_LEVELS if is_video else levels_of([clip.numpy()]),
+            clip.is_complex(),
+        )
         support = _sparse_support(clip.transpose(0, 1)) if len(shape) == 1 else None
-        facts = {"length": len(clip), "sequences": sequences, "support": support, "device": signal.device}
+        facts = {"length": len(clip), "sequences": sequences, "support": support, "device": device}
     sensing = sensing.settled(shape, levels)
     steps = functools.partial(sensing.simulate, clip, shape)
     A = next(steps())[2]  # a sensing that cannot work fails now, and not hours in
@@ -253,7 +258,7 @@ def _measured(signal: Clip | Tensor, sensing: Sensing, shape: Sequence[int] | No
         shape=A.in_shape,
         rate=sensing.rate,
         subframes=A.in_size // math.prod(shape),
-        noise_var=sensing.entry_noise_var(real=not (clip.is_complex() if clip is not signal else signal.is_complex)),
+        noise_var=sensing.entry_noise_var(real=not is_complex),
         levels=sensing.truth_levels(levels) if len(shape) > 1 else None,
         seed=sensing.seed,
         clip=clip,
@@ -268,10 +273,10 @@ def _as_frames(x: Tensor, shape: Sequence[int] | None, sensing: Sensing) -> tupl
         shape = A.in_shape
     if shape is None and x.ndim == 4 and x.shape[1] == 3 and x.numel():
         return x, 1
-    if shape is None and x.ndim == 3 and x.numel() and isinstance(A, str | None) and not _looks_like_video(x):
-        vectors, pictures = f"Scenario.of(x, sensing, shape=({x.shape[2]},))", f"shape={tuple(x.shape[1:])}"
-        choices = f"say {vectors} for a batch of vectors (B, T, N), or {pictures} for a clip (T, H, W)"
-        raise ValueError(f"a tensor {tuple(x.shape)} could mean two things; {choices}")
+    if shape is None and not isinstance(A, Operator) and _is_ambiguous(x):
+        vectors = f"say Scenario.of(x, sensing, shape=({x.shape[-1]},)) for vectors (T, N) or (B, T, N)"
+        clip = f"shape={tuple(x.shape[-2:])} for a clip, which has shape (T, H, W)"
+        raise ValueError(f"a tensor {tuple(x.shape)} could mean two things; {vectors}, or {clip}")
     shape = tuple(shape or x.shape[1:])
     if len(shape) not in (1, 2) or x.shape[-len(shape) :] != shape or x.ndim - len(shape) not in (1, 2) or 0 in x.shape:
         shapes = "(T, H, W), (T, 3, H, W) or (T, N); or with shape= given, (T, *shape) or (B, T, *shape)"
@@ -280,13 +285,13 @@ def _as_frames(x: Tensor, shape: Sequence[int] | None, sensing: Sensing) -> tupl
     return batch.transpose(0, 1), len(batch)
 
 
-def _looks_like_video(x: Tensor) -> bool:
-    """A picture's neighbouring pixels are correlated, and the entries of a sparse vector are not."""
-    short, long = sorted(x.shape[1:])
-    if x.dtype == torch.uint8 or short == long:
-        return True
-    x = x * 1.0
-    return long <= _WIDEST_PICTURE * short and not squared(x.diff()).mean() > x.var()
+def _is_ambiguous(x: Tensor) -> bool:
+    """Two axes are vectors and three a clip, unless they look like the other: neighbouring pixels are correlated."""
+    if x.ndim not in (2, 3) or x.numel() < 2 or x.dtype == torch.uint8:
+        return x.ndim == 2 and x.dtype == torch.uint8
+    (short, long), x = sorted(x.shape[-2:]), x * 1.0
+    is_picture = long <= _WIDEST_PICTURE * short and not squared(x.diff()).mean() > x.var()
+    return is_picture if x.ndim == 2 else not (is_picture or short == long)
 
 
 def _sparse_support(x: Tensor) -> Tensor | None:

@@ -71,9 +71,13 @@ def relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
     return nmse(estimate, truth).nan_to_num(math.inf, math.inf).where(truth.flatten(2).ne(0).any(2), math.nan)
 
 
-def check_scored(scenario: Scenario, errors: np.ndarray, burn_in: int = 0) -> None:
-    if burn_in >= errors.shape[1]:
-        raise ValueError(f"burn_in must be below the {errors.shape[1]} frames of the shortest sequence, got {burn_in}")
+def check_burn_in(burn_in: int, frames: int | None) -> None:
+    if frames is not None and burn_in >= frames:
+        raise ValueError(f"burn_in must be below the {frames} frames of the shortest sequence, got {burn_in}")
+
+
+def check_scored(scenario: Scenario, errors: np.ndarray, burn_in: int) -> None:
+    check_burn_in(burn_in, errors.shape[1])
     if np.isnan(errors[:, burn_in:]).all():
         hidden = "no reading that is not zero was hidden; raise holdout"
         raise ValueError(hidden if scenario.recording else "x is zero throughout, so it has no relative error")

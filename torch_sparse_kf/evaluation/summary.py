@@ -150,6 +150,8 @@ def _row(runs: list[Run], baseline: list[Run]) -> Row:
         # A mean over the other clips could not be compared with the rows around it.
         return dataclasses.replace(row, failure=(f"on {failed.clip}: " if len(clips) > 1 else "") + str(failed.failure))
     figures = {name: _mean_and_margin(runs, operator.methodcaller("mean", name)) for name in FIGURES}
+    batches = [batch[0] for batch in grouped(runs, "clip", "seed", "replica").values()]  # a batch is timed as one
+    figures["ms"] = _mean_and_margin(batches, operator.methodcaller("mean", "ms"))
     if baseline and all(run.failure is None for run in baseline):
         difference, margin = _paired_difference(runs, baseline)
         row = dataclasses.replace(row, difference=difference, difference_margin=margin)
@@ -212,7 +214,7 @@ def cells(rows: Sequence[Row], settings: Mapping[str, Any]) -> list[list[str]]:
             is_held_out = name == "nmse" and "holdout" in settings
             columns["held-out " * is_held_out + heading] = [_figure_cell(row, name) for row in rows]
     if any(row.iterations for row in rows):
-        columns["iterations"] = [row.iterations or "-" for row in rows]
+        columns["in passes" if "iterations" in columns else "iterations"] = [row.iterations or "-" for row in rows]
     if any(not math.isnan(row.difference) for row in rows):
         columns["to baseline, dB"] = [_difference_cell(row) for row in rows]
     columns["told"] = [", ".join(row.told) or "-" for row in rows]

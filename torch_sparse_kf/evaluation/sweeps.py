@@ -3,21 +3,18 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_sparse_kf import catalog
 from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.clips.clip import Clip
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation.scenario import Scenario
-from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.filters.baselines import OracleLeastSquares
-from torch_sparse_kf.solvers.proximal_gradient import FISTA
-from torch_sparse_kf.spec import Candidate, parameters_of
-from torch_sparse_kf.tracker import Tracker
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.spec import Candidate, open_parameters, parameters_of
 
 ORACLE = "oracle"
 Point = dict[str, Any]
@@ -33,6 +30,14 @@ class Case(NamedTuple):
     draw: Callable[[], Scenario]
 
 
+class Contender(NamedTuple):
+    """A filter, whose `replicas` at a point depend on these `quantities` of the sweep."""
+
+    quantities: list[str]
+    replicas: Callable[[Point], list[Candidate]]
+    is_reference: bool = False
+
+
 def points_of(sweep: Sweep) -> list[Point]:
     return [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
 
@@ -41,16 +46,17 @@ def cases_of(
     inputs: Mapping[str, Any], sensings: list[Sensing], sweep: Sweep, seeds: Sequence[int] | None, holdout: float
 ) -> Iterator[Case]:
     for label, data in inputs.items():
-        own = sensings or [Sensing()] * isinstance(data, Clip | Tensor)
+        own: list[Any] = sensings or [Sensing()] * isinstance(data, Clip | Tensor)
         of_data = sweep.keys() & parameters_of(data) if callable(data) else set()
-        of_sensing = (sweep.keys() & vars(own[0])) - of_data if own else set()
+        fixed = {"rate"} if any(isinstance(each.operator, Operator) for each in own) else set()
+        of_sensing = (sweep.keys() & vars(own[0])) - of_data - fixed if own else set()
         is_random = own or isinstance(data, Acquisition) or (callable(data) and "seed" in parameters_of(data))
         # Clips are samples of one kind of footage, but a mean over scenes or over instruments would mean nothing.
         kind = "recording" if isinstance(data, Acquisition) else "data" if callable(data) else None
         named = {kind: label} if kind and len(inputs) > 1 else {}
         points = points_of({name: values for name, values in sweep.items() if name in of_data | of_sensing})
         for given, point, seed in itertools.product(own or [None], points, seeds if is_random and seeds else [None]):
-            changes = {name: point[name] for name in of_sensing} | ({} if seed is None else {"seed": seed})
+            changes: Point = {name: point[name] for name in of_sensing} | ({} if seed is None else {"seed": seed})
             sensing = given and dataclasses.replace(given, **changes)
             source = functools.partial(data, **{name: point[name] for name in of_data}) if of_data else data
             draw = functools.partial(Scenario.of, source, sensing, holdout=holdout, seed=seed)
@@ -68,60 +74,62 @@ def _differences(sensing: Sensing | None, sensings: list[Sensing]) -> Point:
     return {name: settings(sensing).get(name) for name in varied} if sensing else {}
 
 
-def quantities_of(entry: Any, sweep: Sweep) -> set[str]:
-    """Those of the sweep that an entry among the filters depends on."""
-    if not isinstance(entry, Mapping):
-        return {name for each in _replicas(entry) for name in _open_arguments(each) & sweep.keys()}
-    if not (names := [name for name, values in sweep.items() if set(values) <= entry.keys()]):
-        raise ValueError(f"filters by value need one for each value of a sweep; got {list(entry)} for sweep={sweep}")
-    return {names[0]}
-
-
-def candidates_at(entry: Any, point: Point) -> list[Candidate]:
-    """An entry's replicas, at the values of its own quantities."""
-    if isinstance(entry, Mapping):
-        return _replicas(entry[next(iter(point.values()))])
-
-    def at(candidate: Candidate) -> Candidate:
-        arguments = {name: point[name] for name in _open_arguments(candidate) & point.keys()}
-        if "iterations" in arguments and truncates_its_solver(candidate):
-            arguments["solver"] = FISTA(iterations=arguments.pop("iterations"))
-        return dataclasses.replace(candidate, arguments={**candidate.arguments, **arguments})
-
-    return list(map(at, _replicas(entry)))
-
-
-def exact_forms(entries: Mapping[str, Any], is_image: bool) -> dict[str, Candidate]:
-    """The named filters whose solver a sweep of iterations cuts short, with one that converges."""
-    named = {label: _replicas(entry)[0] for label, entry in entries.items() if not isinstance(entry, Mapping)}
-    solver = {"solver": FISTA() if is_image else None}  # the default for vectors converges
+def contenders_of(
+    filters: Mapping[str, Any], sweep: Sweep, of_filters: Collection[str], references: Collection[str], first: Scenario
+) -> dict[str, Contender]:
+    """By label, with the lines of reference that a sweep adds. `of_filters` are the quantities that no data takes."""
+    found = {label: _contender(given, sweep, of_filters) for label, given in filters.items()}
+    if unused := set(of_filters).difference(*(each.quantities for each in found.values())):
+        raise ValueError(f"neither all the data nor any filter takes {min(unused)}, so it cannot be swept")
+    for label, given in filters.items():
+        if "iterations" in found[label].quantities and not isinstance(given, Mapping):
+            exact = {"solver": _fista() if len(first.shape) > 1 else None}  # the default for vectors converges
+            if cut := [_with(each, exact) for each in _replicas(given) if _has_solver(each)]:
+                found.setdefault(f"{label}, exact", _contender(cut, sweep, of_filters))
+    if sweep and first.support is not None:
+        found.setdefault(ORACLE, _contender(ORACLE, {}, ()))
+    ignore_it = [label for label, each in found.items() if of_filters and set(of_filters).isdisjoint(each.quantities)]
     return {
-        f"{label}, exact": dataclasses.replace(each, arguments={**each.arguments, **solver})
-        for label, each in named.items()
-        if truncates_its_solver(each)
+        label: each._replace(is_reference=label in (*references, *ignore_it, ORACLE)) for label, each in found.items()
     }
 
 
-def truncates_its_solver(candidate: Candidate) -> bool:
-    return isinstance(candidate.filter, str) and "solver" in _parameters(candidate)
+def _contender(given: Any, sweep: Sweep, of_filters: Collection[str]) -> Contender:
+    if isinstance(given, Mapping):
+        if not (names := [name for name, values in sweep.items() if set(values) <= given.keys()]):
+            raise ValueError(f"filters by value need one for each value of a sweep; got {list(given)} for {sweep}")
+        return Contender(names[:1], lambda point: _replicas(given[point[names[0]]]))
+
+    def takes(candidate: Candidate) -> set[str]:
+        """The data's own quantities go only to a function: a class that shares such a name must not learn the truth."""
+        offered = of_filters if isinstance(candidate.filter, str | type) else sweep
+        names = open_parameters(candidate) | ({"iterations"} if _has_solver(candidate) else set())
+        return names.intersection(offered) - {"noise_var"}  # which it is told
+
+    def at(candidate: Candidate, point: Point) -> Candidate:
+        arguments = {name: point[name] for name in takes(candidate)}
+        if "iterations" in arguments and _has_solver(candidate):
+            arguments["solver"] = _fista(iterations=arguments.pop("iterations"))
+        return _with(candidate, arguments)
+
+    replicas = _replicas(given)
+    return Contender(sorted(set().union(*map(takes, replicas))), lambda point: [at(each, point) for each in replicas])
 
 
-def _open_arguments(candidate: Candidate) -> set[str]:
-    """What a sweep may set. The noise is not among them: a sweep changes the data's, and filters are told that."""
-    return (_parameters(candidate) | ({"iterations"} if truncates_its_solver(candidate) else set())) - {"noise_var"}
+def _with(candidate: Candidate, arguments: Point) -> Candidate:
+    return dataclasses.replace(candidate, arguments={**candidate.arguments, **arguments})
 
 
-def _parameters(candidate: Candidate) -> set[str]:
-    """Those that it was not given."""
-    builder = catalog.entries().get(source) if isinstance(source := candidate.filter, str) else source
-    builder = builder.builder() if isinstance(builder, catalog.Entry) else builder
-    is_open = callable(builder) and not isinstance(builder, Filter | Tracker)
-    return parameters_of(builder).keys() - candidate.arguments.keys() if is_open else set()  # type: ignore[arg-type]
+def _fista(**arguments: int) -> dict[str, Any]:
+    return {"part": "torch_sparse_kf.solvers.FISTA", "arguments": arguments}  # as plain data, which the store can know
 
 
-def _replicas(entry: Any) -> list[Candidate]:
-    given = entry if isinstance(entry, list) and entry else [entry]
-    return [as_candidate(each) for each in given]
+def _has_solver(candidate: Candidate) -> bool:
+    return isinstance(candidate.filter, str) and "solver" in open_parameters(candidate)
+
+
+def _replicas(given: Any) -> list[Candidate]:
+    return [as_candidate(each) for each in (given if isinstance(given, list) and given else [given])]
 
 
 def as_candidate(filter: Any) -> Candidate:

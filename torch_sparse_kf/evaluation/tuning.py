@@ -242,7 +242,11 @@ def _batches(
         scenario = Scenario.of(each, own, holdout=holdout, seed=seed if is_drawn else None)
         scenario = dataclasses.replace(scenario, device=torch.device(device or scenario.device))
         if isinstance(each, Clip | Tensor) and scenario.sensing and isinstance(scenario.sensing.operator, str):
-            x = scenario.clip if isinstance(scenario.clip, Tensor) else each.read().unflatten(0, (-1, 1)).flatten(1, -3)
+            x: Any = (
+                each.read().reshape(-1, 3 if each.colour else 1, *each.shape)
+                if isinstance(each, Clip)
+                else scenario.clip
+            )
             clips[len(x), x.shape[2:], x.dtype, scenario.sensing, scenario.device].append((x, scenario))
         else:
             batches.append(scenario)
@@ -254,7 +258,7 @@ def _batches(
 
 
 def _tracker_for(candidate: Candidate, scenario: Scenario, lag: int) -> Tracker:
-    tracker, _ = informed(candidate, scenario.shape, lag, noise_var=scenario.noise_var, dynamics=scenario.dynamics)
+    tracker, _ = informed(candidate, scenario.shape, lag, scenario.noise_var, scenario.dynamics)
     if tracker.lag < lag:
         warnings.warn(f"{type(tracker.filter).__name__} can lag by {tracker.lag} frames, and is tuned so", stacklevel=2)
     return tracker.to(scenario.device)

@@ -20,8 +20,6 @@ from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
 from torch_sparse_kf.operators.properties import Properties
 
-OPERATORS = ("noiselet", "scrambled", "pixel-mask", "fourier", "gaussian")
-"""The plain random operators, which model no particular camera or scanner."""
 VIDEO_NOISE_VAR = 1e-4
 _VIDEO_LEVELS = (-1.0, 1.0)
 

@@ -277,7 +277,7 @@ class Scene:
         self.name, self.keywords = name, keywords
         simulate, shared = SCENES[name]
         own = {key: each.default for key, each in inspect.signature(simulate).parameters.items()}
-        self._defaults = own | dict.fromkeys(["rate", *shared]) | {"frames": 40, "batch": 8}
+        self._defaults: dict[str, Any] = own | dict.fromkeys(["rate", *shared]) | {"frames": 40, "batch": 8}
         for key in keywords:
             check_choice(f"an argument of {name}", key, self._defaults)
         kind, defaults = inspect.Parameter.KEYWORD_ONLY, (self._defaults | keywords).items()
