@@ -29,6 +29,7 @@ from torch_sparse_kf.data import Scene, Sensing, drifting_support, generated_sce
 from torch_sparse_kf.evaluation import Candidate, Scenario, compare, error_against, nmse, report, support_recovery
 from torch_sparse_kf.operators import Dense, Gaussian
 from torch_sparse_kf.solvers import FISTA
+from unrolled import load_tracker, save_tracker
 
 SMALL = {"size": 8, "targets": 3, "measurements": 24}
 TARGETS = moving_targets(5, batch=3, **SMALL)
@@ -226,6 +227,12 @@ def test_noiseless_data_runs_by_name_as_by_instance(name):
     data = sparse_innovations(2, size=16, measurements=8, changes=2)
     named, instance = compare([name, make_filter(name, (16,))], data).rows
     assert (named.nmse, named.failure) == (instance.nmse, None)
+
+
+def test_a_checkpoint_scores_alike_as_a_file_and_loaded(tmp_path):
+    save_tracker(Tracker(BPDNDF(solver=FISTA(iterations=5))), path := tmp_path / "mine.safetensors")
+    stored, loaded = compare([path, load_tracker(path)], TARGETS).rows
+    assert (stored.nmse, stored.told) == (loaded.nmse, loaded.told)
 
 
 def test_a_stored_run_is_reused_only_under_the_same_dynamics(tmp_path):
