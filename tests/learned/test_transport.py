@@ -14,8 +14,7 @@ from torch_sparse_kf.filters.bayesian.spike_slab import Cavity, mixture_of
 from torch_sparse_kf.operators import Dense, Identity
 from unrolled import LearnedTransport, UnrolledSpikeSlab, load_tracker, save_tracker
 from unrolled.learning.recordings import Recording
-from unrolled.learning.sparse_scenes import density_and_size, moves_in
-from unrolled.learning.transport import fit_transport
+from unrolled.learning.transport import density_and_size, fit_transport, moves_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

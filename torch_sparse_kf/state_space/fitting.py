@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import time
 import warnings
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import scipy.optimize
@@ -16,14 +18,14 @@ from torch_sparse_kf._checks import ConvergenceWarning, check_choice
 from torch_sparse_kf._tensors import derivatives_allowed, divide
 from torch_sparse_kf.filters.kalman.sequences import root_of
 from torch_sparse_kf.state_space import inference
-from torch_sparse_kf.state_space.inference import Likelihood
 from torch_sparse_kf.state_space.series import Series
 
 if TYPE_CHECKING:
     from torch_sparse_kf.state_space.model import StateSpace
 
 Form = Literal["full", "diagonal", "scale", "fixed"]
-_VARIANCES = ("process_var", "noise_var")
+Free = dict[str, Form]  # the matrices to fit, by name
+_VARIANCES, _FIXED = ("process_var", "noise_var"), (False, "fixed")
 # In nats. The slope along a variance's logarithm is also what is left to gain by taking that variance to zero.
 _GRADIENT_TOL, _CONVERGED_TOL, _LEAST_EM_GAIN = 2e-4, 1e-2, 1e-5
 _OVERRELAXATION = 1.5
@@ -32,33 +34,25 @@ _LARGEST_LOG = 40.0  # of a factor on a first guess
 _ROUNDS, _SETTLED = 100, 1e-3  # of fitting and reweighting in turn, under heavy tails
 
 
-class Forms(NamedTuple):
-    process_var: Form
-    noise_var: Form
-    F: bool
-    A: bool
-
-    @property
-    def free(self) -> dict[str, Form]:
-        forms: dict[str, Form] = {name: "full" if form is True else form for name, form in self._asdict().items()}
-        return {name: form for name, form in forms.items() if form not in (False, "fixed")}
-
-
 def fitted(
-    model: StateSpace, series: Series, forms: Forms, method: str, iterations: int
+    model: StateSpace, series: Series, forms: dict[str, Any], method: str, iterations: int
 ) -> tuple[StateSpace, bool, int]:
-    """The model, whether it converged, and the iterations taken."""
-    _check(model, series, forms, method)
+    """The model, whether it converged, and the iterations taken. `forms` are the arguments of `fit`."""
+    check_choice("method", method, ("likelihood", "em"))
+    for name in _VARIANCES:
+        check_choice(name, forms[name], get_args(Form))
+    free: Free = {name: form if name in _VARIANCES else "full" for name, form in forms.items() if form not in _FIXED}
+    _check(model, series, free, method)
     with derivatives_allowed(), torch.no_grad():
         series = series._replace(y=series.y.clone(), control=None if series.control is None else series.control.clone())
         tensors = {name: part for name, part in vars(model).items() if isinstance(part, Tensor)}
         model = model._replaced(**{name: part.detach().clone().to(series.y) for name, part in tensors.items()})
-        model, factors, taken = _first_guess(model, series, forms), None, 0
+        model, factors, taken = _first_guess(model, series, free), None, 0
         search = _by_em if method == "em" else _by_likelihood
         for _ in range(_ROUNDS):
             if model.dof is not None:
                 last, factors = factors, inference.noise_factors(model._problem(series), model.dof, factors, rounds=3)
-            model, converged, steps = search(model, _Objective(series, factors), forms, iterations)
+            model, converged, steps = search(model, series._replace(noise_factors=factors), free, iterations)
             taken += steps
             if factors is None or (last is not None and (factors / last).log().abs().mean() < _SETTLED):
                 break
@@ -70,46 +64,55 @@ def fitted(
     return model, converged, taken
 
 
-class _Objective(NamedTuple):
-    series: Series
-    noise_factors: Tensor | None
+def maximum(terms: Callable[[Tensor], Iterable[Any]], size: int, method: str, deadline: float, **options: Any) -> Any:
+    """scipy's result for minus the sum of the `terms`, from zero, with its `gain`. One term is in memory at a time."""
+    values: list[float] = []
 
-    def problem(self, model: StateSpace) -> inference.Problem:
-        return model._problem(self.series).with_noise_factors(self.noise_factors)
+    @torch.enable_grad()
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        free, value, gradient = torch.tensor(point, requires_grad=True), 0.0, 0 * point
+        for term in terms(free):
+            value, gradient = value - term.item(), gradient - torch.autograd.grad(term, free)[0].numpy()
+        if not np.isfinite(value + gradient.sum()):  # a line search steps back only from a finite value
+            value, gradient = abs(values[0]) + size if values else math.inf, 0 * point
+        values.append(value)
+        return value, gradient
 
-    def __call__(self, model: StateSpace) -> Likelihood:
-        return inference.likelihood(self.problem(model))
+    def watch(_: np.ndarray) -> None:
+        if time.monotonic() > deadline:
+            raise StopIteration
+
+    found = scipy.optimize.minimize(loss, np.zeros(size), jac=True, method=method, callback=watch, options=options)
+    found.x, found.gain = torch.from_numpy(found.x), values[0] - found.fun
+    return found
 
 
-def _check(model: StateSpace, series: Series, forms: Forms, method: str) -> None:
-    check_choice("method", method, ("likelihood", "em"))
-    for name in _VARIANCES:
-        check_choice(name, getattr(forms, name), get_args(Form))
-    if not forms.free:
+def _check(model: StateSpace, series: Series, free: Free, method: str) -> None:
+    if not free:
         raise ValueError("everything is fixed, so there is nothing to fit")
-    for name, form in forms.free.items():
+    for name, form in free.items():
         if getattr(model, name).ndim == 3 and form == "full":
             raise ValueError(f"{name} changes with time, so it cannot be fitted whole")
     changing = model.times is not None or any(getattr(model, name).ndim == 3 for name in _VARIANCES)
-    if method == "em" and (changing or (forms.A and model.dof is not None)):
+    if method == "em" and (changing or ("A" in free and model.dof is not None)):
         raise ValueError('EM needs covariances that are the same at every step; use method="likelihood"')
     count, states = int(series.y.isfinite().sum((1, 2)).max()), len(model.tied)
     if count <= (states if model.initial_var is None else 0):
         raise ValueError(f"a series of {count} readings is too short to fit a model of {states} states")
 
 
-def _first_guess(model: StateSpace, series: Series, forms: Forms) -> StateSpace:
+def _first_guess(model: StateSpace, series: Series, free: Free) -> StateSpace:
     """The variances in their forms and at their best common size, and a start that leaves the likelihood bounded."""
-    for name in (name for name in _VARIANCES if getattr(forms, name) == "diagonal"):
+    for name in (name for name in _VARIANCES if free.get(name) == "diagonal"):
         model = model._replaced(**{name: torch.diag_embed(getattr(model, name).diagonal(dim1=-2, dim2=-1))})
-    if model.times is not None and forms.process_var != "fixed":
-        model = model._replaced(process_var=_balanced(model, forms.process_var))
-    if "fixed" not in forms:
+    if model.times is not None and "process_var" in free:
+        model = model._replaced(process_var=_balanced(model, free["process_var"]))
+    if free.keys() >= {*_VARIANCES}:
         _, misfit, freedom = inference.likelihood(model._problem(series))
         if not (size := misfit.sum() / freedom.sum()) > 0:
             raise ValueError("the model explains y exactly, so there are no variances to fit")
         model = model._replaced(**{name: size * getattr(model, name) for name in _VARIANCES})
-    if model.initial_var is None and (forms.F or forms.A):
+    if model.initial_var is None and free.keys() & {"F", "A"}:
         x, covariance = inference.posterior(model._problem(series), None)
         spread = x.var((0, 1)) + covariance[:, 0].mean(0).diagonal().minimum(x.square().mean((0, 1)).max())
         model = model._replaced(initial_mean=x[:, 0].mean(0), initial_var=torch.diag(spread))
@@ -137,29 +140,20 @@ def _balanced(model: StateSpace, form: Form) -> Tensor:
     return model.process_var * factors * factors[:, None]
 
 
-def _by_likelihood(
-    model: StateSpace, objective: _Objective, forms: Forms, iterations: int
-) -> tuple[StateSpace, bool, int]:
-    builders = {name: _parametrised(model, name, form) for name, form in forms.free.items()}
+def _by_likelihood(model: StateSpace, series: Series, free: Free, iterations: int) -> tuple[StateSpace, bool, int]:
+    builders = {name: _parametrised(model, name, form) for name, form in free.items()}
     sizes = [size for size, _ in builders.values()]
 
     def built(parameters: Tensor) -> StateSpace:
         pieces = zip(builders.items(), parameters.to(model.F).split(sizes), strict=True)
         return model._replaced(**{name: build(piece) for (name, (_, build)), piece in pieces})
 
-    @torch.enable_grad()
-    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-        value = -objective(built(parameters := torch.tensor(values, requires_grad=True))).value.sum()
-        (gradient,) = torch.autograd.grad(value, parameters)
-        if not (value + gradient.sum()).isfinite():
-            return np.inf, np.zeros_like(values)
-        return value.item(), gradient.numpy()
+    def terms(parameters: Tensor) -> Iterable[Tensor]:
+        return [inference.likelihood(built(parameters)._problem(series)).value.sum()]
 
-    method = "BFGS" if sum(sizes) <= _MOST_FOR_BFGS else "L-BFGS-B"
-    options = {"maxiter": iterations, "gtol": _GRADIENT_TOL} | ({} if method == "BFGS" else {"ftol": 0})
-    found = scipy.optimize.minimize(loss, np.zeros(sum(sizes)), jac=True, method=method, options=options)
-    converged = bool(np.isfinite(found.fun) and np.abs(found.jac).max() < _CONVERGED_TOL)
-    return built(torch.from_numpy(found.x)), converged, found.nit
+    method, options = ("BFGS", {}) if sum(sizes) <= _MOST_FOR_BFGS else ("L-BFGS-B", {"ftol": 0})
+    found = maximum(terms, sum(sizes), method, math.inf, maxiter=iterations, gtol=_GRADIENT_TOL, **options)
+    return built(found.x), bool(np.isfinite(found.fun) and np.abs(found.jac).max() < _CONVERGED_TOL), found.nit
 
 
 def _parametrised(model: StateSpace, name: str, form: Form) -> tuple[int, Callable[[Tensor], Tensor]]:
@@ -194,16 +188,16 @@ def _labels(model: StateSpace, name: str, form: Form) -> Tensor:
     return (labels * (form != "scale")).unique(return_inverse=True)[1]
 
 
-def _by_em(model: StateSpace, objective: _Objective, forms: Forms, iterations: int) -> tuple[StateSpace, bool, int]:
+def _by_em(model: StateSpace, series: Series, free: Free, iterations: int) -> tuple[StateSpace, bool, int]:
     """Steps go ever further beyond EM's own, until one is worse (Salakhutdinov and Roweis, 2003)."""
-    (value, target), step = _em_step(model, objective, forms), 1.0
+    (value, target), step = _em_step(model, series, free), 1.0
     for iteration in range(iterations):
         parts = {name: getattr(model, name).lerp(part, step) for name, part in target.items()}
         is_valid = step == 1 or all(
             root_of(parts[name]).isfinite().all() and parts[name].diagonal().min() >= 0
             for name in parts.keys() & _VARIANCES
         )
-        found, following = _em_step(trial := model._replaced(**parts), objective, forms) if is_valid else (-np.inf, {})
+        found, following = _em_step(trial := model._replaced(**parts), series, free) if is_valid else (-np.inf, {})
         if step == 1 and not found - value >= _LEAST_EM_GAIN:
             return model, abs(found - value) < _CONVERGED_TOL, iteration
         if found > value:
@@ -213,15 +207,15 @@ def _by_em(model: StateSpace, objective: _Objective, forms: Forms, iterations: i
     return model, False, iterations
 
 
-def _em_step(model: StateSpace, objective: _Objective, forms: Forms) -> tuple[float, dict[str, Tensor]]:
+def _em_step(model: StateSpace, series: Series, free: Free) -> tuple[float, dict[str, Tensor]]:
     """The likelihood, and the next matrices. By Fisher's identity, its gradient holds the expected statistics."""
-    (batch, frames, _), changes = objective.series.y.shape, {}
+    (batch, frames, _), changes = series.y.shape, {}
     with torch.enable_grad():
-        parts = {name: getattr(model, name).clone().requires_grad_() for name in forms.free}
-        value = objective(model._replaced(**parts)).value.sum()
+        parts = {name: getattr(model, name).clone().requires_grad_() for name in free}
+        value = inference.likelihood(model._replaced(**parts)._problem(series)).value.sum()
         slopes = dict(zip(parts, torch.autograd.grad(value, list(parts.values())), strict=True))
-    if forms.F or forms.A:
-        x, covariance = inference.posterior(objective.problem(model), None)
+    if free.keys() & {"F", "A"}:
+        x, covariance = inference.posterior(model._problem(series), None)
         moments = (covariance + x[..., None] * x[..., None, :]).sum(0)
     for matrix, name, steps in (("F", "process_var", frames - 1), ("A", "noise_var", frames)):
         variance = getattr(model, name)
@@ -232,7 +226,7 @@ def _em_step(model: StateSpace, objective: _Objective, forms: Forms) -> tuple[fl
             changes[matrix], explained = getattr(model, matrix) + change, change @ cross.T
         if name in slopes:
             expected = variance + (2 * variance @ slopes[name] @ variance - explained) / (batch * steps)
-            changes[name] = _in_form(model, name, forms.free[name], (expected + expected.T) / 2)
+            changes[name] = _in_form(model, name, free[name], (expected + expected.T) / 2)
     return value.item(), changes
 
 
@@ -242,7 +236,5 @@ def _in_form(model: StateSpace, name: str, form: Form, expected: Tensor) -> Tens
         return expected
     variance, labels = getattr(model, name), _labels(model, name, form)
     inverse = _linalg.pinv(variance, hermitian=True) if form == "scale" else divide(torch.ones_like(variance), variance)
-    ratio, rank = (
-        torch.zeros_like(variance[0]).index_add(0, labels, (inverse @ part).diagonal()) for part in (expected, variance)
-    )
-    return variance * divide(ratio, rank)[labels]
+    ratio, rank = ((labels == labels[:, None]).to(part) @ (inverse @ part).diagonal() for part in (expected, variance))
+    return variance * divide(ratio, rank)

@@ -113,6 +113,11 @@ def observations(model: LinearModel, x: Tensor, covariance: Tensor) -> tuple[Ten
     return torch.einsum("btmn,btn->btm", model.A, x), torch.einsum("btmn,btnk,btmk->btm", model.A, covariance, model.A)
 
 
+def companion(F: Tensor) -> Tensor:
+    """An autoregression `(N, P N)` as the transition of a state that holds `P` frames, the newest first."""
+    return torch.cat([F, torch.eye(F.shape[1] - len(F), F.shape[1]).to(F)])
+
+
 def stand_in_root(Q: Tensor, A: Tensor, R: Tensor) -> Tensor:
     """A first covariance `(1, N, N)` of the model's own size, whatever the units of each entry."""
     seen = A.square().mean((0, 1, 2))
@@ -156,9 +161,7 @@ def _standardised(found: Filtered, batch: int) -> tuple[Tensor, Tensor]:
     pivots = root.diagonal(dim1=2, dim2=3)
     if pivots.shape[2] == 1:
         return divide(innovation, pivots[:, None]), pivots
-    lower = root.mT + torch.diag_embed(pivots == 0)
-    white = _linalg.solve_triangular(lower, innovation.movedim(1, 3), upper=False).movedim(3, 1)
-    return white * (pivots > 0)[:, None], pivots
+    return gaussian.whitened(root, innovation.movedim(1, 3))[0].movedim(3, 1), pivots
 
 
 def _start(moments: Tensor, model: LinearModel) -> tuple[Tensor, Tensor]:

@@ -207,8 +207,8 @@ class StateSpace:
             iterations: At most so many, after which it warns.
         """
         check_count("iterations", iterations)
-        series, forms = self._series(y, control), fitting.Forms(process_var, noise_var, F, A)
-        self._check_memory(series, 6)
+        self._check_memory(series := self._series(y, control), 6)
+        forms = {"process_var": process_var, "noise_var": noise_var, "F": bool(F), "A": bool(A)}
         model, converged, steps = fitting.fitted(self, series, forms, method, iterations)
         return Fit(model, float(model.log_likelihood(series.y, control=series.control).sum()), converged, steps)
 
@@ -284,7 +284,7 @@ class StateSpace:
         first = inference.stand_in_root(Q, A, R) if self.initial_var is None else root_of(self.initial_var.to(y))[None]
         mean = self.initial_mean.to(y).expand(len(y), -1)
         model = LinearModel(mean, first, y, series.control, F, Q, A, R, presence(y), predicts_first=False)
-        return Problem(model, self.initial_var is None)
+        return Problem(model, self.initial_var is None).with_noise_factors(series.noise_factors)
 
     def _posterior(self, series: Series, lag: int | None) -> Posterior:
         self._check_memory(series, 2 if lag == 0 else 6)

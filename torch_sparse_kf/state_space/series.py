@@ -59,6 +59,7 @@ class Series(NamedTuple):
     is_batch: bool
     labels: Any
     rows: Tensor | slice = slice(None)
+    noise_factors: Tensor | None = None  # under heavy tails, on each reading's variance
 
     @classmethod
     def of(cls, y: ArrayLike, control: ArrayLike, model: "StateSpace", ahead: int = 0) -> "Series":

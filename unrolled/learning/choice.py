@@ -1,20 +1,18 @@
 """One call from measurements to a tracker: it fits each family of dynamics, and keeps the one that validates best."""
 
 import contextlib
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
-from torch_sparse_kf import RWL1, Filter, KalmanFilter, SpikeSlab, Tracker
-from torch_sparse_kf._checks import check_count, check_positive, without_status_warnings
-from torch_sparse_kf._tensors import squared
-from unrolled.learning.fields import fit_sites
+from torch_sparse_kf import RWL1, Filter, KalmanFilter, SpikeSlab, Tracker, ViewSharing, fit_field
+from torch_sparse_kf._checks import check_count, check_positive, counted
 from unrolled.learning.linear import fit_linear
-from unrolled.learning.recordings import Arrays, Fitted, Recording, from_arrays, from_files, operator_of, split
+from unrolled.learning.recordings import Arrays, Fitted, Recording, from_arrays, from_files, split, tracked
 from unrolled.learning.transport import fit_transport
 from unrolled.training.batches import Files
 
@@ -23,6 +21,7 @@ _MOST_SCORED_FRAMES = 600  # of short recordings; a long one is scored whole, so
 _LINEAR_SHARE = 0.3  # of the time
 _SCORING_SHARE = 0.04  # of the time, for each filter that is scored
 _NEAR_NOISE = 3.0  # a prediction whose error is within this factor of the noise leaves nothing to learn
+Say = Callable[[str], object]
 
 
 class Score(NamedTuple):
@@ -43,7 +42,7 @@ def learn_dynamics(
     noise_var: float | None = None,
     minutes: float = 5.0,
     seed: int = 0,
-    say: Callable[[str], object] = print,
+    say: Say = print,
 ) -> Tracker:
     """Learn how a real signal moves from its measurements `y_t = A_t x_t + noise`, and return a tracker that knows it.
 
@@ -71,61 +70,52 @@ def learn_dynamics(
         >>> torch.allclose(ahead.x[0, 0], turn[-1].sin(), atol=0.1)
         True
     """
-    deadline = _deadline(minutes)
-    recordings = from_arrays(y, A, x, shape)
+    check_positive("minutes", minutes)
+    deadline, recordings = time.monotonic() + 60 * minutes, from_arrays(y, A, x, shape)
     held_out = None if validation is None else from_arrays(*validation, None, shape)
     return _chosen(*split(recordings, held_out), noise_var, deadline, seed, say)
 
 
 def learn_from_files(
-    data: Files,
-    val: Files | None,
-    *,
-    reading: Mapping[str, Any],
-    minutes: float,
-    seed: int,
-    say: Callable[[str], object],
+    data: Files, val: Files | None, *, reading: Mapping[str, Any], minutes: float, seed: int, say: Say
 ) -> Tracker:
     """`learn_dynamics` for measurement files, or folders of them."""
-    deadline = _deadline(minutes)
-    recordings, noise_var = from_files(data, reading)
-    return _chosen(
-        *split(recordings, None if val is None else from_files(val, reading)[0]), noise_var, deadline, seed, say
-    )
-
-
-def _deadline(minutes: float) -> float:
     check_positive("minutes", minutes)
-    return time.monotonic() + 60 * minutes
+    deadline, (recordings, noise_var) = time.monotonic() + 60 * minutes, from_files(data, reading)
+    held_out = None if val is None else from_files(val, reading)[0]
+    return _chosen(*split(recordings, held_out), noise_var, deadline, seed, say)
 
 
 def _chosen(
-    train: list[Recording],
-    validation: list[Recording],
-    noise_var: float | None,
-    deadline: float,
-    seed: int,
-    say: Callable[[str], object],
+    train: list[Recording], validation: list[Recording], noise_var: float | None, deadline: float, seed: int, say: Say
 ) -> Tracker:
     check_positive("noise_var", noise_var, allow_zero=True, optional=True)
     check_count("seed", seed, minimum=0)
-    seconds = deadline - time.monotonic()
-    scored = _affordable(validation)
-    scores: dict[Fitted, Score] = {}
+    seconds, scores = deadline - time.monotonic(), dict[Fitted, Score]()
+    affordable = sum(end <= _MOST_SCORED_FRAMES for end in itertools.accumulate(len(each.y) for each in validation))
+    scored = validation[: max(1, affordable)]
 
     def fit(family: Callable[..., Fitted | None], share: float) -> None:
         left = min(share * seconds, deadline - time.monotonic() - _SCORING_SHARE * seconds)
         if left > 0 and (found := family(train, validation, noise_var=noise_var, seconds=left, seed=seed)):
             scores[found] = _score(found.filter, scored, seed)
 
-    is_sites = train[0].A is None
-    if is_sites:
-        plain = _score_of_holding(train, scored, seed)
+    if train[0].A is None:  # to beat are each site's training mean, and its last reading
+        mean = torch.cat([each.y for each in train]).nanmean(0)
+        centred = [each._replace(y=each.y - mean.nan_to_num(float(mean.nanmean()))) for each in scored]
+        held = _score(ViewSharing(), centred, seed)
+        plain = held._replace(hidden=min(held.hidden, held.power))
+        fit(_fit_sites, 1.0)
     else:
-        for found in _without_dynamics(noise_var):
-            scores[found] = _score(found.filter, scored, seed, time.monotonic() + _SCORING_SHARE * seconds)
+        for name, filter in (
+            ("a spike-and-slab filter", SpikeSlab(noise_var)),  # for a sparse signal that lasts
+            ("reweighted l1 on each frame", RWL1(noise_var=noise_var, basis="identity")),  # for one that does not
+            ("a Kalman filter", KalmanFilter(noise_var=noise_var)),  # for a dense signal
+        ):
+            found = Fitted(filter, f"no dynamics, since none helped, and {name}", noise_var or 0.0)
+            scores[found] = _score(filter, scored, seed, time.monotonic() + _SCORING_SHARE * seconds)
         plain = Score(*map(min, zip(*scores.values(), strict=True)))
-    fit(fit_sites, 1.0) if is_sites else fit(fit_linear, _LINEAR_SHARE)
+        fit(fit_linear, _LINEAR_SHARE)
     if not any(score.ahead < _NEAR_NOISE * found.noise_var for found, score in scores.items()):
         fit(fit_transport, 1.0)
     if not (stable := [found for found, score in scores.items() if math.isfinite(score.hidden)]):
@@ -136,79 +126,32 @@ def _chosen(
     return Tracker(best.filter).requires_grad_(False).eval()
 
 
-def _without_dynamics(noise_var: float | None) -> Iterator[Fitted]:
-    """The filters to beat: for a sparse signal that lasts, for one that does not, and for a dense signal."""
-    filters: dict[str, Filter] = {
-        "a spike-and-slab filter": SpikeSlab(noise_var),
-        "reweighted l1 on each frame": RWL1(noise_var=noise_var, basis="identity"),
-        "a Kalman filter": KalmanFilter(noise_var=noise_var),
-    }
-    for name, filter in filters.items():
-        yield Fitted(filter, f"no dynamics, since none helped, and {name}", noise_var or 0.0)
-
-
-def _affordable(validation: list[Recording]) -> list[Recording]:
-    count = max(1, int((torch.tensor([len(each.y) for each in validation]).cumsum(0) <= _MOST_SCORED_FRAMES).sum()))
-    return validation[:count]
-
-
-def _hidden(recording: Recording, seed: int) -> Tensor:
-    """The readings to hide, `(T, M)`. The first quarter of the frames lets a filter settle, and is not scored."""
-    drawn = torch.rand(recording.y.shape, generator=torch.Generator().manual_seed(seed)) < _HIDDEN_SHARE
-    drawn[: len(drawn) // 4] = False
-    return drawn.to(recording.y.device) & recording.y.isfinite()
+def _fit_sites(
+    train: list[Recording], validation: list[Recording], *, noise_var: float | None, seconds: float, seed: int
+) -> Fitted:
+    """A `FieldKalman`, whose options are chosen on the validation part."""
+    series, held_out = ([each.y for each in part] for part in (train, validation))
+    field = fit_field(series, held_out, noise_var=noise_var, seconds=seconds, seed=seed)
+    (modes, lags), (kinds, period, _) = field.F.shape, field.season.shape
+    parts = [f"{counted(modes, 'mode')} with an autoregression of order {lags // modes}"]
+    parts += [f"a season of {period} frames" + f" in {kinds} kinds" * (kinds > 1)] * (period > 1)
+    parts += ["heavy tails"] * bool(field.dof) + [f"on the readings to the power {field.power:g}"] * (field.power != 1)
+    slope = field.mean.abs() ** (1 / field.power - 1) / field.power  # of a reading, against its power
+    return Fitted(field, ", ".join(parts), float((slope.square() * field.noise_var).mean()))
 
 
 @torch.no_grad()
 def _score(filter: Filter, recordings: list[Recording], seed: int, deadline: float = math.inf) -> Score:
-    """On the frames that it tracks in time. It is infinite for a filter that diverges, or is too large to run."""
-    estimated, predicted = [], []
-    with without_status_warnings(), contextlib.suppress(MemoryError):
-        for estimate, prediction in _readings(filter, recordings, seed):
-            estimated.append(estimate)
-            predicted.append(prediction)
-            if time.monotonic() > deadline:
-                break
-    if not estimated:
-        return Score(math.inf, math.inf, math.inf)
-    return _errors(torch.cat(estimated), torch.cat(predicted), recordings, seed)
-
-
-def _readings(filter: Filter, recordings: list[Recording], seed: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """What each frame's estimate and prediction would read, when the filter is denied the hidden readings."""
-    for recording in recordings:
-        state = None
-        for t, y in enumerate(recording.y.masked_fill(_hidden(recording, seed), torch.nan)):
-            A = operator_of(recording, t)
-            predicted = torch.zeros_like(y) if state is None else A(filter.predict(filter.given(state)).x)[0]
-            state = filter(state, y[None], A)
-            yield A(state.x)[0], predicted
-
-
-def _score_of_holding(train: list[Recording], recordings: list[Recording], seed: int) -> Score:
-    """Sites with no dynamics: the better of each site's training mean, and its last reading."""
-    readings = torch.cat([each.y for each in train])
-    mean, held = readings.nanmean(0).nan_to_num(float(readings.nanmean())), []
-    for recording in recordings:
-        last = mean
-        for y in recording.y.masked_fill(_hidden(recording, seed), torch.nan):
-            held.append(last)
-            last = torch.where(y.isnan(), last, y)
-    guesses = torch.cat(held), mean.repeat(len(held))
-    return Score(*map(min, zip(*(_errors(each, each, recordings, seed) for each in guesses), strict=True)))
-
-
-def _errors(estimated: Tensor, predicted: Tensor, recordings: list[Recording], seed: int) -> Score:
-    """The guesses may cover only the first readings. Their errors are then scaled to the power of all."""
-    y = torch.cat([each.y.flatten() for each in recordings]).double()
-    hidden = torch.cat([_hidden(each, seed).flatten() for each in recordings])
-    power, y, hidden = squared(y[hidden]).mean(), y[: len(estimated)], hidden[: len(estimated)]
-
-    def error(guess: Tensor) -> float:
-        share = squared(y - guess)[hidden].sum() / squared(y[hidden]).sum()
-        return float((power * share).nan_to_num(math.inf, math.inf))
-
-    return Score(error(estimated), error(predicted), float(power))
+    """From the frames that it tracks in time. It is infinite for a filter that diverges, or is too large to run."""
+    random, share, sums = torch.Generator().manual_seed(seed), torch.tensor([[_HIDDEN_SHARE]]), torch.zeros(3).double()
+    with contextlib.suppress(MemoryError, TimeoutError):
+        for recording in recordings:
+            prediction = recording.y.new_zeros(1, *recording.shape)
+            for state, y, A, hidden in tracked(filter, [recording], share, random, deadline, len(recording.y) // 4):
+                sums += torch.stack([y - A(state.x), y - A(prediction), y])[:, hidden].cpu().double().square().sum(1)
+                prediction = filter.predict(filter.given(state)).x
+    power = torch.cat([each.y.flatten() for each in recordings]).cpu().double().square().nanmean()
+    return Score(*(power * sums / sums[2]).nan_to_num(math.inf, math.inf).tolist())
 
 
 def _report(best: Fitted, score: Score, plain: Score, noise_var: float | None) -> Iterator[str]:

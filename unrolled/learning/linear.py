@@ -7,63 +7,29 @@ and the filter runs again with what that finds. A dense signal gets the most lik
 import contextlib
 import copy
 import math
+import statistics
 import sys
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import scipy.sparse.csgraph
 import torch
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_sparse_kf import Autoregression, Filter, KalmanFilter, SpikeSlab, Tracker
 from torch_sparse_kf._checks import without_status_warnings
 from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.spec import with_gains
-from unrolled.learning.linear_gaussian import LEAST_NOISE, Model, companion, least_squares, most_likely
-from unrolled.learning.recordings import Fitted, Recording
+from torch_sparse_kf.state_space.inference import companion
+from unrolled.learning.linear_gaussian import LEAST_NOISE, Model, least_squares, most_likely
+from unrolled.learning.recordings import Fitted, Recording, pieces, stacked
 
 _SHORT, _LONG = 40, 500  # frames in a piece: a filter's time grows with the length, and little with the batch
 _DENSE_RATE, _SPARSE_RATE = 1.2e7, 3e8  # the multiply-adds of one pass over the data that a second of fitting affords
 _SWEEPS, _MOST_ENTRIES = 15, 8  # of the spike-and-slab filter, and in a row of a sparse F
 _STEP, _WORTHWHILE = 8.0, 0.997  # a constant moves by the first factor while the error falls by the second
 _HANDICAP = 1.02  # a sparse filter must win by more than chance, since a Kalman filter's error bars are exact
-
-
-class _Runs(NamedTuple):
-    """Pieces of recordings as one batch in double precision. What a piece lacks is NaN."""
-
-    y: Tensor  # (B, T, M)
-    A: Tensor  # (B, T, M, N)
-    x: Tensor | None  # (B, T, N)
-
-    @classmethod
-    def of(cls, recordings: list[Any], length: int, frames: float, seed: int) -> "_Runs":
-        """Pieces of at most this `length`, drawn at random if they have more than so many `frames` in all."""
-        lengths, M = [len(each.y) for each in recordings], max(each.y.shape[1] for each in recordings)
-        length = min(length, math.ceil(sum(lengths) / len(lengths)))
-        pieces = [(each, slice(t, t + length)) for each in recordings for t in range(0, len(each.y), length)]
-        order = torch.randperm(len(pieces), generator=torch.Generator().manual_seed(seed))[: math.ceil(frames / length)]
-        y, A, x = [], [], []
-        for each, part in (pieces[index] for index in order):
-            lacking = (0, M - each.y.shape[1], 0, length - len(each.y[part]))
-            y.append(pad(each.y[part], lacking, value=math.nan))
-            A.append(pad(each.A[part], (0, 0, *lacking)))
-            x += [] if each.x is None else [pad(each.x[part], (0, 0, *lacking[2:]), value=math.nan)]
-        truth = torch.stack(x).cpu().double() if len(x) == len(y) else None
-        return cls(torch.stack(y).cpu().double(), torch.stack(A).cpu().double(), truth)
-
-    def misses(self, x: Tensor) -> Tensor:
-        """`y - A x`, `(B, T, M)`."""
-        return self.y - (self.A @ x[..., None])[..., 0]
-
-    def is_correlated(self) -> bool:
-        """Whether `A^T y` correlates with either of the two frames before, by a chi-square test at three sigma."""
-        b = (self.y.nan_to_num()[:, :, None] @ self.A)[:, :, 0] if self.x is None else self.x.nan_to_num()
-        pairs = [(b[:, lag:].flatten(0, 1), b[:, :-lag].flatten(0, 1)) for lag in (1, 2)]
-        squares = torch.stack([(now.T @ past).square() / (now.square().T @ past.square()) for now, past in pairs])
-        return bool(((squares - 1).nansum((1, 2)) > 3 * (2 * squares.isfinite().sum((1, 2))).sqrt()).any())
 
 
 class _Trial(NamedTuple):
@@ -76,7 +42,7 @@ class _Trial(NamedTuple):
     predicts_well: bool  # three quarters of the readings' energy
 
     @classmethod
-    def of(cls, filter: Filter, runs: _Runs, deadline: float) -> "_Trial":
+    def of(cls, filter: Filter, runs: Recording, deadline: float) -> "_Trial":
         estimates, predictions = [], []
         for state in Tracker(filter).states(runs.y, runs.A):
             if time.monotonic() > deadline:
@@ -85,7 +51,7 @@ class _Trial(NamedTuple):
             predictions.append(filter.dynamics(state.x, state.memory, state.frame)[0])
         x, predicted = torch.stack(estimates, 1), torch.stack([0 * estimates[0], *predictions[:-1]], 1)
         # Absolute values resist outliers, and a geometric mean lets no sensor's units or noise decide.
-        sizes = (misses := runs.misses(predicted)[:, 1:]).abs().nanmean((0, 1))
+        sizes = (misses := _misses(runs, predicted)[:, 1:]).abs().nanmean((0, 1))
         error = sizes[sizes > 0].log().mean().exp() if runs.x is None else (runs.x - x).square().nanmean().sqrt()
         predicts_well = bool(misses.square().nanmean() < runs.y.square().nanmean() / 4)
         return cls(filter, x, predicted, error.item() if (error + x.sum()).isfinite() else math.inf, predicts_well)
@@ -103,10 +69,10 @@ def fit_linear(
     M, N = like.shape[1], math.prod(train[0].shape)
     dense_frames = min(10_000, _DENSE_RATE * seconds / (N + M) ** 3)
     sparse_frames = min(2_500, _SPARSE_RATE * seconds / (2 * _SWEEPS * M**2 * N + N**2))
-    if sparse_frames < 2 * N or not (short := _Runs.of(train, _SHORT, sparse_frames, seed)).is_correlated():
+    if sparse_frames < 2 * N or not _is_correlated(short := _batch(train, _SHORT, sparse_frames, seed)):
         return None
-    long = _Runs.of(train, _LONG, dense_frames, seed) if dense_frames * M > 2 * N**2 else None
-    held_out, errors = _Runs.of(validation, _LONG, sparse_frames, seed), dict[Any, float]()
+    long = _batch(train, _LONG, dense_frames, seed) if dense_frames * M > 2 * N**2 else None
+    held_out, errors = _batch(validation, _LONG, sparse_frames, seed), dict[Any, float]()
     noise_var = None if noise_var is None else max(noise_var, LEAST_NOISE * short.y.square().nanmean().item())
     same_sensors = all(each.y.shape[1] == M for each in train + validation)
     with without_status_warnings(), contextlib.suppress(TimeoutError):
@@ -117,19 +83,42 @@ def fit_linear(
     if min(errors.values(), default=math.inf) == math.inf:
         return None
     best = min(errors, key=errors.__getitem__)
-    return Fitted(best.to(like).requires_grad_(False).eval(), _description(best), best.noise_var(like).mean().item())
+    if isinstance(best.dynamics, Autoregression):
+        model = f"an autoregression of order {len(best.dynamics.matrices)}"
+    else:
+        model = f"a transition matrix with {int(best.dynamics.operator.weight.count_nonzero())} nonzero entries"
+    description = f"{model}, in a {type(best).__name__}" + " for heavy-tailed noise" * bool(getattr(best, "dof", None))
+    return Fitted(best.to(like).requires_grad_(False).eval(), description, best.noise_var(like).mean().item())
+
+
+def _batch(recordings: list[Recording], length: int, frames: float, seed: int) -> Recording:
+    """Pieces of about this `length` in double precision, drawn at random if they have more than so many `frames`."""
+    length = min(length, math.ceil(statistics.fmean(len(each.y) for each in recordings)))
+    drawn = pieces(recordings, length, torch.Generator().manual_seed(seed))[: math.ceil(frames / length)]
+    return stacked(drawn).mapped(lambda part: part.cpu().double())
+
+
+def _misses(runs: Recording, x: Tensor) -> Tensor:
+    return runs.y - (runs.A @ x[..., None])[..., 0]
+
+
+def _is_correlated(runs: Recording) -> bool:
+    """Whether `A^T y` correlates with either of the two frames before, by a chi-square test at three sigma."""
+    b = (runs.y.nan_to_num()[:, :, None] @ runs.A)[:, :, 0] if runs.x is None else runs.x.nan_to_num()
+    pairs = [(b[:, lag:].flatten(0, 1), b[:, :-lag].flatten(0, 1)) for lag in (1, 2)]
+    squares = torch.stack([(now.T @ past).square() / (now.square().T @ past.square()) for now, past in pairs])
+    return bool(((squares - 1).nansum((1, 2)) > 3 * (2 * squares.isfinite().sum((1, 2))).sqrt()).any())
 
 
 def _candidates(
-    short: _Runs, long: _Runs | None, noise_var: float | None, same_sensors: bool, deadline: float
+    short: Recording, long: Recording | None, noise_var: float | None, same_sensors: bool, deadline: float
 ) -> Iterator[Filter]:
     def soon() -> float:
         return deadline - 0.35 * (deadline - time.monotonic())
 
     began, (M, N), power = time.monotonic(), short.A.shape[2:], short.y.square().nanmean().item()
-    static = SpikeSlab(
-        noise_var or 0.03 * power, iterations=_SWEEPS, dynamics=short.y.new_zeros(N, N), basis="identity"
-    )
+    forgetting = short.y.new_zeros(N, N)
+    static = SpikeSlab(noise_var or 0.03 * power, iterations=_SWEEPS, dynamics=forgetting, basis="identity")
     if sparse := _refined(static, ("process_var", "death", "density"), short, soon(), fits_noise=noise_var is None):
         yield sparse.filter
         is_sparse = sparse.x.square().topk(min(M, N) // 2).values.sum() > 0.95 * sparse.x.square().sum()
@@ -140,7 +129,7 @@ def _candidates(
     if long.x is None:
         models = [most_likely(long.y, long.A, noise_var, soon())]
     else:
-        models = list(least_squares(long.x, long.misses(long.x), noise_var))
+        models = list(least_squares(long.x, _misses(long, long.x), noise_var))
     yield from (kalmans := [_kalman_filter(model, same_sensors) for model in models])
     if kalmans and (pruned := _refined(kalmans[0], ("process_var",), short, soon())):
         yield pruned.filter
@@ -155,16 +144,8 @@ def _kalman_filter(model: Model, same_sensors: bool) -> KalmanFilter:
     return KalmanFilter(model.L @ model.L.T, noise_var, initial_var=initial_var, dynamics=dynamics, dof=model.dof)
 
 
-def _description(filter: Any) -> str:
-    if isinstance(filter.dynamics, Autoregression):
-        model = f"an autoregression of order {len(filter.dynamics.matrices)}"
-    else:
-        model = f"a transition matrix with {int(filter.dynamics.operator.weight.count_nonzero())} nonzero entries"
-    return f"{model}, in a {type(filter).__name__}" + " for heavy-tailed noise" * bool(getattr(filter, "dof", None))
-
-
 def _refined(
-    filter: Filter, constants: tuple[str, ...], runs: _Runs, deadline: float, *, fits_noise: bool = False
+    filter: Filter, constants: tuple[str, ...], runs: Recording, deadline: float, *, fits_noise: bool = False
 ) -> _Trial | None:
     """Give the filter a sparse `F`. Then refit that, and move each constant, for as long as the error falls."""
 
@@ -184,7 +165,7 @@ def _refined(
     return best
 
 
-def _refitted(trial: _Trial, runs: _Runs, fits_noise: bool) -> Filter:
+def _refitted(trial: _Trial, runs: Recording, fits_noise: bool) -> Filter:
     """The filter with the `F` that explains the truth or its estimates. Huber's weights resist births and misses."""
     x = trial.x if runs.x is None else runs.x
     is_pair = runs.y[:, 1:].isfinite().any(2) & (x[:, 1:] + x[:, :-1]).isfinite().all(2)
@@ -195,7 +176,7 @@ def _refitted(trial: _Trial, runs: _Runs, fits_noise: bool) -> Filter:
         F = _stepwise(before, after, torch.where(misses > misses.mean(), misses.mean() / misses, 1))
     filter = copy.deepcopy(trial.filter.with_dynamics(_stable(F)))
     if fits_noise:  # an innovation times its residual has the noise variance as its mean (Desroziers et al., 2005)
-        products = runs.misses(trial.predictions) * runs.misses(trial.x)
+        products = _misses(runs, trial.predictions) * _misses(runs, trial.x)
         filter.noise_var.value = products.nanmean(2).nanmedian().abs().item()
     return filter
 
@@ -208,10 +189,8 @@ def _stepwise(before: Tensor, after: Tensor, weights: Tensor) -> Tensor:
         misses = after - before @ F.T
         gain, entry = (divide(((weights * misses).T @ before).square(), energy) * (F == 0)).max(1)
         variance = ((weights * misses.square()).sum(0) - gain) / count
-        is_significant = gain > 2 * math.log(size**2 + 10) * variance.maximum(
-            variance.mean()
-        )  # the universal threshold
-        for row in is_significant.nonzero()[:, 0]:
+        threshold = 2 * math.log(size**2 + 10) * variance.maximum(variance.mean())  # Donoho's universal one
+        for row in (gain > threshold).nonzero()[:, 0]:
             kept = (F[row] != 0).index_fill(0, entry[row], True)
             weighted = before[:, kept].T * weights[:, row]
             F[row, kept] = torch.linalg.lstsq(weighted @ before[:, kept], weighted @ after[:, row]).solution
@@ -221,9 +200,7 @@ def _stepwise(before: Tensor, after: Tensor, weights: Tensor) -> Tensor:
 def _stable(F: Tensor) -> Tensor:
     """`F` `(N, P N)` with no growing mode. Each group of entries that feed one another is damped by itself."""
     (size, width), transition = F.shape, companion(F)
-    groups = torch.from_numpy(
-        scipy.sparse.csgraph.connected_components(transition.numpy() != 0, connection="strong")[1]
-    )
+    groups = torch.from_numpy(connected_components(transition.numpy() != 0, connection="strong")[1])
     radius = F.new_ones(width)
     for members in groups == groups.unique()[:, None]:
         radius[members] = torch.linalg.eigvals(transition[members][:, members]).abs().max().clamp(min=1)

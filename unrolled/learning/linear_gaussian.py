@@ -5,8 +5,6 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-import scipy.optimize
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,6 +13,7 @@ from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.filters.kalman.gaussian import unexpanded
 from torch_sparse_kf.filters.kalman.sequences import LinearModel, filtered, presence, root_of
 from torch_sparse_kf.state_space import inference
+from torch_sparse_kf.state_space.fitting import maximum
 
 LEAST_NOISE = 1e-12  # a share of the readings' mean square, about what single precision resolves
 _MOST_LAGS = 3
@@ -35,11 +34,6 @@ class Model(NamedTuple):
     noise_var: Tensor  # one for all sensors (), or for each (M,)
     dof: float | None = None  # of the noise, if it has heavy tails
     is_full: bool = False  # whether the likelihood fits more of L than its diagonal
-
-
-def companion(F: Tensor) -> Tensor:
-    """The transition `(P N, P N)` of a state that holds `P` frames, the newest first."""
-    return torch.cat([F, torch.eye(F.shape[1] - len(F), F.shape[1]).to(F)])
 
 
 def least_squares(x: Tensor, noise: Tensor, noise_var: float | None) -> Iterator[Model]:
@@ -85,9 +79,8 @@ def most_likely(y: Tensor, A: Tensor, noise_var: float | None, deadline: float) 
             model, score = (other, other_score) if other_score > score else (model, score)
     stacked = torch.block_diag(*[V] * (len(model.spread) // len(identity)))
     L = root_of(V @ model.L @ model.L.T @ V.T + power * unseen @ unseen.T).T
-    return model._replace(
-        F=V @ model.F @ stacked.T, drift=V @ model.drift, L=L, spread=stacked @ model.spread @ stacked.T
-    )
+    F, spread = V @ model.F @ stacked.T, stacked @ model.spread @ stacked.T
+    return model._replace(F=F, drift=V @ model.drift, L=L, spread=spread)
 
 
 def _varied(model: Model, variant: str | int, readings: int) -> Model | None:
@@ -109,7 +102,7 @@ class _Data(NamedTuple):
 
     def problem(self, model: Model) -> inference.Problem:
         (batch, frames, M), (size, width) = self.y.shape, model.F.shape
-        F, Q = companion(model.F), pad(model.L @ model.L.T, (0, width - size) * 2)
+        F, Q = inference.companion(model.F), pad(model.L @ model.L.T, (0, width - size) * 2)
         A, R = pad(unexpanded(self.A), (0, width - size)), torch.diag(model.noise_var.expand(M))
         drift = pad(model.drift, (0, width - size)).expand(batch, frames, -1)
         first = self.y.new_zeros(batch, width), root_of(model.spread)[None]
@@ -133,15 +126,15 @@ def _maximised(model: Model, data: _Data, rival: float, deadline: float) -> tupl
             moments += (found.covariance + found.x[..., None] * found.x[..., None, :])[part.y.isfinite().any(2)].sum(0)
             batches.append(part)
         model = model._replace(spread=moments / data.y.isfinite().any(2).sum())
-        model, values, count = _quasi_newton(model, batches, deadline)
-        score, gain = max(values) + tail_terms - count / 2 * math.log(data.y.isfinite().sum()), max(values) - values[0]
+        model, value, gain, count = _quasi_newton(model, batches, deadline)
+        score = value + tail_terms - count / 2 * math.log(data.y.isfinite().sum())
         if not gain > max(_SETTLED * count, (rival - score) / 5) or time.monotonic() > deadline:
             return model, score
 
 
-def _quasi_newton(model: Model, batches: list[_Data], deadline: float) -> tuple[Model, list[float], int]:
-    """A round of steps. It returns the model, each log-likelihood on the way, and the count of fitted numbers."""
-    size, least_noise, values = len(model.F), batches[0].least_noise, list[float]()
+def _quasi_newton(model: Model, batches: list[_Data], deadline: float) -> tuple[Model, float, float, int]:
+    """A round of steps. It returns the model, its log-likelihood, the gain in that, and the count of free numbers."""
+    size, least_noise = len(model.F), batches[0].least_noise
     whitening = torch.linalg.inv(root_of(model.spread)).T  # gives each entry of F about the same curvature
     below = tuple(torch.tril_indices(size, size, -1 if model.is_full else -size))
     sizes = [model.F.numel(), size, len(below[0]), size, 0 if least_noise is None else model.noise_var.numel()]
@@ -149,32 +142,15 @@ def _quasi_newton(model: Model, batches: list[_Data], deadline: float) -> tuple[
     def built(free: Tensor) -> Model:
         F, drift, lower, log_process, log_noise = free.split(sizes)
         L = model.L @ torch.diag((log_process / 2).exp()).index_put(below, lower)
-        moved = model._replace(
-            F=model.F + model.L @ F.view(size, -1) @ whitening, drift=model.drift + model.L @ drift, L=L
-        )
-        if least_noise is None:
-            return moved
-        return moved._replace(noise_var=(model.noise_var * log_noise.view_as(model.noise_var).exp()).clamp(least_noise))
+        F, drift, R = model.F + model.L @ F.view(size, -1) @ whitening, model.drift + model.L @ drift, model.noise_var
+        R = R if least_noise is None else (R * log_noise.view_as(R).exp()).clamp(least_noise)
+        return model._replace(F=F, drift=drift, L=L, noise_var=R)
 
-    @torch.enable_grad()
-    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-        free = torch.tensor(point, requires_grad=True)
+    def terms(free: Tensor) -> Iterator[Tensor]:
         # A variance at zero could never return, and error bars would be too small. This prior keeps each clear of it.
-        value, gradient = point[sum(sizes[:3]) :].sum() / 2, (np.arange(len(point)) >= sum(sizes[:3])) / 2
-        for batch in batches:
-            term = inference.likelihood(batch.problem(built(free))).value.sum()
-            value, gradient = value + term.item(), gradient + torch.autograd.grad(term, free)[0].numpy()
-        if not np.isfinite(value + gradient.sum()):
-            return abs(values[0]) + len(point), 0 * point  # the line search steps back only from a finite value
-        values.append(value)
-        return -value, -gradient
+        yield free[sum(sizes[:3]) :].sum() / 2
+        yield from (inference.likelihood(batch.problem(built(free))).value.sum() for batch in batches)
 
-    def watch(_: np.ndarray) -> None:
-        if time.monotonic() > deadline:
-            raise StopIteration
-
-    options = {"maxiter": 60 if size <= 4 else 15, "maxcor": 60}  # a small model's steps cost next to nothing
-    best = scipy.optimize.minimize(
-        loss, np.zeros(sum(sizes)), jac=True, method="L-BFGS-B", callback=watch, options=options
-    )
-    return built(torch.from_numpy(best.x)), values, sum(sizes)
+    steps = 60 if size <= 4 else 15  # a small model's cost next to nothing
+    found = maximum(terms, sum(sizes), "L-BFGS-B", deadline, maxiter=steps, maxcor=60)
+    return built(found.x), -found.fun, found.gain, sum(sizes)

@@ -6,6 +6,7 @@ does: the filter reads some recordings, and the networks then learn to predict t
 through a matrix, and stored readings can be replayed many times, turned and mirrored.
 """
 
+import contextlib
 import copy
 import itertools
 import math
@@ -18,17 +19,17 @@ from torch import Generator, Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils._pytree import tree_map_only
 
-from torch_sparse_kf._checks import without_status_warnings
 from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.dynamics.base import Belief, Inputs
 from torch_sparse_kf.filters.bayesian.spike_slab import UNFORESEEN_DEATH, Cavity, Marginals, mixture_of
-from torch_sparse_kf.operators import Dense, Identity
-from unrolled.layers.spike_slab import UnrolledSpikeSlab, UnrolledSpikeSlabState
+from torch_sparse_kf.solvers.bayesian.evidence import factorise, sparsity_and_quality
+from unrolled.layers.spike_slab import UnrolledSpikeSlab
 from unrolled.layers.transport import LearnedTransport
-from unrolled.learning.recordings import Fitted, Recording
-from unrolled.learning.sparse_scenes import density_and_size, moves_in, symmetries
+from unrolled.learning.recordings import Fitted, Recording, pieces, tracked
 
 _MOST_ENTRIES, _MOST_WORK = 2**16, 2e9  # of a signal; and M^2 N, the multiply-adds of a sweep
+_LEAST_KURTOSIS = 6.0  # twice a Gaussian's, as when half of the entries are active
+_FARTHEST, _MOST_MOVES = 8, 48
 _BATCH, _BATCH_WORK = 8, 5e7  # recordings that are read at once, unless they exceed this work
 _REPLAYED_ENTRIES = 2304  # of all the pieces that are replayed at once
 _PIECE, _WINDOW = 40, 4  # frames that are tracked from a cold start, and those of one update
@@ -60,32 +61,35 @@ def fit_transport(
     work = max(0 if each.A is None else each.y.shape[1] ** 2 * math.prod(shape) for each in train)
     if len(shape) > 2 or math.prod(shape) > _MOST_ENTRIES or work > _MOST_WORK:
         return None
-    pieces, batch = _pieces(train, random), max(1, min(_BATCH, int(_BATCH_WORK / max(work, 1))))
-    if (statistics := density_and_size(pieces[:_BATCH], stride=2 * _BATCH // batch)) is None:
+    parts = [each for each in pieces(train, _PIECE, random) if each.y.nan_to_num().any()]
+    batch = max(1, min(_BATCH, int(_BATCH_WORK / max(work, 1))))
+    if (statistics := density_and_size(parts[:_BATCH], stride=2 * _BATCH // batch)) is None:
         return None
     density, unit = statistics
     filter = UnrolledSpikeSlab(shape, density=density, slab_var=1.0, seed=seed).to(train[0].y.device)
     reader = _Reader(filter, unit, noise_var, random)
-    estimates = reader.read_first(pieces[:batch], start + seconds / 2)
-    if time.monotonic() > start + seconds / 2:
+    try:
+        estimates = reader.read_first(parts[:batch], start + seconds / 2)
+    except TimeoutError:
         return None
-    filter.dynamics = LearnedTransport(shape, moves=moves_in(estimates, shape), seed=seed).to(estimates.device)
-    optimizers, unread = _optimizers(filter), itertools.cycle(pieces[batch:] + pieces[:batch])
+    filter.dynamics = transport = LearnedTransport(shape, moves=moves_in(estimates, shape), seed=seed)
+    optimizers, unread = _optimizers(filter.to(estimates.device)), itertools.cycle(parts[batch:] + parts[:batch])
 
     begun, end = time.monotonic(), start + (1 - 1.5 * _CHECK_SHARE) * seconds
     checks, losses, reading_time, done = list(_CHECKS), iter(list[Tensor]()), 0.0, 0
-    candidates: list[tuple[UnrolledSpikeSlab, Tensor]] = []
+    candidates: list[tuple[dict[str, Tensor], Tensor]] = []
     while checks:
         now = time.monotonic()
         progress = 1.0 if now >= end else (now - begun) / (end - begun) if updates is None else done / updates
         if progress >= checks[0]:
             errors = reader.hidden_errors(validation[:batch], now + _CHECK_SHARE * seconds, seed)
-            candidates.append((copy.deepcopy(filter), errors))
+            candidates.append((copy.deepcopy(filter.state_dict()), errors))
             checks = [each for each in checks if each > progress]
             continue
         is_due = reading_time < _READING_SHARE * (now - begun) if updates is None else (done + 1) % _READ_EVERY == 0
         if is_due and progress < _TURNED_UNTIL:
-            reader.read(list(itertools.islice(unread, min(batch, len(pieces)))), end, _MOST_HIDDEN)
+            with contextlib.suppress(TimeoutError):
+                reader.read(list(itertools.islice(unread, min(batch, len(parts)))), end, _MOST_HIDDEN)
             reading_time += time.monotonic() - now
         if (loss := next(losses, None)) is None:
             losses = _losses(filter, reader.replayed(turned=progress < _TURNED_UNTIL), random)
@@ -94,17 +98,66 @@ def fit_transport(
         _descend(filter, optimizers, loss, _RATE * min(done / 10, 1.0, 1.5 * (1 - progress)))
 
     frames = min(len(errors) for _, errors in candidates)
-    stable = {each: float(errors[:frames].nanmean()) for each, errors in candidates[::-1] if not errors.isinf().any()}
-    return _in_units(min(stable, key=stable.__getitem__), unit) if stable else None
-
-
-def _in_units(filter: UnrolledSpikeSlab, unit: float) -> Fitted:
-    """For data in which an active entry has the size `unit`."""
-    transport, noise_var = cast(LearnedTransport, filter.dynamics), cast(float, filter.noise_var.value) * unit**2
+    if not (stable := [(weights, errors) for weights, errors in candidates[::-1] if not errors.isinf().any()]):
+        return None
+    filter.load_state_dict(min(stable, key=lambda each: float(each[1][:frames].nanmean()))[0])
+    noise_var = cast(float, filter.noise_var.value) * unit**2
     filter.noise_var.value, filter.slab_var.value, transport.scale = noise_var, unit**2, unit
     filter.calibrated = True  # its variances were fitted to the data, over gaps too
     description = f"a learned transport along {len(transport.moves)} moves, with an unrolled spike-and-slab update"
     return Fitted(filter.requires_grad_(False).eval(), description, noise_var)
+
+
+def density_and_size(recordings: list[Recording], stride: int) -> tuple[float, float] | None:
+    """The share of active entries and their root mean square, from every `stride`th frame; `None` if it is not sparse.
+
+    A frame's whitened back-projection holds the share `s = M / N` of each entry, and crosstalk. Its kurtosis exceeds
+    that of a random direction, `3 M / (M + 2)`, by about `s^2 (k - 3)`, where the signal's is `k = 3 / density`.
+    """
+    frames = []
+    for recording in recordings:
+        for t in range(0, len(recording.y), stride):
+            read = recording.y[t].isfinite()
+            if not (y := recording.y[t, read].double()).any():
+                continue
+            back, leverage = y, torch.ones_like(y)
+            if recording.A is not None:
+                A = recording.A[t, read].double()[None]
+                leverage, back = sparsity_and_quality(A, y[None], factorise(A @ A.mT, 1e-6 * A.square().mean(2)))
+                back, leverage = back[leverage > 0], leverage[leverage > 0]
+            energies, rank = back.square() / leverage, leverage.sum()
+            excess = energies.square().mean() / energies.mean().square() - 3 * rank / (rank + 2)
+            frames.append(torch.stack([back.square().sum() / rank, excess, leverage.mean()]))
+    if not frames:
+        return None
+    power, excess, share = torch.stack(frames).unbind(1)
+    kurtosis = 3 + float((power * excess).sum() / (power * share.square()).sum())
+    return (3 / kurtosis, math.sqrt(power.mean() * kurtosis / 3)) if kurtosis >= _LEAST_KURTOSIS else None
+
+
+def _symmetries(grid: Tensor, shape: tuple[int, ...]) -> list[Tensor]:
+    """A grid itself, and then its images under the mirrorings and turns that keep a signal's `shape`."""
+    turned = [grid, grid.T] if len(shape) == 2 and shape[0] == shape[1] else [grid]
+    flips = [(), (0,)] if len(shape) == 1 else [(), (0,), (1,), (0, 1)]
+    return [each.flip(axes) for each in turned for axes in flips]
+
+
+def moves_in(estimates: Tensor, shape: tuple[int, ...]) -> list[list[int]]:
+    """The nearest moves, and those that stand out in the least-squares kernel from one estimate to the next.
+
+    `estimates` are `(B, T, N)`. The moves are closed under the `_symmetries`.
+    """
+    sizes, axes = estimates.abs().cpu(), tuple(range(-len(shape), 0))
+    spectra = torch.fft.fftn((sizes - sizes.mean(2, keepdim=True)).unflatten(2, shape), dim=axes)
+    cross, power = (spectra[:, 1:] * spectra[:, :-1].conj()).sum((0, 1)), spectra.abs().square().sum((0, 1))
+    kernel = torch.fft.ifftn(cross / (power + 0.1 * power.mean())).real.nan_to_num()
+    reaches = [min(_FARTHEST, (side - 1) // 2) for side in shape]
+    moves = torch.stack(torch.meshgrid([torch.arange(-reach, reach + 1) for reach in reaches], indexing="ij"), -1)
+    shares, distance = torch.stack(_symmetries(kernel[moves.unbind(-1)], shape)).amax(0), moves.abs().amax(-1)
+    ranked = (shares * (distance > 0)).flatten().sort(descending=True).values
+    by_chance = 6 * kernel.abs().median()  # four deviations
+    least = max(by_chance, 0.1 * ranked[0], *ranked[_MOST_MOVES : _MOST_MOVES + 1])
+    return moves[(shares > least) | (distance <= 1)].tolist()
 
 
 class _Reader:
@@ -115,33 +168,33 @@ class _Reader:
         filter.noise_var.value = None if noise_var is None else noise_var / unit**2
         self.readings: dict[int, Tensor] = {}  # by piece, (T, 4, N): the cavity to go on from, and the one to predict
 
-    def read_first(self, pieces: list[Recording], deadline: float) -> Tensor:
+    def read_first(self, parts: list[Recording], deadline: float) -> Tensor:
         """With no dynamics yet. A noise level is approached from above: too low a one would make all entries active."""
         if not self.knows_noise:
-            power = torch.cat([each.y.flatten() for each in pieces]).div(self.unit).square().nanmean()
+            power = torch.cat([each.y.flatten() for each in parts]).div(self.unit).square().nanmean()
             self.filter.noise_var.value = 0.1 * float(power)
             for first in range(0, 12, 2):
-                self.read([_cut(each, first % len(each.y), 2) for each in pieces], deadline, 0.0)
+                self.read([each.cut(first % len(each.y), 2) for each in parts], deadline, 0.0)
                 self.readings.clear()
-        return self.read(pieces, deadline, 0.0)
+        return self.read(parts, deadline, 0.0)
 
-    def read(self, pieces: list[Recording], deadline: float, most_hidden: float) -> Tensor:
+    def read(self, parts: list[Recording], deadline: float, most_hidden: float) -> Tensor:
         """Store their readings, and update the noise level. It returns the estimates `(B, T, N)`, or the truth."""
-        frames, noise_vars = [], []
-        shares = most_hidden * torch.rand(len(pieces), 1, generator=self.random)
-        for state, errors, shown in self._run(pieces, shares, self.random, deadline):
+        frames, noise_vars, shares = [], [], most_hidden * torch.rand(len(parts), 1, generator=self.random)
+        for state, y, A, hidden in tracked(self.filter, self._scaled(parts), shares, self.random, deadline):
             frames.append(torch.stack([state.z, state.precision, state.shift], 1).float())
             # MacKay's estimate: the misfit, over the number of readings that no entry absorbs.
-            spare = shown.sum(1) - (state.variance * state.precision).sum(1)
-            noise_vars.append(divide((errors.nan_to_num() * shown).sum(1), spare))
+            misses = (y - A(state.x)).masked_fill(hidden, math.nan)
+            spare = misses.isfinite().sum(1) - (state.variance * state.precision).sum(1)
+            noise_vars.append(divide(misses.square().nansum(1), spare))
         if not self.knows_noise and (found := torch.cat(noise_vars)).any():
             self.filter.noise_var.value = float(found[found > 0].median())
         estimates, precision, shift = torch.stack(frames, 1).unbind(2)
         blunting = 1 / (1 + precision / _SHARPEST)
-        for b, piece in enumerate(pieces):
+        for b, piece in enumerate(parts):
             cavity = target = [precision[b] * blunting[b], shift[b] * blunting[b]]
             if piece.x is not None:
-                truth = (piece.x[: len(frames)] / self.unit).float()
+                truth = (piece.x / self.unit).float()
                 estimates[b, : len(truth)] = truth.nan_to_num()
                 target = [_SHARPEST * truth.isfinite(), _SHARPEST * truth.nan_to_num()]
             self.readings[id(piece)] = pad_sequence([*cavity, *target])
@@ -149,51 +202,24 @@ class _Reader:
 
     def hidden_errors(self, recordings: list[Recording], deadline: float, seed: int) -> Tensor:
         """Each frame's log error on a fifth of its readings, which the filter is denied; infinite if it diverges."""
-        found, shares = [], torch.full((len(recordings), 1), 0.2)
-        for state, errors, shown in self._run(recordings, shares, Generator().manual_seed(seed), deadline):
-            error = errors.masked_fill(shown, torch.nan).nanmean(1).add(1e-12).log().nanmean()
-            found.append(torch.where(state.x.isfinite().all(), error, torch.inf))
-        return torch.stack(found)
+        found, share, random = [], torch.tensor([[0.2]]), Generator().manual_seed(seed)
+        with contextlib.suppress(TimeoutError):
+            for state, y, A, hidden in tracked(self.filter, self._scaled(recordings), share, random, deadline):
+                error = (y - A(state.x)).where(hidden, math.nan).square().nanmean(1).add(1e-12).log().nanmean()
+                found.append(float(error) if state.x.isfinite().all() else math.inf)
+        return torch.tensor(found)
 
     def replayed(self, *, turned: bool) -> Tensor:
         """Some stored readings `(T, B, 4, N)`, each `turned` or mirrored at random."""
         stored, shape = list(self.readings.values()), self.filter.shape
-        orders = symmetries(torch.arange(math.prod(shape), device=stored[0].device).view(shape), shape)
+        orders = _symmetries(torch.arange(math.prod(shape), device=stored[0].device).view(shape), shape)
         count = max(1, min(_BATCH, _REPLAYED_ENTRIES // math.prod(shape)))
         chosen = torch.randint(len(stored), (count,), generator=self.random).tolist()
         turns = torch.randint(len(orders) if turned else 1, (count,), generator=self.random).tolist()
         return pad_sequence([stored[b][..., orders[turn].flatten()] for b, turn in zip(chosen, turns, strict=True)])
 
-    @torch.no_grad()
-    def _run(
-        self, recordings: list[Recording], shares: Tensor, random: Generator, deadline: float
-    ) -> Iterator[tuple[UnrolledSpikeSlabState, Tensor, Tensor]]:
-        """Each frame's state, its squared errors `(B, M)`, and which readings it was shown. `shares` are hidden."""
-        state, shape = None, self.filter.shape
-        for t in range(max(len(each.y) for each in recordings)):
-            rows = [each.y[t] if t < len(each.y) else each.y[0] * torch.nan for each in recordings]
-            y = pad_sequence(rows, batch_first=True, padding_value=torch.nan) / self.unit
-            matrices = [each.A[min(t, len(each.A) - 1)] for each in recordings if each.A is not None]
-            A = Dense(pad_sequence(matrices, batch_first=True)[:, None], shape) if matrices else Identity(shape).H
-            shown = y.isfinite() & (torch.rand(y.shape, generator=random) >= shares).to(y.device)
-            with without_status_warnings():
-                state = self.filter(state, y.masked_fill(~shown, torch.nan), A)
-            yield state, (y - A(state.x)).square(), shown
-            if time.monotonic() > deadline:
-                return
-
-
-def _cut(recording: Recording, first: int, length: int) -> Recording:
-    (y, A, shape, x), frames = recording, slice(first, first + length)
-    return Recording(y[frames], None if A is None else A[frames], shape, None if x is None else x[frames])
-
-
-def _pieces(recordings: list[Recording], random: Generator) -> list[Recording]:
-    """In random order. The last piece of a recording overlaps the one before, so that it is as long."""
-    firsts = [(each, t) for each in recordings for t in range(0, len(each.y), _PIECE)]
-    pieces = [_cut(each, max(0, min(t, len(each.y) - _PIECE)), _PIECE) for each, t in firsts]
-    pieces = [each for each in pieces if each.y.nan_to_num().any()]
-    return [pieces[index] for index in torch.randperm(len(pieces), generator=random)]
+    def _scaled(self, recordings: list[Recording]) -> list[Recording]:
+        return [each._replace(y=each.y / self.unit, x=None) for each in recordings]
 
 
 def _losses(filter: UnrolledSpikeSlab, readings: Tensor, random: Generator) -> Iterator[Tensor]:
