@@ -1,5 +1,6 @@
 """Sparse rises under a decay, such as spikes in a calcium trace. A pool is a run of frames without a spike."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +28,7 @@ _BLOCK = 8  # readings that are averaged, and such means in a stretch whose lowe
 _DEGREE, _REWEIGHTINGS, _RIDGE = 5, 3, 1e-6  # of the polynomial through those
 _SIGNIFICANT, _USEFUL = 16.0, 2.0  # a term's square over its error's variance, to show a drift and to be part of one
 _WORK_A_FRAME = 40
+_CONSTANTS = "decay", "lam", "baseline"
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,9 @@ def deconvolve(
         >>> deconvolve(torch.tensor([0.0, 4.0, 2.0, 1.0, 2.5]), decay=0.5, baseline=0.0, lam=0.0).spikes
         tensor([0., 4., 0., 0., 2.])
     """
-    given = y if isinstance(y, Tensor) else _from_array(y)
+    if not isinstance(given := y, Tensor):
+        array = np.ma.array(y, None if np.asarray(y).dtype.kind in "fc" else np.float32)
+        given = torch.from_numpy(np.array(array.filled(np.nan), order="C"))
     if given.ndim not in (1, 2) or given.numel() == 0 or given.is_complex():
         raise ValueError(f"y must hold real traces (T,) or (B, T), got {given.dtype} {tuple(given.shape)}")
     check_finite("y", y := given.reshape(-1, given.shape[-1]).to(working_dtype(given)), allow_nan=True)
@@ -101,13 +105,6 @@ def deconvolve(
     return Deconvolved(spikes.reshape(given.shape), x.reshape(given.shape), drift=drift.reshape(given.shape), **shaped)
 
 
-def _from_array(values: Any) -> Tensor:
-    """A copy, with NaN for what is masked."""
-    array: Any = np.ma.asarray(values)
-    array = array if array.dtype.kind in "fc" else array.astype(np.float32)
-    return torch.from_numpy(np.array(array.filled(np.nan), order="C"))
-
-
 @torch.no_grad()
 def _with_estimates(y: Tensor, given: dict[str, Tensor]) -> tuple[dict[str, Tensor], Tensor]:
     """The four constants, and the drift."""
@@ -117,9 +114,8 @@ def _with_estimates(y: Tensor, given: dict[str, Tensor]) -> tuple[dict[str, Tens
         if short.all():
             raise ValueError(f"estimating {min(missing)} takes at least {_FEWEST_READINGS} readings; give it")
         if short.any():
-            warnings.warn(
-                f"traces {short.nonzero()[:, 0].tolist()} have too few readings to estimate from", stacklevel=4
-            )
+            traces = short.nonzero()[:, 0].tolist()
+            warnings.warn(f"traces {traces} have too few readings to estimate from", stacklevel=4)
     # Sums of squares lose their digits beside a large offset.
     y = y - (offset := divide(y.nansum(1), count))[:, None]
     frames = y.isnan().argsort(dim=1, stable=True)  # those with a reading come first
@@ -181,9 +177,12 @@ def _solved(y: Tensor, decay: Tensor, lam: Tensor, baseline: Tensor, lag: int | 
     shifted = (y - baseline[:, None]).nan_to_num() - (lam * (1 - decay))[:, None]
     if lag is None:
         shifted[:, -1] -= lam * decay
-        return _pooled(shifted, present, decay)
     if use_kernels(y) and not wants_gradient(shifted, decay):
-        return _pooled_by_kernel(shifted, present, decay, lag)
+        x, spikes, reach = y.new_empty(y.shape), y.new_empty(y.shape), min(y.shape[1], math.inf if lag is None else lag)
+        _run(pools.solve, shifted, as_array(present), as_array(decay.double()), reach, x.numpy(), spikes.numpy())
+        return x, spikes
+    if lag is None:
+        return _pooled(shifted, present, decay)
     lag, state, frames = min(lag, y.shape[1] - 1), None, []
     step = OnlineDeconvolution(decay, lam, baseline, lag=lag, depth=max(2, y.shape[1]))
     for readings in y.unbind(1):
@@ -191,8 +190,8 @@ def _solved(y: Tensor, decay: Tensor, lam: Tensor, baseline: Tensor, lag: int | 
         frames.append((state.x, state.spikes))
     assert state is not None
     frames += [level_and_spike(state.pools, state.count, decay, late) for late in reversed(range(lag))]
-    x, spikes = zip(*frames[lag:], strict=True)
-    return torch.stack(x, 1), torch.stack(spikes, 1)
+    levels, rises = zip(*frames[lag:], strict=True)
+    return torch.stack(levels, 1), torch.stack(rises, 1)
 
 
 def _decay_of(y: Tensor) -> Tensor:
@@ -230,24 +229,18 @@ def _baseline_and_lam(
 def _residual(y: Tensor, decay: Tensor, shift: Tensor) -> tuple[Tensor, ...]:
     """The mean and the mean square of `y` less the levels that fit `y - shift`."""
     if use_kernels(y):
-        moments, arrays = y.new_empty(len(y), 2), (as_array(y), as_array(decay.double()), as_array(shift))
-        run_split(pools.misfits, len(y), _WORK_A_FRAME * y.shape[1], *arrays, moments.numpy())
+        _run(pools.misfits, y, as_array(decay.double()), as_array(shift), (moments := y.new_empty(len(y), 2)).numpy())
         return moments.unbind(1)
     residual = y - _pooled((y - shift[:, None]).nan_to_num(), y.isfinite(), decay)[0]
     return residual.nanmean(1).nan_to_num(), residual.square().nanmean(1).nan_to_num()
 
 
-def _pooled_by_kernel(y: Tensor, present: Tensor, decay: Tensor, lag: int) -> tuple[Tensor, Tensor]:
-    levels, spikes = y.new_empty(y.shape), y.new_empty(y.shape)
-    inputs = as_array(y), as_array(present), as_array(decay.double()), min(lag, y.shape[1])
-    run_split(pools.solve, len(y), _WORK_A_FRAME * y.shape[1], *inputs, levels.numpy(), spikes.numpy())
-    return levels, spikes
+def _run(kernel: Any, y: Tensor, *arguments: Any) -> None:
+    run_split(kernel, len(y), _WORK_A_FRAME * y.shape[1], as_array(y), *arguments)
 
 
 def _pooled(y: Tensor, present: Tensor, decay: Tensor) -> tuple[Tensor, Tensor]:
     """The levels and the spikes, for `y` less the baseline and the penalty. Within pools they are linear in `y`."""
-    if use_kernels(y) and not wants_gradient(y, decay):
-        return _pooled_by_kernel(y, present, decay, y.shape[1])
     starts = _starts(y.detach(), present, decay.detach())
     total, weight, fade = _sums(y, present, decay, starts)
     levels = divide(total, weight).relu() * fade
@@ -257,8 +250,8 @@ def _pooled(y: Tensor, present: Tensor, decay: Tensor) -> tuple[Tensor, Tensor]:
 
 def _starts(y: Tensor, present: Tensor, decay: Tensor) -> Tensor:
     if use_kernels(y):
-        starts, arrays = torch.zeros(y.shape, dtype=torch.bool), map(as_array, (y, present, decay.double()))
-        run_split(pools.find_starts, len(y), _WORK_A_FRAME * y.shape[1], *arrays, starts.numpy())
+        starts = torch.zeros(y.shape, dtype=torch.bool)
+        _run(pools.find_starts, y, as_array(present), as_array(decay.double()), starts.numpy())
         return starts
     # Violators may be merged in any order, and so all at once.
     starts = present.clone()
@@ -277,13 +270,8 @@ def _sums(y: Tensor, present: Tensor, decay: Tensor, starts: Tensor) -> tuple[Te
     frames = torch.arange(y.shape[1], device=y.device)
     first = (frames * starts).cummax(1).values
     fade = decay[:, None] ** (frames - first)
-    total, weight = (
-        torch.zeros_like(y).scatter_add(1, first, part).gather(1, first) for part in (fade * y, fade.square() * present)
-    )
-    return total, weight, fade
-
-
-_CONSTANTS = "decay", "lam", "baseline"
+    total, weight = (torch.zeros_like(y).scatter_add(1, first, part) for part in (fade * y, fade.square() * present))
+    return total.gather(1, first), weight.gather(1, first), fade
 
 
 class DeconvolutionState(State):
@@ -317,10 +305,6 @@ class OnlineDeconvolution(nn.Module):
         >>> state.spikes
         tensor([4.])
     """
-
-    decay: Tensor
-    lam: Tensor
-    baseline: Tensor
 
     def __init__(
         self,

@@ -19,8 +19,8 @@ from .layers.solvers import LearnedProximal as LearnedProximal
 from .layers.solvers import LearnedReweighting as LearnedReweighting
 from .layers.solvers import UnrolledFISTA as UnrolledFISTA
 from .layers.solvers import UnrolledISTA as UnrolledISTA
-from .layers.spike_slab import UnrolledSpikeSlab as UnrolledSpikeSlab
 from .layers.transport import LearnedTransport as LearnedTransport
+from .layers.transport import UnrolledSpikeSlab as UnrolledSpikeSlab
 from .learning.choice import learn_dynamics as learn_dynamics
 from .training.checkpoints import load_tracker as load_tracker
 from .training.checkpoints import pretrained as pretrained

@@ -8,8 +8,7 @@ from torch.testing import assert_close
 from torch_sparse_kf import RWL1DF, KalmanFilter, StateSpace, Tracker
 from torch_sparse_kf.state_space.inference import companion
 from unrolled import load_tracker, save_tracker
-from unrolled.learning.linear import _stable, fit_linear
-from unrolled.learning.linear_gaussian import least_squares, most_likely
+from unrolled.learning.linear import _stable, fit_linear, least_squares, most_likely
 from unrolled.learning.recordings import Recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_sparse_kf.MisfitWarning")

@@ -152,8 +152,28 @@ class StateSpace:
             harmonics: Build the season from so many sinusoids, which suits a long period, or one that is not whole.
             dof: As for the class.
         """
-        F, A, variances, tied = _trend_and_season(trend, period, harmonics)
-        return cls(F, A, variances, 1.0, dof=dof, tied=tied)
+        check_count("trend", trend)
+        blocks = [torch.eye(trend).double() + torch.ones(trend - 1).diag(1)]
+        variances, tied = [_SLOWER**order for order in range(trend)], list(range(trend))
+        if period is None and harmonics is not None:
+            raise ValueError("harmonics needs a period")
+        if period is not None and harmonics is None:
+            if period != int(period) or period < 2:
+                raise ValueError(f"period must be a whole number from 2 on unless harmonics is given, got {period}")
+            check_memory(f"a period of {period}", 2 * int(period) ** 2, blocks[0], _FEWER)
+            blocks.append(torch.ones(int(period) - 2).diag(-1).double().index_fill(0, torch.tensor(0), -1))
+            variances += [_SLOWER] + [0] * (int(period) - 2)
+        elif period is not None and harmonics is not None:
+            check_count("harmonics", harmonics)
+            if 2 * harmonics > period:
+                raise ValueError(f"a period of {period} has at most {int(period // 2)} harmonics, got {harmonics}")
+            for turn in (2 * math.pi * (order + 1) / period for order in range(harmonics)):
+                rotation = [[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]]
+                blocks.append(torch.tensor([[-1.0]] if math.isclose(turn, math.pi) else rotation, dtype=torch.float64))
+                variances += [_SLOWER] * len(blocks[-1])
+        A = torch.cat([torch.eye(len(block))[:1] for block in blocks], 1)
+        tied += [trend] * (len(variances) - trend)
+        return cls(torch.block_diag(*blocks), A, variances, 1.0, dof=dof, tied=tied)
 
     def filter(self, y: ArrayLike, *, control: ArrayLike = None) -> Posterior:
         """Each state given the readings up to its own. What a diffuse start leaves open has a vast variance."""
@@ -162,16 +182,16 @@ class StateSpace:
     def smooth(self, y: ArrayLike, *, control: ArrayLike = None, lag: int | None = None) -> Posterior:
         """Each state given the whole series, or only `lag` readings after its own."""
         check_count("lag", lag or 0, minimum=0)
-        return self._posterior(self._series(y, control), lag)
+        return self._posterior(Series.of(self, y, control), lag)
 
     def forecast(self, y: ArrayLike, steps: int, *, control: ArrayLike = None) -> Posterior:
         """The `steps` states and readings after `y`. `control`, and whatever changes with time, must cover them too."""
         check_count("steps", steps)
-        return self._posterior(self._series(y, control, steps), None)
+        return self._posterior(Series.of(self, y, control, steps), None)
 
     def log_likelihood(self, y: ArrayLike, *, control: ArrayLike = None) -> Tensor:
         """The log-density of each series. Under heavy tails it is a variational lower bound."""
-        self._check_memory(series := self._series(y, control), 2)
+        self._check_memory(series := Series.of(self, y, control), 2)
         problem = self._problem(series)
         if self.dof is None:
             return series.returned(inference.likelihood(problem).value)
@@ -207,7 +227,7 @@ class StateSpace:
             iterations: At most so many, after which it warns.
         """
         check_count("iterations", iterations)
-        self._check_memory(series := self._series(y, control), 6)
+        self._check_memory(series := Series.of(self, y, control), 6)
         forms = {"process_var": process_var, "noise_var": noise_var, "F": bool(F), "A": bool(A)}
         model, converged, steps = fitting.fitted(self, series, forms, method, iterations)
         return Fit(model, float(model.log_likelihood(series.y, control=series.control).sum()), converged, steps)
@@ -221,7 +241,7 @@ class StateSpace:
         """
         check_count("steps", steps)
         check_count("batch", batch, optional=True)
-        series = self._series(self.F.new_zeros(batch or 1, steps, self.A.shape[-2]), control)
+        series = Series.of(self, self.F.new_zeros(batch or 1, steps, self.A.shape[-2]), control)
         model, random = self._problem(series).model, torch.Generator().manual_seed(seed)
 
         def drawn(roots: Tensor, frames: int) -> Tensor:
@@ -244,23 +264,19 @@ class StateSpace:
         """A filter that goes on from the end of `y` with the operator `A`, and its first mean `(B, N)`."""
         if self.times is not None or any(part.ndim == 3 for part in (self.F, self.process_var, self.noise_var)):
             raise ValueError("online is for a model that does not change with time; give KalmanFilter the later steps")
-        last = self._posterior(self._series(y, control)._replace(is_batch=True, rows=slice(-1, None)), None)
+        last = self._posterior(Series.of(self, y, control)._replace(is_batch=True, rows=slice(-1, None)), None)
         variances, before = (self.process_var, self.noise_var), last.covariance[:, 0]
         return KalmanFilter(*variances, initial_var=before, dynamics=self.F, dof=self.dof), last.x[:, 0]
 
     def __repr__(self) -> str:
         return f"StateSpace(states={self.A.shape[-1]}, readings={self.A.shape[-2]})"
 
-    def _series(self, y: ArrayLike, control: ArrayLike, ahead: int = 0) -> Series:
-        return Series.of(y, control, self, ahead)
-
     def _check_memory(self, series: Series, copies: int) -> None:
         """Of so many `copies` of a covariance for every frame."""
         (batch, frames, _), states = series.y.shape, len(self.tied)
         groups = batch if self.initial_var is None or self.dof else len(presence(series.y))
-        check_memory(
-            f"a model of {states} states over {frames} steps", copies * groups * frames * states**2, series.y, _FEWER
-        )
+        what = f"a model of {states} states over {frames} steps"
+        check_memory(what, copies * groups * frames * states**2, series.y, _FEWER)
 
     def _replaced(self, **parts: Tensor | None) -> Self:
         other = copy.copy(self)
@@ -330,31 +346,3 @@ def _covariance(name: str, given: ArrayLike, size: int) -> Tensor:
     is_double = dtype == torch.float64
     gaussian.check_covariance(name, value.detach() if is_double else value.detach().float(), allow_zero=True)
     return value if is_double else gaussian.lifted(value, torch.finfo(dtype).eps)
-
-
-def _trend_and_season(
-    trend: int, period: float | None, harmonics: int | None
-) -> tuple[Tensor, Tensor, Tensor, list[int]]:
-    """`F`, `A`, a guess at the process variances, and which of those are one and the same."""
-    check_count("trend", trend)
-    blocks = [torch.eye(trend).double() + torch.ones(trend - 1).diag(1)]
-    variances, tied = [_SLOWER**order for order in range(trend)], list(range(trend))
-    if period is None and harmonics is not None:
-        raise ValueError("harmonics needs a period")
-    if period is not None and harmonics is None:
-        if period != int(period) or period < 2:
-            raise ValueError(f"period must be a whole number from 2 on unless harmonics is given, got {period}")
-        check_memory(f"a period of {period}", 2 * int(period) ** 2, blocks[0], _FEWER)
-        blocks.append(torch.ones(int(period) - 2).diag(-1).double().index_fill(0, torch.tensor(0), -1))
-        variances += [_SLOWER] + [0] * (int(period) - 2)
-    elif period is not None and harmonics is not None:
-        check_count("harmonics", harmonics)
-        if 2 * harmonics > period:
-            raise ValueError(f"a period of {period} has at most {int(period // 2)} harmonics, got {harmonics}")
-        for turn in (2 * math.pi * (order + 1) / period for order in range(harmonics)):
-            rotation = [[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]]
-            blocks.append(torch.tensor([[-1.0]] if math.isclose(turn, math.pi) else rotation, dtype=torch.float64))
-            variances += [_SLOWER] * len(blocks[-1])
-    A = torch.cat([torch.eye(len(block))[:1] for block in blocks], 1)
-    tied += [trend] * (len(variances) - trend)
-    return torch.block_diag(*blocks), A, torch.tensor(variances, dtype=torch.float64), tied

@@ -23,8 +23,7 @@ from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.dynamics.base import Belief, Inputs
 from torch_sparse_kf.filters.bayesian.spike_slab import UNFORESEEN_DEATH, Cavity, Marginals, mixture_of
 from torch_sparse_kf.solvers.bayesian.evidence import factorise, sparsity_and_quality
-from unrolled.layers.spike_slab import UnrolledSpikeSlab
-from unrolled.layers.transport import LearnedTransport
+from unrolled.layers.transport import LearnedTransport, UnrolledSpikeSlab
 from unrolled.learning.recordings import Fitted, Recording, pieces, tracked
 
 _MOST_ENTRIES, _MOST_WORK = 2**16, 2e9  # of a signal; and M^2 N, the multiply-adds of a sweep

@@ -138,8 +138,9 @@ def running_power(power: Tensor, y: Tensor, A: Operator) -> Tensor:
 
 
 def as_matrix(variance: Tensor, size: int) -> Tensor:
-    """A three-axis variance as `(B, size, size)`."""
-    return variance if variance.shape[1] == size else torch.diag_embed(variance[:, 0].expand(-1, size))
+    """A variance in any of its forms as `(..., size, size)`."""
+    is_matrix = variance.shape[-2] == size
+    return variance if is_matrix else torch.diag_embed(variance[..., 0, :].expand(*variance.shape[:-2], size))
 
 
 def added(first: Tensor, second: Tensor, size: int) -> Tensor:

@@ -26,7 +26,7 @@ from torch_sparse_kf.filters.base import Filter, checked_control
 from torch_sparse_kf.filters.kalman import augmented, gaussian
 from torch_sparse_kf.filters.kalman.adaptation import adapted
 from torch_sparse_kf.filters.kalman.gaussian import InnovationState
-from torch_sparse_kf.filters.kalman.sequences import Filtered, LinearModel, as_matrices, filtered, presence, smoothed
+from torch_sparse_kf.filters.kalman.sequences import Filtered, LinearModel, filtered, presence, smoothed
 from torch_sparse_kf.guards import Revision, explains, warn_of_misfit
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense
@@ -357,7 +357,7 @@ def _is_worth_scanning(model: LinearModel, *, every_frame: bool, dof: float | No
     if compiled:
         return not (dof and learning) and (_LARGEST_IN_PARALLEL if learning else LARGEST) >= M + N
     is_worth = not dof and M + N <= _LARGEST_IN_PARALLEL and has_double(model.y.device)
-    return is_worth and not _linalg.cholesky(as_matrices(model.R, M)).info.any()
+    return is_worth and not _linalg.cholesky(gaussian.as_matrix(model.R, M)).info.any()
 
 
 def _fits(x: Tensor, y: Tensor, matrices: Tensor, noise_var: Tensor | float | None) -> Tensor:

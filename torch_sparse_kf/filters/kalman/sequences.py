@@ -69,10 +69,6 @@ class Filtered:
         return gaussian.covariance(self.spreads[0]) if self.are_roots else self.spreads[0].to(self.x.dtype)
 
 
-def as_matrices(variance: Tensor, size: int) -> Tensor:
-    return gaussian.as_matrix(variance.flatten(0, 1), size).unflatten(0, variance.shape[:2])
-
-
 def root_of(covariance: Tensor) -> Tensor:
     """The upper triangular root of each matrix, which may be singular."""
     if (size := covariance.shape[-1]) == 1:
@@ -108,9 +104,9 @@ def filtered(
         return Filtered(x, innovation, roots, True, *((factors, runs) if dof else ()))
     mean, root, y, F, Q, A, R = map(in_double, (*model[:3], model.transitions, model.Q, model.A, model.R))
     control = None if model.control is None else in_double(model.control)
-    parts = mean, root.mT @ root, y, control, F, as_matrices(Q, mean.shape[1]), A, as_matrices(R, y.shape[2])
+    Q, R = gaussian.as_matrix(Q, mean.shape[1]), gaussian.as_matrix(R, y.shape[2])
     run = _CompiledFilter.apply if use_kernels(model.y) else _in_parallel
-    x, P, innovation, S = run(*parts, model.present, model.predicts_first)
+    x, P, innovation, S = run(mean, root.mT @ root, y, control, F, Q, A, R, model.present, model.predicts_first)
     return Filtered(x.to(model.y.dtype), innovation.to(model.y.dtype), (P, S), False)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +11,15 @@ from torch.nn import functional
 
 from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_finite, check_positive
-from torch_sparse_kf._tensors import cast_like, divide, root
+from torch_sparse_kf._tensors import cast_like, divide, in_double, root
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.filters.kalman import gaussian
+from torch_sparse_kf.filters.kalman.augmented import padded
 from torch_sparse_kf.filters.kalman.sequences import root_of
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.measured import observed_rows
 from torch_sparse_kf.state import State
-from torch_sparse_kf.state_space.fields.readings import compressed, raised, readings_of
+from torch_sparse_kf.state_space.inference import companion
 
 _SLIP = 1e-12  # the chance in each frame that the phase jumps, as it does where a log has lost rows
 _NEGLIGIBLE = 1e-6  # a hypothesis with less weight is left out of the estimate
@@ -77,15 +79,6 @@ class FieldKalman(Filter[FieldState]):
     """
 
     updates_dropped_frames = True  # the covariance must grow
-    mean: Tensor
-    modes: Tensor
-    F: Tensor
-    process_var: Tensor
-    initial_var: Tensor
-    leftover_var: Tensor
-    persistence: Tensor
-    noise_var: Tensor
-    season: Tensor
 
     def __init__(
         self,
@@ -109,21 +102,15 @@ class FieldKalman(Filter[FieldState]):
         super().__init__()
         (N, L), (K, S) = modes.shape, F.shape
         season = modes.new_zeros(1, 1, L) if season is None else season
-        for name, part, shape in (
-            ("mean", mean, (N,)),
-            ("modes", modes, (N, max(K, L))),
-            ("F", F, (K, S - S % K)),
-            ("process_var", process_var, (K, K)),
-            ("initial_var", initial_var, (S, S)),
-            ("leftover_var", leftover_var, (N,)),
-            ("persistence", persistence, (N,)),
-            ("noise_var", noise_var, (N,)),
-            ("season", season, (*season.shape[:2], L)),
-        ):
-            if part.shape != shape:
-                raise ValueError(f"{name} must have shape {shape}, got {tuple(part.shape)}")
-            check_finite(name, part)
-            setattr(self, name, part) if isinstance(part, nn.Parameter) else self.register_buffer(name, part)
+        self.mean = self._held("mean", mean, N)
+        self.modes = self._held("modes", modes, N, max(K, L))
+        self.F = self._held("F", F, K, S - S % K)
+        self.process_var = self._held("process_var", process_var, K, K)
+        self.initial_var = self._held("initial_var", initial_var, S, S)
+        self.leftover_var = self._held("leftover_var", leftover_var, N)
+        self.persistence = self._held("persistence", persistence, N)
+        self.noise_var = self._held("noise_var", noise_var, N)
+        self.season = self._held("season", season, *season.shape[:2], L)
         for name, value in ("leftover_var", leftover_var.detach()), ("power", power), ("dof", dof):
             check_positive(name, value, optional=True)
         self.power, self.dof, self.tempering = power, dof, tempering
@@ -155,14 +142,14 @@ class FieldKalman(Filter[FieldState]):
         parts = self.mean, self.modes, self.season, self.leftover_var, self.noise_var
         mean, modes, season, leftover_var, noise_var = (cast_like(part, y) for part in parts)
         (F, Q), (K, S) = self._companion(y), self.F.shape
-        readings = readings_of(y, A, state.x.flatten(1), mean, noise_var, self.power)
+        readings = _readings(y, A, state.x.flatten(1), mean, noise_var, self.power)
         # A leftover that earlier readings already tell of is not new evidence on the modes, so it counts as larger.
         rows, white = readings.whitened(modes, leftover_var * divide(leftover_var, state.e_var))
         scale = torch.ones_like(state.scale)
         if self.dof:
             scale, factors = self._heavy_tails(state, rows, white)
             rows, white = rows * factors[..., None].rsqrt(), white * factors.rsqrt()
-        rows, white = compressed(rows, white)
+        rows, white = _compressed(rows, white)
         z = state.z.flatten(1, 2)
         innovation = white[:, None] - season.flatten(0, 1) @ rows.mT - z[..., :K] @ rows[..., :K].mT
         matrix = functional.pad(rows[..., :K], (0, S - K))
@@ -207,8 +194,8 @@ class FieldKalman(Filter[FieldState]):
         innovation = y - (rows @ self._amplitudes(state.weights, state.z)[..., None])[..., 0]
         carried = (state.root @ cast_like(self.F, y).mT @ rows[..., :K].mT).square().sum(1)
         new = (rows[..., :K] @ cast_like(self.process_var, y) * rows[..., :K]).sum(2)
-        surprise = (innovation.square() / (carried + new + 1)).masked_fill(~read, math.nan).nanmedian(1).values
-        count = read.sum(1)
+        surprise = (innovation.square() / (carried + new + 1)).masked_fill(~read, math.nan)
+        surprise, count = surprise.nanquantile(0.5, 1, interpolation="lower"), read.sum(1)
         scale = ((self.dof + count * surprise.nan_to_num() / _MEDIAN_SQUARE) / (self.dof + count))[:, None, None]
         factors, _ = gaussian.student_factors(innovation, carried + scale[:, 0] * new, scale, read, None, self.dof)
         return scale, factors
@@ -261,11 +248,85 @@ class FieldKalman(Filter[FieldState]):
 
     def _companion(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """`F` and `Q` of the stacked amplitudes, each `(1, S, S)`."""
-        F, Q = companion(cast_like(self.F, like), cast_like(self.process_var, like))
-        return F[None], gaussian.lifted(Q, torch.finfo(torch.float32).eps * (Q.dtype != torch.float64))[None]
+        F, Q = companion(cast_like(self.F, like)), padded(cast_like(self.process_var, like)[None], *self.F.shape)
+        return F[None], gaussian.lifted(Q, torch.finfo(torch.float32).eps * (Q.dtype != torch.float64))
+
+    def _held(self, name: str, part: Tensor, *shape: int) -> Tensor:
+        if part.shape != shape:
+            raise ValueError(f"{name} must have shape {shape}, got {tuple(part.shape)}")
+        check_finite(name, part)
+        if not isinstance(part, nn.Parameter):
+            self.register_buffer(name, part)
+        return part
 
 
-def companion(F: Tensor, Q: Tensor) -> tuple[Tensor, Tensor]:
-    """An autoregression `(K, S)` and its noise as a model of order one, each `(S, S)`."""
-    K, S = F.shape
-    return torch.cat([F, torch.eye(S - K, S).to(F)]), functional.pad(Q, (0, S - K, 0, S - K))
+def raised(x: Tensor, power: float) -> Tensor:
+    """`x^power`. Unless the power is one, it is zero below zero, with a finite gradient."""
+    return x if power == 1 else torch.where(x > 0, x, 1).pow(power) * (x > 0)
+
+
+class _Sites(NamedTuple):
+    """Readings `(B, N)` of `u = x^power - mean` at the sites that are `read`, each with its own `noise` variance."""
+
+    u: Tensor
+    read: Tensor
+    noise: Tensor
+
+    def whitened(self, modes: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The modes `(B, M, L)` and the readings `(B, M)`, scaled so that leftover and noise have unit variance."""
+        taken = self.read.argsort(dim=1, descending=True, stable=True)[:, : max(1, int(self.read.sum(1).max()))]
+        weight = (self.read * (variance + self.noise).rsqrt()).gather(1, taken)
+        return weight[..., None] * modes[taken], weight * self.u.gather(1, taken)
+
+    def explained(self, expected: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """How far the readings move the leftovers from the `expected` field, and the share of variance they remove."""
+        gain = self.read * divide(variance, variance + self.noise)
+        return gain * (self.u - expected), gain
+
+
+class _Mixtures(NamedTuple):
+    """Readings `y = matrix u + noise`, `(B, M)`, in double precision."""
+
+    y: Tensor
+    matrix: Tensor
+    noise: Tensor
+
+    def whitened(self, modes: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        rows, y = self._decorrelated(variance)
+        return rows.to(modes) @ modes, y.to(modes)
+
+    def explained(self, expected: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        rows, y = (part.to(expected) for part in self._decorrelated(variance))
+        residual = gaussian.innovation(y, rows, expected)
+        return variance * (residual[:, None] @ rows)[:, 0], variance * rows.square().sum(1)
+
+    def _decorrelated(self, variance: Tensor) -> tuple[Tensor, Tensor]:
+        covariance = (self.matrix * variance[..., None, :]) @ self.matrix.mT + torch.diag_embed(self.noise)
+        both = gaussian.whitened(root_of(covariance), torch.dstack([self.matrix, self.y]))[0]
+        return both[..., :-1], both[..., -1]
+
+
+def _readings(y: Tensor, A: Operator, x: Tensor, mean: Tensor, noise: Tensor, power: float) -> _Sites | _Mixtures:
+    """Rows that mix sites are linear in `x` and not in its power, so they are linearised at the prediction `x`."""
+    if y.is_complex() or not A.properties.linear:
+        raise ValueError("a field is real, and must be read through a real, linear operator")
+    if A.properties.identity:
+        return _Sites(raised(y, power) - mean, observed_rows(y, A), noise)
+    matrix = A.matrix(y).expand(len(y), -1, -1)
+    if (matrix != 0).sum(2).max() <= 1:
+        energy = matrix.square().sum(1)
+        return _Sites(raised(divide((y[:, None] @ matrix)[:, 0], energy), power) - mean, energy > 0, noise)
+    u = raised(x, power)
+    slope = raised(torch.maximum(u, mean / 2), 1 / power - 1) / power if power != 1 else torch.ones_like(u)
+    tangent = matrix * slope[:, None]
+    y = gaussian.innovation(y, matrix, x) + (tangent @ (u - mean)[..., None])[..., 0]
+    return _Mixtures(*map(in_double, (y, tangent, divide(tangent.square() @ noise, matrix.square().sum(2)))))
+
+
+def _compressed(rows: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """No more rows `(B, ., L)` than columns, and their readings, which say as much under unit noise as all do."""
+    if rows.shape[1] <= rows.shape[2]:
+        return rows, y
+    both = in_double(torch.dstack([rows, y]))
+    U = root_of(both.mT @ both)[:, :-1].to(y)
+    return U[..., :-1], U[..., -1]
