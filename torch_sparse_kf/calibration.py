@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import without_status_warnings
 from torch_sparse_kf._linalg import conjugate_gradients
-from torch_sparse_kf._tensors import cast_like, divide, energy, inner, per_sample, root, squared
+from torch_sparse_kf._tensors import cast_like, divide, energy, inner, median, per_sample, root, squared
 from torch_sparse_kf.dynamics.base import is_static
 from torch_sparse_kf.filters.base import Constant, Filter, Step
 from torch_sparse_kf.frames import latest
@@ -106,7 +106,7 @@ class _Trials:
 
         # Where some rows see far more of a picture than others, as in k-space, hidden ones say little of the rest.
         power = torch.where(self.present, squared(response), math.nan)
-        is_uneven = power.nanmean(1) > _UNEVEN * power.nanquantile(0.5, 1, interpolation="lower")
+        is_uneven = power.nanmean(1) > _UNEVEN * median(power, 1)
         self.is_uneven = (is_uneven | is_snapshot(A) | A.properties.ill_conditioned) & self.is_picture
 
     def hidden_readings(self, last: State | Tensor | None, samples: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.linalg import matrix_norm
 
-from torch_sparse_kf._tensors import divide
+from torch_sparse_kf._tensors import positive
 from torch_sparse_kf.filters.kalman.gaussian import whitened
 
 _MEMORY = 0.99  # about a hundred frames
@@ -30,7 +30,7 @@ def adapted(old: Tensor, evidence: Tensor, U: Tensor, A: Tensor, e: Tensor, tren
     of_q, of_r, size, trend_size = map(matrix_norm, white.split([N, M, 1, 1], 2))
     on_q, on_r, _, on_trend = (white[..., -2:-1].mH @ white).split([N, M, 1, 1], 2)
     found = torch.stack([matrix_norm(on_q), matrix_norm(on_r), on_trend[:, 0, 0].real], 1)
-    quotients = divide(found, expected := torch.stack([of_q, of_r, size * trend_size], 1))
+    quotients = found / positive(expected := torch.stack([of_q, of_r, size * trend_size], 1))
     ratio, cosine, is_seen = quotients[:, :2].square().clamp(max=_MOST_RATIO), quotients[:, 2], expected[:, :2] > 0
     rate = is_seen / (1 + _FIRST_EVIDENCE + evidence)
 

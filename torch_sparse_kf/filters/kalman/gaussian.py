@@ -25,8 +25,10 @@ from torch_sparse_kf._tensors import (
     energy,
     free_to_inspect,
     has_double,
+    has_values,
     hashed_signs,
     in_double,
+    positive,
     real_dtype,
     root,
     squared,
@@ -129,10 +131,9 @@ def running_power(power: Tensor, y: Tensor, A: Operator) -> Tensor:
     It stays zero until a frame has a size, and dropped or all-zero frames leave it as it is.
     """
     rows = A.row_energy(y).expand(len(y), -1)
-    count = rows.sign().sum(1)  # these are two of a `Scale`'s sizes, in half of its operations
+    count = rows.count_nonzero(1)  # the sizes are two of a `Scale`'s, in half of its operations
     passed = count * A.norm(y).square() if A.properties.ill_conditioned else rows.sum(1)
-    current = divide(energy(y)[:, None], torch.stack([passed, count / ASSUMED_NOISE_SHARE], 1))
-    current = torch.where(current > 0, current, 1)
+    current = positive(energy(y)[:, None] / positive(torch.stack([passed, count * (1 / ASSUMED_NOISE_SHARE)], 1)))
     blended = torch.where(power > 0, torch.lerp(current, power, _POWER_MEMORY), current)
     return torch.where(y.any(1, keepdim=True), blended, power)
 
@@ -156,11 +157,11 @@ def diagonal_of(variance: Tensor) -> Tensor:
 
 def unexpanded(root: Tensor) -> Tensor:
     """`root[:1]` if every sample has the same root, so that the batch pays for one."""
-    if root.shape[0] == 1 or not free_to_inspect(root):
+    if root.shape[0] == 1 or not has_values(root):
         return root
     # Saving or casting a state turns one root into equal copies.
-    shared = root.stride(0) == 0 or (not root.requires_grad and torch.equal(root[1:], root[:-1]))
-    return root[:1] if shared else root
+    may_compare = free_to_inspect(root) and not root.requires_grad
+    return root[:1] if root.stride(0) == 0 or (may_compare and torch.equal(root[1:], root[:-1])) else root
 
 
 class Conditioned(NamedTuple):
@@ -198,7 +199,8 @@ def condition(
     # What the joint diagonal would be if no terms cancelled.
     reach = torch.cat([(squared(A) @ variances[..., None])[..., 0] + diagonal_of(noise), variances], 1)
     alive = reach.abs() > floor
-    U, failed = _linalg.cholesky(joint + torch.diag_embed(torch.where(alive, slack * reach, 1)), upper=True)
+    joint.diagonal(dim1=1, dim2=2).add_(torch.where(alive, reach, 1 / slack), alpha=slack)
+    U, failed = _linalg.cholesky(joint, upper=True)
     # Only a learned matrix that has left the positive cone can fail, and it must not do so silently.
     U = torch.where(failed[:, None, None] > 0, torch.nan, U)
     gain = _linalg.solve_triangular(U[:, :M, :M], U[:, :M, M:], upper=True).conj()

@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import check_finite, check_positive
-from torch_sparse_kf._tensors import cast_like, divide, in_double, root
+from torch_sparse_kf._tensors import cast_like, divide, in_double, median, root
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.filters.kalman import gaussian
 from torch_sparse_kf.filters.kalman.augmented import padded
@@ -195,7 +195,7 @@ class FieldKalman(Filter[FieldState]):
         carried = (state.root @ cast_like(self.F, y).mT @ rows[..., :K].mT).square().sum(1)
         new = (rows[..., :K] @ cast_like(self.process_var, y) * rows[..., :K]).sum(2)
         surprise = (innovation.square() / (carried + new + 1)).masked_fill(~read, math.nan)
-        surprise, count = surprise.nanquantile(0.5, 1, interpolation="lower"), read.sum(1)
+        surprise, count = median(surprise, 1), read.sum(1)
         scale = ((self.dof + count * surprise.nan_to_num() / _MEDIAN_SQUARE) / (self.dof + count))[:, None, None]
         factors, _ = gaussian.student_factors(innovation, carried + scale[:, 0] * new, scale, read, None, self.dof)
         return scale, factors
