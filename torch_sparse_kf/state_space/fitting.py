@@ -51,7 +51,7 @@ def fitted(
         search = _by_em if method == "em" else _by_likelihood
         for _ in range(_ROUNDS):
             if model.dof is not None:
-                last, factors = factors, inference.noise_factors(model._problem(series), model.dof, factors, rounds=3)
+                last, factors = factors, inference.noise_factors(model._over(series), model.dof, factors, rounds=3)
             model, converged, steps = search(model, series._replace(noise_factors=factors), free, iterations)
             taken += steps
             if factors is None or (last is not None and (factors / last).log().abs().mean() < _SETTLED):
@@ -108,12 +108,12 @@ def _first_guess(model: StateSpace, series: Series, free: Free) -> StateSpace:
     if model.times is not None and "process_var" in free:
         model = model._replaced(process_var=_balanced(model, free["process_var"]))
     if free.keys() >= {*_VARIANCES}:
-        _, misfit, freedom = inference.likelihood(model._problem(series))
+        _, misfit, freedom = inference.likelihood(model._over(series))
         if not (size := misfit.sum() / freedom.sum()) > 0:
             raise ValueError("the model explains y exactly, so there are no variances to fit")
         model = model._replaced(**{name: size * getattr(model, name) for name in _VARIANCES})
     if model.initial_var is None and free.keys() & {"F", "A"}:
-        x, covariance = inference.posterior(model._problem(series), None)
+        x, covariance = inference.posterior(model._over(series), None)
         spread = x.var((0, 1)) + covariance[:, 0].mean(0).diagonal().minimum(x.square().mean((0, 1)).max())
         model = model._replaced(initial_mean=x[:, 0].mean(0), initial_var=torch.diag(spread))
     return model
@@ -149,7 +149,7 @@ def _by_likelihood(model: StateSpace, series: Series, free: Free, iterations: in
         return model._replaced(**{name: build(piece) for (name, (_, build)), piece in pieces})
 
     def terms(parameters: Tensor) -> Iterable[Tensor]:
-        return [inference.likelihood(built(parameters)._problem(series)).value.sum()]
+        return [inference.likelihood(built(parameters)._over(series)).value.sum()]
 
     method, options = ("BFGS", {}) if sum(sizes) <= _MOST_FOR_BFGS else ("L-BFGS-B", {"ftol": 0})
     found = maximum(terms, sum(sizes), method, math.inf, maxiter=iterations, gtol=_GRADIENT_TOL, **options)
@@ -212,10 +212,10 @@ def _em_step(model: StateSpace, series: Series, free: Free) -> tuple[float, dict
     (batch, frames, _), changes = series.y.shape, {}
     with torch.enable_grad():
         parts = {name: getattr(model, name).clone().requires_grad_() for name in free}
-        value = inference.likelihood(model._replaced(**parts)._problem(series)).value.sum()
+        value = inference.likelihood(model._replaced(**parts)._over(series)).value.sum()
         slopes = dict(zip(parts, torch.autograd.grad(value, list(parts.values())), strict=True))
     if free.keys() & {"F", "A"}:
-        x, covariance = inference.posterior(model._problem(series), None)
+        x, covariance = inference.posterior(model._over(series), None)
         moments = (covariance + x[..., None] * x[..., None, :]).sum(0)
     for matrix, name, steps in (("F", "process_var", frames - 1), ("A", "noise_var", frames)):
         variance = getattr(model, name)

@@ -1,12 +1,12 @@
 """Posteriors and likelihoods from an exactly diffuse start, and under heavy tails.
 
 An unknown first state `d` moves every mean and innovation linearly (de Jong, 1991). So each series is filtered beside
-one series of zeros for each entry of `d`, with which it shares its covariances, and `d` is a least-squares problem.
+one series of zeros for each entry of `d`, with which it shares its covariances, and `d` is a least-squares model.
 """
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -16,23 +16,13 @@ from torch_sparse_kf import _linalg
 from torch_sparse_kf._checks import ConvergenceWarning
 from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.filters.kalman import gaussian
-from torch_sparse_kf.filters.kalman.gaussian import log_density, widened
+from torch_sparse_kf.filters.kalman.gaussian import log_density
 from torch_sparse_kf.filters.kalman.sequences import Filtered, LinearModel, filtered, root_of, smoothed
 
 _RIDGE = 1e-13  # a share of the information on each entry of the first state
 _LEAST_INFORMATION = 1e-14  # a share of one over that entry's stand-in variance
 _BROAD = 1e4  # in deviations, for a start that only has to tell outliers from the rest
 _SETTLED, _MOST_ROUNDS = 1e-4, 500
-
-
-class Problem(NamedTuple):
-    """A model with its data. If it `is_diffuse`, its first covariance is any that is regular."""
-
-    model: LinearModel
-    is_diffuse: bool
-
-    def with_noise_factors(self, factors: Tensor | None) -> "Problem":
-        return self if factors is None else self._replace(model=self.model._replace(R=widened(self.model.R, factors)))
 
 
 class Likelihood(NamedTuple):
@@ -43,25 +33,25 @@ class Likelihood(NamedTuple):
     freedom: Tensor
 
 
-def likelihood(problem: Problem) -> Likelihood:
-    found = filtered(_augmented(problem))
-    white, pivots = _standardised(found, len(problem.model.y))
+def likelihood(model: LinearModel) -> Likelihood:
+    found = filtered(_augmented(model))
+    white, pivots = _standardised(found, len(model.y))
     count, log_size = (pivots > 0).sum((1, 2)), 2 * torch.where(pivots > 0, pivots, 1).log().sum((1, 2))
     residual, freedom = white[:, 0].flatten(1), count
-    if problem.is_diffuse:
+    if model.is_diffuse:
         columns = white.flatten(2)
-        start, factor = _start((columns[:, 1:] @ columns.mT)[:, None], problem.model)
+        start, factor = _start((columns[:, 1:] @ columns.mT)[:, None], model)
         residual, freedom = residual + (start @ columns[:, 1:])[:, 0], count - start.shape[2]
         log_size = log_size + 2 * factor.diagonal(dim1=2, dim2=3).log().sum((1, 2))
     misfit = residual.square().sum(1)
     return Likelihood(log_density(misfit + log_size, count, is_complex=False), misfit, freedom.expand(len(misfit)))
 
 
-def posterior(problem: Problem, lag: int | None) -> tuple[Tensor, Tensor]:
+def posterior(model: LinearModel, lag: int | None) -> tuple[Tensor, Tensor]:
     """The means `(B, T, N)` and covariances `(B, T, N, N)`, each given `lag` more frames or all of them."""
-    model, (batch, frames, _) = _augmented(problem), problem.model.y.shape
-    x, covariance = smoothed(model, found := filtered(model), lag)
-    if not problem.is_diffuse:
+    augmented, (batch, frames, _) = _augmented(model), model.y.shape
+    x, covariance = smoothed(augmented, found := filtered(augmented), lag)
+    if not model.is_diffuse:
         return x, covariance.expand(batch, -1, -1, -1)
     white = _standardised(found, batch)[0]
     if lag is None:
@@ -69,29 +59,28 @@ def posterior(problem: Problem, lag: int | None) -> tuple[Tensor, Tensor]:
     else:
         white, seen = white.transpose(1, 2), (torch.arange(frames, device=x.device) + lag).clamp(max=frames - 1)
         moments = (white[:, :, 1:] @ white.mT).cumsum(1)[:, seen]
-    start, factor = _start(moments, problem.model)
+    start, factor = _start(moments, model)
     x = x.unflatten(0, (batch, -1)).transpose(1, 2)
     identity = torch.eye(x.shape[3]).to(x)
     unknown = _linalg.solve_triangular(factor, identity, upper=False) @ x[:, :, 1:]
     return x[:, :, 0] + (start[:, :, None] @ x[:, :, 1:])[:, :, 0], covariance + unknown.mT @ unknown
 
 
-def causal_noise_factors(problem: Problem, dof: float) -> Tensor:
+def causal_noise_factors(model: LinearModel, dof: float) -> Tensor:
     """Those of a heavy-tailed `KalmanFilter`, `(B, T, M)`. They are found on the CPU, and carry no gradient."""
-    model = problem.model._replace(root=problem.model.root * (_BROAD if problem.is_diffuse else 1))
-    on_host = LinearModel(*(part.detach().cpu() if isinstance(part, Tensor) else part for part in model))  # type: ignore[arg-type]
-    factors = filtered(on_host, every_frame=False, dof=dof).noise_factors
-    assert factors is not None
-    return factors.to(model.y)
+    model = model._replace(root=model.root * (_BROAD if model.is_diffuse else 1))
+    on_host = model._make(part.detach().cpu() if isinstance(part, Tensor) else part for part in model)
+    return cast(Tensor, filtered(on_host, every_frame=False, dof=dof).noise_factors).to(model.y)
 
 
 @torch.no_grad()
-def noise_factors(problem: Problem, dof: float, factors: Tensor | None = None, *, rounds: int = _MOST_ROUNDS) -> Tensor:
+def noise_factors(
+    model: LinearModel, dof: float, factors: Tensor | None = None, rounds: int = _MOST_ROUNDS
+) -> Tensor:
     """Those of the variational posterior given the whole series, `(B, T, M)`, from a guess at them."""
-    model = problem.model
     usual, factors = gaussian.diagonal_of(model.R), torch.ones_like(model.y) if factors is None else factors
     for _ in range(rounds):
-        y, variance = observations(model, *posterior(problem.with_noise_factors(factors), None))
+        y, variance = observations(model, *posterior(model.with_noise_factors(factors), None))
         miss = divide((model.y - y).square() + variance, usual)
         last, factors = factors, torch.where(model.present & (usual > 0), (dof + miss) / (dof + 1), 1)
         if (factors / last).log().abs().max() < _SETTLED:
@@ -141,10 +130,10 @@ def discretised(drift: Tensor, diffusion: Tensor, times: Tensor) -> tuple[Tensor
     return F[which], (Q + Q.mT)[which] / 2
 
 
-def _augmented(problem: Problem) -> LinearModel:
-    model, (batch, size) = problem.model, problem.model.mean.shape
-    if not problem.is_diffuse:
+def _augmented(model: LinearModel) -> LinearModel:
+    if not model.is_diffuse:
         return model
+    batch, size = model.mean.shape
     mean = torch.cat([model.mean[:, None], torch.eye(size).to(model.mean).expand(batch, -1, -1)], 1)
 
     def with_zero_series(part: Tensor) -> Tensor:

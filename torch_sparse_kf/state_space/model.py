@@ -19,7 +19,6 @@ from torch_sparse_kf.filters.kalman.kalman_filter import KalmanFilter
 from torch_sparse_kf.filters.kalman.sequences import LinearModel, backward, presence, root_of
 from torch_sparse_kf.state_space import fitting, inference
 from torch_sparse_kf.state_space.fitting import Form
-from torch_sparse_kf.state_space.inference import Problem
 from torch_sparse_kf.state_space.series import ArrayLike, Series, as_matrix, as_times
 
 
@@ -192,12 +191,12 @@ class StateSpace:
     def log_likelihood(self, y: ArrayLike, *, control: ArrayLike = None) -> Tensor:
         """The log-density of each series. Under heavy tails it is a variational lower bound."""
         self._check_memory(series := Series.of(self, y, control), 2)
-        problem = self._problem(series)
+        model = self._over(series)
         if self.dof is None:
-            return series.returned(inference.likelihood(problem).value)
-        factors = inference.noise_factors(problem, self.dof)
-        value = inference.likelihood(problem.with_noise_factors(factors)).value
-        return series.returned(value + inference.heavy_tail_terms(factors, problem.model.present, self.dof))
+            return series.returned(inference.likelihood(model).value)
+        factors = inference.noise_factors(model, self.dof)
+        value = inference.likelihood(model.with_noise_factors(factors)).value
+        return series.returned(value + inference.heavy_tail_terms(factors, model.present, self.dof))
 
     def fit(
         self,
@@ -242,7 +241,7 @@ class StateSpace:
         check_count("steps", steps)
         check_count("batch", batch, optional=True)
         series = Series.of(self, self.F.new_zeros(batch or 1, steps, self.A.shape[-2]), control)
-        model, random = self._problem(series).model, torch.Generator().manual_seed(seed)
+        model, random = self._over(series), torch.Generator().manual_seed(seed)
 
         def drawn(roots: Tensor, frames: int) -> Tensor:
             white = torch.randn(batch or 1, frames, 1, roots.shape[-1], generator=random, dtype=roots.dtype)
@@ -283,7 +282,7 @@ class StateSpace:
         vars(other).update(parts)
         return other
 
-    def _problem(self, series: Series) -> Problem:
+    def _over(self, series: Series) -> LinearModel:
         y, frames = series.y, series.y.shape[1]
         parts = {name: getattr(self, name).to(y) for name in ("F", "process_var", "A", "noise_var")}
         lengths = {name: len(part) for name, part in parts.items() if part.ndim == 3}
@@ -300,18 +299,18 @@ class StateSpace:
         first = inference.stand_in_root(Q, A, R) if self.initial_var is None else root_of(self.initial_var.to(y))[None]
         mean = self.initial_mean.to(y).expand(len(y), -1)
         model = LinearModel(mean, first, y, series.control, F, Q, A, R, presence(y), predicts_first=False)
-        return Problem(model, self.initial_var is None).with_noise_factors(series.noise_factors)
+        return model._replace(is_diffuse=self.initial_var is None).with_noise_factors(series.noise_factors)
 
     def _posterior(self, series: Series, lag: int | None) -> Posterior:
         self._check_memory(series, 2 if lag == 0 else 6)
-        problem, factors = self._problem(series), None
+        model, factors = self._over(series), None
         if self.dof is not None:
-            factors = (inference.noise_factors if lag is None else inference.causal_noise_factors)(problem, self.dof)
-        x, covariance = inference.posterior(problem.with_noise_factors(factors), lag)
-        y, variance = inference.observations(problem.model, x, covariance)
+            factors = (inference.noise_factors if lag is None else inference.causal_noise_factors)(model, self.dof)
+        x, covariance = inference.posterior(model.with_noise_factors(factors), lag)
+        y, variance = inference.observations(model, x, covariance)
         # Student's variance is infinite up to two degrees of freedom; there its scale stands in.
         spread = self.dof / (self.dof - 2) if self.dof is not None and self.dof > 2 else 1
-        parts = [x, covariance, y, root(variance + spread * gaussian.diagonal_of(problem.model.R))]
+        parts = [x, covariance, y, root(variance + spread * gaussian.diagonal_of(model.R))]
         x, covariance, y, y_std = (series.returned(part[:, series.rows]) for part in parts)
         weights = None if factors is None else series.returned(1 / factors[:, series.rows])
         return Posterior(x, covariance, y, y_std, weights, series.labels)

@@ -270,9 +270,9 @@ def most_likely(y: Tensor, A: Tensor, noise_var: float | None, deadline: float) 
         if (start := _varied(model, variant, len(readings))) is not None and time.monotonic() < deadline:
             other, other_score = _maximised(start, data, score, deadline)
             model, score = (other, other_score) if other_score > score else (model, score)
-    stacked = torch.block_diag(*[V] * (len(model.spread) // len(identity)))
+    lagged = torch.block_diag(*[V] * (len(model.spread) // len(identity)))
     L = root_of(V @ model.L @ model.L.T @ V.T + power * unseen @ unseen.T).T
-    F, spread = V @ model.F @ stacked.T, stacked @ model.spread @ stacked.T
+    F, spread = V @ model.F @ lagged.T, lagged @ model.spread @ lagged.T
     return model._replace(F=F, drift=V @ model.drift, L=L, spread=spread)
 
 
@@ -293,15 +293,14 @@ class _Data(NamedTuple):
     least_noise: Tensor | None  # None where the noise variance is given
     noise_factors: Tensor | None = None
 
-    def problem(self, model: Model) -> inference.Problem:
+    def under(self, model: Model) -> LinearModel:
         (batch, frames, M), (size, width) = self.y.shape, model.F.shape
         F, Q = inference.companion(model.F), pad(model.L @ model.L.T, (0, width - size) * 2)
         A, R = pad(unexpanded(self.A), (0, width - size)), torch.diag(model.noise_var.expand(M))
         drift = pad(model.drift, (0, width - size)).expand(batch, frames, -1)
         first = self.y.new_zeros(batch, width), root_of(model.spread)[None]
         parts = F[None, None], Q[None, None], A, R[None, None], presence(self.y)
-        linear = LinearModel(*first, self.y, drift, *parts, predicts_first=False)
-        return inference.Problem(linear, is_diffuse=False).with_noise_factors(self.noise_factors)
+        return LinearModel(*first, self.y, drift, *parts, predicts_first=False).with_noise_factors(self.noise_factors)
 
 
 def _maximised(model: Model, data: _Data, rival: float, deadline: float) -> tuple[Model, float]:
@@ -312,10 +311,10 @@ def _maximised(model: Model, data: _Data, rival: float, deadline: float) -> tupl
         batches, moments, tail_terms = [], torch.zeros_like(model.spread), 0.0
         for part in parts:
             if model.dof is not None:
-                factors = inference.noise_factors(part.problem(model), model.dof, rounds=4)
+                factors = inference.noise_factors(part.under(model), model.dof, rounds=4)
                 tail_terms += inference.heavy_tail_terms(factors, part.y.isfinite(), model.dof).sum().item()
                 part = part._replace(noise_factors=factors)
-            found = filtered(part.problem(model).model)
+            found = filtered(part.under(model))
             moments += (found.covariance + found.x[..., None] * found.x[..., None, :])[part.y.isfinite().any(2)].sum(0)
             batches.append(part)
         model = model._replace(spread=moments / data.y.isfinite().any(2).sum())
@@ -342,7 +341,7 @@ def _quasi_newton(model: Model, batches: list[_Data], deadline: float) -> tuple[
     def terms(free: Tensor) -> Iterator[Tensor]:
         # A variance at zero could never return, and error bars would be too small. This prior keeps each clear of it.
         yield free[sum(sizes[:3]) :].sum() / 2
-        yield from (inference.likelihood(batch.problem(built(free))).value.sum() for batch in batches)
+        yield from (inference.likelihood(batch.under(built(free))).value.sum() for batch in batches)
 
     steps = 60 if size <= 4 else 15  # a small model's cost next to nothing
     found = maximum(terms, sum(sizes), "L-BFGS-B", deadline, maxiter=steps, maxcor=60)

@@ -1,7 +1,6 @@
 """The Kalman filter with an l1 term in its update, for linear and for nonlinear measurements."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from torch_sparse_kf._tensors import per_sample
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.kalman import gaussian
-from torch_sparse_kf.filters.kalman.extended import Linearising, Response
+from torch_sparse_kf.filters.kalman.extended import ExtendedKalman
 from torch_sparse_kf.filters.kalman.kalman_filter import KalmanFilter, KalmanState
 from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter
 from torch_sparse_kf.operators.base import Operator
@@ -96,7 +95,7 @@ def _whitener(root: Tensor, invertible: Tensor, shape: tuple[int, ...]) -> Opera
     return Dense(_linalg.solve_triangular(root.mH, identity, upper=False)[:, None], shape)
 
 
-class ExtendedL1Kalman(Linearising, L1Kalman):
+class ExtendedL1Kalman(ExtendedKalman, L1Kalman):
     """`L1Kalman` for `x_t = f(x_{t-1}) + w_t` and `y_t = h(A_t x_t) + v_t`, with Jacobians by `torch.func`.
 
     The measurement is linearised at the prediction, and with more `linearisations` again at each new estimate, which
@@ -119,18 +118,6 @@ class ExtendedL1Kalman(Linearising, L1Kalman):
         >>> extended(None, torch.tensor([[0.8, 0.0]]).tanh(), torch.eye(2)).x.round(decimals=2)
         tensor([[0.8000, 0.0000]])
     """
-
-    def __init__(
-        self,
-        *constants: float | Tensor | None,
-        response: Response = None,
-        linearisations: int = 1,
-        angle_readings: Sequence[int] = (),
-        angle_states: Sequence[int] = (),
-        **parts: Any,
-    ) -> None:
-        super().__init__(*constants, **parts)
-        self._linearise(response, linearisations, angle_readings, angle_states)
 
     def budget(self, shape: Sequence[int]) -> tuple[int, int] | None:
         return None if self.solver.length is None else (self.linearisations, self.solver.length)

@@ -35,10 +35,14 @@ class LinearModel(NamedTuple):
     R: Tensor  # as Q
     present: Tensor  # which readings are, (G, T, M)
     predicts_first: bool = True  # False if mean and root are already the first prediction, but for the control
+    is_diffuse: bool = False  # for `state_space.inference`: the first state is unknown, and any regular root will do
 
     @property
     def transitions(self) -> Tensor:
         return self.F if len(self.F) else torch.eye(self.mean.shape[1]).to(self.mean)[None, None]
+
+    def with_noise_factors(self, factors: Tensor | None) -> "LinearModel":
+        return self if factors is None else self._replace(R=gaussian.widened(self.R, factors))
 
 
 @dataclass

@@ -113,6 +113,13 @@ class Training:
         field.tempering, field.adaptation, field.std_with_noise = options.tempering, _ADAPTATION, self.noise_var is None
         return field
 
+    def fill(self, options: Options, deadline: float, most: int) -> None:
+        """Fit and refill in turn. EM converges the more slowly, the more is missing."""
+        share = float(self.read.sum() / self.read.numel())
+        for _ in range(min(most, math.ceil(4 * (1 - share) / share))):
+            if time.monotonic() < deadline:
+                self.refill(self.fitted(options), deadline)
+
     def refill(self, field: FieldKalman, deadline: float) -> None:
         """Draw the gaps from their posterior, as stochastic EM does, by Durbin and Koopman's simulation smoother."""
         size = max(_PIECE, 2 * field.season.shape[1])

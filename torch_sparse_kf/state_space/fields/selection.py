@@ -5,7 +5,7 @@ import math
 import statistics
 import time
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,11 +36,6 @@ _GRIDS: dict[str, Sequence[Any]] = {
     "recency": (0.0, 4.0, 12.0),
 }
 _EXCHANGES = 3  # rounds
-
-
-class _Score(NamedTuple):
-    error: float  # the trials' mean logarithm of the root mean square error times the mean absolute one
-    calibration: float  # the factor on `std` with which the 90 % intervals would have held
 
 
 @torch.no_grad()
@@ -113,15 +108,15 @@ def fit_field(
         deadline = start + seconds * (0.85 if has_all and all(each.isfinite().all() for each in series) else 0.55)
         trials = list(_trials([each[:, sites] for each in held_out]))
         for _ in range(1 if training.read.all() else 2):
-            _filled(training, best, (time.monotonic() + deadline) / 2, _MOST_REFILLS)
-            best, score = _searched(training, trials, best, given, deadline)
+            training.fill(best, (time.monotonic() + deadline) / 2, _MOST_REFILLS)
+            best, calibration = _searched(training, trials, best, given, deadline)
         field, training = training.fitted(best), Training(series, noise_var, stable)
         if has_all:
             training.refill(field, start + 0.7 * seconds)
-        _filled(training, best, start + 0.8 * seconds, 1 if has_all else _MOST_REFILLS)
+        training.fill(best, start + 0.8 * seconds, 1 if has_all else _MOST_REFILLS)
         field = training.fitted(best)
         # The last fit may be tighter than the one that was validated. What it needs on frames it has seen is a floor.
-        field.calibration = max(score.calibration, _score(field, trials).calibration if has_all else 0)
+        field.calibration = max(calibration, _score(field, trials)[1] if has_all else 0)
     return field.to(device)
 
 
@@ -153,14 +148,6 @@ def _check(train: Sequence[Tensor], held_out: Sequence[Tensor], options: Options
         raise ValueError("no site's readings ever change, so there are no dynamics to fit")
 
 
-def _filled(training: Training, options: Options, deadline: float, most: int) -> None:
-    """EM converges the more slowly, the more is missing."""
-    share = float(training.read.sum() / training.read.numel())
-    for _ in range(min(most, math.ceil(4 * (1 - share) / share))):
-        if time.monotonic() < deadline:
-            training.refill(training.fitted(options), deadline)
-
-
 def _trials(series: list[Tensor]) -> Iterator[tuple[Tensor, list[Tensor]]]:
     """Batches of validation frames `(B, T, N)`, and for each trial in one, the readings that it hides and scores."""
     pieces = [piece for each in series if len(each) for piece in each.tensor_split(-(-len(each) // _MOST_FRAMES))]
@@ -177,7 +164,8 @@ def _trials(series: list[Tensor]) -> Iterator[tuple[Tensor, list[Tensor]]]:
     yield y[:3], [gaps, ahead.expand_as(gaps)]
 
 
-def _score(field: FieldKalman, trials: list[tuple[Tensor, list[Tensor]]]) -> _Score:
+def _score(field: FieldKalman, trials: list[tuple[Tensor, list[Tensor]]]) -> tuple[float, float]:
+    """The trials' mean logarithm of an error, and the factor on `std` with which 90 % intervals would have held."""
     errors, factors = [], []
     for y, masks in trials:
         shown = y.masked_fill(masks[0] | masks[1], math.nan)
@@ -189,15 +177,14 @@ def _score(field: FieldKalman, trials: list[tuple[Tensor, list[Tensor]]]) -> _Sc
             errors.append(float(size.log().nan_to_num(math.inf)))
             factors.append(float((error / track.std[scored]).abs().nanquantile(0.9).nan_to_num()) / 1.645)
     factors = [factor for factor in factors if factor > 0] or [1.0]
-    return _Score(statistics.fmean(errors or [0]), statistics.geometric_mean(factors))
+    return statistics.fmean(errors or [0]), statistics.geometric_mean(factors)
 
 
 def _searched(
     training: Training, trials: list[Any], best: Options, given: dict[str, Any], deadline: float
-) -> tuple[Options, _Score]:
-    """Walk along each option's values while the error falls, and there is time."""
-    scores: dict[Options, _Score] = {}
-    longest, z = 0.0, training.components(best)[1]
+) -> tuple[Options, float]:
+    """Walk along each option's values while the error falls, and there is time. It returns the calibration too."""
+    scores, longest, z = dict[Options, tuple[float, float]](), 0.0, training.components(best)[1]
 
     def improves(margin: float = _LEAST_GAIN, **changes: Any) -> bool:
         nonlocal best, longest
@@ -211,7 +198,7 @@ def _searched(
         if options not in scores and not (scores and (is_large or begun + 2 * longest > deadline)):
             scores[options] = _score(training.fitted(options), trials)
             longest = max(longest, time.monotonic() - begun)
-        if options not in scores or (best in scores and scores[options].error > scores[best].error - margin):
+        if options not in scores or (best in scores and scores[options][0] > scores[best][0] - margin):
             return False
         best = options
         return True
@@ -229,7 +216,7 @@ def _searched(
         for values in ([each for each in grid if each > value], [each for each in grid[::-1] if each < value]):
             if [*itertools.takewhile(lambda change: improves(**change), ({name: each} for each in values))]:
                 break
-    return best, scores[best]
+    return best, scores[best][1]
 
 
 @torch.no_grad()
