@@ -53,9 +53,8 @@ from .guards import Guard as Guard
 from .smoothing import Estimate as Estimate
 from .spec import make_filter as make_filter
 from .state import State as State
-from .state_space.fields.filter import FieldKalman as FieldKalman
-from .state_space.fields.selection import choose_sensors as choose_sensors
-from .state_space.fields.selection import fit_field as fit_field
+from .state_space.fields import FieldKalman as FieldKalman
+from .state_space.fields import choose_sensors as choose_sensors
 from .state_space.model import Fit as Fit
 from .state_space.model import Posterior as Posterior
 from .state_space.model import StateSpace as StateSpace

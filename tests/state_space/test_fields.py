@@ -7,9 +7,9 @@ from problems import randn
 from torch import nn
 from torch.testing import assert_close
 
-from torch_sparse_kf import FieldKalman, KalmanFilter, StateSpace, Tracker, choose_sensors, fit_field
+from torch_sparse_kf import FieldKalman, KalmanFilter, StateSpace, Tracker, choose_sensors
 from torch_sparse_kf.operators import Identity
-from unrolled import load_tracker, save_tracker
+from unrolled import learn_dynamics, load_tracker, save_tracker
 
 N, K = 7, 2
 PLAIN = dict(order=1, shrinkage=0.0, power=1.0, dof=math.inf, standardise=False, kinds=1, recency=0.0)
@@ -118,6 +118,11 @@ def test_it_is_saved_resumed_and_streamed(tmp_path):
     assert_close(streamed, smoother(y, A).x)
 
 
+def fit_field(y, validation=None, **options):
+    fixed = {name: value for name, value in options.items() if value is not None}
+    return learn_dynamics(y, validation=None if validation is None else (validation, None), field=fixed).filter
+
+
 def network(frames, season=0.0, sites=16):
     """Two modes that turn, and a sharp daily pattern that is weaker on two days of seven."""
     F = 0.95 * torch.tensor([[math.cos(0.2), math.sin(0.2)], [-math.sin(0.2), math.cos(0.2)]])
@@ -197,8 +202,10 @@ def test_growth_is_damped_unless_it_is_allowed():
     ("y", "options", "message"),
     [
         (torch.ones(50, 3), {}, "ever change"),
-        (randn(5, 3), {}, "too few frames"),
-        ([randn(50, 3), randn(50, 4)], {}, "same sites"),
+        (randn(5, 3), {}, "at least 32 measured frames"),
+        (randn(50, 3), {"period": 60}, "too few frames"),
+        (randn(50, 3), {"days": 7}, "option of the field"),
+        ([randn(50, 3), randn(50, 4)], {}, "of one signal"),
         (randn(50, 3), {"power": 0.5}, "never negative"),
         (randn(50, 3), {"modes": 0}, "modes"),
     ],

@@ -74,9 +74,7 @@ def causal_noise_factors(model: LinearModel, dof: float) -> Tensor:
 
 
 @torch.no_grad()
-def noise_factors(
-    model: LinearModel, dof: float, factors: Tensor | None = None, rounds: int = _MOST_ROUNDS
-) -> Tensor:
+def noise_factors(model: LinearModel, dof: float, factors: Tensor | None = None, rounds: int = _MOST_ROUNDS) -> Tensor:
     """Those of the variational posterior given the whole series, `(B, T, M)`, from a guess at them."""
     usual, factors = gaussian.diagonal_of(model.R), torch.ones_like(model.y) if factors is None else factors
     for _ in range(rounds):

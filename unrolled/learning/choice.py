@@ -1,6 +1,7 @@
 """One call from measurements to a tracker: it fits each family of dynamics, and keeps the one that validates best."""
 
 import contextlib
+import functools
 import itertools
 import math
 import time
@@ -9,10 +10,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torch_sparse_kf import RWL1, Filter, KalmanFilter, SpikeSlab, Tracker, ViewSharing, fit_field
-from torch_sparse_kf._checks import check_count, check_positive, counted
+from torch_sparse_kf import RWL1, Filter, KalmanFilter, SpikeSlab, Tracker, ViewSharing
+from torch_sparse_kf._checks import check_count, check_positive
+from unrolled.learning.fields import fit_field
 from unrolled.learning.linear import fit_linear
-from unrolled.learning.recordings import Arrays, Fitted, Recording, from_arrays, from_files, split, tracked
+from unrolled.learning.recordings import Arrays, Fitted, Recording, Split, from_arrays, from_files, split, tracked
 from unrolled.learning.transport import fit_transport
 from unrolled.training.batches import Files
 
@@ -40,6 +42,7 @@ def learn_dynamics(
     shape: Sequence[int] | None = None,
     validation: tuple[Any, Any] | None = None,
     noise_var: float | None = None,
+    field: Mapping[str, Any] | None = None,
     minutes: float = 5.0,
     seed: int = 0,
     say: Say = print,
@@ -58,6 +61,7 @@ def learn_dynamics(
         shape: The signal's. Give `(H, W)` for a picture whose `A` holds matrices, and for sites with three axes.
         validation: Another `(y, A)`. By default the last eighth is held out: of the sequences, or of each of a few.
         noise_var: The variance of the measurement noise. By default it is estimated.
+        field: With no `A`, options of the field to fix, such as `{"period": 24}`. The others are chosen.
         minutes: The most time to take.
         seed: Of the training, and of the hidden readings.
         say: Gets the sentences that tell what was chosen, and what that gains over no dynamics.
@@ -73,7 +77,9 @@ def learn_dynamics(
     check_positive("minutes", minutes)
     deadline, recordings = time.monotonic() + 60 * minutes, from_arrays(y, A, x, shape)
     held_out = None if validation is None else from_arrays(*validation, None, shape)
-    return _chosen(*split(recordings, held_out), noise_var, deadline, seed, say)
+    if field and recordings[0].A is not None:
+        raise ValueError("a field is learned from readings of the sites themselves; give field or A, but not both")
+    return _chosen(split(recordings, held_out), noise_var, deadline, seed, say, field)
 
 
 def learn_from_files(
@@ -83,15 +89,13 @@ def learn_from_files(
     check_positive("minutes", minutes)
     deadline, (recordings, noise_var) = time.monotonic() + 60 * minutes, from_files(data, reading)
     held_out = None if val is None else from_files(val, reading)[0]
-    return _chosen(*split(recordings, held_out), noise_var, deadline, seed, say)
+    return _chosen(split(recordings, held_out), noise_var, deadline, seed, say)
 
 
-def _chosen(
-    train: list[Recording], validation: list[Recording], noise_var: float | None, deadline: float, seed: int, say: Say
-) -> Tracker:
+def _chosen(parts: Split, noise_var: float | None, deadline: float, seed: int, say: Say, field: Any = None) -> Tracker:
     check_positive("noise_var", noise_var, allow_zero=True, optional=True)
     check_count("seed", seed, minimum=0)
-    seconds, scores = deadline - time.monotonic(), dict[Fitted, Score]()
+    (train, validation), seconds, scores = parts, deadline - time.monotonic(), dict[Fitted, Score]()
     affordable = sum(end <= _MOST_SCORED_FRAMES for end in itertools.accumulate(len(each.y) for each in validation))
     scored = validation[: max(1, affordable)]
 
@@ -105,7 +109,7 @@ def _chosen(
         centred = [each._replace(y=each.y - mean.nan_to_num(float(mean.nanmean()))) for each in scored]
         held = _score(ViewSharing(), centred, seed)
         plain = held._replace(hidden=min(held.hidden, held.power))
-        fit(_fit_sites, 1.0)
+        fit(functools.partial(fit_field, field or {}), 1.0)
     else:
         for name, filter in (
             ("a spike-and-slab filter", SpikeSlab(noise_var)),  # for a sparse signal that lasts
@@ -124,20 +128,6 @@ def _chosen(
     for sentence in _report(best, scores[best], plain, noise_var):
         say(sentence)
     return Tracker(best.filter).requires_grad_(False).eval()
-
-
-def _fit_sites(
-    train: list[Recording], validation: list[Recording], *, noise_var: float | None, seconds: float, seed: int
-) -> Fitted:
-    """A `FieldKalman`, whose options are chosen on the validation part."""
-    series, held_out = ([each.y for each in part] for part in (train, validation))
-    field = fit_field(series, held_out, noise_var=noise_var, seconds=seconds, seed=seed)
-    (modes, lags), (kinds, period, _) = field.F.shape, field.season.shape
-    parts = [f"{counted(modes, 'mode')} with an autoregression of order {lags // modes}"]
-    parts += [f"a season of {period} frames" + f" in {kinds} kinds" * (kinds > 1)] * (period > 1)
-    parts += ["heavy tails"] * bool(field.dof) + [f"on the readings to the power {field.power:g}"] * (field.power != 1)
-    slope = field.mean.abs() ** (1 / field.power - 1) / field.power  # of a reading, against its power
-    return Fitted(field, ", ".join(parts), float((slope.square() * field.noise_var).mean()))
 
 
 @torch.no_grad()

@@ -22,6 +22,7 @@ from unrolled.training.batches import Files, measurement_files
 
 Arrays = Any
 """A tensor, an array or a table, or a list of them."""
+Split = tuple[list["Recording"], list["Recording"]]  # for training, and for validation
 _SUFFIXES = (".npz", ".npy", ".mat", ".csv", ".tsv")
 _HELD_OUT = 8  # one part in so many
 _FEWEST_FRAMES = 4  # of a sequence that can show any motion
@@ -90,7 +91,7 @@ def from_files(files: Files, reading: Mapping[str, Any]) -> tuple[list[Recording
     return recordings, None if None in variances else statistics.fmean(variances)  # type: ignore[arg-type]
 
 
-def split(recordings: list[Recording], held_out: list[Recording] | None) -> tuple[list[Recording], list[Recording]]:
+def split(recordings: list[Recording], held_out: list[Recording] | None) -> Split:
     """The training and the validation recordings, in one precision. It refuses those that do not go together."""
     every = recordings + (held_out or [])
     if len(kinds := {(each.shape, "sites" if each.A is None else "with A") for each in every}) > 1:

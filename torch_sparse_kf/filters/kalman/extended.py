@@ -91,9 +91,7 @@ class ExtendedKalman(KalmanFilter):
         if linear and response is None:
             return _turned_towards(A(x), y, angles) if angles else y, A
         if y.is_complex():
-            raise ValueError(
-                "a nonlinear measurement cannot be complex; track real and imaginary parts as one signal"
-            )
+            raise ValueError("a nonlinear measurement cannot be complex; track real and imaginary parts as one signal")
         value, jacobian = (sensor(x), sensor.matrix(x)) if linear else with_jacobian(sensor, x)
         if response is not None:
             value, slope = with_jacobian(lambda u: _checked_response(response(u), u), value)

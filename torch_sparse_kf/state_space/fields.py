@@ -1,4 +1,4 @@
-"""The filter and smoother of a field."""
+"""The filter and smoother of a field, and where to put its sensors."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_sparse_kf import _linalg
-from torch_sparse_kf._checks import check_finite, check_positive
+from torch_sparse_kf._checks import check_count, check_finite, check_positive
 from torch_sparse_kf._tensors import cast_like, divide, in_double, median, root
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.filters.kalman import gaussian
@@ -20,6 +20,7 @@ from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import observed_rows
 from torch_sparse_kf.state import State
 from torch_sparse_kf.state_space.inference import companion
+from torch_sparse_kf.tracker import Tracker
 
 _SLIP = 1e-12  # the chance in each frame that the phase jumps, as it does where a log has lost rows
 _NEGLIGIBLE = 1e-6  # a hypothesis with less weight is left out of the estimate
@@ -27,6 +28,7 @@ _REDRAWN = 0.5  # the chance that a new cycle draws its kind anew
 _LEAST_LOG_WEIGHT = -45.0  # far below a slip, and far above the subnormal numbers, which are slow
 _MOST_SURPRISE = 9.0  # times the usual, so that one glitch does not widen the error bars for long
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_EXCHANGES = 3  # rounds of them, in a choice of sensors
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
 
@@ -45,7 +47,7 @@ class FieldState(State):
 
 
 class FieldKalman(Filter[FieldState]):
-    """A Kalman filter for `N` sites that move together in a few modes. `fit_field` finds its arguments.
+    """A Kalman filter for `N` sites that move together in a few modes. `learn_dynamics` finds its arguments.
 
         x_t^power = mean + modes (season[kind, phase] + z_t) + e_t        read with the noise `noise_var`
         z_t = F (z_{t-1}, ..., z_{t-p}) + w_t,  w_t ~ N(0, Q)             the first `K` modes' amplitudes
@@ -258,6 +260,52 @@ class FieldKalman(Filter[FieldState]):
         if not isinstance(part, nn.Parameter):
             self.register_buffer(name, part)
         return part
+
+
+@torch.no_grad()
+def choose_sensors(model: Tracker | FieldKalman, budget: int) -> list[int]:
+    """The sites whose readings most reduce the squared error of a field, summed over all its sites.
+
+    Each is added where it removes the most variance, and then exchanged if another removes more beside the rest.
+
+    Args:
+        model: A `FieldKalman` or its tracker, as `learn_dynamics` returns it.
+        budget: How many sites to choose. They are numbered as in the flattened field.
+
+    Examples:
+        >>> one, ones, mode = torch.ones(1, 1), torch.ones(3), torch.tensor([[1.0], [3.0], [2.0]])
+        >>> choose_sensors(FieldKalman(0 * ones, mode, 0.9 * one, one, one, ones, 0 * ones, 0 * ones), 1)
+        [1]
+    """
+    field = model.filter if isinstance(model, Tracker) else model
+    if not isinstance(field, FieldKalman):
+        raise TypeError(f"sensors are chosen for a model of sites, such as a FieldKalman; got {type(field).__name__}")
+    check_count("budget", budget)
+    if budget > len(field.mean):
+        raise ValueError(f"the budget is {budget} sensors, but there are only {len(field.mean)} sites")
+    parts = field.mean, field.modes, field.season, field.initial_var, field.leftover_var + field.noise_var
+    mean, modes, season, P, local = (part.cpu().double() for part in parts)
+    K = len(field.F)
+    # An error in a power of the value counts by the square of its slope.
+    weight = (mean + season.flatten(0, 1) @ modes.T).abs().pow(2 / field.power - 2).mean(0)
+    modes, P = modes[:, :K], P[:K, :K]
+    cost, own = modes.T @ (weight[:, None] * modes), weight * local
+
+    def best_beside(others: list[int]) -> int:
+        rows = modes[others] / local[others, None].sqrt()
+        covariance = modes @ torch.linalg.solve(torch.eye(K) + P @ rows.T @ rows, P)  # of each site with the modes
+        modal = (covariance * modes).sum(1)
+        variance = modal + local
+        unread = cost - modes[others].T @ (weight[others, None] * modes[others])
+        removed = ((covariance @ unread * covariance).sum(1) + own * (modal + variance)) / variance
+        return int(removed.index_fill(0, torch.tensor(others, dtype=torch.long), -1).argmax())
+
+    chosen: list[int] = []
+    for _ in range(budget):
+        chosen.append(best_beside(chosen))
+    for _ in range(_EXCHANGES * budget):
+        chosen = [*chosen[1:], best_beside(chosen[1:])]
+    return chosen
 
 
 def raised(x: Tensor, power: float) -> Tensor:

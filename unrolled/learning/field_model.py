@@ -18,7 +18,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch_sparse_kf._tensors import divide
 from torch_sparse_kf.filters.kalman.augmented import padded
 from torch_sparse_kf.operators import Identity
-from torch_sparse_kf.state_space.fields.filter import FieldKalman, raised
+from torch_sparse_kf.state_space.fields import FieldKalman, raised
 from torch_sparse_kf.state_space.inference import companion
 from torch_sparse_kf.state_space.model import StateSpace
 from torch_sparse_kf.tracker import Tracker
@@ -39,27 +39,28 @@ _NEIGHBOURS = 3, 9  # the harmonics and modes over which a spectrum is averaged
 
 
 class Options(NamedTuple):
-    """As `fit_field` describes them. The defaults are where its search starts."""
+    """What a user may fix, and what the search chooses. The defaults are where it starts."""
 
-    modes: int = 16
-    order: int = 2
-    shrinkage: float = 0.3
-    period: int = 1
-    kinds: int = 1
-    power: float = 1.0
-    dof: float = math.inf
-    standardise: bool = False
-    recency: float = 0.0
-    tempering: float = 0.3
+    modes: int = 16  # that have dynamics
+    order: int = 2  # of their autoregression
+    shrinkage: float = 0.3  # from 0, where each mode may depend on all, to 1, where it depends on its own past alone
+    period: int = 1  # of the season, in frames
+    kinds: int = 1  # of cycles
+    power: float = 1.0  # to which the readings are raised
+    dof: float = math.inf  # of the innovations
+    standardise: bool = False  # whether the modes weigh each site by how little it changes from frame to frame
+    recency: float = 0.0  # in each site's mean, the last frame counts exp(recency) times as much as the first
+    stable: bool = True  # whether forecasts must stay bounded
+    tempering: float = 0.3  # as for `FieldKalman`
     denoising: float = 0.0  # the share of the white noise that the modes might hold, which is put down to the sensors
 
 
 class Training:
     """Series `(T, N)` with gaps, and a guess at what those hide. The first guess is a straight line across each."""
 
-    def __init__(self, series: list[Tensor], noise_var: float | None, stable: bool) -> None:
+    def __init__(self, series: list[Tensor], noise_var: float | None) -> None:
         y = torch.cat(series)
-        self.lengths, self.read, self.noise_var, self.stable = [*map(len, series)], y.isfinite(), noise_var, stable
+        self.lengths, self.read, self.noise_var = [*map(len, series)], y.isfinite(), noise_var
         level = y.nanmean(0)
         level = level.nan_to_num(float(level.nanmean()))
         for part in y.split(self.lengths):
@@ -106,7 +107,7 @@ class Training:
         if options.denoising:
             moments, white = _denoised(moments, modes[:, :K].double(), len(windows), options.denoising)
             noise_var = noise_var + white * (self.noise_var is None)
-        dynamics = _autoregression(moments, options, self.stable)
+        dynamics = _autoregression(moments, options)
         parts: Any = mean, modes, *dynamics, leftover_var, persistence, noise_var, season
         parts = [part.to(mean).contiguous() for part in parts]
         field = FieldKalman(*parts, power=options.power, dof=options.dof if math.isfinite(options.dof) else None)
@@ -177,13 +178,13 @@ def _denoised(moments: Tensor, modes: Tensor, count: int, share: float) -> tuple
     return (moments @ axes) * (kept / values) @ (moments @ axes).T, share * means[last] * shape
 
 
-def _autoregression(moments: Tensor, options: Options, stable: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _autoregression(moments: Tensor, options: Options) -> tuple[Tensor, Tensor, Tensor]:
     """`F`, `Q` and the covariance of the lags, by least squares on moments that are shrunk towards each mode's own."""
     K = len(moments) // (span := options.order + 1)
     moments = moments * (1 - options.shrinkage * (1 - torch.eye(K).repeat(span, span).double()))
     F = torch.linalg.solve(moments[K:, K:], moments[K:, :K]).T
     radius = float(torch.linalg.eigvals(companion(F)).abs().max())
-    if stable and radius > _LARGEST_ROOT:  # this moves every root inwards by one factor
+    if options.stable and radius > _LARGEST_ROOT:  # this moves every root inwards by one factor
         F = F * (_LARGEST_ROOT / radius) ** torch.arange(1, span).repeat_interleave(K)
     residual = torch.cat([torch.eye(K), -F], 1)
     return F, residual @ moments @ residual.T, moments[K:, K:]
