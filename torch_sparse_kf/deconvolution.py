@@ -15,7 +15,8 @@ from torch_sparse_kf._checks import broadcast, check_count, check_finite, check_
 from torch_sparse_kf._kernels import pools
 from torch_sparse_kf._kernels.dispatch import as_array, run_split, use_kernels, wants_gradient
 from torch_sparse_kf._tensors import cast_like, check_tensor, divide, in_double, root, working_dtype
-from torch_sparse_kf.state import State
+from torch_sparse_kf.frames import as_leaf
+from torch_sparse_kf.state import State, next_frame
 
 _FEWEST_READINGS = 20
 _LAGS = 10  # of the autocovariance
@@ -331,8 +332,8 @@ class OnlineDeconvolution(nn.Module):
         decay, lam, baseline = (broadcast(name, cast_like(getattr(self, name), y), (len(y),)) for name in _CONSTANTS)
         pools = y.new_zeros(len(y), self.depth, 4) if state is None else state.pools
         count = y.new_zeros(len(y), dtype=torch.long) if state is None else state.count
-        frame, traces = 1 + (0 if state is None else state.frame), torch.arange(len(y), device=y.device)
-        present = y.isfinite()
+        frame, traces, present = next_frame(state) + 1, torch.arange(len(y), device=y.device), y.isfinite()
+        frames = torch.as_tensor(as_leaf(frame), device=y.device)  # of each trace
         shifted = (y.nan_to_num() - baseline) * present - lam * (1 - decay)
         new = torch.stack([torch.ones_like(y), shifted, present, decay], 1)
         while True:
@@ -342,13 +343,13 @@ class OnlineDeconvolution(nn.Module):
                 break
             merged = [length + new[:, 0], total + fade * added, weight + fade.square() * added_weight, fade * new[:, 3]]
             new, count = torch.where(merges[:, None], torch.stack(merged, 1), new), count - merges.long()
-        is_exact = (count > 0) | (new[:, 0] == frame) | (new[:, 1] <= 0)
+        is_exact = (count > 0) | (new[:, 0] == frames) | (new[:, 1] <= 0)
         is_full = count == pools.shape[1]
         pools, count = torch.where(is_full[:, None, None], pools.roll(-1, 1), pools), count - is_full.long()
         pools, count = pools.index_put((traces, count), new), count + 1
         x, spikes = level_and_spike(pools, count, decay, self.lag)
         converged = is_exact if state is None or state.converged is None else is_exact & state.converged
-        started = frame > self.lag
+        started = frames > self.lag
         return DeconvolutionState(
             x=x * started, spikes=spikes * started, pools=pools, count=count, frame=frame, converged=converged
         )
