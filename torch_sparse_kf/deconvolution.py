@@ -86,7 +86,7 @@ def deconvolve(
         tensor([0., 4., 0., 0., 2.])
     """
     if not isinstance(given := y, Tensor):
-        array = np.ma.array(y, None if np.asarray(y).dtype.kind in "fc" else np.float32)
+        array: Any = np.ma.array(y, None if np.asarray(y).dtype.kind in "fc" else np.float32)
         given = torch.from_numpy(np.array(array.filled(np.nan), order="C"))
     if given.ndim not in (1, 2) or given.numel() == 0 or given.is_complex():
         raise ValueError(f"y must hold real traces (T,) or (B, T), got {given.dtype} {tuple(given.shape)}")

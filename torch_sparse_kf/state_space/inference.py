@@ -69,7 +69,7 @@ def posterior(model: LinearModel, lag: int | None) -> tuple[Tensor, Tensor]:
 def causal_noise_factors(model: LinearModel, dof: float) -> Tensor:
     """Those of a heavy-tailed `KalmanFilter`, `(B, T, M)`. They are found on the CPU, and carry no gradient."""
     model = model._replace(root=model.root * (_BROAD if model.is_diffuse else 1))
-    on_host = model._make(part.detach().cpu() if isinstance(part, Tensor) else part for part in model)
+    on_host = LinearModel._make(part.detach().cpu() if isinstance(part, Tensor) else part for part in model)
     return cast(Tensor, filtered(on_host, every_frame=False, dof=dof).noise_factors).to(model.y)
 
 

@@ -37,7 +37,7 @@ class Recording(NamedTuple):
     x: Tensor | None = None  # the truth (T, N), if it is known
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Recording":
-        return self._make(function(part) if isinstance(part, Tensor) else part for part in self)
+        return Recording._make(function(part) if isinstance(part, Tensor) else part for part in self)
 
     def cut(self, first: int, length: int) -> "Recording":
         return self.mapped(lambda part: part[first : first + length])
@@ -65,11 +65,11 @@ def from_arrays(y: Arrays, A: Any, x: Arrays | None, shape: Sequence[int] | None
         y = y[:, None] if y.ndim == 1 else y
         if shape is None and y.ndim != 2:
             raise ValueError(f"y {tuple(y.shape)} may be pictures or a batch of vectors; give the shape of one frame")
-        shape = shape or y.shape[1:]
+        shape = tuple(shape or y.shape[1:])
         y = y.flatten(-len(shape)) if y.shape[-len(shape) :] == shape else y
         if y.ndim > 3 or y.shape[-1] != math.prod(shape):
             raise ValueError(f"with no A, y must be (T, *shape) or (B, T, *shape) for the shape {shape}")
-        return _recordings(y[None] if y.ndim == 2 else y, None, tuple(shape), x)
+        return _recordings(y[None] if y.ndim == 2 else y, None, shape, x)
     y = y[None] if y.ndim == 2 else y
     operator, frames = checked_sequence(y, A if isinstance(A, Operator) else _tensor("A", A))
     if operator.out_size != y[0, 0].numel() or math.prod(shape := shape or operator.in_shape) != operator.in_size:
