@@ -22,6 +22,8 @@ from .layers.solvers import UnrolledISTA as UnrolledISTA
 from .layers.transport import LearnedTransport as LearnedTransport
 from .layers.transport import UnrolledSpikeSlab as UnrolledSpikeSlab
 from .learning.choice import learn_dynamics as learn_dynamics
+from .racing import Race as Race
+from .racing import race as race
 from .training.checkpoints import load_tracker as load_tracker
 from .training.checkpoints import pretrained as pretrained
 from .training.checkpoints import register_model as register_model

@@ -195,7 +195,11 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
 
 def _demo(flags: Flags) -> None:
     flags.add(
-        "variant", nargs="?", choices=("video", "mri", "snapshot", "live"), default="video", help="Default: video."
+        "variant",
+        nargs="?",
+        choices=("video", "mri", "snapshot", "targets", "live"),
+        default="video",
+        help="Default: video.",
     )
     _output(flags, "FOLDER", "Default: %(default)s.", default="sparse-kf-demo")
     flags.take(_SETTINGS, "frames", help="Default: 30, but live goes on until Ctrl-C.")

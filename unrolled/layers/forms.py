@@ -30,7 +30,8 @@ def unroll(filter: Filter, layers: int = 10) -> Filter:
         step.solver = UnrolledFISTA(layers, thresholds="layer" if basis is None else "subband")
         return step.learn(*(name for name in step.constants() if not name.startswith("dynamics")))
     layered = UnrolledHBKalman(layers, noise_var=step.noise_var.value, basis=basis, dynamics=step.dynamics)
-    layered.noise_var.gain, layered.guard, layered.nonnegative = step.noise_var.gain, step.guard, step.nonnegative
+    layered.guard, layered.nonnegative, layered.calibrated = step.guard, step.nonnegative, step.calibrated
+    layered.noise_var.gain = step.noise_var.gain
     return layered
 
 

@@ -2,5 +2,6 @@
 source: sequences
 model: homotopy-kalman
 frames: 24
+truncate: 2
 epochs: 4
 epoch_batches: 8
