@@ -39,6 +39,7 @@ nav:
       - live.md
   - Benchmark filters:
       - comparing.md
+      - tutorials/own-benchmark.md
       - tutorials/own-filter.md
       - operators.md
   - Your data:

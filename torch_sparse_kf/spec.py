@@ -171,7 +171,7 @@ def told(filter: Filter, noise_var: float | None = None, dynamics: DynamicsLike 
     if (own := getattr(filter, "noise_var", ...)) is None:
         filter.noise_var = noise_var  # type: ignore[assignment]
     elif isinstance(own, Constant) and own.value is None and not hasattr(filter, "_keeps_noise_estimate"):
-        own._give(noise_var if noise_var or getattr(own, "allow_zero", True) else None)
+        own._give(noise_var if noise_var or own.allow_zero else None)
     return filter
 
 

@@ -63,7 +63,7 @@ class Constant(nn.Module):
             check_positive(name, value, allow_zero=allow_zero)
             if probability and (value.max() if isinstance(value, Tensor) else value) >= 1:
                 raise ValueError(f"{name} must be below 1, got {value}")
-        self.probability = probability
+        self.probability, self.allow_zero = probability, allow_zero
         self.log_gain = nn.Parameter(torch.zeros(()), requires_grad=False)
         self.value: float | Tensor | None = None
         self._give(value)
