@@ -1,6 +1,20 @@
-"""Plots that the paper scripts share."""
+"""What the paper scripts share: the errors of a comparison, and plots."""
 
+import numpy as np
+import torch
 from matplotlib.figure import Figure
+
+from torch_sparse_kf.evaluation import compare
+
+
+def errors_of(filters, data):
+    """Each filter's NMSE, `(sequences, T)`."""
+    errors = {}
+    for run in compare(filters, data).runs:
+        if run.failure:
+            raise RuntimeError(f"{run.filter}: {run.failure}")
+        errors.setdefault(run.filter, []).append(run.frames["nmse"])
+    return {name: torch.from_numpy(np.stack(each)) for name, each in errors.items()}
 
 
 def new_figure(panels, **sharing):

@@ -6,10 +6,10 @@ import json
 from pathlib import Path
 
 import torch
-from matplotlib.figure import Figure
+from _figures import curves, errors_of, new_figure
 from torch import Tensor
 
-from torch_sparse_kf import HBKalman, KalmanFilter, Tracker
+from torch_sparse_kf import Filter, HBKalman, KalmanFilter, Tracker
 from torch_sparse_kf.data import drifting_support
 from torch_sparse_kf.solvers import bsp, fmlm
 from unrolled import UnrolledHBKalman
@@ -17,6 +17,7 @@ from unrolled import UnrolledHBKalman
 NOISE_VAR, PROCESS_VAR = 0.01, 0.1
 EXACT = 1e-6  # relative error
 RULES = ("likelihood", "amplitude", "precision", "correlation")
+SEARCHES = "fmlm", "bsp"
 KALMAN_PROCESS_VARS = (0.003, 0.01, 0.03, 0.1)
 KNOWN_SUPPORT, BEST_KALMAN = "Kalman, known support", "Kalman, best process variance"
 
@@ -34,9 +35,9 @@ def exact_recovery(rows: int, sparsities: list[int], trials: int, seed: int) -> 
     return rates
 
 
-def squared_error(tracker: Tracker, x: Tensor, y: Tensor, A: Tensor) -> Tensor:
-    """`(B, T)`."""
-    return (tracker(y, A).x - x).square().sum(2)
+def squared_errors(filters: dict[str, Filter], x: Tensor, y: Tensor, A: Tensor) -> dict[str, Tensor]:
+    """Each `(B, T)`."""
+    return {name: error * x.square().sum(2) for name, error in errors_of(filters, (x, y, A)).items()}
 
 
 def known_support_error(x: Tensor, y: Tensor, A: Tensor, initial_var: float) -> Tensor:
@@ -48,7 +49,7 @@ def known_support_error(x: Tensor, y: Tensor, A: Tensor, initial_var: float) -> 
         stays = torch.diag_embed(active * torch.cat([active[:1], active[:-1]]))
         kalman = KalmanFilter(PROCESS_VAR, NOISE_VAR, initial_var=initial_var - PROCESS_VAR, dynamics=stays)
         columns = matrices[..., ever] * active[:, None]
-        errors.append(squared_error(Tracker(kalman), signal[None, :, ever], measured[None], columns))
+        errors.append((Tracker(kalman)(measured[None], columns).x - signal[:, ever]).square().sum(2))
     return torch.cat(errors)
 
 
@@ -59,28 +60,24 @@ def tracking(
     data = drifting_support(batch=trials, initial_var=initial_var, seed=seed, **sizes)
     sequences = data.x, data.y, data.A
     first = initial_var * sizes["active"] / sizes["size"]
-    kalman = (Tracker(KalmanFilter(variance, NOISE_VAR, initial_var=first)) for variance in KALMAN_PROCESS_VARS)
-    errors = {
+    kalman = {str(each): KalmanFilter(each, NOISE_VAR, initial_var=first) for each in KALMAN_PROCESS_VARS}
+    ours = {f"HB-Kalman, {each.upper()}": HBKalman(NOISE_VAR, search=each) for each in SEARCHES}
+    ours["Unrolled, untrained"] = UnrolledHBKalman(noise_var=NOISE_VAR)
+    as_printed = functools.partial(HBKalman, NOISE_VAR, variant="printed", rule="amplitude")
+    printed = {f"As printed, {each.upper()}": as_printed(search=each) for each in SEARCHES}
+    return {
         KNOWN_SUPPORT: known_support_error(*sequences, initial_var),
-        BEST_KALMAN: min((squared_error(tracker, *sequences) for tracker in kalman), key=lambda error: error.mean()),
-        "HB-Kalman, FMLM": squared_error(Tracker(HBKalman(NOISE_VAR)), *sequences),
-        "HB-Kalman, BSP": squared_error(Tracker(HBKalman(NOISE_VAR, search="bsp")), *sequences),
-        "Unrolled, untrained": squared_error(Tracker(UnrolledHBKalman(noise_var=NOISE_VAR)), *sequences),
+        BEST_KALMAN: min(squared_errors(kalman, *sequences).values(), key=torch.mean),
+        **squared_errors(ours, *sequences),
+        **(squared_errors(printed, *(each[:printed_trials] for each in sequences)) if printed_trials else {}),
     }
-    for name, search in {"As printed, FMLM": "fmlm", "As printed, BSP": "bsp"}.items() if printed_trials else ():
-        tracker = Tracker(HBKalman(NOISE_VAR, variant="printed", search=search, rule="amplitude"))
-        errors[name] = squared_error(tracker, *(field[:printed_trials] for field in sequences))
-    return errors
 
 
-def plot(path: Path, positions: list[int], curves: dict[str, list[float]], marker: str, **axis: str) -> None:
-    figure = Figure(figsize=(8, 3.8), layout="constrained")
-    axes = figure.subplots(subplot_kw=axis)
-    for name, curve in curves.items():
-        axes.plot(positions, curve, label=name, marker=marker, markersize=4, linewidth=1.2)
-    axes.grid(alpha=0.3)
+def plot(path: Path, positions: list[int], lines: dict[str, list[float]], **labels: str) -> None:
+    figure, (axes,) = new_figure(1)
+    curves(axes, positions, lines, legend=False, **labels)
     figure.legend(loc="outside right upper", frameon=False)
-    figure.savefig(path, dpi=100)
+    figure.savefig(path)
 
 
 @torch.no_grad()
@@ -101,7 +98,7 @@ def main(arguments: list[str] | None = None) -> None:
             (32, [4, 12, 24], 8) if options.quick else (128, list(range(10, 71, 10)), options.trials)
         )
         rates = exact_recovery(rows, sparsities, trials, options.seed)
-        plot(options.output / "hb-fig1.png", sparsities, rates, "o", xlabel="non-zeros K", ylabel="share recovered")
+        plot(options.output / "hb-fig1.png", sparsities, rates, xlabel="non-zeros K", ylabel="share recovered")
         result = {"trials": trials, "sparsities": sparsities, "recovered": rates}
         (options.output / "hb-fig1.json").write_text(json.dumps(result, indent=1))
         for name, shares in rates.items():
@@ -111,14 +108,14 @@ def main(arguments: list[str] | None = None) -> None:
         frames, rows, active, trials = (20, 32, 5, 2) if options.quick else (200, 128, 30, 10)
         sizes = {"frames": frames, "size": 2 * rows, "measurements": rows, "active": active}
         errors = tracking(sizes, trials, options.printed_trials, options.initial_var, options.seed)
-        curves = {name: error.mean(0).tolist() for name, error in errors.items()}
+        means = {name: error.mean(0).tolist() for name, error in errors.items()}
         labels = {"xlabel": "frame", "ylabel": "squared error", "yscale": "log"}
-        plot(options.output / "hb-fig2.png", list(range(frames)), curves, "", **labels)
+        plot(options.output / "hb-fig2.png", list(range(frames)), means, **labels)
         summary = {
             name: {"trials": len(error), "mean": error.mean().item(), "late": error[:, frames // 2 :].mean().item()}
             for name, error in errors.items()
         }
-        (options.output / "hb-fig2.json").write_text(json.dumps({"summary": summary, "curves": curves}, indent=1))
+        (options.output / "hb-fig2.json").write_text(json.dumps({"summary": summary, "curves": means}, indent=1))
         for name, row in summary.items():
             print(f"{name:32} all frames {row['mean']:8.3f}   second half {row['late']:8.3f}")
 
