@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -88,7 +88,8 @@ def _windows(windows: ClipWindows, recipe: Recipe, index: int, count: int, rando
     steps, windows = recipe.frames, copy.copy(windows)
     windows.frames = min(steps * count, max(windows.frames * count, windows.shortest))  # a long run may outlast a clip
     times = _forth_and_back(np.arange(steps * count), windows.frames)
-    x = torch.stack([windows[index * recipe.batch_size + i][times] for i in range(recipe.batch_size)])
+    size = cast(int, recipe.batch_size)  # the data module has chosen one for its device
+    x = torch.stack([windows[index * size + i][times] for i in range(size)])
     for sample in np.flatnonzero(random.random(len(x)) < recipe.still_probability):
         x[sample] = x[sample, 0].clone()
     for sample in np.flatnonzero(random.random(len(x)) < recipe.cut_probability):

@@ -143,7 +143,8 @@ class VideoDataModule(_EpochData):
         for operator in self.recipe.operators:
             if operator not in INSTRUMENTS:
                 Sensing(operator=operator)
-        for name, value in {"rate": self.recipe.rate, "noise_var": self.recipe.noise_var}.items():
+        for name in ("rate", "noise_var"):
+            value = getattr(self.recipe, name)
             check_positive(name, torch.tensor(value, dtype=torch.float64), allow_zero=np.size(value) == 1)
 
     def _read_splits(self) -> Sequence[ClipWindows]:

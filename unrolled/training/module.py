@@ -187,7 +187,7 @@ class TrackerModule(LightningModule):
         batch, trainer = self._as_batch(batch), self.trainer
         (samples, frames), progress = size_of(batch), progress_of(trainer, index)
         # All processes must make the same backward passes, so one with shorter sequences goes on with no frames.
-        longest = int(self.all_gather(frames).max()) if trainer.world_size > 1 else frames  # type: ignore[union-attr]
+        longest = int(self.all_gather(frames).max()) if trainer.world_size > 1 else frames  # type: ignore[arg-type, union-attr]
         span = max(self.truncate or longest, _LIKELIHOOD_SPAN if self.loss == "likelihood" else 1)
         firsts, batches = range(0, longest, span), self.accumulate_grad_batches
         at_once = batches == 1 and not self._finding_lr  # the finder counts on one update a batch

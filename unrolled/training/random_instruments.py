@@ -74,7 +74,7 @@ def any_scanner(x: Tensor, rate: float, random: Random, *, flawed: bool) -> Inst
         _normalised(drawn[i]) if flawed and random.random() >= 0.7 else _anatomy(window, x[i - 1, 0], random)
         for i, window in enumerate(x)
     )
-    series = torch.stack([_with_phase(size, random) for size in sizes])
+    series = torch.stack([_with_phase(size, random) for size in (list(sizes) if flawed else sizes)])
     series = scenes.with_brightness_change(series, random) if flawed else series
 
     radial, coils = random.random() < _RADIAL_SHARE * (1 + flawed), int(random.choice(_COILS))

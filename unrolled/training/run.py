@@ -181,7 +181,7 @@ def _from_pretrained(recipe: Recipe) -> Recipe:
     return dataclasses.replace(recipe, model=description["model"], options=description["options"], **changes)
 
 
-def _with_defaults_from(data: SequenceDataModule, recipe: Recipe, stored: dict[str, Any] | None) -> Recipe:
+def _with_defaults_from(data: SequenceDataModule, recipe: Recipe, stored: Any) -> Recipe:
     """The recipe with what the sequences decide: the loss, and any basis, size and variances that no run has stored."""
     recordings = [Recording(next(iter(data.val_dataloader())))] if callable(data.splits[0]) else data.splits[0]
     guesses, has_truth = first_guesses(recordings), "x" in recordings[0].batch
