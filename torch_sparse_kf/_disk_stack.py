@@ -5,7 +5,7 @@ import pickle
 import tempfile
 import types
 from collections.abc import Iterator
-from typing import IO, Any, Generic, Self, TypeVar
+from typing import IO, Any, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -27,7 +27,7 @@ def writing_temporary(file: IO[bytes]) -> Iterator[None]:
         raise OSError(error.errno, cause, tempfile.gettempdir()) from error
 
 
-class DiskStack(Generic[T]):
+class DiskStack(contextlib.ExitStack, Generic[T]):
     """`append` and `pop`, as a list has them.
 
     What two items in a row share, such as a matrix or coil maps, stays in memory and is stored once. So does anything
@@ -35,16 +35,11 @@ class DiskStack(Generic[T]):
     """
 
     def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        super().__init__()
+        self._file = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         self._starts: list[int] = []
         self._kept: dict[int, Any] = {}
         self._last: dict[int, Any] = {}
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._file.close()
 
     def __len__(self) -> int:
         return len(self._starts)

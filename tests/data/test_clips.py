@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 import warnings
 
 import av
@@ -12,7 +14,7 @@ from matlab_files import save_matlab_hdf5
 from PIL import Image
 from torch.utils.data import DataLoader
 
-from torch_sparse_kf.data import Clip, read_clip
+from torch_sparse_kf.data import Clip, read_clip, write_clip
 from torch_sparse_kf.data.clips.clip import find_clips
 
 GREY = np.random.default_rng(0).integers(0, 256, (12, 18, 22), dtype=np.uint8)
@@ -299,3 +301,25 @@ def test_a_reader_left_early_lets_go_and_works_in_dataloader_workers(tmp_path):
     frames = list(DataLoader([clip] * 4, collate_fn=first_frame, num_workers=2, timeout=60))
     torch.testing.assert_close(torch.stack(frames), scaled(GREY[[0] * 4]))
     torch.testing.assert_close(next(still_open), scaled(GREY[1]))
+
+
+@pytest.mark.parametrize(("library", "name"), [("av", "a.mp4"), ("tifffile", "a.tif")])
+def test_only_its_own_format_needs_a_library(tmp_path, monkeypatch, library, name):
+    monkeypatch.setitem(sys.modules, library, None)
+    (tmp_path / name).write_text("x")
+    for use in (Clip, lambda path: write_clip(path, torch.zeros(2, 8, 8))):
+        with pytest.raises(ValueError, match=f"pip install {library}"):
+            use(tmp_path / name)
+
+
+@pytest.mark.slow
+def test_arrays_are_read_and_written_without_the_libraries_of_other_formats(tmp_path):
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["av", "h5py", "imagecodecs", "ismrmrd", "nibabel", "pydicom", "tifffile"]))
+import torch
+from torch_sparse_kf.data import load_measurements, read_clip, write_clip
+write_clip(sys.argv[1], torch.ones(3, 8, 8))
+assert len(read_clip(sys.argv[1])) == load_measurements(sys.argv[1], sites=True).length == 3
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path / "x.npy"], check=True)

@@ -4,7 +4,8 @@ import torch
 from scan_simulation import FULL, IMAGES, KSPACE, MAPS, MASKS, C, H, W, fft, noise, radial
 
 from torch_sparse_kf.data import coil_compression, estimate_maps, estimate_noise_var, prewhitening
-from torch_sparse_kf.data.scans.coil_maps import TrajectoryPool, espirit
+from torch_sparse_kf.data.scans.coil_maps import KspacePool, espirit
+from torch_sparse_kf.data.scans.raw_data import Frame
 
 INSIDE = IMAGES[0] != 0
 
@@ -24,10 +25,10 @@ def test_maps_from_a_grid(frames, scale):
 
 def test_maps_from_spokes():
     kspace, path = map(torch.from_numpy, radial(IMAGES, 13))
-    pool = TrajectoryPool()
-    for frame, places in zip(kspace.flatten(2), path.flatten(1, 2), strict=True):
-        pool.add(frame[None], places, torch.zeros_like(places))
-    assert agreement(espirit(pool.gridded()[0], (H, W), on_grid=False)) > 0.99
+    pool = KspacePool()
+    for frame, places in zip(kspace, path, strict=True):
+        pool.add(Frame(frame[None], places))
+    assert agreement(espirit(pool.kspace()[0], (H, W), on_grid=False)) > 0.99
 
 
 def test_maps_agree_with_sigpy():

@@ -28,8 +28,8 @@ from scan_simulation import (
     tracked,
 )
 
-from torch_sparse_kf.data import load_measurements
-from torch_sparse_kf.data.arrays.stored import Cfl, parse_header, write_cfl
+from torch_sparse_kf.data import load_measurements, write_clip
+from torch_sparse_kf.data.arrays.stored import Cfl
 
 SPOKES, PATH = radial(IMAGES, 13)
 FAINT = noise(IMAGES.shape, 1e-6)  # the exact zeros of a symmetric phantom would count as not sampled
@@ -249,12 +249,14 @@ def test_headers_that_are_refused(sizes, message):
 
 
 def test_a_header_from_another_editor():
-    assert parse_header("\ufeff# Command\r\nx\r\n#Dimensions\r\n\r\n 3\t4 \r\n") == (3, 4, *[1] * 14)
+    Path("k.hdr").write_bytes("\ufeff# Command\r\nx\r\n#Dimensions\r\n\r\n 3\t4 \r\n".encode())
+    Path("k.cfl").write_bytes(bytes(8 * 3 * 4))
+    assert Cfl("k").dims == (3, 4, *[1] * 14)
 
 
 @needs("bart")
 def test_bart_reads_what_is_written():
-    write_cfl("x.cfl", iter(IMAGES))
+    write_clip("x.cfl", torch.from_numpy(IMAGES))
     subprocess.run("bart slice 10 2 x frame && bart fft -u 3 frame k", shell=True, check=True)
     assert correlation(Cfl("k").read().squeeze(), fft(IMAGES[2])) > 0.9999
 

@@ -163,7 +163,7 @@ def test_lzw_pages_are_not_sought_from_the_start_each_time(tmp_path, monkeypatch
     assert_close(read_clip(path), scaled(STACK))
 
 
-@pytest.mark.parametrize(("mode", "options"), [("CMYK", {}), ("YCbCr", {"compression": "jpeg"})])
+@pytest.mark.parametrize(("mode", "options"), [("CMYK", {}), ("YCbCr", {}), ("YCbCr", {"compression": "jpeg"})])
 def test_other_colour_spaces(tmp_path, mode, options):
     pictures = [Image.new("RGB", (16, 16), colour).convert(mode) for colour in ((200, 30, 90), (10, 250, 40))]
     pictures[0].save(tmp_path / "a.tif", save_all=True, append_images=pictures[1:], **options)

@@ -36,14 +36,15 @@ class Geometry:
         lengths, size = np.linalg.norm(directions, axis=2, keepdims=True), tuple(size.clip(min=0).tolist())
         if not (np.isfinite(corners).all() and np.allclose(lengths, 1, atol=0.01)):
             return cls(size)
-        return cls(size, _as_tuples(corners), _as_tuples((directions / lengths).reshape(-1, 6)))
+        rows = corners.astype(float).tolist(), (directions / lengths).reshape(-1, 6).tolist()
+        return cls(size, *(tuple(map(tuple, each)) for each in rows))
 
     @classmethod
-    def of_steps(cls, corner: np.ndarray, steps: Sequence[np.ndarray], slices: int = 1) -> "Geometry | None":
+    def of_steps(cls, corner: np.ndarray, steps: np.ndarray, slices: Sequence[int] = (0,)) -> "Geometry | None":
         """From the vectors to the next row, the next column and the next slice."""
         size = np.linalg.norm(steps, axis=1)
-        directions = [np.divide(steps[:2], size[:2, None].clip(min=1e-30))] * slices
-        return cls.of(size, corner + np.arange(slices)[:, None] * steps[2], directions)
+        directions = [np.divide(steps[:2], size[:2, None].clip(min=1e-30))] * len(slices)
+        return cls.of(size, corner + np.outer(slices, steps[2]), directions)
 
     def affine(self) -> np.ndarray | None:
         """From `(i, j, s, 1)` to millimetres, `(4, 4)`. It is `None` unless the slices are parallel and even."""
@@ -56,13 +57,16 @@ class Geometry:
         columns = self.size[0] * down, self.size[1] * across, through, self.corners[0]
         return np.vstack([np.stack(columns, 1), [0, 0, 0, 1]])
 
+    def resliced(self, axis: int, slices: Sequence[int]) -> "Geometry | None":
+        """The geometry of some slices across this axis of `(i, j, s)`, with the other two in the order `(s, i, j)`."""
+        order = [*(each for each in (2, 0, 1) if each != axis), axis]
+        if (affine := self.affine()) is None:
+            return Geometry.of(np.take(self.size, order))
+        return Geometry.of_steps(affine[:3, 3], affine[:3].T[order], slices)
+
     def shrunk(self, block: int) -> "Geometry":
         """The geometry after averaging blocks of `block` x `block` pixels."""
         steps = np.reshape(self.directions, (-1, 2, 3)) * np.array(self.size[:2])[:, None]
         corners = np.reshape(self.corners, (-1, 3)) + (block - 1) / 2 * steps.sum(1)
         size = block * self.size[0], block * self.size[1], self.size[2]
-        return Geometry(size, _as_tuples(corners), self.directions)
-
-
-def _as_tuples(rows: np.ndarray) -> tuple[_Vector, ...]:
-    return tuple(map(tuple, rows.astype(float).tolist()))
+        return Geometry(size, tuple(map(tuple, corners.tolist())), self.directions)

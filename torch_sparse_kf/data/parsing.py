@@ -1,28 +1,32 @@
-"""What all readers share: size limits, and one wording for broken files."""
+"""What all readers share: their options, size limits, and one wording for broken files."""
 
 import contextlib
 import importlib
 import math
 import re
+import types
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_sparse_kf._checks import check_memory
 from torch_sparse_kf._files import PathLike
 
+Shape = tuple[int, ...]
 MAX_PIXELS = 8192 * 8192
-_BRUKER = re.compile(r"fid|ser|acqp|method|rawdata\.job\d+")
-_GE = re.compile(r"p\d+\.7(\.\w+)?|scanarchive.*\.h5")
-_PHILIPS_PAIRS = {
-    ".raw": (".lab", ".sin"),
-    ".lab": (".raw",),
-    ".sin": (".raw",),
-    ".data": (".list",),
-    ".list": (".data",),
-}
+_VENDORS = {"Bruker": r"fid|ser|acqp|method|rawdata\.job\d+", "GE": r".*\.7|p\d+\.7\.\w+|scanarchive.*\.h5"}
+_VENDORS |= {"Philips": r".*\.(lab|sin)", "Siemens": r"meas.*\.dat"}
+_PHILIPS_PAIRS = {".raw": (".lab", ".sin"), ".data": (".list",), ".list": (".data",)}
+
+
+class Options(types.SimpleNamespace):
+    """The keywords of `load_measurements` or of `Clip`, which describe them. One that was not given is `None`."""
+
+    def __getattr__(self, name: str) -> Any:
+        return None
 
 
 class _AssumedRate(float):
@@ -37,16 +41,17 @@ def frame_time(fps: float) -> float | None:
     return None if isinstance(fps, _AssumedRate) else 1 / fps
 
 
-def mri_library(name: str) -> Any:
+def package(name: str) -> Any:
+    """One that only some formats need, and that is imported when one of them is used."""
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise ValueError(f"this format needs the package {name}: pip install 'torch-sparse-kf[mri]'") from None
+        what = "'torch-sparse-kf[mri]'" if name in ("ismrmrd", "nibabel", "pydicom") else name
+        raise ValueError(f"this format needs the package {name}: pip install {what}") from None
 
 
 def existing(path: PathLike) -> Path:
-    found = Path(path)
-    if not found.exists():
+    if not (found := Path(path)).exists():
         raise FileNotFoundError(f"{found}: no such file or folder")
     if found.is_file() and found.stat().st_size == 0:
         raise ValueError(f"{found} is empty")
@@ -61,8 +66,13 @@ def parsing(path: object, kind: str, *, raises: type[Exception] = ValueError) ->
     except (MemoryError, PermissionError):
         raise
     except Exception as error:
-        cause = getattr(error, "strerror", None) or error
-        raise raises(f"cannot read {path} as {kind}: {cause}") from error
+        raise raises(f"cannot read {path} as {kind}: {getattr(error, 'strerror', None) or error}") from error
+
+
+@contextlib.contextmanager
+def hdf5_file(path: Path, kind: str) -> Iterator[Any]:
+    with parsing(path, kind), package("h5py").File(path, "r") as file:
+        yield file
 
 
 def check_frame_size(path: object, shape: Sequence[int]) -> None:
@@ -77,21 +87,13 @@ def check_fits(what: str, shape: Sequence[int], itemsize: int, advice: str) -> N
 
 def refuse_vendors_file(path: Path) -> None:
     """Raise if it, or what a folder holds, is raw data in a vendor's format."""
-    for file in sorted(path.iterdir()) if path.is_dir() else [path]:
-        if file.is_file() and (vendor := _vendor(file)):
-            converter = f"{vendor.lower()}_to_ismrmrd, from the ISMRMRD project"
-            raise ValueError(
-                f"{file} looks like raw data of a {vendor} scanner; convert it with {converter}, and track that file"
-            )
-
-
-def _vendor(path: Path) -> str | None:
-    name, suffix = path.name.lower(), path.suffix.lower()
-    if _BRUKER.fullmatch(name):
-        return "Bruker"
-    if _GE.fullmatch(name) or suffix == ".7":
-        return "GE"
-    if suffix in (".lab", ".sin") or any(path.with_suffix(other).exists() for other in _PHILIPS_PAIRS.get(suffix, ())):
-        return "Philips"
-    with path.open("rb") as file:
-        return "Siemens" if suffix == ".dat" and (name.startswith("meas") or b"\0" in file.read(64)) else None
+    for file in filter(Path.is_file, sorted(path.iterdir()) if path.is_dir() else [path]):
+        name, suffix = file.name.lower(), file.suffix.lower()
+        vendor = next((vendor for vendor, pattern in _VENDORS.items() if re.fullmatch(pattern, name)), None)
+        if any(file.with_suffix(other).exists() for other in _PHILIPS_PAIRS.get(suffix, ())):
+            vendor = "Philips"
+        elif suffix == ".dat" and 0 in np.fromfile(file, np.uint8, 64):  # which no text holds
+            vendor = "Siemens"
+        if vendor:
+            advice = f"convert it with {vendor.lower()}_to_ismrmrd, from the ISMRMRD project, and track that file"
+            raise ValueError(f"{file} looks like raw data of a {vendor} scanner; {advice}")

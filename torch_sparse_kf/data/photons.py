@@ -46,7 +46,11 @@ def for_photon_counts(
         y, variance = counts - dark, _expected_counts(counts, operator, dark)
     else:
         negative = _checked("negative", negative, operator)
-        y, variance = counts - negative, _expected_sums(counts + negative)
+        y, sums = counts - negative, counts + negative
+        mean = sums.nanmean(1, keepdim=True).nan_to_num()
+        spread = (sums - mean).square().nanmean(1, keepdim=True).nan_to_num()
+        # The sums shrink towards their mean by the share of their spread that is Poisson's: all of it for Hadamard.
+        variance = mean + divide(spread - mean, spread).clamp(min=0) * (sums - mean).nan_to_num()
     seen = y.isfinite().sum(1, keepdim=True).clamp(min=1)
     floor = torch.maximum(_MIN_SHARE * variance.mean(1, keepdim=True), 1 / seen)
     weights = torch.maximum(variance, floor).rsqrt()
@@ -73,13 +77,6 @@ def _expected_counts(counts: Tensor, A: Operator, dark: float) -> Tensor:
     for _ in range(_PILOT_STEPS):
         x = divide(_blurred(x * A.adjoint(divide(counts, A(x) + dark))), exposure).clamp(min=0)
     return A(x) + dark
-
-
-def _expected_sums(sums: Tensor) -> Tensor:
-    """Shrink the sums towards their mean by the share of their spread that is Poisson's: all of it for Hadamard."""
-    mean = sums.nanmean(1, keepdim=True).nan_to_num()
-    spread = (sums - mean).square().nanmean(1, keepdim=True).nan_to_num()
-    return mean + divide(spread - mean, spread).clamp(min=0) * (sums - mean).nan_to_num()
 
 
 def _blurred(x: Tensor) -> Tensor:

@@ -1,37 +1,27 @@
 """Opening measurements: the options for each kind of recording, and the table that finds a file's reader."""
 
 import dataclasses
-import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Literal, TypedDict, Unpack, get_args, get_origin
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack, get_args, get_origin
 
 from torch_sparse_kf._checks import check_choice, check_positive, check_shape
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.catalog import load_plugins
 from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.arrays.csv_tables import CSV_SUFFIXES, PIPE
-from torch_sparse_kf.data.arrays.matrices import read_matrices
-from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, StoredArray, arrays_in, matching_names
-from torch_sparse_kf.data.blurred import read_blurred_images
-from torch_sparse_kf.data.cameras import holds_snapshots, read_snapshots
+from torch_sparse_kf.data.arrays import matrices
+from torch_sparse_kf.data.arrays.csv_tables import PIPE
+from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, arrays_in, named
+from torch_sparse_kf.data.cameras import holds_snapshots, read_blurred_images, read_snapshots
 from torch_sparse_kf.data.clips.images import visible_entries
-from torch_sparse_kf.data.parsing import existing, refuse_vendors_file
-from torch_sparse_kf.data.scans.bart import read_bart
+from torch_sparse_kf.data.parsing import Options, existing, refuse_vendors_file
 from torch_sparse_kf.data.scans.hdf5_scans import read_hdf5_scan
-from torch_sparse_kf.data.scans.kspace_arrays import kspace_among, read_kspace_arrays
-from torch_sparse_kf.data.scans.preparation import prepared
+from torch_sparse_kf.data.scans.kspace_arrays import kspace_among, read_bart, read_kspace_arrays
 from torch_sparse_kf.data.simulators import measurement_file
 
-_FOR_ANY_FILE = {
-    "causal",
-    "noise_var",
-    "sites",
-}  # accepted for every file, and passed only to the readers that take them
+_FOR_ANY_FILE = {"causal", "noise_var", "sites"}  # these are passed only to the readers that take them
 _FLAGS = {"delays": "--no-delays", "options": "--option", "slice_index": "--slice"}
-_OWN_ARRAYS = {"matrix", "y_key", "a_key"}  # these say that the file is y and A, whatever else it holds
-_SIMULATED = "one of `sparse-kf measure`, which describes itself"
 
 
 class ArrayOptions(TypedDict, total=False):
@@ -130,44 +120,28 @@ class ScanOptions(TypedDict, total=False):
     noise_scan: PathLike | None
 
 
-class Options(ArrayOptions, CameraOptions, ScanOptions, total=False):
-    """All of them."""
+class _AllOptions(ArrayOptions, CameraOptions, ScanOptions, total=False):
+    pass
 
 
-KEYWORDS = ("causal", "noise_var", *Options.__annotations__)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Reader:
+class _Reader(NamedTuple):
     kind: str
-    read: Callable[..., Acquisition]
-    suffixes: Sequence[str]
-    keys: Sequence[str] = ()
-    fits: Callable[[dict[str, StoredArray], Mapping[str, Any]], bool] | None = None
+    read: Callable[[Path, Options], Acquisition]
+    takes: set[str]
+    suffixes: tuple[str, ...] = ()  # those that settle it; array files are told apart by what they hold
 
 
-def _is_kspace(arrays: dict[str, StoredArray], given: Mapping[str, Any]) -> bool:
-    is_named = bool(matching_names(arrays, "kspace"))
-    return "kspace_key" in given or (
-        (is_named or not ("operator" in given or matching_names(arrays, "y"))) and bool(kspace_among(arrays))
-    )
-
-
-def _is_snapshot(arrays: dict[str, StoredArray], given: Mapping[str, Any]) -> bool:
-    return "mask" in given or ("operator" not in given and holds_snapshots(arrays))
-
-
-_MATRICES = _Reader("y and A", read_matrices, sorted(ARRAY_SUFFIXES | CSV_SUFFIXES))
-_BLURRED = _Reader("blurred pictures", read_blurred_images, sorted(ARRAY_SUFFIXES))
-_READERS = [  # the first that fits is taken
-    _Reader(_SIMULATED, measurement_file.read_simulated, [".npz"], measurement_file.KEYS),
-    dataclasses.replace(_MATRICES, suffixes=(".npz", ".mat"), keys=("y", "A")),
-    _Reader("k-space", read_kspace_arrays, sorted(ARRAY_SUFFIXES), fits=_is_kspace),
-    _Reader("snapshots", read_snapshots, sorted(ARRAY_SUFFIXES), fits=_is_snapshot),
-    _Reader("BART's k-space", read_bart, [".cfl", ".hdr"]),
-    _Reader("a scan", read_hdf5_scan, [".h5", ".hdf5", ".mrd"]),
-    _MATRICES,
-]
+KEYWORDS = ("causal", "noise_var", *_AllOptions.__annotations__)
+_FOR_SCANS = {"causal", "noise_var", "shape", *ScanOptions.__annotations__}
+_FOR_MATRICES = {*ArrayOptions.__annotations__, "operator", "options", "pairs", "dark", "photons"}
+_SIMULATED = _Reader("one of `sparse-kf measure`", lambda path, _: measurement_file.read_simulated(path), set())
+_MATRICES = _Reader("y and A", matrices.read_matrices, _FOR_MATRICES)
+_BLURRED = _Reader("blurred pictures", read_blurred_images, {"psf", "boundary", "y_key", "time_axis", "dark", "shape"})
+_SNAPSHOTS = _Reader("snapshots", read_snapshots, {"time_axis", "dark", "mask", "subframes"})
+_KSPACE = _Reader("k-space", read_kspace_arrays, _FOR_SCANS - {"series", "group"} | {"mask"})
+_HDF5 = _Reader("a scan", read_hdf5_scan, _FOR_SCANS - {"axes", "kspace_key"}, (".h5", ".hdf5", ".mrd"))
+_BART = _Reader("BART's k-space", read_bart, _HDF5.takes - {"series", "group", "noise_scan"}, (".cfl", ".hdr"))
+_READERS = [_BART, _HDF5]
 
 
 def register_reader(read: Callable[..., Acquisition], *suffixes: str) -> None:
@@ -194,12 +168,14 @@ def register_reader(read: Callable[..., Acquisition], *suffixes: str) -> None:
         raise TypeError(f"read must be a function that returns an Acquisition, got {read!r}")
     if not suffixes or not all(isinstance(suffix, str) and suffix.startswith(".") for suffix in suffixes):
         raise ValueError(f'a reader needs suffixes that begin with a dot, such as ".scan"; got {suffixes}')
-    endings = [suffix.lower() for suffix in suffixes]
-    _READERS.insert(0, _Reader(f"a {endings[0]} file", read, endings))
+    endings, parameters = tuple(map(str.lower, suffixes)), inspect.signature(read).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    takes = {*parameters, *(set(KEYWORDS) - _FOR_ANY_FILE if takes_any else ())}
+    _READERS.insert(0, _Reader(f"a {endings[0]} file", lambda path, given: read(path, **vars(given)), takes, endings))
 
 
 def load_measurements(
-    path: PathLike, *, causal: bool | None = None, noise_var: float | None = None, **keywords: Unpack[Options]
+    path: PathLike, *, causal: bool | None = None, noise_var: float | None = None, **keywords: Unpack[_AllOptions]
 ) -> Acquisition:
     """Open a scan, snapshots, a camera's readings, your own `y` and `A`, or a file of `sparse-kf measure`.
 
@@ -228,72 +204,58 @@ def load_measurements(
     if "shape" in given:
         given["shape"] = check_shape("shape", given["shape"])
     for name, value in keywords.items():
-        if get_origin(kind := get_args(Options.__annotations__[name])[0]) is Literal:
+        if get_origin(kind := get_args(_AllOptions.__annotations__[name])[0]) is Literal:
             check_choice(name, value, (None, *get_args(kind)))
     check_positive("noise_var", noise_var, allow_zero=True, optional=True)
-    reader = _reader_of(found := PIPE if Path(path) == PIPE else existing(path), given)
-    given = {name: value for name, value in given.items() if name not in _FOR_ANY_FILE or _names(reader.read, name)}
-    if unused := [name for name in given if not _takes(reader.read, name)]:
+    reader = _reader_of(found := PIPE if Path(path) == PIPE else existing(path), Options(**given))
+    if unused := [name for name in given if name not in reader.takes | _FOR_ANY_FILE]:
         flags = ", ".join(_FLAGS.get(name, f"--{name.replace('_', '-')}") for name in unused)
         raise ValueError(f"{found} is read as {reader.kind}; drop {flags}")
-    if not isinstance(acquisition := reader.read(found, **given), Acquisition):
+    acquisition = reader.read(found, Options(**{name: given[name] for name in given if name in reader.takes}))
+    if not isinstance(acquisition, Acquisition):
         raise TypeError(f"the reader of {found} must return an Acquisition, got {type(acquisition).__name__}")
-    if found == PIPE:
-        acquisition = dataclasses.replace(acquisition, length=None)
-    if noise_var is None:
-        return acquisition
-    return dataclasses.replace(acquisition, noise_var=noise_var / acquisition.unit**2)
+    if noise_var is not None:
+        acquisition = dataclasses.replace(acquisition, noise_var=noise_var / acquisition.unit**2)
+    return dataclasses.replace(acquisition, length=None) if found == PIPE else acquisition
 
 
 def measurements_in(folder: Path) -> list[Path]:
     """The files that some reader may open. A header stands beside its data, and a text file is usually a note."""
-    suffixes = tuple(_suffixes() - {".hdr", ".txt"})
-    return sorted(
-        path for path in visible_entries(folder) if path.name.lower().endswith(suffixes) and not path.is_dir()
-    )
+    ends = tuple(set(_suffixes()) - {".hdr", ".txt"})
+    return sorted(path for path in visible_entries(folder) if path.name.lower().endswith(ends) and not path.is_dir())
 
 
 def is_recording(path: Path) -> bool:
     """Whether a file says that it holds measurements, where its suffix alone would also fit a clip."""
-    if not path.is_file() or not path.name.lower().endswith(tuple(_suffixes())):
+    if not path.is_file() or not path.name.lower().endswith(_suffixes()):
         return False
-    reader = _reader_of(path, {})
-    if reader.read is read_kspace_arrays:  # a complex array of another name may as well be a clip
+    if (reader := _reader_of(path, Options())) is _KSPACE:  # a complex array of another name may as well be a clip
         names = [] if path.suffix.lower() == ".npy" else kspace_among(arrays_in(path))
         return any(name.lower().rpartition(".")[2].startswith("k") for name in names)
-    return reader is not _MATRICES and reader.read is not read_bart
+    return reader not in (_MATRICES, _BART)
 
 
-def _suffixes() -> set[str]:
+def _suffixes() -> tuple[str, ...]:
     load_plugins()
-    return {suffix for reader in _READERS for suffix in reader.suffixes}
+    return tuple(sorted({*matrices.SUFFIXES, *(suffix for reader in _READERS for suffix in reader.suffixes)}))
 
 
-def _names(read: Callable[..., Acquisition], option: str) -> bool:
-    """The library's readers of scans hand their further keywords to `prepared`."""
-    parameters = inspect.signature(read).parameters
-    return option in parameters or ("preparation" in parameters and _names(prepared, option))
-
-
-def _takes(read: Callable[..., Acquisition], option: str) -> bool:
-    others = (each for name, each in inspect.signature(read).parameters.items() if name != "preparation")
-    return _names(read, option) or any(each.kind is each.VAR_KEYWORD for each in others)
-
-
-def _reader_of(path: Path, given: Mapping[str, Any]) -> _Reader:
-    if "psf" in given:
-        return _BLURRED
-    if path == PIPE:
+def _reader_of(path: Path, given: Options) -> _Reader:
+    if given.psf or path == PIPE:
+        return _BLURRED if given.psf else _MATRICES
+    if not (name := path.name.lower()).endswith(suffixes := _suffixes()):
+        refuse_vendors_file(path)
+        advice = "`sparse-kf measure` turns a clip into measurements"
+        raise ValueError(f"{path} must end in one of {' '.join(suffixes)}; {advice}")
+    by_suffix = next((reader for reader in _READERS if name.endswith(reader.suffixes)), None)
+    if by_suffix or not name.endswith(ARRAY_SUFFIXES):
+        return by_suffix or _MATRICES
+    arrays = arrays_in(path)
+    if name.endswith(".npz") and all(named(arrays, key) for key in measurement_file.KEYS):
+        return _SIMULATED
+    if given.matrix or given.y_key or given.a_key or (named(arrays, "y") and named(arrays, "A")):
         return _MATRICES
-    load_plugins()
-    arrays = functools.cache(lambda: arrays_in(path))
-    for reader in _READERS:
-        if not path.name.lower().endswith(tuple(reader.suffixes)) or (reader.fits and given.keys() & _OWN_ARRAYS):
-            continue
-        if all(matching_names(arrays(), key) for key in reader.keys) and (
-            reader.fits is None or reader.fits(arrays(), given)
-        ):
-            return reader
-    refuse_vendors_file(path)
-    suffixes = " ".join(sorted(_suffixes()))
-    raise ValueError(f"{path} must end in one of {suffixes}; `sparse-kf measure` turns a clip into measurements")
+    may_be_kspace = named(arrays, "kspace") or not (given.operator or named(arrays, "y"))
+    if given.kspace_key or (may_be_kspace and kspace_among(arrays)):
+        return _KSPACE
+    return _SNAPSHOTS if given.mask or (not given.operator and holds_snapshots(arrays)) else _MATRICES

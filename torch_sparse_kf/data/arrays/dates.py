@@ -20,15 +20,12 @@ def in_time_order(path: Path, values: np.ndarray, stamps: Sequence[str], *, fill
     frames = frames if fill else frames.argsort().argsort()
     ordered = np.full((frames.max() + 1, values.shape[1]), np.nan, values.dtype)
     ordered[frames] = values
-    changes = {
-        "its rows were sorted, so the estimate has the oldest first": (np.diff(frames) < 0).any(),
-        f"{len(ordered) - len(values)} absent times were added as frames; --empty-rows skip leaves them out": (
-            len(ordered) > len(values)
-        ),
-        "its times are not evenly spaced, but each row is taken as one step": not is_even,
-    }
-    for change in filter(changes.get, changes):
-        warnings.warn(f"{path}: {change}", stacklevel=1)
+    if (np.diff(frames) < 0).any():
+        warnings.warn(f"{path}: its rows were sorted, so the estimate has the oldest first", stacklevel=1)
+    if n := len(ordered) - len(values):
+        warnings.warn(f"{path}: {n} absent times were added as frames; --empty-rows skip leaves them out", stacklevel=1)
+    if not is_even:
+        warnings.warn(f"{path}: its times are not evenly spaced, but each row is taken as one step", stacklevel=1)
     return ordered
 
 
@@ -46,14 +43,12 @@ def frames_of(stamps: Sequence[str]) -> tuple[np.ndarray, bool]:
 
 def _times(stamps: Sequence[str], day_first: bool) -> np.ndarray:
     """Numbers as they are, and dates in seconds, or in working days if that is what they count."""
-    import dateutil.parser
+    from dateutil.parser import parse
 
     if not all(re.search(r"\d[-/ _.]\w+[-/ _.]\d|^\d{4}-\d\d$|[a-z]_\d|^(19|20)\d{6}$", each) for each in stamps):
         return np.array([each.replace(",", ".") for each in stamps], float)
     start = datetime.datetime(1970, 1, 1)
-    dates = [
-        dateutil.parser.parse(each.replace("_", " ").upper(), default=start, dayfirst=day_first) for each in stamps
-    ]
+    dates = [parse(each.replace("_", " ").upper(), default=start, dayfirst=day_first) for each in stamps]
     seconds = np.array([date.replace(tzinfo=date.tzinfo or datetime.UTC).timestamp() for date in dates])
     days = (seconds // _DAY).astype(int).astype("datetime64[D]")
     is_daily = np.median(np.diff(np.sort(seconds))) == _DAY

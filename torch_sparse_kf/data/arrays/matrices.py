@@ -2,10 +2,9 @@
 
 import dataclasses
 import functools
-import inspect
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,173 +13,139 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import check_finite, check_positive
 from torch_sparse_kf._files import PathLike
+from torch_sparse_kf.data import cameras
 from torch_sparse_kf.data.acquisition import Acquisition, Step
-from torch_sparse_kf.data.arrays import csv_tables
-from torch_sparse_kf.data.arrays.stored import (
-    ARRAY_SUFFIXES,
-    StoredArray,
-    arrays_in,
-    as_tensor,
-    describe_arrays,
-    frame_source,
-    matching_names,
-    variable,
-)
-from torch_sparse_kf.data.cameras import from_blocks, from_instrument, undo_detector
-from torch_sparse_kf.data.parsing import check_frame_size, existing
+from torch_sparse_kf.data.arrays import csv_tables, stored
+from torch_sparse_kf.data.arrays.stored import Arrays, StoredArray, arrays_in, as_tensor, frame_source, named, variable
+from torch_sparse_kf.data.parsing import Options, Shape, check_frame_size, existing
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.dense import Dense, Sparse
 from torch_sparse_kf.operators.transforms.base import Identity
 
-_NAMED_ARRAYS = (".npz", ".mat")
+SUFFIXES, _WITH_NAMES = (*stored.ARRAY_SUFFIXES, *csv_tables.CSV_SUFFIXES), (".npz", ".mat")
 _DECISIVE = 3.0  # the ratio of two misfits; a column that only fits noise gives at most sqrt(2)
 
 
-def read_matrices(
-    path: Path,
-    *,
-    matrix: PathLike | None = None,
-    y_key: str | None = None,
-    a_key: str | None = None,
-    time_axis: str | None = None,
-    shape: tuple[int, ...] | None = None,
-    order: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    empty_rows: str | None = None,
-    operator: str | None = None,
-    options: Mapping[str, Any] | None = None,
-    pairs: str | None = None,
-    dark: float | None = None,
-    photons: bool | None = None,
-    zeros: str | None = None,
-    sites: bool = False,
-) -> Acquisition:
+def read_matrices(path: Path, given: Options) -> Acquisition:
     if path == csv_tables.PIPE:
-        if matrix is None and (shape is None if operator else not sites):
+        if given.matrix is None and not (given.shape if given.operator else given.sites):
             instruments = "--matrix, --psf, --sites, or --operator with --shape"
             raise ValueError(f"rows from a pipe need their instrument: {instruments}")
-        time_axis = "first"
-        arrays = {"y": csv_tables.piped_rows(decimal)}
+        arrays, given.time_axis = {"y": csv_tables.piped_rows(given.decimal)}, "first"
     else:
-        arrays = _arrays(path, decimal, header, empty_rows, sites and not (matrix or operator or time_axis == "last"))
-    named = arrays if path.suffix.lower() in _NAMED_ARRAYS else {}
-    has_instrument = matrix or operator or a_key or matching_names(named, "A")
-    sites = not has_instrument and (sites or _holds_only_readings(named))
-    if not (matrix or operator or y_key or sites or matching_names(named, "y")):
+        follows_dates = given.sites and not (given.matrix or given.operator or given.time_axis == "last")
+        arrays = _arrays(path, given.decimal, given.header, given.empty_rows, follows_dates)
+    variables = arrays if path.suffix.lower() in _WITH_NAMES else {}
+    has_instrument = given.matrix or given.operator or given.a_key or named(variables, "A")
+    sites = not has_instrument and (given.sites or _holds_only_readings(variables))
+    if not (given.matrix or given.operator or given.y_key or sites or named(variables, "y")):
         raise ValueError(
             f"{path} is no recording that is known here: neither readings `y` with their `A`, nor complex k-space"
-            f" (--kspace-key), nor snapshots `meas` with their `mask` (--mask). It holds {describe_arrays(arrays)};"
-            " name y with --y-key, and its instrument with --a-key, --matrix, --operator or --psf; pass --sites if"
-            " y holds the signal's own entries; or measure a clip first"
+            f" (--kspace-key), nor snapshots `meas` with their `mask` (--mask). It holds"
+            f" {stored.describe_arrays(arrays)}; name y with --y-key, and its instrument with --a-key, --matrix,"
+            " --operator or --psf; pass --sites if y holds the signal's own entries; or measure a clip first"
         )
-    y = variable(path, arrays, y_key, "y", "--y-key")
-
-    def detect(raw: Acquisition) -> Acquisition:
-        raw = _with_stored_noise(raw, named)
-        return undo_detector(raw, y.label, pairs=pairs, dark=dark, photons=photons, zeros=zeros)
-
-    if operator not in (None, "blocks"):
-        if matrix or a_key or order:
-            raise ValueError(f"--operator {operator} takes the place of A; drop --matrix, --a-key and --order")
-        if operator == "wavelet" and shape is None and (pairs or dark or photons):
-            raise ValueError("--pairs, --dark and --photons are for readings, which need --shape; not for coefficients")
-        return detect(from_instrument(y, operator, options or {}, time_axis, shape, 2 if pairs else 1))
-    if options:
+    y = variable(path, arrays, ["y"], given.y_key, "--y-key")
+    if given.operator not in (None, "blocks"):
+        raw = cameras.from_instrument(y, given)
+    elif given.options:
         raise ValueError("--option is for an instrument that --operator names, and blocks has none")
-    if sites:
-        if pairs:
-            raise ValueError(f"--pairs is for patterns, and {path} has no A")
-        return detect(_from_sites(y, -1 if time_axis == "last" else 0, shape, order))
-    A_path = path if matrix is None else existing(matrix)
-    if matrix is not None:
-        try:
-            arrays = _arrays(A_path, decimal, header, "skip")
-        except csv_tables.AmbiguousDecimal:  # the two tables come from the same hand
-            if path.suffix.lower() not in csv_tables.CSV_SUFFIXES or not csv_tables.has_decimal_points(path):
-                raise
-            arrays = _arrays(A_path, "point", header, "skip")
-    elif len(arrays) == 1:
-        raise ValueError(f"{path} holds one array {y.shape}; name the file of A with --matrix, or measure a clip first")
-    A = variable(A_path, arrays, a_key, "A", "--a-key")
-    if decimal == "comma" and A.shape[1:] == (1,) and A_path.suffix.lower() in csv_tables.CSV_SUFFIXES:
-        A = _one_column_or_two(A_path, A, y, header)
-    order = order or (None if A_path.suffix.lower() == ".mat" else "row")  # both MATLAB and SciPy write .mat
-    if operator == "blocks":
-        if pairs or time_axis == "last":
-            raise ValueError("--operator blocks takes time first, and one reading a pattern")
-        return detect(from_blocks(y, A, order, shape))
-    if time_axis is None:
-        _check_not_a_mask(y, A)
-    return detect(_from_arrays(y, A, time_axis, shape, order, pairs=bool(pairs)))
+    elif sites:
+        raw = _from_sites(y, given)
+    else:
+        A = _matrix(path, arrays, y, given)
+        if Path(given.matrix or path).suffix.lower() != ".mat":  # both MATLAB and SciPy write .mat
+            given.order = given.order or "row"
+        raw = (cameras.from_blocks if given.operator else _from_matrix)(y, A, given)
+    return cameras.undo_detector(_with_stored_noise(raw, variables), y.label, given)
 
 
 def truth_in(path: PathLike, **reading: Any) -> Tensor | None:
-    """The true signal `x` that an .npz or .mat file holds beside `y`, as `(T, N)`, or `None` if it holds none.
-
-    Args:
-        path: The file.
-        **reading: As for `load_measurements`. A row of the result is a frame of that acquisition's signal, flattened.
-    """
-    path = Path(path)
-    arrays = arrays_in(existing(path)) if path.suffix.lower() in _NAMED_ARRAYS else {}
-    readings = matching_names(arrays, reading.get("y_key") or "y")
-    if not readings or matching_names(arrays, "x") in ([], readings):
+    """The true signal `x` beside the `y` that `load_measurements` reads with these options, as `(T, N)`, if any."""
+    path, given = Path(path), Options(**reading)
+    arrays = arrays_in(existing(path)) if path.suffix.lower() in _WITH_NAMES else {}
+    if not (readings := named(arrays, given.y_key or "y")) or named(arrays, "x") in ([], readings):
         return None
-    known = inspect.signature(read_matrices).parameters
-    recording = read_matrices(path, **{name: value for name, value in reading.items() if name in known})
-    x, length, shape = variable(path, arrays, None, "x", "the key `x`"), recording.counted(), recording.shape
+    recording = read_matrices(path, given)
+    x, length, shape = variable(path, arrays, ["x"]), recording.counted(), recording.shape
     # Where both ends fit, time is at the same end as in y.
-    is_last = reading.get("time_axis") == "last" or arrays[readings[0]].shape[0] != length
+    is_last = given.time_axis == "last" or arrays[readings[0]].shape[0] != length
     values = x.read()[None] if length == 1 and 1 not in x.shape else x.read()
     for axis in (-1, 0) if is_last else (0, -1):
         frames = np.moveaxis(values, axis, 0)
         if frames.shape[:1] == (length,) and frames.size == length * math.prod(shape):
-            if frames.ndim == 2 and reading.get("order") == "column":
-                frames = frames.reshape(length, *shape, order="F")
-            return as_tensor(frames).reshape(length, -1)
-    raise ValueError(f"the truth {x.label} {x.shape} must hold {length} frames of shape {shape}")
+            by_column = frames.ndim == 2 and given.order == "column"
+            return as_tensor(frames.reshape(length, *shape, order="F") if by_column else frames).reshape(length, -1)
+    raise ValueError(f"the truth {x} must hold {length} frames of shape {shape}")
 
 
-def _holds_only_readings(arrays: dict[str, StoredArray]) -> bool:
+def _arrays(path: Path, *csv_options: Any) -> Arrays:
+    if path.suffix.lower() in csv_tables.CSV_SUFFIXES:
+        return {path.stem: StoredArray.in_memory(str(path), csv_tables.read_csv(path, *csv_options))}
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"{path} must end in one of {' '.join(SUFFIXES)}")
+    return arrays_in(path)
+
+
+def _holds_only_readings(arrays: Arrays) -> bool:
     """Whether there is a `y`, and beside it nothing that could be its matrix or its mask, or show that it lacks one."""
-    if len(names := matching_names(arrays, "y")) != 1:
+    if len(names := named(arrays, "y")) != 1:
         return False
-    own = names + [name for name in matching_names(arrays, "x") if arrays[name].shape == arrays[names[0]].shape]
+    own = names + [name for name in named(arrays, "x") if arrays[name].shape == arrays[names[0]].shape]
     return all(sum(side > 1 for side in array.shape) < 2 for name, array in arrays.items() if name not in own)
 
 
-def _with_stored_noise(raw: Acquisition, arrays: dict[str, StoredArray]) -> Acquisition:
-    if len(names := matching_names(arrays, "noise_var")) != 1 or not (stored := arrays[names[0]]).numeric:
+def _with_stored_noise(raw: Acquisition, arrays: Arrays) -> Acquisition:
+    if len(names := named(arrays, "noise_var")) != 1 or not (noise := arrays[names[0]]).numeric:
         return raw
-    values = stored.read().real
-    check_positive(stored.label, noise_var := float(values.mean()), allow_zero=True)
+    values = noise.read().real
+    check_positive(noise.label, noise_var := float(values.mean()), allow_zero=True)
     notes = [note for note in raw.notes if "noise variance" not in note]
     if values.min() != values.max():
-        notes.append(f"The mean of {stored.label}, {noise_var:.3g}, is taken for every reading's noise variance.")
+        notes.append(f"The mean of {noise.label}, {noise_var:.3g}, is taken for every reading's noise variance.")
     return dataclasses.replace(raw, noise_var=noise_var, notes=tuple(notes))
 
 
-def _from_sites(y: StoredArray, time_axis: int, shape: tuple[int, ...] | None, order: str | None) -> Acquisition:
+def _from_sites(y: StoredArray, given: Options) -> Acquisition:
     """`y` `(T, N)` or `(T, H, W)` is the signal itself, with NaN at the sites that were not read."""
+    if given.pairs:
+        raise ValueError(f"--pairs is for patterns, and {y.label} has no A")
+    axis = -1 if given.time_axis == "last" else 0
     if len(y.shape) == 1:
-        y, time_axis = StoredArray.in_memory(y.label, y.read()[:, None]), 0
+        y, axis = StoredArray.in_memory(y.label, y.read()[:, None]), 0
     if len(y.shape) not in (2, 3):
-        raise ValueError(f"{y.label} must have shape (T, N) or (T, H, W) to be read as sites, got {y.shape}")
-    stored = y.shape[:-1] if time_axis else y.shape[1:]
-    check_frame_size(y.label, signal := shape or stored)
-    if math.prod(signal) != math.prod(stored) or (len(signal) == len(stored) and signal != stored):
-        raise ValueError(f"--shape {signal} does not fit {y.label}, whose frames are {stored}")
-    length, frames = frame_source(y, len(stored), time_axis)
+        raise ValueError(f"{y} must have shape (T, N) or (T, H, W) to be read as sites")
+    own = y.frame_shape(axis)
+    check_frame_size(y.label, signal := given.shape or own)
+    if math.prod(signal) != math.prod(own) or (len(signal) == len(own) and signal != own):
+        raise ValueError(f"--shape {signal} does not fit {y.label}, whose frames are {own}")
     A = Identity(signal) if len(signal) == 1 else Identity(signal).H  # a transform maps a vector to the signal
+    unrolled = signal[::-1] if given.order == "column" and len(signal) > len(own) else None
 
-    def steps() -> Iterator[Step]:
-        for frame in frames():
-            by_column = order == "column" and len(signal) > len(stored)
-            yield (frame.reshape(signal[::-1]).mT if by_column else frame).reshape(1, -1), A
+    def step(_: int, frame: Tensor) -> Step:
+        return (frame.reshape(unrolled).mT if unrolled else frame).reshape(1, -1), A
 
     note = f"{y.label} is read as {math.prod(signal)} sites, since no A is given."
-    return Acquisition(steps=steps, length=length, shape=signal, notes=(note,))
+    return cameras.recording(y, len(own), axis, step, shape=signal, notes=(note,))
+
+
+def _matrix(path: Path, arrays: Arrays, y: StoredArray, given: Options) -> StoredArray:
+    """`A`, from its own file or from among the `arrays` at `path`."""
+    A_path = existing(given.matrix or path)
+    if given.matrix:
+        try:
+            arrays = _arrays(A_path, given.decimal, given.header, "skip")
+        except csv_tables.AmbiguousDecimal:  # the two tables come from the same hand
+            if path.suffix.lower() not in csv_tables.CSV_SUFFIXES or not csv_tables.has_decimal_points(path):
+                raise
+            arrays = _arrays(A_path, "point", given.header, "skip")
+    elif len(arrays) == 1:
+        raise ValueError(f"{path} holds one array {y.shape}; name the file of A with --matrix, or measure a clip first")
+    A = variable(A_path, arrays, ["A"], given.a_key, "--a-key")
+    is_one_column = (
+        given.decimal == "comma" and A.shape[1:] == (1,) and A_path.suffix.lower() in csv_tables.CSV_SUFFIXES
+    )
+    return _one_column_or_two(A_path, A, y, given.header) if is_one_column else A
 
 
 def _one_column_or_two(path: Path, A: StoredArray, y: StoredArray, header: bool | None) -> StoredArray:
@@ -202,54 +167,32 @@ def _one_column_or_two(path: Path, A: StoredArray, y: StoredArray, header: bool 
 
 def _check_not_a_mask(y: StoredArray, A: StoredArray) -> None:
     """A mask has an entry for each of `y`'s, or for each of a frame's, where a matrix has a row."""
-    sizes, count = (y.shape, y.shape[1:], y.shape[:-1]), math.prod(A.shape)
-    if A.load_sparse or not any(count == math.prod(part) for part in sizes):
+    counts = map(math.prod, (y.shape, y.shape[1:], y.shape[:-1]))
+    if A.load_sparse or math.prod(A.shape) not in counts or not np.isin(mask := A.read(), (0, 1)).all():
         return
-    if not np.isin(mask := A.read(), (0, 1)).all():
-        return
-    values = y.read()
-    unsampled = values.shape == mask.shape and np.array_equal(np.nan_to_num(values) != 0, mask != 0)
+    unsampled = np.array_equal(np.nan_to_num(values := y.read()) != 0, mask != 0)
     if np.iscomplexobj(values) or (unsampled and not mask.all() and not np.array_equal(values, mask)):
         raise ValueError(
-            f"{A.label} {A.shape} looks like a sampling mask for {y.label} {y.shape}, not a matrix. Save k-space as"
-            " `kspace` (T, H, W) with `mask`; for pixels, put NaN in y and pass --operator pixel-mask. If it is a"
-            " matrix, pass --time-axis"
+            f"{A} looks like a sampling mask for {y}, not a matrix. Save k-space as `kspace` (T, H, W) with `mask`;"
+            " for pixels, put NaN in y and pass --operator pixel-mask. If it is a matrix, pass --time-axis"
         )
 
 
-def _arrays(path: Path, *csv_options: Any) -> dict[str, StoredArray]:
-    if path.suffix.lower() in csv_tables.CSV_SUFFIXES:
-        return {path.stem: StoredArray.in_memory(str(path), csv_tables.read_csv(path, *csv_options))}
-    if path.suffix.lower() not in ARRAY_SUFFIXES:
-        suffixes = " ".join(sorted(ARRAY_SUFFIXES | csv_tables.CSV_SUFFIXES))
-        raise ValueError(f"{path} must end in one of {suffixes}; `sparse-kf measure` turns a clip into measurements")
-    return arrays_in(path)
-
-
-def _from_arrays(
-    y: StoredArray,
-    A: StoredArray,
-    time_axis: str | None,
-    shape: tuple[int, ...] | None,
-    order: str | None,
-    *,
-    pairs: bool,
-) -> Acquisition:
+def _from_matrix(y: StoredArray, A: StoredArray, given: Options) -> Acquisition:
+    times = {None: (0, -1), "first": (0,), "last": (-1,)}[given.time_axis]
+    if given.time_axis is None:
+        _check_not_a_mask(y, A)
     if len(y.shape) == 1:
-        y, time_axis = StoredArray.in_memory(y.label, y.read()[None]), "first"
+        y, times = StoredArray.in_memory(y.label, y.read()[None]), (0,)
     if len(y.shape) != 2:
-        raise ValueError(f"{y.label} must have shape (T, M) or (M, T), got {y.shape}")
-    layout = _find_layout(y, A, time_axis, shape, pairs=pairs)
-    signal = shape or layout.shape
-    reshaped = len(signal) > len(layout.shape)
-    if reshaped and order is None:
-        raise ValueError(f"how does {A.label} unroll an image? Pass --order column for MATLAB's x(:), or --order row")
+        raise ValueError(f"{y} must have shape (T, M) or (M, T)")
+    layout = _find_layout(y, A, times, given)
+    signal = given.shape or layout.shape
+    by_column = len(signal) > len(layout.shape) and cameras.is_by_column(A, given)
 
-    def operator(stored: np.ndarray) -> Operator:
-        rows = layout.matrix(stored)
-        if reshaped and order == "column":
-            rows = rows.reshape(-1, *signal, order="F").reshape(rows.shape)
-        weight = as_tensor(rows)
+    def operator(values: np.ndarray) -> Operator:
+        rows = np.moveaxis(values, layout.A_rows, 0).reshape(-1, math.prod(signal))
+        weight = as_tensor(rows.reshape(-1, *signal, order="F").reshape(rows.shape) if by_column else rows)
         check_finite(A.label, weight)
         return Dense(weight, signal)
 
@@ -259,7 +202,7 @@ def _from_arrays(
             return operator(A.read())
         check_frame_size(A.label, signal)
         matrix = A.load_sparse().tocoo()
-        if reshaped and order == "column":
+        if by_column:
             matrix.col = np.ravel_multi_index(np.unravel_index(matrix.col, signal, order="F"), signal)
         return Sparse(matrix, signal)
 
@@ -278,57 +221,36 @@ class Layout(NamedTuple):
     y_time: int  # the axis of `y` that is time
     A_time: int | None  # that of `A`, or None if one matrix serves every frame
     A_rows: int  # the axis of one frame's `A` that counts measurements
-    shape: tuple[int, ...]  # of what a row of `A` holds: (N,), or (H, W) for a stack of patterns
-
-    @property
-    def is_usual(self) -> bool:
-        """Whether `A` holds matrices, or patterns that are counted next to time, which is at the same end as in `y`."""
-        return self.A_time in (None, self.y_time) and (len(self.shape) == 1 or self.A_rows == self.A_time)
-
-    def matrix(self, stored: np.ndarray) -> np.ndarray:
-        """One frame's `A` as `(M, N)`."""
-        return np.moveaxis(stored, self.A_rows, 0).reshape(-1, math.prod(self.shape))
+    shape: Shape  # of what a row of `A` holds: (N,), or (H, W) for a stack of patterns
 
 
-def _find_layout(
-    y: StoredArray, A: StoredArray, time_axis: str | None, shape: tuple[int, ...] | None, *, pairs: bool = False
-) -> Layout:
-    """The one layout that fits. `y` has two axes. With `pairs` it may have two readings for each row of `A`."""
-    times = {None: (0, -1), "first": (0,), "last": (-1,)}[time_axis]
-    fitting = [layout for time in times for layout in _layouts(time, y.shape[time], y.shape[-1 - time], A.shape)]
-    if pairs:
-        even = [time for time in times if y.shape[-1 - time] % 2 == 0]
-        fitting = [layout for layout in fitting if layout.y_time in even]
-        fitting += [each for time in even for each in _layouts(time, y.shape[time], y.shape[-1 - time] // 2, A.shape)]
-    arrays = f"{y.label} {y.shape} and {A.label} {A.shape}"
+def _find_layout(y: StoredArray, A: StoredArray, times: tuple[int, ...], given: Options) -> Layout:
+    """The one layout that fits. `y` has two axes. With pairs it may have two readings for each row of `A`."""
+    fitting = []
+    for readings, y_time, A_time in itertools.product((1, 2) if given.pairs else (1,), times, (None, 0, -1)):
+        frames, count = y.shape[y_time], y.shape[-1 - y_time]
+        one = A.shape if A_time is None else A.frame_shape(A_time)
+        if len(one) in (2, 3) and (A_time is None or A.shape[A_time] == frames) and not (given.pairs and count % 2):
+            fitting += [Layout(y_time, A_time, 0, one[1:])] * (readings * one[0] == count)
+            fitting += [Layout(y_time, A_time, -1, one[:-1])] * (readings * one[-1] == count and len(one) == 3)
     if not fitting:
         flipped = len(A.shape) == 2 and A.shape[1] in y.shape and A.shape[0] not in y.shape
+        doubled = not given.pairs and 2 * sum(A.shape[:1]) in y.shape
+        hint = "; is A transposed?" if flipped else "; for two readings a pattern, pass --pairs" * doubled
         expected = "y (T, M) or (M, T) with A (M, N), (T, M, N) or (M, N, T)"
-        doubled = "; for two readings a pattern, pass --pairs" if not pairs and 2 * sum(A.shape[:1]) in y.shape else ""
-        raise ValueError(f"{arrays} do not fit: expected {expected}{'; is A transposed?' if flipped else doubled}")
-    if shape is not None:
+        raise ValueError(f"{y} and {A} do not fit: expected {expected}{hint}")
+    if shape := given.shape:
         sizes = " or ".join(sorted({str(layout.shape) for layout in fitting}))
-        fitting = [layout for layout in fitting if layout.shape in (shape, (math.prod(shape),))]
-        if not fitting:
+        if not (fitting := [layout for layout in fitting if layout.shape in (shape, (math.prod(shape),))]):
             raise ValueError(f"--shape {shape} does not fit {A.label}, whose rows hold {sizes} entries")
-    # Matrices (T, M, N) would also pass for T patterns of M x N, so the usual layouts come first.
-    fitting = [layout for layout in fitting if layout.is_usual] or fitting
+    # Matrices (T, M, N) would also pass for T patterns. Usually patterns are counted next to time, which is as in y.
+    same_end = [layout for layout in fitting if layout.A_time in (None, layout.y_time)]
+    fitting = [layout for layout in same_end if len(layout.shape) == 1 or layout.A_rows == layout.A_time] or fitting
     if len(shapes := sorted({layout.shape for layout in fitting})) > 1:
         choices = " or ".join("x".join(map(str, sizes)) for sizes in shapes)
-        raise ValueError(f"{arrays} fit together in several ways; pass the signal's --shape: {choices}")
+        raise ValueError(f"{y} and {A} fit together in several ways; pass the signal's --shape: {choices}")
     if len({layout.y_time for layout in fitting}) > 1 and y.shape != (1, 1):
-        raise ValueError(f"which axis of y is time? Both fit {arrays}; pass --time-axis first or last")
+        raise ValueError(f"which axis of y is time? Both fit {y} and {A}; pass --time-axis first or last")
     if len({layout.A_rows for layout in fitting}) > 1:
-        raise ValueError(f"{A.label} {A.shape} is a stack of patterns along either end; save it as a matrix (M, N)")
+        raise ValueError(f"{A} is a stack of patterns along either end; save it as a matrix (M, N)")
     return fitting[0]
-
-
-def _layouts(y_time: int, frames: int, rows: int, stored: tuple[int, ...]) -> Iterator[Layout]:
-    choices: list[tuple[int | None, tuple[int, ...]]] = [(None, stored)]
-    if len(stored) > 2:
-        choices += [(axis, rest) for axis, rest in ((0, stored[1:]), (-1, stored[:-1])) if stored[axis] == frames]
-    for A_time, one in choices:
-        if len(one) in (2, 3) and one[0] == rows:
-            yield Layout(y_time, A_time, 0, one[1:])
-        if len(one) == 3 and one[-1] == rows:
-            yield Layout(y_time, A_time, -1, one[:-1])

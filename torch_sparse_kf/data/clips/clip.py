@@ -12,22 +12,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import check_choice, check_count, check_positive, counted
+from torch_sparse_kf._checks import check_choice, check_count, check_finite, check_positive, counted
 from torch_sparse_kf._files import PathLike, atomic_output, suffix_of
 from torch_sparse_kf._tensors import check_tensor
-from torch_sparse_kf.data.arrays.stored import Frames, like_first, write_cfl, write_npy, write_npz
+from torch_sparse_kf.data.arrays.stored import Frames, as_single, like_first, write_npy, write_npz
 from torch_sparse_kf.data.clips import images
-from torch_sparse_kf.data.clips.arrays import array_source, cfl_source, write_csv, write_matlab
-from torch_sparse_kf.data.clips.dicom import DICOM_SUFFIXES, dicom_source, is_dicom, is_multi_frame, write_dicom
-from torch_sparse_kf.data.clips.frames import ClipOptions, Frame, Output, Source, levels_of
+from torch_sparse_kf.data.clips.arrays import array_source, cfl_source, write_cfl, write_csv, write_matlab
+from torch_sparse_kf.data.clips.dicom import DICOM_SUFFIXES, dicom_images, dicom_source, is_dicom, write_dicom
+from torch_sparse_kf.data.clips.frames import Frame, Output, Source, inverse, levels_of
 from torch_sparse_kf.data.clips.nifti import nifti_source, write_nifti
 from torch_sparse_kf.data.clips.tiff import TIFF_SUFFIXES, is_stack, tiff_source, write_tiff
 from torch_sparse_kf.data.clips.video import VIDEO_SUFFIXES, video_source, write_8_bit
 from torch_sparse_kf.data.geometry import Geometry
-from torch_sparse_kf.data.parsing import DEFAULT_FPS, check_fits, existing
+from torch_sparse_kf.data.parsing import DEFAULT_FPS, Options, check_fits, existing
 from torch_sparse_kf.data.scans.mrd.messages import write_mrd_hdf5, write_mrd_stream
 
-_READERS: dict[str, Callable[[Path, ClipOptions], Source]] = {
+_READERS: dict[str, Callable[[Path, Options], Source]] = {
     **dict.fromkeys(VIDEO_SUFFIXES, video_source),
     **dict.fromkeys((*images.IMAGE_SUFFIXES, ".gif"), images.animation_source),
     **dict.fromkeys(TIFF_SUFFIXES, tiff_source),
@@ -46,7 +46,7 @@ WRITERS: dict[str, Callable[[Path, Frames, Output], None]] = {
     ".npy": lambda path, frames, _: write_npy(path, frames),
     ".npz": lambda path, frames, _: write_npz(path, "x", frames, {}),
     ".mat": write_matlab,
-    ".cfl": lambda path, frames, output: write_cfl(path, frames, slices=output.slices),
+    ".cfl": write_cfl,
     ".csv": write_csv,
 }
 _FOR_VECTORS = (".npy", ".npz", ".mat", ".cfl", ".csv")
@@ -58,11 +58,11 @@ _SPARE_BITS = 2  # a clip whose brightest sample leaves these unused is worth a 
 _FAINTEST_SPAN = 1 / 64  # of the range; the default noise has a third of that as its standard deviation
 
 
-def open_source(path: Path, options: ClipOptions) -> Source:
+def open_source(path: Path, given: Options) -> Source:
     read = images.folder_source if path.is_dir() else _READERS.get(suffix_of(path))
     if read is None and not is_dicom(path):
         raise ValueError(f"{path} must be a folder of images or end in one of {' '.join(sorted(CLIP_SUFFIXES))}")
-    return (read or dicom_source)(path, options)
+    return (read or dicom_source)(path, given)
 
 
 def write_clip(
@@ -100,8 +100,7 @@ def write_clip(
 
     def arrays() -> Frames:
         rest = (as_array(frame, slices=slices) for frame in frames)
-        first = next(rest, None)
-        if first is None:
+        if (first := next(rest, None)) is None:
             raise ValueError(f"there are no frames to write to {path}")
         if first.ndim == 1 and suffix not in _FOR_VECTORS:
             raise ValueError(f"{path} needs images, but frames have shape {first.shape}; pass --shape, or use .npy")
@@ -110,8 +109,7 @@ def write_clip(
         yield from like_first(itertools.chain([first], rest))
 
     if suffix in _MULTI_FILE:
-        write(Path(path), arrays(), output)
-        return
+        return write(Path(path), arrays(), output)
     with atomic_output(path) as temporary:
         temporary.touch()  # a folder that cannot be written to fails before the work, not after it
         write(temporary, arrays(), output)
@@ -119,10 +117,9 @@ def write_clip(
 
 def as_array(frame: Tensor, *, slices: bool = False) -> np.ndarray:
     """A frame as files hold it, with any colour last."""
-    if check_tensor("a frame", frame).ndim != 3 and slices:
-        raise ValueError(f"a frame of slices must have shape (S, H, W), got {tuple(frame.shape)}")
-    if not slices and frame.ndim not in (1, 2) and frame.shape[:-2] != (3,):
-        shapes = "(N,), (H, W) or (3, H, W), or else (S, H, W) with slices=True"
+    is_picture = check_tensor("a frame", frame).ndim in (1, 2) or frame.shape[:-2] == (3,)
+    if not (frame.ndim == 3 if slices else is_picture):
+        shapes = "(S, H, W)" if slices else "(N,), (H, W) or (3, H, W), or else (S, H, W) with slices=True"
         raise ValueError(f"a frame must have shape {shapes}; got {tuple(frame.shape)}")
     return (frame.movedim(0, -1) if frame.ndim == 3 and not slices else frame).numpy(force=True)
 
@@ -186,22 +183,19 @@ class Clip:
         check_choice("time_axis", time_axis, (None, "first", "last"))
         self.path = existing(path)
         self._frames, self._shrink, self._bit_depth = frames, shrink, bit_depth
-        self._options = ClipOptions(colour, key, time_axis, series, size, pixel_format)
-
-        source = self._source
-        keep_colour = source.channels if colour is None else colour
-        with contextlib.closing(source.frames()) as stored:
-            try:
-                first = next(stored)
-            except (StopIteration, EOFError) as error:
-                raise ValueError(f"{self.path}: 0 frames were read ({str(error) or 'it holds none'})") from error
+        self._given: dict[str, Any] = dict(colour=colour, key=key, time_axis=time_axis, series=series)
+        self._given |= dict(size=size, pixel_format=pixel_format)
+        try:
+            first = next((source := self._source).frames())
+        except (StopIteration, EOFError) as error:
+            raise ValueError(f"{self.path}: 0 frames were read ({str(error) or 'it holds none'})") from error
         height, width = (side // shrink for side in first.pixels.shape[:2])
         if min(height, width) < (crop or 1):
             cause = f"crop {crop}" if crop else f"shrink {shrink}"
             raise ValueError(f"{cause} is too large for {self.path}, which leaves {height} rows and {width} columns")
         self._stored_shape = first.pixels.shape[:2]
         self.shape = (crop or height, crop or width)
-        self.colour = keep_colour and first.pixels.ndim == 3
+        self.colour = (source.channels if colour is None else colour) and first.pixels.ndim == 3
         self.bits = self._bits(first)
         self.is_complex = np.iscomplexobj(first.pixels)
         self.length = min(filter(None, (frames, source.length)), default=None)
@@ -211,14 +205,12 @@ class Clip:
 
     def __iter__(self) -> Generator[Tensor, None, None]:
         count = 0
-        with contextlib.closing(self._source.frames()) as stored:
-            try:
-                for frame in itertools.islice(stored, self._frames):
-                    yield self._converted(frame, count)
-                    count += 1
-            except EOFError as error:
-                read = counted(count, "frame was", "frames were")
-                warnings.warn(f"{self.path} is truncated or damaged: {read} read ({error})", stacklevel=2)
+        try:
+            for count, frame in enumerate(itertools.islice(self._source.frames(), self._frames), 1):
+                yield self._converted(frame, count - 1)
+        except EOFError as error:
+            read = counted(count, "frame was", "frames were")
+            warnings.warn(f"{self.path} is truncated or damaged: {read} read ({error})", stacklevel=2)
 
     @functools.cached_property
     def levels(self) -> tuple[float, float]:
@@ -240,13 +232,13 @@ class Clip:
 
     @functools.cached_property
     def _source(self) -> Source:
-        return open_source(self.path, self._options)
+        return open_source(self.path, Options(**self._given))
 
     def _warn_of_unused_range(self, bits: int) -> None:
         """Noise levels follow the range, so they drown a clip that fills little of it. Most clips pass at frame 0."""
         low, high = 2**bits, 0
-        with contextlib.closing(self._source.frames()) as stored, contextlib.suppress(EOFError, ValueError):
-            for frame in itertools.islice(stored, self._frames):
+        with contextlib.suppress(EOFError, ValueError):
+            for frame in itertools.islice(self._source.frames(), self._frames):
                 low, high = min(low, int(frame.pixels.min())), max(high, int(frame.pixels.max()))
                 if high.bit_length() > bits - _SPARE_BITS and high - low >= _FAINTEST_SPAN * 2**bits:
                     return
@@ -270,16 +262,11 @@ class Clip:
         pixels = frame.pixels[: height * block, : width * block]
         if bits and not 0 <= int(pixels.min()) <= int(pixels.max()) < 2**bits:
             raise ValueError(f"{where} does not fit in {bits} bits; check --bit-depth, or --pixel-format if it is raw")
-        if frame.inverted and bits:
-            pixels = 2**bits - 1 - pixels.astype(np.int64)
-        elif frame.inverted:
-            pixels = ~pixels if pixels.dtype.kind in "iu" else 1 - pixels
+        if frame.inverted:
+            pixels = 2**bits - 1 - pixels.astype(np.int64) if bits else inverse(pixels)
         if pixels.ndim == 3:
             pixels = np.moveaxis(pixels, -1, 0) if self.colour else pixels @ _LUMA_WEIGHTS
-        with np.errstate(over="ignore"):
-            x = torch.from_numpy(np.array(pixels, np.complex64 if self.is_complex else np.float32, order="C"))
-        if not x.isfinite().all():
-            raise ValueError(f"{where} must be finite in single precision, but holds NaN or an infinity")
+        check_finite(f"{where}, in single precision,", x := as_single(pixels, is_complex=self.is_complex))
         if block > 1:
             x = x.unflatten(-1, (width, block)).unflatten(-3, (height, block)).mean((-3, -1))
         x = x / ((2**bits - 1) / 2) - 1 if bits else x
@@ -317,8 +304,7 @@ def find_clips(folder: PathLike) -> list[Path]:
         >>> [path.name for path in find_clips(folder)]
         ['take2.mp4', 'take10.mp4']
     """
-    root = existing(folder)
-    if not root.is_dir():
+    if not (root := existing(folder)).is_dir():
         raise NotADirectoryError(f"{root} must be a folder of clips")
     clips = [path for path in images.visible_entries(root) if _is_clip(path)]
     if len(set(images.images_in(root)) - set(clips)) > len(clips):  # a stray picture among clips is no sequence
@@ -332,5 +318,5 @@ def _is_clip(path: Path) -> bool:
     if path.is_dir():
         return bool(images.images_in(path))
     if is_dicom(path):
-        return is_multi_frame(path)
+        return len(dicom_images(path)) > 1
     return is_stack(path) if suffix_of(path) in TIFF_SUFFIXES else suffix_of(path) in CLIP_SUFFIXES

@@ -1,5 +1,6 @@
 """Coil maps from the scan itself, by ESPIRiT (Uecker et al., 2014)."""
 
+import itertools
 import math
 
 import torch
@@ -9,6 +10,7 @@ from torch_sparse_kf._checks import check_finite
 from torch_sparse_kf._linalg import conjugate_gradients
 from torch_sparse_kf._tensors import check_tensor, complex_dtype, divide, energy, largest_part, squared
 from torch_sparse_kf.data.scans.gradient_delays import GradientErrors
+from torch_sparse_kf.data.scans.raw_data import Frame
 from torch_sparse_kf.operators.mri.cartesian import CartesianMRI
 from torch_sparse_kf.operators.mri.non_cartesian import NonCartesianMRI
 
@@ -21,12 +23,11 @@ _CHUNK = 2**21  # entries of the pixels' matrices that are held at once
 _GRID = 40  # the side of the small images that are fitted to a trajectory's centre
 _ENOUGH_SAMPLES = 2**15
 _FIT_STEPS = 15
-_ROUGH_RADIUS = 2  # samples on each side of the centre
+_ROUGH_SIZE, _JSENSE_SIZE = 5, 48  # the central samples that give rough maps, and those that polynomials are fitted to
 _EDGE_BRIGHTNESS = 0.1  # the brightest edge's mean modulus, as a share of the image's
 _MIN_SAMPLES_A_PIXEL = 1.5  # samples for each pixel; with fewer, wrong maps fit as well as right ones
 _DEGREES = (1, 2, 3, 3, 4, 4, 5, 5, 6, 6)  # low degrees first, which cannot fit ESPIRiT's wrap-around
 _SENSE_STEPS = 8
-_JSENSE_RADIUS = 24  # samples on each side of the centre, to which the polynomials are fitted
 _MISFIT_RATIO = 0.9  # motion between pooled frames leaves a misfit that no maps remove
 
 
@@ -52,50 +53,40 @@ def estimate_maps(kspace: Tensor) -> Tensor:
         got = f"{kspace.dtype} {tuple(kspace.shape)}"
         raise ValueError(f"kspace must be complex, with shape (T, C, H, W) or (C, H, W); got {got}")
     check_finite("kspace", kspace, allow_nan=True)
-    grid = GridPool()
+    pool = KspacePool()
     for frame in kspace.reshape(-1, 1, *kspace.shape[-3:]):
-        grid.add(torch.where((frame != 0).any(1, keepdim=True), frame, math.nan))
-    return espirit(grid.mean()[0], tuple(kspace.shape[-2:]), on_grid=True).to(complex_dtype(kspace.dtype))
+        pool.add(Frame(torch.where((frame != 0).any(1, keepdim=True), frame, math.nan)))
+    return espirit(pool.kspace()[0], tuple(kspace.shape[-2:]), on_grid=True).to(complex_dtype(kspace.dtype))
 
 
-class GridPool:
-    """Each sample's mean over the frames `(S, C, H, W)` that have had it so far."""
+class KspacePool:
+    """On a grid, each sample's mean over the frames. Along a trajectory, the first frames' samples near the centre."""
 
     def __init__(self) -> None:
         self._total = self._count = torch.zeros(())
+        self._parts: list[tuple[Tensor, Tensor, Tensor]] = []  # samples, their places, and their steps along a spoke
+        self.on_grid, self.is_full = True, False
 
-    def add(self, frame: Tensor) -> None:
-        sampled = ~largest_part(frame, 1).isnan()[:, None]
-        self._total, self._count = self._total + frame.nan_to_num() * sampled, self._count + sampled
+    def add(self, frame: Frame) -> None:
+        data, places = frame
+        if places is None:
+            sampled = ~largest_part(data, 1).isnan()[:, None]
+            self._total, self._count = self._total + data.nan_to_num() * sampled, self._count + sampled
+            return
+        steps = torch.zeros_like(places) if (spacing := frame.spacing()) is None else spacing[:, None].expand_as(places)
+        near = (places.abs().amax(2) < _GRID / 2 - 1) & data.isfinite().flatten(0, 1).all(0)
+        self._parts.append((data[..., near], places[near], steps[near]))
+        self._count = self._count + near.sum()
+        self.on_grid, self.is_full = False, bool(self._count >= _ENOUGH_SAMPLES)
 
-    def mean(self) -> Tensor:
-        """NaN where no frame had the sample."""
-        return torch.where(self._count > 0, self._total / self._count.clamp(min=1), math.nan)
-
-
-class TrajectoryPool:
-    """The first frames' samples near the centre of k-space, each with its place and its readout's step."""
-
-    def __init__(self) -> None:
-        self._parts: list[tuple[Tensor, Tensor, Tensor]] = []
-        self._count = 0
-
-    @property
-    def is_full(self) -> bool:
-        return self._count >= _ENOUGH_SAMPLES
-
-    def add(self, data: Tensor, trajectory: Tensor, steps: Tensor) -> None:
-        """`data` is `(S, C, M)`, and the others are `(M, 2)`."""
-        near = (trajectory.abs().amax(1) < _GRID / 2 - 1) & data.isfinite().flatten(0, 1).all(0)
-        self._parts.append((data[..., near], trajectory[near], steps[near]))
-        self._count += int(near.sum())
-
-    def gridded(self, errors: GradientErrors | None = None) -> Tensor:
-        """The centre of k-space on a grid, `(S, C, h, w)`, fitted to the samples once `errors` are corrected."""
-        samples, places, steps = zip(*self._parts, strict=True)
-        if not len(place := torch.cat(places)):
+    def kspace(self, errors: GradientErrors | None = None) -> Tensor:
+        """`(S, C, h, w)`, and NaN where it is not known. A trajectory's samples are fitted, without their `errors`."""
+        if self.on_grid:
+            return torch.where(self._count > 0, self._total / self._count.clamp(min=1), math.nan)
+        if not self._count:
             raise ValueError("the trajectory never comes near the centre of k-space, so it cannot give coil maps")
-        y = torch.cat(samples, -1)
+        samples, places, steps = zip(*self._parts, strict=True)
+        y, place = torch.cat(samples, -1), torch.cat(places)
         y, place = (y, place) if errors is None else errors.corrected(y, place, torch.cat(steps))
         images = _least_squares(_normalised(y).flatten(0, 1), place)
         grid = torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(images, (1, 2))), (1, 2))
@@ -106,9 +97,7 @@ class TrajectoryPool:
 
 def rough_maps(kspace: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Low-resolution maps from the centre of `kspace` `(C, h, w)`, until it is filled well enough for ESPIRiT."""
-    rows, columns = (
-        slice(max(side // 2 - _ROUGH_RADIUS, 0), side // 2 + _ROUGH_RADIUS + 1) for side in kspace.shape[1:]
-    )
+    rows, columns = (_central(side, _ROUGH_SIZE) for side in kspace.shape[1:])
     images = _low_resolution_images(_normalised(kspace).nan_to_num(), rows, columns, shape) + 1e-6
     return images / squared(images).sum(0).sqrt()
 
@@ -138,8 +127,7 @@ def espirit(kspace: Tensor, shape: tuple[int, ...], *, on_grid: bool) -> Tensor:
 
 def _normalised(values: Tensor) -> Tensor:
     """Divided by their peak, so that their squares neither overflow nor vanish."""
-    peak = values.nan_to_num().abs().max()
-    if peak == 0:
+    if (peak := values.nan_to_num().abs().max()) == 0:
         raise ValueError("k-space is empty at its centre, so it cannot give coil maps")
     return torch.view_as_complex(torch.view_as_real(values.resolve_conj()) / peak)
 
@@ -151,18 +139,14 @@ def _calibration_region(kspace: Tensor) -> tuple[slice, slice]:
     nearness = 1 / (1 + (down[:, None] ** 2 + across**2) / _KERNEL) ** 2  # a spike further out must not win
     peak = divmod(int((squared(kspace.nan_to_num()).sum(0).cpu() * nearness).argmax()), kspace.shape[2])
     box = [slice(index, index + 1) for index in peak]
-    for _ in range(_CALIBRATION_SIZE):
-        for axis, (before, after) in ((0, (1, 0)), (1, (1, 0)), (0, (0, 1)), (1, (0, 1))):
-            start, stop = box[axis].start - before, box[axis].stop + after
-            grown = [slice(start, stop) if index == axis else side for index, side in enumerate(box)]
-            is_inside = start >= 0 and stop <= min(sampled.shape[axis], start + _CALIBRATION_SIZE)
-            if is_inside and sampled[tuple(grown)].all():
-                box = grown
+    for _, (before, after), axis in itertools.product(range(_CALIBRATION_SIZE), ((1, 0), (0, 1)), (0, 1)):
+        start, stop = box[axis].start - before, box[axis].stop + after
+        grown = [slice(start, stop) if index == axis else side for index, side in enumerate(box)]
+        if start >= 0 and stop <= min(sampled.shape[axis], start + _CALIBRATION_SIZE) and sampled[tuple(grown)].all():
+            box = grown
     if min(sides := [side.stop - side.start for side in box]) < _MIN_CALIBRATION_SIZE:
-        raise ValueError(
-            f"coil maps need a fully sampled patch at the centre of k-space, but the largest is {sides[0]}x{sides[1]};"
-            " give the maps (--maps), or pool more frames (--calibration-frames)"
-        )
+        found = "coil maps need a fully sampled patch at the centre of k-space, but the largest is {}x{}".format(*sides)
+        raise ValueError(f"{found}; give the maps (--maps), or pool more frames (--calibration-frames)")
     return box[0], box[1]
 
 
@@ -176,9 +160,8 @@ def _operator_taps(region: Tensor) -> Tensor:
     kernels = kernels[:, singular >= min(max(_KERNEL_THRESHOLD * singular[0], noise), singular[0])]
     projection = (kernels @ kernels.mH).reshape(height, width, coils, height, width, coils).permute(0, 1, 3, 4, 2, 5)
     taps = region.new_zeros(2 * height - 1, 2 * width - 1, coils, coils)
-    for i in range(height):
-        for j in range(width):
-            taps[i : i + height, j : j + width] += projection[i, j].flip(0, 1)
+    for i, j in itertools.product(range(height), range(width)):
+        taps[i : i + height, j : j + width] += projection[i, j].flip(0, 1)
     return taps / (height * width)
 
 
@@ -196,10 +179,7 @@ def _fourier_basis(frequencies: Tensor, side: int, like: Tensor) -> Tensor:
 
 
 def _least_squares(y: Tensor, places: Tensor) -> Tensor:
-    """Each coil's small image, by the density-weighted normal equations.
-
-    Those are a convolution, whose cost does not grow with the samples.
-    """
+    """Each coil's small image, by the density-weighted normal equations, which are one convolution."""
     A, doubled = NonCartesianMRI(places, (_GRID, _GRID)), (2 * _GRID, 2 * _GRID)
     spread = NonCartesianMRI(2 * places, doubled).adjoint(A.precondition(torch.ones_like(y[0]))) * (2 / _GRID)
     response = torch.fft.fft2(torch.fft.ifftshift(spread)).real
@@ -227,7 +207,9 @@ def _jsense_if_better(maps: Tensor, kspace: Tensor) -> Tensor:
     # Take the phase of the strongest mixture of coils, so that the maps keep none of the object's.
     strongest = torch.linalg.eigh(y[0].flatten(1) @ y[0].flatten(1).mH)[1][:, -1]
     x = x * torch.tensordot(strongest.conj(), maps, 1).sgn()
-    (rows, down), (columns, across) = (_central_dft(side, x) for side in mask.shape)
+    rows, columns = (_central(side, _JSENSE_SIZE) for side in mask.shape)
+    frequencies = (torch.arange(side).double()[_central(side, _JSENSE_SIZE)] - side // 2 for side in mask.shape)
+    down, across = (_fourier_basis(-k, side, x).T / side**0.5 for k, side in zip(frequencies, mask.shape, strict=True))
     central = mask[rows, columns]
     target = y[0, :, rows, columns][:, central].T
     for degree in _DEGREES:
@@ -244,11 +226,8 @@ def _jsense_if_better(maps: Tensor, kspace: Tensor) -> Tensor:
     return fitted if fitted_misfit < _MISFIT_RATIO * misfit else maps
 
 
-def _central_dft(side: int, like: Tensor) -> tuple[slice, Tensor]:
-    """The central samples along one axis, and their rows of the centred orthonormal DFT."""
-    central = slice(max(side // 2 - _JSENSE_RADIUS, 0), side // 2 + _JSENSE_RADIUS)
-    places = torch.arange(side).double() - side // 2
-    return central, (torch.exp(-2j * math.pi / side * places[central, None] * places) / math.sqrt(side)).to(like)
+def _central(side: int, count: int) -> slice:
+    return slice(max(side // 2 - count // 2, 0), side // 2 - count // 2 + count)
 
 
 def _sense_image(y: Tensor, mask: Tensor, maps: Tensor, x: Tensor, steps: int) -> tuple[Tensor, float]:

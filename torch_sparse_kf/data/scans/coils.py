@@ -82,9 +82,7 @@ def estimate_noise_var(kspace: Tensor, trajectory: Tensor | None = None) -> floa
     """
     samples, radius, sampled = _by_radius(kspace, trajectory)
     if len(radius) <= len(samples):
-        raise ValueError(
-            f"{len(radius)} samples of {len(samples)} coils are too few to show the noise; give its variance"
-        )
+        raise ValueError(f"{len(radius)} samples of {len(samples)} coils are too few to show the noise's variance")
     alive = samples.any(1)  # a dead coil has no noise either
     samples, outer = samples[alive], _outermost(samples, radius)[alive]
     energies, mixtures = torch.linalg.eigh(outer @ outer.mH / outer.shape[1])
@@ -133,9 +131,9 @@ class CoilNoise:
         self._covariance, self._count = torch.zeros(()), 0
 
     def add(self, data: Tensor, trajectory: Tensor | None) -> None:
-        """`data` is `(S, C, H, W)`, or `(S, C, M)` along a trajectory `(M, 2)`."""
+        """`data` is `(S, C, H, W)`, or `(S, C, R, M)` along a trajectory `(R, M, 2)`."""
         for part in data:
-            outer = _outermost(*_by_radius(part, trajectory)[:2])
+            outer = _outermost(*_by_radius(part, None if trajectory is None else trajectory.flatten(0, 1))[:2])
             self._covariance, self._count = self._covariance + outer @ outer.mH, self._count + outer.shape[1]
 
     def weights(self) -> Tensor | None:

@@ -40,6 +40,11 @@ class GradientErrors(NamedTuple):
         angle = functional.normalize(steps, dim=-1) @ self.phase
         return values * torch.polar(torch.ones_like(angle), -angle), places + steps @ self.delays
 
+    def note(self) -> str:
+        sizes = f"{self.delays[0, 0]:.2f} samples down and {self.delays[1, 1]:.2f} across"
+        sizes += f", and an eddy current's phase of up to {self.phase.norm():.2f} rad" if self.phase.any() else ""
+        return f"Corrected gradient delays of {sizes}; --no-delays takes the spokes as they are."
+
 
 class _Spoke(NamedTuple):
     """Its central samples' `values` `(C, n)`, their nominal `places` `(n, 2)`, and its step at each, `(n, 2)`."""
@@ -55,15 +60,11 @@ class GradientDelays:
     def __init__(self) -> None:
         self._groups: list[list[_Spoke]] = [[]]
         self._estimate: GradientErrors | None = None
-        self._fits, self._searched, self._is_stale = list[np.ndarray](), 0, False
-
-    @property
-    def is_full(self) -> bool:
-        return len(self._groups) > _GROUPS
+        self._fits, self._searched, self._is_stale, self.is_full = list[np.ndarray](), 0, False, False
 
     def add(self, frame: Frame) -> None:
         """Readouts that are not whole spokes through the centre are passed over."""
-        if self.is_full or frame.trajectory is None or (steps := frame.spacing()) is None:
+        if frame.trajectory is None or (steps := frame.spacing()) is None:
             return
         # The slices share their gradients, so the strongest is enough.
         data = frame.data[squared(frame.data.nan_to_num()).flatten(1).sum(1).argmax()]
@@ -77,6 +78,7 @@ class GradientDelays:
                 self._is_stale = True
         if 2 * len(self._groups[-1]) > _MAX_SPOKES:
             self._groups.append([])
+        self.is_full = len(self._groups) > _GROUPS
 
     def estimate(self) -> GradientErrors | None:
         """`None` unless correcting the errors clearly makes the spokes agree."""
@@ -88,53 +90,41 @@ class GradientDelays:
         if not joined:
             return None
         if self._searched < min(len(joined[0].places), _ENOUGH_TO_SEARCH):
-            delays = _fitted(joined, _grid_search(joined[0]), _MODEL_ERRORS)
-            self._fits = [delays, _fitted(joined, np.append(delays, [0, 0]), _MODEL_ERRORS)]
-            self._searched = len(joined[0].places)
+            starts = (np.array([down, across, 0]) for down in _STARTS for across in _STARTS)
+            delays = _fitted(joined, min(starts, key=lambda start: _misfit(start, joined[:1], _MODEL_ERRORS[0])))
+            self._fits, self._searched = [delays, _fitted(joined, np.append(delays, [0, 0]))], len(joined[0].places)
         else:  # the search is most of the work, and more spokes only refine what it found
             self._fits = [_fitted(joined, parameters, _MODEL_ERRORS[-1:]) for parameters in self._fits]
-        self._estimate = _select_model(joined, self._fits)
+        best = np.zeros(3)  # no error, delays alone, or delays and a phase: each must fit clearly better than the last
+        for found in self._fits:
+            if np.abs(found).max() >= _NEGLIGIBLE and _misfit(found, joined) <= _MISFIT_RATIO * _misfit(best, joined):
+                best = found
+        self._estimate = _as_errors(best.astype(np.float32)) if best.any() else None
         return self._estimate
 
 
-def _grid_search(group: _Spoke) -> np.ndarray:
-    starts = (np.array([down, across, 0]) for down in _STARTS for across in _STARTS)
-    return min(starts, key=lambda parameters: np.square(_whitened(group, parameters, _MODEL_ERRORS[0])).sum())
-
-
-def _fitted(groups: list[_Spoke], parameters: np.ndarray, model_errors: tuple[float, ...]) -> np.ndarray:
-    for error in model_errors:
+def _fitted(groups: list[_Spoke], parameters: np.ndarray, errors: tuple[float, ...] = _MODEL_ERRORS) -> np.ndarray:
+    for error in errors:
         parameters = scipy.optimize.least_squares(_residuals, parameters, args=[groups, error], **_ROUGH_FIT).x
     return parameters
 
 
-def _select_model(groups: list[_Spoke], fits: list[np.ndarray]) -> GradientErrors | None:
-    """Choose no error, delays alone, or delays and a phase. A model must fit clearly better than a simpler one."""
-
-    def misfit(parameters: np.ndarray) -> float:
-        return np.square(_residuals(parameters, groups, _MODEL_ERRORS[-1])).sum()
-
-    best = np.zeros(3)
-    for found in fits:
-        if np.abs(found).max() >= _NEGLIGIBLE and misfit(found) <= _MISFIT_RATIO * misfit(best):
-            best = found
-    return _as_errors(best.astype(np.float32)) if best.any() else None
+def _misfit(parameters: np.ndarray, groups: list[_Spoke], model_error: float = _MODEL_ERRORS[-1]) -> float:
+    return np.square(_residuals(parameters, groups, model_error)).sum()
 
 
 def _residuals(parameters: np.ndarray, groups: list[_Spoke], model_error: float) -> np.ndarray:
-    return np.concatenate([_whitened(group, parameters, model_error) for group in groups])
-
-
-def _whitened(group: _Spoke, parameters: np.ndarray, model_error: float) -> np.ndarray:
-    """Residuals whose sum of squares falls as the likelihood rises, whatever the size of the samples."""
-    values, places = _as_errors(parameters).corrected(*group)
-    # torch's own sinc is not vectorised.
-    down, across = ((along[:, None] - along).abs_().clamp_(min=1e-9) for along in math.pi * places.T)
-    covariance = down.sin() * across.sin() / (down * across)
-    covariance.diagonal().add_(model_error)
-    root, parts = torch.linalg.cholesky(covariance), torch.view_as_real(values.T).flatten(1)
-    whitened = torch.linalg.solve_triangular(root, parts / parts.norm(), upper=False)
-    return (whitened * root.diagonal().log().mean().exp()).flatten().numpy()
+    """Their sum of squares falls as the likelihood rises, whatever the size of the samples."""
+    errors, residuals = _as_errors(parameters), []
+    for values, places in (errors.corrected(*group) for group in groups):
+        # torch's own sinc is not vectorised.
+        down, across = ((along[:, None] - along).abs_().clamp_(min=1e-9) for along in math.pi * places.T)
+        covariance = down.sin() * across.sin() / (down * across)
+        covariance.diagonal().add_(model_error)
+        root, parts = torch.linalg.cholesky(covariance), torch.view_as_real(values.T).flatten(1)
+        whitened = torch.linalg.solve_triangular(root, parts / parts.norm(), upper=False)
+        residuals.append((whitened * root.diagonal().log().mean().exp()).flatten())
+    return torch.cat(residuals).numpy()
 
 
 def _as_errors(parameters: np.ndarray) -> GradientErrors:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_sparse_kf.data.acquisition import Acquisition, ReadOnce
+from torch_sparse_kf.data.parsing import Options, Shape
 from torch_sparse_kf.data.scans.mrd.layouts import check_coils, layout_of, split_references
 from torch_sparse_kf.data.scans.mrd.messages import Readout, flagged, roles
 from torch_sparse_kf.data.scans.mrd.readouts import Header, Readouts
@@ -55,7 +56,7 @@ class Gatherer:
         self._begun: set[Series] = set()
 
     def add(self, readout: Readout) -> Iterator[Arrival]:
-        flags, counters = readout.head["flags"], readout.head["idx"]
+        head, flags, counters = readout.head, readout.head["flags"], readout.head["idx"]
         is_imaging, is_reference = roles(flags)
         if not (is_imaging or is_reference):
             if flagged(flags, "IS_NOISE_MEASUREMENT") and not self._begun:
@@ -65,9 +66,7 @@ class Gatherer:
         if self._repetitions.setdefault(slice_index, repetition) != repetition and not self._spokes:
             yield from self._finish(slice_index)
         self._repetitions[slice_index] = repetition
-        series = Series(
-            slice_index, int(counters["contrast"]), int(counters["set"]), int(readout.head["encoding_space_ref"])
-        )
+        series = Series(slice_index, *map(int, (counters["contrast"], counters["set"], head["encoding_space_ref"])))
         key = 0 if self._spokes else phase, series
         among = self._references[slice_index] if is_reference else self._open[slice_index].setdefault(key, [])
         self._hold(among, readout)
@@ -84,10 +83,8 @@ class Gatherer:
     def _hold(self, among: list[Readout], readout: Readout) -> None:
         self._held += _size(readout)
         if self._held > MOST_HELD_BYTES:
-            raise ValueError(
-                f"{self._label} has sent over {MOST_HELD_BYTES >> 20} MiB of noise, references and unfinished frames. A"
-                " frame ends with ACQ_LAST_IN_SLICE or a new repetition; or cut spokes into frames with --spokes"
-            )
+            found = f"{self._label} sent over {MOST_HELD_BYTES >> 20} MiB of noise, references and unfinished frames"
+            raise ValueError(f"{found}. A frame ends with ACQ_LAST_IN_SLICE, a new repetition, or after --spokes N")
         among.append(readout)
 
     def _finish(self, slice_index: int, only: Series | None = None, last_phase: float = math.inf) -> Iterator[Arrival]:
@@ -105,25 +102,24 @@ class Gatherer:
 class StreamedScan:
     """One series. After each `add`, its `acquisition` yields one more step, as a file read with `causal` would."""
 
-    def __init__(
-        self, label: str, header: Header, first: Arrival, shape: tuple[int, ...] | None, spokes: int | None
-    ) -> None:
-        self._label, self._header, self._slices = label, header, np.array([first.series.slice])
+    def __init__(self, label: str, header: Header, first: Arrival, shape: Shape | None, spokes: int | None) -> None:
+        self._label, self._header, self._slices, self._shape = label, header, np.array([first.series.slice]), shape
         raw, imaging, reference = self._table(first)
         self.coils, self.encoding = check_coils(raw, imaging | reference), raw.encoding(np.flatnonzero(imaging)[0])
         if self.encoding.encoded.matrix[2] > 1:
             raise ValueError(f"{label} is a 3-D scan, which is tracked from a file but not from a stream")
         sides = [*self.encoding.encoded.matrix[:2], *self.encoding.recon.matrix[:2]]
         if self.coils > MOST_COILS or not 0 < min(sides) <= max(sides) <= MOST_SIDE:
-            raise ValueError(
-                f"{label} has {self.coils} coils and matrices of {'{}x{} and {}x{}'.format(*sides)}; the limits are"
-                f" {MOST_COILS} coils, and sides of 1 to {MOST_SIDE}"
-            )
-        self.layout = layout_of(raw, imaging, self._slices, shape, spokes, streaming=True)
+            found = "{} has {} coils and matrices of {}x{} and {}x{}".format(label, self.coils, *sides)
+            raise ValueError(f"{found}; the limits are {MOST_COILS} coils, and sides of 1 to {MOST_SIDE}")
+        self.layout = layout_of(raw, imaging, self._slices, Options(shape=shape, spokes=spokes), streaming=True)
         self._frames: collections.deque[RawFrame] = collections.deque()
         self._references: collections.deque[RawFrame] = collections.deque(maxlen=1)
-        self._noise = raw.noise_for(raw, imaging, self.layout.averages)
-        self._has_references = split_references(raw, imaging, reference)[1] is not None
+        scan = self._scan = Scan(label, ReadOnce(lambda: _drained(self._frames)), None, self.layout.shape)
+        scan.noise = raw.noise_for(raw, imaging, self.layout.averages)
+        scan.oversampling, scan.notes = self.layout.oversampling, self.layout.notes
+        if split_references(raw, imaging, reference)[1] is not None:
+            scan.calibration = lambda: _drained(self._references)
 
     def add(self, arrival: Arrival) -> None:
         raw, imaging, reference = self._table(arrival)
@@ -136,23 +132,14 @@ class StreamedScan:
 
     def acquisition(self, noise_var: float | None = None, **preparation: Any) -> Acquisition:
         """Once the first frame has been added. The keywords are those of `load_measurements`."""
-        scan = Scan(
-            label=self._label,
-            frames=ReadOnce(lambda: _drained(self._frames)),
-            length=None,
-            shape=self.layout.shape,
-            noise=self._noise,
-            calibration=(lambda: _drained(self._references)) if self._has_references else None,
-            oversampling=self.layout.oversampling,
-            notes=self.layout.notes,
-        )
-        found = prepared(scan, causal=True, noise_var=noise_var, **preparation)
+        found = prepared(self._scan, Options(causal=True, noise_var=noise_var, shape=self._shape, **preparation))
         return found if noise_var is None else dataclasses.replace(found, noise_var=noise_var / found.unit**2)
 
     def _table(self, arrival: Arrival) -> tuple[Readouts, np.ndarray, np.ndarray]:
-        raw = Readouts.in_memory(self._label, self._header, [*arrival.noise, *arrival.references, *arrival.readouts])
-        for name in ("repetition", "phase"):  # an arrival is one frame, whatever its counters say
-            raw.heads[name][:] = 0
+        readouts = [*arrival.noise, *arrival.references, *arrival.readouts]
+        heads = np.frombuffer(b"".join(each.head.tobytes() for each in readouts), readouts[0].head.dtype)
+        raw = Readouts(self._label, self._header, [heads], lambda rows: (readouts[row] for row in rows))
+        raw.heads["repetition"][:] = raw.heads["phase"][:] = 0  # an arrival is one frame, whatever its counters say
         return raw, *roles(raw.heads["flags"])
 
 

@@ -1,26 +1,22 @@
 """How readouts make a frame: as lines of a grid, or along their trajectories. Files and streams share this."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import scipy.fft
+from scipy.fft import ifft
 
-from torch_sparse_kf._files import PathLike
 from torch_sparse_kf.data.arrays.stored import ARRAY_SUFFIXES, Cfl, array_in
-from torch_sparse_kf.data.parsing import check_fits, check_frame_size
+from torch_sparse_kf.data.parsing import Options, Shape, check_fits, check_frame_size
 from torch_sparse_kf.data.scans.mrd.messages import Readout, flagged
 from torch_sparse_kf.data.scans.mrd.readouts import Encoding, Readouts
-from torch_sparse_kf.data.scans.raw_data import DISC_RATIO, RawFrame, image_shape_for
+from torch_sparse_kf.data.scans.raw_data import DISC_RATIO, RawFrame, centred_fft, image_shape_for
 
-Shape = tuple[int, ...]
 _MAX_UNDERSAMPLING = 256  # of a whole series; a header that promises a larger matrix is damaged
 _PLAIN_UNITS = ("cycles per field of view", "cycles a pixel")
 _GOLDEN = (1 + math.sqrt(5)) / 2
-_TURNS = {"golden-angle": math.pi / _GOLDEN} | {
-    f"tiny-golden-angle-{n}": math.pi / (_GOLDEN + n - 1) for n in range(2, 21)
-}
+_TURNS = {f"tiny-golden-angle-{n}" if n > 1 else "golden-angle": math.pi / (_GOLDEN + n - 1) for n in range(1, 21)}
 _SWEEPS = {"uniform-180": math.pi, "uniform-360": 2 * math.pi}
 ORDERS = "golden-angle, tiny-golden-angle-N, uniform-180 or uniform-360"
 _SLACK = 1.05  # measured trajectories overshoot a little
@@ -38,12 +34,14 @@ class CartesianLayout:
         # Readouts that are twice as long as the matrix are oversampled, whether or not the matrix says so.
         width = samples if samples >= 2 * encoded.matrix[1] else encoded.matrix[1]
         is_wider = 0 < recon.field[1] < encoded.field[1]
-        kept = round(width / oversampling(encoding, 1)) if is_wider else min(width, recon.matrix[1])
+        kept = round(width / encoding.oversampling[1]) if is_wider else min(width, recon.matrix[1])
         field = encoded.field[0], recon.field[1] if kept < width and recon.field[1] else encoded.field[1]
         # With partial Fourier the centre is not in the middle of what was acquired.
         lines = np.append(steps[imaging], encoding.lines * streaming) - encoding.centre_line
-        spanned = max(-2 * lines.min(), 2 * lines.max() + 1)
-        height = int(max(encoded.matrix[0], spanned, _rows_for_shape(encoding, field, kept)))
+        height = int(max(encoded.matrix[0], -2 * lines.min(), 2 * lines.max() + 1))
+        if all((*field, *recon.field[:2])):  # a reduced phase resolution encodes fewer rows than the image has
+            pixel = field[1] / max(kept, 1) * (recon.field[0] / recon.matrix[0]) / (recon.field[1] / recon.matrix[1])
+            height = max(height, round(min(field[0] / pixel, 4 * encoded.matrix[0])))
         check_frame_size(raw.label, (height, kept))
         if height * width > _MAX_UNDERSAMPLING * len(np.unique(steps[imaging])) * samples:
             raise ValueError(f"the header of {raw.label} promises a matrix of {height}x{width}, far more than it holds")
@@ -69,9 +67,8 @@ class CartesianLayout:
 
     def _start(self, raw: Readouts, row: int, is_reversed: bool) -> int:
         """The column of a readout's first kept sample, once it runs forward. Its counts are in the stored order."""
-        samples = raw.head("number_of_samples", row)
+        samples, centre = raw.head("number_of_samples", row), raw.head("center_sample", row)
         discarded = raw.head("discard_post" if is_reversed else "discard_pre", row)
-        centre = raw.head("center_sample", row)
         centre = samples - 1 - centre if centre and is_reversed else centre or samples // 2
         return discarded + (0 if samples == self.width else self.width // 2 - centre)
 
@@ -82,11 +79,11 @@ class NonCartesianLayout:
     averages = 1
 
     def __init__(self, raw: Readouts, first_frame: np.ndarray, slices: np.ndarray, shape: Shape | None) -> None:
-        encoding, path = raw.encoding(first_frame[0]), _stored(raw, first_frame, slices)[1]
-        (self.units, name), recon = trajectory_units(path, encoding), encoding.recon
-        self.shape = image_shape_for(f"the trajectory of {raw.label}", [path * self.units], shape or recon.matrix[:2])
+        encoding, reach = raw.encoding(first_frame[0]), np.abs(_stored(raw, first_frame, slices)[1]).max((0, 1))
+        (self.units, name), recon = _trajectory_units(reach, encoding), encoding.recon
+        self.shape = image_shape_for(f"the trajectory of {raw.label}", reach * self.units, shape or recon.matrix[:2])
         self.field_of_view = recon.field[:2]
-        self.oversampling = min(oversampling(encoding, 1), 2) if recon.field[1] < encoding.encoded.field[1] else 1.0
+        self.oversampling = min(encoding.oversampling[1], 2) if recon.field[1] < encoding.encoded.field[1] else 1.0
         self.notes = () if name in _PLAIN_UNITS else (f"The trajectory is taken to be in {name}.",)
 
     def frame(self, raw: Readouts, rows: np.ndarray, slices: np.ndarray) -> RawFrame:
@@ -97,20 +94,15 @@ class NonCartesianLayout:
 Layout = CartesianLayout | NonCartesianLayout
 
 
-def layout_of(
-    raw: Readouts, imaging: np.ndarray, slices: np.ndarray, shape: Shape | None, spokes: int | None, *, streaming: bool
-) -> Layout:
+def layout_of(raw: Readouts, imaging: np.ndarray, slices: np.ndarray, given: Options, *, streaming: bool) -> Layout:
     encoding = raw.encoding(np.flatnonzero(imaging)[0])
     if encoding.trajectory == "epi":
         raise ValueError(f"{raw.label} is an EPI scan, which is not handled: its lines need a phase correction first")
     if encoding.trajectory != "cartesian":
-        return NonCartesianLayout(raw, raw.frames(imaging)[0], slices, shape)
-    if spokes is not None:
+        return NonCartesianLayout(raw, raw.frames(imaging)[0], slices, given.shape)
+    if given.spokes is not None:
         raise ValueError(f"--spokes cuts a non-Cartesian scan, but {raw.label} is Cartesian")
-    grid = CartesianLayout(raw, imaging, len(slices), streaming=streaming)
-    if shape not in (None, grid.shape) and encoding.encoded.matrix[2] == 1:
-        raise ValueError(f"--shape {shape} does not fit {raw.label}, whose images are {grid.shape}")
-    return grid
+    return CartesianLayout(raw, imaging, len(slices), streaming=streaming)
 
 
 def check_coils(raw: Readouts, rows: np.ndarray) -> int:
@@ -143,28 +135,16 @@ def without_oversampling(lines: np.ndarray, kept: int) -> np.ndarray:
     """Crop the field of view along the last axis. What was zero because it was not sampled stays zero."""
     if kept == (size := lines.shape[-1]):
         return lines
-    profile = scipy.fft.fftshift(scipy.fft.ifft(scipy.fft.ifftshift(lines, -1), norm="ortho"), -1)
-    profile = profile[..., size // 2 - kept // 2 :][..., :kept]
-    cropped = scipy.fft.fftshift(scipy.fft.fft(scipy.fft.ifftshift(profile, -1), norm="ortho"), -1)
+    cropped = centred_fft(centred_fft(lines, -1, ifft)[..., size // 2 - kept // 2 :][..., :kept], -1)
     nearest = np.rint((np.arange(kept) - kept // 2) * size / kept).astype(int) + size // 2
     return cropped * (lines[..., nearest.clip(0, size - 1)] != 0).any(-3, keepdims=True)
-
-
-def _rows_for_shape(encoding: Encoding, field: tuple[float, ...], columns: int) -> int:
-    """The rows that give pixels the header's aspect ratio. A reduced phase resolution encodes fewer."""
-    recon = encoding.recon
-    if not all((*field, *recon.field[:2])):
-        return 0
-    pixel = field[1] / max(columns, 1) * (recon.field[0] / recon.matrix[0]) / (recon.field[1] / recon.matrix[1])
-    return round(min(field[0] / pixel, 4 * encoding.encoded.matrix[0]))
 
 
 def _stored(raw: Readouts, rows: np.ndarray, slices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A frame's samples `(S, C, R, M)` and their places `(R, M, 2)`."""
     if raw.heads["trajectory_dimensions"][rows].min() < 2:
-        kind = raw.encoding(rows[0]).trajectory
         advice = f"give --trajectory a file of it, or for spokes their order: {ORDERS}"
-        raise ValueError(f"{raw.label} is a {kind} scan whose readouts hold no trajectory; {advice}")
+        raise ValueError(f"{raw.label} is a non-Cartesian scan whose readouts hold no trajectory; {advice}")
     by_slice = [list(raw.samples(rows[raw.heads["slice"][rows] == index])) for index in slices]
     try:
         data, paths = (np.array([[each[part] for each in some] for some in by_slice]) for part in (1, 2))
@@ -177,13 +157,13 @@ def _stored(raw: Readouts, rows: np.ndarray, slices: np.ndarray) -> tuple[np.nda
     return data.swapaxes(1, 2), paths[0, ..., 1::-1]  # the format has x first; a third column is a weight
 
 
-def trajectory_units(path: np.ndarray, encoding: Encoding) -> tuple[np.ndarray, str]:
-    """The factors `(2,)` that turn `path` `(..., 2)` into cycles per field of view of the image, and the unit's name.
+def _trajectory_units(reach: np.ndarray, encoding: Encoding) -> tuple[np.ndarray, str]:
+    """The factors `(2,)` that turn a trajectory of this `reach` into cycles per field of view, and the unit's name.
 
     The format leaves that open. Of the units in use, this takes the one that fills most of k-space without leaving it.
     """
     matrix, field = np.array(encoding.recon.matrix[:2], float), np.array(encoding.recon.field[:2])
-    reach, wider = np.abs(path).reshape(-1, 2).max(0), np.array([oversampling(encoding, axis) for axis in (0, 1)])
+    wider = np.array(encoding.oversampling, float)
     # A round trajectory has one unit along both axes, although its header may oversample only the readout.
     if reach[0] / matrix[0] > DISC_RATIO * reach[1] / matrix[1]:
         wider[0] = wider[1]
@@ -196,60 +176,39 @@ def trajectory_units(path: np.ndarray, encoding: Encoding) -> tuple[np.ndarray, 
     return units[name], name
 
 
-def oversampling(encoding: Encoding, axis: int) -> float:
-    """The encoded field of view over the image's. Some headers show it only in the fields or the matrices."""
-    encoded, recon = encoding.encoded, encoding.recon
-    if 0 < recon.field[axis] < encoded.field[axis]:
-        return encoded.field[axis] / recon.field[axis]
-    return max(encoded.matrix[axis] / recon.matrix[axis], 1)
-
-
-def assign_trajectory(raw: Readouts, imaging: np.ndarray, given: PathLike) -> None:
+def assign_trajectory(raw: Readouts, imaging: np.ndarray, given: str) -> None:
     """Make the readouts lie along a named order of spokes, or along the trajectory in a file."""
-    rows, count = np.flatnonzero(imaging), np.zeros(len(imaging), int)
-    for place in np.unique(raw.heads["slice"][rows]):
+    lines, count, fetch = raw.heads["kspace_encode_step_1"], np.zeros(len(imaging), int), raw.fetch
+    for place in np.unique(raw.heads["slice"][imaging]):
         own = np.concatenate(raw.frames(imaging & (raw.heads["slice"] == place)))
         count[own] = np.arange(len(own))
-    places = (_spokes if str(given) in _TURNS | _SWEEPS else _from_file)(raw, rows, count, given)
-    fetch = raw.fetch
+    angles = count * _TURNS[given] if given in _TURNS else lines * _SWEEPS.get(given, 0) / (lines[imaging].max() + 1)
+    in_file = None if given in _TURNS | _SWEEPS else _readouts_in(Path(given), raw.heads["number_of_samples"][imaging])
 
-    def placed(some: np.ndarray) -> Iterator[Readout]:
-        for row, readout in zip(some, fetch(some), strict=True):
-            yield readout._replace(trajectory=places(row)[:, ::-1]) if imaging[row] else readout
-
-    raw.fetch, raw.heads["trajectory_dimensions"][rows] = placed, 2
-
-
-def _spokes(raw: Readouts, rows: np.ndarray, count: np.ndarray, given: PathLike) -> Callable[[int], np.ndarray]:
-    """The first spoke runs along the readout's direction, and later ones turn towards the phase direction."""
-    lines, edge = raw.heads["kspace_encode_step_1"], np.array(raw.encoding(rows[0]).recon.matrix[:2]) / 2
-    if str(given) in _TURNS:
-        angles = count * _TURNS[str(given)]
-    else:
-        angles = lines * _SWEEPS[str(given)] / (lines[rows].max() + 1)
-
-    def spoke(row: int) -> np.ndarray:
-        samples = raw.head("number_of_samples", row)
+    def places(row: int) -> np.ndarray:
+        if in_file is not None:  # its readouts are used in turn, and again from the first when they run out
+            return in_file[count[row] % len(in_file)]
+        samples, edge = raw.head("number_of_samples", row), np.array(raw.encoding(row).recon.matrix[:2]) / 2
         centre = raw.head("center_sample", row) or samples // 2
         radii = (np.arange(samples) - centre) / max(centre, samples - centre, 1)
-        return radii[:, None] * edge * (math.sin(angles[row]), math.cos(angles[row]))
+        return radii[:, None] * edge * (math.sin(angles[row]), math.cos(angles[row]))  # from across towards down
 
-    return spoke
+    def placed(rows: np.ndarray) -> Iterator[Readout]:
+        for row, readout in zip(rows, fetch(rows), strict=True):
+            yield readout._replace(trajectory=places(row)[:, ::-1]) if imaging[row] else readout
+
+    raw.fetch, raw.heads["trajectory_dimensions"][imaging] = placed, 2
 
 
-def _from_file(raw: Readouts, rows: np.ndarray, count: np.ndarray, given: PathLike) -> Callable[[int], np.ndarray]:
-    """Its readouts are used in turn, and again from the first when they run out."""
-    if (path := Path(given)).suffix.lower() in ARRAY_SUFFIXES:
+def _readouts_in(path: Path, samples: np.ndarray) -> np.ndarray:
+    """A file's trajectory `(R, M, 2)`, for readouts with these numbers of `samples`."""
+    if path.suffix.lower() in ARRAY_SUFFIXES:
         places = array_in(path, ["trajectory"]).read()
     elif path.with_suffix(".hdr").exists():
-        places = Cfl(path).read({}).real.T.reshape(-1, 3)
+        places = Cfl(path).read().real.T.reshape(-1, 3)
     else:
-        raise FileNotFoundError(f"--trajectory {given} is no array file, and none of the spoke orders {ORDERS}")
-    samples = np.unique(raw.heads["number_of_samples"][rows])
-    is_real_path = not np.iscomplexobj(places) and places.shape[-1] in (2, 3)
-    if not is_real_path or len(samples) > 1 or not samples[0] or places[..., 0].size % samples[0]:
-        raise ValueError(
-            f"the trajectory {given} {places.shape} does not fit {raw.label}: expected (readouts, {samples[0]}, 2)"
-        )
-    readouts = places[..., :2].reshape(-1, samples[0], 2)
-    return lambda row: readouts[count[row] % len(readouts)]
+        raise FileNotFoundError(f"--trajectory {path} is no array file, and none of the spoke orders {ORDERS}")
+    is_real_path, count = not np.iscomplexobj(places) and places.shape[-1:] in ((2,), (3,)), int(samples[0])
+    if not is_real_path or np.ptp(samples) or not count or places[..., 0].size % count:
+        raise ValueError(f"the trajectory {path} {places.shape} does not fit the scan: expected (readouts, {count}, 2)")
+    return places[..., :2].reshape(-1, count, 2)

@@ -4,6 +4,7 @@ import contextlib
 import enum
 import functools
 import io
+import itertools
 import math
 import struct
 from collections.abc import Callable, Iterable, Iterator
@@ -14,7 +15,7 @@ import numpy as np
 
 from torch_sparse_kf.data.arrays.stored import Frames
 from torch_sparse_kf.data.clips.frames import Output
-from torch_sparse_kf.data.parsing import frame_time, mri_library, parsing
+from torch_sparse_kf.data.parsing import frame_time, package, parsing
 from torch_sparse_kf.data.scans.raw_data import Frame
 
 _NOT_IMAGING = (
@@ -32,11 +33,6 @@ MOST_TEXT_BYTES, MOST_DATA_BYTES = 2**22, 2**26
 TICK = 2.5e-3  # seconds, of the time stamps. The format leaves that open, and its tools follow Siemens
 WINDOW = 2**12  # the 16-bit values that a viewer shows from black to white, as for a scanner's own images
 _NAME_BYTES, _MAX_AXES = 1024, 7
-_INHERITED = (
-    *("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float"),
-    *("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position"),
-)
-_IMAGE_COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
 COUNTER_RANGE, _NOISE_SAMPLES = 2**16, 2**14
 _HEADER = """<?xml version="1.0"?>
 <ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
@@ -88,15 +84,12 @@ class Image(NamedTuple):
 
 Message = Text | Readout | Image
 CLOSE = struct.pack("<H", Kind.CLOSE)
+library = functools.partial(package, "ismrmrd")
 _TEXT_KINDS = (Kind.CONFIG_FILE, Kind.CONFIG_TEXT, Kind.HEADER, Kind.TEXT)
 
 
 class CutShort(ValueError):
     """The stream ended before its close message."""
-
-
-def library() -> Any:
-    return mri_library("ismrmrd")
 
 
 def begins_a_stream(first_bytes: bytes) -> bool:
@@ -117,19 +110,15 @@ def read_messages(read: Callable[[int], bytes], label: object) -> Iterator[Messa
         return found
 
     def array(dtype: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
-        shape = tuple(map(int, shape))
-        return np.frombuffer(take(np.dtype(dtype).itemsize * math.prod(shape), what), dtype).reshape(shape)
-
-    def number(dtype: str, what: str) -> int:
-        return int(array(dtype, (), what))
+        return np.frombuffer(take(np.dtype(dtype).itemsize * math.prod(map(int, shape)), what), dtype).reshape(shape)
 
     def element_type(code: int) -> np.dtype:
         with parsing(label, "an MRD stream"):
             return library().image.get_dtype_from_data_type(code)
 
-    while (kind := number("<u2", "a message")) != Kind.CLOSE:
+    while (kind := int.from_bytes(take(2, "a message"), "little")) != Kind.CLOSE:
         if kind in _TEXT_KINDS:
-            size = _NAME_BYTES if kind == Kind.CONFIG_FILE else number("<u4", "a text")
+            size = _NAME_BYTES if kind == Kind.CONFIG_FILE else int.from_bytes(take(4, "a text"), "little")
             yield Text(Kind(kind), take(size, "a text", MOST_TEXT_BYTES).partition(b"\0")[0])
         elif kind == Kind.QUERY:
             _, correlation, size = array("<u8", (3,), "a query").tolist()
@@ -141,7 +130,7 @@ def read_messages(read: Callable[[int], bytes], label: object) -> Iterator[Messa
             yield Readout(head, samples, trajectory)
         elif kind == Kind.IMAGE:
             head = array(hdf5.image_header_dtype, (1,), "an image")[0]
-            attributes = take(number("<u8", "an image"), "an image's attributes", MOST_TEXT_BYTES)
+            attributes = take(int.from_bytes(take(8, "an image"), "little"), "attributes", MOST_TEXT_BYTES)
             shape = head["channels"], *head["matrix_size"][::-1]
             yield Image(head, attributes, array(element_type(head["data_type"]), shape, "an image"))
         elif kind == Kind.WAVEFORM:
@@ -196,80 +185,64 @@ def write_mrd_stream(path: Path, frames: Frames, output: Output) -> None:
 def write_mrd_hdf5(path: Path, frames: Frames, output: Output) -> None:
     """As `dataset/image_0`."""
     with _DeferredErrors(path, "w+") as file, contextlib.closing(library().Dataset(file)) as dataset:
-        for image in _images(frames, output):
+        for image in itertools.takewhile(lambda _: not file.error, _images(frames, output)):
             dataset.append_image("image_0", library().Image.from_bytes(encoded(image)[2:]))
-            if file.error:
-                break
+    if file.error:
+        raise file.error
 
 
 class _DeferredErrors(io.FileIO):
-    """A file that raises a failed write only at the end of its block. HDF5 cannot close a file after seeing one."""
+    """A file that keeps the `error` of a failed write to itself. HDF5 cannot close a file after seeing one."""
 
     error: OSError | None = None
 
     def write(self, data: Any) -> int:
-        rest = memoryview(data)
-        with self._deferring():
+        try:
+            rest = memoryview(data)
             while rest:
                 rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = self.error or error
         return len(data)
 
     def truncate(self, size: int | None = None) -> int:
-        with self._deferring():
-            super().truncate(size)
-        return size or 0
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-        if self.error:
-            raise self.error
-
-    @contextlib.contextmanager
-    def _deferring(self) -> Iterator[None]:
         try:
-            yield
+            super().truncate(size)
         except OSError as error:
             self.error = self.error or error
+        return size or 0
 
 
 def _images(frames: Frames, output: Output) -> Iterator[Image]:
-    geometry, index = output.geometry, 0
-    for t, frame in enumerate(frames):
-        if frame.ndim == 3 and not output.slices:
-            raise ValueError("MRD images take grey frames; for colour choose .tif or .nii")
-        for place, pixels in enumerate(frame if output.slices else [frame]):
-            head, index = np.zeros(1, library().hdf5.acquisition_header_dtype)[0], index + 1
-            head["idx"]["slice"], head["idx"]["repetition"] = place, t % COUNTER_RANGE
-            head["acquisition_time_stamp"] = round(t * (frame_time(output.fps) or 0) / TICK)
-            height, width, thickness = np.multiply(geometry.size, (*pixels.shape, 1)) if geometry else (0, 0, 0)
-            if geometry and geometry.corners:
-                down, across = directions = np.reshape(geometry.directions[place], (2, 3))
-                head["phase_dir"], head["read_dir"], head["slice_dir"] = down, across, np.cross(across, down)
-                centre = np.array(pixels.shape) // 2 * geometry.size[:2]
-                head["position"] = geometry.corners[place] + centre @ directions
-            yield image_of(pixels, head, (width, height, thickness), index)
+    for index, (t, place, pixels) in enumerate(output.planes(frames), 1):
+        stamp, geometry = round(t * (frame_time(output.fps) or 0) / TICK), output.geometry
+        head = _head("acquisition", slice=place, repetition=t % COUNTER_RANGE, acquisition_time_stamp=stamp)
+        height, width, thickness = np.multiply(geometry.size, (*pixels.shape, 1)) if geometry else (0, 0, 0)
+        if geometry and geometry.corners:
+            down, across = directions = np.reshape(geometry.directions[place], (2, 3))
+            head["phase_dir"], head["read_dir"], head["slice_dir"] = down, across, np.cross(across, down)
+            head["position"] = geometry.corners[place] + (np.array(pixels.shape) // 2 * geometry.size[:2]) @ directions
+        yield image_of(pixels, head, (width, height, thickness), index)
 
 
 def image_of(pixels: np.ndarray, readout: Any, field_of_view: tuple[float, float, float], index: int) -> Image:
     """`pixels` `(H, W)` in the place and at the time of the `readout`'s head. Those of 16 bits get a window."""
     ismrmrd, is_complex, is_16_bit = library(), np.iscomplexobj(pixels), pixels.dtype == np.uint16
-    head = np.zeros(1, ismrmrd.hdf5.image_header_dtype)[0]
     attributes = _attributes(*(tuple(map(str, readout[name])) for name in ("read_dir", "phase_dir")), is_16_bit)
     pixels = pixels.astype("<c8" if is_complex else "<u2" if is_16_bit else "<f4")
     kind = "COMPLEX" if is_complex else "REAL" if (pixels < 0).any() else "MAGNITUDE"
-    own = {
-        "version": 1,
-        "data_type": ismrmrd.image.get_data_type_from_dtype(pixels.dtype),
-        "image_type": getattr(ismrmrd, f"IMTYPE_{kind}"),
-        "matrix_size": (*pixels.shape[::-1], 1),
-        "field_of_view": field_of_view,
-        "channels": 1,
-        "image_index": index % COUNTER_RANGE,
-        "attribute_string_len": len(attributes),
-    }
-    inherited = {name: readout[name] for name in _INHERITED} | {name: readout["idx"][name] for name in _IMAGE_COUNTERS}
-    for name, value in (inherited | own).items():
-        head[name] = value
+    shared = set(ismrmrd.hdf5.image_header_dtype.names) - {"version", "flags"}
+    head = _head(
+        "image",
+        **{name: part[name] for part in (readout["idx"], readout) for name in shared.intersection(part.dtype.names)},
+        data_type=ismrmrd.image.get_data_type_from_dtype(pixels.dtype),
+        image_type=getattr(ismrmrd, f"IMTYPE_{kind}"),
+        matrix_size=(*pixels.shape[::-1], 1),
+        field_of_view=field_of_view,
+        channels=1,
+        image_index=index % COUNTER_RANGE,
+        attribute_string_len=len(attributes),
+    )
     return Image(head, attributes, pixels[None, None])
 
 
@@ -289,24 +262,26 @@ def as_messages(
             spaces = (_SPACE.format(*shape, *(factor * side for side in shape)) for factor in (oversampling, 1))
             yield Text(Kind.HEADER, _HEADER.format(*spaces, "cartesian" if trajectory is None else "other").encode())
             for part in () if noise is None else np.array_split(noise, -(-noise.shape[1] // _NOISE_SAMPLES), 1):
-                yield _readout(part, None, bits("IS_NOISE_MEASUREMENT"))
+                yield _readout(part, None, flags=bits("IS_NOISE_MEASUREMENT"))
         for place, samples in enumerate(data.nan_to_num().numpy()):
             rows = np.flatnonzero(samples.any((0, 2))) if trajectory is None else range(len(trajectory))
             for row in rows:
                 path = None if trajectory is None else trajectory[row].numpy()[:, ::-1]
                 counters = {"kspace_encode_step_1": row, "slice": place, "repetition": t % COUNTER_RANGE}
-                yield _readout(samples[:, row], path, bits("LAST_IN_SLICE") * (row == rows[-1]), **counters)
+                yield _readout(samples[:, row], path, flags=bits("LAST_IN_SLICE") * (row == rows[-1]), **counters)
 
 
-def _readout(data: np.ndarray, trajectory: np.ndarray | None, flags: Any, **counters: Any) -> Readout:
-    head, (coils, count) = np.zeros(1, library().hdf5.acquisition_header_dtype)[0], data.shape
-    if count >= COUNTER_RANGE:
+def _readout(data: np.ndarray, trajectory: np.ndarray | None, **fields: Any) -> Readout:
+    if (count := data.shape[1]) >= COUNTER_RANGE:
         raise ValueError(f"a readout may hold {COUNTER_RANGE - 1:,} samples, not {count:,}; name its axes with --axes")
     trajectory = np.empty((count, 0), np.float32) if trajectory is None else trajectory
-    sizes = {"number_of_samples": count, "center_sample": count // 2, "trajectory_dimensions": trajectory.shape[1]}
-    others = {"version": 1, "flags": flags, "active_channels": coils, "available_channels": coils}
-    for name, value in (sizes | others).items():
-        head[name] = value
-    for name, value in counters.items():
-        head["idx"][name] = value
+    fields |= {"number_of_samples": count, "center_sample": count // 2, "trajectory_dimensions": trajectory.shape[1]}
+    head = _head("acquisition", active_channels=len(data), available_channels=len(data), **fields)
     return Readout(head, data, trajectory)
+
+
+def _head(kind: str, **fields: Any) -> Any:
+    head = np.zeros(1, getattr(library().hdf5, f"{kind}_header_dtype"))[0]
+    for name, value in (fields | {"version": 1}).items():
+        (head if name in head.dtype.fields else head["idx"])[name] = value
+    return head

@@ -1,16 +1,16 @@
 """An MRD scan's XML header and its table of readouts, in an HDF5 file, in a stream file or in memory."""
 
 import math
+import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-import h5py
 import numpy as np
 
-from torch_sparse_kf.data.parsing import parsing
+from torch_sparse_kf.data.parsing import hdf5_file, parsing
 from torch_sparse_kf.data.scans.mrd import messages as mrd
 
 _PATIENT = {
@@ -26,12 +26,16 @@ _PATIENT = {
     "PatientPosition": "measurementInformation/patientPosition",
 }
 _LARGEST = 2**16 - 1  # of the format's sizes and counters
-KIND = "ISMRMRD raw data"
-_COUNTS = ("number_of_samples", "active_channels", "discard_pre", "discard_post", "center_sample")
-_FIELDS: tuple[str, ...] = ("flags", *_COUNTS, "encoding_space_ref", "trajectory_dimensions", "sample_time_us")
+_KIND = "ISMRMRD raw data"
+_FIELDS = (
+    *("number_of_samples", "active_channels", "discard_pre", "discard_post", "center_sample", "trajectory_dimensions"),
+    *("flags", "encoding_space_ref", "sample_time_us", "acquisition_time_stamp"),
+    *("position", "read_dir", "phase_dir", "slice_dir"),
+)
 _COUNTERS = ("kspace_encode_step_1", "kspace_encode_step_2", "slice", "contrast", "phase", "repetition", "set")
 _AT_ONCE = 256  # readouts
 _PILOT_TONE = {"discard_pre": 3, "discard_post": 1}  # the samples that it spoils
+Fetch = Callable[[np.ndarray], Iterable[mrd.Readout]]
 
 
 class Space(NamedTuple):
@@ -41,136 +45,96 @@ class Space(NamedTuple):
     field: tuple[float, ...]
 
 
-class Encoding(NamedTuple):
+class Encoding:
     """`lines` has the first and the last line, if the header gives them."""
 
-    encoded: Space
-    recon: Space
-    trajectory: str
-    centre_line: int
-    centre_partition: int
-    lines: tuple[int, ...]
-    calibration_mode: str
+    def __init__(self, node: ElementTree.Element) -> None:
+        def count(path: str) -> int:
+            return int(_number(node, path, _LARGEST))
+
+        def space(name: str) -> Space:
+            down, across, through = (count(f"{name}/matrixSize/{axis}") for axis in "yxz")
+            field = tuple(_number(node, f"{name}/fieldOfView_mm/{axis}") for axis in "yxz")
+            return Space((down, across, through or 1), field)
+
+        if not (spaces := [each for each in map(space, ("encodedSpace", "reconSpace")) if min(each.matrix)]):
+            raise ValueError("its encoding gives no matrix size")
+        self.encoded, self.recon = spaces[0], spaces[-1]
+        # The encoded field of view over the image's. Some headers show it only in the fields or only in the matrices.
+        sides = list(zip(*self.encoded, *self.recon, strict=True))[:2]
+        self.oversampling = [wide / field if 0 < field < wide else max(many / n, 1) for many, wide, n, field in sides]
+        is_epi = "EPI" in _text(node, "trajectoryDescription/identifier").upper()
+        self.trajectory = "epi" if is_epi else _text(node, "trajectory").lower() or "cartesian"
+        self.centre_line = count("encodingLimits/kspace_encoding_step_1/center") or self.encoded.matrix[0] // 2
+        self.centre_partition = count("encodingLimits/kspace_encoding_step_2/center")
+        first, last = (count(f"encodingLimits/kspace_encoding_step_1/{end}") for end in ("minimum", "maximum"))
+        self.lines = (first, last) if last else ()
+        self.calibration_mode = _text(node, "parallelImaging/calibrationMode").lower()
 
 
-class Header(NamedTuple):
-    """`noise_bandwidth` is the share of the sampled band that the receiver's filter lets noise into."""
+class Header:
+    """What we use of the XML. ISMRMRD's own library refuses a header that lacks any required field, as many do."""
 
-    encodings: list[Encoding]
-    noise_bandwidth: float
-    has_pilot_tone: bool
-    vendor: str
-    patient: dict[str, str]
-
-
-def parsed_header(label: object, xml: bytes | str) -> Header:
-    """What we use of it. ISMRMRD's own library refuses a header that lacks any required field, as many do."""
-    with parsing(f"the header of {label}", "ISMRMRD's XML"):
-        if b"<!ENTITY" in (xml := xml.encode() if isinstance(xml, str) else xml):
-            raise ValueError("it declares entities, which could expand without limit")
-        root = ElementTree.fromstring(xml.rstrip(b"\0").lstrip())
-        if not (encodings := list(map(_encoding, root.iterfind("{*}encoding")))):
-            raise ValueError("it has no encoding")
-        bandwidth = _number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
+    def __init__(self, label: object, xml: bytes | str) -> None:
+        self.xml = xml.encode() if isinstance(xml, str) else xml
+        with parsing(f"the header of {label}", "ISMRMRD's XML"):
+            if b"<!ENTITY" in self.xml:
+                raise ValueError("it declares entities, which could expand without limit")
+            root = ElementTree.fromstring(self.xml.rstrip(b"\0").lstrip())
+            self.encodings = list(map(Encoding, root.iterfind("{*}encoding")))
+            if not self.encodings:
+                raise ValueError("it has no encoding")
+            share = _number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
+        self.noise_bandwidth = share if 0 < share <= 1 else 1.0  # of the sampled band, which the receiver lets pass
+        self.vendor = _text(root, "acquisitionSystemInformation/systemVendor").lower()
         switches = {_text(each, "name"): _text(each, "value") for each in root.iterfind("{*}userParameters/*")}
-        patient = {tag: _text(root, path) for tag, path in _PATIENT.items()}
-    return Header(
-        encodings,
-        bandwidth if 0 < bandwidth <= 1 else 1.0,
-        switches.get("PilotTone", "0") not in ("", "0"),
-        _text(root, "acquisitionSystemInformation/systemVendor").lower(),
-        {tag: text.replace("-", "") if tag.endswith("Date") else text for tag, text in patient.items() if text},
-    )
+        self.has_pilot_tone = switches.get("PilotTone", "0") not in ("", "0")
+        known = {tag: text for tag, path in _PATIENT.items() if (text := _text(root, path))}
+        self.patient = {tag: text.replace("-", "") if tag.endswith("Date") else text for tag, text in known.items()}
 
 
-def _encoding(node: ElementTree.Element) -> Encoding:
-    encoded, recon = _space(node, "encodedSpace"), _space(node, "reconSpace")
-    encoded, recon = (one if min(one.matrix) else other for one, other in ((encoded, recon), (recon, encoded)))
-    if not min(encoded.matrix):
-        raise ValueError("its encoding gives no matrix size")
-    is_epi = "EPI" in _text(node, "trajectoryDescription/identifier").upper()
-    first, last, centre = (
-        _count(node, f"encodingLimits/kspace_encoding_step_1/{end}") for end in ("minimum", "maximum", "center")
-    )
-    return Encoding(
-        encoded,
-        recon,
-        "epi" if is_epi else _text(node, "trajectory").lower() or "cartesian",
-        centre or encoded.matrix[0] // 2,
-        _count(node, "encodingLimits/kspace_encoding_step_2/center"),
-        (first, last) if last else (),
-        _text(node, "parallelImaging/calibrationMode").lower(),
-    )
-
-
-def _space(node: ElementTree.Element, name: str) -> Space:
-    down, across, through = (_count(node, f"{name}/matrixSize/{axis}") for axis in "yxz")
-    return Space((down, across, through or 1), tuple(_number(node, f"{name}/fieldOfView_mm/{axis}") for axis in "yxz"))
+parsed_header = Header
 
 
 def _text(node: ElementTree.Element, path: str) -> str:
     return node.findtext("/".join("{*}" + name for name in path.split("/")), "").strip()
 
 
-def _number(node: ElementTree.Element, path: str) -> float:
-    if not 0 <= (value := float(_text(node, path) or 0)) < math.inf:
-        raise ValueError(f"{path} is {value}")
+def _number(node: ElementTree.Element, path: str, most: float = sys.float_info.max) -> float:
+    if not 0 <= (value := float(_text(node, path) or 0)) <= most:
+        raise ValueError(f"{path} is {value:g}, which the format does not allow")
     return value
 
 
-def _count(node: ElementTree.Element, path: str) -> int:
-    if (value := _number(node, path)) > _LARGEST:
-        raise ValueError(f"{path} is {value:g}, more than the format allows")
-    return int(value)
-
-
-_FIELDS += ("acquisition_time_stamp", "position", "read_dir", "phase_dir", "slice_dir")
-
-
 class Readouts:
-    """The `xml` header and what it says, and in `heads` the fields of every readout's own header.
+    """A scan's `header`, and in `heads` the fields of every readout's own. `fetch` gives some rows as stored."""
 
-    `fetch` gives the readouts of some rows, as they are stored.
-    """
-
-    def __init__(
-        self,
-        label: str,
-        xml: bytes,
-        header: Header,
-        heads: Iterable[np.ndarray],
-        fetch: Callable[[np.ndarray], Iterable[mrd.Readout]],
-    ) -> None:
-        if not (parts := list(map(_fields, heads))):
+    def __init__(self, label: str, header: Header, heads: Iterable[np.ndarray], fetch: Fetch) -> None:
+        parts = [
+            {name: some[name].copy() for name in _FIELDS} | {name: some["idx"][name].astype(int) for name in _COUNTERS}
+            for some in heads
+        ]
+        if not parts:
             raise ValueError(f"{label} holds no readouts")
-        self.label, self.xml, self.header, self.fetch = label, xml, header, fetch
+        self.label, self.xml, self.header, self.fetch = label, header.xml, header, fetch
         self.heads = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         for name, count in _PILOT_TONE.items() if header.has_pilot_tone else ():
             self.heads[name] = self.heads[name].clip(min=count)
-
-    @classmethod
-    def in_memory(cls, label: str, header: Header, readouts: Sequence[mrd.Readout]) -> "Readouts":
-        heads = np.frombuffer(b"".join(each.head.tobytes() for each in readouts), readouts[0].head.dtype)
-        return cls(label, b"", header, [heads], lambda rows: (readouts[row] for row in rows))
 
     @classmethod
     def in_hdf5(cls, path: Path, group: str) -> "Readouts":
         """h5py reads them in bulk, which is far quicker than the format's own library."""
 
         def fetch(rows: np.ndarray) -> Iterator[mrd.Readout]:
-            with parsing(path, KIND), h5py.File(path, "r") as file:
+            with hdf5_file(path, _KIND) as file:
                 for some in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
                     yield from map(_from_record, some, file[group]["data"][some])
 
-        def heads() -> Iterator[np.ndarray]:
-            with parsing(path, KIND), h5py.File(path, "r") as file:
-                check_stored(data := file[group]["data"])
-                yield from (data[first : first + _AT_ONCE]["head"] for first in range(0, len(data), _AT_ONCE))
-
         mrd.library()
-        with parsing(path, KIND), h5py.File(path, "r") as file:
-            xml = file[group]["xml"][0]
-        table = cls(str(path), xml, parsed_header(path, xml), heads(), fetch)
+        with hdf5_file(path, _KIND) as file:
+            check_stored(data := file[group]["data"])
+            heads = (data[first : first + _AT_ONCE]["head"] for first in range(0, len(data), _AT_ONCE))
+            table = cls(str(path), Header(path, file[group]["xml"][0]), heads, fetch)
         promised = 8 * int(np.sum(table.heads["number_of_samples"].astype(np.int64) * table.heads["active_channels"]))
         if promised > (held := path.stat().st_size):
             raise ValueError(f"the readouts of {path} promise {promised:,} bytes, but the file holds {held:,}")
@@ -179,21 +143,6 @@ class Readouts:
     @classmethod
     def in_stream_file(cls, path: Path) -> "Readouts":
         """One that was cut short, as by a lost connection, gives what it holds."""
-        xml, heads, starts = None, [], []
-        with path.open("rb") as file:
-            try:
-                start = 0
-                for message in mrd.read_messages(file.read, path):
-                    if isinstance(message, mrd.Readout):
-                        heads.append(message.head)
-                        starts.append(start)
-                    elif isinstance(message, mrd.Text) and message.kind == mrd.Kind.HEADER:
-                        xml = message.content
-                    start = file.tell()
-            except mrd.CutShort as error:
-                warnings.warn(f"{error}; its {len(heads):,} whole readouts are used", stacklevel=1)
-        if xml is None:
-            raise ValueError(f"{path} is an MRD stream with no header")
 
         def fetch(rows: np.ndarray) -> Iterator[mrd.Readout]:
             with path.open("rb") as file:
@@ -201,7 +150,20 @@ class Readouts:
                     file.seek(starts[row])
                     yield next(each for each in mrd.read_messages(file.read, path) if isinstance(each, mrd.Readout))
 
-        return cls(str(path), xml, parsed_header(path, xml), [np.array(heads)] if heads else [], fetch)
+        xml, heads, starts = None, [], [0]
+        with path.open("rb") as file:
+            try:
+                for message in mrd.read_messages(file.read, path):
+                    if isinstance(message, mrd.Readout):
+                        heads.append(message.head)
+                        starts.append(file.tell())
+                    elif isinstance(message, mrd.Text) and message.kind == mrd.Kind.HEADER:
+                        xml = message.content
+            except mrd.CutShort as error:
+                warnings.warn(f"{error}; its {len(heads):,} whole readouts are used", stacklevel=1)
+        if xml is None:
+            raise ValueError(f"{path} is an MRD stream with no header")
+        return cls(str(path), Header(path, xml), [np.array(heads)] if heads else [], fetch)
 
     def head(self, name: str, row: int) -> int:
         return int(self.heads[name][row])
@@ -246,18 +208,11 @@ class Readouts:
         return noise / averages**0.5 if noise.any() and noise.shape[1] > len(noise) else None
 
 
-def check_stored(dataset: h5py.Dataset) -> None:
+def check_stored(dataset: Any) -> None:
     """HDF5 makes up the entries that were never written, so a small file can promise any size."""
-    if dataset.chunks is None:
-        stored = dataset.id.get_storage_size() > 0
-    else:
-        stored = dataset.id.get_num_chunks() * math.prod(dataset.chunks) >= dataset.size
-    if dataset.size and not stored:
+    chunks = dataset.id.get_num_chunks() if dataset.chunks else dataset.id.get_storage_size() > 0
+    if chunks * math.prod(dataset.chunks or dataset.shape) < dataset.size:
         raise ValueError(f"{dataset.name} promises {dataset.shape} entries, more than the file holds")
-
-
-def _fields(heads: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: heads[name].copy() for name in _FIELDS} | {name: heads["idx"][name].astype(int) for name in _COUNTERS}
 
 
 def _from_record(row: int, record: Any) -> mrd.Readout:
