@@ -43,7 +43,7 @@ from torch_sparse_kf.operators import (
     ring_coils,
 )
 from torch_sparse_kf.operators.algebra import WeightedRows
-from torch_sparse_kf.operators.transforms.wavelets import hilbert_pair
+from torch_sparse_kf.operators.transforms.wavelets import HILBERT_PAIR
 
 OPERATORS = {
     "dense": lambda: Dense(randn(5, 12), (3, 4)),
@@ -304,8 +304,15 @@ def test_sensing_kernels_match_the_torch_path(A):
         assert_close((A(x), A.adjoint(y)), compiled)
 
 
+@pytest.mark.parametrize("taps", HILBERT_PAIR)
+def test_each_tree_is_orthonormal_with_two_vanishing_moments(taps):
+    time = np.arange(len(taps))
+    np.testing.assert_allclose(np.correlate(taps, taps, "full")[len(taps) - 1 :: 2], [1, 0, 0, 0, 0], atol=1e-13)
+    np.testing.assert_allclose([taps @ ((-1.0) ** time * time**power) for power in (0, 1)], 0, atol=1e-13)
+
+
 def test_the_two_trees_are_half_a_sample_apart():
-    early, late = (np.fft.rfft(taps, 256)[1:64] for taps in hilbert_pair(2, 3))
+    early, late = (np.fft.rfft(taps, 256)[1:64] for taps in HILBERT_PAIR)
     np.testing.assert_allclose(-np.angle(late / early) / (2 * math.pi * np.arange(1, 64) / 256), 0.5, atol=0.01)
 
 

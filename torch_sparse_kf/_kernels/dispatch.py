@@ -49,7 +49,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 @contextlib.contextmanager
 def torch_only() -> Iterator[None]:
-    """Within this block no compiled CPU kernel runs: every algorithm takes its torch path, as on a GPU.
+    """Within this block every algorithm takes its torch path, as on a GPU, in place of a compiled CPU kernel.
 
     As there, a fixed-length step reads no value, so it takes an infinite measurement for a missing one.
 

@@ -1,5 +1,8 @@
 """The homotopy, one sample at a time. `solvers/homotopy_path/active_set.py` explains it, and is its torch form.
 
+A path that cycles on ties, or ends at a point that fails the conditions, starts again from where it is, with a fresh
+factor and with its correlations spread apart.
+
 A step's cost is reading the matrix from the cache. So events are looked for in a single-precision copy for as long as
 it shows any clearly. That can only reorder events that all but tie: the last steps are always in double.
 """
@@ -368,7 +371,7 @@ def follow_paths(
     given = blocks, moves, basis, as_array(y), as_array(weights), known_rows, nonnegative, leap
     end = z, np.empty(len(z), np.int64), np.empty(len(z), bool), np.empty(y.shape), np.empty_like(z), np.empty_like(z)
     run_split(solve, len(z), blocks[0].size * min(z.shape[1], y.shape[1]), given, end)
-    return tuple(map(torch.from_numpy, end))
+    return tuple(torch.from_numpy(field).to(y.device) for field in end)
 
 
 def solve(first: int, last: int, given: tuple, end: tuple) -> None:

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_sparse_kf._kernels.dispatch import part
+from torch_sparse_kf._kernels.dispatch import inlined, part
 from torch_sparse_kf._kernels.homotopy_limits import DEPENDENT
 from torch_sparse_kf._kernels.pointers import clear, copy, dot
 
 # Below this share of a column's energy, a difference of squares is too coarse for its distance from the span.
 CANCELLED = 1e-3
+Four = tuple[int, int, int, int]
 
 
 class Blocks(NamedTuple):
@@ -24,39 +25,49 @@ class Blocks(NamedTuple):
     scratch: np.ndarray
 
 
+@inlined
+def _four(first: int, count: int) -> Four:
+    """Rows are taken four at a time, which reads a vector once for all of them. The last row fills the last four."""
+    return first, min(first + 1, count - 1), min(first + 2, count - 1), min(first + 3, count - 1)
+
+
+@inlined
+def _multiply_four(matrix: np.ndarray, rows: Four, start: int, stop: int, vector: np.ndarray, out: np.ndarray) -> None:
+    """`out[rows] = matrix[rows, start:stop] @ vector[start:stop]`, in the matrix's precision."""
+    p, q, r, s = rows
+    a = b = c = d = matrix.dtype.type(0)
+    for j in range(np.uint64(start), np.uint64(stop)):  # unsigned, or every index is tested for being negative
+        a += matrix[p, j] * vector[j]
+        b += matrix[q, j] * vector[j]
+        c += matrix[r, j] * vector[j]
+        d += matrix[s, j] * vector[j]
+    out[p], out[q], out[r], out[s] = a, b, c, d
+
+
+@inlined
+def _add_four(
+    matrix: np.ndarray, rows: Four, start: int, stop: int, amounts: np.ndarray, sign: int, out: np.ndarray
+) -> None:
+    """`out[start:stop] += sign * amounts[rows] @ matrix[rows, start:stop]`, where a repeated row counts once."""
+    (p, q, r, s), real = rows, matrix.dtype.type
+    a, b = real(sign * amounts[p]), real(sign * amounts[q] if q > p else 0)
+    c, d = real(sign * amounts[r] if r > q else 0), real(sign * amounts[s] if s > r else 0)
+    for j in range(np.uint64(start), np.uint64(stop)):
+        out[j] += a * matrix[p, j] + b * matrix[q, j] + c * matrix[r, j] + d * matrix[s, j]
+
+
 @part
 def multiply(matrix: np.ndarray, count: int, width: int, vector: np.ndarray, out: np.ndarray) -> None:
     """`out[:count] = matrix[:count, :width] @ vector[:width]`."""
-    span = range(np.uint64(width))  # unsigned, or every index is tested for being negative
-    whole = count - count % 4
-    for i in range(0, whole, 4):
-        a = b = c = d = 0.0
-        for j in span:
-            a += matrix[i, j] * vector[j]
-            b += matrix[i + 1, j] * vector[j]
-            c += matrix[i + 2, j] * vector[j]
-            d += matrix[i + 3, j] * vector[j]
-        out[i], out[i + 1], out[i + 2], out[i + 3] = a, b, c, d
-    for i in range(whole, count):
-        a = 0.0
-        for j in span:
-            a += matrix[i, j] * vector[j]
-        out[i] = a
+    for i in range(0, count, 4):
+        _multiply_four(matrix, _four(i, count), 0, width, vector, out)
 
 
 @part
 def accumulate(matrix: np.ndarray, count: int, width: int, vector: np.ndarray, out: np.ndarray) -> None:
-    """`out[:width] += vector[:count] @ matrix[:count, :width]`, in the matrix's precision."""
-    span, real = range(np.uint64(width)), matrix.dtype.type
-    whole = count - count % 4
-    for i in range(0, whole, 4):
-        a, b, c, d = real(vector[i]), real(vector[i + 1]), real(vector[i + 2]), real(vector[i + 3])
-        for j in span:
-            out[j] += a * matrix[i, j] + b * matrix[i + 1, j] + c * matrix[i + 2, j] + d * matrix[i + 3, j]
-    for i in range(whole, count):
-        a = real(vector[i])
-        for j in span:
-            out[j] += a * matrix[i, j]
+    """`out[:width] += vector[:count] @ matrix[:count, :width]`."""
+    for i in range(0, count, 4):
+        _add_four(matrix, _four(i, count), 0, width, vector, 1, out)
 
 
 @part
@@ -105,23 +116,13 @@ def correlate(blocks: Blocks, residual: np.ndarray, out: np.ndarray) -> None:
 @part
 def residual_of(blocks: Blocks, signals: np.ndarray, y: np.ndarray, residual: np.ndarray, out: np.ndarray) -> None:
     """The `residual` of `signals` `(P, N)` and its correlations, for a window of plain sums. A block stays in cache."""
-    rows, real = blocks.rows, blocks.rows.dtype.type
-    length, count, size = rows.shape
-    total, span, whole = blocks.scratch[0], range(np.uint64(size)), count - count % 4
+    (length, count, size), total = blocks.rows.shape, blocks.scratch[0]
     clear(total, size)
     for p in range(length - 1, -1, -1):
-        matrix, x, measured, left = rows[p], signals[p], y[p * count :], residual[p * count :]
-        for i in range(0, whole, 4):
-            a = b = c = d = real(0)
-            for j in span:
-                a += matrix[i, j] * x[j]
-                b += matrix[i + 1, j] * x[j]
-                c += matrix[i + 2, j] * x[j]
-                d += matrix[i + 3, j] * x[j]
-            left[i], left[i + 1] = measured[i] - a, measured[i + 1] - b
-            left[i + 2], left[i + 3] = measured[i + 2] - c, measured[i + 3] - d
-        for i in range(whole, count):
-            left[i] = measured[i] - dot(matrix[i], x, size)
+        matrix, measured, left = blocks.rows[p], y[p * count :], residual[p * count :]
+        multiply(matrix, count, size, signals[p], left)
+        for i in range(count):
+            left[i] = measured[i] - left[i]
         accumulate(matrix, count, size, left, total)
         copy(out[p * size :], total, size)
 
@@ -183,59 +184,32 @@ class Support(NamedTuple):
 @part
 def add_solution(support: Support, count: int, out: np.ndarray) -> None:
     """`out += inverse(Gram) @ overlaps`."""
-    factor, reach, overlaps, rotated = support.factor, support.reach, support.overlaps, support.rotated
-    whole = count - count % 4
-    for i in range(0, whole, 4):  # four rows at a time are used twice, while they are in the first cache
-        span = range(np.uint64(min(count, max(reach[i], reach[i + 1], reach[i + 2], reach[i + 3]))))
-        a = b = c = d = 0.0
-        for j in span:
-            a += factor[i, j] * overlaps[j]
-            b += factor[i + 1, j] * overlaps[j]
-            c += factor[i + 2, j] * overlaps[j]
-            d += factor[i + 3, j] * overlaps[j]
-        rotated[i], rotated[i + 1], rotated[i + 2], rotated[i + 3] = a, b, c, d
-        for j in span:
-            out[j] += a * factor[i, j] + b * factor[i + 1, j] + c * factor[i + 2, j] + d * factor[i + 3, j]
-    for i in range(whole, count):
-        rotated[i] = a = dot(factor[i], overlaps, count)
-        for j in range(count):
-            out[j] += a * factor[i, j]
+    factor, reach = support.factor, support.reach
+    for i in range(0, count, 4):  # the rows are used twice, while they are in the first cache
+        p, q, r, s = rows = _four(i, count)
+        stop = min(count, max(reach[p], reach[q], reach[r], reach[s]))
+        _multiply_four(factor, rows, 0, stop, support.overlaps, support.rotated)
+        _add_four(factor, rows, 0, stop, support.rotated, 1, out)
 
 
 @part
 def subtract_columns(support: Support, count: int, vector: np.ndarray, amounts: np.ndarray, out: np.ndarray) -> None:
     """`out = vector - amounts @ columns`, reading none of the leading zeros."""
-    columns = support.columns
+    zeros = support.zeros
     copy(out, vector, len(out))
-    zeros, rows, whole = support.zeros, np.uint64(len(out)), count - count % 4
-    for i in range(0, whole, 4):
-        a, b, c, d = amounts[i], amounts[i + 1], amounts[i + 2], amounts[i + 3]
-        for m in range(np.uint64(min(zeros[i], zeros[i + 1], zeros[i + 2], zeros[i + 3])), rows):
-            out[m] -= a * columns[i, m] + b * columns[i + 1, m] + c * columns[i + 2, m] + d * columns[i + 3, m]
-    for i in range(whole, count):
-        a = amounts[i]
-        for m in range(np.uint64(zeros[i]), rows):
-            out[m] -= a * columns[i, m]
+    for i in range(0, count, 4):
+        p, q, r, s = rows = _four(i, count)
+        _add_four(support.columns, rows, min(zeros[p], zeros[q], zeros[r], zeros[s]), len(out), amounts, -1, out)
 
 
 @part
-def overlap(support: Support, count: int, vector: np.ndarray, zeros: int) -> None:
-    """`overlaps = columns @ vector`, for a vector that begins with so many `zeros`."""
-    columns, rows = support.columns, np.uint64(len(support.leftover))
-    leading, whole = support.zeros, count - count % 4
-    for i in range(0, whole, 4):
-        a = b = c = d = 0.0
-        for m in range(np.uint64(max(zeros, min(leading[i], leading[i + 1], leading[i + 2], leading[i + 3]))), rows):
-            a += columns[i, m] * vector[m]
-            b += columns[i + 1, m] * vector[m]
-            c += columns[i + 2, m] * vector[m]
-            d += columns[i + 3, m] * vector[m]
-        support.overlaps[i], support.overlaps[i + 1], support.overlaps[i + 2], support.overlaps[i + 3] = a, b, c, d
-    for i in range(whole, count):
-        total = 0.0
-        for m in range(np.uint64(max(zeros, support.zeros[i])), rows):
-            total += columns[i, m] * vector[m]
-        support.overlaps[i] = total
+def overlap(support: Support, count: int, vector: np.ndarray, skipped: int) -> None:
+    """`overlaps = columns @ vector`, for a vector whose first `skipped` entries are zero."""
+    zeros = support.zeros
+    for i in range(0, count, 4):
+        p, q, r, s = rows = _four(i, count)
+        start = max(skipped, min(zeros[p], zeros[q], zeros[r], zeros[s]))
+        _multiply_four(support.columns, rows, start, len(support.leftover), vector, support.overlaps)
 
 
 @part

@@ -4,12 +4,10 @@
 In torch, `_Matrices` or `_Cascade` maps each tree's coefficients `(B, trees, N)` to signals `(B, *shape)`.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
-import pywt
 import scipy.fft
 import torch
 from torch import Tensor
@@ -26,6 +24,19 @@ _Shape = int | Sequence[int]
 _LONGEST_STRETCHED = 4096  # stretching is a dense matrix for each axis; a longer signal has little border anyway
 _LONGEST_DENSE = 512  # beyond this side, the arithmetic of matrices outweighs the launches that they save
 _KINDS = (0, 1, 0, 1), (0, 1, 1, 0)  # of each of the dual tree's four trees, down and across
+# Two orthonormal lowpass filters with two vanishing moments, the second half a sample behind the first: `F D` and
+# `F D_reversed`, where `D_reversed / D` is the maximally flat allpass of degree 3 with that delay.
+_ALLPASS = 1, 5, 3, 1 / 7
+_COMMON_FACTOR = (
+    0.000996777661449222,
+    -0.022308481010105453,
+    0.05409513620960511,
+    0.1307754645578892,
+    0.013647799230259682,
+    -0.031127179355505092,
+    0.008600091090964605,
+)
+HILBERT_PAIR = np.convolve(_COMMON_FACTOR, _ALLPASS), np.convolve(_COMMON_FACTOR, _ALLPASS[::-1])
 
 
 class _Trees(Transform):
@@ -171,7 +182,7 @@ class DualTree(_Trees):
             raise ValueError(f"shape must be (height, width) for the dual tree, got {shape}")
         # Each axis takes half of the factor 1 / sqrt(8) that four trees and their sums and differences need.
         first = with_highpass(named_lowpass("sym5")) / 8**0.25
-        early, late = map(with_highpass, hilbert_pair(moments=2, degree=3))
+        early, late = map(with_highpass, HILBERT_PAIR)
         super().__init__(shape, levels, np.array([[first, first], [late, early]]), stretch, decorrelate)
         self.arguments = dict(levels=levels, stretch=stretch, decorrelate=decorrelate)
 
@@ -301,37 +312,8 @@ def with_highpass(lowpass: np.ndarray) -> np.ndarray:
 
 
 def named_lowpass(name: str) -> np.ndarray:
+    import pywt  # only wavelets need it
+
     if name not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(name).orthogonal or name == "dmey":
         raise ValueError(f"wavelet must name an orthonormal wavelet, such as haar, db4, sym5 or coif2; got {name!r}")
     return np.array(pywt.Wavelet(name).rec_lo)
-
-
-def hilbert_pair(moments: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two orthonormal lowpass filters of `2 (moments + degree)` taps, the second half a sample behind the first.
-
-    This is the common-factor design: `H = F D` and `G = F D_reversed`, where `D_reversed / D` is the maximally flat
-    allpass with a delay of half a sample, and the spectral factor `F` makes both orthonormal.
-    """
-    allpass = np.cumprod([1.0, *((degree - n) * (degree - n - 0.5) / ((n + 1) * (n + 1.5)) for n in range(degree))])
-    binomial = np.array([math.comb(moments, k) for k in range(moments + 1)], float)
-    known = np.convolve(np.convolve(binomial, binomial), np.convolve(allpass, allpass[::-1]))
-    # The remainder whose product with `known` is a halfband filter.
-    size = len(known) - 2
-    system = np.stack([np.convolve(known, unit)[1::2] for unit in np.eye(size)], 1)
-    roots = np.roots(np.linalg.solve(system, np.eye(size)[size // 2]))
-    inside = [root for root in roots if abs(root) < 1 and root.imag >= 0]
-
-    def factor(flips: tuple[bool, ...]) -> np.ndarray:
-        chosen = [1 / root if flip else root for root, flip in zip(inside, flips, strict=True)]
-        taps = np.convolve(binomial, np.poly([*chosen, *(root.conjugate() for root in chosen if root.imag)]).real)
-        return taps * math.sqrt(2) / (taps.sum() * allpass.sum())
-
-    # Each root or its reciprocal gives the same magnitude response; the most compact filter suits edges best.
-    factors = [factor((False, *flips)) for flips in itertools.product([False, True], repeat=len(inside) - 1)]
-    common = min(factors, key=lambda taps: _time_variance(np.convolve(taps, allpass)))
-    return np.convolve(common, allpass), np.convolve(common, allpass[::-1])
-
-
-def _time_variance(taps: np.ndarray) -> float:
-    time, weight = np.arange(len(taps)), taps**2
-    return float(weight @ (time - weight @ time) ** 2)
