@@ -15,6 +15,13 @@ def test_it_equals_a_convolution_in_double_precision(inputs, outputs, shape):
     assert (convolve(*parts) - expected).norm() < 3e-6 * expected.norm()
 
 
+def test_it_follows_every_change_of_the_weights():
+    x, weight, bias = torch.ones(1, 16, 16, 16), torch.ones(16, 16, 3, 3), torch.zeros(16)
+    before = convolve(x, weight, bias)
+    weight.data.mul_(2)  # torch does not count this as a new version
+    torch.testing.assert_close(convolve(x, weight, bias), 2 * before)
+
+
 def test_gradients_still_flow():
     weight = torch.ones(16, 16, 3, 3, requires_grad=True)
     convolve(torch.ones(1, 16, 16, 16), weight, torch.zeros(16)).sum().backward()

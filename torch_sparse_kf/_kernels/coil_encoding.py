@@ -13,8 +13,18 @@ from torch.nn import functional
 
 from torch_sparse_kf._kernels.dispatch import kernel, part, run_split
 from torch_sparse_kf._kernels.lane_fft import roots_of_unity, transform
-from torch_sparse_kf._kernels.lanes import HALF, LANES, filled, load, store, times_i, totals
-from torch_sparse_kf._kernels.pointers import Pointer, at
+from torch_sparse_kf._kernels.lanes import (
+    HALF,
+    LANES,
+    filled,
+    imaginary_parts,
+    load,
+    real_parts,
+    store,
+    times_i,
+    totals,
+)
+from torch_sparse_kf._kernels.pointers import Pointer, aligned_zeros, at
 
 WIDTH = 8  # of the gridding kernel for which the loops are unrolled
 _WORK_PER_POINT = 400  # of one transform in all lanes
@@ -50,20 +60,20 @@ class Stencils(NamedTuple):
 def packed(maps: Tensor) -> Tensor:
     """Maps `(B, C, H, W)` as lanes `(B, groups, W, H, 16)`."""
     parts = functional.pad(torch.view_as_real(maps.resolve_conj()), (0, 0, 0, 0, 0, 0, 0, -maps.shape[1] % HALF))
-    return parts.unflatten(1, (-1, HALF)).permute(0, 1, 4, 3, 5, 2).flatten(4).contiguous()
+    return parts.unflatten(1, (-1, HALF)).permute(0, 1, 4, 3, 2, 5).flatten(4).contiguous()
 
 
 def encode(x: np.ndarray, maps: Tensor, stencils: Stencils, shape: tuple[int, int]) -> np.ndarray:
     """The readings `(N, *shape)`, coils first, of images `(N, H, W)`. Image `n` has the maps `n % B`."""
     y = np.zeros((len(x), *shape), np.complex64)
-    _transfer(_sampled(x, maps, stencils), stencils.places.numpy(), y.view(np.float32), False)
+    _transfer(_sampled(x, maps, stencils).view(np.complex64), stencils.places.numpy(), y, False)
     return y
 
 
 def decode(y: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarray:
     """The adjoint of `encode`."""
     samples = np.zeros((len(y) * maps.shape[1], len(stencils.places), LANES), np.float32)
-    _transfer(samples, stencils.places.numpy(), y.view(np.float32), True)
+    _transfer(samples.view(np.complex64), stencils.places.numpy(), y, True)
     return _combined(samples, maps, stencils)
 
 
@@ -76,23 +86,25 @@ def normal(x: np.ndarray, maps: Tensor, stencils: Stencils, density: Tensor | No
 
 
 def normal_of_rows(x: np.ndarray, maps: Tensor, response: Tensor) -> np.ndarray:
-    """The same where whole rows are sampled, so that only the columns are transformed.
+    """The same where whole rows are sampled, so that only the columns are transformed, eight side by side.
 
-    `x` and the result have their columns first, `(N, W, H)`, and `response` is `(H,)`.
+    `maps` are `packed` with their coils and columns swapped, and `response` is `(H,)` or `(B, H)`.
     """
-    (count, width, height), result = x.shape, np.zeros(x.shape, np.complex64)
-    arrays = x.view(np.float32), maps.numpy(), response.numpy(), roots_of_unity(height), result.view(np.float32)
-    run_split(_filter_columns, count * width, 2 * _WORK_PER_POINT * height * maps.shape[1], *arrays)
-    return result
+    (count, height, width), (_, strips, coils, *_) = x.shape, maps.shape
+    x = np.pad(x, ((0, 0), (0, 0), (0, -width % HALF))) if width % HALF else np.ascontiguousarray(x)
+    result, responses = np.empty_like(x), response.numpy().reshape(-1, height)
+    arrays = x.view(np.float32), maps.numpy(), responses, roots_of_unity(height), result.view(np.float32)
+    run_split(_filter_columns, count * strips, 2 * _WORK_PER_POINT * height * coils, *arrays)
+    return result[..., :width]
 
 
 def _sampled(x: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarray:
     points, weights, _, taper, rows, columns = (each.numpy() for each in stencils)
     sheets, height, width = len(x) * maps.shape[1], len(rows), len(columns)
     grid, samples = _empty(sheets, height, width + 1), _empty(sheets, len(points))
-    arrays = x.view(np.float32), maps.numpy(), taper, rows, roots_of_unity(height), grid
-    run_split(_columns_to_grid, sheets * x.shape[2], _WORK_PER_POINT * height, *arrays)
-    work = _WORK_PER_POINT * width * int(rows.sum()) // height
+    encoding = maps.numpy(), taper, rows, roots_of_unity(height)
+    run_split(_columns_to_grid, sheets * x.shape[2], _WORK_PER_POINT * height, x.view(np.float32), encoding, grid)
+    work = _WORK_PER_POINT * width * np.count_nonzero(rows) // height
     run_split(_transform_rows, sheets * height, work, grid, rows, roots_of_unity(width), x.shape[2])
     run_split(_interpolate, sheets * len(points), 3 * LANES * points.shape[2] ** 2, grid, points, weights, samples)
     return samples
@@ -103,10 +115,11 @@ def _combined(samples: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarr
     height, width, groups = len(rows), len(columns), maps.shape[1]
     grid = _empty(len(samples), height, width + 1)
     x = np.zeros((len(samples) // groups, *taper.shape[::-1]), np.complex64)
-    work = _WORK_PER_POINT * width * int(rows.sum()) // height
-    run_split(_spread, len(samples) * height, work, grid, points, weights, samples, rows, roots_of_unity(width))
-    arrays = x.view(np.float32), maps.numpy(), taper, rows, roots_of_unity(height), grid
-    run_split(_columns_from_grid, len(x) * len(taper), _WORK_PER_POINT * height * groups, *arrays)
+    work = _WORK_PER_POINT * width * np.count_nonzero(rows) // height
+    run_split(_spread, len(samples) * height, work, grid, (points, weights, rows), samples)
+    run_split(_transform_rows, len(samples) * height, work, grid, rows, roots_of_unity(width), width)
+    encoding, work = (maps.numpy(), taper, rows, roots_of_unity(height)), _WORK_PER_POINT * height * groups
+    run_split(_columns_from_grid, len(x) * len(taper), work, x.view(np.float32), encoding, grid)
     return x
 
 
@@ -126,67 +139,52 @@ def _is_run(near: Pointer, width: int) -> bool:
     return width == WIDTH and near[WIDTH] < near[2 * WIDTH - 1]
 
 
-@part
-def _multiply(pixel: Pointer, maps: Pointer, line: Pointer, factor: np.floating) -> None:
-    coils = load(maps, 0)
-    store(line, 0, coils * (factor * pixel[0]) + times_i(coils) * (factor * pixel[1]))
-
-
-@part
-def _accumulate(pixel: Pointer, maps: Pointer, line: Pointer, factor: np.floating) -> None:
-    """The adjoint of `_multiply`."""
-    coils, values = load(maps, 0), load(line, 0)
-    real, imaginary = totals(coils * values, times_i(coils) * values)
-    pixel[0] += factor * real
-    pixel[1] += factor * imaginary
-
-
 @kernel
 def _filter_columns(
-    start: int, stop: int, x: np.ndarray, maps: np.ndarray, response: np.ndarray, roots: np.ndarray, out: np.ndarray
+    start: int, stop: int, x: np.ndarray, maps: np.ndarray, responses: np.ndarray, roots: np.ndarray, out: np.ndarray
 ) -> None:
-    batch, groups, width, height, _ = maps.shape
-    scratch, one = np.empty(2 * height * LANES, np.float32), np.float32(1)
-    line, spare = at(scratch, 0), at(scratch, height * LANES)
+    batch, strips, coils, height, _ = maps.shape
+    length, pitch = height * LANES, strips * LANES
+    scratch = aligned_zeros(4 * length, np.float32)
+    line, spare, pixels, total = at(scratch, 0), at(scratch, length), at(scratch, 2 * length), at(scratch, 3 * length)
     for task in range(start, stop):
-        image, column = task // width, task % width
-        first = 2 * task * height
-        for group in range(groups):
-            coils = at(maps, ((image % batch * groups + group) * width + column) * height * LANES)
+        image, strip = task // strips, task % strips
+        first, response = image * height * pitch + strip * LANES, at(responses, image % len(responses) * height)
+        for i in range(height):
+            store(pixels, i * LANES, load(at(x, first), i * pitch))
+            store(total, i * LANES, filled(0))
+        for coil in range(coils):
+            gains = at(maps, ((image % batch * strips + strip) * coils + coil) * length)
             for i in range(height):
-                _multiply(at(x, first + 2 * i), at(coils, i * LANES), at(line, i * LANES), one)
+                gain, value = load(gains, i * LANES), load(pixels, i * LANES)
+                store(line, i * LANES, real_parts(gain) * value + imaginary_parts(gain) * times_i(value))
             line, spare = transform(line, spare, height, at(roots, 0))
             for i in range(height):
                 store(spare, _wrapped(-i, height) * LANES, load(line, i * LANES) * response[i])
             line, spare = transform(spare, line, height, at(roots, 0))
             for i in range(height):
-                _accumulate(at(out, first + 2 * i), at(coils, i * LANES), at(line, i * LANES), one)
+                gain, value, so_far = load(gains, i * LANES), load(line, i * LANES), load(total, i * LANES)
+                store(total, i * LANES, so_far + real_parts(gain) * value - imaginary_parts(gain) * times_i(value))
+        for i in range(height):
+            store(at(out, first), i * pitch, load(total, i * LANES))
     scratch[0] = 0  # pointers do not keep their array alive; this use does
 
 
 @kernel
-def _columns_to_grid(
-    start: int,
-    stop: int,
-    x: np.ndarray,
-    maps: np.ndarray,
-    taper: np.ndarray,
-    rows: np.ndarray,
-    roots: np.ndarray,
-    grid: np.ndarray,
-) -> None:
+def _columns_to_grid(start: int, stop: int, x: np.ndarray, encoding: tuple, grid: np.ndarray) -> None:
+    maps, taper, rows, roots = encoding
     (batch, groups, width, height, _), (_, size, pitch, _) = maps.shape, grid.shape
-    scratch = np.empty(2 * size * LANES, np.float32)
+    scratch = aligned_zeros(2 * size * LANES, np.float32)
     line, spare = at(scratch, 0), at(scratch, size * LANES)
     for task in range(start, stop):
         sheet, column = task // width, task % width
         pixels = at(x, 2 * (sheet // groups * height * width + column))
         coils = at(maps, (sheet % (batch * groups) * width + column) * height * LANES)
         for i in range(height - height // 2, size - height // 2):
-            store(line, i * LANES, filled(0, 0))
+            store(line, i * LANES, filled(0))
         for i in range(height):
-            place = _wrapped(i - height // 2, size) * LANES
-            _multiply(at(pixels, 2 * i * width), at(coils, i * LANES), at(line, place), taper[column, i])
+            gains, pixel = load(coils, i * LANES) * taper[column, i], at(pixels, 2 * i * width)
+            store(line, _wrapped(i - height // 2, size) * LANES, gains * pixel[0] + times_i(gains) * pixel[1])
         line, spare = transform(line, spare, size, at(roots, 0))
         target = at(grid, (sheet * size * pitch + _wrapped(column - width // 2, pitch - 1)) * LANES)
         for i in range(size):
@@ -196,19 +194,11 @@ def _columns_to_grid(
 
 
 @kernel
-def _columns_from_grid(
-    start: int,
-    stop: int,
-    x: np.ndarray,
-    maps: np.ndarray,
-    taper: np.ndarray,
-    rows: np.ndarray,
-    roots: np.ndarray,
-    grid: np.ndarray,
-) -> None:
+def _columns_from_grid(start: int, stop: int, x: np.ndarray, encoding: tuple, grid: np.ndarray) -> None:
     """Both axes are read backwards, which makes their transforms inverse ones."""
+    maps, taper, rows, roots = encoding
     (batch, groups, width, height, _), (_, size, pitch, _) = maps.shape, grid.shape
-    scratch = np.empty(2 * size * LANES, np.float32)
+    scratch = aligned_zeros(2 * size * LANES, np.float32)
     line, spare = at(scratch, 0), at(scratch, size * LANES)
     for task in range(start, stop):
         image, column = task // width, task % width
@@ -216,32 +206,29 @@ def _columns_from_grid(
         for sheet in range(image * groups, (image + 1) * groups):
             source = at(grid, (sheet * size * pitch + _wrapped(width // 2 - column, pitch - 1)) * LANES)
             for i in range(size):
-                store(line, i * LANES, load(source, i * pitch * LANES) if rows[i] else filled(0, 0))
+                store(line, i * LANES, load(source, i * pitch * LANES) if rows[i] else filled(0))
             line, spare = transform(line, spare, size, at(roots, 0))
             coils = at(maps, (sheet % (batch * groups) * width + column) * height * LANES)
             for i in range(height):
-                place = _wrapped(height // 2 - i, size) * LANES
-                _accumulate(at(pixels, 2 * i * width), at(coils, i * LANES), at(line, place), taper[column, i])
+                gains, values = load(coils, i * LANES), load(line, _wrapped(height // 2 - i, size) * LANES)
+                real, imaginary = totals(gains * values, times_i(gains) * values)
+                pixels[2 * i * width] += taper[column, i] * real
+                pixels[2 * i * width + 1] += taper[column, i] * imaginary
     scratch[0] = 0
-
-
-@part
-def _transform_in_place(row: Pointer, spare: Pointer, size: int, roots: Pointer) -> None:
-    result, _ = transform(row, spare, size, roots)
-    for j in range(size):
-        store(row, j * LANES, load(result, j * LANES))
 
 
 @kernel
 def _transform_rows(start: int, stop: int, grid: np.ndarray, rows: np.ndarray, roots: np.ndarray, width: int) -> None:
     size = len(roots)
-    scratch = np.empty(size * LANES, np.float32)
+    scratch = aligned_zeros(size * LANES, np.float32)
     for task in range(start, stop):
         if rows[task % len(rows)]:
             row = at(grid, task * (size + 1) * LANES)
             for j in range(width - width // 2, size - width // 2):
-                store(row, j * LANES, filled(0, 0))
-            _transform_in_place(row, at(scratch, 0), size, at(roots, 0))
+                store(row, j * LANES, filled(0))
+            result, _ = transform(row, at(scratch, 0), size, at(roots, 0))
+            for j in range(size):
+                store(row, j * LANES, load(result, j * LANES))
     scratch[0] = 0
 
 
@@ -251,10 +238,10 @@ def _interpolate(
 ) -> None:
     (count, _, width), (_, height, pitch, _) = points.shape, grid.shape
     for task in range(start, stop):
-        first, value = task % count * 2 * width, filled(0, 0)
+        first, value = task % count * 2 * width, filled(0)
         near, shares = at(points, first), at(weights, first)
         for i in range(width):
-            row, across = at(grid, (task // count * height + near[i]) * pitch * LANES), filled(0, 0)
+            row, across = at(grid, (task // count * height + near[i]) * pitch * LANES), filled(0)
             if _is_run(near, width):
                 for j in range(WIDTH):
                     across = across + load(at(row, near[WIDTH] * LANES), j * LANES) * shares[WIDTH + j]
@@ -266,22 +253,13 @@ def _interpolate(
 
 
 @kernel
-def _spread(
-    start: int,
-    stop: int,
-    grid: np.ndarray,
-    points: np.ndarray,
-    weights: np.ndarray,
-    samples: np.ndarray,
-    rows: np.ndarray,
-    roots: np.ndarray,
-) -> None:
-    """Fill and transform the rows from `start` to `stop`. Each thread goes through all samples, for its own rows."""
+def _spread(start: int, stop: int, grid: np.ndarray, stencils: tuple, samples: np.ndarray) -> None:
+    """Fill the rows from `start` to `stop`. Each thread goes through all samples, for its own rows."""
+    points, weights, rows = stencils
     (count, _, width), (_, height, pitch, _) = points.shape, grid.shape
-    scratch = np.empty(pitch * LANES, np.float32)
     for task in range(start, stop):
         for j in range(pitch * rows[task % height]):
-            store(at(grid, 0), (task * pitch + j) * LANES, filled(0, 0))
+            store(at(grid, 0), (task * pitch + j) * LANES, filled(0))
     for sheet in range(start // height, (stop - 1) // height + 1):
         for sample in range(count):
             near, shares = at(points, sample * 2 * width), at(weights, sample * 2 * width)
@@ -297,22 +275,16 @@ def _spread(
                     else:
                         for j in range(width, 2 * width):
                             store(row, near[j] * LANES, load(row, near[j] * LANES) + across * shares[j])
-    for task in range(start, stop):
-        if rows[task % height]:
-            _transform_in_place(at(grid, task * pitch * LANES), at(scratch, 0), pitch - 1, at(roots, 0))
-    scratch[0] = 0
 
 
 @kernel
 def _transfer(samples: np.ndarray, places: np.ndarray, y: np.ndarray, to_lanes: bool) -> None:
     """Copy the readings `y` to the lanes `samples`, or back."""
     groups = len(samples) // len(y)
-    for image in range(len(y)):
-        for coil in range(y.shape[1]):
-            lanes, readings = at(samples[image * groups + coil // HALF], coil % HALF), at(y[image, coil], 0)
-            for m in range(len(places)):
-                lane, reading = at(lanes, m * LANES), at(readings, 2 * places[m])
-                if to_lanes:
-                    lane[0], lane[HALF] = reading[0], reading[1]
-                else:
-                    reading[0], reading[1] = lane[0], lane[HALF]
+    for image, coil in np.ndindex(y.shape[:2]):
+        lane, readings = at(samples[image * groups + coil // HALF], coil % HALF), at(y[image, coil], 0)
+        for m in range(len(places)):
+            if to_lanes:
+                lane[m * HALF] = readings[places[m]]
+            else:
+                readings[places[m]] = lane[m * HALF]

@@ -1,6 +1,7 @@
 """Pooling, warping and one Lucas-Kanade step, with the arithmetic and the names of their twins in `dynamics.flow`."""
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -30,44 +31,47 @@ def step(
         if isinstance(share, Tensor) and share.numel() > 1 and share.shape[-2:] != grid:
             share = functional.interpolate(share, grid, mode="bilinear")
         shares[index] = as_array(share) if isinstance(share, Tensor) else share
-    images = as_array(warped)[:, 0], as_array(target)[:, 0]
-    run_split(_step, batch, _STEP_WORK * height * width, *images, 2**level, *shares[:, :, 0], reach, flow.numpy())
+    pairs = np.stack([as_array(warped)[:, 0], as_array(target)[:, 0]], 1)
+    run_split(_step, batch, _STEP_WORK * height * width, pairs, 2**level, shares[:, :, 0], reach, flow.numpy())
     return flow
 
 
 @kernel
-def _local_mean(image: np.ndarray, means: np.ndarray) -> None:
-    """The mean of each 3 x 3 neighbourhood, with repeated borders."""
-    height, width = image.shape
-    sums, nine = np.empty(width + 2, image.dtype), image.dtype.type(9)
-    for i in range(height):
-        above, here, below, out = image[max(i - 1, 0)], image[i], image[min(i + 1, height - 1)], means[i]
+def neighbourhood_means(images: np.ndarray) -> np.ndarray:
+    """The mean of each 3 x 3 neighbourhood of images `(N, H, W)`, with repeated borders."""
+    count, height, width = images.shape
+    means, sums, nine = np.empty_like(images), np.empty(width + 2, images.dtype), images.dtype.type(9)
+    for n, i in np.ndindex(count, height):
+        above, here, below, out = images[n, max(i - 1, 0)], images[n, i], images[n, min(i + 1, height - 1)], means[n, i]
         for j in range(width):
             sums[j + 1] = above[j] + here[j] + below[j]
         sums[0], sums[width + 1] = sums[1], sums[width]
         for j in range(width):
             out[j] = (sums[j] + sums[j + 1] + sums[j + 2]) / nine
+    return means
 
 
 @kernel
-def _shrink(image: np.ndarray, tall: int, wide: int, small: np.ndarray) -> None:
+def _shrink(images: np.ndarray, tall: int, wide: int) -> np.ndarray:
     """The mean of each block; those at the edge may be smaller."""
-    height, width = image.shape
-    sums = np.empty(small.shape[1] * wide, image.dtype)
-    for i in range(len(small)):
-        rows, out = min(tall, height - i * tall), small[i]
-        sums[:], out[:] = 0, 0
+    count, height, width = images.shape
+    small = np.zeros((count, -(-height // tall), -(-width // wide)), images.dtype)
+    sums = np.empty(small.shape[2] * wide, images.dtype)
+    for n, i in np.ndindex(small.shape[:2]):
+        rows, out = min(tall, height - i * tall), small[n, i]
+        sums[:] = 0
         for row in range(i * tall, i * tall + rows):
             for j in range(width):
-                sums[j] += image[row, j]
+                sums[j] += images[n, row, j]
         for offset in range(wide):
             for j in range(len(out)):
                 out[j] += sums[np.uintp(j * wide + offset)]
         last = out[-1] / (rows * (width - (len(out) - 1) * wide))
-        share = image.dtype.type(1 / (rows * wide))
+        share = images.dtype.type(1 / (rows * wide))
         for j in range(len(out)):
             out[j] *= share
         out[-1] = last
+    return small
 
 
 @kernel
@@ -90,30 +94,16 @@ def _products(warped: np.ndarray, target: np.ndarray, products: np.ndarray) -> f
 
 @kernel
 def _step(
-    start: int,
-    stop: int,
-    warped: np.ndarray,
-    target: np.ndarray,
-    factor: int,
-    flat: np.ndarray,
-    noisy: np.ndarray,
-    reach: float,
-    flow: np.ndarray,
+    start: int, stop: int, pairs: np.ndarray, factor: int, shares: np.ndarray, reach: float, flow: np.ndarray
 ) -> None:
-    """`warped` and `target` are `(B, H, W)`, `flat` and `noisy` `(B, h, w)`, and `flow` is `(B, 2, h, w)`."""
-    height, width, rows, columns = -(-warped.shape[1] // factor), -(-warped.shape[2] // factor), *flow.shape[2:]
-    small, products = np.empty((2, height, width), flow.dtype), np.empty((5, height, width), flow.dtype)
-    moments, spare = np.empty((5, rows, columns), flow.dtype), np.empty((rows, columns), flow.dtype)
-    two = flow.shape[1]  # a literal would have `_shrink` compiled a second time
+    """`pairs` `(B, 2, H, W)` holds the warped image and its target, and `flow` is `(B, 2, h, w)`."""
+    _, two, rows, columns = flow.shape  # a literal 2 would have `_shrink` compiled a second time
+    flat, noisy = shares[0], shares[1]
     for b in range(start, stop):
-        _shrink(warped[b], factor, factor, small[0])
-        _shrink(target[b], factor, factor, small[1])
+        small = _shrink(pairs[b], factor, factor)
+        products = np.empty((5, *small.shape[1:]), flow.dtype)
         change = _products(small[0], small[1], products)
-        for kind in range(5):
-            moment = moments[kind]
-            _shrink(products[kind], two, two, moment)
-            _local_mean(moment, spare)
-            _local_mean(spare, moment)
+        moments = neighbourhood_means(neighbourhood_means(_shrink(products, two, two)))
         steepness = 0.0
         for i in range(rows):
             for j in range(columns):
@@ -134,27 +124,12 @@ def can_pool(image: Tensor) -> bool:
 
 
 def block_means(image: Tensor, tall: int, wide: int) -> Tensor:
-    means = image.new_empty(*image.shape[:2], -(-image.shape[2] // tall), -(-image.shape[3] // wide))
-    _block_means(as_array(image), tall, wide, means.numpy())
-    return means
+    means = _shrink(as_array(image).reshape(-1, *image.shape[2:]), tall, wide)
+    return torch.from_numpy(means.reshape(*image.shape[:2], *means.shape[1:]))
 
 
 def local_means(image: Tensor) -> Tensor:
-    means = image.new_empty(image.shape)
-    _local_means(as_array(image), means.numpy())
-    return means
-
-
-@kernel
-def _block_means(images: np.ndarray, tall: int, wide: int, means: np.ndarray) -> None:
-    for b, channel in np.ndindex(images.shape[:2]):
-        _shrink(images[b, channel], tall, wide, means[b, channel])
-
-
-@kernel
-def _local_means(images: np.ndarray, means: np.ndarray) -> None:
-    for b, channel in np.ndindex(images.shape[:2]):
-        _local_mean(images[b, channel], means[b, channel])
+    return torch.from_numpy(neighbourhood_means(as_array(image).reshape(-1, *image.shape[2:])).reshape(image.shape))
 
 
 def can_warp(image: Tensor, flow: Tensor, mode: str) -> bool:

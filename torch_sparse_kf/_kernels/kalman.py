@@ -14,10 +14,10 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from torch_sparse_kf._kernels.dispatch import as_array, inlined, kernel, part, run_split, use_kernels, wants_gradient
-from torch_sparse_kf._kernels.pointers import Pointer, at, clear, dot
+from torch_sparse_kf._kernels.pointers import Pointer, aligned_zeros, at, clear, dot
 
 TILE = 8
-SMALL = 10  # measurements and unknowns together, up to which tiles would be mostly padding
+SMALL = 10  # measurements and unknowns together, up to which a scan takes plain loops, not tiles
 LARGEST = 384  # measurements and unknowns together; beyond this the work leaves the cache
 
 
@@ -32,9 +32,7 @@ def condition(
     others = (array.astype(roots.dtype, copy=False) for array in (moves, *map(as_array, (process, matrix, noise))))
     batch = max(map(len, inputs := (roots, *others)))
     results = [np.empty((batch, *shape), inputs[0].dtype) for shape in ((M, N), (N, N), (M, M))]
-    is_small = M + N <= SMALL and root.shape[1] == N
-    update = _condition_small_samples if is_small else _condition_large_samples
-    run_split(update, batch, (M + N) ** 3, inputs, slack, floor, tuple(results))
+    run_split(_condition, batch, (M + N) ** 3, inputs, slack, floor, tuple(results))
     gain, new_root, innovation_root = map(torch.from_numpy, results)
     return gain, new_root, innovation_root
 
@@ -91,10 +89,7 @@ _block_product, _row_product = _tile_product(TILE), _tile_product(1)
 
 @kernel
 def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
-    """A tile that straddled cache lines would take twice as long to load."""
-    flat = np.zeros(rows * columns + TILE)
-    skip = (TILE - np.intp(flat.ctypes.data) // 8 % TILE) % TILE
-    return flat[skip : skip + rows * columns].reshape(rows, columns)
+    return aligned_zeros(rows * columns, np.float64).reshape(rows, columns)
 
 
 @part
@@ -109,11 +104,11 @@ def _copy(target: Pointer, target_width: int, source: Pointer, source_width: int
             target[i * target_width + j] = source[i * source_width + j]
 
 
-@part
-def _copy_transposed(target: Pointer, target_width: int, source: Pointer, size: int) -> None:
+@inlined
+def _copy_transposed(target: Pointer, target_width: int, source: Pointer, source_width: int, size: int) -> None:
     for i in range(size):
         for j in range(size):
-            target[i * target_width + j] = source[j * size + i]
+            target[i * target_width + j] = source[j * source_width + i]
 
 
 @part
@@ -129,10 +124,7 @@ def _is_zero(source: Pointer, width: int, rows: int, columns: int) -> bool:
 def _transpose(target: np.ndarray, source: np.ndarray, i: int, j: int) -> None:
     """Fill the tile at `(i, j)` from the one at `(j, i)`."""
     width, source_width = target.shape[1], source.shape[1]
-    to, origin = at(target, i * width + j), at(source, j * source_width + i)
-    for row in range(TILE):
-        for column in range(TILE):
-            to[row * width + column] = origin[column * source_width + row]
+    _copy_transposed(at(target, i * width + j), width, at(source, j * source_width + i), source_width, TILE)
 
 
 @inlined
@@ -200,7 +192,7 @@ def work_space(M: int, N: int, depth: int) -> tuple:
 
 
 @kernel
-def _condition_large_samples(start: int, stop: int, inputs: tuple, slack: float, floor: float, results: tuple) -> None:
+def _condition(start: int, stop: int, inputs: tuple, slack: float, floor: float, results: tuple) -> None:
     roots, matrices = inputs[0], inputs[3]
     space = work_space(matrices.shape[1], matrices.shape[2], roots.shape[1])
     condition_samples(start, stop, space, False, inputs, slack, floor, results)
@@ -227,7 +219,7 @@ def condition_samples(
         if len(transitions):
             if (sample == start and not has_transition) or len(transitions) > 1:
                 source = _of_sample(transitions, sample)
-                _copy_transposed(at(transition, split * size + split), size, source, N)
+                _copy_transposed(at(transition, split * size + split), size, source, N, N)
             _move(root, old_root, transition, split)
         _copy(at(matrix, split), size, _of_sample(matrices, sample), N, M, N)
         clear(entries, size * size)
@@ -266,19 +258,6 @@ def condition_samples(
         _copy(at(gains, sample * M * N), N, at(joint, split), size, M, N)
         _copy_root(at(new_roots, sample * N * N), state_block, size, N, at(alive, split))
         _copy_root(at(innovation_roots, sample * M * M), entries, size, M, at(alive, 0))
-
-
-@kernel
-def _condition_small_samples(start: int, stop: int, given: tuple, slack: float, floor: float, results: tuple) -> None:
-    (roots, transitions, process, matrices, noise), (gains, new_roots, innovation_roots) = given, results
-    (M, N), scratch = matrices.shape[1:], np.empty(3 * SMALL**2)
-    for sample in range(start, stop):
-        before = _of_sample(roots, sample), _of_sample(transitions, sample), len(transitions) > 0
-        model = _of_sample(process, sample), process.shape[1:], _of_sample(matrices, sample)
-        inputs = (*before, *model, _of_sample(noise, sample), noise.shape[1:])
-        outputs = _of_sample(gains, sample), _of_sample(new_roots, sample), _of_sample(innovation_roots, sample)
-        condition_small(M, N, inputs, slack, floor, outputs, at(scratch, 0))
-    scratch[0] = 0  # pointers do not keep their array alive; this use does
 
 
 @part

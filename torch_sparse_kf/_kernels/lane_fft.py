@@ -26,7 +26,7 @@ def roots_of_unity(size: int) -> np.ndarray:
 
 @part
 def transform(line: Pointer, spare: Pointer, size: int, roots: Pointer) -> tuple[Pointer, Pointer]:
-    """The DFT of a `line` of lanes. Both buffers are overwritten, and rerotated with the result's first.
+    """The DFT of a `line` of lanes. Both buffers are overwritten, and returned with the result's first.
 
     The inverse, times `size`, is the same result read backwards from its first entry.
     """
@@ -115,7 +115,7 @@ def _odd_radix(source: Pointer, target: Pointer, radix: int, groups: int, done: 
                 whole = whole + (a + b)
             store(outputs, 0, whole)
             for k in range(1, (radix + 1) // 2):
-                even, odd, power = first, filled(0, 0), 0
+                even, odd, power = first, filled(0), 0
                 for j in range(1, (radix + 1) // 2):
                     power += k if power + k < radix else k - radix
                     even = even + load(inputs, j * apart) * roots[2 * power * step]

@@ -1,6 +1,6 @@
 """Sixteen floats that kernels add and multiply as one value, where the compiler would not vectorise by itself.
 
-`+`, `-` and `*` act on each lane, and `*` also takes a number. As eight complex numbers, the real parts come first.
+`+`, `-` and `*` act on each lane, and `*` also takes a number. Eight complex numbers lie in them as in an array.
 LLVM maps the lanes onto whatever vector registers the processor has.
 """
 
@@ -34,10 +34,9 @@ def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
 
 
-def _halves(builder: Any, first: Any, second: Any) -> Any:
-    """Two floats, each across a half."""
-    pair = builder.insert_element(builder.insert_element(_VECTOR(ir.Undefined), first, _INDEX(0)), second, _INDEX(1))
-    return _shuffled(builder, pair, pair, [0] * HALF + [1] * HALF)
+def _spread(builder: Any, number: Any) -> Any:
+    vector = builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0))
+    return _shuffled(builder, vector, vector, [0] * LANES)
 
 
 def _address(builder: Any, pointer: Any, index: Any) -> Any:
@@ -58,18 +57,14 @@ def _store(typing_context: Any, pointer: Any, index: Any, value: Any) -> Any:
     return types.void(types.CPointer(types.float32), types.intp, _TYPE), generate
 
 
-def _filled(typing_context: Any, real: Any, imaginary: Any) -> Any:
+def _rearrangement(order: list[int]) -> Any:
+    """Gives the lanes `order` of its argument, which its negative follows. A number stands for sixteen of it."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _halves(builder, *arguments)
+        value = arguments[0] if arguments[0].type == _VECTOR else _spread(builder, arguments[0])
+        return _shuffled(builder, value, builder.fneg(value), order)
 
-    return _TYPE(types.float32, types.float32), generate
-
-
-def _times_i(typing_context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _shuffled(builder, builder.fneg(arguments[0]), arguments[0], list(range(HALF, LANES + HALF)))
-
-    return _TYPE(_TYPE), generate
+    return intrinsic(lambda typing_context, value: (_TYPE(value if value == _TYPE else types.float32), generate))
 
 
 def _totals(typing_context: Any, first: Any, second: Any) -> Any:
@@ -90,10 +85,12 @@ load: Any = intrinsic(_load)
 """`load(pointer, index)` reads the lanes that begin `index` floats past a pointer."""
 store: Any = intrinsic(_store)
 """`store(pointer, index, lanes)` writes them there."""
-filled: Any = intrinsic(_filled)
-"""`filled(real, imaginary)` is one complex number, eight times."""
-times_i: Any = intrinsic(_times_i)
+filled = _rearrangement([*range(LANES)])
+"""`filled(number)` has it in every lane."""
+times_i = _rearrangement([lane - 1 if lane % 2 else LANES + lane + 1 for lane in range(LANES)])
 """`times_i(lanes)` multiplies the eight complex numbers by the imaginary unit."""
+real_parts, imaginary_parts = (_rearrangement([lane - lane % 2 + part for lane in range(LANES)]) for part in (0, 1))
+"""Each has that part of every complex number in both of its lanes."""
 totals: Any = intrinsic(_totals)
 """`totals(first, second)` gives the sum of the sixteen floats of each, for little more than the cost of one."""
 
@@ -101,7 +98,7 @@ totals: Any = intrinsic(_totals)
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     def typed(typing_context: Any, first: Any, second: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            operands = [each if each.type == _VECTOR else _halves(builder, each, each) for each in arguments]
+            operands = [each if each.type == _VECTOR else _spread(builder, each) for each in arguments]
             return getattr(builder, instruction)(*operands, flags=_FAST)
 
         return _TYPE(*(each if each == _TYPE else types.float32 for each in (first, second))), generate

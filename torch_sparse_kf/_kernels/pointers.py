@@ -5,12 +5,14 @@ Unlike slices, pointers carry no reference count or negative-index test. The row
 
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from torch_sparse_kf._kernels.dispatch import inlined
+from torch_sparse_kf._kernels.dispatch import inlined, kernel
 
 Pointer = Any
+_LINE = 64  # bytes
 
 
 def _offset(typing_context: Any, source: Any, offset: Any) -> Any:
@@ -24,6 +26,14 @@ def _offset(typing_context: Any, source: Any, offset: Any) -> Any:
 
 at: Any = intrinsic(_offset)
 """`at(source, offset)` points `offset` elements into a contiguous array, or past another pointer."""
+
+
+@kernel
+def aligned_zeros(size: int, dtype: type) -> np.ndarray:
+    """They start on a cache line. A vector that straddled two would take twice as long to load."""
+    flat: np.ndarray = np.zeros(size + _LINE, dtype)
+    skip = -np.intp(flat.ctypes.data) % _LINE // flat.itemsize
+    return flat[skip : skip + size]
 
 
 @inlined

@@ -7,16 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, part, run_split, use_kernels, wants_gradient
-from torch_sparse_kf._kernels.lanes import LANES, Lanes, filled, load, store
-from torch_sparse_kf._kernels.pointers import Pointer, at
+from torch_sparse_kf._kernels.lanes import LANES, filled, load, store
+from torch_sparse_kf._kernels.pointers import Pointer, aligned_zeros, at
 
 _TILE, _SPAN = 4, 6  # a tile's outputs, and the inputs that they see, along each axis
 _POINTS = _SPAN**2
 _TOGETHER = 6  # tiles whose sums fill the registers
 _BLOCK = 2 * _TOGETHER  # tiles whose transforms stay in the cache
-_FEWEST_PIXELS = 256  # with fewer, transforming the weights costs what the method saves
+_FEWEST_PIXELS = 256  # with fewer, the method saves less than its call costs
+_G = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+_KEPT = WeakTensorKeyDictionary()
 
 
 def convolve(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
@@ -29,25 +32,27 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     suits = is_single and weight.shape[1:] == (inputs, 3, 3) and inputs >= LANES and height * width >= _FEWEST_PIXELS
     if not suits or wants_gradient(x, weight, bias):
         return functional.conv2d(x, weight, bias, padding=weight.shape[-1] // 2)
-    if outputs < LANES:
-        weight, bias = functional.pad(weight, (0,) * 7 + (LANES - outputs,)), functional.pad(bias, (0, LANES - outputs))
-    filters = x.new_empty(_POINTS, -(-len(bias) // LANES), inputs, LANES).numpy()
-    _transform_filters(as_array(weight.permute(0, 2, 3, 1)), filters)
-    result, tiles = x.new_empty(batch, height, width, len(bias)), batch * -(-height // _TILE) * -(-width // _TILE)
-    arrays = as_array(x.movedim(1, 3)), filters, as_array(bias), result.numpy()
+    filters, biases = _transformed(weight), np.zeros(max(outputs, LANES), np.float32)
+    biases[:outputs], tiles = as_array(bias), batch * -(-height // _TILE) * -(-width // _TILE)
+    result = x.new_empty(batch, height, width, len(biases))
+    arrays = as_array(x.permute(0, 2, 3, 1)), filters, biases, result.numpy()
     run_split(_convolve_blocks, -(-tiles // _BLOCK), _BLOCK * filters.size, *arrays)
-    return result.movedim(3, 1)[:, :outputs]
+    return result.permute(0, 3, 1, 2)[:, :outputs]
 
 
-@part
-def _filter_points(a: Lanes, b: Lanes, c: Lanes, target: Pointer, step: int) -> None:
-    ends, weighted_ends = a + c, a * (1 / 24) + c * (1 / 6)
-    store(target, 0, a * (1 / 4))
-    store(target, step, (ends + b) * (-1 / 6))
-    store(target, 2 * step, (ends - b) * (-1 / 6))
-    store(target, 3 * step, weighted_ends + b * (1 / 12))
-    store(target, 4 * step, weighted_ends - b * (1 / 12))
-    store(target, 5 * step, c)
+def _transformed(weight: Tensor) -> np.ndarray:
+    """`G weight G^T`, as `(points, groups, inputs, LANES)`. It is kept for as long as the weight and its values are.
+
+    Where the channels do not fill their last lanes, those overlap the ones before; here and for the features.
+    """
+    owner, taps = weight if weight._base is None else weight._base, weight.numpy(force=True)
+    if (kept := _KEPT.get(owner)) is None or not np.array_equal(kept[0], taps):
+        firsts = np.minimum(np.arange(0, len(taps), LANES), max(len(taps) - LANES, 0))
+        groups = torch.from_numpy(taps[(firsts[:, None] + np.arange(LANES)) % len(taps)])
+        G = groups.new_tensor(_G)
+        points = torch.einsum("ui,vj,glkij->uvgkl", G, G, groups).flatten(0, 1).contiguous()
+        kept = _KEPT[owner] = taps.copy("K"), points.numpy()
+    return kept[1]
 
 
 @part
@@ -74,34 +79,13 @@ def _outputs(source: Pointer, apart: int, target: Pointer, step: int) -> None:
 @part
 def _multiply(tiles: Pointer, filters: Pointer, inputs: int, pitch: int, sums: Pointer) -> None:
     """Six tiles, `pitch` apart, times sixteen filters, at one point of the transform."""
-    a = b = c = d = e = f = filled(0, 0)
+    a = b = c = d = e = f = filled(0)
     for k in range(inputs):
         weights, tile = load(filters, k * LANES), at(tiles, k)
         a, b, c = a + weights * tile[0], b + weights * tile[pitch], c + weights * tile[2 * pitch]
         d, e, f = d + weights * tile[3 * pitch], e + weights * tile[4 * pitch], f + weights * tile[5 * pitch]
     for index, value in enumerate((a, b, c, d, e, f)):
         store(sums, index * LANES, value)
-
-
-@kernel
-def _transform_filters(weight: np.ndarray, filters: np.ndarray) -> None:
-    """Where the channels do not fill their last lanes, those overlap the ones before; here and for the features."""
-    (outputs, _, _, inputs), groups = weight.shape, filters.shape[1]
-    scratch = np.empty((9 * inputs + 3 * _SPAN) * LANES, np.float32)
-    taps, half, step = at(scratch, 0), at(scratch, 9 * inputs * LANES), groups * inputs * LANES
-    for group in range(groups):
-        for lane in range(LANES):
-            row = at(weight, (min(group * LANES, outputs - LANES) + lane) * 9 * inputs)
-            for k in range(9 * inputs):
-                taps[k * LANES + lane] = row[k]
-        for k in range(inputs):
-            for j in range(3):
-                tap, below = at(taps, (j * inputs + k) * LANES), 3 * inputs * LANES
-                _filter_points(load(tap, 0), load(tap, below), load(tap, 2 * below), at(half, j * LANES), 3 * LANES)
-            for i in range(_SPAN):
-                row, target = at(half, 3 * i * LANES), at(filters, i * _SPAN * step + (group * inputs + k) * LANES)
-                _filter_points(load(row, 0), load(row, LANES), load(row, 2 * LANES), target, step)
-    scratch[0] = 0  # pointers do not keep their array alive; this use does
 
 
 @kernel
@@ -112,7 +96,7 @@ def _convolve_blocks(
     down, across, line = -(-height // _TILE), -(-width // _TILE), _SPAN * LANES
     # The spare lanes keep a tile's points out of the same few sets of the cache.
     seen_step, sum_step = _BLOCK * inputs + LANES, (groups * _BLOCK + 1) * LANES
-    scratch = np.zeros(_POINTS * (seen_step + sum_step + 2 * LANES), np.float32)
+    scratch = aligned_zeros(_POINTS * (seen_step + sum_step + 2 * LANES), np.float32)
     patch, half, seen = at(scratch, 0), at(scratch, _POINTS * LANES), at(scratch, 2 * _POINTS * LANES)
     sums = at(seen, _POINTS * seen_step)
     for block in range(start, stop):
@@ -128,7 +112,7 @@ def _convolve_blocks(
                     for i in range(_SPAN):
                         for j in range(_SPAN):
                             exists = 0 <= top + i < height and 0 <= left + j < width
-                            value = load(corner, i * below + j * beside) if exists else filled(0, 0)
+                            value = load(corner, i * below + j * beside) if exists else filled(0)
                             store(patch, i * line + j * LANES, value)
                     corner, below, beside = patch, line, LANES
                 for j in range(_SPAN):
@@ -154,4 +138,4 @@ def _convolve_blocks(
                     row = at(out, ((image * height + top + i) * width + left) * outputs + channel)
                     for j in range(min(_TILE, width - left)):
                         store(row, j * outputs, load(patch, j * LANES) + load(at(bias, 0), channel))
-    scratch[0] = 0
+    scratch[0] = 0  # pointers do not keep their array alive; this use does

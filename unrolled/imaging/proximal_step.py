@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split, use_kernels, wants_gradient
+from torch_sparse_kf._kernels.flow import neighbourhood_means
 from torch_sparse_kf._kernels.pointers import at
 from torch_sparse_kf.dynamics.flow import local_mean
 from unrolled.layers.conv import pixel_shuffle, pixel_unshuffle
@@ -95,7 +96,8 @@ def _compiled_step(network: Network, inputs: StageInputs, block: int) -> tuple[T
         features[..., first:last] = part.movedim(1, 3)
     x, result = as_array(inputs.x), torch.empty(inputs.x.shape, dtype=torch.float32)
     others = (x if image is None else as_array(image) for image in (*inputs[1:4], *inputs[5:]))
-    images, work = (x, np.empty_like(x), result.numpy(), *others), _WORK_PER_PIXEL_AND_IMAGE * count * height * width
+    to_smooth = neighbourhood_means(x.reshape(-1, height, width)).reshape(x.shape) - x
+    images, work = (x, to_smooth, result.numpy(), *others), _WORK_PER_PIXEL_AND_IMAGE * count * height * width
     run_split(_gather, batch, work, images, count, sides, block, features.numpy())
     output = network(features.movedim(3, 1))
     run_split(_apply, batch, work, images, sides, block, as_array(output.movedim(1, 3)))
@@ -105,14 +107,12 @@ def _compiled_step(network: Network, inputs: StageInputs, block: int) -> tuple[T
 
 @kernel
 def _gather(start: int, stop: int, images: Images, count: int, sides: int, block: int, features: np.ndarray) -> None:
-    """Fill `to_smooth`, and the first `count` maps of `features`."""
+    """Fill the first `count` maps of `features`."""
     x, to_smooth, _, change, before, error, correction, coverage, after, still = images
     (_, parts, height, width), (_, rows, columns, _) = x.shape, features.shape
     lines, limit = np.zeros((count, columns * block), np.float32), np.float32(_LIMIT)
     for b in range(start, stop):
         scale, smooth_scale = _ONE / error[b, 0, 0, 0], _ONE / (error[b, 0, 0, 0] + np.float32(0.1))
-        for part in range(parts):
-            _steps_to_neighbours(x[b, part], to_smooth[b, part])
         for i in range(rows * block):
             for part in range(parts):
                 first, kind = ((b * parts + part) * height + min(i, height - 1)) * width, 5 * part
@@ -139,7 +139,10 @@ def _gather(start: int, stop: int, images: Images, count: int, sides: int, block
                 every = at(lines, 0)
                 for j in range(lines.size):
                     every[j] = limit * _tanh(every[j] / limit)
-            _write_lines(lines, width, block, features, b, i)
+            for j in range(width, columns * block):  # a ragged edge repeats its last pixel
+                for kind in range(count):
+                    lines[kind, j] = lines[kind, width - 1]
+            _transfer(lines, block, features, b, i, True)
 
 
 @kernel
@@ -151,7 +154,7 @@ def _apply(start: int, stop: int, images: Images, sides: int, block: int, featur
     for b in range(start, stop):
         size = error[b, 0, 0, 0]
         for i in range(height):
-            _read_lines(lines, block, features, b, i)
+            _transfer(lines, block, features, b, i, False)
             for j in range(width):
                 lines[1, j], lines[2, j], lines[3, j] = _gate(lines[1, j]), _gate(lines[2, j]), _tanh(lines[3, j])
             for part in range(parts):
@@ -164,22 +167,6 @@ def _apply(start: int, stop: int, images: Images, sides: int, block: int, featur
                 for j in range(width * (sides - 1)):
                     out[j] += _gate(lines[4, j] - _ONE) * (coming[j] - here[j])
     lines[0, 0] = 0  # pointers do not keep their array alive; this use does
-
-
-@kernel
-def _steps_to_neighbours(image: np.ndarray, steps: np.ndarray) -> None:
-    """`local_mean(image) - image`."""
-    height, width = image.shape
-    sums, ninth = np.empty(width + 2, np.float32), np.float32(1 / 9)
-    for i in range(height):
-        above, here, below, out = image[max(i - 1, 0)], image[i], image[min(i + 1, height - 1)], steps[i]
-        for j in range(width):
-            sums[j + 1] = above[j] + here[j] + below[j]
-        sums[0], sums[width + 1] = sums[1], sums[width]
-        for j in range(width):
-            out[j] = ninth * (sums[j] + sums[j + 1] + sums[j + 2])
-        for j in range(width):
-            out[j] -= here[j]
 
 
 @kernel
@@ -201,25 +188,15 @@ def _gate(logit: np.float32) -> np.floating:
 
 
 @kernel
-def _write_lines(lines: np.ndarray, width: int, block: int, features: np.ndarray, b: int, i: int) -> None:
-    """Put row `i` of each map into the features. A ragged edge repeats its last pixel."""
-    _, rows, columns, channels = features.shape
-    for kind in range(len(lines)):
-        for j in range(width, columns * block):
-            lines[kind, j] = lines[kind, width - 1]
-        corner = (b * rows + i // block) * columns * channels + (kind * block + i % block) * block
-        for offset in range(block):
-            source, target = at(lines, kind * columns * block + offset), at(features, corner + offset)
-            for j in range(columns):
-                target[j * channels] = source[j * block]
-
-
-@kernel
-def _read_lines(lines: np.ndarray, block: int, features: np.ndarray, b: int, i: int) -> None:
+def _transfer(lines: np.ndarray, block: int, features: np.ndarray, b: int, i: int, to_features: bool) -> None:
+    """Copy row `i` of each map from the `lines` to the `features`, or back."""
     _, rows, columns, channels = features.shape
     for kind in range(len(lines)):
         corner = (b * rows + i // block) * columns * channels + (kind * block + i % block) * block
         for offset in range(block):
-            source, target = at(features, corner + offset), at(lines, kind * columns * block + offset)
+            line, channel = at(lines, kind * columns * block + offset), at(features, corner + offset)
             for j in range(columns):
-                target[j * block] = source[j * channels]
+                if to_features:
+                    channel[j * channels] = line[j * block]
+                else:
+                    line[j * block] = channel[j * channels]

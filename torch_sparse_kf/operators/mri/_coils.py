@@ -139,15 +139,15 @@ class CoilOperator(Operator):
         stencils = self._cache.get("stencils", like := like.real, lambda: self._stencils(like))
         return paired(self._packed_maps(like, per_peak), stencils)
 
-    def _packed_maps(self, like: Tensor, per_peak: bool, transposed: bool = False) -> Tensor:
-        """`like` is real. With `per_peak`, the maps' overall size is undone."""
+    def _packed_maps(self, like: Tensor, per_peak: bool, along: int | None = None) -> Tensor:
+        """`like` is real. With `per_peak`, the maps' overall size is undone. For lines, name the axis to transform."""
 
         def pack() -> Tensor:
             maps = self._constant("maps", like)
             maps = divide(maps, per_sample(self._peak_power(like).sqrt(), maps)) if per_peak else maps
-            return coil_encoding.packed(maps.mT if transposed else maps)
+            return coil_encoding.packed(maps if along is None else maps.transpose(along, -2).transpose(-3, -1))
 
-        return self._cache.get(f"packed {per_peak} {transposed}", like, pack, self.maps)
+        return self._cache.get(f"packed {per_peak} {along}", like, pack, self.maps)
 
     def _to_coils(self, x: Tensor) -> Tensor:
         _, x = self._broadcast("x", x, self.in_shape)

@@ -11,8 +11,8 @@ from torch_sparse_kf._kernels import coil_encoding, lane_fft
 from torch_sparse_kf._kernels.coil_encoding import Stencils
 from torch_sparse_kf._kernels.dispatch import ArrayMap
 from torch_sparse_kf._tensors import check_tensor, free_to_inspect, gradient_only, has_values, real_dtype
-from torch_sparse_kf.operators.base import Operator, by_sample
-from torch_sparse_kf.operators.mri._coils import CoilOperator, encoding, fused, paired
+from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.mri._coils import CoilOperator, encoding, fused
 from torch_sparse_kf.operators.properties import Properties
 
 _IMAGE_AXES = (-2, -1)
@@ -104,16 +104,15 @@ class CartesianMRI(CoilOperator):
             return super()._normal_kernel(like, per_peak=per_peak)
         (axis,), like = self._varying, like.real
 
-        def sampled_lines() -> tuple[Tensor, ...]:
+        def sampled_lines() -> Tensor:
             lines = self._samplings(like).select(-3 - axis, 0).to(like.dtype)
-            return (torch.fft.ifftshift(lines, 1) / self.in_shape[axis]).unbind()
+            return torch.fft.ifftshift(lines, 1) / self.in_shape[axis]
 
-        maps, responses = self._packed_maps(like, per_peak, axis == -1), self._cache.get("lines", like, sampled_lines)
-        of_rows = by_sample(coil_encoding.normal_of_rows, paired(maps, responses))
+        maps, response = self._packed_maps(like, per_peak, axis), self._cache.get("lines", like, sampled_lines)
 
         def normal(images: np.ndarray) -> np.ndarray:
-            columns = np.ascontiguousarray(images.swapaxes(axis, -1))
-            return np.ascontiguousarray(of_rows(columns).swapaxes(axis, -1))
+            rows = coil_encoding.normal_of_rows(images.swapaxes(axis, -2), maps, response)
+            return np.ascontiguousarray(rows.swapaxes(axis, -2))
 
         return normal
 
