@@ -38,16 +38,23 @@ def solve_factored(factor: Tensor, columns: Tensor) -> Tensor:
 def exact_products() -> Iterator[None]:
     """Suspend TF32 and bfloat16 inside float32 products. Their three digits are too few for any stopping rule."""
     backends: Any = torch.backends
-    switches = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv
-    before = [switch.fp32_precision for switch in switches]
-    lowered = [(switch, was) for switch, was in zip(switches, before, strict=True) if was not in ("none", "ieee")]
-    for switch, _ in lowered:
-        switch.fp32_precision = "ieee"
-    try:
+    cudnn, matmul = backends.cudnn, backends.cuda.matmul
+    switches = matmul, cudnn.conv, cudnn.rnn, backends.mkldnn.matmul, backends.mkldnn.conv
+    lowered = [switch for switch in switches if switch.fp32_precision not in ("none", "ieee")]
+    with contextlib.ExitStack() as restore:
+        for switch in switches:
+            restore.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        # torch refuses to read its two older flags while they disagree with the switches, so they go along.
+        if cudnn.conv in lowered and cudnn.rnn in lowered:
+            restore.callback(setattr, cudnn, "allow_tf32", True)
+            cudnn.allow_tf32 = False
+        if matmul in lowered:
+            with contextlib.suppress(RuntimeError):  # the caller set only the switch
+                restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+                torch.set_float32_matmul_precision("highest")
+        for switch in lowered:
+            switch.fp32_precision = "ieee"
         yield
-    finally:
-        for switch, was in lowered:
-            switch.fp32_precision = was
 
 
 def conjugate_gradients(
@@ -64,17 +71,22 @@ def conjugate_gradients(
     entry, near the inverse of its diagonal. A sample stops once its residual has the share `solved` of the target's
     energy, since the rest is rounding error.
     """
+    axes = tuple(range(1, target.ndim))
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return per_sample(inner(a, b), a) if a.is_complex() else (a * b).sum(axes, keepdim=True)
+
     residual = target
     direction = residual if preconditioner is None else preconditioner * residual
-    size = inner(residual, direction)
+    size = dot(residual, direction)
     x, negligible = torch.zeros_like(target), solved * size
     for remaining in reversed(range(steps)):
         image = product(direction)
-        length = per_sample(divide(size, inner(direction, image) * (size > negligible)), x)
+        length = divide(size, dot(direction, image) * (size > negligible))
         x = torch.addcmul(x, length, direction)
         if remaining:
             residual = torch.addcmul(residual, length, image, value=-1)
             weighted = residual if preconditioner is None else preconditioner * residual
-            previous, size = size, inner(residual, weighted)
-            direction = torch.addcmul(weighted, per_sample(divide(size, previous), x), direction)
+            previous, size = size, dot(residual, weighted)
+            direction = torch.addcmul(weighted, divide(size, previous), direction)
     return x

@@ -45,7 +45,7 @@ def test_the_data_step_is_the_kalman_gain(name):
     x, truth = (randn(1, *A.in_shape, dtype=dtype, seed=seed) for seed in (1, 2))
     y, variance, noise_var = A(truth), randn(1, *A.in_shape, seed=3).exp(), torch.tensor([0.3]).double()
     data = DataConsistency(y, A, x, steps=60)
-    planes = data.normalise(x)
+    planes = data.prediction
     stepped = data.restore(planes + data.kalman_step(data.correction(planes), data.maps(variance), noise_var))
 
     # Each row's noise is in proportion to what the preconditioner divides it by.
@@ -98,8 +98,8 @@ def test_a_survey_tells_mixtures_coarse_patterns_and_masks_apart():
     assert float(coarse.peak) == float(mask.peak) == pytest.approx(1, abs=1e-4)
     assert (float(coarse.diagonal), float(mask.diagonal)) == pytest.approx((0.5, 1), abs=0.2)
     redrawn = OperatorStatistics(Noiselet((128, 128)).at(1), y)
-    assert mixture.features(mixture.seen)[0, -2] == 0
-    assert mixture.features(redrawn.seen)[0, -2] == pytest.approx(0.75, abs=0.05)
+    assert mixture.compared(mixture.seen)[0][0, 0] == 0
+    assert mixture.compared(redrawn.seen)[0][0, 0] == pytest.approx(0.75, abs=0.05)
 
 
 def test_a_survey_finds_the_noise_in_the_image_for_any_size_of_the_rows():

@@ -46,12 +46,13 @@ def _transformed(weight: Tensor) -> np.ndarray:
     Where the channels do not fill their last lanes, those overlap the ones before; here and for the features.
     """
     owner, taps = weight if weight._base is None else weight._base, weight.numpy(force=True)
-    if (kept := _KEPT.get(owner)) is None or not np.array_equal(kept[0], taps):
+    values = taps.shape, taps.transpose(0, 2, 3, 1).tobytes()
+    if (kept := _KEPT.get(owner)) is None or kept[0] != values:
         firsts = np.minimum(np.arange(0, len(taps), LANES), max(len(taps) - LANES, 0))
         groups = torch.from_numpy(taps[(firsts[:, None] + np.arange(LANES)) % len(taps)])
         G = groups.new_tensor(_G)
         points = torch.einsum("ui,vj,glkij->uvgkl", G, G, groups).flatten(0, 1).contiguous()
-        kept = _KEPT[owner] = taps.copy("K"), points.numpy()
+        kept = _KEPT[owner] = values, points.numpy()
     return kept[1]
 
 

@@ -19,6 +19,7 @@ from torch_sparse_kf._tensors import (
     in_double,
     inner,
     magnitude,
+    median,
     root,
     squared,
     without_autocast,
@@ -52,7 +53,7 @@ def is_coherent(problem: Problem) -> bool:
         atoms = A.matrix(problem.y).detach().mT
         atoms = divide(atoms, magnitude(atoms)[..., None])
         alike = squared(atoms[:, :: max(1, A.in_size // _FEWEST_COLUMNS)] @ atoms.mH)
-        return alike.topk(min(2, A.in_size), 2).values[..., -1].median(1).values.max().sqrt()
+        return median(alike.topk(min(2, A.in_size), 2).values[..., -1], 1).max().sqrt()
 
     return bool(A._derived("coherence", problem.y, coherence) > _COHERENT)
 

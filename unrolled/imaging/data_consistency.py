@@ -5,10 +5,11 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torch_sparse_kf._kernels.dispatch import use_kernels
 from torch_sparse_kf._linalg import conjugate_gradients
-from torch_sparse_kf._tensors import divide, energy, hashed_signs, inner, per_sample, root, squared, without_autocast
+from torch_sparse_kf._tensors import divide, energy, hashed_signs, inner, per_sample, real_dtype, root, without_autocast
 from torch_sparse_kf.dynamics.flow import local_mean, resized, shrunk
 from torch_sparse_kf.operators import Operator
 from torch_sparse_kf.operators.measured import balanced, fitted_mean, packed
@@ -16,6 +17,7 @@ from torch_sparse_kf.operators.measured import balanced, fitted_mean, packed
 _ROUNDING = 1e-6  # of the first conjugate gradient step; what is left below it is rounding error
 _BLOCKS = ((2, 1), (1, 2), (2, 2), (4, 4), (8, 8))
 _LEAST_RATE = 1e-4
+_FAINTEST = 1e-18  # of the contrast; it gives a pixel of zero the phase zero
 _SAME_PATTERNS, _FULL_RATE = 0.01, 0.9
 OPERATOR_FEATURES = len(_BLOCKS) + 4
 
@@ -29,6 +31,7 @@ class DataConsistency:
     Attributes:
         statistics: What the operator sees.
         contrast: The unit, `(B,)`.
+        prediction: The one given, as planes.
         from_flat: The `correction` of a flat image.
         coverage: How much of each pixel is measured, if the rows are disjoint; otherwise zero.
     """
@@ -37,29 +40,28 @@ class DataConsistency:
         y, self.A = balanced(*packed(y, A)[:2])
         self.steps, self.frames = steps, A.in_shape[0] if len(A.in_shape) == 3 else 1
         self.statistics = OperatorStatistics(self.A, y)
-        self._mean = y.new_zeros(len(y))
+        self._mean = None
         if not y.is_complex():
-            self._mean, background = fitted_mean(y, self.A)
-            y = y - background
+            mean, background = fitted_mean(y, self.A)
+            y, self._mean = y - background, per_sample(mean, prediction)
         weighted = self.A.precondition(y)
         # k-space has the image's energy at its centre, which is always measured; a camera sees a share of it.
-        self.contrast = root(divide(inner(y, weighted), A.in_size * self.statistics.rate ** (not y.is_complex())))
-        self._y, back = y, self.A.adjoint(weighted)
-        self._backprojection = divide(back, per_sample(self.contrast, back))
+        self.contrast = root(inner(y, weighted) / (A.in_size * (1 if y.is_complex() else self.statistics.rate)))
+        self._y, self._unit = y, per_sample(self.contrast, prediction)
+        per_unit = divide(torch.ones_like(self._unit), self._unit)
+        self._backprojection = self.A.adjoint(weighted) * per_unit
+        prediction = (prediction if self._mean is None else prediction - self._mean) * per_unit
         self._phase = self._smooth_phase(prediction) if y.is_complex() else None
-        self._conjugate_phase = None if self._phase is None else self._phase.conj().resolve_conj()
-        self.from_flat = self._planes(self._backprojection)
+        self._conjugate_phase = None if self._phase is None else self._phase.conj_physical()
+        self.prediction, self.from_flat = self._planes(prediction), self._planes(self._backprojection)
         self.coverage = torch.zeros_like(self.from_flat[:, :1])
         if A.properties.disjoint_rows:
             self._entries = self.A.adjoint(torch.ones_like(y))
             self.coverage = self.maps(self.A.project(torch.ones_like(self._entries)).real)
 
-    def normalise(self, x: Tensor) -> Tensor:
-        return self._planes(divide(x - per_sample(self._mean, x), per_sample(self.contrast, x)))
-
     def restore(self, planes: Tensor) -> Tensor:
-        x = self._signal(planes)
-        return x * per_sample(self.contrast, x) + per_sample(self._mean, x)
+        x = self._signal(planes) * self._unit
+        return x if self._mean is None else x + self._mean
 
     def maps(self, values: Tensor) -> Tensor:
         """A real value for each entry of the signal, as planes."""
@@ -67,12 +69,14 @@ class DataConsistency:
 
     def per_plane(self, values: Tensor) -> Tensor:
         """`(B,)` or `(B, n)` as `(B K, n, 1, 1)`."""
-        planes = values.reshape(len(values), -1, 1, 1)
+        planes = values.reshape(values.shape[0], -1, 1, 1)
         return planes if self.frames == 1 else planes.repeat_interleave(self.frames, 0)
 
-    def mean_square(self, planes: Tensor) -> Tensor:
-        """Over all of a sample's pixels, `(B,)`."""
-        return planes.square().reshape(len(self._y), -1).sum(1) / self.A.in_size
+    def powers(self, x: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
+        """Each pixel's power in the detail of `x` and in the `others`, `(B K, n, H, W)`; and the means `(B, n)`."""
+        x = x.detach()
+        powers = torch.stack([local_mean(x) - x, *others], 1).square().sum(2)
+        return powers.detach(), powers.unflatten(0, (-1, self.frames)).mean((1, 3, 4))
 
     def correction(self, planes: Tensor) -> Tensor:
         """Nearly `A^+ (y - A x)`, the smallest change that would fit the measurements."""
@@ -89,20 +93,24 @@ class DataConsistency:
         if self.A.properties.disjoint_rows:
             total = self.A(variance * self._entries).real + noise_var[:, None] * self.A.row_energy(self._y)
             return self._planes(variance * self.A.adjoint(divide(self.A(gradient), total)))
-        damping = (per_sample(noise_var, variance) / variance).to(gradient.dtype)
-        variance = variance.to(gradient.dtype)
+        is_complex = gradient.is_complex()
+        if is_complex:  # arithmetic on the real parts is quicker
+            gradient, variance = torch.view_as_real(gradient), torch.view_as_real(torch.complex(variance, variance))
+        damping = per_sample(noise_var, variance) / variance
 
         def damped(change: Tensor) -> Tensor:
-            return torch.addcmul(self.A.project(change), damping, change)
+            seen = self.A.project(torch.view_as_complex(change) if is_complex else change)
+            return torch.addcmul(torch.view_as_real(seen.resolve_conj()) if is_complex else seen, damping, change)
 
         change = conjugate_gradients(damped, gradient, self.steps, preconditioner=variance, solved=_ROUNDING)
-        return self._planes(change)
+        return self._planes(torch.view_as_complex(change) if is_complex else change)
 
-    def _smooth_phase(self, prediction: Tensor) -> Tensor:
-        guess = divide(prediction, per_sample(self.contrast, prediction))
+    def _smooth_phase(self, guess: Tensor) -> Tensor:
         guess = torch.view_as_real((guess + self._backprojection - self.A.project(guess)).detach()).movedim(3, 1)
-        smooth = torch.complex(*resized(local_mean(local_mean(shrunk(guess, 2))), guess).unbind(1))
-        return torch.where((power := squared(smooth)) > 0, divide(smooth, power.sqrt()), 1)
+        real, imaginary = resized(local_mean(local_mean(shrunk(guess, 2))), guess).unbind(1)
+        real = real + _FAINTEST
+        scale = torch.addcmul(real * real, imaginary, imaginary).rsqrt()
+        return torch.complex(real * scale, imaginary * scale)
 
     def _planes(self, x: Tensor) -> Tensor:
         if self._conjugate_phase is None:
@@ -129,48 +137,42 @@ class OperatorStatistics:
     """
 
     def __init__(self, A: Operator, y: Tensor) -> None:
+        probe, templates = (_cached_probe if use_kernels(y.real) else _probe)(A.in_shape, y.device, real_dtype(y.dtype))
         with torch.no_grad():
-            probe = _probe(A.in_shape, y).expand(A.batch or 1, *A.in_shape)
-            weighted = A.precondition(A(probe))
+            weighted = A.precondition(A(probe.expand(A.batch or 1, *A.in_shape)))
             seen = A.adjoint(weighted).real.contiguous()
-        trace, planes = inner(probe, seen), [part.reshape(len(part), -1, *part.shape[-2:]) for part in (probe, seen)]
-        means = [shrunk(torch.cat(planes), block).chunk(2) for block in _BLOCKS]
-        shares = torch.stack([divide(inner(shown, left), energy(shown)) for shown, left in means], 1).clamp(0, 1.5)
-        diagonal, noise_gain = divide(trace, seen.abs().flatten(1).sum(1)), divide(energy(weighted), trace)
-        rate = (trace / A.in_size).clamp(min=_LEAST_RATE)
-        peak = torch.maximum(torch.maximum(shares[:, 2:].amax(1), diagonal**4), rate)
-        self.seen, self.shares = seen.expand(len(y), *A.in_shape), shares.expand(len(y), -1)
-        self.rate, self.peak = rate.expand(len(y)), peak.expand(len(y))
-        self.diagonal, self.noise_gain = diagonal.expand(len(y)), noise_gain.expand(len(y))
+        flat = seen.reshape(seen.shape[0], 1, -1)
+        overlaps = (flat * templates).sum(2).expand(len(y), -1)
+        trace, self.shares = overlaps[:, 0], overlaps[:, 1:].clamp(0, 1.5)
+        self.seen, self.rate = seen.expand(len(y), *A.in_shape), (trace / A.in_size).clamp(min=_LEAST_RATE)
+        self.diagonal, self.noise_gain = divide(trace, flat.abs().sum((1, 2))), divide(energy(weighted), trace)
+        self.peak = self.shares[:, 2:].amax(1).maximum(self.diagonal**4).maximum(self.rate)
 
-    def repeats_undersampled(self, last_seen: Tensor) -> Tensor:
-        """Whether these are the last frame's patterns again, and leave a part of the image unseen."""
-        return (energy(self.seen - last_seen) < _SAME_PATTERNS * energy(self.seen)) & (self.rate < _FULL_RATE)
+    def compared(self, last_seen: Tensor) -> tuple[Tensor, Tensor]:
+        """The novelty `(B, 2)` of the patterns, and whether they repeat those of `last_seen` and leave a part unseen.
 
-    def novelty(self, other: Operator, y: Tensor) -> Tensor:
-        """0 if the `other` operator has the same patterns, and 1 if it has none of them."""
-        other_seen = other.project(_probe(other.in_shape, y).expand(self.seen.shape)).real.detach()
-        return _relative_distance(self.seen, other_seen)
-
-    def features(self, last_seen: Tensor) -> Tensor:
-        """`(B, OPERATOR_FEATURES)`. The last two tell whether the patterns repeat the last frame's."""
-        pair = [part.reshape(len(part), -1, *part.shape[-2:]) for part in (self.seen, last_seen)]
-        novelty = [_relative_distance(*pair), _relative_distance(*(shrunk(part, 4) for part in pair))]
-        return torch.cat([self.shares, torch.stack([(4 * self.rate).log() / 2, self.diagonal, *novelty], 1)], 1)
+        It is 0 for the same patterns and 1 for none of them, at full resolution and at a quarter of it.
+        """
+        fine = torch.stack([self.seen - last_seen, self.seen, last_seen], 1)
+        coarse = shrunk(fine.reshape(-1, 1, *fine.shape[-2:]), 4)
+        energies = [part.square().reshape(len(fine), 3, -1).sum(2) for part in (fine, coarse)]
+        change, new, old = torch.stack(energies, 2).unbind(1)
+        return divide(change, new + old), (change < _SAME_PATTERNS * new)[:, 0] & (self.rate < _FULL_RATE)
 
 
-def _relative_distance(new: Tensor, old: Tensor) -> Tensor:
-    return divide(energy(new - old), energy(new) + energy(old))
-
-
-def _probe(shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """Fixed random signs `(1, *shape)`, hashed from each position on the device."""
-    return (_cached_signs if use_kernels(like.real) else _signs)(shape, like.device).to(like.real.dtype)
-
-
-def _signs(shape: tuple[int, ...], device: torch.device) -> Tensor:
+def _probe(shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Fixed random signs `(1, *shape)`, and the rows `(6, N)` that take what is `seen` to its trace and shares."""
     # The trained weights depend on these signs.
-    return hashed_signs(torch.arange(1, math.prod(shape) + 1, device=device), key=-1).reshape(1, *shape)
+    signs = (
+        hashed_signs(torch.arange(1, math.prod(shape) + 1, device=device), key=-1).to(dtype).view(1, -1, *shape[-2:])
+    )
+    templates = [signs]
+    for block in _BLOCKS:
+        means = functional.avg_pool2d(signs, block, ceil_mode=True)
+        counts = functional.avg_pool2d(torch.ones_like(signs), block, ceil_mode=True, divisor_override=1)
+        spread = divide(means, counts * energy(means)).repeat_interleave(block[0], 2).repeat_interleave(block[1], 3)
+        templates.append(spread[..., : shape[-2], : shape[-1]])
+    return signs.view(1, *shape), torch.cat(templates).flatten(1)
 
 
-_cached_signs = functools.lru_cache(4)(_signs)
+_cached_probe = functools.lru_cache(4)(_probe)

@@ -11,7 +11,7 @@ from torch_sparse_kf._tensors import cast_like, divide, root, without_autocast
 from torch_sparse_kf.dynamics.flow import local_mean, shrunk, warp
 from torch_sparse_kf.operators import Operator
 from unrolled.imaging.data_consistency import DataConsistency
-from unrolled.imaging.proximal_step import BASIC_MAPS, StageInputs, proximal_step
+from unrolled.imaging.proximal_step import BASIC_MAPS, StageInputs, proximal_step, side_by_side
 from unrolled.imaging.stage import SMALLEST_ERROR, Stage
 from unrolled.layers.conv import BLOCK, Conv, pixel_shuffle, pixel_unshuffle
 
@@ -52,6 +52,12 @@ class Layout(NamedTuple):
     memory: int
 
 
+def pointwise(conv: Conv, features: Tensor) -> Tensor:
+    """A 1 x 1 `conv`, with a plane for each output. Few outputs are several times quicker that way."""
+    weight, bias = cast_like(conv.weight, features).expand(features.shape[0], -1, -1), cast_like(conv.bias, features)
+    return torch.baddbmm(bias[:, None], weight, features.flatten(2)).unflatten(2, features.shape[2:])
+
+
 class KalmanGain(nn.Module):
     """The data step `length * P A^H (A P A^H + noise_var)^-1 (y - A x)`, with `P` and the length learned."""
 
@@ -62,20 +68,28 @@ class KalmanGain(nn.Module):
         self.log_roughness = nn.Parameter(torch.tensor(roughness).log())
         self.settings = nn.Parameter(torch.zeros(CONTEXT + 3, 2))
 
-    def forward(self, x: Tensor, correction: Tensor, hidden: Tensor | None, frame: StageContext) -> tuple[Tensor, ...]:
-        """The change to `x`, its root mean square error `(B,)`, and the context `(B, CONTEXT + 3)`."""
-        data, (step, slope) = frame.data, cast_like(self.step, x).unbind()
+    def forward(
+        self, correction: Tensor, powers: Tensor, hidden: Tensor | None, frame: StageContext
+    ) -> tuple[Tensor, ...]:
+        """The change to `x`, its root mean square error `(B,)`, and the context `(B, CONTEXT + 3)`.
+
+        `powers` `(B, n)` begins with the mean squares of the detail of `x` and of its `correction`.
+        """
+        data, (step, slope) = frame.data, cast_like(self.step, correction).unbind()
+        detail, asked, *_ = powers.unbind(1)
         # The correction holds the share `rate` of the error. The error that is never measured grows with the detail.
-        unmeasured = (2 * cast_like(self.log_roughness, x)).exp() * data.mean_square((local_mean(x) - x).detach())
-        error = (data.mean_square(correction) / data.statistics.rate + unmeasured + SMALLEST_ERROR**2).sqrt()
+        unmeasured = (2 * cast_like(self.log_roughness, detail)).exp() * detail
+        error = (asked / data.statistics.rate + unmeasured + SMALLEST_ERROR**2).sqrt()
         noise_to_error = frame.noise_var / error.square()
         sizes = [(10 * error).log(), noise_to_error / (1 + noise_to_error), (noise_to_error + 0.01).log() / 4]
         context = torch.cat([frame.encoded, torch.stack(sizes, 1)], 1)
-        variance = torch.ones_like(x[:, :1])
-        if self.variance is not None:
-            variance = (_VARIANCE_RANGE * pixel_shuffle(self.variance(hidden), BLOCK, x).tanh()).exp()
-        with without_autocast(x):
-            length_bias, noise_bias = (context @ cast_like(self.settings, x)).unbind(1)
+        if self.variance is None or hidden is None:
+            variance = torch.ones_like(correction[:, :1])
+        else:
+            logits = pixel_shuffle(pointwise(self.variance, hidden), BLOCK, correction)
+            variance = (_VARIANCE_RANGE * logits.tanh()).exp()
+        with without_autocast(correction):
+            length_bias, noise_bias = (context @ cast_like(self.settings, context)).unbind(1)
             length = (step + slope * (4 * data.statistics.peak).log() + length_bias.tanh()).exp()
             change = data.kalman_step(correction, variance, noise_to_error * (4 * (noise_bias / 4).tanh() - 2).exp())
         return data.per_plane(length) * change, error, context
@@ -138,9 +152,10 @@ class ImagerStage(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """`neighbours` are the adjacent frames, warped onto `x`. `hidden` starts with the last stage's features."""
         data, variance_features = frame.data, hidden[0] if hidden else None
+        powers, mean_powers = data.powers(x, correction)
         if self.prediction_error is not None:
-            variance_features = self.prediction_error(x, correction, memory, data)
-        change, error, context = self.gain(x, correction, variance_features, frame)
+            variance_features = self.prediction_error(powers, data.per_plane(mean_powers[:, 1].detach()), memory)
+        change, error, context = self.gain(correction, mean_powers, variance_features, frame)
         error, bias = data.per_plane(error), data.per_plane(context @ cast_like(self.bias, x))
         log_std = memory[:, :1] - error.log()
         if self.previous_frame is not None and frame.previous is not None:
@@ -149,8 +164,7 @@ class ImagerStage(nn.Module):
             x, bias = x + removed, bias + conflict
 
         def network(features: Tensor) -> Tensor:
-            features = self.conv_in(features)
-            features = (features + bias.to(features.dtype)).relu_()
+            features = self.conv_in(features).add_(bias).relu_()
             if (processed := self.network(features)).shape != features.shape:
                 raise ValueError(
                     f"a stage network must keep the shape {tuple(features.shape)}, got {tuple(processed.shape)}"
@@ -190,11 +204,11 @@ class PredictionError(nn.Module):
         super().__init__()
         self.conv = Conv(2 * BLOCK**2 + memory, hidden, random)
 
-    def forward(self, x: Tensor, correction: Tensor, memory: Tensor, data: DataConsistency) -> Tensor:
-        mean_power = data.per_plane(data.mean_square(correction.detach())) + _LEAST_POWER
-        powers = torch.cat([part.detach().square().sum(1, keepdim=True) for part in (correction, local_mean(x) - x)], 1)
-        levels = pixel_unshuffle((powers / mean_power + _PIXEL_FLOOR).log() / 2, BLOCK)
-        return self.conv(torch.cat([levels, (memory[:, :1] - mean_power.log() / 2) / 2, memory[:, 1:]], 1)).relu_()
+    def forward(self, powers: Tensor, mean_power: Tensor, memory: Tensor) -> Tensor:
+        """`powers` are those of the detail and of the correction, whose mean is `mean_power`."""
+        mean_power = mean_power + _LEAST_POWER
+        levels = pixel_unshuffle((powers.flip(1) / mean_power + _PIXEL_FLOOR).log() / 2, BLOCK)
+        return self.conv(side_by_side(levels, (memory[:, :1] - mean_power.log() / 2) / 2, memory[:, 1:])).relu_()
 
 
 class PreviousFrameConsistency(nn.Module):
@@ -229,7 +243,7 @@ class PreviousFrameConsistency(nn.Module):
         # An update far beyond the last frame's error bars is a change of the scene.
         surprise = ((power + _UPDATE_FLOOR).log() / 2 - log_std.detach()).clamp(-3, 3)
         evidence = torch.cat([surprise, surprise - surprise.mean((2, 3), keepdim=True)], 1) / 2
-        gates = self.gates(torch.cat([hidden, evidence.to(hidden.dtype)], 1)).to(update.dtype)
+        gates = self.gates(side_by_side(hidden, evidence)).to(update.dtype)
         with without_autocast(update):
             g, h = gates.chunk(2, 1)
             g, h = pixel_shuffle(torch.cat([g + 1 - 2 * surprise, h], 1), BLOCK, update).split(1, 1)
@@ -252,33 +266,29 @@ class UncertaintyHead(nn.Module):
 
     def forward(
         self,
-        x: Tensor,
-        changes: list[Tensor],
+        powers: Tensor,
         hidden: Tensor,
         error: Tensor,
         context: Tensor,
         last_log_std: Tensor,
         data: DataConsistency,
     ) -> tuple[Tensor, Tensor]:
-        """The deviation is in the units of the planes `x`, and the variance `(B,)` in those of `y`."""
+        """The deviation is in the units of the planes, and the variance `(B,)` in those of `y`.
+
+        Errors are large where the `powers` are: of the detail, of what the measurements still ask for, of what the last
+        stage did, and of the innovation.
+        """
         size = data.per_plane(error.detach())
-        maps = [(last_log_std - size.log()) / 2, *(_error_features(x, changes, size) if self.error_features else ())]
-        features = self.conv_in(torch.cat([hidden, torch.cat(maps, 1).to(hidden.dtype)], 1))
-        features = features + data.per_plane(context @ cast_like(self.bias, x)).to(features.dtype)
-        spread, noise = self.conv_out(features.relu()).to(x.dtype).split([BLOCK**2, 1], 1)
+        maps = [(last_log_std - size.log()) / 2]
+        if self.error_features:
+            levels = (shrunk(powers, BLOCK) / size.square() + _POWER_FLOOR).log() / 4
+            maps += [levels, levels.mean((2, 3), keepdim=True).expand_as(levels)]
+        bias = data.per_plane(context @ cast_like(self.bias, size))
+        features = self.conv_in(side_by_side(hidden, torch.cat(maps, 1))).add_(bias).relu_()
+        spread, noise = self.conv_out(features).to(size.dtype).contiguous().split([BLOCK**2, 1], 1)
         factor = (8 * (noise.reshape(len(error), -1).mean(1) / 4).tanh() - 1).exp()
         noise_var = divide((error * data.contrast).detach().square() * factor, data.statistics.noise_gain)
-        return size * (5 * (pixel_shuffle(spread, BLOCK, x) / 5).tanh()).exp(), noise_var
-
-
-def _error_features(x: Tensor, changes: list[Tensor], size: Tensor) -> tuple[Tensor, Tensor]:
-    """Log powers, for each block and for the frame. Errors are large where `x` has detail, and where the `changes` are.
-
-    Those are what the measurements still ask for, what the last stage did, and the innovation.
-    """
-    powers = torch.cat([part.detach().square().sum(1, keepdim=True) for part in (local_mean(x) - x, *changes)], 1)
-    levels = (shrunk(powers, BLOCK) / size.square() + _POWER_FLOOR).log() / 4
-    return levels, levels.mean((2, 3), keepdim=True).expand_as(levels)
+        return size * (5 * (pixel_shuffle(spread, BLOCK, powers) / 5).tanh()).exp(), noise_var
 
 
 class SmootherGain(nn.Module):
@@ -295,5 +305,5 @@ class SmootherGain(nn.Module):
         typical = std.log().mean((2, 3), keepdim=True)
         surprise = (root(update.square().sum(1, keepdim=True)) / std).asinh()
         images = pixel_unshuffle(torch.cat([surprise, std.log() - typical], 1), BLOCK)
-        features = torch.cat([hidden, torch.cat([images, last_log_std - typical], 1).to(hidden.dtype)], 1)
+        features = side_by_side(hidden, images, last_log_std - typical)
         return (2 * pixel_shuffle(self.conv_out(self.conv_in(features).relu()), BLOCK, update)).sigmoid()

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torch_sparse_kf import State
 from torch_sparse_kf._files import PathLike
-from torch_sparse_kf._tensors import cast_like, divide, per_sample, without_autocast
+from torch_sparse_kf._tensors import cast_like, divide, energy, free_to_inspect, per_sample, positive, without_autocast
 from torch_sparse_kf.dynamics.flow import local_mean, shrunk, warp
 from torch_sparse_kf.operators import Operator
 from torch_sparse_kf.operators.measured import balanced
 from torch_sparse_kf.operators.saving import packed_operator, unpacked_operator
 from unrolled.imaging.data_consistency import OPERATOR_FEATURES, DataConsistency
-from unrolled.imaging.imager_stage import StageContext
+from unrolled.imaging.imager_stage import StageContext, pointwise
 from unrolled.layers.conv import BLOCK
 
 if TYPE_CHECKING:
@@ -82,6 +82,7 @@ class Update:
     Attributes:
         past: The last frame.
         continues: Whether the scene goes on from it, `(B,)`. If not, the update starts from a flat image.
+        novelty: Of the patterns; see `OperatorStatistics.compared`.
         prior: The prediction, with its flow and the network's memory.
         correction: `A^+ (y - A x)` of the prediction.
     """
@@ -91,25 +92,26 @@ class Update:
         with without_autocast(y):
             self.data = data = DataConsistency(y, A, state.x, imager.steps)
             newest = slice(data.frames - 1, None, data.frames)
-            past = data.normalise(state.x)[newest]
-            if imager.planes != "frames":
+            past, (self.novelty, repeats) = data.prediction[newest], data.statistics.compared(state.seen)
+            if imager.planes != "frames" and (not free_to_inspect(y) or repeats.any()):
                 # False detail adds up where fixed patterns never measure it. The update restores what they do measure.
-                repeats = data.per_plane(data.statistics.repeats_undersampled(state.seen))
-                past = torch.where(repeats, past.lerp(local_mean(past), _FORGETTING), past)
+                past = torch.where(data.per_plane(repeats), past.lerp(local_mean(past), _FORGETTING), past)
             flow = cast_like(imager.flow_memory, state.flow).sigmoid() * state.flow
             variance = shrunk(data.maps(state.std.detach()).square()[newest], BLOCK)
-            variance = divide(variance, data.contrast.square()[:, None, None, None])
-            memory = torch.cat([torch.where(variance > 0, variance, 1).log() / 2, state.features], 1)
-            x = warp(past, flow, "bilinear").repeat_interleave(data.frames, 0)
-            correction = data.correction(x)
+            variance = divide(variance, per_sample(data.contrast.square(), variance))
+            memory = torch.cat([positive(variance).log() / 2, state.features], 1)
+            x = warp(past, flow, "bilinear")
+            x = x if data.frames == 1 else x.repeat_interleave(data.frames, 0)
+            self.correction = data.correction(x)
             # After a cut, a flat image fits the measurements better than the last frame does.
-            self.continues = data.mean_square(correction) < data.mean_square(data.from_flat)
-            if imager.planes != "frames":
+            self.continues = energy(self.correction.reshape(len(y), -1)) < energy(data.from_flat.reshape(len(y), -1))
+            if not (free_to_inspect(y) and self.continues.all()):
                 x = torch.where(data.per_plane(self.continues), x, 0)
-                self.correction = torch.where(data.per_plane(self.continues), correction, data.from_flat)
-            keep = self.continues[:, None, None, None]
-            self.past, flow, memory = (torch.where(keep, each, 0) for each in (past, flow, memory))
-            self.prior = _Iterate(x, flow, memory, state.std, state.noise_var)
+                self.correction = torch.where(data.per_plane(self.continues), self.correction, data.from_flat)
+                past, flow, memory = (
+                    torch.where(per_sample(self.continues, x), each, 0) for each in (past, flow, memory)
+                )
+            self.past, self.prior = past, _Iterate(x, flow, memory, state.std, state.noise_var)
 
     def image(self, y: Tensor, A: Operator) -> ImagerState:
         """One pass, or several on a first frame."""
@@ -199,13 +201,14 @@ class Update:
         noise_var = divide(torch.where(known, given, estimated) * statistics.noise_gain, data.contrast.square())
         noise_var = torch.where(known | (estimated > 0), noise_var, _FIRST_NOISE**2).detach()
         log_noise = ((noise_var + _LEAST_NOISE**2) / _FIRST_NOISE**2).log() / 4
-        others = [log_noise, *(each * ones for each in (known, self.continues, repeated, math.log(data.frames), 1))]
-        of_operator = statistics.features(statistics.seen if repeated else self.state.seen)
+        log_rate, novelty = (4 * statistics.rate).log() / 2, (0 * self.novelty if repeated else self.novelty).unbind(1)
+        of_frame = log_noise, known, self.continues, repeated * ones, math.log(data.frames) * ones, ones
+        features = torch.cat(
+            [statistics.shares, torch.stack([log_rate, statistics.diagonal, *novelty, *of_frame], 1)], 1
+        )
         with without_autocast(ones):
-            encoded = (
-                torch.cat([of_operator, torch.stack(others, 1)], 1) @ cast_like(self.imager.encode, ones).mT
-            ).tanh()
-        return StageContext(data, torch.cat([(4 * statistics.rate).log()[:, None] / 2, encoded / 2], 1), noise_var)
+            encoded = (features @ cast_like(self.imager.encode, ones).mT).tanh()
+        return StageContext(data, torch.cat([log_rate[:, None], encoded / 2], 1), noise_var)
 
     def _previous_operator(self, y: Tensor, A: Operator) -> tuple[Operator, Tensor] | None:
         """See `StageContext.previous`. One from a file is rebuilt from this frame's, if that is of its kind."""
@@ -217,17 +220,16 @@ class Update:
         with without_autocast(y):
             _, last = balanced(y.new_zeros(len(y), last.out_size), last)
             # Patterns that see more than their share of some error would overshoot there.
-            return last, self.continues * statistics.novelty(last, y) * (1.25 - statistics.peak / 2).clamp(min=0.5)
+            return last, self.continues * self.novelty[:, 0] * (1.25 - statistics.peak / 2).clamp(min=0.5)
 
-    def _last_step(
-        self, iterate: _Iterate, last_x: Tensor, p: Tensor, hidden: Tensor | None, frame: StageContext
-    ) -> _Iterate:
+    def _last_step(self, iterate: _Iterate, last_x: Tensor, p: Tensor, hidden: Any, frame: StageContext) -> _Iterate:
         """A last Kalman step, the error bars and the new memory. `last_x` is the iterate before the last stage."""
         imager, x, correction = self.imager, iterate.x, self.data.correction(iterate.x)
-        change, error, context = imager.last_gain(x, correction, hidden, frame)
-        changes = [correction, x - last_x, x - p]
-        std, noise_var = imager.uncertainty(x, changes, hidden, error, context, iterate.memory[:, :1], self.data)
-        log_std, features = shrunk(std.detach().square(), BLOCK).log() / 2, imager.remember(hidden).to(x.dtype).tanh()
+        powers, mean_powers = self.data.powers(x, correction, x - last_x, x - p)
+        change, error, context = imager.last_gain(correction, mean_powers, hidden, frame)
+        std, noise_var = imager.uncertainty(powers, hidden, error, context, iterate.memory[:, :1], self.data)
+        log_std = shrunk(std.detach().square(), BLOCK).log() / 2
+        features = pointwise(imager.remember, hidden).to(x.dtype).tanh()
         return _Iterate(x + change, iterate.flow, torch.cat([log_std, features], 1), std, noise_var)
 
     def _posterior(self, iterate: _Iterate) -> ImagerState:

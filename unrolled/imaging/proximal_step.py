@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split, use_kernels, wants_gradient
 from torch_sparse_kf._kernels.flow import neighbourhood_means
 from torch_sparse_kf._kernels.pointers import at
+from torch_sparse_kf._tensors import as_dtype
 from torch_sparse_kf.dynamics.flow import local_mean
 from unrolled.layers.conv import pixel_shuffle, pixel_unshuffle
 
@@ -49,6 +50,13 @@ class StageInputs(NamedTuple):
     still: Tensor | None = None
 
 
+def side_by_side(first: Tensor, *others: Tensor) -> Tensor:
+    """The channels of all, in the precision of the first, and in the channels-last layout of the convolutions."""
+    return torch.cat([as_dtype(part, first.dtype).permute(0, 2, 3, 1) for part in (first, *others)], 3).permute(
+        0, 3, 1, 2
+    )
+
+
 def proximal_step(stage: nn.Module, network: Network, inputs: StageInputs, block: int) -> tuple[Tensor, Tensor]:
     """The new iterate, and the hidden features for the next stage. The `network` writes the maps `r`, `a`, `b`, `c`:
 
@@ -69,8 +77,7 @@ def proximal_step(stage: nn.Module, network: Network, inputs: StageInputs, block
         shared = [] if after is None or still is None else [(after - x) / error, (still - x) / error]
         images = torch.cat([torch.stack([*per_part, correction / error], 2).flatten(1, 2), coverage, *shared], 1)
         images = _LIMIT * (images / _LIMIT).tanh()
-    shown, dtype = [pixel_unshuffle(images, block), *features], (features[0] if features else x).dtype
-    output = network(torch.cat([part.to(dtype, memory_format=torch.channels_last) for part in shown], 1))
+    output = network(side_by_side(pixel_unshuffle(images, block).to((features[0] if features else x).dtype), *features))
     map_channels = (BASIC_MAPS + (x.shape[1] == 2) + (after is not None)) * block**2
     maps, hidden = output.split([map_channels, output.shape[1] - map_channels], 1)
 
