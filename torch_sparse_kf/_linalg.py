@@ -71,22 +71,17 @@ def conjugate_gradients(
     entry, near the inverse of its diagonal. A sample stops once its residual has the share `solved` of the target's
     energy, since the rest is rounding error.
     """
-    axes = tuple(range(1, target.ndim))
-
-    def dot(a: Tensor, b: Tensor) -> Tensor:
-        return per_sample(inner(a, b), a) if a.is_complex() else (a * b).sum(axes, keepdim=True)
-
     residual = target
     direction = residual if preconditioner is None else preconditioner * residual
-    size = dot(residual, direction)
+    size = inner(residual, direction)
     x, negligible = torch.zeros_like(target), solved * size
     for remaining in reversed(range(steps)):
         image = product(direction)
-        length = divide(size, dot(direction, image) * (size > negligible))
+        length = per_sample(divide(size, inner(direction, image) * (size > negligible)), x)
         x = torch.addcmul(x, length, direction)
         if remaining:
             residual = torch.addcmul(residual, length, image, value=-1)
             weighted = residual if preconditioner is None else preconditioner * residual
-            previous, size = size, dot(residual, weighted)
-            direction = torch.addcmul(weighted, divide(size, previous), direction)
+            previous, size = size, inner(residual, weighted)
+            direction = torch.addcmul(weighted, per_sample(divide(size, previous), x), direction)
     return x

@@ -145,8 +145,9 @@ def _filter_columns(
 ) -> None:
     batch, strips, coils, height, _ = maps.shape
     length, pitch = height * LANES, strips * LANES
-    scratch = aligned_zeros(4 * length, np.float32)
-    line, spare, pixels, total = at(scratch, 0), at(scratch, length), at(scratch, 2 * length), at(scratch, 3 * length)
+    apart = length + 5 * LANES  # a load waits for any store that lies a multiple of 4096 bytes away
+    scratch = aligned_zeros(4 * apart, np.float32)
+    line, spare, pixels, total = at(scratch, 0), at(scratch, apart), at(scratch, 2 * apart), at(scratch, 3 * apart)
     for task in range(start, stop):
         image, strip = task // strips, task % strips
         first, response = image * height * pitch + strip * LANES, at(responses, image % len(responses) * height)

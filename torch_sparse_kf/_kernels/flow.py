@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, part, run_split, use_kernels, wants_gradient
 from torch_sparse_kf._kernels.pointers import Pointer, at
@@ -29,7 +28,7 @@ def step(
     flow, shares = warped.new_empty(batch, 2, *grid), np.empty((2, batch, 1, *grid))
     for index, share in enumerate((flat, noisy)):
         if isinstance(share, Tensor) and share.numel() > 1 and share.shape[-2:] != grid:
-            share = functional.interpolate(share, grid, mode="bilinear")
+            share = resized(share, *grid)
         shares[index] = as_array(share) if isinstance(share, Tensor) else share
     pairs = np.stack([as_array(warped)[:, 0], as_array(target)[:, 0]], 1)
     run_split(_step, batch, _STEP_WORK * height * width, pairs, 2**level, shares[:, :, 0], reach, flow.numpy())
@@ -132,6 +131,11 @@ def local_means(image: Tensor) -> Tensor:
     return torch.from_numpy(neighbourhood_means(as_array(image).reshape(-1, *image.shape[2:])).reshape(image.shape))
 
 
+def resized(field: Tensor, height: int, width: int) -> Tensor:
+    fine = _resize(as_array(field).reshape(-1, *field.shape[2:]), height, width)
+    return torch.from_numpy(fine.reshape(*field.shape[:2], height, width))
+
+
 def can_warp(image: Tensor, flow: Tensor, mode: str) -> bool:
     fits = image.ndim == flow.ndim == 4 and flow.shape[:2] == (len(image), 2) and 0 not in (*image.shape, *flow.shape)
     known = mode in ("bilinear", "bicubic")
@@ -140,7 +144,7 @@ def can_warp(image: Tensor, flow: Tensor, mode: str) -> bool:
 
 def warp(image: Tensor, flow: Tensor, mode: str) -> Tensor:
     warped = image.new_empty(image.shape)
-    arrays = as_array(image), as_array(flow), mode == "bicubic", warped.numpy()
+    arrays = as_array(image), as_array(flow.to(image.dtype)), mode == "bicubic", warped.numpy()
     run_split(_warp, len(image), _WARP_WORK * image.numel() // len(image), *arrays)
     return warped
 
@@ -150,29 +154,20 @@ def _warp(start: int, stop: int, images: np.ndarray, flow: np.ndarray, cubic: bo
     """`images` and `warped` are `(B, C, H, W)`, and `flow` is `(B, 2, h, w)`."""
     _, channels, height, width = images.shape
     real, stride = images.dtype.type, width + 2 * _MARGIN
-    left, right, across = _neighbours(width, flow.shape[3], images)
-    above, below, down = _neighbours(height, flow.shape[2], images)
     padded = np.empty((channels, height + 2 * _MARGIN, stride), images.dtype)
-    wide = np.empty((2, flow.shape[2], width), images.dtype)
     columns, corners = np.arange(width).astype(images.dtype), np.empty(width, np.int64)
     dx, dy, taps = np.empty_like(columns), np.empty_like(columns), np.empty((16, width), images.dtype)
     # A cubic reaches two pixels out of the picture; beyond that every tap is the border anyway.
     low = real(-2 if cubic else 0)
     last_column, last_row = real(width - 1) - low, real(height - 1) - low
     for b in range(start, stop):
-        for axis in range(2):
-            for i in range(flow.shape[2]):
-                for j in range(width):
-                    first = flow[b, axis, i, left[j]]
-                    wide[axis, i, j] = first + across[j] * (flow[b, axis, i, right[j]] - first)
+        shifts = _resize(flow[b], height, width)
         for channel in range(channels):
             _pad(images[b, channel], padded[channel])
         for i in range(height):
             # The places come first, in a loop that vectorises, and serve every channel.
-            u0, u1 = at(wide[0], above[i] * width), at(wide[0], below[i] * width)
-            v0, v1, share = at(wide[1], above[i] * width), at(wide[1], below[i] * width), down[i]
             for j in range(width):
-                column, row = columns[j] + u0[j] + share * (u1[j] - u0[j]), real(i) + v0[j] + share * (v1[j] - v0[j])
+                column, row = columns[j] + shifts[0, i, j], real(i) + shifts[1, i, j]
                 # Written so that NaN also lands inside.
                 column = (column if column < last_column else last_column) if column > low else low
                 row = (row if row < last_row else last_row) if row > low else low
@@ -185,7 +180,24 @@ def _warp(start: int, stop: int, images: np.ndarray, flow: np.ndarray, cubic: bo
                 else:
                     for j in range(width):
                         line[j] = _bilinear(at(origin, corners[j]), stride, dx[j], dy[j])
-    padded[0, 0, 0] = wide[0, 0, 0]  # pointers do not keep their array alive; this use does
+    padded[0, 0, 0] = 0  # pointers do not keep their array alive; this use does
+
+
+@kernel
+def _resize(fields: np.ndarray, height: int, width: int) -> np.ndarray:
+    """Bilinear interpolation of `(N, h, w)`."""
+    left, right, across = _neighbours(width, fields.shape[2], fields)
+    above, below, down = _neighbours(height, fields.shape[1], fields)
+    wide, fine = np.empty((fields.shape[1], width), fields.dtype), np.empty((len(fields), height, width), fields.dtype)
+    for n, field in enumerate(fields):
+        for i in range(len(field)):
+            for j in range(width):
+                wide[i, j] = field[i, left[j]] + across[j] * (field[i, right[j]] - field[i, left[j]])
+        for i in range(height):
+            upper, lower, share = wide[above[i]], wide[below[i]], down[i]
+            for j in range(width):
+                fine[n, i, j] = upper[j] + share * (lower[j] - upper[j])
+    return fine
 
 
 @kernel

@@ -18,6 +18,7 @@ Lanes = Any
 
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
+_ZEROS = _VECTOR(None)
 _FAST = ("contract", "nsz")
 
 
@@ -34,8 +35,10 @@ def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
 
 
-def _spread(builder: Any, number: Any) -> Any:
-    vector = builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0))
+def _spread(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    vector = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
     return _shuffled(builder, vector, vector, [0] * LANES)
 
 
@@ -57,14 +60,18 @@ def _store(typing_context: Any, pointer: Any, index: Any, value: Any) -> Any:
     return types.void(types.CPointer(types.float32), types.intp, _TYPE), generate
 
 
-def _rearrangement(order: list[int]) -> Any:
-    """Gives the lanes `order` of its argument, which its negative follows. A number stands for sixteen of it."""
+def _unary(build: Callable[[Any, Any], Any]) -> Any:
+    """The intrinsic that `build(builder, lanes)` writes. A number stands for sixteen of it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = arguments[0] if arguments[0].type == _VECTOR else _spread(builder, arguments[0])
-        return _shuffled(builder, value, builder.fneg(value), order)
+        return build(builder, _spread(builder, arguments[0]))
 
     return intrinsic(lambda typing_context, value: (_TYPE(value if value == _TYPE else types.float32), generate))
+
+
+def _rearrangement(order: list[int]) -> Any:
+    """Gives the lanes `order` of its argument, which its negative follows."""
+    return _unary(lambda builder, value: _shuffled(builder, value, builder.fneg(value), order))
 
 
 def _totals(typing_context: Any, first: Any, second: Any) -> Any:
@@ -85,8 +92,9 @@ load: Any = intrinsic(_load)
 """`load(pointer, index)` reads the lanes that begin `index` floats past a pointer."""
 store: Any = intrinsic(_store)
 """`store(pointer, index, lanes)` writes them there."""
-filled = _rearrangement([*range(LANES)])
+filled = _unary(lambda builder, value: value)
 """`filled(number)` has it in every lane."""
+relu = _unary(lambda builder, value: builder.select(builder.fcmp_ordered("<", value, _ZEROS), _ZEROS, value))
 times_i = _rearrangement([lane - 1 if lane % 2 else LANES + lane + 1 for lane in range(LANES)])
 """`times_i(lanes)` multiplies the eight complex numbers by the imaginary unit."""
 real_parts, imaginary_parts = (_rearrangement([lane - lane % 2 + part for lane in range(LANES)]) for part in (0, 1))
@@ -98,8 +106,7 @@ totals: Any = intrinsic(_totals)
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     def typed(typing_context: Any, first: Any, second: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            operands = [each if each.type == _VECTOR else _spread(builder, each) for each in arguments]
-            return getattr(builder, instruction)(*operands, flags=_FAST)
+            return getattr(builder, instruction)(*(_spread(builder, each) for each in arguments), flags=_FAST)
 
         return _TYPE(*(each if each == _TYPE else types.float32 for each in (first, second))), generate
 

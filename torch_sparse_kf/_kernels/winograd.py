@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, part, run_split, use_kernels, wants_gradient
-from torch_sparse_kf._kernels.lanes import LANES, filled, load, store
+from torch_sparse_kf._kernels.lanes import LANES, filled, load, relu, store
 from torch_sparse_kf._kernels.pointers import Pointer, aligned_zeros, at
 
 _TILE, _SPAN = 4, 6  # a tile's outputs, and the inputs that they see, along each axis
@@ -22,20 +22,23 @@ _G = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 
 _KEPT = WeakTensorKeyDictionary()
 
 
-def convolve(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+def convolve(x: Tensor, weight: Tensor, bias: Tensor, rectify: bool = False) -> Tensor:
     """`conv2d` with zeros around, so that the size is kept. Without gradients, a CPU does 3 x 3 by Winograd's method.
 
-    `x` is `(B, inputs, H, W)`, at best channels-last, and `weight` is `(outputs, inputs, K, K)` with `K` odd.
+    `x` is `(B, inputs, H, W)`, at best channels-last, and `weight` is `(outputs, inputs, K, K)` with `K` odd. The `bias`
+    is `(outputs,)` or `(B, outputs)`, and `rectify` adds a ReLU.
     """
-    (batch, inputs, height, width), outputs = x.shape, len(weight)
+    (batch, inputs, height, width), outputs = x.shape, weight.shape[0]
     is_single = x.dtype == torch.float32 and use_kernels(x) and not torch.is_autocast_enabled("cpu")
     suits = is_single and weight.shape[1:] == (inputs, 3, 3) and inputs >= LANES and height * width >= _FEWEST_PIXELS
     if not suits or wants_gradient(x, weight, bias):
-        return functional.conv2d(x, weight, bias, padding=weight.shape[-1] // 2)
-    filters, biases = _transformed(weight), np.zeros(max(outputs, LANES), np.float32)
-    biases[:outputs], tiles = as_array(bias), batch * -(-height // _TILE) * -(-width // _TILE)
-    result = x.new_empty(batch, height, width, len(biases))
-    arrays = as_array(x.permute(0, 2, 3, 1)), filters, biases, result.numpy()
+        result = functional.conv2d(x, weight, bias if bias.ndim == 1 else None, padding=weight.shape[-1] // 2)
+        result = result if bias.ndim == 1 else result + bias[..., None, None].to(result.dtype)
+        return result.relu_() if rectify else result
+    filters, biases = _transformed(weight), np.zeros((batch, max(outputs, LANES)), np.float32)
+    biases[:, :outputs], tiles = as_array(bias), batch * -(-height // _TILE) * -(-width // _TILE)
+    result = x.new_empty(batch, height, width, biases.shape[1])
+    arrays = as_array(x.permute(0, 2, 3, 1)), filters, biases, rectify, result.numpy()
     run_split(_convolve_blocks, -(-tiles // _BLOCK), _BLOCK * filters.size, *arrays)
     return result.permute(0, 3, 1, 2)[:, :outputs]
 
@@ -91,9 +94,9 @@ def _multiply(tiles: Pointer, filters: Pointer, inputs: int, pitch: int, sums: P
 
 @kernel
 def _convolve_blocks(
-    start: int, stop: int, x: np.ndarray, filters: np.ndarray, bias: np.ndarray, out: np.ndarray
+    start: int, stop: int, x: np.ndarray, filters: np.ndarray, biases: np.ndarray, rectify: bool, out: np.ndarray
 ) -> None:
-    (batch, height, width, inputs), outputs, groups = x.shape, len(bias), filters.shape[1]
+    (batch, height, width, inputs), outputs, groups = x.shape, out.shape[3], filters.shape[1]
     down, across, line = -(-height // _TILE), -(-width // _TILE), _SPAN * LANES
     # The spare lanes keep a tile's points out of the same few sets of the cache.
     seen_step, sum_step = _BLOCK * inputs + LANES, (groups * _BLOCK + 1) * LANES
@@ -138,5 +141,6 @@ def _convolve_blocks(
                     _outputs(at(half, i * line), LANES, patch, LANES)
                     row = at(out, ((image * height + top + i) * width + left) * outputs + channel)
                     for j in range(min(_TILE, width - left)):
-                        store(row, j * outputs, load(patch, j * LANES) + load(at(bias, 0), channel))
+                        value = load(patch, j * LANES) + load(at(biases, image * outputs), channel)
+                        store(row, j * outputs, relu(value) if rectify else value)
     scratch[0] = 0  # pointers do not keep their array alive; this use does

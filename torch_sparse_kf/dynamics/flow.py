@@ -28,8 +28,13 @@ def local_mean(image: Tensor) -> Tensor:
 
 def resized(field: Tensor, like: Tensor) -> Tensor:
     """`field` interpolated bilinearly to the grid of the last two axes of `like`. Its values are not scaled."""
-    same = field.shape[-2:] == like.shape[-2:]
-    return field if same else functional.interpolate(field, like.shape[-2:], mode="bilinear")
+    if field.shape[-2:] == (size := like.shape[-2:]):
+        return field
+    return (
+        kernels.resized(field, *size)
+        if kernels.can_pool(field)
+        else functional.interpolate(field, size, mode="bilinear")
+    )
 
 
 def shrunk(image: Tensor, factor: int | tuple[int, int]) -> Tensor:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torch_sparse_kf._kernels.dispatch import use_kernels
+from torch_sparse_kf._kernels import data_step as kernels
+from torch_sparse_kf._kernels.dispatch import use_kernels, wants_gradient
 from torch_sparse_kf._linalg import conjugate_gradients
 from torch_sparse_kf._tensors import divide, energy, hashed_signs, inner, per_sample, real_dtype, root, without_autocast
 from torch_sparse_kf.dynamics.flow import local_mean, resized, shrunk
@@ -40,7 +41,7 @@ class DataConsistency:
         y, self.A = balanced(*packed(y, A)[:2])
         self.steps, self.frames = steps, A.in_shape[0] if len(A.in_shape) == 3 else 1
         self.statistics = OperatorStatistics(self.A, y)
-        self._mean = None
+        self._mean, self._has_kernels = None, use_kernels(y.real)
         if not y.is_complex():
             mean, background = fitted_mean(y, self.A)
             y, self._mean = y - background, per_sample(mean, prediction)
@@ -52,7 +53,6 @@ class DataConsistency:
         self._backprojection = self.A.adjoint(weighted) * per_unit
         prediction = (prediction if self._mean is None else prediction - self._mean) * per_unit
         self._phase = self._smooth_phase(prediction) if y.is_complex() else None
-        self._conjugate_phase = None if self._phase is None else self._phase.conj_physical()
         self.prediction, self.from_flat = self._planes(prediction), self._planes(self._backprojection)
         self.coverage = torch.zeros_like(self.from_flat[:, :1])
         if A.properties.disjoint_rows:
@@ -75,7 +75,8 @@ class DataConsistency:
     def powers(self, x: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
         """Each pixel's power in the detail of `x` and in the `others`, `(B K, n, H, W)`; and the means `(B, n)`."""
         x = x.detach()
-        powers = torch.stack([local_mean(x) - x, *others], 1).square().sum(2)
+        first, *second = (torch.stack([local_mean(x) - x, *others], 1)).unbind(2)
+        powers = torch.addcmul(first * first, *second, *second) if second else first * first
         return powers.detach(), powers.unflatten(0, (-1, self.frames)).mean((1, 3, 4))
 
     def correction(self, planes: Tensor) -> Tensor:
@@ -93,33 +94,40 @@ class DataConsistency:
         if self.A.properties.disjoint_rows:
             total = self.A(variance * self._entries).real + noise_var[:, None] * self.A.row_energy(self._y)
             return self._planes(variance * self.A.adjoint(divide(self.A(gradient), total)))
-        is_complex = gradient.is_complex()
-        if is_complex:  # arithmetic on the real parts is quicker
-            gradient, variance = torch.view_as_real(gradient), torch.view_as_real(torch.complex(variance, variance))
+        if self._is_compiled(gradient, variance, noise_var):
+            return self._planes(
+                kernels.damped_solution(self.A.project, gradient, variance, noise_var, self.steps, _ROUNDING)
+            )
         damping = per_sample(noise_var, variance) / variance
 
         def damped(change: Tensor) -> Tensor:
-            seen = self.A.project(torch.view_as_complex(change) if is_complex else change)
-            return torch.addcmul(torch.view_as_real(seen.resolve_conj()) if is_complex else seen, damping, change)
+            return torch.addcmul(self.A.project(change), damping, change)
 
         change = conjugate_gradients(damped, gradient, self.steps, preconditioner=variance, solved=_ROUNDING)
-        return self._planes(torch.view_as_complex(change) if is_complex else change)
+        return self._planes(change)
+
+    def _is_compiled(self, *inputs: Tensor) -> bool:
+        return self._has_kernels and not wants_gradient(*inputs)
 
     def _smooth_phase(self, guess: Tensor) -> Tensor:
         guess = torch.view_as_real((guess + self._backprojection - self.A.project(guess)).detach()).movedim(3, 1)
         real, imaginary = resized(local_mean(local_mean(shrunk(guess, 2))), guess).unbind(1)
         real = real + _FAINTEST
         scale = torch.addcmul(real * real, imaginary, imaginary).rsqrt()
-        return torch.complex(real * scale, imaginary * scale)
+        return torch.complex(real * scale, imaginary * scale).contiguous()
 
     def _planes(self, x: Tensor) -> Tensor:
-        if self._conjugate_phase is None:
+        if self._phase is None:
             return self.maps(x)
-        return torch.view_as_real(x * self._conjugate_phase).movedim(3, 1).contiguous()
+        if self._is_compiled(x):
+            return kernels.to_planes(x, self._phase.numpy())
+        return torch.view_as_real(x * self._phase.conj()).movedim(3, 1).contiguous()
 
     def _signal(self, planes: Tensor) -> Tensor:
         if self._phase is None:
             return planes.reshape(-1, *self.A.in_shape)
+        if self._is_compiled(planes):
+            return kernels.to_signal(planes, self._phase.numpy())
         return torch.complex(*planes.unbind(1)) * self._phase
 
 

@@ -107,10 +107,10 @@ class StageNetwork(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         if self.coarse is not None:
-            small = self.coarse[1](self.coarse[0](shrunk(features, 2)).relu_())
+            small = self.coarse[1](self.coarse[0](shrunk(features, 2), rectify=True))
             height, width = features.shape[2:]
             features = features + functional.interpolate(small, scale_factor=2.0)[..., :height, :width]
-        return self.conv_mid(features).relu_()
+        return self.conv_mid(features, rectify=True)
 
 
 class ImagerStage(nn.Module):
@@ -156,15 +156,16 @@ class ImagerStage(nn.Module):
         if self.prediction_error is not None:
             variance_features = self.prediction_error(powers, data.per_plane(mean_powers[:, 1].detach()), memory)
         change, error, context = self.gain(correction, mean_powers, variance_features, frame)
-        error, bias = data.per_plane(error), data.per_plane(context @ cast_like(self.bias, x))
-        log_std = memory[:, :1] - error.log()
+        error, bias = data.per_plane(error), data.per_plane(context @ cast_like(self.bias, x)).flatten(1)
+        log_std, conflict = memory[:, :1] - error.log(), None
         if self.previous_frame is not None and frame.previous is not None:
             update = x - neighbours[0]
             removed, conflict = self.previous_frame(update, flow.detach(), hidden[0], log_std, error, context, frame)
-            x, bias = x + removed, bias + conflict
+            x = x + removed
 
         def network(features: Tensor) -> Tensor:
-            features = self.conv_in(features).add_(bias).relu_()
+            features = self.conv_in(features, bias, rectify=conflict is None)
+            features = features if conflict is None else (features + conflict).relu_()
             if (processed := self.network(features)).shape != features.shape:
                 raise ValueError(
                     f"a stage network must keep the shape {tuple(features.shape)}, got {tuple(processed.shape)}"
@@ -208,7 +209,7 @@ class PredictionError(nn.Module):
         """`powers` are those of the detail and of the correction, whose mean is `mean_power`."""
         mean_power = mean_power + _LEAST_POWER
         levels = pixel_unshuffle((powers.flip(1) / mean_power + _PIXEL_FLOOR).log() / 2, BLOCK)
-        return self.conv(side_by_side(levels, (memory[:, :1] - mean_power.log() / 2) / 2, memory[:, 1:])).relu_()
+        return self.conv(side_by_side(levels, (memory[:, :1] - mean_power.log() / 2) / 2, memory[:, 1:]), rectify=True)
 
 
 class PreviousFrameConsistency(nn.Module):
@@ -283,8 +284,8 @@ class UncertaintyHead(nn.Module):
         if self.error_features:
             levels = (shrunk(powers, BLOCK) / size.square() + _POWER_FLOOR).log() / 4
             maps += [levels, levels.mean((2, 3), keepdim=True).expand_as(levels)]
-        bias = data.per_plane(context @ cast_like(self.bias, size))
-        features = self.conv_in(side_by_side(hidden, torch.cat(maps, 1))).add_(bias).relu_()
+        bias = data.per_plane(context @ cast_like(self.bias, size)).flatten(1)
+        features = self.conv_in(side_by_side(hidden, torch.cat(maps, 1)), bias, rectify=True)
         spread, noise = self.conv_out(features).to(size.dtype).contiguous().split([BLOCK**2, 1], 1)
         factor = (8 * (noise.reshape(len(error), -1).mean(1) / 4).tanh() - 1).exp()
         noise_var = divide((error * data.contrast).detach().square() * factor, data.statistics.noise_gain)
@@ -306,4 +307,4 @@ class SmootherGain(nn.Module):
         surprise = (root(update.square().sum(1, keepdim=True)) / std).asinh()
         images = pixel_unshuffle(torch.cat([surprise, std.log() - typical], 1), BLOCK)
         features = side_by_side(hidden, images, last_log_std - typical)
-        return (2 * pixel_shuffle(self.conv_out(self.conv_in(features).relu()), BLOCK, update)).sigmoid()
+        return (2 * pixel_shuffle(self.conv_out(self.conv_in(features, rectify=True)), BLOCK, update)).sigmoid()

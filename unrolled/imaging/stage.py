@@ -50,8 +50,7 @@ class Stage(nn.Module):
         context = cast_like(self.by_error, x) * (10 * error).log() + cast_like(self.by_rate, x) * log_rate
 
         def network(features: Tensor) -> Tensor:
-            features = self.conv_in(features)
-            return self.conv_out(self.conv_mid((features + context.movedim(3, 1).to(features.dtype)).relu_()).relu_())
+            return self.conv_out(self.conv_mid(self.conv_in(features, context[:, 0, 0], rectify=True), rectify=True))
 
         inputs = StageInputs(x, change, prediction, error, [] if hidden is None else [hidden])
         return proximal_step(self, network, inputs, self.block)

@@ -35,12 +35,15 @@ class Conv(nn.Module):
         self.weight = initial_weights(outputs, size * size * inputs, random, gain)
         self.bias = nn.Parameter(torch.zeros(outputs))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, shift: Tensor | None = None, *, rectify: bool = False) -> Tensor:
+        """`shift` `(B, outputs)` adds to the bias, and `rectify` adds a ReLU."""
         weight, bias = cast_like(self.weight, x), cast_like(self.bias, x)
         if self.size == 1:  # a matrix product has far less to set up
-            return functional.linear(x.movedim(1, 3), weight, bias).movedim(3, 1)
-        weight = weight.view(len(bias), self.size, self.size, -1).permute(0, 3, 1, 2)
-        return convolve(x, weight, bias)
+            result = functional.linear(x.movedim(1, 3), weight, bias).movedim(3, 1)
+            result = result if shift is None else result + shift[..., None, None].to(result.dtype)
+            return result.relu() if rectify else result
+        weight = weight.view(bias.shape[0], self.size, self.size, -1).permute(0, 3, 1, 2)
+        return convolve(x, weight, bias if shift is None else bias + shift, rectify)
 
 
 def root_mean_square(x: Tensor) -> Tensor:
