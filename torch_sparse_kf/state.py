@@ -222,13 +222,11 @@ class State(Frozen):
     def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> Self:
         """The samples that a number, a slice, a list of numbers or a mask picks. The batch axis stays."""
         batch = len(self.x)
-        samples = torch.arange(batch)[index.cpu() if isinstance(index, Tensor) else index].reshape(-1)
-        if not len(samples):
-            raise IndexError(f"the index picks none of the state's {batch} samples")
-        frames, picked = of_each(self.frame, batch), samples.to(self.x.device)
+        frames, samples = of_each(self.frame, batch), picked(index, batch)
+        rows = torch.tensor(samples).to(self.x.device)
         # A field with a single row, such as the covariance of a given model, is shared by all samples.
-        state = self._map(lambda field: field[picked] if field.shape[:1] == (batch,) else field)
-        return state.replace(frame=shared(frames[sample] for sample in samples.tolist()))
+        state = self._map(lambda field: field[rows] if field.shape[:1] == (batch,) else field)
+        return state.replace(frame=shared(frames[sample] for sample in samples))
 
     @classmethod
     def cat(cls, states: Sequence[Self]) -> Self:
@@ -279,6 +277,12 @@ class State(Frozen):
             for name, field in tensors.items()
         }
         write_file(path, safetensors.torch.save(stored, {_FORMAT: json.dumps(header)}))
+
+
+def picked(index: int | slice | Sequence[int] | Tensor, batch: int) -> list[int]:
+    if not (samples := torch.arange(batch)[index.cpu() if isinstance(index, Tensor) else index].reshape(-1).tolist()):
+        raise IndexError(f"the index picks none of the state's {batch} samples")
+    return samples
 
 
 def next_frame(state: State | Tensor | None) -> int:

@@ -4,7 +4,7 @@ Each column is multiplied by its maps and transformed while it is in the cache. 
 of eight coils. Cartesian sampling is gridding with a kernel one point wide.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,12 +19,13 @@ from torch_sparse_kf._kernels.lanes import (
     filled,
     imaginary_parts,
     load,
+    prefetch,
     real_parts,
     store,
     times_i,
     totals,
 )
-from torch_sparse_kf._kernels.pointers import Pointer, aligned_zeros, at
+from torch_sparse_kf._kernels.pointers import Pointer, aligned_empty, at
 
 WIDTH = 8  # of the gridding kernel for which the loops are unrolled
 _WORK_PER_POINT = 400  # of one transform in all lanes
@@ -39,22 +40,22 @@ class Stencils(NamedTuple):
         places: Where each sample lies among one coil's readings, `(M,)`.
         taper: With the columns first, `(W, H)`.
         rows: Whether any sample reads each row of the grid.
-        columns: As long as the grid is wide.
+        width: Of the grid.
     """
 
-    points: Tensor
-    weights: Tensor
+    points: np.ndarray
+    weights: np.ndarray
     places: Tensor
-    taper: Tensor
-    rows: Tensor
-    columns: Tensor
+    taper: np.ndarray
+    rows: np.ndarray
+    width: int
 
     @classmethod
-    def of(cls, points: Tensor, weights: Tensor, places: Tensor, taper: Tensor, grid: tuple[int, ...]) -> "Stencils":
-        rows, columns = (torch.bincount(points[:, axis].flatten(), minlength=grid[axis]) > 0 for axis in (0, 1))
-        return cls(
-            points.int().contiguous(), weights.contiguous(), places.contiguous(), taper.T.contiguous(), rows, columns
-        )
+    def of(cls, points: Any, weights: Any, places: Tensor, taper: Any, grid: tuple[int, ...]) -> "Stencils":
+        """From arrays or tensors, with the `taper` as an image."""
+        points, weights = np.ascontiguousarray(points, np.int32), np.ascontiguousarray(weights)
+        rows = np.bincount(points[:, 0].ravel(), minlength=grid[0]) > 0
+        return cls(points, weights, places, np.ascontiguousarray(taper.T), rows, grid[1])
 
 
 def packed(maps: Tensor) -> Tensor:
@@ -72,7 +73,7 @@ def encode(x: np.ndarray, maps: Tensor, stencils: Stencils, shape: tuple[int, in
 
 def decode(y: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarray:
     """The adjoint of `encode`."""
-    samples = np.zeros((len(y) * maps.shape[1], len(stencils.places), LANES), np.float32)
+    samples = np.zeros((len(y) * maps.shape[1], len(stencils.points), LANES), np.float32)
     _transfer(samples.view(np.complex64), stencils.places.numpy(), y, True)
     return _combined(samples, maps, stencils)
 
@@ -99,8 +100,8 @@ def normal_of_rows(x: np.ndarray, maps: Tensor, response: Tensor) -> np.ndarray:
 
 
 def _sampled(x: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarray:
-    points, weights, _, taper, rows, columns = (each.numpy() for each in stencils)
-    sheets, height, width = len(x) * maps.shape[1], len(rows), len(columns)
+    points, weights, _, taper, rows, width = stencils
+    sheets, height = len(x) * maps.shape[1], len(rows)
     grid, samples = _empty(sheets, height, width + 1), _empty(sheets, len(points))
     encoding = maps.numpy(), taper, rows, roots_of_unity(height)
     run_split(_columns_to_grid, sheets * x.shape[2], _WORK_PER_POINT * height, x.view(np.float32), encoding, grid)
@@ -111,8 +112,8 @@ def _sampled(x: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarray:
 
 
 def _combined(samples: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarray:
-    points, weights, _, taper, rows, columns = (each.numpy() for each in stencils)
-    height, width, groups = len(rows), len(columns), maps.shape[1]
+    points, weights, _, taper, rows, width = stencils
+    height, groups = len(rows), maps.shape[1]
     grid = _empty(len(samples), height, width + 1)
     x = np.zeros((len(samples) // groups, *taper.shape[::-1]), np.complex64)
     work = _WORK_PER_POINT * width * np.count_nonzero(rows) // height
@@ -146,7 +147,7 @@ def _filter_columns(
     batch, strips, coils, height, _ = maps.shape
     length, pitch = height * LANES, strips * LANES
     apart = length + 5 * LANES  # a load waits for any store that lies a multiple of 4096 bytes away
-    scratch = aligned_zeros(4 * apart, np.float32)
+    scratch = aligned_empty(4 * apart, np.float32)
     line, spare, pixels, total = at(scratch, 0), at(scratch, apart), at(scratch, 2 * apart), at(scratch, 3 * apart)
     for task in range(start, stop):
         image, strip = task // strips, task % strips
@@ -162,6 +163,7 @@ def _filter_columns(
             line, spare = transform(line, spare, height, at(roots, 0))
             for i in range(height):
                 store(spare, _wrapped(-i, height) * LANES, load(line, i * LANES) * response[i])
+                prefetch(gains, length + i * LANES)
             line, spare = transform(spare, line, height, at(roots, 0))
             for i in range(height):
                 gain, value, so_far = load(gains, i * LANES), load(line, i * LANES), load(total, i * LANES)
@@ -175,7 +177,7 @@ def _filter_columns(
 def _columns_to_grid(start: int, stop: int, x: np.ndarray, encoding: tuple, grid: np.ndarray) -> None:
     maps, taper, rows, roots = encoding
     (batch, groups, width, height, _), (_, size, pitch, _) = maps.shape, grid.shape
-    scratch = aligned_zeros(2 * size * LANES, np.float32)
+    scratch = aligned_empty(2 * size * LANES, np.float32)
     line, spare = at(scratch, 0), at(scratch, size * LANES)
     for task in range(start, stop):
         sheet, column = task // width, task % width
@@ -189,6 +191,7 @@ def _columns_to_grid(start: int, stop: int, x: np.ndarray, encoding: tuple, grid
         line, spare = transform(line, spare, size, at(roots, 0))
         target = at(grid, (sheet * size * pitch + _wrapped(column - width // 2, pitch - 1)) * LANES)
         for i in range(size):
+            prefetch(coils, (height + i) * LANES)
             if rows[i]:
                 store(target, i * pitch * LANES, load(line, i * LANES))
     scratch[0] = 0
@@ -199,17 +202,18 @@ def _columns_from_grid(start: int, stop: int, x: np.ndarray, encoding: tuple, gr
     """Both axes are read backwards, which makes their transforms inverse ones."""
     maps, taper, rows, roots = encoding
     (batch, groups, width, height, _), (_, size, pitch, _) = maps.shape, grid.shape
-    scratch = aligned_zeros(2 * size * LANES, np.float32)
+    scratch = aligned_empty(2 * size * LANES, np.float32)
     line, spare = at(scratch, 0), at(scratch, size * LANES)
     for task in range(start, stop):
         image, column = task // width, task % width
         pixels = at(x, 2 * (image * height * width + column))
         for sheet in range(image * groups, (image + 1) * groups):
             source = at(grid, (sheet * size * pitch + _wrapped(width // 2 - column, pitch - 1)) * LANES)
+            coils = at(maps, (sheet % (batch * groups) * width + column) * height * LANES)
             for i in range(size):
                 store(line, i * LANES, load(source, i * pitch * LANES) if rows[i] else filled(0))
+                prefetch(coils, i * LANES)
             line, spare = transform(line, spare, size, at(roots, 0))
-            coils = at(maps, (sheet % (batch * groups) * width + column) * height * LANES)
             for i in range(height):
                 gains, values = load(coils, i * LANES), load(line, _wrapped(height // 2 - i, size) * LANES)
                 real, imaginary = totals(gains * values, times_i(gains) * values)
@@ -221,7 +225,7 @@ def _columns_from_grid(start: int, stop: int, x: np.ndarray, encoding: tuple, gr
 @kernel
 def _transform_rows(start: int, stop: int, grid: np.ndarray, rows: np.ndarray, roots: np.ndarray, width: int) -> None:
     size = len(roots)
-    scratch = aligned_zeros(size * LANES, np.float32)
+    scratch = aligned_empty(size * LANES, np.float32)
     for task in range(start, stop):
         if rows[task % len(rows)]:
             row = at(grid, task * (size + 1) * LANES)

@@ -51,7 +51,7 @@ def _rotate(planes: np.ndarray, phase: np.ndarray, signal: np.ndarray, to_signal
 def _advance(
     images: np.ndarray, solutions: np.ndarray, residuals: np.ndarray, directions: np.ndarray, given: tuple
 ) -> None:
-    """One step, from the projection of each direction. `sizes` holds each residual's, and the size that is negligible."""
+    """One step, from the projection of each direction. `sizes` holds each residual's, and a negligible one."""
     variances, noise_var, solved, sizes = given
     real = variances.dtype.type
     for b in range(len(images)):

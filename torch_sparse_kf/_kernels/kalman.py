@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from torch_sparse_kf._kernels.dispatch import as_array, inlined, kernel, part, run_split, use_kernels, wants_gradient
-from torch_sparse_kf._kernels.pointers import Pointer, aligned_zeros, at, clear, dot
+from torch_sparse_kf._kernels.pointers import Pointer, aligned_empty, at, clear, dot
 
 TILE = 8
 SMALL = 10  # measurements and unknowns together, up to which a scan takes plain loops, not tiles
@@ -89,7 +89,9 @@ _block_product, _row_product = _tile_product(TILE), _tile_product(1)
 
 @kernel
 def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
-    return aligned_zeros(rows * columns, np.float64).reshape(rows, columns)
+    flat = aligned_empty(rows * columns, np.float64)
+    flat[:] = 0
+    return flat.reshape(rows, columns)
 
 
 @part

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
@@ -60,6 +61,18 @@ def _store(typing_context: Any, pointer: Any, index: Any, value: Any) -> Any:
     return types.void(types.CPointer(types.float32), types.intp, _TYPE), generate
 
 
+def _prefetch(typing_context: Any, pointer: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(builder.gep(*arguments[:1], arguments[1:]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        for_reading_soon = _INDEX(0), _INDEX(2), _INDEX(1)
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *for_reading_soon]
+        )
+
+    return types.void(types.CPointer(types.float32), types.intp), generate
+
+
 def _unary(build: Callable[[Any, Any], Any]) -> Any:
     """The intrinsic that `build(builder, lanes)` writes. A number stands for sixteen of it."""
 
@@ -92,6 +105,8 @@ load: Any = intrinsic(_load)
 """`load(pointer, index)` reads the lanes that begin `index` floats past a pointer."""
 store: Any = intrinsic(_store)
 """`store(pointer, index, lanes)` writes them there."""
+prefetch: Any = intrinsic(_prefetch)
+"""`prefetch(pointer, index)` starts to bring them into the cache. Any address is safe."""
 filled = _unary(lambda builder, value: value)
 """`filled(number)` has it in every lane."""
 relu = _unary(lambda builder, value: builder.select(builder.fcmp_ordered("<", value, _ZEROS), _ZEROS, value))

@@ -29,9 +29,9 @@ at: Any = intrinsic(_offset)
 
 
 @kernel
-def aligned_zeros(size: int, dtype: type) -> np.ndarray:
-    """They start on a cache line. A vector that straddled two would take twice as long to load."""
-    flat: np.ndarray = np.zeros(size + _LINE, dtype)
+def aligned_empty(size: int, dtype: type) -> np.ndarray:
+    """It starts on a cache line. A vector that straddled two would take twice as long to load."""
+    flat: np.ndarray = np.empty(size + _LINE, dtype)
     skip = -np.intp(flat.ctypes.data) % _LINE // flat.itemsize
     return flat[skip : skip + size]
 

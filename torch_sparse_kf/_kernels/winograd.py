@@ -7,56 +7,48 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.utils.weak import WeakTensorKeyDictionary
 
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, part, run_split, use_kernels, wants_gradient
-from torch_sparse_kf._kernels.lanes import LANES, filled, load, relu, store
-from torch_sparse_kf._kernels.pointers import Pointer, aligned_zeros, at
+from torch_sparse_kf._kernels.lanes import LANES, Lanes, filled, load, relu, store
+from torch_sparse_kf._kernels.pointers import Pointer, aligned_empty, at
 
 _TILE, _SPAN = 4, 6  # a tile's outputs, and the inputs that they see, along each axis
 _POINTS = _SPAN**2
 _TOGETHER = 6  # tiles whose sums fill the registers
 _BLOCK = 2 * _TOGETHER  # tiles whose transforms stay in the cache
-_FEWEST_PIXELS = 256  # with fewer, the method saves less than its call costs
-_G = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
-_KEPT = WeakTensorKeyDictionary()
+_FEWEST_PIXELS = 256  # with fewer, transforming the weights costs what the method saves
 
 
 def convolve(x: Tensor, weight: Tensor, bias: Tensor, rectify: bool = False) -> Tensor:
     """`conv2d` with zeros around, so that the size is kept. Without gradients, a CPU does 3 x 3 by Winograd's method.
 
-    `x` is `(B, inputs, H, W)`, at best channels-last, and `weight` is `(outputs, inputs, K, K)` with `K` odd. The `bias`
-    is `(outputs,)` or `(B, outputs)`, and `rectify` adds a ReLU.
+    `x` is `(B, inputs, H, W)`, at best channels-last, and `weight` is `(outputs, K, K, inputs)` with `K` odd.
+    The `bias` is `(outputs,)` or `(B, outputs)`, and `rectify` adds a ReLU.
     """
-    (batch, inputs, height, width), outputs = x.shape, weight.shape[0]
+    (batch, inputs, height, width), (outputs, size, *_) = x.shape, weight.shape
     is_single = x.dtype == torch.float32 and use_kernels(x) and not torch.is_autocast_enabled("cpu")
-    suits = is_single and weight.shape[1:] == (inputs, 3, 3) and inputs >= LANES and height * width >= _FEWEST_PIXELS
+    suits = is_single and weight.shape[1:] == (3, 3, inputs) and inputs >= LANES and height * width >= _FEWEST_PIXELS
     if not suits or wants_gradient(x, weight, bias):
-        result = functional.conv2d(x, weight, bias if bias.ndim == 1 else None, padding=weight.shape[-1] // 2)
+        result = functional.conv2d(x, weight.permute(0, 3, 1, 2), bias if bias.ndim == 1 else None, padding=size // 2)
         result = result if bias.ndim == 1 else result + bias[..., None, None].to(result.dtype)
         return result.relu_() if rectify else result
-    filters, biases = _transformed(weight), np.zeros((batch, max(outputs, LANES)), np.float32)
-    biases[:, :outputs], tiles = as_array(bias), batch * -(-height // _TILE) * -(-width // _TILE)
-    result = x.new_empty(batch, height, width, biases.shape[1])
-    arrays = as_array(x.permute(0, 2, 3, 1)), filters, biases, rectify, result.numpy()
+    channels, tiles = max(outputs, LANES), batch * -(-height // _TILE) * -(-width // _TILE)
+    biases, filters = np.zeros((batch, channels), np.float32), _transformed(as_array(weight))
+    biases[:, :outputs], result = as_array(bias), x.new_empty(batch, height, width, channels).numpy()
+    arrays = np.ascontiguousarray(x.numpy(force=True).transpose(0, 2, 3, 1)), filters, biases, rectify, result
     run_split(_convolve_blocks, -(-tiles // _BLOCK), _BLOCK * filters.size, *arrays)
-    return result.permute(0, 3, 1, 2)[:, :outputs]
+    return torch.from_numpy(result[..., :outputs].transpose(0, 3, 1, 2))
 
 
-def _transformed(weight: Tensor) -> np.ndarray:
-    """`G weight G^T`, as `(points, groups, inputs, LANES)`. It is kept for as long as the weight and its values are.
-
-    Where the channels do not fill their last lanes, those overlap the ones before; here and for the features.
-    """
-    owner, taps = weight if weight._base is None else weight._base, weight.numpy(force=True)
-    values = taps.shape, taps.transpose(0, 2, 3, 1).tobytes()
-    if (kept := _KEPT.get(owner)) is None or kept[0] != values:
-        firsts = np.minimum(np.arange(0, len(taps), LANES), max(len(taps) - LANES, 0))
-        groups = torch.from_numpy(taps[(firsts[:, None] + np.arange(LANES)) % len(taps)])
-        G = groups.new_tensor(_G)
-        points = torch.einsum("ui,vj,glkij->uvgkl", G, G, groups).flatten(0, 1).contiguous()
-        kept = _KEPT[owner] = values, points.numpy()
-    return kept[1]
+@part
+def _filter_points(a: Lanes, b: Lanes, c: Lanes, target: Pointer, step: int) -> None:
+    ends, weighted_ends = a + c, a * (1 / 24) + c * (1 / 6)
+    store(target, 0, a * (1 / 4))
+    store(target, step, (ends + b) * (-1 / 6))
+    store(target, 2 * step, (ends - b) * (-1 / 6))
+    store(target, 3 * step, weighted_ends + b * (1 / 12))
+    store(target, 4 * step, weighted_ends - b * (1 / 12))
+    store(target, 5 * step, c)
 
 
 @part
@@ -93,6 +85,29 @@ def _multiply(tiles: Pointer, filters: Pointer, inputs: int, pitch: int, sums: P
 
 
 @kernel
+def _transformed(weight: np.ndarray) -> np.ndarray:
+    """Where the channels do not fill their last lanes, those overlap the ones before; here and for the features."""
+    (outputs, _, _, inputs), groups = weight.shape, -(-len(weight) // LANES)
+    filters = aligned_empty(_POINTS * groups * inputs * LANES, np.float32).reshape(_POINTS, groups, inputs, LANES)
+    scratch = aligned_empty((9 * inputs + 3 * _SPAN) * LANES, np.float32)
+    taps, half, step = at(scratch, 0), at(scratch, 9 * inputs * LANES), groups * inputs * LANES
+    for group in range(groups):
+        for lane in range(LANES):
+            row = at(weight, (max(min(group * LANES, outputs - LANES), 0) + lane) % outputs * 9 * inputs)
+            for k in range(9 * inputs):
+                taps[k * LANES + lane] = row[k]
+        for k in range(inputs):
+            for j in range(3):
+                tap, below = at(taps, (j * inputs + k) * LANES), 3 * inputs * LANES
+                _filter_points(load(tap, 0), load(tap, below), load(tap, 2 * below), at(half, j * LANES), 3 * LANES)
+            for i in range(_SPAN):
+                row, target = at(half, 3 * i * LANES), at(filters, i * _SPAN * step + (group * inputs + k) * LANES)
+                _filter_points(load(row, 0), load(row, LANES), load(row, 2 * LANES), target, step)
+    scratch[0] = 0  # pointers do not keep their array alive; this use does
+    return filters
+
+
+@kernel
 def _convolve_blocks(
     start: int, stop: int, x: np.ndarray, filters: np.ndarray, biases: np.ndarray, rectify: bool, out: np.ndarray
 ) -> None:
@@ -100,7 +115,8 @@ def _convolve_blocks(
     down, across, line = -(-height // _TILE), -(-width // _TILE), _SPAN * LANES
     # The spare lanes keep a tile's points out of the same few sets of the cache.
     seen_step, sum_step = _BLOCK * inputs + LANES, (groups * _BLOCK + 1) * LANES
-    scratch = aligned_zeros(_POINTS * (seen_step + sum_step + 2 * LANES), np.float32)
+    scratch = aligned_empty(_POINTS * (seen_step + sum_step + 2 * LANES), np.float32)
+    scratch[:] = 0  # a last block's missing tiles are multiplied too
     patch, half, seen = at(scratch, 0), at(scratch, _POINTS * LANES), at(scratch, 2 * _POINTS * LANES)
     sums = at(seen, _POINTS * seen_step)
     for block in range(start, stop):
@@ -143,4 +159,4 @@ def _convolve_blocks(
                     for j in range(min(_TILE, width - left)):
                         value = load(patch, j * LANES) + load(at(biases, image * outputs), channel)
                         store(row, j * outputs, relu(value) if rectify else value)
-    scratch[0] = 0  # pointers do not keep their array alive; this use does
+    scratch[0] = 0

@@ -22,21 +22,28 @@ def samples_kspace(A: Operator) -> bool:
     return bool(inner(flat, A.project(flat)).median() > _COARSE_SHARE * A.in_size)
 
 
-@torch.no_grad()
 def is_ill_conditioned(A: Operator, like: Tensor | None = None) -> bool:
-    """Whether `A.project` is far from a projection, even once the signal's mean no longer dominates the rows.
+    """Whether most samples are. It waits for the device, and in a traced step it goes by what `A` declares."""
+    found = ill_conditioned_samples(A, like := _like(A) if like is None else like)
+    return (
+        bool(found.float().median()) if isinstance(found, Tensor) and has_values(like) else A.properties.ill_conditioned
+    )
 
-    The test is the mean square of its eigenvalues over their mean. It waits for the device.
+
+@torch.no_grad()
+def ill_conditioned_samples(A: Operator, like: Tensor) -> Tensor | bool:
+    """Where `A.project` is far from a projection, even once the signal's mean no longer dominates the rows.
+
+    The test is the mean square of its eigenvalues over their mean. It gives `(B,)` or `(1,)`, unless `A` declares it.
     """
     declared = A.properties
-    like = _like(A) if like is None else like
     is_even = declared.orthonormal_rows or declared.disjoint_rows or declared.mixes or declared.instrument in _SCANNERS
-    if declared.ill_conditioned or is_even or not has_values(like):
+    if declared.ill_conditioned or is_even:
         return declared.ill_conditioned
     _, A = balanced(like.new_zeros(A.batch or 1, A.out_size), A.flattened())
     probe = A._probe(0, like).to(like.dtype).expand(A.batch or 1, *A.in_shape)
     seen = A.project(probe)
-    return bool(divide(energy(seen), inner(probe, seen)).median() > _MOST_UNEVEN)
+    return divide(energy(seen), inner(probe, seen)) > _MOST_UNEVEN
 
 
 def largest_projection(A: Operator, like: Tensor) -> Tensor:

@@ -60,6 +60,11 @@ def rebuilt(
     return None
 
 
+def check_rebuilt(layouts: Sequence[list[Layout] | None]) -> None:
+    if any(layouts):
+        raise ValueError("a state from a file gets its operators back in its next step; take that before you join it")
+
+
 @torch.no_grad()
 def packed_operator(A: Operator, x: Tensor) -> tuple[list[Layout], dict[str, Tensor]]:
     """A frame's operator as two fields that `State.save` can write. `x` is the state's estimate, `(B, *shape)`."""

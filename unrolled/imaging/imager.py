@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from torch_sparse_kf import Filter
 from torch_sparse_kf._checks import check_choice, check_count, check_counts, check_positive
-from torch_sparse_kf._kernels.dispatch import use_kernels
-from torch_sparse_kf._tensors import cast_like, divide, energy, per_sample, root, squared
+from torch_sparse_kf._tensors import cast_like, divide, energy, free_to_inspect, per_sample, root, squared, to_device
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.dynamics.flow import warp_signal
 from torch_sparse_kf.guards import Revision
 from torch_sparse_kf.operators import Operator
-from torch_sparse_kf.operators.behaviour import is_ill_conditioned, largest_projection
+from torch_sparse_kf.operators.base import destination
+from torch_sparse_kf.operators.behaviour import ill_conditioned_samples, largest_projection
 from unrolled.imaging.imager_stage import CONTEXT, ImagerStage, KalmanGain, Layout, SmootherGain, UncertaintyHead
 from unrolled.imaging.learned_filter import LearnedFilter
 from unrolled.imaging.passes import FRAME_FEATURES, ImagerState, Update
@@ -181,11 +181,11 @@ class LearnedImager(Filter[ImagerState]):
         """One step, as for any `Filter`, with fallback error bars for a blank frame."""
         new = super().forward(state, y, A, control, dt)
         # Error bars scale with the contrast, so a flat frame would claim none. Take the noise and the frame's change.
-        is_blank = (energy(new.std) <= _BLANK * energy(new.x)) & (energy(new.seen) > 0)
-        if use_kernels(new.std) and not is_blank.any():
+        is_blank = energy(new.std) <= _BLANK * energy(new.x)
+        if free_to_inspect(new.std) and not is_blank.any():
             return new
-        noise_var = new.std.new_ones(len(y)) * (0 if self.noise_var is None else self.noise_var)
-        spread = per_sample(noise_var, new.std).nan_to_num()
+        is_blank = is_blank & (energy(new.seen) > 0)
+        spread = per_sample(self.given_noise_var(new.std), new.std).nan_to_num()
         if isinstance(state, ImagerState):
             spread = spread + cast_like(state.std, new.std).square() + squared(cast_like(state.x, new.x) - new.x)
         return new.replace(std=torch.where(per_sample(is_blank, new.std), root(spread.detach()), new.std))
@@ -197,9 +197,29 @@ class LearnedImager(Filter[ImagerState]):
     def verdict(self, x: Tensor, y: Tensor, A: Operator) -> tuple[Tensor, Tensor]:
         """Where an ill-conditioned operator's steps overshoot, an estimate can fit its readings and be far off."""
         fits, sound = super().verdict(x, y, A)
-        if use_kernels(y.real) and is_ill_conditioned(A.unmasked(), y.detach()):
-            sound = sound & (largest_projection(A.unmasked(), y.detach()) < _STABLE_GAIN)
-        return fits, sound
+        suspect = ill_conditioned_samples(A.unmasked(), y.detach())
+        if suspect is False or (isinstance(suspect, Tensor) and free_to_inspect(y) and not suspect.any()):
+            return fits, sound
+        return fits, sound & ~((largest_projection(A.unmasked(), y.detach()) >= _STABLE_GAIN) & suspect)
+
+    def given_noise_var(self, like: Tensor) -> Tensor:
+        """`noise_var` for each sample of `like`, `(B,)`, with NaN where it is unknown."""
+        if not isinstance(self.noise_var, Tensor):
+            return like.new_full(like.shape[:1], math.nan if self.noise_var is None else self.noise_var)
+        if self.noise_var.shape not in ((), (1,), like.shape[:1]):
+            raise ValueError(
+                f"noise_var must be a number or have shape ({len(like)},), got {tuple(self.noise_var.shape)}"
+            )
+        return cast_like(self.noise_var, like).expand(like.shape[:1])
+
+    def known_noise_var(self, y: Tensor) -> Tensor | float | None:
+        return self.noise_var.reshape(-1, 1, 1) if isinstance(self.noise_var, Tensor) else self.noise_var
+
+    def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`.to(device)` moves `noise_var` too, since a replayed step cannot upload it."""
+        if isinstance(self.noise_var, Tensor) and (device := destination(convert, self.noise_var.device)):
+            self.noise_var = to_device(self.noise_var, device)
+        return super()._apply(convert, recurse)
 
     def smoothed(self, state: ImagerState, lag: int) -> Tensor:
         """Rauch-Tung-Striebel steps: `x <- e + unwarp(gain * (x - warp(e)))` for each earlier estimate `e`."""

@@ -5,18 +5,20 @@ predecessors are then stacked on the `B K` successors.
 """
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torch_sparse_kf import State
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import cast_like, divide, energy, free_to_inspect, per_sample, positive, without_autocast
 from torch_sparse_kf.dynamics.flow import local_mean, shrunk, warp
 from torch_sparse_kf.operators import Operator
+from torch_sparse_kf.operators.batching import joined, samples_of
 from torch_sparse_kf.operators.measured import balanced
-from torch_sparse_kf.operators.saving import packed_operator, unpacked_operator
+from torch_sparse_kf.operators.saving import check_rebuilt, packed_operator, unpacked_operator
+from torch_sparse_kf.state import State, picked
 from unrolled.imaging.data_consistency import OPERATOR_FEATURES, DataConsistency
 from unrolled.imaging.imager_stage import StageContext, pointwise
 from unrolled.layers.conv import BLOCK
@@ -64,6 +66,23 @@ class ImagerState(State):
     def save(self, path: PathLike) -> None:
         stored = (self.layouts, self.entries) if self.operator is None else packed_operator(self.operator, self.x)
         State.save(self.replace(operator=None, layouts=stored[0], entries=stored[1]), path)
+
+    def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> Self:
+        state, samples = super().__getitem__(index), picked(index, len(self.x))
+        checks = {name: self.entries[name][samples] for name in ("y", "backprojection")} if self.entries else {}
+        return state.replace(
+            operator=self.operator and samples_of(self.operator, samples),
+            entries=self.entries and self.entries | checks,
+        )
+
+    def _followed_by(self, others: Sequence[Self]) -> Self:
+        states = self, *others
+        check_rebuilt([state.layouts for state in states])
+        first, *rest = (state.replace(operator=None) for state in states)
+        operators, batches = [state.operator for state in states if state.operator], [len(state.x) for state in states]
+        return State._followed_by(first, rest).replace(
+            operator=joined(operators, batches) if len(operators) == len(states) else None
+        )
 
 
 class _Iterate(NamedTuple):
@@ -194,9 +213,7 @@ class Update:
     def _context(self, start: _Iterate, *, repeated: bool) -> StageContext:
         """Encode the operator and the noise: the imager's `noise_var`, or where it has none the last estimate."""
         data, statistics, estimated = self.data, self.data.statistics, start.noise_var.detach()
-        ones = torch.ones_like(estimated)
-        given = math.nan if self.imager.noise_var is None else self.imager.noise_var
-        given = ones * (cast_like(given, ones) if isinstance(given, Tensor) else given)
+        ones, given = torch.ones_like(estimated), self.imager.given_noise_var(estimated)
         known = ~given.isnan()
         noise_var = divide(torch.where(known, given, estimated) * statistics.noise_gain, data.contrast.square())
         noise_var = torch.where(known | (estimated > 0), noise_var, _FIRST_NOISE**2).detach()

@@ -42,7 +42,7 @@ class Conv(nn.Module):
             result = functional.linear(x.movedim(1, 3), weight, bias).movedim(3, 1)
             result = result if shift is None else result + shift[..., None, None].to(result.dtype)
             return result.relu() if rectify else result
-        weight = weight.view(bias.shape[0], self.size, self.size, -1).permute(0, 3, 1, 2)
+        weight = weight.view(bias.shape[0], self.size, self.size, -1)
         return convolve(x, weight, bias if shift is None else bias + shift, rectify)
 
 

@@ -12,6 +12,7 @@ from torch_sparse_kf.dynamics.base import DynamicsLike, is_static, jacobian_of
 from torch_sparse_kf.filters.base import Constant
 from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter
 from torch_sparse_kf.filters.suitability import Suitability, Task
+from torch_sparse_kf.frames import latest, of_each
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import Scale
 from torch_sparse_kf.operators.trajectory import Window
@@ -22,6 +23,7 @@ from torch_sparse_kf.solvers.proximal_gradient import FISTA
 from torch_sparse_kf.state import State
 
 _COPIES = 6  # of the window's matrices: two states, the solver's in double precision, and its workspace
+_NOISE_FLOOR = 1e-5  # of the measurements' power; it stands for no noise
 
 
 class WindowState(State):
@@ -34,6 +36,7 @@ class WindowState(State):
     y: Tensor  # padded with zeros to the most that a frame has had, (B, P, M)
     rows: Tensor  # the A_t, (B, P, M, N)
     transitions: Tensor | None = None  # the F_t, (B, P, N, N); None for the identity
+    zero_padded = ("y", "rows")
 
 
 class HomotopyKalman(SparseFilter[WindowState]):
@@ -86,7 +89,7 @@ class HomotopyKalman(SparseFilter[WindowState]):
         if isinstance(tau, Tensor) and tau.ndim > 3:
             raise ValueError(f"tau must be a number or have shape (T,), (B,T) or (B,T,K), got {tuple(tau.shape)}")
         self.tau, self.window = Constant("tau", tau, allow_zero=True), int(window)
-        self.noise_var = Constant("noise_var", noise_var)
+        self.noise_var = Constant("noise_var", noise_var, allow_zero=True)
         self._identity = Basis(None)  # keeps the transform, which is slow to build at every frame
         self.basis, self.penalty = Basis(basis), as_penalty(penalty)
         self.solver = checked_solver(solver) or (Homotopy(gap=False) if is_lasso(self.penalty) else FISTA())
@@ -153,7 +156,7 @@ class HomotopyKalman(SparseFilter[WindowState]):
         start = state.innovations.flatten(1)
         unforced = state.smoothed.flatten(2) - window.signals(start)
         unexplained = state.y.flatten(1) - window.measure(unforced)
-        penalty = framewise(self.penalty, W, self.window, skipped=max(self.window - 1 - state.frame, 0))
+        penalty = framewise(self.penalty, W, self.window, skipped=max(self.window - 1 - latest(state.frame), 0))
         problem = Problem(window, unexplained, self._weights(state), self._identity(window.in_shape), penalty=penalty)
         solution = self.solver(problem, start)
         # With no measurement the estimate is the prediction, also under a solver that has not yet converged.
@@ -177,10 +180,12 @@ class HomotopyKalman(SparseFilter[WindowState]):
         if self.tau.value is not None:
             if not (tau := self.tau(y)).ndim:
                 return _shift(state.tau, tau)
-            newest = _tau_of_frame(tau, state.frame, len(y), state.innovations.shape[2])
+            newest = _tau_of_frames(tau, of_each(state.frame, len(y)), state.innovations.shape[2])
             return _shift(state.tau.expand(-1, -1, newest.shape[1]), newest)
         scale = Scale.of(y, A)
-        newest = self.tau(y, (self.noise_var(y, scale.noise_var) * scale.column).sqrt())
+        noise_var = self.noise_var(y, scale.noise_var)
+        noise_var = torch.where(noise_var > 0, noise_var, _NOISE_FLOOR * scale.measurement)
+        newest = self.tau(y, (noise_var * scale.column).sqrt())
         # A frame with no data has no scale: it borrows its predecessor's, or holds zero until there is one.
         newest = torch.where((y != 0).any(1, keepdim=True), newest, state.tau[:, -1])
         tau = _shift(state.tau, newest)
@@ -189,9 +194,9 @@ class HomotopyKalman(SparseFilter[WindowState]):
     def _weights(self, state: WindowState) -> Tensor:
         """Each innovation's weight, `(B, P * K)`. Those before the first frame are held at zero by a vast one."""
         tau = state.tau if self.tau.value is not None else torch.where(state.tau > 0, state.tau, 1)
-        if state.frame < self.window - 1:
-            begun = torch.arange(self.window, device=tau.device)[:, None] >= self.window - 1 - state.frame
-            tau = torch.where(begun, tau, torch.finfo(tau.dtype).max)
+        if min(frames := of_each(state.frame, len(tau))) < self.window - 1:
+            begun = torch.tensor(frames)[:, None] + torch.arange(self.window) >= self.window - 1
+            tau = torch.where(begun[..., None].to(tau.device), tau, torch.finfo(tau.dtype).max)
         return tau.expand(state.innovations.shape).flatten(1)
 
 
@@ -204,12 +209,12 @@ def _lengthen(tensor: Tensor, axis: int, size: int) -> Tensor:
     return pad(tensor, (0, 0) * (tensor.ndim - 1 - axis) + (0, missing)) if missing else tensor
 
 
-def _tau_of_frame(tau: Tensor, frame: int, batch: int, size: int) -> Tensor:
-    """One frame's entry of a given `tau`, with two axes."""
+def _tau_of_frames(tau: Tensor, current: list[int], size: int) -> Tensor:
+    """Each sample's entry of a given `tau` at its `current` frame, with two axes."""
     full = tau if tau.ndim == 3 else torch.atleast_2d(tau)[..., None]
-    samples, frames, width = full.shape
+    (samples, frames, width), batch, frame = full.shape, len(current), max(current)
     if samples not in (1, batch) or width not in (1, size):
         raise ValueError(f"tau must have shape (T,), ({batch}, T) or ({batch}, T, {size}), got {tuple(tau.shape)}")
     if 1 < frames <= frame:
         raise ValueError(f"tau covers {frames} frames, but frame {frame} was asked for")
-    return full[:, frame if frames > 1 else 0]
+    return full[:, 0] if frames == 1 else full.expand(batch, -1, -1)[range(batch), current]

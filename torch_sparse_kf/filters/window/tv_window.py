@@ -6,23 +6,23 @@ the estimate itself. The factors were chosen on the validation cine, the validat
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torch_sparse_kf._checks import check_count
-from torch_sparse_kf._files import PathLike
-from torch_sparse_kf._tensors import divide, energy, per_sample, root, squared
+from torch_sparse_kf._tensors import divide, energy, has_values, per_sample, root, squared
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Constant, Filter
 from torch_sparse_kf.filters.suitability import Suitability, Task
+from torch_sparse_kf.filters.window.tv_state import TVState
 from torch_sparse_kf.guards import Revision
 from torch_sparse_kf.operators.base import Operator, is_snapshot, planes_of
-from torch_sparse_kf.operators.behaviour import is_ill_conditioned
+from torch_sparse_kf.operators.behaviour import ill_conditioned_samples
 from torch_sparse_kf.operators.measured import balanced, fitted_mean, observed_rows, without_missing
-from torch_sparse_kf.operators.saving import rebuilt, serialise_operators
+from torch_sparse_kf.operators.saving import rebuilt
 from torch_sparse_kf.operators.transforms.base import across_planes, cosine_matrix, volume_dct
 from torch_sparse_kf.solvers.penalties import REAL_ONLY
 from torch_sparse_kf.solvers.total_variation import (
@@ -36,7 +36,7 @@ from torch_sparse_kf.solvers.total_variation import (
     edges,
     minimise,
 )
-from torch_sparse_kf.state import State, select
+from torch_sparse_kf.state import select
 
 SPATIAL = 0.8  # in units of noise_var / spread
 ETA = 0.35  # spreads; the change that halves a temporal weight
@@ -141,30 +141,6 @@ def _pooled(x: Tensor) -> Tensor:
     return x
 
 
-class TVState(State):
-    """The last `P` frames, oldest first; `P` grows to `window`. Times `T` are `P`, or `P K` for snapshots."""
-
-    frames: Tensor  # the frame before the window, and then those in it, given all measurements, (B, 1 + P, *shape)
-    drift: Tensor  # what the dynamics and the control added to each prediction, (B, P, *shape)
-    y: Tensor  # NaN where missing, and padded to the most that a frame has had, (B, P, M)
-    backprojections: Tensor  # each A^H y, (B, P, *shape)
-    dual: Tensor  # of the differences, (B, T, 3, C, H, W); this and the next two warm-start the solver
-    pulls: Tensor  # the dual variable of each frame's data term, (B, P, *shape)
-    multipliers: Tensor  # of the measurements, (B, P, M), or (B, P, 0) if none are needed
-    subframes: bool  # whether the signal's first axis is time
-    planes: str | None = None  # or else "depth", or "channels", whose `dual` is that of their DCT
-    ill_conditioned: bool = False  # whether the first frame's operator was
-    operators: tuple[Operator, ...] | None = None  # of the P frames; None from loading until the next frame
-    layouts: list[dict[str, Any]] | None = None  # meanwhile, the sizes of each operator
-    entries: dict[str, Tensor] | None = None  # and their tensors
-
-    def save(self, path: PathLike) -> None:
-        layouts, entries = (
-            (self.layouts, self.entries) if self.operators is None else serialise_operators(self.operators)
-        )
-        State.save(self.replace(operators=None, layouts=layouts, entries=entries), path)
-
-
 class TVWindow(Filter[TVState]):
     """Total variation in space and time. Over the last `window` frames, with the one before them held, it minimises
 
@@ -183,7 +159,7 @@ class TVWindow(Filter[TVState]):
         iterations: Steps in each pass. A frame gets 2 passes, a snapshot 4, and the first of either 12.
         reweight: False keeps `u = v = 1`, which makes the problem convex.
         subframes: Whether the signal's first axis is time too. By default it is if the operator says so.
-        noise_var: The variance of the measurement noise, used only for defaults. Zero makes `y` a constraint. Unless
+        noise_var: Of the measurements, a number or `(B,)`, used only for defaults. Zero makes `y` a constraint. Unless
             given, a pixel's noise is taken to be half the mean gradient, and no scene is recognised as being at rest.
         dynamics: See `Dynamics`. What they and a control add to a prediction is not penalised as change.
 
@@ -239,7 +215,7 @@ class TVWindow(Filter[TVState]):
         if subframes and x.ndim < 3:
             raise ValueError(f"subframes needs signals with time as their first of several axes, got {A.in_shape}")
         no_frames, no_rows = x.new_zeros(len(x), 0, *x.shape[1:]), x.new_zeros(len(x), 0, 0)
-        return TVState(
+        state = TVState(
             x=x,
             frames=x.unsqueeze(1),
             drift=no_frames,
@@ -250,9 +226,12 @@ class TVWindow(Filter[TVState]):
             multipliers=no_rows,
             subframes=subframes,
             planes=None if subframes else planes_of(A),
-            ill_conditioned=is_ill_conditioned(A, x),
+            ill_conditioned=A.properties.ill_conditioned,
             operators=(),
         )
+        if has_values(x) and isinstance(found := ill_conditioned_samples(A, x), Tensor):
+            return state.with_cases([(0, each) for each in found.expand(len(x)).tolist()])
+        return state
 
     def predict(self, state: TVState) -> TVState:
         if not isinstance(state, TVState):
@@ -277,9 +256,17 @@ class TVWindow(Filter[TVState]):
 
     def update(self, state: TVState, y: Tensor, A: Operator) -> TVState:
         state = self._with_frame(state, y, A)
-        solve = self._by_fista if state.ill_conditioned or self.nonnegative else self._by_primal_dual
-        solved, observed = solve(state, y, A), A.observed(y)
+        state = state if state.mixed is None else state.with_cases(state.cases())
+        solved, observed = state, A.observed(y)
+        if state.mixed is None:
+            solved = self._solved(state, y, A)
+        for case in set(state.mixed or ()):  # each case is solved for the whole batch, and kept where it applies
+            own = self._solved(state.with_cases([case]), y, A).of_length(state.y.shape[1])
+            solved = select(y.new_tensor([each == case for each in state.cases()], dtype=torch.bool), own, solved)
         return solved if observed is None else select(~observed.any(1), state, solved)
+
+    def known_noise_var(self, y: Tensor) -> Tensor | None:
+        return None if self.noise_var.value is None else self.noise_var(y).reshape(-1, 1, 1)
 
     def smoothed(self, state: TVState, lag: int) -> Tensor:
         if not 0 <= lag < (held := min(state.frames.shape[1] - 1, self.window)):
@@ -304,10 +291,14 @@ class TVWindow(Filter[TVState]):
             frames=_last(state.frames, 1 + self.window),
             dual=_last(dual, len(operators) * times),
             operators=operators,
+            mixed=state.mixed and tuple((min(own + 1, len(operators)), ill) for own, ill in state.mixed),
             layouts=None,
             entries=None,
             **{name: _last(field, len(operators)) for name, field in grown.items()},
         )
+
+    def _solved(self, state: TVState, y: Tensor, A: Operator) -> TVState:
+        return (self._by_fista if state.ill_conditioned or self.nonnegative else self._by_primal_dual)(state, y, A)
 
     def _by_primal_dual(self, state: TVState, y: Tensor, A: Operator) -> TVState:
         steps = _data_proxes(state)

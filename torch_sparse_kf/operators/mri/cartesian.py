@@ -90,12 +90,12 @@ class CartesianMRI(CoilOperator):
 
     def _stencils(self, like: Tensor) -> list[Stencils]:
         shape = self.in_shape
-        taper = like.new_full(shape[::-1], 1 / math.sqrt(self.in_size)).T
+        taper = np.full(shape[::-1], 1 / math.sqrt(self.in_size), np.float32).T
 
         def of(places: np.ndarray) -> Stencils:
             unshifted = [(k - size // 2) % size for k, size in zip(divmod(places, shape[1]), shape, strict=True)]
-            points = torch.from_numpy(np.stack(unshifted, 1)[..., None])
-            return Stencils.of(points, like.new_ones(points.shape), torch.from_numpy(places), taper, shape)
+            points = np.stack(unshifted, 1)[..., None]
+            return Stencils.of(points, np.ones(points.shape, np.float32), torch.from_numpy(places), taper, shape)
 
         return [of(np.flatnonzero(mask)) for mask in self._samplings(like).numpy()]
 
