@@ -230,7 +230,7 @@ def load_tracker(path: PathLike, *, noise_var: float | None = None, lag: int = 0
         # As its constructor would have made it, which is all that `save_tracker` can describe.
         tracker.filter.noise_var = Variance("noise_var", levels(levels.value).detach(), allow_zero=True)
     if isinstance(tracker.filter, LearnedImager):
-        check_positive("noise_var", noise_var or 0, allow_zero=True)
+        check_positive("noise_var", 0 if noise_var is None else noise_var, allow_zero=True)
         check_count("lag", lag, minimum=0)
         tracker.filter.window = lag + 1
         if noise_var is not None:
