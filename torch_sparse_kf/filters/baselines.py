@@ -26,7 +26,6 @@ class ZeroFilling(Filter[State]):
         dynamics: See `Dynamics`. Here they only bridge dropped frames.
 
     Examples:
-        >>> import torch
         >>> ZeroFilling()(None, torch.tensor([[4.0]]), torch.tensor([[2.0, 0.0]])).x
         tensor([[2., 0.]])
     """
@@ -61,7 +60,6 @@ class ViewSharing(Filter[SharingState]):
         dynamics: See `Dynamics`.
 
     Examples:
-        >>> import torch
         >>> state = ViewSharing()(None, torch.tensor([[1.0, 2.0]]), torch.eye(2))
         >>> ViewSharing()(state, torch.tensor([[torch.nan, 5.0]]), torch.eye(2)).x
         tensor([[1., 5.]])

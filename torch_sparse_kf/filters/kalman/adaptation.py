@@ -24,18 +24,18 @@ def adapted(old: Tensor, evidence: Tensor, U: Tensor, A: Tensor, e: Tensor, tren
     are 1 on average, and each variance moves towards its product with its ratio. That cannot tell them apart in one
     reading. But a filter whose `q` is too small lags, so `q / r` rises while `e` keeps the direction of its `trend`.
     """
-    (B, M), N = e.shape, A.shape[2]
-    identity = torch.eye(M, dtype=e.dtype, device=e.device)
-    white, absent = whitened(U, torch.dstack([A.expand(B, M, N), identity.expand(B, M, M), e, trend]))
-    of_q, of_r, size, trend_size = map(matrix_norm, white.split([N, M, 1, 1], 2))
-    on_q, on_r, _, on_trend = (white[..., -2:-1].mH @ white).split([N, M, 1, 1], 2)
-    found = torch.stack([matrix_norm(on_q), matrix_norm(on_r), on_trend[:, 0, 0].real], 1)
-    quotients = found / positive(expected := torch.stack([of_q, of_r, size * trend_size], 1))
-    ratio, cosine, is_seen = quotients[:, :2].square().clamp(max=_MOST_RATIO), quotients[:, 2], expected[:, :2] > 0
+    M = e.shape[1]
+    whitener, absent = whitened(U, torch.eye(M, dtype=U.dtype, device=U.device))
+    white = whitener @ torch.stack([e, trend], 2)
+    u = white[..., :1].mH @ whitener
+    sizes = torch.stack([matrix_norm(part) for part in (u @ A, u, whitener @ A, whitener)], 1).square()
+    found, expected = sizes.split(2, 1)
+    ratio, is_seen = (found / positive(expected)).clamp(max=_MOST_RATIO), expected > 0
     rate = is_seen / (1 + _FIRST_EVIDENCE + evidence)
 
-    may_rise = absent.sum(1).addcmul(old[:, 0] * of_q, of_q, value=1 / _NO_LAG) < M
-    lag = _LAG_GAIN * cosine.minimum(may_rise)
+    of_e, of_both, _, of_trend = (white.mH @ white).real.flatten(1).unbind(1)
+    may_rise = absent.sum(1).addcmul(old[:, 0], expected[:, 0], value=1 / _NO_LAG) < M
+    lag = _LAG_GAIN * (of_both * positive(of_e * of_trend).rsqrt()).minimum(may_rise)
     step = torch.stack([lag, -lag], 1) * rate.clamp(max=_MOST_LAG_RATE) * ratio.clamp(min=1)
     # A frame that finds a variance far too large adds no evidence for it, so the rate stays high until it fits.
     evidence = torch.where(is_seen, ratio.clamp(max=1).add(evidence, alpha=_MEMORY), evidence)

@@ -113,7 +113,6 @@ class ExtendedL1Kalman(ExtendedKalman, L1Kalman):
         **parts: `initial_var`, `dynamics`, `basis`, `solver` and `penalty`, as for `L1Kalman`.
 
     Examples:
-        >>> import torch
         >>> extended = ExtendedL1Kalman(1e-3, 1.0, 1e-6, response=torch.tanh, linearisations=5)
         >>> extended(None, torch.tensor([[0.8, 0.0]]).tanh(), torch.eye(2)).x.round(decimals=2)
         tensor([[0.8000, 0.0000]])
