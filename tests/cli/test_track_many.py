@@ -182,8 +182,8 @@ def test_bfloat16_changes_a_network_a_little_and_a_classical_filter_not_at_all(c
         assert ("--precision is for the learned" in capsys.readouterr().err) == (name == "rwl1-df")
 
 
-def test_only_alike_recordings_are_joined():
-    measure("other", 0, seed=1)
+def test_only_recordings_of_one_size_are_joined():
+    measure("other", 0, rate=0.5)
     a, b, other = (load_measurements(f"in/{name}.npz") for name in ("a", "b", "other"))
     assert torch.equal(Acquisition.joined([a, b]).first()[0], torch.cat([a.first()[0], b.first()[0]]))
     with pytest.raises(ValueError, match="cannot share a batch"):

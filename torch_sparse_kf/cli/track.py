@@ -10,7 +10,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterable
 
-from torch_sparse_kf._checks import checked_device, counted
+from torch_sparse_kf._checks import counted
 from torch_sparse_kf._launch import launched
 from torch_sparse_kf.cli import say
 from torch_sparse_kf.cli._inputs import settings_from
@@ -58,9 +58,9 @@ def _run_many(flags: Namespace, settings: Settings) -> None:
     if flags.devices > 1 and launched() is None:
         from unrolled.training.devices import share_out  # Lightning is slow to import
 
-        if (device := checked_device(flags.device)).index is not None:
-            raise ValueError(f"--devices takes the first {flags.devices} of a kind; pass --device {device.type}")
-        how |= {"devices": flags.devices, "share_out": functools.partial(share_out, accelerator=device.type)}
+        if (kind := str(flags.device).partition(":")[0]) != str(flags.device):
+            raise ValueError(f"--devices takes the first {flags.devices} of a kind; pass --device {kind}")
+        how |= {"devices": flags.devices, "share_out": functools.partial(share_out, accelerator=kind)}
     outcomes = track_files(flags.measurements, flags.output, settings, progress=True, on_outcome=_report, **how)
     if reused := sum(outcome.reused for outcome in outcomes):
         print(f"{reused} of {len(outcomes)} files were finished by an earlier run.")

@@ -17,8 +17,9 @@ from torch_sparse_kf.data.geometry import Geometry
 from torch_sparse_kf.data.parsing import DEFAULT_FPS
 from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.dense import Dense
+from torch_sparse_kf.operators.batching import Batcher
 from torch_sparse_kf.operators.measured import checked_sequence
+from torch_sparse_kf.operators.properties import scaled
 
 Step = tuple[Tensor, Operator]
 _MAX_EXPONENT = 16
@@ -100,33 +101,23 @@ class Acquisition:
 
     @classmethod
     def joined(cls, parts: Sequence["Acquisition"]) -> "Acquisition":
-        """Recordings with one `batch_key` as one batch. Its rows are each part's in turn, for that part's `frames`."""
+        """Recordings with one `batch_key` as one batch, in which each keeps its own operator and noise.
+
+        Its rows are each part's in turn, for that part's `frames`. A part that has ended goes on with frames of NaN.
+        Where the parts differ in their `noise_var`, that of the batch is a tensor `(B,)`.
+        """
         first, *others = parts
         if not others:
             return first
-        if (key := first.batch_key()) is None or any(part.batch_key() != key for part in others):
-            raise ValueError("these recordings cannot share a batch: their sizes or their operators differ")
-
-        def steps() -> Iterable[Step]:
-            with contextlib.ExitStack() as stack:
-                passes = [stack.enter_context(contextlib.closing(iter(part))) for part in parts]
-                for _ in range(first.counted()):
-                    yield _batched_step(map(next, passes), shared=first.sensing is not None)
-
-        return cls(steps=steps, length=first.length, shape=first.shape)
+        length, key = max(part.counted() for part in parts), first.batch_key()
+        if any(part.batch_key() != key for part in others):
+            raise ValueError("these recordings cannot share a batch: their sizes or their instruments differ")
+        noise_var = batch_noise_var([part.noise_var for part in parts], [len(part.first()[0]) for part in parts])
+        return cls(steps=lambda: batched(side_by_side(parts)), length=length, shape=first.shape, noise_var=noise_var)
 
     def batch_key(self) -> Hashable | None:
-        """Equal for recordings that can be `joined`: those of one simulated instrument, or of matrices of one size.
-
-        It is `None` for any other, for a live source, and for photon counts, which weigh the rows by the data.
-        """
-        if self.length is None:
-            return None
-        y, A = self.first()
-        sizes = self.shape, self.length, y.shape, y.dtype
-        if self.sensing is None:
-            return (*sizes, A.weight.dtype) if type(A) is Dense else None
-        return None if self.sensing.photons else (*sizes, dataclasses.replace(self.sensing, noise_var=None))
+        """Equal for recordings that can be `joined`: those of one size and kind. It is `None` for a live source."""
+        return None if self.length is None else kind_of(self.first())
 
     def __iter__(self) -> Generator[Step, None, None]:
         with contextlib.ExitStack() as stack:
@@ -158,7 +149,7 @@ class Acquisition:
         """The same recording, with `y` divided by another `unit`."""
         if (factor := self.unit / unit) == 1:
             return self
-        noise_var = self.noise_var and self.noise_var * factor**2
+        noise_var = None if self.noise_var is None else self.noise_var * factor**2
         return dataclasses.replace(
             self, steps=lambda: ((factor * y, A) for y, A in self), unit=unit, noise_var=noise_var
         )
@@ -177,17 +168,35 @@ class Acquisition:
             object.__setattr__(self, "steps", ReadOnce(self.steps))
 
 
-def _batched_step(steps: Iterable[Step], *, shared: bool) -> Step:
-    """Several recordings' steps as one batch. A `shared` operator is kept once, since it can be large."""
-    rows, matrices, operator = [], [], None
-    for y, A in steps:
-        rows.append(y)
-        operator = operator or A
-        matrices += [] if shared else [A.matrix(y).expand(len(y), -1, -1)]
-    assert operator is not None
-    if not shared and (operator.batch or not all(torch.equal(matrix, matrices[0]) for matrix in matrices)):
-        operator = Dense(torch.cat(matrices)[:, None], operator.in_shape)
-    return torch.cat(rows), operator
+def kind_of(step: Step) -> Hashable:
+    """Equal for steps that can share a batch."""
+    y, A = step
+    return A.in_shape, A.out_shape, y.shape[1:], A._matched(y[:0])[0].dtype, scaled(A.properties)
+
+
+def side_by_side(parts: Sequence[Acquisition]) -> Generator[Sequence[Step | None], None, None]:
+    """Each recording's next step, or `None` once it has ended."""
+    with contextlib.ExitStack() as stack:
+        yield from itertools.zip_longest(*(stack.enter_context(contextlib.closing(iter(part))) for part in parts))
+
+
+def batched(frames: Iterable[Sequence[Step | None]]) -> Iterator[Step]:
+    """Steps that are `side_by_side` as the steps of one batch."""
+    batcher, last = None, dict[int, Step]()
+    for steps in frames:
+        last |= {index: step for index, step in enumerate(steps) if step is not None}
+        ys = [y if step else y * math.nan for (y, _), step in zip(last.values(), steps, strict=True)]
+        if len(sizes := {tuple(y.shape[1:]) for y in ys}) > 1:
+            raise ValueError(f"these recordings cannot share a batch: in one frame they hold {sorted(sizes)} readings")
+        batcher = batcher or Batcher([len(y) for y in ys])
+        yield torch.cat(ys) if len(ys) > 1 else ys[0], batcher([A for _, A in last.values()])
+
+
+def batch_noise_var(noise_vars: Sequence[Any], rows: Sequence[int]) -> Any:
+    """The number that all share, or else each row's, `(B,)`; `None` unless all are known."""
+    if None in noise_vars or len(set(noise_vars)) == 1:
+        return None if None in noise_vars else noise_vars[0]
+    return torch.tensor(noise_vars).repeat_interleave(torch.tensor(rows))
 
 
 def unit_of(y: Tensor) -> float:

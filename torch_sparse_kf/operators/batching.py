@@ -5,6 +5,7 @@ Any others are applied in a loop.
 """
 
 import contextlib
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -85,10 +86,8 @@ class PerSample(_Loop):
         if not operators or not all(isinstance(A, Operator) and A.batch is None for A in operators):
             raise TypeError("PerSample takes one operator for each sample; wrap a matrix in Dense")
         super().__init__(operators, [1] * len(operators))
-        lengths = [A.frames for A in operators if A.frames]
-        self.frames = (
-            (max if padded else min)(lengths, default=None) if not padded or len(lengths) == len(operators) else None
-        )
+        lengths = [A.frames or math.inf for A in operators]
+        self.frames = None if (length := max(lengths) if padded else min(lengths)) == math.inf else int(length)
         self._whole, self._by_frame = Batcher(self.rows), Batcher(self.rows)
 
     def at(self, frame: int) -> Operator:  # type: ignore[override]

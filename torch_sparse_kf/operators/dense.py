@@ -1,6 +1,5 @@
 """Matrices as operators, dense or sparse."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
@@ -194,34 +193,49 @@ class Sparse(Operator):
         self.is_complex = self._values.is_complex()
 
     def forward(self, x: Tensor) -> Tensor:
-        lead, values = self._leading("x", x, self.in_shape), self._constant("_values", x)
-        terms = x.reshape(-1, self.in_size).index_select(1, self._constant("_columns", x)) * values
-        return self._summed(terms, "_rows", self.out_size).reshape(*lead, self.out_size)
+        x = self._broadcast("x", x, self.in_shape)[1].flatten(-len(self.in_shape))
+        rows, columns, values = self._entries(x)
+        return _summed(x.gather(-1, columns.expand(*x.shape[:-1], -1)) * values, rows, self.out_size)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        lead, values = self._leading("y", y, self.out_shape), self._constant("_values", y).conj()
-        terms = y.reshape(-1, self.out_size).index_select(1, self._constant("_rows", y)) * values
-        return self._summed(terms, "_columns", self.in_size).reshape(*lead, *self.in_shape)
+        lead, y = self._broadcast("y", y, self.out_shape)
+        rows, columns, values = self._entries(y)
+        terms = y.gather(-1, rows.expand(*lead, -1)) * values.conj()
+        return _summed(terms, columns, self.in_size).unflatten(-1, self.in_shape)
 
     def row_energy(self, like: Tensor) -> Tensor:
-        def exact() -> Tensor:
-            return self._summed(squared(self._constant("_values", like))[None], "_rows", self.out_size)
-
-        return self._cache.get("row_energy", like, exact)
+        rows, _, values = self._listed(like)
+        return self._cache.get("row_energy", like, lambda: _summed(squared(values), rows, self.out_size))
 
     def matrix(self, like: Tensor) -> Tensor:
-        what = f"a dense {self.out_size} x {self.in_size} operator"
-        check_memory(what, 4 * self.out_size * self.in_size, like, "use a matrix-free filter such as RWL1DF (rwl1-df)")
-        values, rows, columns = (self._constant(name, like) for name in ("_values", "_rows", "_columns"))
-        return values.new_zeros(self.out_size, self.in_size).index_put((rows, columns), values)[None]
+        what, size = f"a dense {self.out_size} x {self.in_size} operator", self.out_size * self.in_size
+        check_memory(what, 4 * (self.batch or 1) * size, like, "use a matrix-free filter such as RWL1DF (rwl1-df)")
+        rows, columns, values = self._listed(like)
+        return _summed(values, rows * self.in_size + columns, size).unflatten(1, (self.out_size, -1))
 
-    @functools.cached_property
+    @property
     def _by_columns(self) -> scipy.sparse.csc_array:
-        rows, columns, values = (part.numpy(force=True) for part in (self._rows, self._columns, self._values))
-        return scipy.sparse.csc_array((values.astype(np.float64), (rows, columns)), (self.out_size, self.in_size))
+        return self.by_columns(torch.empty(0, dtype=torch.float64, device="cpu"))[0]
+
+    def by_columns(self, like: Tensor) -> list[scipy.sparse.csc_array]:
+        """For a solver on the host: each sample's matrix in double precision, or the one that all share."""
+
+        def convert() -> list[scipy.sparse.csc_array]:
+            each = zip(*(part.numpy() for part in self._listed(like.double())), strict=True)
+            return [scipy.sparse.csc_array((values, (i, j)), (self.out_size, self.in_size)) for i, j, values in each]
+
+        return self._cache.get("by columns", like, convert)
+
+    def _listed(self, like: Tensor) -> Sequence[Tensor]:
+        return torch.atleast_2d(*torch.broadcast_tensors(*self._entries(like)))
+
+    def _entries(self, like: Tensor) -> list[Tensor]:
+        """Their rows, columns and values, `(K,)` or `(B, K)`."""
+        return [self._constant(name, like) for name in ("_rows", "_columns", "_values")]
 
     def _matched(self, y: Tensor) -> tuple[Tensor, Operator]:
         return y.to(working_dtype(y, self._values)), self
 
-    def _summed(self, terms: Tensor, index: str, size: int) -> Tensor:
-        return terms.new_zeros(len(terms), size).index_add(1, self._constant(index, terms), terms)
+
+def _summed(terms: Tensor, places: Tensor, size: int) -> Tensor:
+    return terms.new_zeros(*terms.shape[:-1], size).scatter_add(-1, places.expand_as(terms), terms)

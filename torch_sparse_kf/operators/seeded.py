@@ -158,6 +158,12 @@ class Gaussian(Seeded, MatrixOperator):
         check_memory(what, 8 * self.out_size * self.in_size, torch.empty(0).double(), "use Scrambled (scrambled)")
 
     def _draw(self, frame: int) -> None:
-        entries = normal(self.out_size * self.in_size, self.seed, frame, device=self._cache.device)
-        entries = entries.view(-1, self.out_size, self.in_size)
-        self._entries = entries / entries.square().sum(1, keepdim=True).sqrt()
+        def drawn(seed: Seed) -> Tensor:
+            entries = normal(self.out_size * self.in_size, seed, frame, device=self._cache.device)
+            entries = entries.view(-1, self.out_size, self.in_size)
+            return entries / entries.square().sum(1, keepdim=True).sqrt()
+
+        seed = self.seed  # on a CPU, one matrix at a time stays in the cache
+        self._entries = (
+            torch.cat([*map(drawn, seed)]) if type(seed) is tuple and self._cache.device == _HOST else drawn(seed)
+        )

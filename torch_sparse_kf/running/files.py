@@ -11,7 +11,7 @@ import shutil
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,7 +33,9 @@ from torch_sparse_kf.data.readers import measurements_in
 from torch_sparse_kf.data.scans.mrd.messages import begins_a_stream
 from torch_sparse_kf.evaluation._labels import error_line
 from torch_sparse_kf.evaluation.store import Entry, is_resumable
-from torch_sparse_kf.running.jobs import Diagnostics, Job, Outcome, track_jobs
+from torch_sparse_kf.operators.dense import Dense
+from torch_sparse_kf.running.batch import Batch, tracker_for
+from torch_sparse_kf.running.jobs import Diagnostics, Job, Outcome
 from torch_sparse_kf.running.live.conversation import Conversation, Service
 from torch_sparse_kf.running.settings import Settings, check_format, check_outputs, with_headers
 from torch_sparse_kf.state import State, StoredState
@@ -105,25 +107,30 @@ def track_file(
         stored = StoredState.read(resume) if resume else None
         job = Job(_opened(source, settings, stored), path, settings, stored=stored)
         job.std = Spool(stack) if std else None
-        tracker = job.tracker()
-        if resume and stored:
-            job.state = stored.state_for(tracker.filter)  # only now is its class sure to be imported
-            job.state = job.state.replace(written_by=None)
-            _check_state(job.state, resume, tracker, job.acquisition.first())
-        steps, inputs = job.steps(), None if control is None else _control(control, job, tracker)
+        batch = Batch([job], tracker := tracker_for([job]))
+        if resume and stored:  # only now is its class sure to be imported
+            batch.state = stored.state_for(tracker.filter).replace(written_by=None)
+            _check_state(batch.state, resume, tracker, job.acquisition.first())
+        steps, inputs = job.steps(batch.state), None if control is None else _control(control, job, tracker)
         for line in job.notes:
             note(line)
-        total = job.acquisition.length and len(steps) * (1 + tracker.smooth) + settings.forecast
+        total = job.acquisition.length and len(steps) * (3 if tracker.smooth else 1) + settings.forecast
         stack.enter_context(together())
         with progress_bar("Tracking", total, progress and output != PIPE) as advance, without_status_warnings():
-            # By a hook, since a smoother yields nothing until both of its passes are done.
-            tracker.filter.register_forward_hook(lambda *_: advance())
-            job.write((x for (x,) in track_jobs([job], tracker, steps, inputs)), output, std)
-        if save_state and job.state is not None:
+            if tracker.smooth:  # it yields nothing until both passes are done. A hook would keep others from replay
+                tracker.filter.register_forward_hook(lambda *_: advance())
+
+            def estimates() -> Iterator[Any]:
+                for (x,) in batch.recorded(steps, inputs):
+                    advance()
+                    yield x
+
+            job.write(estimates(), output, std)
+        if save_state and (state := batch.state) is not None:
             with contextlib.suppress(TypeError):  # a checkpoint or an instance has no such description
                 parts = {key: getattr(job.candidate, key) for key in ("filter", "arguments", "gains")}
-                job.state = job.state.replace(written_by=json.dumps(parts))
-            job.state.replace(unit=job.acquisition.unit / job.acquisition.gain).save(save_state)
+                state = state.replace(written_by=json.dumps(parts))
+            state.replace(unit=job.acquisition.unit / job.acquisition.gain).save(save_state)
         return job.outcome(output, steps)
 
 
@@ -210,9 +217,10 @@ def track_files(
 ) -> list[Outcome]:
     """Track measurement files into a folder, and return what became of each. A bad file does not stop the others.
 
-    Files that were measured alike are tracked as one batch. A second call skips the files that the first finished, if
-    nothing has changed and the filter is a name, a checkpoint or a `Candidate` with a `digest`. Under the same terms,
-    processes that are started together, as by torchrun or srun, share the files and track each one once.
+    Files that were measured alike are tracked as one batch, and on an accelerator all of one size and kind. A second
+    call skips the files that the first finished, if nothing has changed and the filter is a name, a checkpoint or a
+    `Candidate` with a `digest`. Under the same terms, processes that are started together, as by torchrun or srun,
+    share the files and track each one once.
 
     Args:
         files: Files, folders of them, or one folder.
@@ -234,11 +242,14 @@ def track_files(
     settings.check_std(std)
     check_count("batch_size", batch_size)
     check_count("devices", devices)
-    device, report = checked_device(settings.device), on_outcome or id
+    device, report = settings.device, on_outcome or id
+    is_any_gpu = str(device) == "cuda" and torch.cuda.is_available()
     if (launch := launched()) is not None:  # the processes are there already
         devices, share_out = launch.processes, None
-        if device.type == "cuda" and device.index is None:
-            device = torch.device("cuda", launch.local_rank % torch.cuda.device_count())
+        if is_any_gpu:
+            torch.cuda.set_device(device := torch.device("cuda", launch.local_rank % torch.cuda.device_count()))
+    # The check would take memory on the first GPU, which may be another process's.
+    device = torch.device(device) if is_any_gpu and share_out else checked_device(device)
     sources = _sources(files, folders, settings)
     with contextlib.ExitStack() as stack:
         store = Path(output, _STORE)
@@ -335,20 +346,29 @@ def _track_tasks(tasks: Sequence[Task], settings: Settings) -> Iterator[tuple[Ta
     for task in tasks:
         try:
             with _recorded() as warned:
-                acquisition = settings.opened(task.source)
-                job = Job(acquisition, task.source, settings)
-            kind = acquisition.batch_key()
+                job = Job(settings.opened(task.source), task.source, settings)
+            key = _batch_key(job)
         except Exception as error:
             yield task, _failure(task, error)
             continue
-        if kind is None:
+        if key is None:
             yield from _track_batch([(task, job, warned)])
         else:
-            batches[kind, job.name, str(job.candidate.arguments.get("basis")), job.noise_var].append(
-                (task, job, warned)
-            )
+            batches[key].append((task, job, warned))
     for batch in batches.values():
         yield from _track_batch(batch)
+
+
+def _batch_key(job: Job) -> Hashable | None:
+    """An accelerator gains from any batch. A CPU gains where the files share their instrument, or hold matrices."""
+    file, settings = job.acquisition, job.settings
+    if torch.device(settings.device).type != "cpu":
+        looks_past_the_end = settings.lag or settings.smooth or settings.forecast
+        return file.batch_key(), job.batch_key(), looks_past_the_end and file.length
+    instrument = file.sensing and not file.sensing.photons and dataclasses.replace(file.sensing, noise_var=None)
+    if instrument or (file.sensing is None and type(file.first()[1]) is Dense):
+        return file.batch_key(), job.batch_key(), file.length, instrument
+    return None
 
 
 def _track_batch(batch: Sequence[_Opened]) -> Iterator[tuple[Task, Outcome]]:
@@ -356,13 +376,14 @@ def _track_batch(batch: Sequence[_Opened]) -> Iterator[tuple[Task, Outcome]]:
     jobs, done = [job for _, job, _ in batch], 0
     try:
         with contextlib.ExitStack() as stack:
-            estimates, steps = [Spool(stack) for _ in jobs], jobs[0].steps()
+            estimates, steps = [Spool(stack) for _ in jobs], max((job.steps() for job in jobs), key=len)
             for task, job, _ in batch:
                 job.diagnostics, job.std = Diagnostics(), Spool(stack) if task.std else None
             with _recorded() as shared, without_status_warnings():
-                for step in track_jobs(jobs, jobs[0].tracker(), steps):
+                for step in Batch(jobs, tracker_for(jobs)).recorded(steps):
                     for spool, x in zip(estimates, step, strict=True):
-                        spool.append(x)
+                        if x is not None:
+                            spool.append(x)
             for (task, job, warned), spool in zip(batch, estimates, strict=True):
                 with _recorded() as own, together():
                     job.write(spool, task.output, task.std)

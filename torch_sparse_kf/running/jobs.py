@@ -1,13 +1,12 @@
-"""One file on its way through a tracker, alone or in a batch, and what went wrong on the way."""
+"""One recording with its filter chosen, and what went wrong while it was tracked."""
 
-import contextlib
 import dataclasses
 import itertools
 import json
 import statistics
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,20 +17,21 @@ from torch_sparse_kf import migrations
 from torch_sparse_kf._checks import counted
 from torch_sparse_kf._disk_stack import Spool
 from torch_sparse_kf._tensors import has_double, has_finite_sum
-from torch_sparse_kf.catalog import AUTO, choose_filter, trained_names
+from torch_sparse_kf.catalog import AUTO, LIBRARY, choose_filter, trained_names
 from torch_sparse_kf.data.acquisition import Acquisition
 from torch_sparse_kf.data.arrays.csv_tables import PIPE
 from torch_sparse_kf.data.clips.clip import write_clip
 from torch_sparse_kf.evaluation.choice import choose
-from torch_sparse_kf.evaluation.runner import run_tracker
 from torch_sparse_kf.filters.base import Filter
 from torch_sparse_kf.filters.l1.base import L1Filter, L1State
 from torch_sparse_kf.filters.sparse import Basis
+from torch_sparse_kf.filters.window.tv_window import TVWindow
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import present_in
 from torch_sparse_kf.operators.transforms.base import Identity
-from torch_sparse_kf.running.settings import PRECISIONS, Settings
-from torch_sparse_kf.spec import SWITCHES, Candidate, built, label_of
+from torch_sparse_kf.running.settings import Settings
+from torch_sparse_kf.smoothing import Estimate
+from torch_sparse_kf.spec import SWITCHES, Candidate, label_of, parameters_of
 from torch_sparse_kf.state import State, StoredState
 from torch_sparse_kf.tracker import Tracker
 
@@ -59,16 +59,15 @@ class Diagnostics:
     def add_step(self, filter: Filter, y: Tensor, A: Operator) -> None:
         self.steps += 1
         self.dropped += not has_finite_sum(y) and bool(y.isnan().all())
-        if self._checks_sparsity(filter):
+        if self._checks_sparsity(filter, A.in_shape):
             self._measurements = int(present_in(y.flatten(1), A).sum(1).max()) or self._measurements
 
-    def add_estimate(
-        self, t: int, filter: Filter, x: Tensor, fits: Tensor, converged: Tensor, outliers: Tensor | None, gain: Tensor
-    ) -> None:
+    def add_estimate(self, start: int, filter: Filter, estimate: Estimate) -> None:
+        t, x, outliers, gain = start + self.frames, estimate.x, estimate.outliers, estimate.prediction_gain
         self.frames += 1
-        if not fits.all():
+        if not estimate.fits.all():
             self.misfits.append(t)
-        elif not converged.all():
+        elif not estimate.converged.all():
             self.unconverged.append(t)
         if outliers is not None and gain is not None:
             readings = outliers.any(0).nonzero()[:, 0].tolist()
@@ -77,8 +76,7 @@ class Diagnostics:
             del self.outliers[_MOST_LISTED + 1 :]
             if (gain != 1).any():
                 (self.rescaled if gain.all() else self.restarted).append(t)
-        is_compressed = self._checks_sparsity(filter) and 0 < self._measurements < x[0].numel()
-        if is_compressed and filter.basis(tuple(x.shape[1:])).properties.identity:  # type: ignore[operator]
+        if self._checks_sparsity(filter, tuple(x.shape[1:])) and 0 < self._measurements < x[0].numel():
             energy = x.flatten(1).abs().double().square().sort(descending=True).values.cumsum(1)
             self._densities.append(int((energy < _ENERGY_SHARE * energy[:, -1:]).sum(1).max()) / self._measurements)
 
@@ -109,8 +107,9 @@ class Diagnostics:
                 stacklevel=2,
             )
 
-    def _checks_sparsity(self, filter: Filter) -> bool:
-        return isinstance(filter, L1Filter) and len(self._densities) < _CHECKED_FRAMES
+    def _checks_sparsity(self, filter: Filter, shape: tuple[int, ...]) -> bool:
+        is_early = len(self._densities) < _CHECKED_FRAMES
+        return is_early and isinstance(filter, L1Filter) and filter.basis(shape).properties.identity
 
 
 def listed(items: Sequence[object]) -> str:
@@ -156,7 +155,6 @@ class Job:
         self._shape = acquisition.crop or acquisition.shape[-2:]
         acquisition = _site_by_site(acquisition, settings.candidate, stored)
         self.acquisition, self.path, self.settings = acquisition, path, settings
-        self.state: State | None = None  # the one to go on from, and later the last
         self.diagnostics = Diagnostics()
         self.std: Spool | None = None  # if it is set, it gets each step's standard deviations
         noise_is_given = settings.reading.get("noise_var") is not None
@@ -167,6 +165,7 @@ class Job:
         self.candidate = self._choose_filter(y, A, stored)
         self.name = label_of(self.candidate)
         self.noise_var = None if isinstance(self.candidate.filter, Filter | Tracker) else acquisition.noise_var
+        self.is_batchable = _treats_samples_apart(self.candidate)
         if y.real.dtype == torch.float64 and not has_double(torch.device(settings.device)):
             self.notes.append(f"{settings.device} has no double precision, so this is tracked in single.")
 
@@ -188,15 +187,14 @@ class Job:
             self.notes.append(f"It is tracked with --set basis={basis}. For an image, pass --shape HEIGHTxWIDTH.")
         return Candidate(chosen.filter, {**chosen.arguments, **given.arguments}, {**chosen.gains, **given.gains})
 
-    def tracker(self) -> Tracker:
-        made = built(
-            self.candidate, self.acquisition.shape, noise_var=self.noise_var, lag=self.settings.lag, exact=True
-        )
-        return Tracker(made.filter, smooth=True).eval() if self.settings.smooth else made
+    def batch_key(self) -> Hashable:
+        """Equal for jobs that one filter can track. The noise may differ for those that take each sample's own."""
+        noise = self.noise_var is None if self.is_batchable else self.noise_var
+        return self.name, str(self.candidate.arguments), str(self.candidate.gains), noise
 
-    def steps(self) -> range:
-        """Those of the recording that are to be tracked."""
-        start, length, state = self.settings.start, self.acquisition.length, self.state
+    def steps(self, state: State | None = None) -> range:
+        """Those of the recording that are to be tracked, after any `state` to go on from."""
+        start, length = self.settings.start, self.acquisition.length
         if length is None:  # a live source follows on from any state
             return range(sys.maxsize)[start:][: self.settings.frames]
         if start is None and state is not None and self.acquisition.sensing is None:
@@ -242,49 +240,12 @@ class Job:
         write_clip(path, frames, levels=levels, slices=self._has_slices, **about)
 
 
-def track_jobs(
-    jobs: Sequence[Job], tracker: Tracker, steps: range, control: Tensor | None = None
-) -> Iterator[Sequence[Tensor]]:
-    """Track jobs that are alike as one batch, and yield each step's estimate for each job."""
-    first, device = jobs[0], torch.device(jobs[0].settings.device)
-    if (precision := PRECISIONS[first.settings.precision]) and not tracker.filter.allows_autocast:
-        warnings.warn("--precision is for the learned networks; this filter keeps that of its data", stacklevel=1)
-        precision = None
-
-    def by_job(batch: Tensor | None) -> Sequence[Any]:
-        return [None] * len(jobs) if batch is None else batch.cpu().split([job.rows for job in jobs])
-
-    def observed(y: Tensor, A: Operator) -> tuple[None, Tensor, Operator]:
-        for job, own in zip(jobs, y.split([job.rows for job in jobs]), strict=True):
-            job.diagnostics.add_step(tracker.filter, own, A)
-        return None, y, A
-
-    with contextlib.closing(iter(Acquisition.joined([job.acquisition for job in jobs]))) as source:
-        chosen = itertools.starmap(observed, itertools.islice(source, steps.start, steps.stop))
-        control = None if control is None else control[steps.start :]
-        tracked = run_tracker(
-            tracker,
-            chosen,
-            device,
-            state=first.state,
-            control=control,
-            precision=precision,
-            start=steps.start,
-            forecast=first.settings.forecast,
-            std=bool(first.std),
-        )
-        for t, (_, estimate, _) in enumerate(tracked, steps.start):
-            std = estimate.std if first.std else None
-            if len(jobs) == 1:
-                first.state = estimate.state
-            x = by_job(estimate.x)
-            status = map(by_job, (estimate.fits, estimate.converged, estimate.outliers, estimate.prediction_gain))
-            for job, own_std, *own in zip(jobs, by_job(std), x, *status, strict=True):
-                if t < first.diagnostics.steps + steps.start:
-                    job.diagnostics.add_estimate(t, tracker.filter, *own)
-                if job.std:
-                    job.std.append(own_std)
-            yield x
+def _treats_samples_apart(candidate: Candidate) -> bool:
+    """Whether it is known to take a noise variance, and a frame number, for each sample."""
+    if not isinstance(name := candidate.filter, str) or name not in LIBRARY:
+        return False
+    kind: Any = LIBRARY[name].builder()
+    return LIBRARY[name].trained or "noise_var" not in parameters_of(kind) or issubclass(kind, L1Filter | TVWindow)
 
 
 def _site_by_site(file: Acquisition, candidate: Candidate, stored: StoredState | None) -> Acquisition:

@@ -16,7 +16,7 @@ from torch_sparse_kf.operators import seeded
 from torch_sparse_kf.operators.base import by_sample
 from torch_sparse_kf.operators.properties import Properties
 from torch_sparse_kf.operators.seeded import Seeded
-from torch_sparse_kf.operators.transforms.wavelets import named_lowpass
+from torch_sparse_kf.operators.transforms.wavelets import Wavelet
 
 _LARGEST_FACTOR = 128  # two products transform 128 x 128 pixels
 ORDERS = ("natural", "sequency", "coarse-first")
@@ -349,7 +349,6 @@ class WaveletPatterns(OrthonormalRows):
         check_count("fixed", fixed, minimum=0, optional=True)
         if mask is not None and check_tensor("mask", mask).shape != shape:
             raise ValueError(f"mask {tuple(mask.shape)} does not fit images {shape}")
-        named_lowpass(wavelet)  # refuses one that is not orthonormal
         self._choice = wavelet, levels, fixed  # the base class draws the first frame
         rows = rows if mask is None else int(mask.count_nonzero())
         super().__init__(shape, rate, rows=rows, seed=seed, redraw=redraw and mask is None)
@@ -357,17 +356,15 @@ class WaveletPatterns(OrthonormalRows):
             self._rows = mask.flatten().nonzero()[:, 0].cpu()
 
     def _prepare(self) -> None:
-        import pywt  # only this operator needs it
-
-        (height, width), (wavelet, self.levels, _) = self.in_shape, self._choice
-        fineness = torch.zeros(self.in_shape, dtype=torch.long, device="cpu")
-        for level in range(self.levels):
-            fineness[: height >> level, : width >> level] = self.levels - level
-            for name, side in (("_down", height), ("_across", width)):
-                split = np.concatenate(pywt.dwt(np.eye(side >> level), wavelet, "periodization", axis=0))
-                setattr(self, f"{name}{level}", torch.from_numpy(split))
-        fineness[: height >> self.levels, : width >> self.levels] = 0
-        self._fineness = fineness.flatten()
+        (height, width), (wavelet, levels, _) = self.in_shape, self._choice
+        bands = torch.zeros(self.in_shape, dtype=torch.long, device="cpu")  # four numbers to a level
+        for level in range(levels):
+            quadrants = bands[: height >> level, : width >> level].unflatten(1, (2, -1)).unflatten(0, (2, -1))
+            quadrants[:] = 4 * (levels - level) + torch.arange(4, device="cpu").reshape(2, 1, 2, 1)
+        bands[: height >> levels, : width >> levels] = 0
+        self._basis, self._fineness = Wavelet(self.in_shape, wavelet, levels=levels), bands.flatten() // 4
+        self._by_band = bands.flatten().argsort(stable=True)  # the array's entries, in the basis's order
+        self._as_array = self._by_band.argsort()
 
     def _draw(self, frame: int) -> None:
         fixed, fineness = self._choice[2], self._cache.uploaded("fineness", self._fineness)
@@ -383,25 +380,8 @@ class WaveletPatterns(OrthonormalRows):
         self._rows = coarse_first(torch.cat([rows, drawn], -1).sort().values)
 
     def _sample(self, x: Tensor) -> Tensor:
-        x = x.unflatten(1, self.in_shape)
-        for level in range(self.levels):
-            down, across = self._splits(level, x)
-            x = _with_corner(x, down, across.mT)
-        return super()._sample(x.flatten(1))
+        z = self._basis.adjoint(x.unflatten(1, self.in_shape))
+        return super()._sample(z.index_select(1, self._constant("_as_array", x)))
 
     def _spread(self, y: Tensor) -> Tensor:
-        x = super()._spread(y).unflatten(1, self.in_shape)
-        for level in reversed(range(self.levels)):
-            down, across = self._splits(level, x)
-            x = _with_corner(x, down.mT, across)
-        return x.flatten(1)
-
-    def _splits(self, level: int, like: Tensor) -> tuple[Tensor, Tensor]:
-        return self._constant(f"_down{level}", like), self._constant(f"_across{level}", like)
-
-
-def _with_corner(x: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """`x` with its top left corner multiplied from both sides."""
-    top, bottom = x.split([len(left), x.shape[1] - len(left)], 1)
-    corner, beside = top.split([len(right), x.shape[2] - len(right)], 2)
-    return torch.cat([torch.cat([(left @ corner @ right).to(x.dtype), beside], 2), bottom], 1)
+        return self._basis(super()._spread(y).index_select(1, self._constant("_by_band", y))).flatten(1)

@@ -1,11 +1,13 @@
 """One MRD stream: readouts come in, and each frame's image goes out as soon as the frame is complete."""
 
+import collections
 import contextlib
+import functools
 import itertools
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,12 +17,15 @@ import torch
 
 from torch_sparse_kf._checks import check_positive, checked_device, counted, without_status_warnings
 from torch_sparse_kf._kernels.threads import dismiss_workers, on_tracker_thread, urgently
+from torch_sparse_kf.data.acquisition import Step, kind_of
 from torch_sparse_kf.data.scans.mrd import messages as mrd
 from torch_sparse_kf.data.scans.mrd.arrivals import MOST_HELD_BYTES, Arrival, Gatherer, Series, StreamedScan
 from torch_sparse_kf.data.scans.mrd.readouts import parsed_header
 from torch_sparse_kf.evaluation._labels import error_line, printable
-from torch_sparse_kf.running.jobs import Job, track_jobs
+from torch_sparse_kf.running.batch import Batch, tracker_for
+from torch_sparse_kf.running.jobs import Job
 from torch_sparse_kf.running.settings import Settings
+from torch_sparse_kf.state import State
 
 LIVE_DELAY = 0.5  # seconds
 _PACE_SECONDS, _PACE_TOLERANCE = 1.0, 0.1  # a stream is live if so long a span of its stamps fits the clock so well
@@ -60,12 +65,14 @@ class Backlog:
         self._changed, self._is_closed = threading.Condition(), False
         self._start: tuple[float, float] | None = None
         self._error: BaseException | None = None
+        self._series: set[Series] = set()
 
     def put(self, arrival: Arrival) -> bool:
         """Wait for room. Returns whether more frames are wanted."""
         with self._changed:
             self._judge_pace(now := self._clock(), mrd.TICK * int(arrival.readouts[-1].head["acquisition_time_stamp"]))
             self._waiting.append((now, arrival, arrival.size))
+            self._series.add(arrival.series)
             self._catch_up()
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._is_closed or not self._is_full())
@@ -91,6 +98,16 @@ class Backlog:
         if self._error is not None:
             raise self._error
 
+    def round_from(self, first: Arrival) -> list[Arrival]:
+        """With the frames that wait right behind it, if that makes one of each series. None is waited for."""
+        with self._changed:
+            arrivals = [first, *(arrival for _, arrival, _ in self._waiting[: len(self._series) - 1])]
+            if {arrival.series for arrival in arrivals} != self._series:
+                return [first]
+            del self._waiting[: len(arrivals) - 1]
+            self._changed.notify_all()
+            return arrivals
+
     def _is_full(self) -> bool:
         return len(self._waiting) >= _MOST_FRAMES or sum(size for _, _, size in self._waiting) >= MOST_HELD_BYTES
 
@@ -115,7 +132,28 @@ class Backlog:
 class _TrackedSeries(NamedTuple):
     scan: StreamedScan
     job: Job
-    estimates: Iterator[Sequence[torch.Tensor]]
+    steps: Iterator[Step]
+
+
+class _Batches:
+    """Steps any of a stream's jobs together. Their states are taken apart and joined only when the company changes."""
+
+    def __init__(self) -> None:
+        self._running: dict[Job, tuple[Batch, Iterator[list[Any]]]] = {}
+        self._tracker_for, self._steps = functools.lru_cache(_MOST_SERIES)(tracker_for), list[Step]()
+
+    def step(self, steps: dict[Job, Step]) -> dict[Job, torch.Tensor]:
+        jobs, batches = tuple(steps), [self._running[job][0] for job in steps if job in self._running]
+        if not batches or any(batch.jobs != jobs or batch is not batches[0] for batch in batches):
+            states = [batch.state_of(job) for job, batch in zip(jobs, batches, strict=False)]
+            try:
+                state = State.cat(states) if states else None
+            except ValueError:  # as when only some windows are full
+                return {job: self.step({job: step})[job] for job, step in steps.items()}
+            batch = Batch(jobs, self._tracker_for(jobs), state)
+            self._running |= dict.fromkeys(jobs, (batch, batch.estimates(iter(lambda: self._steps, None))))
+        self._steps = list(steps.values())
+        return dict(zip(jobs, next(self._running[jobs[0]][1]), strict=True))
 
 
 class Conversation:
@@ -130,7 +168,7 @@ class Conversation:
         self._backlog, self._images, self._reported = Backlog(service.max_delay), 0, (-math.inf, 0)
         self._header: Any = None
         self._series: dict[Series, _TrackedSeries] = {}
-        self._said: set[str] = set()
+        self._batches, self._said = _Batches(), set[str]()
 
     def run(self, read: Callable[[int], bytes]) -> str:
         """Answer until the stream closes, and sum up. After a fault the client gets an error, and then it is raised."""
@@ -138,8 +176,11 @@ class Conversation:
         threading.Thread(target=self._receive, args=(read,), daemon=True).start()
         try:
             for arrival in self._backlog:
-                if (image := self._answer(arrival)) is not None:
-                    self._send(mrd.encoded(image))
+                arrivals = list(filter(self._has_begun, self._backlog.round_from(arrival)))
+                with urgently():  # a step uses every core, so clients lose nothing by taking turns
+                    pixels = on_tracker_thread(functools.partial(self._pixels, arrivals))
+                for each in arrivals:
+                    self._send(mrd.encoded(self._image(each, pixels[each.series])))
                 self._report_delay()
             if not self._images and (self._header is not None or not self._was_queried):
                 raise ValueError(f"{self._label} holds no complete frame of imaging readouts")
@@ -192,14 +233,14 @@ class Conversation:
                 self._send(mrd.encoded(mrd.Text(mrd.Kind.RESPONSE, about.encode(), message.number)))
         yield from gatherer.rest()
 
-    def _answer(self, arrival: Arrival) -> mrd.Image | None:
-        if (is_new := arrival.series not in self._series) and not any(each.data.any() for each in arrival.readouts):
+    def _has_begun(self, arrival: Arrival) -> bool:
+        if not (begun := arrival.series in self._series or any(each.data.any() for each in arrival.readouts)):
             self._say_once("WRN", "Frames of zeros at the start of a series get no image.")
-            return None
-        with urgently():  # a step uses every core, so clients lose nothing by taking turns
-            pixels = on_tracker_thread(lambda: self._pixels(arrival))
+        return begun
+
+    def _image(self, arrival: Arrival, pixels: np.ndarray) -> mrd.Image:
         tracked = self._series[arrival.series]
-        self._say_once("INFO", *tracked.job.notes * is_new)
+        self._say_once("INFO", *tracked.job.notes)
         if tracked.job.diagnostics.misfits:
             first = tracked.job.diagnostics.misfits[0]
             self._say_once(
@@ -221,14 +262,22 @@ class Conversation:
             self._say_once("WRN", "Pixels over 16 times as bright as the first image are clipped to 16 bits.")
         return samples.clip(max=_LARGEST_SAMPLE).astype(np.uint16)
 
-    def _pixels(self, arrival: Arrival) -> np.ndarray:
+    def _pixels(self, arrivals: list[Arrival]) -> dict[Series, np.ndarray]:
+        """Of one frame each of several series. Those that are alike are tracked as a batch."""
+        alike, estimates = collections.defaultdict[Hashable, dict[Job, Step]](dict), {}
         with torch.no_grad(), without_status_warnings(), np.errstate(over="ignore", invalid="ignore"):
-            if arrival.series in self._series:
-                self._series[arrival.series].scan.add(arrival)
-            else:
-                self._series[arrival.series] = self._start_series(arrival)
-            tracked = self._series[arrival.series]
-            return tracked.job.acquisition.frames(next(tracked.estimates)[0])[0].numpy()
+            for arrival in sorted(arrivals, key=lambda each: each.series):
+                if arrival.series in self._series:
+                    self._series[arrival.series].scan.add(arrival)
+                else:
+                    self._series[arrival.series] = self._start_series(arrival)
+                _, job, steps = self._series[arrival.series]
+                step, age = next(steps), job.diagnostics.frames
+                alike[job.batch_key(), kind_of(step), age > 0 if job.is_batchable else age][job] = step
+            for group in alike.values():
+                estimates |= self._batches.step(group)
+        jobs = {arrival.series: self._series[arrival.series].job for arrival in arrivals}
+        return {series: job.acquisition.frames(estimates[job])[0].numpy() for series, job in jobs.items()}
 
     def _start_series(self, first: Arrival) -> _TrackedSeries:
         reading, settings = dict(self._service.reading), self._service.settings
@@ -240,7 +289,7 @@ class Conversation:
             raise ValueError(f"{self._label} has too many slices and contrasts: the limits are {limits}")
         scan.add(first)
         job = Job(scan.acquisition(**reading), Path(self._label), settings)
-        return _TrackedSeries(scan, job, track_jobs([job], job.tracker(), job.steps()))
+        return _TrackedSeries(scan, job, iter(job.acquisition))
 
     def _report_delay(self) -> None:
         is_late = self._backlog.skipped or self._backlog.waited > LIVE_DELAY
