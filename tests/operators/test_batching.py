@@ -43,6 +43,7 @@ KINDS = {
     "gaussian": lambda seed: ops.Gaussian(21, seed=seed),
     "matrix": lambda seed: ops.Dense(randn(5, 12, seed=seed), (3, 4)),
     "matrices": lambda seed: ops.Dense(randn(4, 5, 12, seed=seed)),
+    "sparse": lambda seed: ops.Sparse(scipy.sparse.csr_array(randn(5, 12, seed=seed).relu().numpy()), (3, 4)),
     "blocks": lambda seed: ops.Blocks(randn(3, 6, seed=seed), (5, 7), (2, 3)),
     "snapshot": lambda seed: ops.CodedExposure(randn(3, 4, 5, seed=seed) > 0),
     "snapshots": lambda seed: PerFrame(lambda t: ops.CodedExposure(randn(3, 4, 5, seed=seed + 9 * t) > 0)),

@@ -18,16 +18,16 @@ Unrolled = tuple[int, ...]  # its length is a compile-time constant, which unrol
 
 
 def hadamard_rows(x: np.ndarray, signs: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """`(H (signs * x))[rows]` for `x` `(B, N)`."""
-    y = np.empty((len(x), len(rows)), x.dtype)
-    run_split(_sample, len(x), 16 * len(signs), x, signs, rows, y, np.bool_(False))
+    """`(H (signs * x))[rows]` for `x` `(B, N)`. Entry `b` takes `signs[b % len(signs)]`, and its `rows` likewise."""
+    y = np.empty((len(x), rows.shape[1]), x.dtype)
+    run_split(_sample, len(x), 16 * x.shape[1], x, signs, rows, y, np.bool_(False))
     return y
 
 
 def hadamard_adjoint(y: np.ndarray, signs: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The adjoint of `hadamard_rows`."""
-    x = np.empty((len(y), len(signs)), y.dtype)
-    run_split(_sample, len(y), 16 * len(signs), x, signs, rows, y, np.bool_(True))
+    x = np.empty((len(y), signs.shape[1]), y.dtype)
+    run_split(_sample, len(y), 16 * x.shape[1], x, signs, rows, y, np.bool_(True))
     return x
 
 
@@ -35,16 +35,17 @@ def hadamard_adjoint(y: np.ndarray, signs: np.ndarray, rows: np.ndarray) -> np.n
 def _sample(
     start: int, stop: int, x: np.ndarray, signs: np.ndarray, rows: np.ndarray, y: np.ndarray, adjoint: bool
 ) -> None:
-    size, count = len(signs), len(rows)
+    size, count = x.shape[1], y.shape[1]
     scratch = np.empty(2 * size, x.dtype)
-    first, second, sign = at(scratch, 0), at(scratch, size), at(signs, 0)
+    first, second = at(scratch, 0), at(scratch, size)
     for b in range(start, stop):
         signal, measured = at(x, b * size), at(y, b * count)
+        sign, row = at(signs, b % len(signs) * size), at(rows, b % len(rows) * count)
         if adjoint:
             for j in range(size):
                 first[j] = 0
             for j in range(count):
-                first[rows[j]] = measured[j]
+                first[row[j]] = measured[j]
         else:
             for j in range(size):
                 first[j] = sign[j] * signal[j]
@@ -54,7 +55,7 @@ def _sample(
                 signal[j] = sign[j] * result[j]
         else:
             for j in range(count):
-                measured[j] = result[rows[j]]
+                measured[j] = result[row[j]]
     scratch[0] = 0  # pointers do not keep their array alive; this use does
 
 
@@ -280,26 +281,25 @@ def _synthesise(
 
 
 def hartley_rows(x: np.ndarray, signs: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """`(H (signs * x))[rows]` for `x` `(B, N)`."""
-    y = np.empty((len(x), len(rows)), x.dtype)
+    """As `hadamard_rows`, for the Hartley transform."""
+    y, flipped = np.empty((len(x), rows.shape[1]), x.dtype), (x.reshape(-1, *signs.shape) * signs).reshape(x.shape)
     # scipy keeps its FFT plans, which torch makes anew at each call.
-    _gather(scipy.fft.rfft(signs * x, norm="ortho", workers=torch.get_num_threads()), rows, len(signs), y)
+    _gather(scipy.fft.rfft(flipped, norm="ortho", workers=torch.get_num_threads()), rows, x.shape[1], y)
     return y
 
 
 def hartley_adjoint(y: np.ndarray, signs: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The adjoint of `hartley_rows`."""
-    spectrum = np.zeros((len(y), len(signs) // 2 + 1), np.result_type(y, np.complex64))
-    _scatter(spectrum, rows, len(signs), y)
-    x = scipy.fft.irfft(spectrum, len(signs), norm="ortho", workers=torch.get_num_threads())
-    x *= signs
-    return x
+    spectrum = np.zeros((len(y), (size := signs.shape[1]) // 2 + 1), np.result_type(y, np.complex64))
+    _scatter(spectrum, rows, size, y)
+    x = scipy.fft.irfft(spectrum, size, norm="ortho", workers=torch.get_num_threads())
+    return (x.reshape(-1, *signs.shape) * signs).reshape(x.shape)
 
 
 @kernel
 def _gather(spectrum: np.ndarray, rows: np.ndarray, size: int, y: np.ndarray) -> None:
     for b in range(len(y)):
-        for j, row in enumerate(rows):
+        for j, row in enumerate(rows[b % len(rows)]):
             value = spectrum[b, min(row, size - row)]
             y[b, j] = value.real - value.imag if 2 * row <= size else value.real + value.imag
 
@@ -307,7 +307,7 @@ def _gather(spectrum: np.ndarray, rows: np.ndarray, size: int, y: np.ndarray) ->
 @kernel
 def _scatter(spectrum: np.ndarray, rows: np.ndarray, size: int, y: np.ndarray) -> None:
     for b in range(len(y)):
-        for j, row in enumerate(rows):
+        for j, row in enumerate(rows[b % len(rows)]):
             # The inverse FFT counts every frequency twice, except the two that are their own mirror images.
             weight = 1 + 0j if row == 0 or 2 * row == size else 0.5 - 0.5j if 2 * row < size else 0.5 + 0.5j
             spectrum[b, min(row, size - row)] += weight * y[b, j]

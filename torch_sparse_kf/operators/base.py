@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, ClassVar, Self, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
@@ -350,8 +349,6 @@ class Operator(nn.Module):
             setattr(other, name, value)
         return other
 
-    _for_another_frame = _replaced
-
     def _is_learned(self) -> bool:
         held = (value for part in self.modules() for value in vars(part).values() if isinstance(value, Tensor))
         return any(tensor.requires_grad for tensor in (*self.parameters(), *self.buffers(), *held))
@@ -377,18 +374,6 @@ def array_maps(A: Operator, like: Tensor) -> tuple[ArrayMap, ArrayMap] | None:
     return (
         A._array_maps(like) if use_kernels(like) and shortcut_is_valid(A, "_array_maps", "forward", "adjoint") else None
     )
-
-
-def by_sample(kernel: Callable[..., np.ndarray], constants: Sequence[Sequence[Any]]) -> ArrayMap:
-    """`kernel(array, *constants[b])` for the entries of each sample `b`. Entry `n` is one of sample `n % B`."""
-    if (batch := len(constants)) == 1:
-        return lambda array: kernel(array, *constants[0])
-
-    def each(array: np.ndarray) -> np.ndarray:
-        results = [kernel(np.ascontiguousarray(array[b::batch]), *own) for b, own in enumerate(constants)]
-        return np.stack(results, 1).reshape(len(array), *results[0].shape[1:])
-
-    return each
 
 
 def packing(A: Operator, like: Tensor) -> tuple[Tensor, Operator] | None:

@@ -188,6 +188,8 @@ class Batcher:
         if any(value is None for value in values):
             raise _Unlike
         tensors = [value if isinstance(value, Tensor) else torch.from_numpy(np.array(value)) for value in values]
+        if axes == 1 and len(sizes := {tensor.shape[-1] for tensor in tensors}) > 1:  # a sparse matrix's entries
+            tensors = [nn.functional.pad(tensor, (0, max(sizes) - tensor.shape[-1])) for tensor in tensors]
         if len(shapes := {(1, *tensor.shape)[tensor.ndim + 1 - axes :] for tensor in tensors}) > 1:
             raise _Unlike
         shape, device = shapes.pop(), tensors[0].device

@@ -179,6 +179,8 @@ class Sparse(Operator):
         tensor([[1., 2.]])
     """
 
+    _per_sample: ClassVar = {"_rows": 1, "_columns": 1, "_values": 1}
+
     def __init__(self, matrix: scipy.sparse.sparray, shape: int | Sequence[int] | None = None) -> None:
         if not scipy.sparse.issparse(matrix) or matrix.ndim != 2:
             raise TypeError(f"matrix must be a scipy.sparse matrix, got {type(matrix).__name__}")
@@ -213,15 +215,12 @@ class Sparse(Operator):
         rows, columns, values = self._listed(like)
         return _summed(values, rows * self.in_size + columns, size).unflatten(1, (self.out_size, -1))
 
-    @property
-    def _by_columns(self) -> scipy.sparse.csc_array:
-        return self.by_columns(torch.empty(0, dtype=torch.float64, device="cpu"))[0]
-
-    def by_columns(self, like: Tensor) -> list[scipy.sparse.csc_array]:
+    def by_columns(self) -> list[scipy.sparse.csc_array]:
         """For a solver on the host: each sample's matrix in double precision, or the one that all share."""
+        like = torch.empty(0, dtype=torch.float64, device="cpu")
 
         def convert() -> list[scipy.sparse.csc_array]:
-            each = zip(*(part.numpy() for part in self._listed(like.double())), strict=True)
+            each = zip(*(part.numpy() for part in self._listed(like)), strict=True)
             return [scipy.sparse.csc_array((values, (i, j)), (self.out_size, self.in_size)) for i, j, values in each]
 
         return self._cache.get("by columns", like, convert)

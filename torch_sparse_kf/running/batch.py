@@ -22,7 +22,6 @@ from torch_sparse_kf.tracker import Tracker
 
 def tracker_for(jobs: Sequence[Job]) -> Tracker:
     first, noise_var = jobs[0], batch_noise_var([job.noise_var for job in jobs], [job.rows for job in jobs])
-    noise_var = noise_var.to(first.settings.device) if isinstance(noise_var, Tensor) else noise_var
     made = built(first.candidate, first.acquisition.shape, noise_var=noise_var, lag=first.settings.lag, exact=True)
     return Tracker(made.filter, smooth=True).eval() if first.settings.smooth else made
 

@@ -215,7 +215,7 @@ def lasso(
 def _by_working_sets(problem: Problem, start: Tensor) -> Solution | None:
     y, weights, first = (part.double().numpy() for part in (problem.y, problem.weights.expand(problem.shape), start))
     plain, observed, ends = problem.A.unmasked(), problem.A.observed(problem.y), []
-    matrices = [plain._by_columns] if isinstance(plain, Sparse) else plain.matrix(problem.y).double().numpy(force=True)
+    matrices = plain.by_columns() if isinstance(plain, Sparse) else plain.matrix(problem.y).double().numpy(force=True)
     for sample in range(len(y)):
         rows = slice(None) if observed is None else np.flatnonzero(observed[sample % len(observed)])
         matrix = matrices[sample % len(matrices)]

@@ -13,7 +13,6 @@ from torch_sparse_kf._kernels import transforms
 from torch_sparse_kf._kernels.dispatch import ArrayMap, apply_linear, use_kernels
 from torch_sparse_kf._tensors import as_shape, check_tensor, on_parts, real_dtype, working_dtype
 from torch_sparse_kf.operators import seeded
-from torch_sparse_kf.operators.base import by_sample
 from torch_sparse_kf.operators.properties import Properties
 from torch_sparse_kf.operators.seeded import Seeded
 from torch_sparse_kf.operators.transforms.wavelets import Wavelet
@@ -103,14 +102,9 @@ class _SignFlipped(OrthonormalRows):
         return self._tiled("_signs", y) * self._transform(super()._spread(y))
 
     def _array_maps(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
-        signs, rows = self._constant("_signs", like).numpy(), self._rows.numpy(force=True)
+        signs, rows = np.atleast_2d(self._constant("_signs", like).numpy(), self._rows.contiguous().numpy(force=True))
         forward, adjoint = self._compiled
-        if signs.ndim == rows.ndim == 1:
-            return lambda x: forward(x, signs, rows), lambda y: adjoint(y, signs, rows)
-        each = list(
-            zip(*(np.broadcast_to(a, (self.batch or 1, a.shape[-1])).copy() for a in (signs, rows)), strict=True)
-        )
-        return by_sample(forward, each), by_sample(adjoint, each)
+        return lambda x: forward(x, signs, rows), lambda y: adjoint(y, signs, rows)
 
 
 class Scrambled(_SignFlipped):

@@ -1,9 +1,10 @@
 """What Cartesian and non-Cartesian scans share: coils, and a sampling that changes from frame to frame."""
 
 import math
-from collections.abc import Sequence
-from typing import ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +25,7 @@ from torch_sparse_kf._tensors import (
     real_dtype,
     squared,
 )
-from torch_sparse_kf.operators.base import Kept, Operator, by_sample
+from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.properties import Properties
 
 
@@ -130,14 +131,16 @@ class CoilOperator(Operator):
 
     def _normal_kernel(self, like: Tensor, density: Tensor | None = None, *, per_peak: bool = False) -> ArrayMap:
         each = enumerate(self._kernel_constants(like, per_peak))
-        return by_sample(coil_encoding.normal, [(*own, None if density is None else density[s]) for s, own in each])
+        return _by_sample(coil_encoding.normal, [(*own, None if density is None else density[s]) for s, own in each])
 
     def _encoding(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
         return encoding(self._kernel_constants(like), self.out_shape, self.out_shape[0])
 
     def _kernel_constants(self, like: Tensor, per_peak: bool = False) -> list[tuple[Tensor, Stencils]]:
+        """Each sampling's packed maps and stencils. A kernel takes many samples' maps, but only one sampling."""
         stencils = self._cache.get("stencils", like := like.real, lambda: self._stencils(like))
-        return paired(self._packed_maps(like, per_peak), stencils)
+        maps = self._packed_maps(like, per_peak)
+        return [(maps if 1 in (len(maps), len(stencils)) else maps[s : s + 1], own) for s, own in enumerate(stencils)]
 
     def _packed_maps(self, like: Tensor, per_peak: bool, along: int | None = None) -> Tensor:
         """`like` is real. With `per_peak`, the maps' overall size is undone. For lines, name the axis to transform."""
@@ -191,9 +194,16 @@ class CoilOperator(Operator):
         return tensor * factor.reshape(*([-1] if self.batch else []), *[1] * axes)
 
 
-def paired(maps: Tensor, constants: Sequence[Kept]) -> list[tuple[Tensor, Kept]]:
-    """Each sampling's constant with its packed maps. A kernel takes many samples' maps, but only one sampling."""
-    return [(maps if 1 in (len(maps), len(constants)) else maps[s : s + 1], own) for s, own in enumerate(constants)]
+def _by_sample(kernel: Callable[..., np.ndarray], constants: Sequence[Sequence[Any]]) -> ArrayMap:
+    """`kernel(array, *constants[b])` for the entries of each sample `b`. Entry `n` is one of sample `n % B`."""
+    if (batch := len(constants)) == 1:
+        return lambda array: kernel(array, *constants[0])
+
+    def each(array: np.ndarray) -> np.ndarray:
+        results = [kernel(np.ascontiguousarray(array[b::batch]), *own) for b, own in enumerate(constants)]
+        return np.stack(results, 1).reshape(len(array), *results[0].shape[1:])
+
+    return each
 
 
 def encoding(
@@ -201,8 +211,8 @@ def encoding(
 ) -> tuple[ArrayMap, ArrayMap]:
     """The kernels' map to readings of this `shape`, and its adjoint."""
     by_coil = coils, math.prod(shape) // coils
-    encode = by_sample(coil_encoding.encode, [(*own, by_coil) for own in constants])
-    decode = by_sample(coil_encoding.decode, constants)
+    encode = _by_sample(coil_encoding.encode, [(*own, by_coil) for own in constants])
+    decode = _by_sample(coil_encoding.decode, constants)
     return lambda x: encode(x).reshape(-1, *shape), lambda y: decode(y.reshape(-1, *by_coil))
 
 
