@@ -41,13 +41,13 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def batches(monkeypatch):
     """The size of each batch that began."""
-    sizes, step = [], Tracker.step
+    sizes, advance = [], Tracker._advance
 
-    def counted(self, y, A, state=None, **others):
-        sizes.extend([len(y)] * (state is None))
-        return step(self, y, A, state, **others)
+    def counted(self, state, step, *others):
+        sizes.extend([len(step.y)] * (state is None))
+        return advance(self, state, step, *others)
 
-    monkeypatch.setattr(Tracker, "step", counted)
+    monkeypatch.setattr(Tracker, "_advance", counted)
     return sizes
 
 
