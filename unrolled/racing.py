@@ -6,6 +6,7 @@ import itertools
 import math
 import statistics
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any
@@ -33,6 +34,7 @@ from unrolled.training.run import _interruptible
 
 _TUNING_SEED, _TRAINING_SEED = 1000, 3000  # far from those with which a user tests
 _MOST_TRIALS = 200  # a search over a few constants has long settled by then
+_SPAN = 100.0  # a solver that is cut short wants constants far from its defaults
 _RATE = 0.05  # for a hundred updates, where a recipe's 0.02 is for thousands
 _TRUNCATE = 2  # frames; within one, what a filter only remembers for the next would get no gradient
 _GROWTH = 1.5  # from one count of iterations to the next that is timed
@@ -89,7 +91,8 @@ def race(
     """
     check_positive("seconds", seconds)
     check_count("seeds", seeds)
-    depths = list((of_test := dict(sweep or {})).pop("layers", [layers]))
+    of_test = dict(sweep or {})
+    depths = list(of_test.pop("layers", [layers]))
     splits, test, sensing = _divided(data, sensing, seeds, test)
     for row in compare("zero-filling", test, sensing, sweep=of_test, burn_in=burn_in).rows:
         if row.failure:  # now, and not after minutes of training
@@ -102,8 +105,10 @@ def race(
     @functools.cache
     def tuned(iterations: int | None) -> list[Filter]:
         step = classical if iterations is None else cut_short(classical, iterations)
-        search = functools.partial(tune, step, trials=_MOST_TRIALS, seconds=longest, burn_in=burn_in)
-        return [search(tuning, seed=seed).apply(step) for seed, (tuning, _) in enumerate(splits)]
+        search = functools.partial(tune, step, trials=_MOST_TRIALS, span=_SPAN, seconds=longest, burn_in=burn_in)
+        with warnings.catch_warnings():  # at the edge of so wide a search, a term is simply switched off
+            warnings.filterwarnings("ignore", "the best gain .* at the edge")
+            return [search(tuning, seed=seed).apply(step) for seed, (tuning, _) in enumerate(splits)]
 
     own_pace = _pace(tuned(None)[0], timed)
 
@@ -122,9 +127,8 @@ def race(
     else:
         filters = {label: by_depth[layers] for label, by_depth in filters.items()}
     filters["classical"] = tuned(None)
-    found = compare(
-        filters, test, sensing, sweep=of_test, burn_in=burn_in, baseline="unrolled", references=["classical"]
-    )
+    how: dict[str, Any] = {"burn_in": burn_in, "baseline": "unrolled", "references": ["classical"]}
+    found = compare(filters, test, sensing, sweep=of_test, **how)
     found.settings["seconds to fit"] = longest
     return Race(**vars(found), filters=filters)
 
@@ -162,22 +166,18 @@ def _divided(data: Any, sensing: Sensing | None, seeds: int, test: Any) -> tuple
         splits = [[[draw(scene, seed=first + seed)] for first in firsts] for seed in range(seeds)]
         return splits, scene if test is None else test, sensing
     whole = draw(parts[0]) if len(parts) == 1 else None
-    count = whole.sequences if whole else len(parts)
-    if (fitted := count if test is not None else count - max(1, count // 3)) < 2:
-        advice = "give a scene, a list, or a batch of at least three, or of two with test="
-        raise ValueError(
-            f"tuning, training and the test each need their own sequences, but there are {count}; {advice}"
-        )
+    count, of_parts = (whole.sequences, None) if whole else (len(parts), sensing)
+    fitted = count if test is not None else count - max(1, count // 3)
+    if fitted < 2:
+        advice = "give a scene, or a list or a batch of three, or of two with test="
+        raise ValueError(f"tuning, training and the test each need their own sequences, but got {count}; {advice}")
 
     def taken(chosen: Any) -> list[Any]:
         return [_sequences(whole.simulation(), torch.as_tensor(chosen))] if whole else [parts[i] for i in chosen]
 
-    draw = Scenario.of if whole else draw
     halves = (np.array_split(np.random.default_rng(seed).permutation(fitted), 2) for seed in range(seeds))
-    splits = [[list(map(draw, taken(half))) for half in pair] for pair in halves]
-    return (
-        (splits, taken(range(fitted, count)), None if whole else sensing) if test is None else (splits, test, sensing)
-    )
+    splits = [[[Scenario.of(each, of_parts) for each in taken(half)] for half in pair] for pair in halves]
+    return (splits, taken(range(fitted, count)), of_parts) if test is None else (splits, test, sensing)
 
 
 def _sequences(whole: Simulation, chosen: Tensor) -> Simulation:

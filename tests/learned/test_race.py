@@ -18,7 +18,6 @@ from torch_sparse_kf.operators import Dense
 from torch_sparse_kf.spec import told
 from unrolled import race, racing
 
-pytestmark = pytest.mark.filterwarnings("ignore:the best gain")
 SCENE = Scene("moving-targets", frames=4, batch=2, size=6, targets=2, measurements=16)
 QUICK = {"layers": 2, "seconds": 1e-3, "seeds": 1}
 

@@ -194,13 +194,8 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
 
 
 def _demo(flags: Flags) -> None:
-    flags.add(
-        "variant",
-        nargs="?",
-        choices=("video", "mri", "snapshot", "targets", "live"),
-        default="video",
-        help="Default: video.",
-    )
+    variants = "video", "mri", "snapshot", "targets", "live"
+    flags.add("variant", nargs="?", choices=variants, default="video", help="Default: video.")
     _output(flags, "FOLDER", "Default: %(default)s.", default="sparse-kf-demo")
     flags.take(_SETTINGS, "frames", help="Default: 30, but live goes on until Ctrl-C.")
     flags.take(_SETTINGS, "device")
