@@ -15,7 +15,7 @@ from protocols import mri
 
 from torch_sparse_kf import MotionCompensation, load_tunings, make_filter, save_tunings, tune
 from torch_sparse_kf.data import Clip, Sensing, find_clips
-from torch_sparse_kf.evaluation import compare, write_report
+from torch_sparse_kf.evaluation import Candidate, compare, write_report
 from torch_sparse_kf.operators import CartesianMRI, random_lines, ring_coils
 from torch_sparse_kf.solvers import FISTA
 from unrolled import LearnedLines, Recipe, TrackerModule, VideoDataModule, load_tracker, save_tracker, train
@@ -52,6 +52,11 @@ def classical(iterations, moving):
     return make_filter("rwl1-df", (128, 128), dynamics=dynamics, solver=solver, reweightings=passes)
 
 
+def untold(step):
+    """The trained filters estimate the noise, so their rivals must too."""
+    return Candidate(step, withheld={"noise_var"})
+
+
 def tuned(options, iterations, moving):
     """That filter with its constants tuned on the training clips, and chosen on the validation clip."""
     step, path = (
@@ -61,13 +66,13 @@ def tuned(options, iterations, moving):
     if not path.exists():
         clips = [Clip(each, shrink=2, crop=64, frames=8) for each in find_clips(options.data / "train")]
         val = [Clip(each, shrink=2, crop=SIDE, frames=24) for each in find_clips(options.data / "val")]
-        save_tunings(path, {"rwl1-df": tune(step, clips, val=val, trials=options.trials, span=100, burn_in=3)})
-    return load_tunings(path)["rwl1-df"].apply(step)
+        save_tunings(path, {"rwl1-df": tune(untold(step), clips, val=val, trials=options.trials, span=100, burn_in=3)})
+    return untold(load_tunings(path)["rwl1-df"].apply(step))
 
 
 def iterations_in_the_time_of(checkpoint, moving, clip):
     """From the classical filter's time at two counts, each the best of three runs. Rounding up favours it."""
-    filters = {"few": classical(30, moving), "many": classical(90, moving), "rival": checkpoint}
+    filters = {"few": untold(classical(30, moving)), "many": untold(classical(90, moving)), "rival": checkpoint}
     rounds = [[row.ms for row in compare(filters, clip).rows] for _ in range(3)]
     few, many, rival = map(min, zip(*rounds, strict=True))
     return max(30, 30 * math.ceil(1 + 2 * (rival - few) / (many - few)))
