@@ -132,16 +132,18 @@ def _chosen(parts: Split, noise_var: float | None, deadline: float, seed: int, s
 
 @torch.no_grad()
 def _score(filter: Filter, recordings: list[Recording], seed: int, deadline: float = math.inf) -> Score:
-    """From the frames that it tracks in time. It is infinite for a filter that diverges, or is too large to run."""
-    random, share, sums = torch.Generator().manual_seed(seed), torch.tensor([[_HIDDEN_SHARE]]), torch.zeros(3).double()
+    """It is infinite for a filter that diverges, or is too large to run."""
+    random, share, misses = torch.Generator().manual_seed(seed), torch.tensor([[_HIDDEN_SHARE]]), [torch.empty(3, 0)]
     with contextlib.suppress(MemoryError, TimeoutError):
         for recording in recordings:
             prediction = recording.y.new_zeros(1, *recording.shape)
             for state, y, A, hidden in tracked(filter, [recording], share, random, deadline, len(recording.y) // 4):
-                sums += torch.stack([y - A(state.x), y - A(prediction), y])[:, hidden].cpu().double().square().sum(1)
+                misses.append(torch.stack([y - A(state.x), y - A(prediction), y])[:, hidden].cpu())
                 prediction = filter.predict(filter.given(state)).x
-    power = torch.cat([each.y.flatten() for each in recordings]).cpu().double().square().nanmean()
-    return Score(*(power * sums / sums[2]).nan_to_num(math.inf, math.inf).tolist())
+    errors = torch.cat(misses, 1).double().square().mean(1)
+    if len(misses) <= sum(len(each.y) for each in recordings):  # the frames that it tracked in time stand for all
+        errors *= torch.cat([each.y.flatten() for each in recordings]).cpu().double().square().nanmean() / errors[2]
+    return Score(*errors.nan_to_num(math.inf, math.inf).tolist())
 
 
 def _report(best: Fitted, score: Score, plain: Score, noise_var: float | None) -> Iterator[str]:
