@@ -72,7 +72,8 @@ def from_arrays(y: Arrays, A: Any, x: Arrays | None, shape: Sequence[int] | None
         return _recordings(y[None] if y.ndim == 2 else y, None, shape, x)
     y = y[None] if y.ndim == 2 else y
     operator, frames = checked_sequence(y, A if isinstance(A, Operator) else _tensor("A", A))
-    if operator.out_size != y[0, 0].numel() or math.prod(shape := shape or operator.in_shape) != operator.in_size:
+    shape = shape or operator.in_shape
+    if operator.out_size != y[0, 0].numel() or math.prod(shape) != operator.in_size:
         raise ValueError(f"A maps {operator.in_shape} to {operator.out_size} readings, which does not fit y and shape")
     return _recordings(y, [operator.at(t) for t in frames], tuple(shape), x)
 
