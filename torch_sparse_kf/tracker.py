@@ -388,8 +388,9 @@ def _steps(
 
 
 def _batched(A: Instrument, *, padded: bool = False) -> Operator | Tensor:
-    is_list = isinstance(A, list | tuple)
-    return PerSample([as_operator(each) for each in A], padded=padded) if is_list else cast(Operator | Tensor, A)
+    if isinstance(A, list | tuple):
+        return PerSample([as_operator(each) for each in A], padded=padded)
+    return cast(Operator | Tensor, A)
 
 
 def _known_inputs(

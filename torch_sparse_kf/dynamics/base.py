@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch_sparse_kf._networks import takes_sigma, through_network
 from torch_sparse_kf._tensors import as_dtype, as_shape, energy, per_sample, root, with_jacobian
 from torch_sparse_kf.frames import SampleFrames
-from torch_sparse_kf.operators.algebra import PerSample
 from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators.batching import PerSample
 from torch_sparse_kf.operators.measured import as_operator, operator_at
 
 

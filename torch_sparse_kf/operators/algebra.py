@@ -346,9 +346,3 @@ class WeightedRows(SameRows):
     def _weights(self, like: Tensor) -> Tensor:
         weights = self._constant("weights", like)
         return weights if len(weights) > 1 else weights[0]
-
-
-def __getattr__(name: str) -> Any:
-    if name != "PerSample":
-        raise AttributeError(name)
-    return __import__("torch_sparse_kf.operators.batching", fromlist=[name]).PerSample

@@ -144,7 +144,7 @@ class Batcher:
         if (last := self._last.get(path)) is not None and all(map(operator.is_, values, last[0])):
             return last[1]
         if all(isinstance(value, Operator) for value in values):
-            merged = self._operator(path, values)
+            merged: Any = self._operator(path, values)
         elif path.endswith(".parts") and len(set(map(len, values))) == 1:
             parts = tuple(self._merged(f"{path}{i}", each, None) for i, each in enumerate(zip(*values, strict=True)))
             merged = values[0] if parts == values[0] else parts

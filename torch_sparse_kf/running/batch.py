@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -106,5 +107,5 @@ def _downloaded(estimates: Iterable[Estimate], device: torch.device, *, late: bo
 
 
 def _mapped(estimate: Estimate, function: Callable[[Tensor], Tensor]) -> Estimate:
-    fields = vars(estimate).items()
-    return dataclasses.replace(estimate, **{name: function(each) for name, each in fields if isinstance(each, Tensor)})
+    fields: dict[str, Any] = {name: function(each) for name, each in vars(estimate).items() if isinstance(each, Tensor)}
+    return dataclasses.replace(estimate, **fields)

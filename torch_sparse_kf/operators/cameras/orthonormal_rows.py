@@ -351,6 +351,7 @@ class WaveletPatterns(OrthonormalRows):
 
     def _prepare(self) -> None:
         (height, width), (wavelet, levels, _) = self.in_shape, self._choice
+        self.levels: int = levels
         bands = torch.zeros(self.in_shape, dtype=torch.long, device="cpu")  # four numbers to a level
         for level in range(levels):
             quadrants = bands[: height >> level, : width >> level].unflatten(1, (2, -1)).unflatten(0, (2, -1))

@@ -34,7 +34,7 @@ class CoilOperator(Operator):
 
     is_complex = True
     properties = _without_maps = Properties("mri", centred=True)
-    _per_sample: ClassVar = {"maps": 3, "_sampling": 2}
+    _per_sample: ClassVar[dict[str, Any]] = {"maps": 3, "_sampling": 2}
 
     def __init__(
         self, shape: tuple[int, ...], samples: Sequence[int], sampling: Tensor, maps: Tensor | None, given: Tensor

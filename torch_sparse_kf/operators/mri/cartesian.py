@@ -1,7 +1,7 @@
 """Cartesian k-space with any number of coils."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -36,7 +36,7 @@ class CartesianMRI(CoilOperator):
     """
 
     _without_maps = Properties("mri", orthonormal_rows=True, centred=True)
-    _per_sample: ClassVar = {**CoilOperator._per_sample, "_varying": lambda _: _IMAGE_AXES}
+    _per_sample: ClassVar[dict[str, Any]] = {**CoilOperator._per_sample, "_varying": lambda _: _IMAGE_AXES}
 
     def __init__(self, mask: Tensor, maps: Tensor | None = None) -> None:
         if check_tensor("mask", mask).ndim not in (2, 3) or mask.numel() == 0:

@@ -264,7 +264,7 @@ class Conversation:
 
     def _pixels(self, arrivals: list[Arrival]) -> dict[Series, np.ndarray]:
         """Of one frame each of several series. Those that are alike are tracked as a batch."""
-        alike, estimates = collections.defaultdict[Hashable, dict[Job, Step]](dict), {}
+        alike, estimates = collections.defaultdict[Hashable, dict[Job, Step]](dict), dict[Job, torch.Tensor]()
         with torch.no_grad(), without_status_warnings(), np.errstate(over="ignore", invalid="ignore"):
             for arrival in sorted(arrivals, key=lambda each: each.series):
                 if arrival.series in self._series:
