@@ -4,6 +4,8 @@
 and whose `Phi` is `A W`.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -20,9 +22,9 @@ from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.behaviour import is_ill_conditioned
 from torch_sparse_kf.operators.measured import Scale, observed_rows
 from torch_sparse_kf.operators.transforms.base import DCT, Gradient, Transform
-from torch_sparse_kf.solvers.bayesian import evidence, sparse_bayes
+from torch_sparse_kf.solvers.bayesian import evidence
 from torch_sparse_kf.solvers.bayesian.evidence import UnitPrior, columns_at, factorise, resolvable, slots, spread, times
-from torch_sparse_kf.solvers.bayesian.sparse_bayes import MAX_ITER, TOLERANCE, expand_and_backtrack, one_at_a_time
+from torch_sparse_kf.solvers.bayesian.sparse_bayes import MAX_ITER, TOLERANCE, dense_matrix, learn_sparse, search_by
 
 _SIGNIFICANT = 2.0  # a squared mean of this many posterior variances
 _PATIENCE = 4  # insignificant frames in a row before a component is dropped
@@ -115,10 +117,8 @@ class HBKalman(SparseFilter[HBKalmanState]):
         dynamics: DynamicsLike = None,
     ) -> None:
         super().__init__(dynamics)
-        check_choice("search", search, ("fmlm", "bsp"))
         check_choice("variant", variant, ("robust", "printed"))
-        sparse_bayes.check_search(threshold, tol, max_iter)
-        one_at_a_time(rule)
+        search_by(search, rule, threshold, tol, max_iter)
         self.search, self.rule, self.variant, self.tol, self.max_iter = search, rule, variant, tol, max_iter
         self.noise_var = white_noise(noise_var)
         self.threshold = Constant("threshold", threshold)
@@ -129,16 +129,7 @@ class HBKalman(SparseFilter[HBKalmanState]):
         z = self.basis(A.in_shape).adjoint(x)
         rows, size = A.out_size, z.shape[1]
         check_size(f"HBKalman on {rows} x {size} entries", len(x) * rows * size, 10 * rows**2 * size, x)
-        zeros = torch.zeros_like(z.real)
-        return HBKalmanState(
-            x=x,
-            z=z,
-            variance=zeros,
-            factor=torch.zeros_like(z)[..., None],
-            process_var=zeros,
-            idle=zeros.long(),
-            noise_var=zeros[:, :1],
-        )
+        return HBKalmanState(x=x, z=z, noise_var=x.real.new_zeros(len(x), 1), **_no_covariance(z))
 
     def belief(self, state: HBKalmanState) -> Belief:
         belief = super().belief(state)
@@ -151,8 +142,7 @@ class HBKalman(SparseFilter[HBKalmanState]):
         moved = super().predict(state).seen_through(W)
         moved = moved.replace(z=follow(state.z, state.x, moved.x, W))
         if self.dynamics.propagates:  # all that is known of the past is in their belief
-            zeros = {name: torch.zeros_like(getattr(moved, name)) for name in ("variance", "process_var", "idle")}
-            moved = moved.replace(factor=torch.zeros_like(moved.factor[..., :1]), **zeros)
+            moved = moved.replace(**_no_covariance(moved.z))
         elif (jacobian := sparse.coefficient_jacobian(self.dynamics, state, W)) is not None:
             moved = _propagated(moved, jacobian)
         if state.control is None:
@@ -173,7 +163,7 @@ class HBKalman(SparseFilter[HBKalmanState]):
 
     def update(self, state: HBKalmanState, y: Tensor, A: Operator) -> HBKalmanState:
         W, real = self.basis(A.in_shape), real_dtype(y.dtype)
-        Phi, rows = sparse_bayes.dense_matrix(sensing(A, W), y), observed_rows(y, A).sum(1, keepdim=True)
+        Phi, rows = dense_matrix(sensing(A, W), y), observed_rows(y, A).sum(1, keepdim=True)
         is_blurred = self.variant == "robust" and is_image_basis(W) and is_ill_conditioned(A.unmasked(), y)
         remembers = self.variant == "robust" and not is_blurred
         state, expected = _with_prior(_pruned(state, W, measured=rows > 0) if remembers else state, W)
@@ -187,11 +177,17 @@ class HBKalman(SparseFilter[HBKalmanState]):
         Phi, y_e = Phi / sigma2.sqrt()[..., None], y_e / sigma2.sqrt()
 
         # 2. Learn alpha by minimising the cost (3), and predict the covariance: Sigma + diag(alpha)^-1.
+        factor, remembered = in_double(state.factor), in_double(state.process_var)
         if is_blurred:
-            factor = _with_smooth_change(in_double(state.factor), W, Phi, y_e)
-            Sigma, converged = _Covariance(Phi, factor, in_double(state.process_var) + expected), None
-        else:
-            Sigma, converged = self._predicted_covariance(state, expected, Phi, y_e)
+            Sigma, converged = _Covariance(Phi, _with_smooth_change(factor, W, Phi, y_e), remembered + expected), None
+        elif self.variant == "printed":  # (3) explains `y_e` by the noise and the new variances alone
+            new, converged = self._search(Phi, y_e, threshold=1.0)
+            Sigma = _Covariance(Phi, factor, expected + new)
+        else:  # the carried covariance counts as noise in (3), and a new variance needs more evidence than noise gives
+            Sigma = _Covariance(Phi, factor, remembered := remembered.clamp(min=expected))
+            threshold = evidence.universal_threshold(W.in_size, is_complex=Phi.is_complex())
+            new, converged = self._search(Sigma.unit.whiten(Phi), Sigma.unit.whiten(y_e[..., None])[..., 0], threshold)
+            Sigma = _Covariance(Phi, factor, remembered + new) if new.any() else Sigma
 
         # 3. The Kalman update: mu + K y_e, and (I - K Phi) Sigma.
         K_y_e, factor, innovation_moment = Sigma.update(y_e)
@@ -219,28 +215,13 @@ class HBKalman(SparseFilter[HBKalmanState]):
             log_likelihood=log_density(cost, rows, is_complex=y.is_complex())[:, 0].to(real),
         )
 
-    def _predicted_covariance(
-        self, state: HBKalmanState, expected: Tensor | float, Phi: Tensor, y_e: Tensor
-    ) -> tuple["_Covariance", Tensor]:
-        """`Sigma + diag(alpha)^-1`, and whether the search for `alpha` converged."""
-        factor = in_double(state.factor)
-        if self.variant == "printed":  # (3) explains `y_e` by the noise and the new variances alone
-            new = self._search(Phi, y_e, threshold=1.0)
-            return _Covariance(Phi, factor, expected + new.prior), new.converged
-        # The carried covariance counts as noise in (3), and a new variance needs more evidence than noise gives.
-        carried = _Covariance(Phi, factor, remembered := in_double(state.process_var).clamp(min=expected))
-        whitened = carried.unit.whiten(Phi), carried.unit.whiten(y_e[..., None])[..., 0]
-        new = self._search(*whitened, evidence.universal_threshold(Phi.shape[2], is_complex=Phi.is_complex()))
-        return _Covariance(Phi, factor, remembered + new.prior) if new.prior.any() else carried, new.converged
-
-    def _search(self, Phi: Tensor, y_e: Tensor, threshold: float) -> evidence.Search:
+    def _search(self, Phi: Tensor, y_e: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
         """The `1 / alpha` that minimise (3) under unit noise, by the paper's Algorithm 1 (FMLM) or 2 (BSP)."""
-        propose = expand_and_backtrack if self.search == "bsp" else one_at_a_time(self.rule)
-        unit = Phi.real.new_ones(1, 1)
-        level = self.threshold(unit, threshold * unit)
-        found = evidence.maximise(Phi, y_e, unit, level, propose, self.tol, self.max_iter)
-        warn_unconverged("HBKalman", found.converged, "raise max_iter, or noise_var if the signal is not sparse")
-        return found
+        search, unit = search_by(self.search, self.rule, None, self.tol, self.max_iter), Phi.real.new_ones(1, 1)
+        search = search._replace(threshold=self.threshold(unit, threshold * unit))
+        new, converged, _ = evidence.maximise(Phi, y_e, unit, search, start=None)
+        warn_unconverged("HBKalman", converged, "raise max_iter, or noise_var if the signal is not sparse")
+        return new, converged
 
     def _noise_estimate(
         self, state: HBKalmanState, y: Tensor, A: Operator, Phi: Tensor, y_e: Tensor, is_sparse: bool
@@ -254,9 +235,14 @@ class HBKalman(SparseFilter[HBKalmanState]):
         scale = Scale.of(y, A)
         first = in_double(scale.noise_var)
         if is_sparse and self.noise_var.value is None and ((state.noise_var == 0) & (y != 0)).any():
-            fit = sparse_bayes.learn_sparse(Phi, y_e, None, expand_and_backtrack, None, self.tol, self.max_iter)
+            fit = learn_sparse(Phi, y_e, None, search_by("bsp", self.rule, None, self.tol, self.max_iter))
             first = torch.maximum(fit.noise_var[:, None], _LEAST_NOISE_SHARE * scale.measurement)
         return torch.where(running > 0, running, first)
+
+
+def _no_covariance(z: Tensor) -> dict[str, Any]:
+    zeros = torch.zeros_like(z.real)
+    return {"variance": zeros, "factor": torch.zeros_like(z)[..., None], "process_var": zeros, "idle": zeros.long()}
 
 
 def _pruned(state: HBKalmanState, W: Transform, measured: Tensor) -> HBKalmanState:
@@ -297,12 +283,9 @@ def _likeliest_deviation(D: Tensor, e: Tensor) -> Tensor:
 
 def _residual_variance(state: HBKalmanState, Phi: Tensor, y_e: Tensor, guess: Tensor) -> Tensor:
     """The noise variance by least squares on the active set, or the `guess` if too few measurements are left over."""
-    index = slots(active := state.variance > 0)
-    columns = columns_at(Phi, index) * active.gather(1, index)[:, None]
-    columns = divide(_FLAT_PRIOR * columns, root(squared(columns).sum(1, keepdim=True)))
-    fit = UnitPrior(columns)
-    freedom = (y_e != 0).sum(1, keepdim=True) - fit.determined()
-    misfit = squared(y_e - times(columns, fit.mean(y_e))).sum(1, keepdim=True)
+    flat = divide(_FLAT_PRIOR**2 * (state.variance > 0).to(guess), squared(Phi).sum(1))
+    *_, misfit, determined = evidence.posterior(Phi, y_e, torch.ones_like(guess), flat)
+    freedom = (y_e != 0).sum(1, keepdim=True) - determined
     return torch.where((freedom >= _FEWEST_SPARE) & (misfit > 0), misfit / freedom.clamp(min=1), guess)
 
 

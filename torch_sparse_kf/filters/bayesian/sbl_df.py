@@ -95,7 +95,6 @@ class SBLDF(SparseFilter[SBLDFState]):
         negligible = noise_var / scale.column
 
         prior = scale.signal + predicted
-        done = torch.zeros_like(scale.signal, dtype=torch.bool)
         for iteration in range(self.max_iter):
             S, Q = sparsity_and_quality(D, y, factorise((D * prior[:, None]) @ D.mH, noise_var))
             z, variance = prior * Q, prior * (1 - prior * S).clamp(min=0)

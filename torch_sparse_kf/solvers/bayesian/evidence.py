@@ -6,7 +6,7 @@ It and the factors `s` and `q` are scaled by the noise variance, so they stay fi
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -164,16 +164,13 @@ class Evidence(NamedTuple):
         return Fit(prior, spread(mean.abs(), index, size), s, q, best, noise_var * gain, cost)
 
 
-Proposal = Callable[[Evidence, Fit], Tensor]
-"""The prior variances to try next."""
-
-
 class Search(NamedTuple):
-    """Prior variances `(B, N)` in the units of the caller's columns, and the status `(B,)` of their search."""
+    """How the prior variances are looked for."""
 
-    prior: Tensor
-    converged: Tensor
-    iterations: Tensor
+    propose: Callable[[Evidence, Fit], Tensor]  # gives those to try next
+    threshold: Any  # as in `Evidence`; a number will do
+    tol: float
+    max_iter: int
 
 
 def universal_threshold(size: int, *, is_complex: bool) -> float:
@@ -181,62 +178,58 @@ def universal_threshold(size: int, *, is_complex: bool) -> float:
     return 1 + (1 if is_complex else 2) * math.log(size)
 
 
-def maximise(
-    D: Tensor,
-    y: Tensor,
-    noise_var: Tensor,
-    threshold: Tensor,
-    propose: Proposal,
-    tol: float,
-    max_iter: int,
-    start: Tensor | None = None,
-) -> Search:
-    """Search from `start`, or from the empty model. The variances carry the gradient of the optimum they are at."""
+def maximise(D: Tensor, y: Tensor, noise_var: Tensor, search: Search, start: Tensor | None) -> tuple[Tensor, ...]:
+    """The prior variances `(B, N)`, with the gradient of their optimum; and `converged` and `iterations`, `(B,)`."""
     with torch.no_grad():
-        energy = squared(D).sum(1)
+        energy, threshold = squared(D).sum(1), search.threshold * torch.ones_like(noise_var)
         if start is None and (squared(times(D.mH, y)) <= threshold * noise_var * energy).all():
-            # Most frames of a filter bring nothing new.
-            steps = torch.zeros(len(y), dtype=torch.long, device=y.device)
-            return Search(energy.new_zeros(len(y), D.shape[2]), steps == 0, steps)
+            iterations = torch.zeros(len(y), dtype=torch.long, device=y.device)
+            return energy.new_zeros(len(y), D.shape[2]), iterations == 0, iterations  # as in most frames of a filter
         rows = (D != 0).any(2).sum(1, keepdim=True)
         sizes = (size.expand(len(y), 1) for size in (noise_var, threshold.clamp(min=1), rows))
         evidence = Evidence(D * divide(torch.ones_like(energy), energy.sqrt())[:, None], y, *sizes)
         first = energy.new_zeros(len(y), D.shape[2]) if start is None else start * energy
-        found = _climb(evidence, first, propose, tol, max_iter)
-        prior = divide(found.prior, energy)
-    return found._replace(prior=_polish(D, y, noise_var, prior) if prior.any() else prior)
+        prior, converged, iterations = _climb(evidence, first, search)
+        prior = divide(prior, energy)
+    return _polish(D, y, noise_var, prior) if prior.any() else prior, converged, iterations
 
 
-def _climb(evidence: Evidence, prior: Tensor, propose: Proposal, tol: float, max_iter: int) -> Search:
+def _climb(evidence: Evidence, prior: Tensor, search: Search) -> tuple[Tensor, ...]:
     """Take each proposal that lowers the cost. After one that falls short, take the best single change, which must."""
-    fit = evidence.fit(prior)
-    live = torch.arange(len(prior), device=prior.device)
-    result = Search(prior.clone(), torch.zeros_like(live, dtype=torch.bool), torch.zeros_like(live))
+    fit, live = evidence.fit(prior), torch.arange(len(prior), device=prior.device)
+    found, converged, iterations = prior.clone(), torch.zeros_like(live, dtype=torch.bool), torch.zeros_like(live)
     single_only = stuck = torch.zeros_like(fit.cost, dtype=torch.bool)
-    for iteration in range(max_iter + 1):
+    for iteration in range(search.max_iter + 1):
         gain, choice = fit.gain.max(1, keepdim=True)
-        done = stuck | (gain <= tol * evidence.noise_var)
-        result.prior[live], result.converged[live] = fit.prior, done[:, 0]
-        if iteration == max_iter:
+        done = stuck | (gain <= search.tol * evidence.noise_var)
+        found[live], converged[live] = fit.prior, done[:, 0]
+        finished = int(done.sum()) if free_to_inspect(prior) or iteration % SYNC_EVERY == 0 else 0
+        if finished == len(live) or iteration == search.max_iter:
             break
-        if free_to_inspect(prior) or iteration % SYNC_EVERY == 0:
-            finished = int(done.sum())
-            if finished == len(live):
-                break
-            if 8 * finished > len(live):
-                keep = (~done).nonzero()[:, 0]  # one wait, where a mask would wait for each field
-                evidence = Evidence(*(field[keep] if len(field) > 1 else field for field in evidence))
-                fit = Fit(*(field[keep] for field in fit))
-                live, choice, done, single_only = (field[keep] for field in (live, choice, done, single_only))
+        if 8 * finished > len(live):
+            keep = (~done).nonzero()[:, 0]  # one wait, where a mask would wait for each field
+            evidence = Evidence(*(field[keep] if len(field) > 1 else field for field in evidence))
+            fit = Fit(*(field[keep] for field in fit))
+            live, choice, done, single_only = (field[keep] for field in (live, choice, done, single_only))
         single = fit.prior.scatter(1, choice, fit.best.gather(1, choice))
-        trial = evidence.fit(torch.where(single_only, single, propose(evidence, fit)))
+        trial = evidence.fit(torch.where(single_only, single, search.propose(evidence, fit)))
         fall = fit.cost - trial.cost
         accepted = (fall > 0) & ~done
         stuck = done | (single_only & ~accepted)  # the gain is lost in rounding
         single_only = ~single_only & ~(fall > (fit.gain * (fit.prior > 0)).amax(1, keepdim=True) / 2)
         fit = Fit(*(torch.where(accepted, new, old) for new, old in zip(trial, fit, strict=True)))
-        result.iterations[live] += ~done[:, 0]
-    return result
+        iterations[live] += ~done[:, 0]
+    return found, converged, iterations
+
+
+def posterior(D: Tensor, y: Tensor, noise_var: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The mean and the variances `(B, N)`; the squared residual and the number of parameters that `y` fixes."""
+    index = slots(prior > 0)
+    width, deviation = root(prior.gather(1, index)), noise_var.sqrt()
+    unit = UnitPrior(columns_at(D, index) * (width / deviation)[:, None])
+    z = spread(width * unit.mean(y / deviation), index, D.shape[2])
+    variance = spread(width.square() * squared(unit.factor).sum(2), index, D.shape[2])
+    return z, variance, squared(y - times(D, z)).sum(1, keepdim=True), unit.determined()
 
 
 def _polish(D: Tensor, y: Tensor, noise_var: Tensor, prior: Tensor) -> Tensor:
@@ -250,8 +243,8 @@ def _polish(D: Tensor, y: Tensor, noise_var: Tensor, prior: Tensor) -> Tensor:
     identity = torch.eye(index.shape[1], dtype=prior.dtype, device=prior.device)
     for _ in range(_NEWTON_STEPS):
         variances = variances.detach()
-        posterior = UnitPrior(columns * root(variances)[:, None])
-        mean, resolved = posterior.mean(y), identity - posterior.factor @ posterior.factor.mH
+        unit = UnitPrior(columns * root(variances)[:, None])
+        mean, resolved = unit.mean(y), identity - unit.factor @ unit.factor.mH
         slope = resolved.diagonal(dim1=1, dim2=2).real - squared(mean)
         with torch.no_grad():
             curvature = 2 * (mean.conj()[..., None] * resolved * mean[:, None]).real - squared(resolved)

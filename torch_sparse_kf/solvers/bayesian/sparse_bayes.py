@@ -2,24 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torch_sparse_kf._checks import (
-    broadcast,
-    check_choice,
-    check_count,
-    check_finite,
-    check_memory,
-    check_positive,
-    warn_unconverged,
-)
-from torch_sparse_kf._tensors import divide, in_double, real_dtype, root, squared
+from torch_sparse_kf import _checks
+from torch_sparse_kf._tensors import divide, in_double, real_dtype
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.measured import Scale, checked_frame, without_missing
 from torch_sparse_kf.solvers.bayesian import evidence
-from torch_sparse_kf.solvers.bayesian.evidence import Evidence, Fit, Proposal, resolvable, spread, times
+from torch_sparse_kf.solvers.bayesian.evidence import Evidence, Fit, Search, resolvable
 
 TOLERANCE = 1e-3  # in log-likelihood, far below the price of one component
 MAX_ITER = 2000  # room to admit hundreds of components one at a time
@@ -92,89 +85,9 @@ def fmlm(
         >>> fmlm(A, (2 * A[:, 7] - A[:, 31])[None], noise_var=0.0).z.nonzero()[:, 1]
         tensor([ 7, 31])
     """
-    solution = learn_sparse(A, y, noise_var, one_at_a_time(rule), threshold, tol, max_iter)
-    warn_unconverged("fmlm", solution.converged, "raise max_iter or tol")
+    solution = learn_sparse(A, y, noise_var, search_by("fmlm", rule, threshold, tol, max_iter))
+    _checks.warn_unconverged("fmlm", solution.converged, "raise max_iter or tol")
     return solution
-
-
-def one_at_a_time(rule: str) -> Proposal:
-    """FMLM's move under one selection rule."""
-    check_choice("rule", rule, _RULES)
-
-    def propose(_: Evidence, fit: Fit) -> Tensor:
-        active = fit.prior > 0
-        first = torch.where(~active & (fit.best > 0), _RULES[rule](fit), -1).argmax(1, keepdim=True)
-        return fit.best * active.scatter(1, first, True)
-
-    return propose
-
-
-def dense_matrix(A: Operator, y: Tensor) -> Tensor:
-    """The matrix of `A` in double precision, if there is room for the copies that sparse Bayesian learning makes."""
-    what = f"sparse Bayesian learning on {len(y)} x {A.out_size} x {A.in_size} entries"
-    elements = _WORKING_COPIES * len(y) * A.out_size * A.in_size
-    check_memory(what, elements, in_double(y), "use a matrix-free filter such as RWL1DF (rwl1-df) or DCSAMP (dcs-amp)")
-    return A.matrix(y).to(in_double(y).dtype)
-
-
-def learn_sparse(
-    A: Operator | Tensor,
-    y: Tensor,
-    noise_var: float | Tensor | None,
-    propose: Proposal,
-    threshold: float | None,
-    tol: float,
-    max_iter: int,
-) -> BayesSolution:
-    """Check a user's arguments, search with `propose`, and return the posterior."""
-    y, A = checked_frame(y, A)
-    check_finite("y", y, allow_nan=True)
-    check_positive("noise_var", noise_var, allow_zero=True, optional=True)
-    if threshold is None:
-        threshold = evidence.universal_threshold(A.in_size, is_complex=y.is_complex()) if noise_var is None else 1.0
-    check_search(threshold, tol, max_iter)
-    y, A = without_missing(y, A)
-    dtype, D, y = y.dtype, dense_matrix(A, y), in_double(y)
-    scale = Scale.of(y, A)
-    power, rows = scale.measurement, (D != 0).any(2).sum(1, keepdim=True)
-    noise = scale.noise_var[:, 0] if noise_var is None else torch.as_tensor(noise_var, dtype=power.dtype).to(y.device)
-    noise = resolvable(broadcast("noise_var", noise, (len(y),))[:, None], power, dtype)
-    level = power.new_full((1, 1), threshold)
-
-    prior, iterations = None, torch.zeros(len(y), dtype=torch.long, device=y.device)
-    for remaining in reversed(range(_NOISE_ROUNDS)):
-        prior, converged, steps = evidence.maximise(D, y, noise, level, propose, tol, max_iter, start=prior)
-        iterations = iterations + steps
-        z, variance, determined = _posterior(D, y, noise, prior)
-        if noise_var is not None:
-            break
-        misfit = squared(y - times(D, z)).sum(1, keepdim=True)
-        estimate = resolvable(misfit / (rows - determined).clamp(min=1), power, dtype)
-        settled = (estimate - noise).abs() <= _NOISE_TOLERANCE * noise
-        converged = converged & settled[:, 0]
-        if settled.all() or not remaining:
-            break
-        noise = torch.where(settled, noise, estimate)
-    assert prior is not None
-    variance, prior, noise = (field.to(real_dtype(dtype)) for field in (variance, prior, noise[:, 0]))
-    return BayesSolution(z.to(dtype), variance, prior, noise, converged, iterations)
-
-
-def check_search(threshold: float | None, tol: float, max_iter: int) -> None:
-    check_positive("threshold", threshold, optional=True)
-    check_positive("tol", tol)
-    check_count("max_iter", max_iter)
-    if threshold is not None and threshold < 1:
-        raise ValueError(f"threshold must be >= 1, got {threshold:g}")
-
-
-def _posterior(D: Tensor, y: Tensor, noise_var: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, the variances and the effective number of parameters."""
-    index = evidence.slots(prior > 0)
-    width, deviation = root(prior.gather(1, index)), noise_var.sqrt()
-    unit = evidence.UnitPrior(evidence.columns_at(D, index) * (width / deviation)[:, None])
-    mean, variance = width * unit.mean(y / deviation), width.square() * squared(unit.factor).sum(2)
-    return spread(mean, index, D.shape[2]), spread(variance, index, D.shape[2]), unit.determined()
 
 
 def bsp(
@@ -209,12 +122,71 @@ def bsp(
         >>> bsp(A, (2 * A[:, 7] - A[:, 31])[None], noise_var=0.0).z.nonzero()[:, 1]
         tensor([ 7, 31])
     """
-    solution = learn_sparse(A, y, noise_var, expand_and_backtrack, threshold, tol, max_iter)
-    warn_unconverged("bsp", solution.converged, "raise max_iter or tol")
+    solution = learn_sparse(A, y, noise_var, search_by("bsp", "likelihood", threshold, tol, max_iter))
+    _checks.warn_unconverged("bsp", solution.converged, "raise max_iter or tol")
     return solution
 
 
-def expand_and_backtrack(problem: Evidence, fit: Fit) -> Tensor:
+def search_by(method: str, rule: str, threshold: float | None, tol: float, max_iter: int) -> Search:
+    """A user's choices, checked."""
+    _checks.check_choice("search", method, ("fmlm", "bsp"))
+    _checks.check_choice("rule", rule, _RULES)
+    _checks.check_positive("threshold", threshold, optional=True)
+    _checks.check_positive("tol", tol)
+    _checks.check_count("max_iter", max_iter)
+    if threshold is not None and threshold < 1:
+        raise ValueError(f"threshold must be >= 1, got {threshold:g}")
+    return Search(_expand_and_backtrack if method == "bsp" else partial(_one_at_a_time, rule), threshold, tol, max_iter)
+
+
+def dense_matrix(A: Operator, y: Tensor) -> Tensor:
+    """The matrix of `A` in double precision, if there is room for the copies that sparse Bayesian learning makes."""
+    what = f"sparse Bayesian learning on {len(y)} x {A.out_size} x {A.in_size} entries"
+    advice = "use a matrix-free filter such as RWL1DF (rwl1-df) or DCSAMP (dcs-amp)"
+    _checks.check_memory(what, _WORKING_COPIES * len(y) * A.out_size * A.in_size, in_double(y), advice)
+    return A.matrix(y).to(in_double(y).dtype)
+
+
+def learn_sparse(A: Operator | Tensor, y: Tensor, noise_var: float | Tensor | None, search: Search) -> BayesSolution:
+    """The posterior under the prior that the search finds. It takes turns with any estimate of the noise."""
+    y, A = checked_frame(y, A)
+    _checks.check_finite("y", y, allow_nan=True)
+    _checks.check_positive("noise_var", noise_var, allow_zero=True, optional=True)
+    usual = evidence.universal_threshold(A.in_size, is_complex=y.is_complex()) if noise_var is None else 1.0
+    search = search._replace(threshold=search.threshold or usual)
+    y, A = without_missing(y, A)
+    dtype, D, y = y.dtype, dense_matrix(A, y), in_double(y)
+    scale = Scale.of(y, A)
+    power, rows = scale.measurement, (D != 0).any(2).sum(1, keepdim=True)
+    noise = scale.noise_var[:, 0] if noise_var is None else torch.as_tensor(noise_var, dtype=power.dtype).to(y.device)
+    noise = resolvable(_checks.broadcast("noise_var", noise, (len(y),))[:, None], power, dtype)
+
+    prior, iterations = None, torch.zeros(len(y), dtype=torch.long, device=y.device)
+    for remaining in reversed(range(_NOISE_ROUNDS)):
+        prior, converged, steps = evidence.maximise(D, y, noise, search, start=prior)
+        iterations = iterations + steps
+        z, variance, misfit, determined = evidence.posterior(D, y, noise, prior)
+        if noise_var is not None:
+            break
+        estimate = resolvable(misfit / (rows - determined).clamp(min=1), power, dtype)
+        settled = (estimate - noise).abs() <= _NOISE_TOLERANCE * noise
+        converged = converged & settled[:, 0]
+        if settled.all() or not remaining:
+            break
+        noise = torch.where(settled, noise, estimate)
+    assert prior is not None
+    variance, prior, noise = (field.to(real_dtype(dtype)) for field in (variance, prior, noise[:, 0]))
+    return BayesSolution(z.to(dtype), variance, prior, noise, converged, iterations)
+
+
+def _one_at_a_time(rule: str, _: Evidence, fit: Fit) -> Tensor:
+    """FMLM's move."""
+    active = fit.prior > 0
+    first = torch.where(~active & (fit.best > 0), _RULES[rule](fit), -1).argmax(1, keepdim=True)
+    return fit.best * active.scatter(1, first, True)
+
+
+def _expand_and_backtrack(problem: Evidence, fit: Fit) -> Tensor:
     """Subspace pursuit's move."""
     active = fit.prior > 0
     size = active.sum(1, keepdim=True)
