@@ -1,6 +1,7 @@
 """Building blocks of the learned parts. They follow their input's precision and device."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -23,40 +24,6 @@ def fitting_weights(module: nn.Module, other: nn.Module) -> dict[str, Tensor]:
     return {key: value for key, value in other.state_dict().items() if shapes.get(key) == value.shape}
 
 
-class Conv(nn.Module):
-    """A same-size convolution that follows its input's precision and device.
-
-    The weight is kept as a matrix, which is the channels-last layout and the shape that Muon updates.
-    """
-
-    def __init__(self, inputs: int, outputs: int, random: torch.Generator, *, size: int = 3, gain: float = 1.0) -> None:
-        super().__init__()
-        self.size = size
-        self.weight = initial_weights(outputs, size * size * inputs, random, gain)
-        self.bias = nn.Parameter(torch.zeros(outputs))
-
-    def forward(self, x: Tensor, shift: Tensor | None = None, *, rectify: bool = False) -> Tensor:
-        """`shift` `(B, outputs)` adds to the bias, and `rectify` adds a ReLU."""
-        weight, bias = cast_like(self.weight, x), cast_like(self.bias, x)
-        if self.size == 1:  # a matrix product has far less to set up
-            result = functional.linear(x.movedim(1, 3), weight, bias).movedim(3, 1)
-            result = result if shift is None else result + shift[..., None, None].to(result.dtype)
-            return result.relu() if rectify else result
-        weight = weight.view(bias.shape[0], self.size, self.size, -1)
-        return convolve(x, weight, bias if shift is None else bias + shift, rectify)
-
-
-def root_mean_square(x: Tensor) -> Tensor:
-    return per_sample(root(energy(x) / x[0].numel()), x)
-
-
-def require_real_images(who: str, x: Tensor) -> None:
-    if x.is_complex():
-        raise ValueError(f"{who} takes real images, not complex data; use RWL1DF (rwl1-df)")
-    if x.ndim != 3:
-        raise ValueError(f"{who} takes images, but the signal has shape {tuple(x.shape[1:])}; give A an image shape")
-
-
 class Linear(nn.Module):
     """An affine map of the last axis. With `gain=0` it starts at zero."""
 
@@ -68,16 +35,39 @@ class Linear(nn.Module):
         return functional.linear(x, cast_like(self.weight, x), cast_like(self.bias, x))
 
 
-class GRU(nn.Module):
-    """`h <- (1 - u) h + u tanh(linear(x, r h))` with gates `u` and `r`, for `x` and `h` `(B, width)`."""
+class Conv(Linear):
+    """A same-size convolution. Its weight is a matrix, which is the channels-last layout and what Muon updates."""
 
-    def __init__(self, width: int, random: torch.Generator) -> None:
-        super().__init__()
-        self.gates, self.candidate = Linear(2 * width, 2 * width, random), Linear(2 * width, width, random)
+    def __init__(self, inputs: int, outputs: int, random: torch.Generator, *, size: int = 3, gain: float = 1.0) -> None:
+        super().__init__(size * size * inputs, outputs, random, gain=gain)
+        self.size = size
 
-    def forward(self, x: Tensor, memory: Tensor) -> Tensor:
-        update, reset = self.gates(torch.cat([x, memory], 1)).sigmoid().chunk(2, 1)
-        return memory + update * (self.candidate(torch.cat([x, reset * memory], 1)).tanh() - memory)
+    def forward(self, x: Tensor, shift: Tensor | None = None, *, rectify: bool = False) -> Tensor:
+        """`shift` `(B, outputs)` adds to the bias, and `rectify` adds a ReLU."""
+        if self.size == 1:  # a matrix product has far less to set up
+            result = super().forward(x.movedim(1, 3)).movedim(3, 1)
+            result = result if shift is None else result + shift[..., None, None].to(result.dtype)
+            return result.relu() if rectify else result
+        weight, bias = cast_like(self.weight, x), cast_like(self.bias, x)
+        weight = weight.view(bias.shape[0], self.size, self.size, -1)
+        return convolve(x, weight, bias if shift is None else bias + shift, rectify)
+
+
+def gru_step(cell: Any, x: Tensor, memory: Tensor) -> Tensor:
+    """`h <- (1 - u) h + u tanh(candidate(x, r h))` with `u, r = sigmoid(gates(x, h))`, by those layers of `cell`."""
+    update, reset = cell.gates(torch.cat([x, memory], 1)).sigmoid().chunk(2, 1)
+    return memory + update * (cell.candidate(torch.cat([x, reset * memory], 1)).tanh() - memory)
+
+
+def root_mean_square(x: Tensor) -> Tensor:
+    return per_sample(root(energy(x) / x[0].numel()), x)
+
+
+def require_real_images(who: str, x: Tensor) -> None:
+    if x.is_complex():
+        raise ValueError(f"{who} takes real images, not complex data; use RWL1DF (rwl1-df)")
+    if x.ndim != 3:
+        raise ValueError(f"{who} takes images, but the signal has shape {tuple(x.shape[1:])}; give A an image shape")
 
 
 def pixel_unshuffle(images: Tensor, block: int) -> Tensor:

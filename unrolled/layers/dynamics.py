@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torch_sparse_kf import Dynamics
 from torch_sparse_kf._checks import check_count, check_counts, check_memory, check_positive
 from torch_sparse_kf._tensors import cast_like, derivatives_allowed, divide, free_to_inspect, on_parts, without_autocast
-from torch_sparse_kf.dynamics.base import Belief, DynamicsLike, Inputs, as_dynamics
-from unrolled.layers.conv import Conv, Linear, initial_weights, require_real_images, root_mean_square
+from torch_sparse_kf.dynamics.base import Belief, Dynamics, DynamicsLike, Inputs, as_dynamics
+from unrolled.layers.conv import Conv, Linear, gru_step, initial_weights, require_real_images, root_mean_square
 
 _SQUARINGS = 14  # then the bound on the spectral radius of constant velocity is 1.0006
 
@@ -45,6 +44,7 @@ class LinearDynamics(Dynamics):
     ) -> None:
         super().__init__()
         check_count("size", size)
+        check_count("rank", rank, optional=True)
         check_count("inputs", inputs, optional=True)
         check_positive("process_var", process_var, optional=True)
         self.size, self.rank, self.stable, self.inputs, self.process_var = size, rank, stable, inputs, process_var
@@ -52,7 +52,6 @@ class LinearDynamics(Dynamics):
             check_memory(f"dense dynamics of size {size}", 4 * size**2, torch.empty(0), "give a rank, or ConvDynamics")
             self.change = nn.Parameter(torch.zeros(size, size))
         else:
-            check_count("rank", rank)
             self.diagonal, self.left = nn.Parameter(torch.zeros(size)), nn.Parameter(torch.zeros(size, rank))
             self.right = initial_weights(rank, size, torch.Generator().manual_seed(seed))
         self.input_matrix = None if inputs is None else nn.Parameter(torch.zeros(size, inputs))
@@ -166,11 +165,8 @@ class CorrectedDynamics(Dynamics):
         if (x := last.mean).is_complex():
             raise ValueError("CorrectedDynamics takes real signals, not complex data; use LinearDynamics")
         flat = _flattened(x, self.size)
-        if self.scale is None:
-            size = root_mean_square(flat)
-            correction = size * self.network(divide(flat, size))
-        else:
-            correction = self.scale * self.network(flat / self.scale)
+        size = root_mean_square(flat) if self.scale is None else flat.new_full((), self.scale)
+        correction = size * self.network(divide(flat, size))
         known, memory = self.model.predict(last, memory, inputs)
         if known.mean.shape != x.shape:
             raise ValueError(f"model must keep the signal's shape {tuple(x.shape)}, got {tuple(known.mean.shape)}")
@@ -240,8 +236,7 @@ class ConvGRUDynamics(Dynamics):
     def forward(self, x: Tensor, memory: Tensor, frame: int) -> tuple[Tensor, Tensor]:
         size = root_mean_square(x)
         image = divide(x, size)[:, None]
-        update, reset = self.gates(torch.cat([image, memory], 1)).sigmoid().chunk(2, 1)
-        memory = memory + update * (self.candidate(torch.cat([image, reset * memory], 1)).tanh() - memory)
+        memory = gru_step(self, image, memory)
         return x + size * self.readout(torch.cat([image, memory], 1))[:, 0], memory
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,11 +12,10 @@ from torch_sparse_kf._linalg import solve_factored
 from torch_sparse_kf._tensors import cast_like, root
 from torch_sparse_kf.dynamics.base import DynamicsLike
 from torch_sparse_kf.filters.base import Constant, Filter
-from torch_sparse_kf.filters.kalman import gaussian
-from torch_sparse_kf.filters.kalman.gaussian import InnovationState, Variance, check_size, running_power
+from torch_sparse_kf.filters.kalman.gaussian import InnovationState, Variance, check_size, observed_root, running_power
 from torch_sparse_kf.operators import Operator
 from torch_sparse_kf.solvers.bayesian.evidence import factorise, times
-from unrolled.layers.conv import GRU, Conv, Linear
+from unrolled.layers.conv import Conv, Linear, gru_step
 
 _PROCESS_SHARE = 0.1  # as for `KalmanFilter`
 _FIRST_COUPLING = 0.1  # a product of two factors cannot start at zero, where it has no gradient
@@ -126,7 +124,8 @@ class LearnedGain(Filter[LearnedGainState]):
         self.process_var, self.noise_var = Constant("process_var", process_var), noise_levels(noise_var)
         self.learn("process_var", "noise_var")
         size, random = math.prod(self.shape), torch.Generator().manual_seed(seed)
-        self.encoder, self.recurrence = Linear(3 * size, hidden, random), GRU(hidden, random)
+        self.encoder, gates = Linear(3 * size, hidden, random), Linear(2 * hidden, 2 * hidden, random)
+        self.recurrence = nn.ModuleDict({"gates": gates, "candidate": Linear(2 * hidden, hidden, random)})
         self.diagonal = Linear(hidden, size, random, gain=0.0)
         self.coupling = Linear(hidden, size * rank, random, gain=_FIRST_COUPLING) if rank else None
         self.thresholds = nn.ModuleList(_Threshold(self.shape, random) for _ in range(layers if sparse else 0))
@@ -159,10 +158,10 @@ class LearnedGain(Filter[LearnedGainState]):
         propagated = torch.where(state.power[:, :1] > 0, state.variance.flatten(1) / unit, 1)
         propagated = propagated + self.process_var(y, _PROCESS_SHARE * unit) / unit
         hidden, variances, coupling = self._prior(state.hidden, prediction, state.change / size, propagated)
-        first = last = _update(prediction, variances, coupling, target, matrix, noise_var)
+        first = last = _Update(prediction, variances, coupling, target, matrix, noise_var)
         x = first.x if self.rows is None else prediction + self.rows(first.x - prediction, hidden, propagated)
         for layer, threshold in enumerate(self.thresholds):
-            last = _update(x, variances, None, target, matrix, noise_var) if layer else first
+            last = _Update(x, variances, None, target, matrix, noise_var) if layer else first
             x, variances = threshold(last.x, prediction, variances)
 
         measured = has_scale if (observed := A.observed(y)) is None else has_scale & observed.any(1, keepdim=True)
@@ -175,7 +174,7 @@ class LearnedGain(Filter[LearnedGainState]):
             variance=(variance * power[:, :1]).view_as(state.x),
             power=power,
             innovation=size * first.innovation,
-            innovation_root=gaussian.observed_root((size * has_scale)[..., None] * first.factor.mT, y, A),
+            innovation_root=observed_root((size * has_scale)[..., None] * first.factor.mT, y, A),
         )
 
     def _power(self, state: LearnedGainState, y: Tensor, A: Operator) -> Tensor:
@@ -191,35 +190,26 @@ class LearnedGain(Filter[LearnedGainState]):
         """The new memory, `d` `(B, N)` and `L` `(B, N, rank)`, given the variances of a diagonal filter."""
         deviation, logarithm = propagated.sqrt(), propagated.log()
         features = torch.cat([prediction, (change / deviation).asinh(), logarithm / _LOG_SCALE], 1)
-        hidden = self.recurrence(self.encoder(features).tanh(), hidden)
+        hidden = gru_step(self.recurrence, self.encoder(features).tanh(), hidden)
         variances = (logarithm + _LOG_SCALE * self.diagonal(hidden)).clamp(*_LOG_VARIANCES).exp()
         if self.coupling is None:
             return hidden, variances, None
         return hidden, variances, deviation[..., None] * self.coupling(hidden).view(*propagated.shape, -1)
 
 
-class _Update(NamedTuple):
-    """One Kalman update."""
+class _Update:
+    """One Kalman update: it measures `y = A x + noise`, where `x` has the covariance `P = diag(d) + L L^T`."""
 
-    x: Tensor
-    innovation: Tensor
-    factor: Tensor  # lower triangular, of the innovation's covariance
-    cross: Tensor  # A P
-    prior: Tensor  # the diagonal of P
+    def __init__(self, mean: Tensor, d: Tensor, L: Tensor | None, y: Tensor, A: Tensor, noise_var: Tensor) -> None:
+        self.AP = A * d[:, None] if L is None else A * d[:, None] + A @ L @ L.mT
+        self.prior = d if L is None else d + L.square().sum(2)  # the diagonal of P
+        self.innovation = y - times(A, mean)
+        self.factor = factorise(self.AP @ A.mT.squeeze(0), noise_var)  # of the innovation's covariance
+        self.x = mean + (solve_factored(self.factor, self.innovation[..., None]).mT @ self.AP)[:, 0]
 
     def variance(self) -> Tensor:
-        explained = torch.linalg.solve_triangular(self.factor, self.cross, upper=False).square().sum(1)
+        explained = torch.linalg.solve_triangular(self.factor, self.AP, upper=False).square().sum(1)
         return (self.prior - explained).clamp(min=0)
-
-
-def _update(mean: Tensor, d: Tensor, L: Tensor | None, y: Tensor, A: Tensor, noise_var: Tensor) -> _Update:
-    """Measure `y = A x + noise`, where `x` has the covariance `P = diag(d) + L L^T`."""
-    cross, prior = A * d[:, None], d
-    if L is not None:
-        cross, prior = cross + A @ L @ L.mT, d + L.square().sum(2)
-    innovation, factor = y - times(A, mean), factorise(cross @ A.mT.squeeze(0), noise_var)
-    x = mean + (solve_factored(factor, innovation[..., None]).mT @ cross)[:, 0]
-    return _Update(x, innovation, factor, cross, prior)
 
 
 class _RowFactors(nn.Module):
