@@ -43,9 +43,9 @@ BUDGETS = {
     "tv-window": 2830,
     "learned-mri": 2990,
     "learned-snapshot": 5240,
-    "kalman": 150,
+    "kalman": 120,
     "spike-slab": 2430,
-    "extended kalman": 150,
+    "extended kalman": 120,
     "learned gain": 190,
     "unrolled hb-kalman": 400,
     "rwl1-df, converged": 3350,
@@ -56,7 +56,7 @@ BUDGETS = {
     "kf-cs": 870,
 }
 GUARD = 220  # more for the check of a robust filter, all of which a device runs at every frame
-FIT = 90  # more for a Kalman filter that fits its own variances, which `BUDGETS` leaves out
+FIT = 65  # more for a Kalman filter that fits its own variances, which `BUDGETS` leaves out
 OPERATORS = {
     "noiselet": lambda: operators.Noiselet(SHAPE),
     "scrambled": lambda: operators.Scrambled(SHAPE, seed=2**40),

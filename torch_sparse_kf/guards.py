@@ -389,13 +389,13 @@ def explains(
     if free_to_inspect(y) and (close := misfit <= math.sqrt(allowed) * size).all():
         return close
     present, noise = observed(y), noise_var(y)
-    count = torch.full_like(size, y.shape[-1]) if present is None else present.sum(-1).to(size.dtype)
+    count = torch.full_like(size, y.shape[-1]) if present is None else present.sum(-1, dtype=size.dtype)
     if noise is None:
-        close = misfit <= math.sqrt(_MISFIT_WITH_NOISE if share is None else allowed) * size
-        return close | (misfit.isfinite() & ((size == 0) | (count < _FEWEST_READINGS)))
-    if isinstance(noise, Tensor):  # its largest entry, for each sample if each has a matrix
+        limit = math.sqrt(_MISFIT_WITH_NOISE if share is None else allowed) * size
+        return misfit <= limit.masked_fill((size == 0) | (count < _FEWEST_READINGS), torch.finfo(size.dtype).max)
+    if isinstance(noise, Tensor):  # its largest entry, for each sample if each has its own
         sizes = cast_like(noise, y).abs()
-        noise = sizes.amax((1, 2)) if sizes.ndim == 3 else sizes.max()
+        noise = sizes.flatten(1).amax(1) if sizes.ndim == 3 or sizes.shape[1:] == (1,) else sizes.max()
     return misfit.square() <= allowed * size.square() + noise * (_NOISE_FACTOR * count + _SPARE_READINGS)
 
 

@@ -235,7 +235,7 @@ class L1Filter(SparseFilter[L1State]):
         return None if self.lam.value is None else 1.0
 
     def known_noise_var(self, y: Tensor) -> Tensor | None:
-        return None if self.noise_var.value is None else self.noise_var(y).reshape(-1, 1, 1)
+        return None if self.noise_var.value is None else self.noise_var(y).reshape(-1, 1)
 
     def budget(self, shape: Sequence[int]) -> tuple[int, int] | None:
         is_image = is_image_basis(self.basis(tuple(shape)))
