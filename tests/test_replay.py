@@ -2,7 +2,9 @@
 
 import contextlib
 import copy
+import gc
 import pickle
+import weakref
 
 import pytest
 import torch
@@ -133,6 +135,16 @@ def test_gradients_pass_and_a_tracker_with_graphs_can_be_copied(device):
     tracker.filter.learn()
     with torch.enable_grad():
         assert tracker(y, A).state.x.requires_grad
+
+
+def test_a_graph_does_not_keep_the_sequence_alive(device):
+    tracker, y = Tracker(short()).to(device), randn(1, 8, 3).to(device)
+    tracker(y, randn(3, 5).to(device))
+    memory = weakref.ref(y.untyped_storage())
+    del y
+    gc.collect()
+    assert [graph.is_replayed for graph in tracker._replay.graphs.values()] == [True]
+    assert memory() is None
 
 
 def test_frames_without_gaps_keep_a_shared_covariance():

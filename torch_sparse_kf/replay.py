@@ -7,6 +7,7 @@ the operator's patterns and the frame's number) is copied into fixed buffers fir
 import copy
 import logging
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from numbers import Real
 from typing import Any
@@ -55,7 +56,8 @@ class Replay(threading.local):
             return filter(state, *step.arguments())
         kinds = [_kind(leaf, call) for leaf in (*parts, *inputs)]
         kind = (*kinds, *map(_stamp, weights), type(state.frame), *_settings(step.y))
-        self.graphs[kind] = graph = self.graphs.pop(kind, None) or _Graph(parts, inputs)
+        graph = self.graphs.pop(kind, None) or _Graph([*parts, *(x for x in inputs if not isinstance(x, Tensor))])
+        self.graphs[kind] = graph  # the newest comes last
         if len(self.graphs) > _MOST_GRAPHS:
             del self.graphs[next(iter(self.graphs))]
         return graph.advance(filter, state, step, tensors)
@@ -64,9 +66,9 @@ class Replay(threading.local):
 class _Graph:
     """One kind of step. It is watched, captured, checked against eager steps, and from then on only replayed."""
 
-    def __init__(self, parts: list[Any], inputs: list[Any]) -> None:
-        self._named = parts, inputs  # its kind names these by their ids, which no other object may take
-        self._last: list[tuple[Tensor, Hashable]] = []
+    def __init__(self, named: list[Any]) -> None:
+        self._named = named  # its kind names these by their ids, which no other object may take
+        self._last: list[tuple[weakref.ref[Tensor], Hashable]] = []  # a view of one frame would keep all alive
         self._buffers: dict[int, Tensor] = {}  # by the place among the step's tensors
         self._read: list[tuple[Tensor, Hashable]] = []
         self._frames, self.is_refused = 0, False
@@ -96,12 +98,12 @@ class _Graph:
     def _watch(self, tensors: list[Tensor], device: torch.device) -> None:
         """Give a buffer to each input that has changed, and capture anew if the graph took it to be constant."""
         is_stale = any(_stamp(tensor) != stamp for tensor, stamp in self._read)
-        for place, (now, (_, stamp)) in enumerate(zip(tensors, self._last, strict=False)):
-            if place not in self._buffers and _stamp(now) != stamp:
+        for place, (now, (last, stamp)) in enumerate(zip(tensors, self._last, strict=False)):
+            if place not in self._buffers and (last() is not now or _stamp(now) != stamp):
                 self._buffers[place], is_stale = _copied(now.detach().to(device)), True
         if is_stale:
             self._frames, self._read = min(self._frames, _WATCHED_FRAMES), []
-        self._last = [(tensor, _stamp(tensor)) for tensor in tensors]
+        self._last = [(weakref.ref(tensor), _stamp(tensor)) for tensor in tensors]
 
     def _capture(self, filter: Filter, state: State, step: Step, tensors: list[Tensor]) -> None:
         def on_buffers() -> State:
@@ -123,7 +125,7 @@ class _Graph:
             with torch.cuda.graph(self._graph, stream=stream, capture_error_mode="thread_local"):
                 self._result = on_buffers()
         self._read = [(tensor, _stamp(tensor)) for tensor in rehearsal.read.values()]
-        self._constants = {id(tensor) for place, tensor in enumerate(tensors) if place not in self._buffers}
+        self._constants = {id(tensor): tensor for place, tensor in enumerate(tensors) if place not in self._buffers}
 
     def _fill(self, state: State, tensors: list[Tensor]) -> None:
         for place, buffer in self._buffers.items():
@@ -136,9 +138,7 @@ class _Graph:
     def _replayed(self, state: State, tensors: list[Tensor]) -> State:
         self._fill(state, tensors)
         self._graph.replay()
-        result = _with_tensors(
-            self._result, lambda tensor: tensor if id(tensor) in self._constants else _copied(tensor)
-        )
+        result = _with_tensors(self._result, lambda each: each if id(each) in self._constants else _copied(each))
         return result.replace(frame=state.frame + 1)
 
 
