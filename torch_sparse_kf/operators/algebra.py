@@ -344,5 +344,4 @@ class WeightedRows(SameRows):
         return self._constant("weights", like).square() * self.parts[0].row_energy(like)
 
     def _weights(self, like: Tensor) -> Tensor:
-        weights = self._constant("weights", like)
-        return weights if len(weights) > 1 else weights[0]
+        return self._constant("weights", like).squeeze(0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -22,11 +22,17 @@ from torch_sparse_kf._tensors import (
     free_to_inspect,
     gradient_only,
     per_sample,
-    real_dtype,
+    positive,
     squared,
 )
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.properties import Properties
+
+
+class _Powers(NamedTuple):
+    means: Tensor  # of each coil's `|maps|^2`, (B or 1, C)
+    peak: Tensor  # of their sum over the coils, (B or 1,)
+    inverse_peak: Tensor
 
 
 class CoilOperator(Operator):
@@ -45,11 +51,9 @@ class CoilOperator(Operator):
                 raise ValueError(f"maps {tuple(maps.shape)} do not fit images {shape}: expected (C,H,W) or (B,C,H,W)")
             if free_to_inspect(maps):
                 check_finite("maps", maps)
+            maps = as_dtype(maps if maps.ndim == 4 else maps[None], complex_dtype(maps.dtype))
         super().__init__(shape, samples if maps is None else (maps.shape[-3], *samples))
-        self.maps = (
-            None if maps is None else as_dtype(maps if maps.ndim == 4 else maps[None], complex_dtype(maps.dtype))
-        )
-        self.batch = len(self.maps) if self.maps is not None and len(self.maps) > 1 else None
+        self.maps, self.batch = maps, len(maps) if maps is not None and len(maps) > 1 else None
         self.frames = len(sampling) if len(sampling) > 1 else None
         self._sequence, self._sampling = sampling if self.frames else None, sampling[0]
         if maps is None:
@@ -58,12 +62,12 @@ class CoilOperator(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         if self._fuses(x):
-            return fused(self, x, "x", *self._encoding(x))
+            return fused(self, x, "x", *encoding(self._kernel_constants(x), self.out_shape))
         return self._encode(self._to_coils(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self._fuses(y):
-            return fused(self, y, "y", *reversed(self._encoding(y)))
+            return fused(self, y, "y", *reversed(encoding(self._kernel_constants(y), self.out_shape)))
         _, y = self._broadcast("y", y, self.out_shape)
         return self._from_coils(self._decode(as_dtype(y, complex_dtype(y.dtype))))
 
@@ -133,9 +137,6 @@ class CoilOperator(Operator):
         each = enumerate(self._kernel_constants(like, per_peak))
         return _by_sample(coil_encoding.normal, [(*own, None if density is None else density[s]) for s, own in each])
 
-    def _encoding(self, like: Tensor) -> tuple[ArrayMap, ArrayMap]:
-        return encoding(self._kernel_constants(like), self.out_shape, self.out_shape[0])
-
     def _kernel_constants(self, like: Tensor, per_peak: bool = False) -> list[tuple[Tensor, Stencils]]:
         """Each sampling's packed maps and stencils. A kernel takes many samples' maps, but only one sampling."""
         stencils = self._cache.get("stencils", like := like.real, lambda: self._stencils(like))
@@ -147,7 +148,7 @@ class CoilOperator(Operator):
 
         def pack() -> Tensor:
             maps = self._constant("maps", like)
-            maps = divide(maps, per_sample(self._peak_power(like).sqrt(), maps)) if per_peak else maps
+            maps = divide(maps, per_sample(self._powers(like).peak.sqrt(), maps)) if per_peak else maps
             return coil_encoding.packed(maps if along is None else maps.transpose(along, -2).transpose(-3, -1))
 
         return self._cache.get(f"packed {per_peak} {along}", like, pack, self.maps)
@@ -167,31 +168,18 @@ class CoilOperator(Operator):
         maps = self._constant("maps", like)
         return maps if self.batch else maps[0]
 
-    def _coil_power(self, like: Tensor) -> Tensor:
-        """`|maps|^2`, `(B or 1, C, H, W)`."""
-        if self.maps is None:
-            return like.new_ones(1, 1, 1, 1, dtype=real_dtype(like.dtype))
-        return self._cache.get("power", like, lambda: squared(self._constant("maps", like)), self.maps)
+    def _powers(self, like: Tensor) -> _Powers:
+        def compute() -> _Powers:
+            power = like.real.new_ones(1, 1, 1, 1) if self.maps is None else squared(self._constant("maps", like))
+            peak = power.sum(1).amax((1, 2))
+            return _Powers(power.mean((2, 3)), peak, (1 / positive(peak)).to(like.dtype))
 
-    def _mean_coil_power(self, like: Tensor) -> Tensor:
-        """`(B or 1, C)`."""
-        return self._cache.get("mean power", like, lambda: self._coil_power(like).mean((2, 3)), self.maps)
-
-    def _peak_power(self, like: Tensor) -> Tensor:
-        """The largest sum of squares of the maps, `(B,)` or `(1,)`."""
-        return self._cache.get("peak", like, lambda: self._coil_power(like).sum(1).amax((1, 2)), self.maps)
+        return self._cache.get("powers", like, compute, self.maps)
 
     def _per_peak(self, tensor: Tensor, axes: int) -> Tensor:
         """Undo the maps' overall size, for a tensor with `axes` axes after the batch."""
-        if self.maps is None:
-            return tensor
-
-        def inverse() -> Tensor:
-            peak = self._peak_power(tensor)
-            return (1 / torch.where(peak > 0, peak, 1)).to(tensor.dtype)
-
-        factor = self._cache.get("per peak", tensor, inverse, self.maps)
-        return tensor * factor.reshape(*([-1] if self.batch else []), *[1] * axes)
+        shape = *([-1] if self.batch else []), *[1] * axes
+        return tensor if self.maps is None else tensor * self._powers(tensor).inverse_peak.reshape(shape)
 
 
 def _by_sample(kernel: Callable[..., np.ndarray], constants: Sequence[Sequence[Any]]) -> ArrayMap:
@@ -206,11 +194,9 @@ def _by_sample(kernel: Callable[..., np.ndarray], constants: Sequence[Sequence[A
     return each
 
 
-def encoding(
-    constants: Sequence[tuple[Tensor, Stencils]], shape: Sequence[int], coils: int
-) -> tuple[ArrayMap, ArrayMap]:
-    """The kernels' map to readings of this `shape`, and its adjoint."""
-    by_coil = coils, math.prod(shape) // coils
+def encoding(constants: Sequence[tuple[Tensor, Stencils]], shape: Sequence[int]) -> tuple[ArrayMap, ArrayMap]:
+    """The kernels' map to readings of this `shape`, which has the coils first, and its adjoint."""
+    by_coil = shape[0], math.prod(shape[1:])
     encode = _by_sample(coil_encoding.encode, [(*own, by_coil) for own in constants])
     decode = _by_sample(coil_encoding.decode, constants)
     return lambda x: encode(x).reshape(-1, *shape), lambda y: decode(y.reshape(-1, *by_coil))

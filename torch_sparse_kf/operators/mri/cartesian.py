@@ -60,10 +60,10 @@ class CartesianMRI(CoilOperator):
         return self._cache.get("observed", like, lambda: self._samplings(like).flatten(1).repeat(1, coils))
 
     def norm(self, like: Tensor) -> Tensor:
-        return self._peak_power(like).sqrt()
+        return self._powers(like).peak.sqrt()
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return (self._mean_coil_power(like)[..., None, None] * self._samplings(like).unsqueeze(1)).flatten(1)
+        return (self._powers(like).means[..., None, None] * self._samplings(like).unsqueeze(1)).flatten(1)
 
     def _encode(self, images: Tensor) -> Tensor:
         spectrum = torch.fft.fft2(torch.fft.ifftshift(images, _IMAGE_AXES), norm="ortho")
@@ -149,10 +149,11 @@ class _SampledPoints(Operator):
         super().__init__(scan.in_shape, coils * len(places))
         self.batch, self.properties = scan.batch, scan.properties
         in_order = [(maps, stencils._replace(places=places)) for maps, stencils in constants]
-        self._encoding = encoding(in_order, self.out_shape, coils)
+        encode, decode = encoding(in_order, (coils, len(places)))
+        self._encoding = lambda x: encode(x).reshape(len(x), -1), decode
         self._projection = scan._normal_kernel(like, per_peak=True)
         self._inverse_peak = scan._per_peak(like.real.new_ones(1), 1)
-        self._row_energy = scan._mean_coil_power(like).repeat_interleave(len(places), 1)
+        self._row_energy = scan._powers(like).means.repeat_interleave(len(places), 1)
 
     def forward(self, x: Tensor) -> Tensor:
         return fused(self, x, "x", *self._encoding)

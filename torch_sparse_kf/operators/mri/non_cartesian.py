@@ -118,7 +118,7 @@ class NonCartesianMRI(CoilOperator):
         return self._fused_normal(x, self._density(x), per_peak=True) if self._fuses(x) else super().project(x)
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return self._mean_coil_power(like).repeat_interleave(self.out_shape[-1], 1)
+        return self._powers(like).means.repeat_interleave(self.out_shape[-1], 1)
 
     def _encode(self, images: Tensor) -> Tensor:
         images = self._swapped(images, 2)

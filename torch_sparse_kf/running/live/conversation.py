@@ -20,7 +20,7 @@ from torch_sparse_kf._kernels.threads import dismiss_workers, on_tracker_thread,
 from torch_sparse_kf.data.acquisition import Step, kind_of
 from torch_sparse_kf.data.scans.mrd import messages as mrd
 from torch_sparse_kf.data.scans.mrd.arrivals import MOST_HELD_BYTES, Arrival, Gatherer, Series, StreamedScan
-from torch_sparse_kf.data.scans.mrd.readouts import parsed_header
+from torch_sparse_kf.data.scans.mrd.readouts import Header
 from torch_sparse_kf.evaluation._labels import error_line, printable
 from torch_sparse_kf.running.batch import Batch, tracker_for
 from torch_sparse_kf.running.jobs import Job
@@ -221,7 +221,7 @@ class Conversation:
             elif message.kind == mrd.Kind.HEADER:
                 if self._header is not None:
                     raise ValueError(f"{self._label} sent a second header; each scan needs a stream of its own")
-                self._header = parsed_header(self._label, message.content)
+                self._header = Header(self._label, message.content)
             elif message.kind == mrd.Kind.CONFIG_FILE:
                 name = message.content.decode(errors="replace")
                 self._configuration = name.removesuffix(".xml") or "default"

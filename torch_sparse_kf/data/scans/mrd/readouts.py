@@ -93,9 +93,6 @@ class Header:
         self.patient = {tag: text.replace("-", "") if tag.endswith("Date") else text for tag, text in known.items()}
 
 
-parsed_header = Header
-
-
 def _text(node: ElementTree.Element, path: str) -> str:
     return node.findtext("/".join("{*}" + name for name in path.split("/")), "").strip()
 
