@@ -18,40 +18,35 @@ from torch_sparse_kf import operators
 from torch_sparse_kf._checks import check_choice, check_count, check_memory
 from torch_sparse_kf.catalog import load_plugins
 from torch_sparse_kf.data.parsing import existing, parsing
-from torch_sparse_kf.operators import seeded
-from torch_sparse_kf.operators.algebra import PerFrame
-from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators import Operator, PerFrame, seeded
 
 Shape = tuple[int, ...]
-_Frames = Callable[[], Iterable[Tensor]]  # each call starts a pass over them
-PHASES = ("smooth", "rough", "none")
+Built = Operator | Callable[[int], Operator]  # or a function that gives the operator of frame t
 SHARED_OPTIONS = ("rate", "seed", "redraw")
-_PLAIN = (bool, int, float, str, type(None))
-_PREFIX = "npy+zlib+base64:"
-_MAX_BYTES = 2**28
+_NOT_OPTIONS = (*SHARED_OPTIONS, "mask")
+_PREFIX, _MAX_BYTES = "npy+zlib+base64:", 2**28  # of a pattern as text
+_DOUBLE = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
 @dataclasses.dataclass(frozen=True)
 class Instrument:
     """How to build an instrument's operator, and what else a simulation must know."""
 
-    build: Callable[..., Operator]  # build(shape, rate=, seed=, redraw=, **options) gets those that it takes
-    scene: Callable[..., Iterator[Tensor]] | None = None  # from brightness, 0 for black, to what the instrument sees
-    light: Callable[[Operator, Tensor], Tensor] | None = None  # |A| x, if it can count photons
+    build: Callable[..., Built]  # build(shape, rate=, seed=, redraw=, **options) gets those that it takes
+    has_phase: bool = False  # whether it sees a brightness, 0 for black, `with_phase`
+    counts_light: bool = False  # whether it can have a dark level and count photons
     signed: bool = False  # whether its patterns have a negative part, which light shows as a second pattern
     real_parts: bool = False  # whether a real clip's complex measurements reach filters as two real halves
     takes_patterns: bool = False  # whether its option `pattern` names an array of the user's own
 
     @functools.cached_property
-    def options(self) -> tuple[str, ...]:
-        keywords = _keywords(self.build) + _keywords(self.scene)
-        return tuple(name for name in keywords if name not in (*SHARED_OPTIONS, "mask"))
+    def keywords(self) -> list[str]:
+        parameters = list(inspect.signature(self.build).parameters.values())[1:]
+        return [each.name for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
 
     def operator(self, shape: Sequence[int], settings: Mapping[str, Any]) -> Operator:
-        return self.build(tuple(shape), **_accepted(self.build, settings))
-
-    def seen(self, frames: _Frames, settings: Mapping[str, Any]) -> Iterable[Tensor]:
-        return frames() if self.scene is None else self.scene(frames, **_accepted(self.scene, settings))
+        A = self.build(tuple(shape), **{name: settings[name] for name in self.keywords if name in settings})
+        return A if isinstance(A, Operator) else PerFrame(A) if settings["redraw"] else A(0)
 
 
 def register_instrument(name: str, build: Callable[..., Operator]) -> None:
@@ -103,25 +98,13 @@ def find_instrument(name: object) -> Instrument:
 
 
 def check_options(name: object, options: Mapping[str, Any]) -> None:
-    known = find_instrument(name).options
+    instrument = find_instrument(name)
+    known = [key for key in instrument.keywords + ["phase"] * instrument.has_phase if key not in _NOT_OPTIONS]
     for option, value in options.items():
         if option not in known:
             raise ValueError(f"{name} has no option {option!r}; it takes {', '.join(known) or 'none'}")
-        if not isinstance(value, _PLAIN):
+        if not isinstance(value, int | float | str | None):
             raise TypeError(f"the option {option} must be a number or a string, got {type(value).__name__}")
-
-
-def _keywords(function: Callable[..., Any] | None) -> list[str]:
-    parameters = list(inspect.signature(function).parameters.values())[1:] if function else []
-    return [each.name for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
-
-
-def _accepted(function: Callable[..., Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: settings[name] for name in _keywords(function) if name in settings}
-
-
-def _redrawn(make: Callable[[int], Operator], redraw: bool) -> Operator:
-    return PerFrame(make) if redraw else make(0)
 
 
 def _check_rate(rate: float) -> None:
@@ -129,124 +112,100 @@ def _check_rate(rate: float) -> None:
         raise ValueError(f"rate must be at most 1, got {rate:g}")
 
 
-def _blocks(shape: Shape, rate: float, seed: int, redraw: bool, block: int = 16) -> Operator:
+def _blocks(shape: Shape, rate: float, seed: int, block: int = 16) -> Built:
     """One matrix with random orthonormal rows, for every square block of side `block`."""
     _check_rate(rate)
     check_count("block", block)
-    check_memory(f"a matrix for blocks of side {block}", 4 * block**4, torch.empty(0).double(), "take smaller blocks")
+    check_memory(f"a matrix for blocks of side {block}", 4 * block**4, _DOUBLE, "take smaller blocks")
     rows = max(1, round(rate * block**2))
 
-    def make(frame: int) -> Operator:
-        columns, triangle = np.linalg.qr(seeded.normal(rows * block**2, seed, frame).numpy().reshape(-1, rows))
+    def at(t: int) -> Operator:
+        columns, triangle = np.linalg.qr(seeded.normal(rows * block**2, seed, t).numpy().reshape(-1, rows))
         return operators.Blocks(torch.from_numpy((columns * np.sign(triangle.diagonal())).T.copy()), shape)
 
-    return _redrawn(make, redraw)
+    return at
 
 
-def _snapshot(
-    shape: Shape, rate: float, seed: int, redraw: bool, subframes: int | None = None, pattern: str | None = None
-) -> Operator:
+def _snapshot(shape: Shape, rate: float, seed: int, subframes: int | None = None, pattern: str | None = None) -> Built:
     """`subframes` frames an exposure, by default `1 / rate`, behind masks that are half open."""
     if pattern is not None:
-        return cycled(pattern, (subframes, *shape), operators.CodedExposure)
+        return _cycled(pattern, (subframes, *shape), operators.CodedExposure)
     _check_rate(rate)
     check_count("subframes", count := round(1 / rate) if subframes is None else subframes)
     size = count * math.prod(shape)
-    check_memory(f"{count} masks of shape {shape}", 4 * size, torch.empty(0).double(), "take fewer frames a snapshot")
-
-    def make(step: int) -> Operator:
-        return operators.CodedExposure((seeded.signs(size, seed, step) > 0).reshape(count, *shape))
-
-    return _redrawn(make, redraw)
+    check_memory(f"{count} masks of shape {shape}", 4 * size, _DOUBLE, "take fewer frames a snapshot")
+    return lambda t: operators.CodedExposure(seeded.signs(size, seed, t).reshape(count, *shape) > 0)
 
 
-def _cartesian(
-    shape: Shape, rate: float, seed: int, redraw: bool, coils: int = 8, pattern: str | None = None
-) -> Operator:
+def _cartesian(shape: Shape, rate: float, seed: int, coils: int = 8, pattern: str | None = None) -> Built:
     """A share `rate` of the rows of k-space."""
     _check_rate(rate)
     maps = _maps(shape, coils)
     if pattern is not None:
-        return cycled(pattern, shape[:1], lambda rows: operators.CartesianMRI(rows[:, None].expand(shape), maps))
-    lines = functools.partial(operators.random_lines, shape, 1, 1 / rate, seed=seed)
-    return _redrawn(lambda frame: operators.CartesianMRI(lines(first=frame), maps), redraw)
+        return _cycled(pattern, shape[:1], lambda rows: operators.CartesianMRI(rows[:, None].expand(shape), maps))
+    return lambda t: operators.CartesianMRI(operators.random_lines(shape, 1, 1 / rate, seed=seed, first=t), maps)
 
 
 def _radial(
-    shape: Shape,
-    rate: float,
-    seed: int,
-    redraw: bool,
-    coils: int = 8,
-    spokes: int | None = None,
-    pattern: str | None = None,
-) -> Operator:
+    shape: Shape, rate: float, seed: int, coils: int = 8, spokes: int | None = None, pattern: str | None = None
+) -> Built:
     """`spokes` golden-angle spokes a frame, by default `rate` times the longer side. The seed is the first frame."""
     check_count("spokes", count := max(1, round(rate * max(shape))) if spokes is None else spokes)
-    check_memory(f"a frame of {count} spokes", 8 * count * max(shape), torch.empty(0).double(), "take fewer")
-    maps = _maps(shape, coils)
+    check_memory(f"a frame of {count} spokes", 8 * count * max(shape), _DOUBLE, "take fewer")
+    scan = functools.partial(operators.NonCartesianMRI, shape=shape, maps=_maps(shape, coils))
     if pattern is not None:
-        return cycled(pattern, (None, 2), lambda places: operators.NonCartesianMRI(places, shape, maps))
-    path = functools.partial(operators.golden_angle_spokes, shape, 1, count)
-    return _redrawn(lambda frame: operators.NonCartesianMRI(path(first=seed + frame), shape, maps), redraw)
+        return _cycled(pattern, (None, 2), scan)
+    return lambda t: scan(operators.golden_angle_spokes(shape, 1, count, first=seed + t))
 
 
-def _binary(shape: Shape, rate: float, seed: int, redraw: bool, pattern: str | None = None) -> Operator:
+def _binary(shape: Shape, rate: float, seed: int, pattern: str | None = None) -> Built:
     """Patterns of random signs, as a matrix whose rows have unit length."""
     if pattern is not None:
-        return cycled(pattern, (None, *shape), lambda patterns: operators.Dense(patterns.flatten(1), shape))
+        return _cycled(pattern, (None, *shape), lambda patterns: operators.Dense(patterns.flatten(1), shape))
     rows = max(1, round(rate * (size := math.prod(shape))))
-    check_memory(f"{rows} patterns of shape {shape}", 4 * rows * size, torch.empty(0).double(), "take noiselet")
-
-    def make(frame: int) -> Operator:
-        return operators.Dense(seeded.signs(rows * size, seed, frame).reshape(rows, size) / math.sqrt(size), shape)
-
-    return _redrawn(make, redraw)
+    check_memory(f"{rows} patterns of shape {shape}", 4 * rows * size, _DOUBLE, "take noiselet")
+    return lambda t: operators.Dense(seeded.signs(rows * size, seed, t).reshape(rows, size) / math.sqrt(size), shape)
 
 
 def _maps(shape: Shape, coils: int) -> Tensor:
     check_count("coils", coils)
-    check_memory(f"{coils} maps of shape {shape}", 8 * coils * math.prod(shape), torch.empty(0).double(), "take fewer")
+    check_memory(f"{coils} maps of shape {shape}", 8 * coils * math.prod(shape), _DOUBLE, "take fewer")
     return operators.ring_coils(shape, coils)
 
 
-def _with_phase(frames: _Frames, phase: str | None = "smooth") -> Iterator[Tensor]:
+def with_phase(frames: Callable[[], Iterable[Tensor]], phase: str | None) -> Iterator[Tensor]:
     """Give real frames a phase, as every scan has. A rough one follows their mean image, so it takes two passes."""
-    check_choice("phase", phase := phase or "none", PHASES)  # the command reads the word none as None
+    check_choice("phase", phase := phase or "none", ("smooth", "rough", "none"))  # the command reads none as None
     rotation = None
     for x in frames():
         if rotation is None:
             u, v = torch.meshgrid(*(torch.linspace(-1, 1, side) for side in x.shape[-2:]), indexing="ij")
             angle = (u + 0.7 * v**2 + 0.5 * u * v) * (phase != "none")
             if phase == "rough":
-                angle = angle + 6 * v + torch.sin(9 * u) + 2 * _mean_of_peak_one(frames)
+                angle = angle + 6 * v + torch.sin(9 * u) + 2 * _mean_of_peak_one(frames())
             rotation = torch.polar(torch.ones_like(angle), angle).to(x.device)
         yield x if x.is_complex() else x * rotation
 
 
-def _mean_of_peak_one(frames: _Frames) -> Tensor:
+def _mean_of_peak_one(frames: Iterable[Tensor]) -> Tensor:
     total, peak, count = torch.zeros(()), 0.0, 0
-    for x in frames():
+    for x in frames:
         total, peak, count = total + x.abs().cpu(), max(peak, float(x.abs().max())), count + 1
     return total / (count * (peak or 1))
 
 
-def _total_light(A: Operator, x: Tensor) -> Tensor:
-    return (x.flatten(1).sum(1, keepdim=True) / math.sqrt(A.in_size)).expand(-1, A.out_size)
-
-
 _INSTRUMENTS = {
-    "noiselet": Instrument(operators.Noiselet, light=_total_light, signed=True),
+    "noiselet": Instrument(operators.Noiselet, counts_light=True, signed=True),
     "scrambled": Instrument(operators.Scrambled),
-    "pixel-mask": Instrument(operators.PixelMask, light=lambda A, x: A(x)),
+    "pixel-mask": Instrument(operators.PixelMask, counts_light=True),
     "fourier": Instrument(operators.Fourier, real_parts=True),
     "gaussian": Instrument(operators.Gaussian),
-    "hadamard": Instrument(operators.Hadamard, light=_total_light, signed=True),
+    "hadamard": Instrument(operators.Hadamard, counts_light=True, signed=True),
     "wavelet": Instrument(operators.WaveletPatterns),
     "blocks": Instrument(_blocks),
     "snapshot": Instrument(_snapshot, takes_patterns=True),
-    "cartesian-mri": Instrument(_cartesian, _with_phase, takes_patterns=True),
-    "radial-mri": Instrument(_radial, _with_phase, takes_patterns=True),
+    "cartesian-mri": Instrument(_cartesian, has_phase=True, takes_patterns=True),
+    "radial-mri": Instrument(_radial, has_phase=True, takes_patterns=True),
     "binary": Instrument(_binary, takes_patterns=True),
 }
 _BUILT_IN = tuple(_INSTRUMENTS)
@@ -261,10 +220,10 @@ def pattern_as_text(pattern: str) -> str:
 
 def for_display(value: object) -> str:
     text = type(value).__name__ if isinstance(value, Operator) else str(value)
-    return "given" if text.startswith(_PREFIX) else text
+    return "default" if value is None else "given" if text.startswith(_PREFIX) else text
 
 
-def cycled(pattern: str, shape: tuple[int | None, ...], build: Callable[[Tensor], Operator]) -> Operator:
+def _cycled(pattern: str, shape: tuple[int | None, ...], build: Callable[[Tensor], Operator]) -> Operator:
     """Frame `t` gets entry `t` of the array, modulo its length. Entries have this `shape`, where `None` is any size."""
     with parsing("the option pattern", "an .npy array"):
         if not pattern.startswith(_PREFIX):  # a measurement file must not make us open a path

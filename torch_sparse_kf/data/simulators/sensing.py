@@ -16,9 +16,8 @@ from torch_sparse_kf._checks import check_count, check_positive, counted
 from torch_sparse_kf._tensors import complex_dtype
 from torch_sparse_kf.data.photons import PHOTON_NOISE_VAR, for_photon_counts
 from torch_sparse_kf.data.simulators import instruments
-from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.dense import Dense
-from torch_sparse_kf.operators.properties import Properties
+from torch_sparse_kf.operators import Dense, Operator, Properties
+from torch_sparse_kf.operators.algebra import Compound
 
 VIDEO_NOISE_VAR = 1e-4
 _VIDEO_LEVELS = (-1.0, 1.0)
@@ -74,13 +73,12 @@ class Sensing:
         check_positive("rate", self.rate)
         check_count("seed", self.seed, minimum=0)
         check_positive("dark", self.dark, allow_zero=True)
-        if self.photons is not None:
-            check_positive("photons", self.photons)
-            if self.noise_var:
-                raise ValueError("photon counts have Poisson noise and no other; give photons or noise_var, not both")
+        check_positive("photons", self.photons, optional=True)
+        if self.photons and self.noise_var:
+            raise ValueError("photon counts have Poisson noise and no other; give photons or noise_var, not both")
         if self.operator is not None:
             instruments.check_options(self.operator, self.options)
-            if self._has_detector and (self._instrument.light is None or (self.pairs and not self._instrument.signed)):
+            if self._has_detector and not (self._instrument.signed if self.pairs else self._instrument.counts_light):
                 able = "hadamard and noiselet, and the last two for pixel-mask"
                 raise ValueError(f"pairs, dark and photons are simulated for {able}; not for {self.operator}")
 
@@ -105,7 +103,7 @@ class Sensing:
             operator=operator,
             noise_var=in_proportion if self.noise_var is None else self.noise_var,
             pairs=self.pairs or (self._has_detector and instrument.signed),
-            levels=self.levels or (levels if self._has_detector or instrument.scene else None),
+            levels=self.levels or (levels if self._has_detector or instrument.has_phase else None),
         )
 
     def build(self, shape: Sequence[int]) -> Operator:
@@ -141,14 +139,16 @@ class Sensing:
 
     def truth_levels(self, levels: tuple[float, float]) -> tuple[float, float]:
         """Black and white of the truth, for a clip with these `levels`: MRI moves a negative black to zero."""
-        if self.operator is None or self._instrument.scene is None:
+        if self.operator is None or not self._instrument.has_phase:
             return levels
         return 0.0, levels[1] - min(levels[0], 0)
 
     def for_filter(self, reading: Tensor, A: Operator, *, real: bool) -> tuple[Tensor, Operator]:
         """From one step's reading and operator to the `y` and `A` that a filter takes, for a `real` or complex clip."""
+        if real and self._instrument.real_parts:  # a reading that is missing is missing in both parts
+            return _parts(torch.where(reading.isnan(), complex(math.nan, math.nan), reading)), RealParts(A)
         if not self._has_detector:
-            return for_real_signal(reading, A) if real and self._instrument.real_parts else (reading, A)
+            return reading, A
         positive, negative = reading.unbind(1) if self.pairs else (reading, None)
         if self.photons:
             y, A = for_photon_counts(positive, self._gain(A) * A, negative=negative, dark=self.dark)
@@ -170,8 +170,9 @@ class Sensing:
         return min((self.levels or _VIDEO_LEVELS)[0], 0.0)
 
     def _light(self, A: Operator, x: Tensor) -> Tensor:
-        assert self._instrument.light is not None
-        return self._instrument.light(A, x)
+        """`|A| x`: all the light that a pattern passes, in its positive and its negative part."""
+        total = x.flatten(1).sum(1, keepdim=True) / math.sqrt(A.in_size)
+        return total.expand(-1, A.out_size) if self._instrument.signed else A(x)
 
     def _gain(self, A: Operator) -> float:
         """Counts for each unit of `A x`."""
@@ -193,8 +194,10 @@ class Sensing:
         A, random = sensing.build(shape), np.random.default_rng(self.seed)
         frames = itertools.chain([first], rest) if rest is frames else frames
         del rest
-        black = sensing._black if real and sensing._instrument.scene else 0
-        scene = sensing._instrument.seen(lambda: (x.reshape(-1, *shape) - black for x in frames), self.options)
+        scene: Iterable[Tensor] = (x.reshape(-1, *shape) for x in frames)
+        if sensing._instrument.has_phase:
+            black, phase = sensing._black if real else 0, self.options.get("phase", "smooth")
+            scene = instruments.with_phase(lambda: (x.reshape(-1, *shape) - black for x in frames), phase)
         for t, x in enumerate(_steps(scene, A)):
             fixed = A.at(t)
             yield x, sensing._reading(x, fixed, random), functools.partial(sensing.for_filter, A=fixed, real=real)
@@ -231,42 +234,28 @@ def _steps(frames: Iterable[Tensor], A: Operator) -> Iterator[Tensor]:
     if not started:
         raise ValueError(f"a step measures {count} frames, but the clip has only {len(group)}")
     if group:
-        warnings.warn(
-            f"left out the last {counted(len(group), 'frame')}, too few to fill a step of {count}", stacklevel=2
-        )
+        left = counted(len(group), "frame")
+        warnings.warn(f"left out the last {left}, too few to fill a step of {count}", stacklevel=2)
 
 
-class RealParts(Operator):
+class RealParts(Compound):
     """`y = [Re A x, Im A x]`. With it any filter, also one that refuses complex data, estimates a real `x`."""
 
-    def __init__(self, inner: Operator) -> None:
-        super().__init__(inner.in_shape, 2 * inner.out_size)
-        self.inner, self.batch, self.frames = inner.flattened(), inner.batch, inner.frames
-        self.properties = Properties(inner.properties.instrument)
+    def __init__(self, A: Operator) -> None:
+        super().__init__(A.in_shape, 2 * A.out_size, A.flattened())
+        self.is_complex, self.properties = False, Properties(A.properties.instrument)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _parts(self.inner(x))
+        return _parts(self.parts[0](x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.adjoint(torch.complex(*y.chunk(2, -1))).real.contiguous()
-
-    def at(self, frame: int) -> Operator:
-        inner = self.inner.at(frame)
-        return self if inner is self.inner else RealParts(inner)
+        return self.parts[0].adjoint(torch.complex(*y.chunk(2, -1))).real.contiguous()
 
     def norm(self, like: Tensor) -> Tensor:
-        return self.inner.norm(like)
+        return self.parts[0].norm(like)
 
     def row_energy(self, like: Tensor) -> Tensor:
-        return self.inner.row_energy(like).repeat(1, 2) / 2
-
-
-def for_real_signal(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
-    """The same measurements as real numbers. One that is missing is missing in both parts."""
-    if not A.is_complex:
-        return y, A
-    y = y.flatten(y.ndim - len(A.out_shape))
-    return _parts(torch.where(y.isnan(), complex(torch.nan, torch.nan), y)), RealParts(A)
+        return self.parts[0].row_energy(like).repeat(1, 2) / 2
 
 
 def _parts(y: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -139,9 +139,8 @@ def sparse_innovations(
         check_count(name, count, minimum=0)
         if count > size:
             raise ValueError(f"{name} must be at most size ({size}), got {count}")
-    generator = _generator(
-        seed, dtype, (batch, frames, measurements, size), noise_share=noise_share, noise_var=noise_var
-    )
+    variances = {"noise_share": noise_share, "noise_var": noise_var}
+    generator = _generator(seed, dtype, (batch, frames, measurements, size), **variances)
 
     def normal(*shape: int) -> Tensor:
         return torch.randn(batch, *shape, generator=generator, dtype=torch.float32).to(dtype)
@@ -161,6 +160,8 @@ def sparse_innovations(
 
 class _Moves(Operator):
     """Moves entry `i` to `destinations[b, t, i]`."""
+
+    _per_sample: ClassVar = {"_destinations": 2}
 
     def __init__(self, destinations: Tensor) -> None:
         batch, frames, size = destinations.shape

@@ -65,9 +65,7 @@ class ClipWindows(Dataset[Tensor]):
 
     def _checked(self, clip: Tensor) -> Tensor:
         if clip.ndim != 3 or len(clip) < self.frames or min(clip.shape[1:]) < self.crop:
-            raise ValueError(
-                f"a clip of shape {tuple(clip.shape)} cannot give {self.frames} frames at crop {self.crop}"
-            )
+            raise ValueError(f"a clip {tuple(clip.shape)} cannot give {self.frames} frames at crop {self.crop}")
         return clip
 
     def _moving_crop(self, window: Tensor, random: np.random.Generator) -> Tensor:
@@ -84,13 +82,6 @@ class ClipWindows(Dataset[Tensor]):
         theta = torch.from_numpy(affine).permute(2, 0, 1).to(window)
         grid = functional.affine_grid(theta, [self.frames, 1, self.crop, self.crop], align_corners=False)
         return functional.grid_sample(window[:, None], grid, "bicubic", "reflection", align_corners=False)[:, 0]
-
-
-def _fetch_moving_mnist(file: Path) -> None:
-    with atomic_output(file) as temporary:
-        torch.hub.download_url_to_file(_MOVING_MNIST_URL, str(temporary))
-        if file_digest(temporary, "md5") != _MOVING_MNIST_MD5:
-            raise ValueError(f"{_MOVING_MNIST_URL} did not hold Moving MNIST: its checksum differs")
 
 
 class MovingMNISTClips(Sequence[Tensor]):
@@ -114,7 +105,10 @@ class MovingMNISTClips(Sequence[Tensor]):
         if not (file := Path(root).expanduser() / "MovingMNIST" / "mnist_test_seq.npy").is_file():
             if not download:
                 raise FileNotFoundError(f"{file}: no such file; MovingMNISTClips(root, download=True) fetches it")
-            _fetch_moving_mnist(file)
+            with atomic_output(file) as temporary:
+                torch.hub.download_url_to_file(_MOVING_MNIST_URL, str(temporary))
+                if file_digest(temporary, "md5") != _MOVING_MNIST_MD5:
+                    raise ValueError(f"{_MOVING_MNIST_URL} did not hold Moving MNIST: its checksum differs")
         sequences = np.load(file, mmap_mode="r").swapaxes(0, 1)
         first, last = (len(sequences) * tenth // 10 for tenth in tenths[split])
         self._sequences = torch.from_numpy(np.array(sequences[first:last], order="C"))
