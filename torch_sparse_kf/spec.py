@@ -25,8 +25,7 @@ from torch_sparse_kf.filters.base import Constant, Filter
 from torch_sparse_kf.filters.l1.base import ImageSteps
 from torch_sparse_kf.filters.sparse import Basis
 from torch_sparse_kf.guards import Guard
-from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.dense import Dense
+from torch_sparse_kf.operators import Dense, Operator
 from torch_sparse_kf.smoothing import check_smoothable
 from torch_sparse_kf.solvers.penalties import GroupL1
 from torch_sparse_kf.tracker import Tracker
@@ -83,6 +82,10 @@ class Candidate:
             raise TypeError(f"a filter must be {kinds}, got {type(self.filter).__name__}")
         elif self.arguments and isinstance(self.filter, Filter | Tracker):
             raise TypeError(f"arguments are for a name or a factory, but this {label_of(self)} is already built")
+
+    def with_arguments(self, **arguments: Any) -> "Candidate":
+        """A copy with these `arguments` too."""
+        return dataclasses.replace(self, arguments={**self.arguments, **arguments})
 
 
 def label_of(candidate: Candidate) -> str:
@@ -166,7 +169,7 @@ def _made(source: FilterLike, offered: dict[str, Any], arguments: Mapping[str, A
 def told(filter: Filter, noise_var: float | None = None, dynamics: DynamicsLike = None) -> Filter:
     """A copy that knows the noise variance and the dynamics, where it has none of its own."""
     filter = copy.deepcopy(filter)
-    if dynamics is not None and type(filter.dynamics) is Dynamics:
+    if dynamics is not None and filter.dynamics._is_default:
         filter.dynamics = as_dynamics(copy.deepcopy(dynamics))
     if (own := getattr(filter, "noise_var", ...)) is None:
         filter.noise_var = noise_var  # type: ignore[assignment]
@@ -182,11 +185,11 @@ def informed(
     refused = {*candidate.withheld, *candidate.arguments}
     noise_var, dynamics = None if "noise_var" in refused else noise_var, None if "dynamics" in refused else dynamics
     asks = dynamics is not None and "dynamics" in open_parameters(candidate) and callable(candidate.filter)
-    arguments = {**candidate.arguments, "dynamics": dynamics} if asks else candidate.arguments
+    candidate = candidate.with_arguments(dynamics=dynamics) if asks else candidate
     is_stored = isinstance(candidate.filter, Path) or candidate.filter in catalog.trained_names()
     offered = None if noise_var == 0 and candidate.filter in catalog.FILTER_NAMES else noise_var  # some refuse zero
-    tracker = built(dataclasses.replace(candidate, arguments=arguments), shape, noise_var=offered, lag=lag)
-    has_own_dynamics = type(tracker.filter.dynamics) is not Dynamics and not asks
+    tracker = built(candidate, shape, noise_var=offered, lag=lag)
+    has_own_dynamics = not (tracker.filter.dynamics._is_default or asks)
     tracker.filter = told(tracker.filter, None if is_stored else noise_var, dynamics).eval()
     if tracker.smooth:
         check_smoothable(tracker.filter)
@@ -330,6 +333,8 @@ def _as_given(value: Any) -> Any:
             return value.operator.weight if type(value.operator) is Dense else value.operator
         case Stationary():
             return value.function
+        case Dynamics(_is_default=True):
+            return None
     return value
 
 

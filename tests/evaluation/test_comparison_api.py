@@ -219,7 +219,7 @@ def test_a_new_process_reuses_a_run_until_the_filters_package_is_edited(tmp_path
     )
     code = (
         "import torch, mine; from torch_sparse_kf.evaluation import Candidate, compare\n"
-        "print(compare(Candidate(mine.Mine, digest='1'), torch.eye(8)[None], store='runs').reused)"
+        "print(compare(Candidate(mine.Mine, digest='1'), torch.eye(8).repeat(2, 1, 1), store='runs').reused)"
     )
     environment, reused = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}, []
     for gain in ("1", "1", "0.5"):

@@ -114,15 +114,78 @@ def test_a_matrix_measures_a_clip_and_an_operator_of_another_shape_is_refused():
         compare(Scaled(), clip, Sensing(operator=Gaussian((4, 4))))
 
 
-@pytest.mark.parametrize(
-    "x", [TARGETS.x, TARGETS.x[0, :, None], drifting_support(batch=2).x, sparse_innovations(batch=2).x], ids=np.shape
-)
-def test_a_batch_of_vectors_is_never_taken_for_a_video(x):
+def waves(batch, frames, size):
+    """Smooth in time and along the vector, so that each sequence looks like a picture."""
+    phase, cycles = torch.rand(2, batch, 1, 1, generator=torch.Generator().manual_seed(0))
+    return torch.sin(6 * phase + 0.1 * torch.arange(frames)[:, None] + (5 + 30 * cycles) * torch.linspace(0, 1, size))
+
+
+BATCHES = {
+    "targets": TARGETS.x,
+    "one row": TARGETS.x[0, :, None],
+    "one drifting row": drifting_support().x[0, :, None],
+    "drifting": drifting_support(batch=2).x,
+    "innovations": sparse_innovations(batch=2).x,
+    "square targets": moving_targets(64, batch=2, **SMALL).x,
+    "one square sequence": moving_targets(64, **SMALL).x,
+    "square innovations": sparse_innovations(128).x,
+    "copies": drifting_support(32, size=32, active=4).x.expand(4, -1, -1),
+    "smooth": waves(8, 64, 64),
+}
+
+
+@pytest.mark.parametrize("name", BATCHES)
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_a_batch_of_vectors_is_never_taken_for_a_video(name, unit, tmp_path):
+    np.save(path := tmp_path / "x.npy", x := unit * BATCHES[name])
     for call in (compare, tune):
         with pytest.raises(ValueError, match=r"two things; say Scenario.of\(x, sensing, shape="):
             call("zero-filling", x)
+    with pytest.raises(ValueError, match="two things|--time-axis"):
+        compare("zero-filling", path)
     assert Scenario.of(x, shape=x.shape[1:]).shape == x.shape[1:]
-    assert Scenario.of(generated_scene(2, (16, 40))).shape == (16, 40)
+
+
+def test_the_command_takes_a_doubtful_array_for_a_clip_only_with_its_time_axis(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", waves(8, 64, 64))
+    command = shlex.split("tune x.npy --filters zero-filling --frames 1 --crop 8 -o t.json")
+    assert [main(command), main([*command, "--time-axis", "first"])] == [1, 0]
+    assert "could mean two things" in capsys.readouterr().err
+
+
+def test_clips_are_taken_and_a_bare_array_is_said_to_be_one():
+    noise = torch.rand(3, 8, 8, generator=torch.Generator().manual_seed(0))
+    scenes = [
+        generated_scene(frames, shape, seed) for frames, shape in ((1, (8, 8)), (9, (16, 90))) for seed in range(8)
+    ]
+    for x in (*scenes, noise, 1j * scenes[-1], torch.ones(2, 4, 4), torch.eye(8).repeat(2, 1, 1)):
+        assert Scenario.of(x).shape == x.shape[1:]
+    tables = [str(compare(Scaled(), x)) for x in (noise, Scenario.of(noise, shape=(8, 8)), (255 * noise).byte())]
+    assert ["read as a clip" in table for table in tables] == [True, False, False]
+
+
+def test_a_file_of_sites_is_scored_against_its_truth(tmp_path):
+    x = waves(1, 6, 10)[0]
+    y = x.masked_fill(torch.eye(6, 10, dtype=torch.bool), torch.nan)
+    np.savez(path := tmp_path / "sites.npz", x=x, y=y, noise_var=0.01)
+    expected = nmse(y.nan_to_num()[None], x[None]).mean().item()
+    assert compare("zero-filling", path).rows[0].nmse == pytest.approx(expected, rel=1e-4)
+
+
+def test_an_explicit_identity_is_kept_also_by_a_checkpoint(tmp_path):
+    filters = [BPDNDF(solver=FISTA(iterations=5), dynamics=dynamics) for dynamics in (Dynamics(), None)]
+    for step, path in zip(filters, paths := [tmp_path / f"{name}.safetensors" for name in "ab"], strict=True):
+        save_tracker(Tracker(step), path)
+    rows = compare([*filters, *paths], TARGETS).rows
+    assert [row.told[-1] for row in rows] == ["own dynamics", "dynamics"] * 2
+    alone = plain_loop(BPDNDF(solver=FISTA(iterations=5), noise_var=1e-3), TARGETS)
+    assert rows[0].nmse == pytest.approx(alone.mean().item(), rel=1e-3)
+
+
+def test_seeds_that_cannot_draw_anything_are_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="scored once"):
+        compare(Scaled(), TARGETS, seeds=[0, 1])
 
 
 @pytest.mark.parametrize(

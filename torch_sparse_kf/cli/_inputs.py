@@ -8,11 +8,10 @@ from typing import Any
 
 from torch_sparse_kf.catalog import AUTO, trained_names
 from torch_sparse_kf.cli.arguments import given
-from torch_sparse_kf.data import Clip, Scene, Sensing
-from torch_sparse_kf.data.clips.clip import find_clips
-from torch_sparse_kf.data.readers import KEYWORDS, is_recording
+from torch_sparse_kf.data import Clip, Scene, Sensing, find_clips
+from torch_sparse_kf.data.readers import KEYWORDS
 from torch_sparse_kf.data.simulators.simulation import SCENES
-from torch_sparse_kf.evaluation.scenario import read_recording
+from torch_sparse_kf.evaluation.scenario import is_measured, open_clip, read_recording
 from torch_sparse_kf.evaluation.tuning import load_tunings
 from torch_sparse_kf.running.settings import Settings, check_outputs, instrument_files
 from torch_sparse_kf.spec import SWITCHES, Candidate
@@ -66,17 +65,16 @@ def open_inputs(flags: Namespace, outputs: Iterable[Path], others: Iterable[Path
         keywords = given(flags, vars(Sensing()).keys() - {"options", "seed"}) | reading | clip_options
         keywords.pop("options", None)
         inputs = {path: Scene(str(path), **keywords | dict(flags.options)) for path in flags.clips}
-    elif is_for_recordings or (not flags.key and any(map(is_recording, flags.clips))):
+    elif is_for_recordings or (not flags.key and any(map(is_measured, flags.clips))):
         for name in clip_options.keys() - {*reading, "frames"}:
             raise ValueError(f"--{name.replace('_', '-')} is for clips, and {flags.clips[0]} is read as a recording")
         # These three flags are those of `measure` here, and mean the like for a recording.
         reading |= {"pairs": "alternate" if flags.pairs else None, "dark": flags.dark or None}
         reading |= {"photons": True if flags.photons else None}
-        inputs = {
-            path: read_recording(path, flags.frames, with_truth=not flags.holdout, **reading) for path in flags.clips
-        }
+        reading |= {"frames": flags.frames, "with_truth": not flags.holdout}
+        inputs = {path: read_recording(path, **reading) for path in flags.clips}
     else:
         paths = [path for named in flags.clips for path in (find_clips(named) if named.is_dir() else [named])]
-        inputs = {path: Clip(path, **clip_options) for path in {path.resolve(): path for path in paths}.values()}
+        inputs = {path: open_clip(path, **clip_options) for path in {path.resolve(): path for path in paths}.values()}
     check_outputs(outputs, [*inputs, *instrument_files(reading), *others])
     return inputs

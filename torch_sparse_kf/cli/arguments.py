@@ -44,11 +44,9 @@ _FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
 
 def _number(kind: type, expected: str, is_valid: Callable[[float], bool]) -> Callable[[str], Any]:
     def parse(text: str) -> float:
-        try:
+        with contextlib.suppress(ValueError):
             if is_valid(value := kind(text)):
                 return value
-        except ValueError:
-            pass
         raise argparse.ArgumentTypeError(f"must be {expected}, got {text!r}")
 
     return parse
@@ -84,7 +82,7 @@ ASSIGNMENTS: dict[str, Any] = {"type": _assignment, "action": "append", "default
 _BY_TYPE: dict[str, dict[str, Any]] = {
     "int": {"type": count, "metavar": "N"},
     "float": {"type": positive, "metavar": "X"},
-    "PathLike": {"type": Path, "metavar": "FILE"},
+    "PathLike": _FILE,
     "bool": {"action": "store_const", "const": True},
 }
 _BY_NAME: dict[str, dict[str, Any]] = {
@@ -100,6 +98,8 @@ _BY_NAME: dict[str, dict[str, Any]] = {
     "device": {"default": "cpu"},
     "record": {"metavar": "FOLDER"},
 }
+_NONNEGATIVE = _BY_TYPE["bool"] | {"help": "The signal is an intensity, never below zero."}
+_PAGE_PORT = _BY_TYPE["int"] | {"type": whole, "default": 0, "help": "Of the live page. Default: a free one."}
 
 
 def given(flags: argparse.Namespace, names: Iterable[str] | Callable[..., Any]) -> dict[str, Any]:
@@ -184,9 +184,8 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
         ("compare", "Score filters on scenes, clips or recordings, and write a report.", _compare),
         ("tune", "Search the constants of filters on scenes, clips or recordings.", _tune),
     ):
-        command = commands.add_parser(
-            name, help=summary, description=summary, formatter_class=_Help, allow_abbrev=False
-        )
+        command = commands.add_parser(name, help=summary, description=summary, formatter_class=_Help)
+        command.allow_abbrev = False
         if only in (None, name):
             add_flags(Flags(command))
     commands.add_parser("train", help="Train a tracker, from a YAML recipe or flags.")
@@ -199,7 +198,7 @@ def _demo(flags: Flags) -> None:
     _output(flags, "FOLDER", "Default: %(default)s.", default="sparse-kf-demo")
     flags.take(_SETTINGS, "frames", help="Default: 30, but live goes on until Ctrl-C.")
     flags.take(_SETTINGS, "device")
-    _page_port(flags)
+    flags.add("--page-port", **_PAGE_PORT)
 
 
 def _measure(flags: Flags) -> None:
@@ -214,7 +213,7 @@ def _track(flags: Flags) -> None:
     outputs = "Numbers (.npy .npz .mat .csv .tif .cfl .nii .mrd .h5), pictures (.dcm .mp4 .mov .mkv .avi .gif) or -."
     _output(flags, "FILE", outputs)
     _one_filter(flags, "auto, or with --resume the one that wrote the state")
-    _nonnegative(flags)
+    flags.add("--nonnegative", **_NONNEGATIVE)
     flags.take(_LOAD, "causal")
     flags.take(_SETTINGS, but=("reading", "candidate"))
     flags.take("torch_sparse_kf.running.files.track_file", "std", "control", "resume", "save_state")
@@ -238,7 +237,7 @@ def _replay(flags: Flags) -> None:
     flags.take("torch_sparse_kf.running.live.client.replay", "frame_time")
     flags.add("--port", type=whole, metavar="N", help="Of a running server. By default one is started.")
     flags.add("--host", help="Of that server. Default: 127.0.0.1.")
-    _page_port(flags)
+    flags.add("--page-port", **_PAGE_PORT)
     _one_filter(flags, AUTO)
     flags.group("MRI")
     flags.take(_ARRAYS, "shape")
@@ -248,9 +247,7 @@ def _replay(flags: Flags) -> None:
 def _compare(flags: Flags) -> None:
     _output(flags, "FOLDER", "Finished runs in it are reused. Default: %(default)s.", default="report")
     names = f"{', '.join(_FILTERS)}, oracle. Default: bpdn,rwl1-df; for recordings auto,tv-window,zero-filling."
-    flags.add(
-        "--filters", "--filter", type=_list(_name((*_FILTERS, "oracle"), filter_names)), metavar="NAME,NAME", help=names
-    )
+    flags.add("--filters", "--filter", type=_list(_rival_name), metavar="NAME,NAME", help=names)
     flags.add("--checkpoint", action="append", default=[], help="Add a tracker from `train`.", **_FILE)
     flags.add("--tuned", action="append", default=[], help="Add the filters of a `tune` file.", **_FILE)
     replicas = "Add one row for several checkpoints of a model, trained with different seeds."
@@ -266,10 +263,8 @@ def _compare(flags: Flags) -> None:
 
 def _tune(flags: Flags) -> None:
     _output(flags, "FILE.json", "For `track --tuned` and `compare --tuned`.")
-    names = _list(
-        _name(FILTER_NAMES, lambda: (name for name in filter_names() if name not in (AUTO, *trained_names())))
-    )
-    flags.add("--filters", "--filter", type=names, required=True, metavar="NAME,NAME", help=", ".join(FILTER_NAMES))
+    names = ", ".join(FILTER_NAMES)
+    flags.add("--filters", "--filter", type=_list(_tunable_name), required=True, metavar="NAME,NAME", help=names)
     flags.take("torch_sparse_kf.evaluation.tuning.tune", "trials", "span", "burn_in")
     flags.add("--val", type=Path, nargs="+", metavar="CLIP", help="Keep the defaults unless they are beaten on these.")
     flags.add("--val-crop", type=count, metavar="N", help="In place of --crop for those. Default: the whole picture.")
@@ -282,7 +277,7 @@ def _scoring(flags: Flags, but: tuple[str, ...] = ()) -> None:
     flags.add("clips", type=Path, nargs="+", metavar="DATA", help=data)
     flags.add("--set", help="An argument of each named filter, or of one as in bpdn:lam=0.01.", **ASSIGNMENTS)
     flags.take(_SETTINGS, "lag", "device")
-    _nonnegative(flags)
+    flags.add("--nonnegative", **_NONNEGATIVE)
     _simulation(flags, but)
     flags.group("recordings, which are scored on hidden readings")
     flags.take(_COMPARE, "holdout")
@@ -325,14 +320,6 @@ def _output(flags: Flags, metavar: str, help: str, default: str | None = None) -
     flags.add("-o", "--output", type=Path, required=not default, default=default, metavar=metavar, help=help)
 
 
-def _page_port(flags: Flags) -> None:
-    flags.add("--page-port", type=whole, default=0, metavar="N", help="Of the live page. Default: a free one.")
-
-
-def _nonnegative(flags: Flags) -> None:
-    flags.add("--nonnegative", action="store_const", const=True, help="The signal is an intensity, never below zero.")
-
-
 def _name(own: tuple[str, ...], registered: Callable[[], Iterable[str]]) -> Callable[[str], str]:
     """Other packages are asked only for a name that is not the library's, since importing them is slow."""
 
@@ -344,7 +331,8 @@ def _name(own: tuple[str, ...], registered: Callable[[], Iterable[str]]) -> Call
     return parse
 
 
-_filter_name = _name(_FILTERS, filter_names)
+_filter_name, _rival_name = _name(_FILTERS, filter_names), _name((*_FILTERS, "oracle"), filter_names)
+_tunable_name = _name(FILTER_NAMES, lambda: (name for name in filter_names() if name not in (AUTO, *trained_names())))
 _instrument_name = _name(_INSTRUMENTS, lambda: importlib.import_module("torch_sparse_kf.data").instrument_names())
 
 

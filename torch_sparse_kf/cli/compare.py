@@ -1,6 +1,5 @@
 """`sparse-kf compare`."""
 
-import dataclasses
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -48,23 +47,18 @@ def report(comparison: Comparison, folder: Path) -> None:
 def _candidates(flags: Namespace, default: Sequence[str]) -> dict[str, list[Candidate]]:
     names = flags.filters or (() if flags.checkpoint or flags.tuned or flags.replicas else default)
     arguments = arguments_by_filter(flags.set, [name for name in names if name != ORACLE])
-    found = {name: dataclasses.replace(as_candidate(name), arguments=arguments.get(name, {})) for name in names}
+    found = {name: [as_candidate(name).with_arguments(**arguments.get(name, {}))] for name in names}
     for label, path in zip(_short_names(flags.tuned), flags.tuned, strict=True):
         suffix = label if len(flags.tuned) > 1 else "tuned"
-        found |= {f"{name} ({suffix})": candidate for name, candidate in tuned_candidates(path).items()}
+        found |= {f"{name} ({suffix})": [candidate] for name, candidate in tuned_candidates(path).items()}
     trained = {name: [path] for name, path in zip(_short_names(flags.checkpoint), flags.checkpoint, strict=True)}
-    groups = {label: [candidate] for label, candidate in found.items()}
     for label, paths in (*trained.items(), *_replicas(flags).items()):
-        groups[f"{label} (checkpoint)" if label in (*groups, "truth") else label] = list(map(Candidate, paths))
+        found[f"{label} (checkpoint)" if label in (*found, "truth") else label] = list(map(Candidate, paths))
         for path in paths:
             make_filter(path, ())  # a broken file fails now, not hours in
-    bound = given(flags, ["nonnegative"])
-    return {
-        label: [dataclasses.replace(each, arguments={**each.arguments, **bound}) for each in group]
-        if label != ORACLE
-        else group
-        for label, group in groups.items()
-    }
+    for label in found.keys() - {ORACLE}:
+        found[label] = [each.with_arguments(**given(flags, ["nonnegative"])) for each in found[label]]
+    return found
 
 
 def _replicas(flags: Namespace) -> dict[str, list[Path]]:

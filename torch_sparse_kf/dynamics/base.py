@@ -87,6 +87,7 @@ class Dynamics(nn.Module):
     """A Kalman filter keeps a covariance for the memory too. Unset this where that is a network's features."""
     allows_autocast: bool = False
     """Set where the prediction may run in the lower precision of an enclosing `torch.autocast`."""
+    _is_default = False  # set where a filter was given none, so that `compare` may tell it the known ones
 
     def initial_memory(self, x: Tensor) -> Tensor | None:
         """The batch-first memory that goes with the first state."""
@@ -264,7 +265,8 @@ DynamicsLike = Dynamics | Operator | Tensor | list[Operator | Tensor] | Callable
 
 def as_dynamics(dynamics: DynamicsLike) -> Dynamics:
     if dynamics is None:
-        return Dynamics()
+        dynamics = Dynamics()
+        dynamics._is_default = True
     if isinstance(dynamics, Dynamics):
         return dynamics
     if isinstance(dynamics, list):

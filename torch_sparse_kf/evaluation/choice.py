@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_sparse_kf._checks import without_status_warnings
 from torch_sparse_kf.catalog import choose_filter
-from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.data import Acquisition
+from torch_sparse_kf.operators import Operator
 from torch_sparse_kf.operators.measured import checked_frame, held_out
 from torch_sparse_kf.spec import Candidate, built
 

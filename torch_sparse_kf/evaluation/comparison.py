@@ -16,15 +16,15 @@ from torch_sparse_kf._checks import check_choice, check_count
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._progress import progress_bar
 from torch_sparse_kf.catalog import AUTO, choose_filter
+from torch_sparse_kf.data import Sensing
 from torch_sparse_kf.data.clips.video import as_picture
-from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation import sweeps
 from torch_sparse_kf.evaluation._labels import distinct, encodable, error_line, printable
 from torch_sparse_kf.evaluation.choice import choose
 from torch_sparse_kf.evaluation.scenario import HOLDOUT, Data, Scenario, listed, opened
 from torch_sparse_kf.evaluation.scoring import BY_FRAME, Arrays, check_burn_in, check_scored, run_once, truth_preview
 from torch_sparse_kf.evaluation.store import Entry, is_resumable, scenario_digest
-from torch_sparse_kf.evaluation.summary import Row, Run, as_text, cells, rows_of
+from torch_sparse_kf.evaluation.summary import Row, Run, cells, rows_of
 from torch_sparse_kf.filters.baselines import OracleLeastSquares
 from torch_sparse_kf.spec import Candidate, FilterLike, informed, label_of
 from torch_sparse_kf.tracker import Tracker
@@ -61,7 +61,10 @@ class Comparison:
     fps: float
 
     def __repr__(self) -> str:
-        return as_text(cells(self.rows, self.settings))
+        table = cells(self.rows, self.settings)
+        first, *widths, _ = (max(map(len, column)) for column in zip(*table, strict=True))
+        lines = ([name.ljust(first), *map(str.rjust, figures, widths), note] for name, *figures, note in table)
+        return "\n".join("  ".join(line).rstrip() for line in lines)
 
 
 def compare(
@@ -118,7 +121,7 @@ def compare(
     """
     check_count("lag", lag, minimum=0)
     check_count("burn_in", burn_in, minimum=0)
-    swept = {name: list(dict.fromkeys(_plain(each))) for name, each in (sweep or {}).items()}
+    swept = {name: list(dict.fromkeys(map(_number, values))) for name, values in (sweep or {}).items()}
     given = [] if sensings is None else listed(sensings)
     if sensings is not None and not (given and all(isinstance(each, Sensing) for each in given)):
         raise TypeError(f"sensings must be a Sensing or a list of them, got {sensings!r}")
@@ -157,16 +160,18 @@ def compare(
                     done[key] += runner.runs(run, candidate, scenario, f"{number + 1}/{len(cases)}")
             runs += [dataclasses.replace(run, point=point, reference=contender.is_reference) for run in done[key]]
 
-    pictures = runner.pictures
-    previews = {name: arrays["preview"] for name, arrays in pictures.items()}
+    previews = {name: arrays["preview"] for name, arrays in runner.pictures.items()}
+    if previews and first.recording and len(first.shape) > 1:  # no truth sets black and white, so the first filter does
+        black, white = np.percentile(next(iter(previews.values())), _LEVEL_PERCENTILES)
+        previews = {name: as_picture(x, (black, white if white > black else black + 1)) for name, x in previews.items()}
     return Comparison(
         rows=rows_of(runs, baseline),
         runs=runs,
         settings=settings,
         reused=runner.reused,
         truth=truth_preview(first),
-        previews=_in_8_bits(previews) if first.recording and len(first.shape) > 1 else previews,
-        error_maps={name: (arrays["error"], arrays["std"]) for name, arrays in pictures.items() if "std" in arrays},
+        previews=previews,
+        error_maps={name: (each["error"], each["std"]) for name, each in runner.pictures.items() if "std" in each},
         fps=first.fps,
     )
 
@@ -188,17 +193,17 @@ class _Runner:
 
     def tracker(self, candidate: Candidate, scenario: Scenario) -> tuple[Tracker, dict[str, Any]]:
         """With what a `Run` says of it."""
-        picked, arguments = None, dict(candidate.arguments)
+        picked = None
         if candidate.filter == AUTO:
             _, y, A = next(scenario.steps())
             usual = Candidate(choose_filter(A, complex_data=y.is_complex(), lag=self.lag))
             chosen = choose(scenario.recording, self.lag, causal=False) if scenario.recording else usual
-            picked, arguments = str(chosen.filter), {**chosen.arguments, **arguments}
-        elif candidate.filter is OracleLeastSquares and "support" not in arguments:
+            picked, arguments = chosen.filter, {**chosen.arguments, **candidate.arguments}
+            candidate = dataclasses.replace(candidate, filter=picked, arguments=arguments)
+        elif candidate.filter is OracleLeastSquares and "support" not in candidate.arguments:
             if scenario.support is None:
                 raise ValueError("the oracle needs a truth that is sparse as it is")
-            arguments["support"] = scenario.support
-        candidate = dataclasses.replace(candidate, filter=picked or candidate.filter, arguments=arguments)
+            candidate = candidate.with_arguments(support=scenario.support)
         tracker, told = informed(candidate, scenario.shape, self.lag, scenario.noise_var, scenario.dynamics)
         count = tracker.filter.budget(scenario.shape)
         iterations = f"{count[0]} x {count[1]}" if count else None
@@ -233,37 +238,28 @@ class _Runner:
         ]
 
 
-def _plain(values: Iterable[Any]) -> list[Any]:
-    return [each.item() if isinstance(each, np.generic | torch.Tensor) else each for each in values]
+def _number(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic | torch.Tensor) else value
 
 
 def _settings(cases: list[sweeps.Case], holdout: float) -> dict[str, Any]:
     """What results.json says of the data. Each case is drawn, so one that cannot work fails now, and not hours in."""
-    inputs: dict[str, dict[str, Any]] = {}
-    rates, seeds, are_recorded = dict[float, None](), dict[int, None](), set()
+    inputs, kinds = dict[str, dict[str, Any]](), []
     for case in cases:
         scenario = case.draw()
-        rates[scenario.rate] = seeds[scenario.seed] = None
-        are_recorded.add(scenario.recording is not None)
-        about = {name: getattr(scenario, name) for name in ("shape", "levels", "noise_var")}
-        about |= {"name": case.label, "about": str(scenario), "notes": getattr(scenario.recording, "notes", ())}
-        if sensing := scenario.sensing:
-            about |= {name: getattr(sensing, name) for name in ("operator", "redraw", "noise_var")}
+        kinds.append((scenario.rate, scenario.seed, scenario.recording is not None))
+        about: dict[str, Any] = {"name": case.label, "about": str(scenario)}
+        about |= {name: getattr(scenario, name) for name in ("shape", "levels", "noise_var", "notes")}
+        if scenario.sensing:
+            about |= {name: getattr(scenario.sensing, name) for name in ("operator", "redraw", "noise_var")}
             about["colour"] = len(next(scenario.steps())[0]) > scenario.sequences
         inputs.setdefault(case.label, about)
+    rates, seeds, are_recorded = (list(dict.fromkeys(column)) for column in zip(*kinds, strict=True))
     if len(are_recorded) > 1:
         raise ValueError("recordings are already measured and have no truth, so they go with no other data")
     sensings = [vars(each) for each in dict.fromkeys(case.sensing for case in cases) if each]
-    settings = {"clips": list(inputs.values()), "rates": list(rates), "seeds": list(seeds)}
-    return settings | ({"holdout": holdout} if True in are_recorded else {"sensings": sensings})
-
-
-def _in_8_bits(previews: Arrays) -> Arrays:
-    """A recording's estimates, all between the black and the white of the first."""
-    if not previews:
-        return {}
-    black, white = np.percentile(next(iter(previews.values())), _LEVEL_PERCENTILES)
-    return {name: as_picture(x, (black, white if white > black else black + 1)) for name, x in previews.items()}
+    settings = {"clips": list(inputs.values()), "rates": rates, "seeds": seeds}
+    return settings | ({"holdout": holdout} if any(are_recorded) else {"sensings": sensings})
 
 
 def _filter_name(filter: Any) -> str:

@@ -1,12 +1,11 @@
 """Plots of errors, and pictures of estimates."""
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib import colors, font_manager, ticker
+from matplotlib import colors, font_manager
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -22,18 +21,13 @@ from torch_sparse_kf.data.parsing import DEFAULT_FPS
 from torch_sparse_kf.evaluation._labels import printable, printable_labels
 from torch_sparse_kf.evaluation.summary import Row, grouped
 
-_MARKERS = "osD^v"
-_DASHES = ("-", "--", ":", "-.")
+_STYLES = (("o", "-"), ("s", ":"), ("D", "-."), ("^", "-"))
 _PANEL_SIDE, _PANELS_A_ROW, _CAPTION_HEIGHT, _GAP = 256, 4, 22, 4
 _LONGEST_LABEL, _LONGEST_CAPTION = 48, 36  # characters
 _MAP_INCHES, _STRIP_INCHES, _PANEL_INCHES, _DPI = 3.0, 1.4, (3.6, 3.0), 130
-_MOST_TICKS = 7
+_MOST_TICKS, _MOST_MARKERS = 7, 20
 _BRIGHTEST_QUANTILE = 0.995  # a few outliers must not leave a map black
-_AXIS_NAMES = {
-    "rate": "measurements per unknown",
-    "noise_var": "noise variance",
-    "dynamics_error": "error of the dynamics",
-}
+_AXIS_NAMES = dict(rate="measurements per unknown", noise_var="noise variance", dynamics_error="error of the dynamics")
 
 
 def error_over_time(errors: Mapping[str, ArrayLike]) -> Figure:
@@ -47,13 +41,8 @@ def error_over_time(errors: Mapping[str, ArrayLike]) -> Figure:
         >>> len(figure.axes[0].lines)
         2
     """
-    figure, (axes,) = _error_panels("frame")
-    for index, values in enumerate(errors.values()):
-        percent: np.ndarray = 100 * np.ma.asarray(values, float).filled(np.nan)
-        axes.plot(percent, color=f"C{index % 10}", linestyle=_DASHES[index // 10 % 4], marker="." * (len(percent) < 20))
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    _legend(figure, list(axes.lines), list(errors))
-    return figure
+    arrays = {label: np.ma.asarray(values, float).filled(np.nan) for label, values in errors.items()}
+    return _curves("frame", {"": {label: [(*point, 0) for point in enumerate(x)] for label, x in arrays.items()}})
 
 
 def accuracy_against_time(points: Mapping[str, tuple[float, float, float | None]]) -> Figure:
@@ -66,15 +55,9 @@ def accuracy_against_time(points: Mapping[str, tuple[float, float, float | None]
         >>> accuracy_against_time({"bpdn": (12.0, 0.02, None), "rwl1-df": (20.0, 0.006, 0.001)}).axes[0].get_xscale()
         'log'
     """
-    figure, (axes,) = _error_panels("ms a frame")
-    axes.set_xscale("log")
-    _plain_numbers(axes.xaxis)
-    for index, (milliseconds, error, margin) in enumerate(points.values()):
-        axes.errorbar(
-            milliseconds, 100 * error, None if margin is None else 100 * margin, ls="", capsize=3, **_style(index)
-        )
-    axes.margins(0.15)
-    _legend(figure, axes.containers, list(points))
+    figure = _curves("ms a frame", {"": {label: [point] for label, point in points.items()}})
+    figure.axes[0].set(xscale="log", xmargin=0.15)
+    _plain_numbers(figure.axes[0].xaxis)
     return figure
 
 
@@ -88,12 +71,8 @@ def error_against_rate(curves: Mapping[str, Mapping[float, tuple[float, float | 
         >>> error_against_rate({"bpdn": {0.1: (0.06, None), 0.25: (0.02, 0.001)}}).axes[0].get_xlabel()
         'measurements per unknown'
     """
-    rows = [
-        Row(filter=name, rate=rate, nmse=error, margins={"nmse": margin})
-        for name, curve in curves.items()
-        for rate, (error, margin) in curve.items()
-    ]
-    return error_against("rate", {"": rows})
+    lines = {label: [(rate, *curve[rate]) for rate in sorted(curve)] for label, curve in curves.items()}
+    return _curves("rate", {"": lines})
 
 
 def error_against(quantity: str, panels: Mapping[str, Sequence[Row]], *, columns: int = 3) -> Figure:
@@ -111,34 +90,50 @@ def error_against(quantity: str, panels: Mapping[str, Sequence[Row]], *, columns
         >>> error_against("layers", {"first": rows, "second": rows}).axes[1].get_title()
         'second'
     """
-    figure, grid = _error_panels(_AXIS_NAMES.get(quantity, printable(quantity)), len(panels), columns)
-    labels = list(grouped(itertools.chain(*panels.values()), "filter"))
-    marks = {}
-    for axes, (title, rows) in zip(grid, panels.items(), strict=True):
-        axes.set_title(printable(title, _LONGEST_LABEL), fontsize="medium", parse_math=False)
+    lines: dict[str, dict[str, Any]] = {title: {} for title in panels}
+    for title, rows in panels.items():
         for label, own in grouped(rows, "filter").items():
-            line = sorted((row.point.get(quantity, row.rate), row.nmse, row.margins["nmse"] or 0) for row in own)
-            values, errors, margins = np.array(line, float).T * [[1], [100], [100]]
-            if len(set(values)) < len(values) or any(quantity not in ("rate", *row.point) for row in own):
+            points = {row.point.get(quantity, row.rate): (row.nmse, row.margins["nmse"]) for row in own}
+            if len(points) < len(own) or any(quantity not in ("rate", *row.point) for row in own):
                 raise ValueError(f"{label} must have one row at each value of {quantity} in a panel")
-            style: dict[str, Any] = _style(labels.index(label)) | (
-                {"linestyle": "--", "marker": ""} if own[0].reference else {}
-            )
-            style["color"] = "black" if label == "oracle" else style["color"]
-            (marks[label],) = axes.plot(values, errors, **style)
-            if not own[0].reference:
-                axes.vlines(values, errors - margins, errors + margins, style["color"], alpha=0.35, linewidth=2.5)
+            lines[title][label] = [(value, *points[value]) for value in sorted(points)]
+    return _curves(quantity, lines, {row.filter for rows in panels.values() for row in rows if row.reference}, columns)
+
+
+def _curves(quantity: str, panels: Mapping[str, Any], references: Collection[str] = (), columns: int = 1) -> Figure:
+    """Every plot of errors. By title and then by label, `panels` holds points `(value, NMSE, margin or None)`."""
+    rows, columns, (width, height) = -(-len(panels) // columns), min(len(panels), columns), _PANEL_INCHES
+    figure = Figure((max(columns * width, 6), max(rows * height, 3.6)), dpi=_DPI, layout="constrained")
+    labels, marks = list(dict.fromkeys(label for lines in panels.values() for label in lines)), {}
+    for index, (title, lines) in enumerate(panels.items()):
+        axes = figure.add_subplot(rows, columns, index + 1, yscale="log", ylabel="NMSE (%)" * (index % columns == 0))
+        axes.set_title(printable(title, _LONGEST_LABEL), fontsize="medium", parse_math=False)
+        if index + columns >= len(panels):
+            axes.set_xlabel(_AXIS_NAMES.get(quantity, printable(quantity)), parse_math=False)
+        for label, points in lines.items():
+            values, errors, margins = np.array(points, float).reshape(-1, 3).T * [[1], [100], [100]]
+            cycle, hue = divmod(labels.index(label), 10)  # ten colours, and then the same again in another style
+            colour, (marker, dashes) = "black" if label == "oracle" else f"C{hue}", _STYLES[cycle % len(_STYLES)]
+            style = "--" if label in references else marker * (len(points) <= _MOST_MARKERS) + dashes
+            (marks[label],) = axes.plot(values, errors, style, color=colour, markersize=5)
+            if label not in references:
+                axes.vlines(values, errors - margins, errors + margins, colour, alpha=0.35, linewidth=2.5)
         _frame_lines(axes)
-    _legend(figure, [marks[label] for label in labels], labels)
+    _legend(figure, marks)
     return figure
 
 
 def _frame_lines(axes: Axes) -> None:
     """Fit the view to the lines, and mark their values, on a log scale if they span a decade."""
-    values = np.unique([value for line in axes.lines for value in np.ravel(line.get_xdata())]).tolist()
+    values = np.unique([value for line in axes.lines for value in np.ravel(line.get_xdata())])
     axes.relim()  # forgets the bars: an interval that reaches zero has no lower end on this scale
     axes.margins(y=0.12)
-    if values and 0 < 10 * values[0] <= values[-1]:
+    axes.grid(alpha=0.3)
+    axes.grid(which="minor", alpha=0.08)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.locator_params("x", integer=not (values % 1).any())
+    _plain_numbers(axes.yaxis)
+    if len(values) and 0 < 10 * values[0] <= values[-1]:
         axes.set_xscale("log")
         _plain_numbers(axes.xaxis)
     if len(values) <= _MOST_TICKS:
@@ -252,25 +247,6 @@ def _caption(text: str, width: int) -> Image.Image:
     return strip
 
 
-def _style(index: int) -> dict[str, Any]:
-    """Ten colours, and then the same again with another marker."""
-    return {"color": f"C{index % 10}", "marker": _MARKERS[index // 10 % len(_MARKERS)], "markersize": 5}
-
-
-def _error_panels(xlabel: str, count: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
-    rows, columns = -(-count // columns), min(count, columns)
-    width, height = _PANEL_INCHES
-    figure = Figure((max(columns * width, 6), max(rows * height, 3.6)), dpi=_DPI, layout="constrained")
-    for index in range(count):
-        axes = figure.add_subplot(rows, columns, index + 1, yscale="log", ylabel="NMSE (%)" * (index % columns == 0))
-        axes.set_xlabel(xlabel * (index + columns >= count), parse_math=False)
-        axes.grid(alpha=0.3)
-        axes.grid(which="minor", alpha=0.08)
-        axes.spines[["top", "right"]].set_visible(False)
-        _plain_numbers(axes.yaxis)
-    return figure, figure.axes
-
-
 def _plain_numbers(axis: Axis) -> None:
     """Label a log axis 0.2, 0.5, 1, 2 instead of with powers, as densely as its range allows."""
 
@@ -279,17 +255,16 @@ def _plain_numbers(axis: Axis) -> None:
         digit = f"{value:e}"[0]
         return f"{value:g}" if high < 5 * low or digit == "1" or (high < 2000 * low and digit in "25") else ""
 
-    axis.set_major_formatter(ticker.FuncFormatter(label))
-    axis.set_minor_formatter(ticker.FuncFormatter(label))
+    axis.set(major_formatter=label, minor_formatter=label)
 
 
-def _legend(figure: Figure, marks: list, names: list[str]) -> None:
+def _legend(figure: Figure, marks: dict[str, Any]) -> None:
     # Names may come from files: they can start with an underscore, which hides a label, or hold dollar signs.
-    labels = [f" {name}" for name in printable_labels(names, _LONGEST_LABEL)]
+    labels = [f" {name}" for name in printable_labels(marks, _LONGEST_LABEL)]
     longest = max(map(len, labels), default=0)
     columns = max(1, int(figure.get_figwidth() / (0.65 + 0.08 * longest)))  # inches for a mark, and for a letter
     with matplotlib.rc_context({"text.parse_math": False}):
-        legend = figure.legend(marks, labels, loc="outside lower center", ncols=columns, frameon=False)
+        legend = figure.legend(marks.values(), labels, loc="outside lower center", ncols=columns, frameon=False)
     box = legend.get_window_extent()  # names get room of their own, and take none from the axes
     figure.set_figwidth(max(figure.get_figwidth(), 1.05 * box.width / figure.dpi))
     figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)

@@ -9,19 +9,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.special
+from scipy.special import stdtrit
 
 from torch_sparse_kf._checks import counted
 from torch_sparse_kf.data.simulators.instruments import for_display
 from torch_sparse_kf.evaluation._labels import printable, printable_labels
+from torch_sparse_kf.evaluation.scenario import READ_AS_A_CLIP
 
-_CONFIDENCE = 0.95
 LONGEST_NAME = 80
-_HEADINGS = {"nmse": "NMSE %", "psnr": "PSNR dB", "ssim": "SSIM", "support": "support %", "ms": "ms/frame"}
-_HEADINGS |= {"coverage": "in 90 %"}
-FIGURES = tuple(_HEADINGS)
-_DECIMALS = {"psnr": 2, "ssim": 3, "support": 1, "coverage": 3}
-_MOST_DECIMALS = 9
+FIGURES = {"nmse": "NMSE %", "psnr": "PSNR dB", "ssim": "SSIM", "support": "support %", "ms": "ms/frame"}
+FIGURES |= {"coverage": "in 90 %"}
+_DECIMALS = {"psnr": 2, "ssim": 3, "support": 1, "coverage": 3}  # the others get three digits
+_MOST_DECIMALS, _CONFIDENCE = 9, 0.95
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,11 +55,7 @@ class _Labelled:
 
 
 def in_words(point: Mapping[str, Any]) -> str:
-    return " ".join(f"{name}=" * (name not in ("data", "recording")) + _worded(value) for name, value in point.items())
-
-
-def _worded(value: Any) -> str:
-    return "default" if value is None else for_display(value)
+    return " ".join(f"{name}=" * (name not in ("data", "recording")) + for_display(point[name]) for name in point)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -126,12 +121,6 @@ class Row(_Labelled):
     difference_margin: float | None = None
 
 
-def rows_of(runs: Iterable[Run], baseline: str | None = None) -> list[Row]:
-    groups = grouped(runs, "rate", "sensing", "filter")
-    ordered = sorted(groups.items(), key=lambda item: item[0][0])
-    return [_row(group, groups.get((rate, sensing, baseline), [])) for (rate, sensing, _), group in ordered]
-
-
 def grouped(records: Iterable[Any], *fields: str) -> dict[Any, list[Any]]:
     groups = collections.defaultdict(list)
     for record in records:
@@ -139,118 +128,92 @@ def grouped(records: Iterable[Any], *fields: str) -> dict[Any, list[Any]]:
     return groups
 
 
+def rows_of(runs: Iterable[Run], baseline: str | None = None) -> list[Row]:
+    groups = grouped(sorted(runs, key=lambda run: run.rate), "rate", "sensing", "filter")
+    return [_row(group, groups.get((rate, sensing, baseline), [])) for (rate, sensing, _), group in groups.items()]
+
+
 def _row(runs: list[Run], baseline: list[Run]) -> Row:
-    first, clips = runs[0], list(dict.fromkeys(run.clip for run in runs))
-    picked = tuple(dict.fromkeys(run.picked for run in runs if run.picked))
-    counts = ", ".join(dict.fromkeys(run.iterations or "-" for run in runs))
-    labels: dict[str, Any] = {name: getattr(first, name) for name in ("filter", "rate", "point", "reference", "lag")}
-    told = tuple(dict.fromkeys(word for run in runs for word in run.told))
-    row = Row(**labels, told=told, iterations=None if counts == "-" else counts, picked=picked)
-    if failed := next((run for run in runs if run.failure is not None), None):
-        # A mean over the other clips could not be compared with the rows around it.
-        return dataclasses.replace(row, failure=(f"on {failed.clip}: " if len(clips) > 1 else "") + str(failed.failure))
-    figures = {name: _mean_and_margin(runs, operator.methodcaller("mean", name)) for name in FIGURES}
+    row = {field.name: getattr(runs[0], field.name) for field in dataclasses.fields(_Labelled)}
+    row["picked"] = tuple(filter(None, grouped(runs, "picked")))
+    row["told"] = tuple(dict.fromkeys(word for run in runs for word in run.told))
+    if any(counts := grouped(runs, "iterations")):
+        row["iterations"] = ", ".join(count or "-" for count in counts)
+    if failed := next((run for run in runs if run.failure), None):  # a mean over the other clips would mislead
+        return Row(**row | {"failure": f"on {failed.clip}: " * (len(grouped(runs, "clip")) > 1) + str(failed.failure)})
     batches = [batch[0] for batch in grouped(runs, "clip", "seed", "replica").values()]  # a batch is timed as one
-    figures["ms"] = _mean_and_margin(batches, operator.methodcaller("mean", "ms"))
-    if baseline and all(run.failure is None for run in baseline):
-        difference, margin = _paired_difference(runs, baseline)
-        row = dataclasses.replace(row, difference=difference, difference_margin=margin)
-    return dataclasses.replace(
-        row,
-        **{name: mean for name, (mean, _) in figures.items()},  # type: ignore[arg-type]
-        margins={name: margin for name, (_, margin) in figures.items()},
-        unconverged_frames=sum(int((~run.frames["converged"]).sum()) for run in runs),
-        misfit_frames=sum(int((~run.frames["fits"]).sum()) for run in runs),
-    )
+    margins = {}
+    for name in FIGURES:
+        row[name], margins[name] = _interval(batches if name == "ms" else runs, operator.methodcaller("mean", name))
+    if baseline is runs:
+        row["difference"] = 0.0
+    elif baseline and not any(run.failure for run in baseline):
+        row["difference"], row["difference_margin"] = _paired_difference(runs, baseline)
+    row["unconverged_frames"] = sum(int((~run.frames["converged"]).sum()) for run in runs)
+    row["misfit_frames"] = sum(int((~run.frames["fits"]).sum()) for run in runs)
+    return Row(**row, margins=margins)
 
 
 def _paired_difference(runs: list[Run], baseline: list[Run]) -> tuple[float, float | None]:
-    """In dB, with its margin. Pairing removes the spread among clips, but not that among the baseline's replicas."""
-    if runs[0].filter == baseline[0].filter:
-        return 0.0, None
+    """In dB. Pairing removes the spread among clips, but not that among the baseline's replicas."""
 
     def decibels(run: Run) -> float:
         return 10 * math.log10(run.mean("nmse") or math.ulp(0))
 
-    paired = _means(baseline, decibels, "clip", "seed", "sequence")
-    mean, margin = _mean_and_margin(runs, lambda run: decibels(run) - paired[run.clip, run.seed, run.sequence])
-    return mean, _in_quadrature(margin, _margin(_means(baseline, decibels, "replica")))
+    paired, replicas = _means(baseline, decibels, "clip", "seed", "sequence"), _means(baseline, decibels, "replica")
+    return _interval(runs, lambda run: decibels(run) - paired[run.clip, run.seed, run.sequence], replicas)
 
 
-def _mean_and_margin(runs: list[Run], figure: Callable[[Run], float]) -> tuple[float, float | None]:
-    """Seeds of one clip are not independent samples of footage, so with several clips each counts once."""
-    samples = _means(runs, figure, *["clip"] if len({run.clip for run in runs}) > 1 else ["seed", "sequence"])
-    margin = _in_quadrature(_margin(samples), _margin(_means(runs, figure, "replica")))
-    return statistics.fmean(samples.values()), margin
+def _interval(runs: list[Run], figure: Callable[[Run], float], *others: dict[Any, float]) -> tuple[float, float | None]:
+    """The mean, and half the width of its interval by Student's t. Data, replicas and `others` add in quadrature."""
+    # Seeds of one clip are not independent samples of footage, so with several clips each counts once.
+    samples = _means(runs, figure, *["clip"] if len(grouped(runs, "clip")) > 1 else ["seed", "sequence"])
+    causes = [list(means.values()) for means in (samples, _means(runs, figure, "replica"), *others) if len(means) > 1]
+    margins = [stdtrit(len(x) - 1, (1 + _CONFIDENCE) / 2) * np.std(x, ddof=1) / math.sqrt(len(x)) for x in causes]
+    return statistics.fmean(samples.values()), math.hypot(*margins) if margins else None
 
 
 def _means(runs: list[Run], figure: Callable[[Run], float], *fields: str) -> dict[Any, float]:
     return {key: statistics.fmean(map(figure, group)) for key, group in grouped(runs, *fields).items()}
 
 
-def _in_quadrature(*margins: float | None) -> float | None:
-    """The joint margin of independent causes."""
-    known = [margin for margin in margins if margin is not None]
-    return math.hypot(*known) if known else None
-
-
-def _margin(means: Mapping[Any, float]) -> float | None:
-    """Half the width of the mean's confidence interval, by Student's t."""
-    values, count = list(means.values()), len(means)
-    if count < 2:
-        return None
-    return float(scipy.special.stdtrit(count - 1, (1 + _CONFIDENCE) / 2) * np.std(values, ddof=1) / math.sqrt(count))
-
-
 def cells(rows: Sequence[Row], settings: Mapping[str, Any]) -> list[list[str]]:
-    """The headings, then a list for each row. The `settings` are those of the comparison."""
-    labels = list(dict.fromkeys(row.filter for row in rows))
+    """The headings, then a list for each row, which ends in its notes. The `settings` are those of the comparison."""
+    labels = grouped(rows, "filter")
     names = dict(zip(labels, printable_labels(labels, LONGEST_NAME), strict=True))
     columns = {"filter": [names[row.filter] for row in rows], "rate": [f"{row.rate:g}" for row in rows]}
     for name in dict.fromkeys(name for row in rows for name in row.point if name != "rate"):
-        columns[printable(name)] = [printable(_worded(row.point.get(name, "-"))) for row in rows]
-    for name, heading in _HEADINGS.items():
-        if name in ("nmse", "ms") or any(not math.isnan(getattr(row, name)) for row in rows):
-            is_held_out = name == "nmse" and "holdout" in settings
-            columns["held-out " * is_held_out + heading] = [_figure_cell(row, name) for row in rows]
-    if any(row.iterations for row in rows):
-        columns["in passes" if "iterations" in columns else "iterations"] = [row.iterations or "-" for row in rows]
-    if any(not math.isnan(row.difference) for row in rows):
-        columns["to baseline, dB"] = [_difference_cell(row) for row in rows]
+        columns[name] = [for_display(row.point.get(name, "-")) for row in rows]
+    for name, heading in FIGURES.items():
+        columns["held-out " * (name == "nmse" and "holdout" in settings) + heading] = [_cell(row, name) for row in rows]
+    columns["in passes" if "iterations" in columns else "iterations"] = [row.iterations or "-" for row in rows]
+    columns["to baseline, dB"] = [_with_margin(row.difference, row.difference_margin, 2, "+") for row in rows]
+    columns = {heading: column for heading, column in columns.items() if set(column) != {"-"}}
     columns["told"] = [", ".join(row.told) or "-" for row in rows]
-    columns[""] = [printable(_note_cell(row, settings["lag"])) for row in rows]
-    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+    is_guess = any(READ_AS_A_CLIP in each["notes"] for each in settings["clips"])
+    columns[READ_AS_A_CLIP * is_guess] = [_notes(row, settings["lag"]) for row in rows]
+    return [list(map(printable, line)) for line in (columns, *zip(*columns.values(), strict=True))]
 
 
-def as_text(table: list[list[str]]) -> str:
-    first, *widths, _ = (max(map(len, column)) for column in zip(*table, strict=True))
-    lines = ([name.ljust(first), *map(str.rjust, figures, widths), note] for name, *figures, note in table)
-    return "\n".join("  ".join(line).rstrip() for line in lines)
+def _cell(row: Row, figure: str) -> str:
+    factor = 100 if figure in ("nmse", "support") else 1
+    mean, margin = factor * getattr(row, figure), row.margins[figure]
+    three_digits = max(0, 2 - math.floor(math.log10(mean))) if mean > 0 else 0
+    return _with_margin(mean, margin and factor * margin, _DECIMALS.get(figure, min(three_digits, _MOST_DECIMALS)))
 
 
-def _difference_cell(row: Row) -> str:
-    margin = "" if row.difference_margin is None else f" +- {row.difference_margin:.2f}"
-    return "-" if math.isnan(row.difference) else f"{row.difference:+.2f}{margin}"
+def _with_margin(mean: float, margin: float | None, decimals: int, sign: str = "") -> str:
+    interval = "" if margin is None else f" +- {margin:.{decimals}f}"
+    return "-" if math.isnan(mean) else f"{mean:{sign}.{decimals}f}{interval}"
 
 
-def _figure_cell(row: Row, name: str) -> str:
-    mean, margin = getattr(row, name), row.margins[name]
-    if math.isnan(mean):
-        return "-"
-    factor = 100 if name in ("nmse", "support") else 1
-    three_digits = max(0, 2 - math.floor(math.log10(factor * mean))) if mean > 0 else 0
-    decimals = _DECIMALS.get(name, min(three_digits, _MOST_DECIMALS))
-    return " +- ".join(f"{factor * value:.{decimals}f}" for value in (mean, margin) if value is not None)
-
-
-def _note_cell(row: Row, lag: int) -> str:
-    notes = [f"picked {', '.join(row.picked)}"] if row.picked else []
-    if row.failure is not None:
-        return "; ".join([*notes, f"could not run: {row.failure}"])
-    if row.lag != lag:
-        notes.append(f"lag {row.lag}" if row.lag else "no lag")
-    if row.misfit_frames:
-        notes.append(counted(row.misfit_frames, "frame does not fit its", "frames do not fit their") + " measurements")
-    if row.unconverged_frames:
-        notes.append(f"{counted(row.unconverged_frames, 'frame')} did not converge")
-    return "; ".join(notes)
+def _notes(row: Row, lag: int) -> str:
+    misfits = counted(row.misfit_frames, "frame does not fit its", "frames do not fit their")
+    notes = {
+        f"picked {', '.join(row.picked)}": row.picked,
+        f"could not run: {row.failure}": row.failure,
+        f"lag {row.lag}" if row.lag else "no lag": row.lag != lag and not row.failure,
+        f"{misfits} measurements": row.misfit_frames,
+        f"{counted(row.unconverged_frames, 'frame')} did not converge": row.unconverged_frames,
+    }
+    return "; ".join(note for note, applies in notes.items() if applies)

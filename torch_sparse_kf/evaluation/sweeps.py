@@ -3,17 +3,16 @@
 import dataclasses
 import functools
 import itertools
+import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_sparse_kf.data.acquisition import Acquisition
-from torch_sparse_kf.data.clips.clip import Clip
-from torch_sparse_kf.data.simulators.sensing import Sensing
+from torch_sparse_kf.data import Acquisition, Clip, Sensing
 from torch_sparse_kf.evaluation.scenario import Scenario
 from torch_sparse_kf.filters.baselines import OracleLeastSquares
-from torch_sparse_kf.operators.base import Operator
+from torch_sparse_kf.operators import Operator
 from torch_sparse_kf.spec import Candidate, open_parameters, parameters_of
 
 ORACLE = "oracle"
@@ -51,6 +50,8 @@ def cases_of(
         fixed = {"rate"} if any(isinstance(each.operator, Operator) for each in own) else set()
         of_sensing = (sweep.keys() & vars(own[0])) - of_data - fixed if own else set()
         is_random = own or isinstance(data, Acquisition) or (callable(data) and "seed" in parameters_of(data))
+        if len(seeds or ()) > 1 and not is_random:
+            warnings.warn(f"{label} is already measured, so it is scored once, and not for each seed", stacklevel=3)
         # Clips are samples of one kind of footage, but a mean over scenes or over instruments would mean nothing.
         kind = "recording" if isinstance(data, Acquisition) else "data" if callable(data) else None
         named = {kind: label} if kind and len(inputs) > 1 else {}
@@ -83,15 +84,14 @@ def contenders_of(
         raise ValueError(f"neither all the data nor any filter takes {min(unused)}, so it cannot be swept")
     for label, given in filters.items():
         if "iterations" in found[label].quantities and not isinstance(given, Mapping):
-            exact = {"solver": _fista() if len(first.shape) > 1 else None}  # the default for vectors converges
-            if cut := [_with(each, exact) for each in _replicas(given) if _has_solver(each)]:
-                found.setdefault(f"{label}, exact", _contender(cut, sweep, of_filters))
+            solver = _fista() if len(first.shape) > 1 else None  # the default for vectors converges
+            if exact := [each.with_arguments(solver=solver) for each in _replicas(given) if _has_solver(each)]:
+                found.setdefault(f"{label}, exact", _contender(exact, sweep, of_filters))
     if sweep and first.support is not None:
         found.setdefault(ORACLE, _contender(ORACLE, {}, ()))
     ignore_it = [label for label, each in found.items() if of_filters and set(of_filters).isdisjoint(each.quantities)]
-    return {
-        label: each._replace(is_reference=label in (*references, *ignore_it, ORACLE)) for label, each in found.items()
-    }
+    dashed = *references, *ignore_it, ORACLE
+    return {label: each._replace(is_reference=label in dashed) for label, each in found.items()}
 
 
 def _contender(given: Any, sweep: Sweep, of_filters: Collection[str]) -> Contender:
@@ -110,14 +110,10 @@ def _contender(given: Any, sweep: Sweep, of_filters: Collection[str]) -> Contend
         arguments = {name: point[name] for name in takes(candidate)}
         if "iterations" in arguments and _has_solver(candidate):
             arguments["solver"] = _fista(iterations=arguments.pop("iterations"))
-        return _with(candidate, arguments)
+        return candidate.with_arguments(**arguments)
 
     replicas = _replicas(given)
     return Contender(sorted(set().union(*map(takes, replicas))), lambda point: [at(each, point) for each in replicas])
-
-
-def _with(candidate: Candidate, arguments: Point) -> Candidate:
-    return dataclasses.replace(candidate, arguments={**candidate.arguments, **arguments})
 
 
 def _fista(**arguments: int) -> dict[str, Any]:

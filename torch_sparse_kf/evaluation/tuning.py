@@ -4,7 +4,6 @@ import collections
 import contextlib
 import copy
 import dataclasses
-import functools
 import json
 import math
 import warnings
@@ -19,9 +18,8 @@ from torch_sparse_kf import migrations
 from torch_sparse_kf._checks import check_count, check_positive, without_status_warnings
 from torch_sparse_kf._files import PathLike, write_file
 from torch_sparse_kf.catalog import AUTO
-from torch_sparse_kf.data.clips.clip import Clip
+from torch_sparse_kf.data import Clip, Sensing
 from torch_sparse_kf.data.parsing import existing, parsing
-from torch_sparse_kf.data.simulators.sensing import Sensing
 from torch_sparse_kf.evaluation.runner import run_tracker
 from torch_sparse_kf.evaluation.scenario import HOLDOUT, Data, Scenario, listed, opened
 from torch_sparse_kf.evaluation.scoring import check_scored, relative_error, scored
@@ -118,9 +116,8 @@ def tune(
         (True, True)
     """
     check_count("trials", trials)
-    check_count("seed", seed, minimum=0)
-    check_count("burn_in", burn_in, minimum=0)
-    check_count("lag", lag, minimum=0)
+    for name, count in {"seed": seed, "burn_in": burn_in, "lag": lag}.items():
+        check_count(name, count, minimum=0)
     check_positive("span - 1", span - 1)
     check_positive("seconds", seconds, optional=True)
     if not isinstance(filter, Filter | str | Candidate) or (arguments and not isinstance(filter, str)):
@@ -129,29 +126,27 @@ def tune(
     if candidate.filter == AUTO:
         raise ValueError("gains belong to one filter, so name it; choose_filter says which one auto picks")
     training, validation = (
-        [(_tracker_for(candidate, each, lag), each) for each in _batches(given, sensing, holdout, first + seed, device)]
+        [(_tracker_for(candidate, each, lag), each) for each in _batches(given, sensing, holdout, first + seed)]
         for given, first in ((data, _TRAINING_SEED), ([] if val is None else val, _VALIDATION_SEED))
     )
     if not training:
         raise ValueError("data must hold at least one clip, simulation or recording")
     constants = training[0][0].filter.constants()
-    start = {name: constant.gain for name, constant in constants.items() if not _is_zero(constant.value)}
+    start = {name: constant.gain for name, constant in constants.items() if torch.as_tensor(constant.value != 0).any()}
 
     def score(cases: list[tuple[Tracker, Scenario]], factors: Mapping[str, float], *, is_first: bool) -> float:
         """The mean log NMSE, which is infinite where the filter breaks down."""
         try:
             for tracker, _ in cases:
                 with_gains(tracker.filter, {name: start[name] * factor for name, factor in factors.items()})
-            errors = torch.cat([_errors(tracker, scenario, burn_in) for tracker, scenario in cases])
+            errors = torch.cat([_errors(*case, burn_in, device) for case in cases])
         except (ValueError, torch.linalg.LinAlgError):
             if is_first:  # the fault lies with the data, not with the constants
                 raise
             return math.inf
         return float(errors.clamp(min=_BEST_ERROR).log().mean().nan_to_num(math.inf, math.inf))
 
-    import optuna  # slow to import
-
-    def objective(trial: optuna.Trial) -> float:
+    def objective(trial: Any) -> float:
         factors = {name: trial.suggest_float(name, 1 / span, span, log=True) for name in start}
         scores.append(score(training, factors, is_first=trial.number == 0))
         if watch is not None:
@@ -159,10 +154,7 @@ def tune(
         return min(scores[-1], max(_WORST_SCORE, scores[0]) if scores[0] < math.inf else _WORST_SCORE)
 
     scores: list[float] = []
-    with _quiet(optuna):
-        # Trials are dear, and the score is smooth in a few log gains: the case for a Gaussian process.
-        sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=_STARTUP_TRIALS)
-        study = optuna.create_study(sampler=sampler)
+    with _study(seed) as study:
         for exponents in _initial_design(len(start), min(trials, _STARTUP_TRIALS), seed):
             study.enqueue_trial(dict(zip(start, (span**exponents).tolist(), strict=True)))
         study.optimize(objective, n_trials=trials if start else 1, timeout=seconds)
@@ -173,9 +165,8 @@ def tune(
         raise ValueError("no trial gave a finite error: the filter diverges on this data")
     best = study.trials[winner := min(checked, key=checked.__getitem__, default=ranked[0])].params
     if at_edge := [name for name, factor in best.items() if abs(math.log(factor)) > _EDGE * math.log(span)]:
-        warnings.warn(
-            f"the best gain on {' and '.join(at_edge)} lies at the edge of the search; raise span", stacklevel=2
-        )
+        names = " and ".join(at_edge)
+        warnings.warn(f"the best gain on {names} lies at the edge of the search; raise span", stacklevel=2)
     return Tuning(
         gains={name: gain * best[name] for name, gain in start.items()},
         validation=[math.exp(checked[index]) for index in (winner, 0)] if checked else None,
@@ -216,11 +207,10 @@ def load_tunings(path: PathLike) -> dict[str, Tuning]:
             raise ValueError(f'its "format" is not "{_FORMAT}"')
         if (version := content["version"]) > _VERSION:
             raise ValueError(f"it has format version {version}; upgrade torch-sparse-kf to read it")
-        tunings = {}
-        for name, stored in content["filters"].items():
-            entry: Any = migrations.tuning(version, name, stored)
-            tunings[name] = Tuning(**entry | {"default_error": entry["default_error"] or math.inf})
-        return tunings
+        entries: Any = {name: migrations.tuning(version, name, each) for name, each in content["filters"].items()}
+        for entry in entries.values():
+            entry["default_error"] = entry["default_error"] or math.inf
+        return {name: Tuning(**entry) for name, entry in entries.items()}
 
 
 def _initial_design(constants: int, trials: int, seed: int) -> np.ndarray:
@@ -231,65 +221,55 @@ def _initial_design(constants: int, trials: int, seed: int) -> np.ndarray:
     return np.vstack([np.zeros(constants), _STARTUP_REACH * (2 * positions - 1)])
 
 
-def _batches(
-    data: Any, sensing: Sensing | None, holdout: float, seed: int, device: torch.device | str | None
-) -> list[Scenario]:
+def _batches(data: Any, sensing: Sensing | None, holdout: float, seed: int) -> Iterator[Scenario]:
     """Clips of one size become one batch. Each trial measures it again, as its operators may not fit in memory."""
-    batches, clips = [], collections.defaultdict(list)
+    groups = collections.defaultdict(list)
     for each in map(opened, listed(data)):
         is_drawn = callable(each) and "seed" not in getattr(each, "keywords", {})
         own = sensing if isinstance(each, Clip | Tensor) or callable(each) else None
         scenario = Scenario.of(each, own, holdout=holdout, seed=seed if is_drawn else None)
-        scenario = dataclasses.replace(scenario, device=torch.device(device or scenario.device))
         if isinstance(each, Clip | Tensor) and scenario.sensing and isinstance(scenario.sensing.operator, str):
-            x: Any = (
-                each.read().reshape(-1, 3 if each.colour else 1, *each.shape)
-                if isinstance(each, Clip)
-                else scenario.clip
-            )
-            clips[len(x), x.shape[2:], x.dtype, scenario.sensing, scenario.device].append((x, scenario))
+            x: Any = scenario.clip
+            x = x.read().reshape(-1, 3 if x.colour else 1, *x.shape) if isinstance(x, Clip) else x
+            groups[len(x), x.shape[2:], x.dtype, scenario.sensing, scenario.device].append(x.transpose(0, 1))
         else:
-            batches.append(scenario)
-    for (_, shape, _, settled, _), group in clips.items():
-        x = torch.cat([x for x, _ in group], 1)
-        steps = functools.partial(settled.simulate, x, shape)
-        batches.append(dataclasses.replace(group[0][1], steps=steps, sequences=x.shape[1]))
-    return batches
+            yield scenario
+    for (_, shape, _, settled, device), clips in groups.items():
+        yield dataclasses.replace(Scenario.of(torch.cat(clips), settled, shape=shape), device=device)
 
 
 def _tracker_for(candidate: Candidate, scenario: Scenario, lag: int) -> Tracker:
     tracker, _ = informed(candidate, scenario.shape, lag, scenario.noise_var, scenario.dynamics)
     if tracker.lag < lag:
         warnings.warn(f"{type(tracker.filter).__name__} can lag by {tracker.lag} frames, and is tuned so", stacklevel=2)
-    return tracker.to(scenario.device)
+    return tracker
 
 
 @torch.no_grad()
-def _errors(tracker: Tracker, scenario: Scenario, burn_in: int) -> Tensor:
+def _errors(tracker: Tracker, scenario: Scenario, burn_in: int, device: torch.device | str | None) -> Tensor:
     """Each sequence's mean NMSE. A frame of zeros has no relative error, and is left out."""
+    device = torch.device(device or scenario.device)
     if arrays := scenario.arrays:  # one call lets a filter scan
-        pairs = [(tracker(*on_device(arrays.y, arrays.A, scenario.device)).x.cpu(), arrays.x.cpu())]
+        errors = relative_error(tracker.to(device)(*on_device(arrays.y, arrays.A, device)).x.cpu(), arrays.x.cpu())
     else:
-        steps = run_tracker(tracker, scenario.steps(), scenario.device, check_finite=False)
-        pairs = (scored(scenario, reference, estimate.x) for reference, estimate, _ in steps)  # type: ignore[assignment]
-    errors = torch.cat([relative_error(*pair) for pair in pairs], 1).double()
+        steps = run_tracker(tracker, scenario.steps(), device, check_finite=False)
+        errors = torch.cat([relative_error(*scored(scenario, truth, estimate.x)) for truth, estimate, _ in steps], 1)
     check_scored(scenario, errors.numpy(), burn_in)
-    means = errors[:, burn_in:].nanmean(1)
+    means = errors[:, burn_in:].double().nanmean(1)
     return means[~means.isnan()]
 
 
-def _is_zero(value: float | Tensor | None) -> bool:
-    return value is not None and not (value.any() if isinstance(value, Tensor) else value)
-
-
 @contextlib.contextmanager
-def _quiet(optuna: Any) -> Iterator[None]:
-    """Poor constants are expected to miss their tolerance, and their score already says so."""
+def _study(seed: int) -> Iterator[Any]:
+    """A quiet one: poor constants are expected to miss their tolerance, and their score already says so."""
+    import optuna  # slow to import
+
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:
         with without_status_warnings(), torch.enable_grad():  # the sampler fits its model by autograd
             warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-            yield
+            # Trials are dear, and the score is smooth in a few log gains: the case for a Gaussian process.
+            yield optuna.create_study(sampler=optuna.samplers.GPSampler(seed=seed, n_startup_trials=_STARTUP_TRIALS))
     finally:
         optuna.logging.set_verbosity(verbosity)
