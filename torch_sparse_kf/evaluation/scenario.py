@@ -291,7 +291,7 @@ def _as_frames(x: Tensor, shape: Sequence[int] | None, sensing: Sensing) -> tupl
         shape = A.in_shape if x.shape[-1:] == A.in_shape else None
     elif shape is None and x.numel():
         is_picture = x.ndim == 2 and (x.dtype == torch.uint8 or min(_correlations(x[None])[1:]) > _PERSISTENT)
-        if is_picture or (_is_bare_array(x) and _could_be_vectors(x)):
+        if is_picture or (_is_bare_array(x) and _could_be_vectors(x[:_FRAMES_TO_JUDGE])):
             vectors = f"say Scenario.of(x, sensing, shape=({x.shape[-1]},)) for vectors (T, N) or (B, T, N)"
             clip = f"shape={tuple(x.shape[-2:])} for a clip, which has shape (T, H, W)"
             raise ValueError(f"a tensor {tuple(x.shape)} could mean two things; {vectors}, or {clip}")
