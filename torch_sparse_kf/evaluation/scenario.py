@@ -186,8 +186,8 @@ def listed(data: Any) -> list[Any]:
 def is_measured(path: Path) -> bool:
     """Whether a file is a recording, or holds sites: its two largest arrays are then `y` and their truth `x`."""
     arrays = arrays_in(path) if path.suffix.lower() in (".npz", ".mat") and path.is_file() else {}
-    by_size = sorted(arrays, key=lambda name: math.prod(arrays[name].shape))
-    return {name.lower() for name in by_size[-2:]} == {"x", "y"} or is_recording(path)
+    by_size = [name.lower() for name in sorted(arrays, key=lambda name: math.prod(arrays[name].shape))]
+    return {*by_size[-2:]} == {"x", "y"} or {*by_size} >= {"y", "a"} or is_recording(path)
 
 
 def read_recording(path: Path, frames: int | None = None, *, with_truth: bool = True, **reading: Any) -> Any:
