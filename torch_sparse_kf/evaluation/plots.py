@@ -41,7 +41,7 @@ def error_over_time(errors: Mapping[str, ArrayLike]) -> Figure:
         >>> len(figure.axes[0].lines)
         2
     """
-    arrays = {label: np.ma.asarray(values, float).filled(np.nan) for label, values in errors.items()}
+    arrays: dict[str, np.ndarray] = {label: np.ma.asarray(x, float).filled(np.nan) for label, x in errors.items()}
     return _curves("frame", {"": {label: [(*point, 0) for point in enumerate(x)] for label, x in arrays.items()}})
 
 

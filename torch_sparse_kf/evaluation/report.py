@@ -134,13 +134,13 @@ def _share_rows(comparison: Comparison) -> bool:
 
 def _results(comparison: Comparison) -> dict[str, Any]:
     """The content of results.json, in plain values. A figure that is not finite is `None`."""
-    table = [vars(row) | {"sensing": row.sensing} for row in comparison.rows]
-    runs = [vars(run) | {"sensing": run.sensing} | {key: run.mean(key) for key in FIGURES} for run in comparison.runs]
+    table: list[Any] = [vars(row) | {"sensing": row.sensing} for row in comparison.rows]
+    runs: list[Any] = [vars(run) | {"sensing": run.sensing} for run in comparison.runs]
     for row in table:
         row |= {f"{name}_ci95": margin for name, margin in row.pop("margins").items()}
         row["difference_ci95"] = row.pop("difference_margin")
-    for run in runs:
-        run["nmse_by_frame"] = run.pop("frames").get("nmse", [])
+    for record, run in zip(runs, comparison.runs, strict=True):
+        record |= {name: run.mean(name) for name in FIGURES} | {"nmse_by_frame": record.pop("frames").get("nmse", [])}
     kind = "held-out comparison" if "holdout" in comparison.settings else "comparison"
     content = {"format": f"torch-sparse-kf {kind}", "version": _VERSION, "settings": comparison.settings}
     text = json.dumps(content | {"table": table, "runs": runs}, default=_plain)

@@ -204,8 +204,8 @@ def read_recording(path: Path, frames: int | None = None, *, with_truth: bool = 
 def open_clip(path: Path, **options: Any) -> Clip:
     """A bare array is judged as a tensor is, unless the `options` say where its time axis is."""
     if _is_bare_array(clip := Clip(path, **options)) and not options.get("time_axis"):
-        start = Clip(path, **options | {"frames": _FRAMES_TO_JUDGE, "crop": None, "shrink": 1})
-        if _could_be_vectors(start.read()):
+        options.update(frames=_FRAMES_TO_JUDGE, crop=None, shrink=1)
+        if _could_be_vectors(Clip(path, **options).read()):
             vectors = "load it and say Scenario.of(x, sensing, shape=(N,)) for vectors (T, N) or (B, T, N)"
             raise ValueError(f"{path} could mean two things; {vectors}, or --time-axis or Clip(path) for a clip")
     return clip

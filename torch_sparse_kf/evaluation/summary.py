@@ -140,7 +140,8 @@ def _row(runs: list[Run], baseline: list[Run]) -> Row:
     if any(counts := grouped(runs, "iterations")):
         row["iterations"] = ", ".join(count or "-" for count in counts)
     if failed := next((run for run in runs if run.failure), None):  # a mean over the other clips would mislead
-        return Row(**row | {"failure": f"on {failed.clip}: " * (len(grouped(runs, "clip")) > 1) + str(failed.failure)})
+        row["failure"] = f"on {failed.clip}: " * (len(grouped(runs, "clip")) > 1) + str(failed.failure)
+        return Row(**row)
     batches = [batch[0] for batch in grouped(runs, "clip", "seed", "replica").values()]  # a batch is timed as one
     margins = {}
     for name in FIGURES:
