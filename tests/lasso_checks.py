@@ -12,8 +12,8 @@ from torch_sparse_kf._kernels.dispatch import torch_only
 
 @contextlib.contextmanager
 def without_tableaus():
-    """The path of problems that are too large to pivot on a device."""
-    with torch_only(), mock.patch("torch_sparse_kf.solvers.homotopy_path.solver._LARGEST_TABLEAUS", 0):
+    """The torch path of problems that are too large to pivot."""
+    with torch_only(), mock.patch("torch_sparse_kf.solvers.homotopy_path.active_set._LARGEST_TABLEAUS", 0):
         yield
 
 

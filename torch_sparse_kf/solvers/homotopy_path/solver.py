@@ -15,8 +15,6 @@ from torch_sparse_kf.solvers.homotopy_path.active_set import End, follow_paths
 from torch_sparse_kf.solvers.penalties import NonNegative, Penalty, is_lasso
 from torch_sparse_kf.solvers.problem import Problem, Solution, Solver
 
-_LARGEST_TABLEAUS = 2**25  # entries in all; each step on a device rewrites them
-
 
 class Homotopy(Solver):
     """The exact solver behind `homotopy`, for any filter that takes a solver. It has nothing to tune.
@@ -56,7 +54,11 @@ class Homotopy(Solver):
         z = z.relu() if nonnegative else z
         has_history = start is not None and window.length > 1
         known_rows = window.out_size - has_history * window.rows.shape[2]
-        end = self._follow(window, y, weights, z, known_rows, nonnegative)
+        if use_kernels(y):
+            blocks = window.rows, window.transitions, window.synthesis
+            end = End(*homotopy_path.follow_paths(*blocks, y, weights, z, known_rows, nonnegative, self.leap))
+        else:
+            end = follow_paths(window, y, weights, z, known_rows, nonnegative)
         warn_unconverged("Homotopy", end.optimal, "columns are too nearly dependent, so raise lam or use FISTA")
         solved, device = (
             _SolvedProblem(window, y, weights, problem.W, penalty=problem.penalty, end=end),
@@ -64,18 +66,6 @@ class Homotopy(Solver):
         )
         gap = cast_like(solved.gap(end.z, -end.correlation), problem.y) if self.gap else None
         return Solution(cast_like(end.z, problem.y), end.optimal.to(device), end.steps.to(device), gap)
-
-    def _follow(self, window: Window, y: Tensor, weights: Tensor, z: Tensor, known_rows: int, nonnegative: bool) -> End:
-        """On the device of `y`. The host takes a problem that is too large for that, and any path that fails there."""
-        blocks, options = (window.rows, window.transitions), (known_rows, nonnegative, self.leap)
-        if use_kernels(y) or len(y) * window.in_size * max(window.in_size, window.out_size) > _LARGEST_TABLEAUS:
-            return End(*homotopy_path.follow_paths(*blocks, window.synthesis, y, weights, z, *options))
-        end = follow_paths(window, y, weights, z, known_rows, nonnegative)
-        if not len(failed := (~end.optimal).nonzero()[:, 0]):
-            return end
-        theirs = (part if part is None or len(part) == 1 else part[failed] for part in blocks)
-        mended = homotopy_path.follow_paths(*theirs, window.synthesis, y[failed], weights[failed], z[failed], *options)
-        return End(*(field.index_copy(0, failed, new) for field, new in zip(end, mended, strict=True)))
 
 
 def homotopy(
@@ -139,7 +129,7 @@ def _double(tensor: Tensor) -> Tensor:
 
 def _check_fits(problem: Problem, matrices: int) -> None:
     (batch, size), rows = problem.shape, problem.A.out_size + (problem.kappa is not None) * problem.A.in_size
-    rank, at_once = min(rows, size), min(batch, torch.get_num_threads())
+    rank, at_once = min(rows, size), min(batch, torch.get_num_threads()) if use_kernels(problem.y) else batch
     elements = at_once * rank * (rank + rows) + 2 * matrices * rows * size
     advice = "use FISTA, or a matrix-free filter such as RWL1DF (rwl1-df)"
     check_memory(f"a homotopy on a {rows} x {size} matrix", elements, _double(problem.y), advice)
