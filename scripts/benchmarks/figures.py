@@ -36,7 +36,7 @@ COMMANDS = {
         "benchmarks/captures.py {data} captures",
     ],
     "fields": ["benchmarks/fields.py --data {data}", "benchmarks/fields.py --data {data} --work memory"],
-    "gpus": ["benchmarks/launches.py --side 32 --no-robust", "benchmarks/compiled.py"],
+    "gpus": ["benchmarks/batches.py", "benchmarks/launches.py --side 32 --no-robust", "benchmarks/compiled.py"],
     "live": ["benchmarks/live.py delay", "benchmarks/running_maps.py --data {data}"],
     "models": ["benchmarks/imagers.py intervals spot recovery drift --data {data}"],
     "papers": [
@@ -56,6 +56,7 @@ COMMANDS = {
     "signals": ["benchmarks/signals.py --data {data}"],
     "state-space": ["papers/lorenz.py --seed 0", "papers/moving_mnist.py"],
     "study": [
+        "benchmarks/vector_study.py",
         "benchmarks/sparse_scenes.py targets --estimate-noise --save sparse-scenes",
         "benchmarks/sparse_scenes.py pedestrians --data {data} --estimate-noise --save sparse-scenes",
         "benchmarks/permutation.py --minutes 2.5",
