@@ -19,7 +19,6 @@ from torch_sparse_kf._kernels.lanes import (
     filled,
     imaginary_parts,
     load,
-    prefetch,
     real_parts,
     store,
     times_i,
@@ -163,7 +162,6 @@ def _filter_columns(
             line, spare = transform(line, spare, height, at(roots, 0))
             for i in range(height):
                 store(spare, _wrapped(-i, height) * LANES, load(line, i * LANES) * response[i])
-                prefetch(gains, length + i * LANES)
             line, spare = transform(spare, line, height, at(roots, 0))
             for i in range(height):
                 gain, value, so_far = load(gains, i * LANES), load(line, i * LANES), load(total, i * LANES)
@@ -191,7 +189,6 @@ def _columns_to_grid(start: int, stop: int, x: np.ndarray, encoding: tuple, grid
         line, spare = transform(line, spare, size, at(roots, 0))
         target = at(grid, (sheet * size * pitch + _wrapped(column - width // 2, pitch - 1)) * LANES)
         for i in range(size):
-            prefetch(coils, (height + i) * LANES)
             if rows[i]:
                 store(target, i * pitch * LANES, load(line, i * LANES))
     scratch[0] = 0
@@ -212,7 +209,6 @@ def _columns_from_grid(start: int, stop: int, x: np.ndarray, encoding: tuple, gr
             coils = at(maps, (sheet % (batch * groups) * width + column) * height * LANES)
             for i in range(size):
                 store(line, i * LANES, load(source, i * pitch * LANES) if rows[i] else filled(0))
-                prefetch(coils, i * LANES)
             line, spare = transform(line, spare, size, at(roots, 0))
             for i in range(height):
                 gains, values = load(coils, i * LANES), load(line, _wrapped(height // 2 - i, size) * LANES)

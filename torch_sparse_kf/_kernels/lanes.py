@@ -10,7 +10,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
@@ -19,7 +18,7 @@ Lanes = Any
 
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
-_ZEROS = _VECTOR(None)
+_ZEROS, _SIGNS = _VECTOR(None), _VECTOR([-1.0, 1.0] * HALF)
 _FAST = ("contract", "nsz")
 
 
@@ -61,18 +60,6 @@ def _store(typing_context: Any, pointer: Any, index: Any, value: Any) -> Any:
     return types.void(types.CPointer(types.float32), types.intp, _TYPE), generate
 
 
-def _prefetch(typing_context: Any, pointer: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(builder.gep(*arguments[:1], arguments[1:]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
-        for_reading_soon = _INDEX(0), _INDEX(2), _INDEX(1)
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *for_reading_soon]
-        )
-
-    return types.void(types.CPointer(types.float32), types.intp), generate
-
-
 def _unary(build: Callable[[Any, Any], Any]) -> Any:
     """The intrinsic that `build(builder, lanes)` writes. A number stands for sixteen of it."""
 
@@ -82,9 +69,8 @@ def _unary(build: Callable[[Any, Any], Any]) -> Any:
     return intrinsic(lambda typing_context, value: (_TYPE(value if value == _TYPE else types.float32), generate))
 
 
-def _rearrangement(order: list[int]) -> Any:
-    """Gives the lanes `order` of its argument, which its negative follows."""
-    return _unary(lambda builder, value: _shuffled(builder, value, builder.fneg(value), order))
+def _within_pairs(builder: Any, value: Any, first: int, second: int) -> Any:
+    return _shuffled(builder, value, value, [lane + part for lane in range(0, LANES, 2) for part in (first, second)])
 
 
 def _totals(typing_context: Any, first: Any, second: Any) -> Any:
@@ -105,14 +91,13 @@ load: Any = intrinsic(_load)
 """`load(pointer, index)` reads the lanes that begin `index` floats past a pointer."""
 store: Any = intrinsic(_store)
 """`store(pointer, index, lanes)` writes them there."""
-prefetch: Any = intrinsic(_prefetch)
-"""`prefetch(pointer, index)` starts to bring them into the cache. Any address is safe."""
 filled = _unary(lambda builder, value: value)
 """`filled(number)` has it in every lane."""
 relu = _unary(lambda builder, value: builder.select(builder.fcmp_ordered("<", value, _ZEROS), _ZEROS, value))
-times_i = _rearrangement([lane - 1 if lane % 2 else LANES + lane + 1 for lane in range(LANES)])
+times_i = _unary(lambda builder, value: builder.fmul(_within_pairs(builder, value, 1, 0), _SIGNS, flags=_FAST))
 """`times_i(lanes)` multiplies the eight complex numbers by the imaginary unit."""
-real_parts, imaginary_parts = (_rearrangement([lane - lane % 2 + part for lane in range(LANES)]) for part in (0, 1))
+real_parts = _unary(lambda builder, value: _within_pairs(builder, value, 0, 0))
+imaginary_parts = _unary(lambda builder, value: _within_pairs(builder, value, 1, 1))
 """Each has that part of every complex number in both of its lanes."""
 totals: Any = intrinsic(_totals)
 """`totals(first, second)` gives the sum of the sixteen floats of each, for little more than the cost of one."""

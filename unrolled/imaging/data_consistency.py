@@ -3,12 +3,13 @@
 import functools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torch_sparse_kf._kernels import data_step as kernels
-from torch_sparse_kf._kernels.dispatch import use_kernels, wants_gradient
+from torch_sparse_kf._kernels.dispatch import as_array, use_kernels, wants_gradient
 from torch_sparse_kf._linalg import conjugate_gradients
 from torch_sparse_kf._tensors import divide, energy, hashed_signs, inner, per_sample, real_dtype, root, without_autocast
 from torch_sparse_kf.dynamics.flow import local_mean, resized, shrunk
@@ -37,11 +38,11 @@ class DataConsistency:
         coverage: How much of each pixel is measured, if the rows are disjoint; otherwise zero.
     """
 
-    def __init__(self, y: Tensor, A: Operator, prediction: Tensor, steps: int) -> None:
+    def __init__(self, y: Tensor, A: Operator, prediction: Tensor, steps: int, has_kernels: bool = False) -> None:
         y, self.A = balanced(*packed(y, A)[:2])
         self.steps, self.frames = steps, A.in_shape[0] if len(A.in_shape) == 3 else 1
         self.statistics = OperatorStatistics(self.A, y)
-        self._mean, self._has_kernels = None, use_kernels(y.real)
+        self._mean, self._has_kernels = None, has_kernels
         if not y.is_complex():
             mean, background = fitted_mean(y, self.A)
             y, self._mean = y - background, per_sample(mean, prediction)
@@ -72,15 +73,19 @@ class DataConsistency:
         planes = values.reshape(values.shape[0], -1, 1, 1)
         return planes if self.frames == 1 else planes.repeat_interleave(self.frames, 0)
 
-    def powers(self, x: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
+    def powers(self, x: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
         """Each pixel's power in the detail of `x` and in the `others`, `(B K, n, H, W)`; and the means `(B, n)`."""
         x = x.detach()
-        first, *second = (torch.stack([local_mean(x) - x, *others], 1)).unbind(2)
-        powers = torch.addcmul(first * first, *second, *second) if second else first * first
+        if self.is_compiled(*others):
+            return tuple(map(torch.from_numpy, kernels.powers(tuple(map(as_array, (x, *others))), self.frames)))
+        powers = torch.stack([local_mean(x) - x, *others], 1).square().sum(2)
         return powers.detach(), powers.unflatten(0, (-1, self.frames)).mean((1, 3, 4))
 
     def correction(self, planes: Tensor) -> Tensor:
         """Nearly `A^+ (y - A x)`, the smallest change that would fit the measurements."""
+        if self._phase is not None and self.is_compiled(planes, self._backprojection):
+            seen = self._project(kernels.to_signal(as_array(planes), phase := self._phase.numpy()))
+            return torch.from_numpy(kernels.to_planes(as_array(self._backprojection) - seen, phase))
         with without_autocast(planes):
             return self._planes(self._backprojection - self.A.project(self._signal(planes)))
 
@@ -94,9 +99,10 @@ class DataConsistency:
         if self.A.properties.disjoint_rows:
             total = self.A(variance * self._entries).real + noise_var[:, None] * self.A.row_energy(self._y)
             return self._planes(variance * self.A.adjoint(divide(self.A(gradient), total)))
-        if self._is_compiled(gradient, variance, noise_var):
+        if self.is_compiled(gradient, variance, noise_var):
+            system = map(as_array, (gradient, variance, noise_var))
             return self._planes(
-                kernels.damped_solution(self.A.project, gradient, variance, noise_var, self.steps, _ROUNDING)
+                torch.from_numpy(kernels.damped_solution(self._project, *system, self.steps, _ROUNDING))
             )
         damping = per_sample(noise_var, variance) / variance
 
@@ -106,8 +112,13 @@ class DataConsistency:
         change = conjugate_gradients(damped, gradient, self.steps, preconditioner=variance, solved=_ROUNDING)
         return self._planes(change)
 
-    def _is_compiled(self, *inputs: Tensor) -> bool:
+    def is_compiled(self, *inputs: Tensor | None) -> bool:
+        """Whether kernels may work on these."""
         return self._has_kernels and not wants_gradient(*inputs)
+
+    def _project(self, x: np.ndarray) -> np.ndarray:
+        compiled = getattr(self.A, "_projection", None)  # a packed scan has one
+        return compiled(x) if compiled else as_array(self.A.project(torch.from_numpy(x)))
 
     def _smooth_phase(self, guess: Tensor) -> Tensor:
         guess = torch.view_as_real((guess + self._backprojection - self.A.project(guess)).detach()).movedim(3, 1)
@@ -119,15 +130,15 @@ class DataConsistency:
     def _planes(self, x: Tensor) -> Tensor:
         if self._phase is None:
             return self.maps(x)
-        if self._is_compiled(x):
-            return kernels.to_planes(x, self._phase.numpy())
+        if self.is_compiled(x):
+            return torch.from_numpy(kernels.to_planes(as_array(x), self._phase.numpy()))
         return torch.view_as_real(x * self._phase.conj()).movedim(3, 1).contiguous()
 
     def _signal(self, planes: Tensor) -> Tensor:
         if self._phase is None:
             return planes.reshape(-1, *self.A.in_shape)
-        if self._is_compiled(planes):
-            return kernels.to_signal(planes, self._phase.numpy())
+        if self.is_compiled(planes):
+            return torch.from_numpy(kernels.to_signal(as_array(planes), self._phase.numpy()))
         return torch.complex(*planes.unbind(1)) * self._phase
 
 

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torch_sparse_kf._kernels import data_step as kernels
+from torch_sparse_kf._kernels.dispatch import as_array
 from torch_sparse_kf._tensors import cast_like, divide, root, without_autocast
 from torch_sparse_kf.dynamics.flow import local_mean, shrunk, warp
 from torch_sparse_kf.operators import Operator
@@ -52,10 +54,12 @@ class Layout(NamedTuple):
     memory: int
 
 
-def pointwise(conv: Conv, features: Tensor) -> Tensor:
-    """A 1 x 1 `conv`, with a plane for each output. Few outputs are several times quicker that way."""
-    weight, bias = cast_like(conv.weight, features).expand(features.shape[0], -1, -1), cast_like(conv.bias, features)
-    return torch.baddbmm(bias[:, None], weight, features.flatten(2)).unflatten(2, features.shape[2:])
+def pointwise_tanh(conv: Conv, features: Tensor, block: int, like: Tensor, data: DataConsistency) -> Tensor:
+    """`tanh(conv(features))` for a 1 x 1 `conv`, as maps in the size of `like`, with `block` pixels to a position."""
+    if not data.is_compiled(features, weight := conv.weight, bias := conv.bias):
+        return pixel_shuffle(conv(features), block, like).tanh()
+    arrays = (as_array(cast_like(part, like)) for part in (features.permute(0, 2, 3, 1), weight, bias))
+    return torch.from_numpy(kernels.shuffled_tanh(*arrays, block)[..., : like.shape[2], : like.shape[3]])
 
 
 class KalmanGain(nn.Module):
@@ -75,21 +79,27 @@ class KalmanGain(nn.Module):
 
         `powers` `(B, n)` begins with the mean squares of the detail of `x` and of its `correction`.
         """
-        data, (step, slope) = frame.data, cast_like(self.step, correction).unbind()
-        detail, asked, *_ = powers.unbind(1)
-        # The correction holds the share `rate` of the error. The error that is never measured grows with the detail.
-        unmeasured = (2 * cast_like(self.log_roughness, detail)).exp() * detail
-        error = (asked / data.statistics.rate + unmeasured + SMALLEST_ERROR**2).sqrt()
-        noise_to_error = frame.noise_var / error.square()
-        sizes = [(10 * error).log(), noise_to_error / (1 + noise_to_error), (noise_to_error + 0.01).log() / 4]
-        context = torch.cat([frame.encoded, torch.stack(sizes, 1)], 1)
+        data, learned = frame.data, [cast_like(part, powers) for part in (self.step, self.log_roughness, self.settings)]
         if self.variance is None or hidden is None:
             variance = torch.ones_like(correction[:, :1])
         else:
-            logits = pixel_shuffle(pointwise(self.variance, hidden), BLOCK, correction)
-            variance = (_VARIANCE_RANGE * logits.tanh()).exp()
+            variance = (_VARIANCE_RANGE * pointwise_tanh(self.variance, hidden, BLOCK, correction, data)).exp()
+        known = frame.encoded, frame.noise_var, data.statistics.rate, data.statistics.peak
+        if data.is_compiled(powers, *known, *learned):
+            arrays = as_array(powers), tuple(map(as_array, known)), tuple(map(as_array, learned))
+            found, context = kernels.gain_settings(*arrays, SMALLEST_ERROR)
+            error, length, noise_var, context = map(torch.from_numpy, (*found, context))
+            return data.per_plane(length) * data.kalman_step(correction, variance, noise_var), error, context
+
+        (step, slope), (log_roughness, settings) = learned[0].unbind(), learned[1:]
+        # The correction holds the share `rate` of the error. The error that is never measured grows with the detail.
+        unmeasured = (2 * log_roughness).exp() * powers[:, 0]
+        error = (powers[:, 1] / data.statistics.rate + unmeasured + SMALLEST_ERROR**2).sqrt()
+        noise_to_error = frame.noise_var / error.square()
+        sizes = [(10 * error).log(), noise_to_error / (1 + noise_to_error), (noise_to_error + 0.01).log() / 4]
+        context = torch.cat([frame.encoded, torch.stack(sizes, 1)], 1)
         with without_autocast(correction):
-            length_bias, noise_bias = (context @ cast_like(self.settings, context)).unbind(1)
+            length_bias, noise_bias = (context @ settings).unbind(1)
             length = (step + slope * (4 * data.statistics.peak).log() + length_bias.tanh()).exp()
             change = data.kalman_step(correction, variance, noise_to_error * (4 * (noise_bias / 4).tanh() - 2).exp())
         return data.per_plane(length) * change, error, context
@@ -208,7 +218,7 @@ class PredictionError(nn.Module):
     def forward(self, powers: Tensor, mean_power: Tensor, memory: Tensor) -> Tensor:
         """`powers` are those of the detail and of the correction, whose mean is `mean_power`."""
         mean_power = mean_power + _LEAST_POWER
-        levels = pixel_unshuffle((powers.flip(1) / mean_power + _PIXEL_FLOOR).log() / 2, BLOCK)
+        levels = pixel_unshuffle(powers.flip(1).div_(mean_power).add_(_PIXEL_FLOOR).log_().div_(2), BLOCK)
         return self.conv(side_by_side(levels, (memory[:, :1] - mean_power.log() / 2) / 2, memory[:, 1:]), rectify=True)
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._files import PathLike
+from torch_sparse_kf._kernels.dispatch import use_kernels
 from torch_sparse_kf._tensors import cast_like, divide, energy, free_to_inspect, per_sample, positive, without_autocast
 from torch_sparse_kf.dynamics.flow import local_mean, shrunk, warp
 from torch_sparse_kf.operators import Operator
@@ -20,7 +21,7 @@ from torch_sparse_kf.operators.measured import balanced
 from torch_sparse_kf.operators.saving import check_rebuilt, packed_operator, unpacked_operator
 from torch_sparse_kf.state import State, picked
 from unrolled.imaging.data_consistency import OPERATOR_FEATURES, DataConsistency
-from unrolled.imaging.imager_stage import StageContext, pointwise
+from unrolled.imaging.imager_stage import StageContext, pointwise_tanh
 from unrolled.layers.conv import BLOCK
 
 if TYPE_CHECKING:
@@ -108,8 +109,11 @@ class Update:
 
     def __init__(self, imager: "LearnedImager", state: ImagerState, y: Tensor, A: Operator) -> None:
         self.imager, self.state = imager, state
+        has_kernels = (
+            state.std.dtype == torch.float32 and use_kernels(state.std) and not torch.is_autocast_enabled("cpu")
+        )
         with without_autocast(y):
-            self.data = data = DataConsistency(y, A, state.x, imager.steps)
+            self.data = data = DataConsistency(y, A, state.x, imager.steps, has_kernels)
             newest = slice(data.frames - 1, None, data.frames)
             past, (self.novelty, repeats) = data.prediction[newest], data.statistics.compared(state.seen)
             if imager.planes != "frames" and (not free_to_inspect(y) or repeats.any()):
@@ -246,7 +250,7 @@ class Update:
         change, error, context = imager.last_gain(correction, mean_powers, hidden, frame)
         std, noise_var = imager.uncertainty(powers, hidden, error, context, iterate.memory[:, :1], self.data)
         log_std = shrunk(std.detach().square(), BLOCK).log() / 2
-        features = pointwise(imager.remember, hidden).to(x.dtype).tanh()
+        features = pointwise_tanh(imager.remember, hidden, 1, log_std, self.data)
         return _Iterate(x + change, iterate.flow, torch.cat([log_std, features], 1), std, noise_var)
 
     def _posterior(self, iterate: _Iterate) -> ImagerState:

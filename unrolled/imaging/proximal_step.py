@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_sparse_kf._kernels.data_step import tanh
 from torch_sparse_kf._kernels.dispatch import as_array, kernel, run_split, use_kernels, wants_gradient
 from torch_sparse_kf._kernels.flow import neighbourhood_means
 from torch_sparse_kf._kernels.pointers import at
@@ -21,7 +22,6 @@ BASIC_MAPS = 4  # the images that every stage's network reads, and the maps that
 _LIMIT = 8.0  # the soft bound on the inputs of an imager's network
 _WORK_PER_PIXEL_AND_IMAGE = 20
 _ONE, _HALF = np.float32(1), np.float32(0.5)
-_SATURATED = np.float32(9)  # beyond this, tanh rounds to one
 
 
 class StageInputs(NamedTuple):
@@ -125,7 +125,7 @@ def _gather(start: int, stop: int, images: Images, count: int, sides: int, block
                 first, kind = ((b * parts + part) * height + min(i, height - 1)) * width, 5 * part
                 here, past = at(x, first), at(before, first)
                 for j in range(width):
-                    lines[kind, j] = _tanh(_HALF * here[j])
+                    lines[kind, j] = tanh(_HALF * here[j])
                 for j in range(width):
                     lines[kind + 2, j] = scale * (past[j] - here[j])
                 for offset, image, factor in (
@@ -145,7 +145,7 @@ def _gather(start: int, stop: int, images: Images, count: int, sides: int, block
                     lines[6, j], lines[7, j] = scale * (coming[j] - here[j]), scale * (common[j] - here[j])
                 every = at(lines, 0)
                 for j in range(lines.size):
-                    every[j] = limit * _tanh(every[j] / limit)
+                    every[j] = limit * tanh(every[j] / limit)
             for j in range(width, columns * block):  # a ragged edge repeats its last pixel
                 for kind in range(count):
                     lines[kind, j] = lines[kind, width - 1]
@@ -163,7 +163,7 @@ def _apply(start: int, stop: int, images: Images, sides: int, block: int, featur
         for i in range(height):
             _transfer(lines, block, features, b, i, False)
             for j in range(width):
-                lines[1, j], lines[2, j], lines[3, j] = _gate(lines[1, j]), _gate(lines[2, j]), _tanh(lines[3, j])
+                lines[1, j], lines[2, j], lines[3, j] = _gate(lines[1, j]), _gate(lines[2, j]), tanh(lines[3, j])
             for part in range(parts):
                 first = ((b * parts + part) * height + i) * width
                 here, smooth, past, step = at(x, first), at(to_smooth, first), at(before, first), at(change, first)
@@ -177,21 +177,9 @@ def _apply(start: int, stop: int, images: Images, sides: int, block: int, featur
 
 
 @kernel
-def _tanh(x: np.float32) -> np.floating:
-    """A Pade approximant at an eighth of `x`, doubled three times. Unlike the library's, it vectorises."""
-    u = min(max(x, -_SATURATED), _SATURATED) * np.float32(1 / 8)
-    v = u * u
-    p = u * (_ONE + v * (np.float32(1 / 9) + v * np.float32(1 / 945)))
-    q = _ONE + v * (np.float32(4 / 9) + v * np.float32(1 / 63))
-    for _ in range(3):
-        p, q = (p + p) * q, p * p + q * q
-    return p / q
-
-
-@kernel
 def _gate(logit: np.float32) -> np.floating:
     """`sigmoid(logit - 1)`."""
-    return _HALF + _HALF * _tanh(_HALF * (logit - _ONE))
+    return _HALF + _HALF * tanh(_HALF * (logit - _ONE))
 
 
 @kernel
