@@ -51,7 +51,7 @@ def transform(line: Pointer, spare: Pointer, size: int, roots: Pointer) -> tuple
 
 @part
 def _twiddled(value: Lanes, roots: Pointer, power: int) -> Lanes:
-    return value * roots[2 * power] + times_i(value * roots[2 * power + 1])
+    return value * roots[2 * power] + times_i(value) * roots[2 * power + 1] if power else value
 
 
 @part

@@ -39,9 +39,10 @@ class DataConsistency:
     """
 
     def __init__(self, y: Tensor, A: Operator, prediction: Tensor, steps: int, has_kernels: bool = False) -> None:
-        y, self.A = balanced(*packed(y, A)[:2])
+        y, sampled, rows = packed(y, A)
+        y, self.A = balanced(y, sampled)
         self.steps, self.frames = steps, A.in_shape[0] if len(A.in_shape) == 3 else 1
-        self.statistics = OperatorStatistics(self.A, y)
+        self.statistics = OperatorStatistics(self.A, y, even=rows is not None)
         self._mean, self._has_kernels = None, has_kernels
         if not y.is_complex():
             mean, background = fitted_mean(y, self.A)
@@ -155,16 +156,19 @@ class OperatorStatistics:
         peak: The largest share that it sees of any kind of error. A step longer than its inverse would overshoot.
     """
 
-    def __init__(self, A: Operator, y: Tensor) -> None:
+    def __init__(self, A: Operator, y: Tensor, *, even: bool = False) -> None:
+        """`even` promises that `precondition` weighs all rows alike, as it does for points of a Cartesian grid."""
         probe, templates = (_cached_probe if use_kernels(y.real) else _probe)(A.in_shape, y.device, real_dtype(y.dtype))
+        probe = probe.expand(A.batch or 1, *A.in_shape)
         with torch.no_grad():
-            weighted = A.precondition(A(probe.expand(A.batch or 1, *A.in_shape)))
-            seen = A.adjoint(weighted).real.contiguous()
+            weighted = A.precondition(torch.ones_like(y) if even else A(probe))
+            seen = (A.project(probe) if even else A.adjoint(weighted)).real.contiguous()
         flat = seen.reshape(seen.shape[0], 1, -1)
         overlaps = (flat * templates).sum(2).expand(len(y), -1)
         trace, self.shares = overlaps[:, 0], overlaps[:, 1:].clamp(0, 1.5)
         self.seen, self.rate = seen.expand(len(y), *A.in_shape), (trace / A.in_size).clamp(min=_LEAST_RATE)
-        self.diagonal, self.noise_gain = divide(trace, flat.abs().sum((1, 2))), divide(energy(weighted), trace)
+        self.diagonal = divide(trace, flat.abs().sum((1, 2)))
+        self.noise_gain = weighted[:, 0].real if even else divide(energy(weighted), trace)
         self.peak = self.shares[:, 2:].amax(1).maximum(self.diagonal**4).maximum(self.rate)
 
     def compared(self, last_seen: Tensor) -> tuple[Tensor, Tensor]:
