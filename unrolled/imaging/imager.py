@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from torch_sparse_kf import Filter
 from torch_sparse_kf._checks import check_choice, check_count, check_counts, check_positive
 from torch_sparse_kf._tensors import cast_like, divide, energy, free_to_inspect, per_sample, root, squared, to_device
-from torch_sparse_kf.dynamics.base import DynamicsLike
+from torch_sparse_kf.dynamics.base import DynamicsLike, is_static
 from torch_sparse_kf.dynamics.flow import warp_signal
 from torch_sparse_kf.guards import Revision
 from torch_sparse_kf.operators import Operator
-from torch_sparse_kf.operators.base import destination
+from torch_sparse_kf.operators.base import destination, packing
 from torch_sparse_kf.operators.behaviour import ill_conditioned_samples, largest_projection
 from unrolled.imaging.imager_stage import CONTEXT, ImagerStage, KalmanGain, Layout, SmootherGain, UncertaintyHead
 from unrolled.imaging.learned_filter import LearnedFilter
@@ -179,7 +179,12 @@ class LearnedImager(Filter[ImagerState]):
         dt: Tensor | float | None = None,
     ) -> ImagerState:
         """One step, as for any `Filter`, with fallback error bars for a blank frame."""
-        new = super().forward(state, y, A, control, dt)
+        if self._needs_no_autograd(y, A):  # inference mode spares each small operation its bookkeeping
+            with torch.inference_mode():
+                new = super().forward(state, y, A, control, dt)
+            new = new._map(Tensor.clone)
+        else:
+            new = super().forward(state, y, A, control, dt)
         # Error bars scale with the contrast, so a flat frame would claim none. Take the noise and the frame's change.
         is_blank = energy(new.std) <= _BLANK * energy(new.x)
         if free_to_inspect(new.std) and not is_blank.any():
@@ -189,6 +194,17 @@ class LearnedImager(Filter[ImagerState]):
         if isinstance(state, ImagerState):
             spread = spread + cast_like(state.std, new.std).square() + squared(cast_like(state.x, new.x) - new.x)
         return new.replace(std=torch.where(per_sample(is_blank, new.std), root(spread.detach()), new.std))
+
+    def _needs_no_autograd(self, y: Tensor, A: Operator | Tensor) -> bool:
+        """Whether no gradient is wanted, and the step calls no code of a user's, which might take one of its own."""
+        is_ours = self.arguments["network"] is None and is_static(self.dynamics) and not self.revisits
+        return (
+            is_ours
+            and not torch.is_grad_enabled()
+            and isinstance(A, Operator)
+            and isinstance(y, Tensor)
+            and bool(packing(A, y))
+        )
 
     def update(self, state: ImagerState, y: Tensor, A: Operator) -> ImagerState:
         update = Update(self, state, y, A)
