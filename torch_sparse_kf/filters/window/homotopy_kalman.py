@@ -195,8 +195,9 @@ class HomotopyKalman(SparseFilter[WindowState]):
         """Each innovation's weight, `(B, P * K)`. Those before the first frame are held at zero by a vast one."""
         tau = state.tau if self.tau.value is not None else torch.where(state.tau > 0, state.tau, 1)
         if min(frames := of_each(state.frame, len(tau))) < self.window - 1:
-            begun = torch.tensor(frames)[:, None] + torch.arange(self.window) >= self.window - 1
-            tau = torch.where(begun[..., None].to(tau.device), tau, torch.finfo(tau.dtype).max)
+            seen = frames[0] if len(set(frames)) == 1 else torch.tensor(frames, device=tau.device)[:, None]
+            begun = seen + torch.arange(self.window, device=tau.device) >= self.window - 1
+            tau = torch.where(begun[..., None], tau, torch.finfo(tau.dtype).max)
         return tau.expand(state.innovations.shape).flatten(1)
 
 
