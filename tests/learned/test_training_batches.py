@@ -1,7 +1,9 @@
 """Sequences of unequal length, in one process and in two, and the data of `compare` as data for training."""
 
+import dataclasses
 import math
 import sys
+from unittest import mock
 
 import lightning
 import numpy as np
@@ -13,7 +15,7 @@ from torch.nn import functional
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from torch_sparse_kf import BPDNDF, KalmanFilter, Tracker
+from torch_sparse_kf import BPDNDF, KalmanFilter, TimeVarying, Tracker
 from torch_sparse_kf.cli import main
 from torch_sparse_kf.data import Acquisition, Scene, moving_targets
 from torch_sparse_kf.operators import CartesianMRI, Dense, Scrambled, random_lines
@@ -158,8 +160,39 @@ def test_each_window_of_a_simulation_keeps_its_own_matrices_and_dynamics(batch):
     (data := SequenceDataModule(scene, frames=3, batch_size=4, epoch_batches=3)).setup("fit")
     for window in (*data.train_dataloader(), next(iter(data.val_dataloader()))):
         x, F = window["x"], window["true_dynamics"]
+        assert len(x) == 4
         assert_close(measure(Dense(window["A"]), x), window["y"])
         assert_close(F.at(2)(x[:, 1]), x[:, 2])
+
+
+@pytest.mark.parametrize("loss", ["error", "prediction"])
+@pytest.mark.parametrize("dynamics", [lambda x: x.roll(1, 1), TimeVarying(lambda x, t: x.roll(([1] * 6)[t], 1))])
+def test_dynamics_in_a_batch_may_be_a_function(dynamics, loss):
+    def validated(F):
+        module = TrackerModule(Tracker(BPDNDF(solver=UnrolledFISTA(3))), loss=loss)
+        return trainer().validate(module, loader({"x": x, "y": y, "A": A, "dynamics": F, "laps": 2}), verbose=False)
+
+    x, y, A = sparse_sequence(frames=6)
+    assert_close(validated(dynamics), validated(torch.eye(20).double().roll(1, 0)))
+
+
+def test_windows_keep_a_function_as_their_dynamics_unless_it_counts_the_frames():
+    scene = moving_targets(30, batch=2, **SMALL)
+    (data := SequenceDataModule(dataclasses.replace(scene, dynamics=torch.neg), frames=3)).setup("fit")
+    assert next(iter(data.train_dataloader()))["true_dynamics"] is torch.neg
+    with pytest.raises(ValueError, match="TimeVarying"):
+        SequenceDataModule(dataclasses.replace(scene, dynamics=TimeVarying(torch.roll))).setup("fit")
+
+
+def test_a_tensor_is_a_signal_that_the_recipe_measures(short_laps, tmp_path):
+    x = moving_targets(40, **SMALL).x[0]
+    fields = {"options": {"layers": 2}, "epochs": 1, "epoch_batches": 1, "frames": 2, "rate": 0.5}
+    with mock.patch.object(TrackerModule, "training_step", autospec=True, return_value=None) as step:
+        train(Recipe(data=x, output=str(tmp_path), **fields), progress=False)
+    batch = step.call_args.args[1]
+    assert (batch["x"].shape, batch["y"].shape) == ((4, 2, 36), (4, 2, 18))
+    with pytest.raises(ValueError, match="operators measure clips"):
+        train(Recipe(data=x, operators=["gaussian"], output=str(tmp_path / "other")))
 
 
 def test_each_window_of_arrays_gets_the_patterns_of_its_own_frames():

@@ -29,7 +29,7 @@ from unrolled import (
 )
 from unrolled.training.data_module import MeasurementDataModule
 from unrolled.training.devices import quiet_lightning
-from unrolled.training.losses import against_truth, mean_of
+from unrolled.training.losses import against_truth, pooled
 
 
 def trainer(**options):
@@ -67,7 +67,7 @@ def test_only_the_known_truth_is_scored():
 
 def test_sparse_labels_are_scored_where_they_are():
     score = against_truth(torch.tensor([[1.0, 9.0], [5.0, 5.0]]), torch.tensor([[2.0, math.nan], [math.nan] * 2]))
-    assert mean_of([score]).item() == pytest.approx(math.log(1 / 4 + 1e-4))
+    assert pooled([score]).value.item() == pytest.approx(math.log(1 / 4 + 1e-4))
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """Endless, seeded streams of batches, from video, scenes and recordings: dicts of `y` `(B, T, M)`, `A` and any `x`."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,17 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sparse_kf import TimeVarying
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import check_tensor, squared
 from torch_sparse_kf.data import Acquisition, Scene, Sensing, load_measurements
 from torch_sparse_kf.data.arrays.matrices import truth_in
 from torch_sparse_kf.data.simulators.windows import ClipWindows
 from torch_sparse_kf.operators import Dense, Operator, PerFrame
+from torch_sparse_kf.operators.batching import samples_of
 from torch_sparse_kf.operators.measured import as_operator
 from unrolled.training.random_instruments import FRAMES_A_SNAPSHOT, INSTRUMENTS, with_bad_readings
 from unrolled.training.random_scenes import Random, log_uniform
 from unrolled.training.recipe import Recipe
-from unrolled.training.user_batches import OPERATORS, PADDING, Batch, collate, fields_of
+from unrolled.training.user_batches import PADDING, Batch, collate, fields_of
 
 Files = PathLike | Sequence[PathLike]
 _SELF_CONTAINED = (".npz", ".mat", ".h5")  # kinds of file that need no second one beside them
@@ -41,8 +43,6 @@ def _measured(A: Operator, x: Tensor) -> Tensor:
 
 def _skipping(x: Tensor, share: float, random: Random) -> Tensor:
     """Windows `(B, T, ...)`, of which this `share` show every second to fifth frame, and turn round at the ends."""
-    if not share:
-        return x
     strides = np.where(random.random(len(x)) < share, random.integers(2, 6, len(x)), 1)
     return x[torch.arange(len(x))[:, None], _forth_and_back(strides[:, None] * np.arange(x.shape[1]), x.shape[1])]
 
@@ -98,23 +98,24 @@ def _windows(windows: ClipWindows, recipe: Recipe, index: int, count: int, rando
     return x
 
 
+def rate_and_noise(recipe: Recipe) -> dict[str, Any]:
+    return {name: value for name in ("rate", "noise_var") if (value := getattr(recipe, name)) is not None}
+
+
 def scene_batch(scene: Scene, stream: int, recipe: Recipe, index: int) -> Batch:
     """A new draw, whose seed is none of the small ones with which `compare` and `tune` draw."""
     random = np.random.default_rng([recipe.seed, index, stream])
-    given = {name: _draw(value, random) for name in ("rate", "noise_var") if (value := vars(recipe)[name]) is not None}
+    drawn = {name: _draw(value, random) for name, value in rate_and_noise(recipe).items()}
     sizes = {"batch": recipe.batch_size, "frames": recipe.frames}
-    return fields_of(scene(seed=int(random.integers(2**20, 2**31)), **sizes, **given, **recipe.reading))
+    return fields_of(scene(seed=int(random.integers(2**20, 2**31)), **sizes, **drawn, **recipe.reading))
 
 
 def measurement_files(files: Files, suffixes: Sequence[str] = _SELF_CONTAINED) -> list[Path]:
     """The given files, with each folder replaced by its measurement files. Hidden ones may be half written."""
     found = []
     for given in map(Path, files if isinstance(files, Sequence) and not isinstance(files, str) else [files]):
-        if given.is_dir():
-            visible = (path for path in given.iterdir() if not path.name.startswith("."))
-            found += sorted(path for path in visible if path.suffix.lower() in suffixes)
-        else:
-            found.append(given)
+        inside = (path for path in given.glob("[!.]*") if path.suffix.lower() in suffixes)
+        found += sorted(inside) if given.is_dir() else [given]
     if not found:
         raise FileNotFoundError(f"{files} holds no measurement files ({', '.join(suffixes)})")
     return found
@@ -122,19 +123,20 @@ def measurement_files(files: Files, suffixes: Sequence[str] = _SELF_CONTAINED) -
 
 @dataclass(frozen=True)
 class Recording:
-    """Sequences that were measured together, such as a clip's colours, as one batch. A slice cuts their frames."""
+    """One sequence as an `item` of `collate`, with time first. A slice cuts its frames."""
 
-    batch: Batch
+    item: Batch
 
     @classmethod
     def read(cls, file: Acquisition) -> "Recording":
+        """Its `y` is `(T, B, M)`, for colours or slices that were measured together."""
         # A seed stands for matrices far larger than the file, so those are drawn again when they are needed.
         drawn = file.sensing.build(file.shape) if file.sensing and file.first()[1].properties.explicit else None
         rows, operators = zip(*((y.flatten(1), A if drawn is None else drawn) for y, A in file), strict=True)
         if len(sizes := {row.shape for row in rows}) > 1:
             raise ValueError(f"training needs equally many measurements in each frame, but a file has {sorted(sizes)}")
         A = PerFrame(operators.__getitem__) if drawn is None else drawn
-        return cls({"y": torch.stack(rows, 1), "A": A, "noise_var": file.noise_var})
+        return cls({"y": torch.stack(rows), "A": A, "noise_var": file.noise_var})
 
     @classmethod
     def read_vectors(cls, path: Path, reading: Mapping[str, Any]) -> "Recording":
@@ -147,13 +149,13 @@ class Recording:
             tensors["x"] = (file.gain / file.unit * x).reshape(-1, *file.shape).to(y.dtype)
         if path.suffix.lower() == ".npz":
             with np.load(path) as arrays:
-                known = {key: torch.from_numpy(arrays[key]) for key in ("control", "dt") if key in arrays}
-            tensors |= {key: part.to(y.real.dtype if key == "dt" else y.dtype) for key, part in known.items()}
+                for key in arrays.keys() & {"control", "dt"}:
+                    tensors[key] = torch.from_numpy(arrays[key]).to(y.real.dtype if key == "dt" else y.dtype)
         return cls.of(tensors, None, str(path))
 
     @classmethod
     def of(cls, given: Tensor | Mapping[str, Any], A: Operator | Tensor | None, name: str) -> "Recording":
-        """Check one sequence: its `y`, or a dict of `y` with any of `A`, `x`, `control` and `dt`, with time first."""
+        """Check one sequence: its `y`, or a dict of `y` with any of `A`, `x`, `control` and `dt`."""
         tensors = dict(given) if isinstance(given, Mapping) else {"y": given}
         if "y" not in tensors or not tensors.keys() <= {"A", *PADDING}:
             raise ValueError(f"{name} must hold y, and may hold A, x and control, and dt; it holds {list(tensors)}")
@@ -168,68 +170,77 @@ class Recording:
             shape = tuple(check_tensor(key, part).shape)
             if shape != (expected := (len(y), *{"x": operator.in_shape, "control": shape[1:], "dt": ()}[key])):
                 raise ValueError(f"{key} of {name} must have shape {expected}, got {shape}")
-        return cls({key: part[None] for key, part in (tensors | {"y": y}).items()} | {"A": A})
+        return cls(tensors | {"y": y, "A": A})
+
+    @classmethod
+    def each_in(cls, batch: Batch) -> list["Recording"]:
+        """The samples of a simulation."""
+        if isinstance(batch.get("true_dynamics"), TimeVarying):
+            raise ValueError("a window begins at any frame, so TimeVarying dynamics do not fit; give their matrices")
+        batch = batch | {"y": batch["y"].flatten(2)}
+        return [cls({key: _of_sample(key, batch[key], sample) for key in batch}) for sample in range(len(batch["y"]))]
 
     def __len__(self) -> int:
-        return self.batch["y"].shape[1]
+        return len(self.item["y"])
 
     def __getitem__(self, frames: slice) -> "Recording":
-        cut = {key: self.batch[key][:, frames] for key in self.batch.keys() & PADDING}
-        for key in self.batch.keys() & OPERATORS:
-            if isinstance(A := self.batch[key], Operator) and frames.start and A.at(1) is not A:
-                cut[key] = PerFrame(partial(_operator_at, A, range(len(self))[frames]), cut["y"].shape[1])
-            elif isinstance(A, Tensor) and A.ndim > 2 and A.shape[-3] > 1:
-                cut[key] = A[..., frames, :, :]
-        return Recording(self.batch | cut)
+        return Recording({key: _of_frames(key, part, range(len(self))[frames]) for key, part in self.item.items()})
 
     def window(self, frames: int, random: Random) -> Batch:
         first = int(random.integers(max(0, len(self) - frames) + 1))
-        return self[first : first + frames].batch
+        return self[first : first + frames].item
 
 
-def _operator_at(A: Operator, times: range, frame: int) -> Operator:
-    return A.at(times[frame])
+def _of_sample(key: str, part: Any, sample: int) -> Any:
+    if isinstance(part, Operator) and part.batch:
+        return PerFrame(partial(_operator_at, part, 0, [sample]), part.frames)
+    is_batched = key in PADDING or isinstance(part, list) or getattr(part, "ndim", 0) == 4
+    return part[sample % len(part)] if is_batched else part
+
+
+def _of_frames(key: str, part: Any, frames: range) -> Any:
+    if isinstance(part, Operator) and frames.start and part.at(1) is not part:
+        return PerFrame(partial(_operator_at, part, frames.start, None), len(frames))
+    if key not in PADDING and getattr(part, "ndim", 0) > 2 and part.shape[-3] > 1:
+        return part[..., frames.start : frames.stop, :, :]
+    return part[frames.start : frames.stop] if key in PADDING else part
+
+
+def _operator_at(A: Operator, first: int, samples: list[int] | None, frame: int) -> Operator:
+    return A.at(first + frame) if samples is None else samples_of(A.at(first + frame), samples)
 
 
 def recorded_batch(recordings: Sequence[Recording], recipe: Recipe, index: int) -> Batch:
     """One window, since recordings may differ in size."""
     random = np.random.default_rng([recipe.seed, index])
-    batch = recordings[int(random.integers(len(recordings)))].window(recipe.frames, random)
+    window = recordings[int(random.integers(len(recordings)))].window(recipe.frames, random)
     # Negating the scene is the one augmentation that needs only the measurements.
-    return batch | {"y": batch["y"] * float(random.choice([-1, 1]))}
+    return window | {"y": window["y"].transpose(0, 1) * float(random.choice([-1, 1]))}
 
 
-def sequence_batch(
-    sequences: Sequence[Recording] | Callable[[Recipe, int], Batch], recipe: Recipe, index: int
-) -> Batch:
-    """Windows of single sequences, which are drawn in proportion to their length; or one window of several at once."""
-    if callable(sequences):
-        return sequences(recipe, index)
+def sequence_batch(sequences: Sequence[Recording], recipe: Recipe, index: int) -> Batch:
+    """Windows of sequences, which are drawn in proportion to their length."""
     random, lengths = np.random.default_rng([recipe.seed, index]), np.array([len(each) for each in sequences])
-    if len(sequences[0].batch["y"]) > 1:
-        return sequences[0].window(recipe.frames, random)
     chosen = random.choice(len(lengths), recipe.batch_size, p=lengths / lengths.sum())
-    windows = [sequences[each].window(recipe.frames, random) for each in chosen]
-    return collate([window | {key: window[key][0] for key in window.keys() & PADDING} for window in windows])
+    return collate([sequences[each].window(recipe.frames, random) for each in chosen])
 
 
 def make_alike(sequences: Sequence[Recording]) -> None:
     """Let any of them share a batch: each gets the tensors that another has, and a fixed matrix is kept only once."""
-    operators = [as_operator(each.batch["A"]) for each in sequences]
-    if len(sizes := {(A.out_size, *A.in_shape) for A in operators}) != 1:
+    items = [each.item for each in sequences]
+    if len(sizes := {(A.out_size, *A.in_shape) for A in (as_operator(item["A"]) for item in items)}) != 1:
         raise ValueError(f"there must be sequences, all with matrices of one size; got {sorted(sizes)}")
-    examples = {key: 1.0 * each.batch[key][:, :1] for each in sequences for key in each.batch.keys() & PADDING}
-    first = sequences[0].batch["A"]
-    for each in sequences:
-        for key in examples.keys() - each.batch.keys():
-            each.batch[key] = examples[key].new_full((1, len(each), *examples[key].shape[2:]), PADDING[key])
-        if isinstance(A := each.batch["A"], Tensor) and isinstance(first, Tensor) and A.equal(first):
-            each.batch["A"] = first
+    examples = {key: 1.0 * item[key][0] for item in items for key in item.keys() & PADDING}
+    for item in items:
+        for key in examples.keys() - item.keys():
+            item[key] = examples[key].new_full((len(item["y"]), *examples[key].shape), PADDING[key])
+        if isinstance(item["A"], Tensor) and isinstance(first := items[0]["A"], Tensor) and first.equal(item["A"]):
+            item["A"] = first
 
 
 def first_guesses(sequences: Sequence[Recording]) -> dict[str, Any]:
     """A model's options to start from. Over `k` frames, a sensor's reading of a random walk moves by `k Q + 2 R`."""
-    readings, A = [y for each in sequences for y in each.batch["y"]], as_operator(sequences[0].batch["A"])
+    readings, A = [each.item["y"] for each in sequences], as_operator(sequences[0].item["A"])
     power = _mean_squares(readings, 1.0)
     near, far = (_mean_squares([y[lag:] - y[:-lag] for y in readings], power.mean()) for lag in (1, _LONG_LAG))
     step_var = ((far - near) / (_LONG_LAG - 1)).clamp(_LEAST_SHARE * near, (1 - _LEAST_SHARE) * near)

@@ -36,6 +36,8 @@ HEADER_KEY = "torch-sparse-kf tracker"
 AUTO_DYNAMICS = "auto-dynamics"  # the model of the recipe that chooses among families of dynamics
 _PARTS = "parts"  # the model of a checkpoint that describes its filter part by part
 _VERSION = 3
+_WEIGHTS = Path(__file__).parents[1] / "weights"
+_Plain = Mapping[str, Any]  # what JSON can hold
 
 
 def _unrolled(
@@ -47,7 +49,7 @@ def _unrolled(
     basis: str = "dual-tree",
     dynamics: str = "identity",
     image_steps: bool = True,
-    dynamics_options: Mapping[str, Any] | None = None,
+    dynamics_options: _Plain | None = None,
 ) -> Filter:
     """An l1 filter that runs the same `layers` `passes` times in each frame."""
     check_choice("solver", solver, ("ista", "fista", "proximal"))
@@ -125,7 +127,7 @@ def options_of(model: str) -> Mapping[str, inspect.Parameter]:
     return spec.parameters_of(entries[f"model:{model}"].builder())
 
 
-def build_tracker(model: str, options: Mapping[str, Any]) -> Tracker:
+def build_tracker(model: str, options: _Plain) -> Tracker:
     required = [name for name, each in options_of(model).items() if each.default is each.empty]
     if absent := [name for name in required if name not in options]:
         raise ValueError(f"the model {model} needs the options {', '.join(absent)}; source sequences finds them")
@@ -133,12 +135,7 @@ def build_tracker(model: str, options: Mapping[str, Any]) -> Tracker:
 
 
 def header(
-    filter: Filter,
-    model: str,
-    options: Mapping[str, Any],
-    operators: list[str],
-    rates: list[float],
-    tensors: Any = None,
+    filter: Filter, model: str, options: _Plain, operators: list[str], rates: list[float], tensors: Any = None
 ) -> dict[str, Any]:
     """What rebuilds a filter, and what it was trained on, in plain types."""
     settings = spec.changed_settings(filter, _fresh(model, options, tensors or {}).filter)
@@ -146,20 +143,18 @@ def header(
     return {"version": _VERSION, "model": model, "options": dict(options), "settings": settings} | trained_on
 
 
-def restore_settings(filter: Filter, description: Mapping[str, Any]) -> None:
+def restore_settings(filter: Filter, description: _Plain) -> None:
     """Make a filter run as it did when the weights were trained."""
     migrations.restore_implied_settings(filter, description)
     spec.apply_settings(filter, description.get("settings", {}))
 
 
-def save_weights(weights: Mapping[str, Tensor], description: Mapping[str, Any], path: PathLike) -> None:
+def save_weights(weights: Mapping[str, Tensor], description: _Plain, path: PathLike) -> None:
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in weights.items()}
     write_file(path, safetensors.torch.save(tensors, {HEADER_KEY: json.dumps(description)}))
 
 
-def save_tracker(
-    tracker: Tracker, path: PathLike, *, model: str | None = None, options: Mapping[str, Any] | None = None
-) -> None:
+def save_tracker(tracker: Tracker, path: PathLike, *, model: str | None = None, options: _Plain | None = None) -> None:
     """Write a tracker that you built or trained yourself, for `load_tracker` and `--checkpoint`.
 
     The file holds the weights, and the name and arguments of each part. Those may be the library's or `torch.nn`'s.
@@ -190,12 +185,12 @@ def save_tracker(
     save_weights(weights, description, path)
 
 
-def _fresh(model: str, options: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Tracker:
+def _fresh(model: str, options: _Plain, tensors: Mapping[str, Tensor]) -> Tracker:
     with torch.random.fork_rng(devices=()):  # torch's own layers draw their first weights
         return Tracker(spec.rebuild(options["filter"], tensors)) if model == _PARTS else build_tracker(model, options)
 
 
-def _built(description: Mapping[str, Any], weights: Mapping[str, Tensor], path: PathLike) -> Tracker:
+def _built(description: _Plain, weights: Mapping[str, Tensor], path: PathLike) -> Tracker:
     tracker = _fresh(description["model"], description["options"], weights)
     own = migrations.weights({key: weights[key] for key in weights if key.startswith("filter.")}, tracker.state_dict())
     is_double = any(own[key].dtype == torch.float64 for key, _ in tracker.named_parameters() if key in own)
@@ -279,9 +274,7 @@ def pretrained(name: str = "learned", *, noise_var: float | None = None, lag: in
 
 def located(name: PathLike) -> Path:
     """The file of a pretrained tracker's name; any other name is a path."""
-    return (
-        Path(__file__).parents[1] / "weights" / f"{name}.safetensors" if name in catalog.trained_names() else Path(name)
-    )
+    return _WEIGHTS / f"{name}.safetensors" if name in catalog.trained_names() else Path(name)
 
 
 def trained_filter(name: PathLike, noise_var: float | None = None, window: int = 1) -> Filter:

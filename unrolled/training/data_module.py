@@ -1,26 +1,24 @@
 """Lightning DataModules: measurements simulated from video, recordings, and sequences or scenes."""
 
 import dataclasses
-import itertools
 import math
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
 from lightning.pytorch.utilities import suggested_max_num_workers
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, Subset
 
 from torch_sparse_kf._checks import check_choice, check_count, check_counts, check_positive
 from torch_sparse_kf._files import PathLike
 from torch_sparse_kf._tensors import on_parts
-from torch_sparse_kf.data import Acquisition, Clip, Scene, Sensing, load_measurements
-from torch_sparse_kf.data.clips.clip import find_clips
+from torch_sparse_kf.data import Acquisition, Clip, Scene, Sensing, find_clips, load_measurements
 from torch_sparse_kf.data.simulators.simulation import SCENES
 from torch_sparse_kf.data.simulators.windows import ClipWindows
 from torch_sparse_kf.evaluation import scenario
@@ -37,36 +35,25 @@ _HELD_OUT_SHARE = 0.15
 _FIELDS = [field.name for field in dataclasses.fields(Recipe)]
 _MOST_WORKERS = 8
 _SEQUENCE_FILES = (".npz", ".mat", ".npy", ".csv", ".tsv", ".txt")
+_Videos = Files | Sequence[Tensor] | Dataset
 _Sequences = Files | Sequence[Tensor | Mapping[str, Any]] | scenario.Data
-
-
-class _Lazy(Sequence[Any], Dataset[Any]):
-    """`function(index)` for each of the `indices`, computed when it is asked for."""
-
-    def __init__(self, function: Callable[[int], Any], indices: range) -> None:
-        self.function, self.indices = function, indices
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def __getitem__(self, position: Any) -> Any:
-        return self.function(self.indices[position])
+_Stream = Callable[[Recipe, int], Batch]  # gives the batch of any index
 
 
 class _EpochData(LightningDataModule):
     """Serves a fresh stretch of a seeded stream of batches each epoch, so a resumed run sees what it would have."""
 
-    fields: ClassVar[tuple[str, ...]] = ("frames", "epoch_batches", "workers", "seed")
-    """Those of `Recipe` that it takes."""
-    _batch: Callable[[Any, Recipe, int], Batch]
-    _shortest_lap: ClassVar[int] = 24  # frames; the long run takes at least twice as many
+    fields: tuple[str, ...] = ("frames", "epoch_batches", "workers", "seed")  # those of `Recipe` that it takes
+    recordings: Sequence[Recording] = ()  # to train on, unless the batches are simulated
+    _streams: Sequence[_Stream] = ()  # for training and for validation, once a subclass has opened them
+    _open: Callable[..., Sequence[_Stream]]
+    _shortest_lap = 24  # frames; the long run takes at least twice as many
 
     def __init__(self, train: Any, val: Any = None, **options: Any) -> None:
         super().__init__()
         for name in options:
             check_choice(f"an option of {type(self).__name__}", name, self.fields)
         self.sources, self.recipe = (train, val), Recipe(data=[], **options)
-        self.splits: Sequence[Any] = ()  # for training and for validation, once they are read
         for name in ("batch_size", "rate", "noise_var"):
             if np.size(value := getattr(self.recipe, name)) not in (1, 2):
                 raise ValueError(f"{name} must be a number or a pair, got {value}")
@@ -75,33 +62,28 @@ class _EpochData(LightningDataModule):
         check_count("workers", self.recipe.workers, minimum=0, optional=True)
 
     def setup(self, stage: str) -> None:
-        self.splits = self.splits or self._read_splits()
+        self._streams = self._streams or self._open(*self.sources)
 
     def train_dataloader(self) -> DataLoader[Batch]:
         epoch, processes = (self.trainer.current_epoch, self.trainer.world_size) if self.trainer else (0, 1)
         length = self.recipe.epoch_batches * processes
-        indices = range(epoch * length, (epoch + 1) * length)
-        return self._loader(partial(self._batch, self.splits[0]), self.recipe, indices)
+        return self._loader(self._streams[0], self.recipe, range(epoch * length, (epoch + 1) * length))
 
     def val_dataloader(self) -> DataLoader[Batch]:
         recipe = dataclasses.replace(self.recipe, seed=0, cut_probability=0.0, still_probability=0.0)
-        draw, lap = partial(self._batch, self.splits[1]), max(_WINDOWS_A_LAP * recipe.frames, self._shortest_lap)
-        return self._loader(partial(_validation_batch, draw, lap), recipe, range(_VALIDATION_BATCHES))
+        lap = max(_WINDOWS_A_LAP * recipe.frames, self._shortest_lap)
+        return self._loader(partial(_validation_batch, self._streams[1], lap), recipe, range(_VALIDATION_BATCHES))
 
-    def _read_splits(self) -> Sequence[Any]:
-        raise NotImplementedError
-
-    def _loader(self, draw: Callable[[Recipe, int], Batch], recipe: Recipe, indices: range) -> DataLoader[Batch]:
+    def _loader(self, stream: _Stream, recipe: Recipe, indices: Any) -> DataLoader[Batch]:
         trainer, workers = self.trainer, recipe.workers or 0
         on_gpu = trainer is not None and trainer.strategy.root_device.type == "cuda"
         recipe = dataclasses.replace(recipe, batch_size=int(np.broadcast_to(recipe.batch_size, 2)[int(on_gpu)]))
         options: dict[str, Any] = {"generator": torch.Generator()}  # so it leaves the global random state alone
         # Workers start anew in each epoch, so by default they are used only where they can be forked.
-        is_simulated = not isinstance(self.splits[0], Sequence)
-        if trainer and on_gpu and is_simulated and recipe.workers is None and sys.platform == "linux":
+        if trainer and on_gpu and not self.recordings and recipe.workers is None and sys.platform == "linux":
             workers = min(_MOST_WORKERS, suggested_max_num_workers(trainer.num_devices), len(indices))
             options |= {"multiprocessing_context": "fork", "pin_memory": True}
-        return DataLoader(_Lazy(partial(draw, recipe), indices), None, num_workers=workers, **options)
+        return DataLoader(indices, None, collate_fn=partial(stream, recipe), num_workers=workers, **options)
 
 
 class VideoDataModule(_EpochData):
@@ -125,45 +107,35 @@ class VideoDataModule(_EpochData):
     """
 
     fields = (*_FIELDS[_FIELDS.index("epoch_batches") : _FIELDS.index("noise_var") + 1], "workers", "seed")
-    _batch = staticmethod(batches.simulated_batch)
 
     def __init__(
-        self,
-        train: Files | Sequence[Tensor] | Dataset,
-        val: Files | Sequence[Tensor] | Dataset | None = None,
-        *,
-        transform: Callable[[Any], Any] | None = None,
-        **options: Any,
+        self, train: _Videos, val: _Videos | None = None, *, transform: Callable | None = None, **options: Any
     ) -> None:
         super().__init__(train, val, **{"epoch_batches": 50, "rate": 0.25, "noise_var": 1e-4} | options)
         if transform is not None and not _is_dataset(train):
             raise ValueError("transform is for a Dataset of videos; clips and files have augment")
         self.transform = transform
         check_count("the number of operators", len(self.recipe.operators))
-        for operator in self.recipe.operators:
-            if operator not in INSTRUMENTS:
-                Sensing(operator=operator)
+        for operator in set(self.recipe.operators) - INSTRUMENTS.keys():
+            Sensing(operator=operator)
         for name in ("rate", "noise_var"):
             value = getattr(self.recipe, name)
             check_positive(name, torch.tensor(value, dtype=torch.float64), allow_zero=np.size(value) == 1)
 
-    def _read_splits(self) -> Sequence[ClipWindows]:
-        (train, val), recipe = self.sources, self.recipe
-        if not _is_dataset(train):
-            train, val = _train_and_val(self._clips, train, val, recipe.frames)
-        elif val is not None:
-            train, val = self._clips(train), self._clips(val)
-        else:
+    def _open(self, train: Any, val: Any) -> Sequence[_Stream]:
+        recipe, is_dataset = self.recipe, _is_dataset(train)
+        if is_dataset and val is None:
             check_count("the length of a Dataset that is split for validation", len(train), minimum=2)
             items, held = range(len(train)), max(1, round(_HELD_OUT_SHARE * len(train)))
-            read = partial(_clip_in, train, self.transform)
-            train, val = _Lazy(read, items[:-held]), _Lazy(read, items[-held:])
+            train, val = Subset(train, items[:-held]), Subset(train, items[-held:])
+        train, val = map(self._read, (train, val)) if is_dataset else _split(self._read, train, val, recipe.frames)
         windows = partial(ClipWindows, frames=recipe.frames, crop=recipe.crop, augment=recipe.augment)
-        return windows(train, generated=recipe.generated, seed=recipe.seed), windows(val)
+        splits = windows(train, generated=recipe.generated, seed=recipe.seed), windows(val)
+        return [partial(batches.simulated_batch, each) for each in splits]
 
-    def _clips(self, source: Any) -> Sequence[Tensor]:
+    def _read(self, source: Any) -> Any:
         if _is_dataset(source):
-            return _Lazy(partial(_clip_in, source, self.transform), range(len(source)))
+            return _Clips(source, self.transform)
         sources = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
         if not sources or isinstance(sources[0], Tensor):
             return [each if each.is_floating_point() or each.is_complex() else as_clip(each) for each in sources]
@@ -180,14 +152,28 @@ class VideoDataModule(_EpochData):
         return [reduced.get(block, whole) for block in self.recipe.shrink]
 
 
+@dataclasses.dataclass
+class _Clips:
+    """A Dataset's videos as grey clips, each read when it is asked for."""
+
+    videos: Any
+    transform: Callable | None
+
+    def __len__(self) -> int:
+        return len(self.videos)
+
+    def __getitem__(self, index: int) -> Tensor:
+        return as_clip(self.videos[index], self.transform)
+
+
 class MeasurementDataModule(_EpochData):
     """Serves windows of measurement files, `y` `(1, T, M)` or in colour `(3, T, M)`, for training with `holdout`."""
 
     fields = (*_EpochData.fields, "reading")
-    _batch = staticmethod(batches.recorded_batch)
 
-    def _read_splits(self) -> Sequence[Sequence[Recording]]:
-        return _train_and_val(self._read, *self.sources, self.recipe.frames)
+    def _open(self, train: Any, val: Any) -> Sequence[_Stream]:
+        self.recordings, val = _split(self._read, train, val, self.recipe.frames)
+        return [partial(batches.recorded_batch, each) for each in (self.recordings, val)]
 
     def _read(self, files: Files | Acquisition) -> list[Recording]:
         if isinstance(files, Acquisition):
@@ -204,11 +190,11 @@ class SequenceDataModule(_EpochData):
         train: Each sequence as its `y` `(T, M)`, or as a dict of `y` with any of `A`, `x`, `control` and `dt`. Or
             files that `load_measurements` opens, or folders of them; an .npz file may hold the last three too.
             Or a `Scene` or its name, which is drawn anew for each batch. Or whatever else `Scenario.of` takes,
-            such as a simulation or `(x, y, A)`; if that has several sequences, each batch is a window of them all.
+            such as a simulation or `(x, y, A)`.
         val: The same for validation; by default the last 15 % of each training sequence, or other draws of the scene.
         A: An operator or a matrix, for tensors that come without one; the identity by default.
         **options: These fields of `Recipe`: `frames`, the longest window, here 100; `batch_size`, here 16, and 64 on a
-            GPU; `reading`, `epoch_batches`, `workers` and `seed`; and for a scene, `rate` and `noise_var`.
+            GPU; `reading`, `epoch_batches`, `workers` and `seed`; and for a scene or a clip, `rate` and `noise_var`.
 
     Examples:
         >>> data = SequenceDataModule([torch.ones(50, 3), torch.ones(20, 3)], frames=30, batch_size=8)
@@ -218,7 +204,6 @@ class SequenceDataModule(_EpochData):
     """
 
     fields = (*_EpochData.fields, "batch_size", "reading", "rate", "noise_var")
-    _batch = staticmethod(batches.sequence_batch)
     _shortest_lap = 500
 
     def __init__(
@@ -227,16 +212,17 @@ class SequenceDataModule(_EpochData):
         super().__init__(train, val, **{"frames": 100, "batch_size": [16, 64]} | options)
         self.A = A
 
-    def _read_splits(self) -> Sequence[Any]:
-        train, val = (Scene(each) if isinstance(each, str) and each in SCENES else each for each in self.sources)
-        if isinstance(train, Scene):
-            val = partial(batches.scene_batch, val or train, 2) if isinstance(val, Scene | None) else self._read(val)
-            return partial(batches.scene_batch, train, 1), val
-        splits = _train_and_val(self._read, train, val, 1)
-        batches.make_alike([*itertools.chain(*splits)])
-        return splits
+    def _open(self, train: Any, val: Any) -> Sequence[_Stream]:
+        train, val = (Scene(each) if isinstance(each, str) and each in SCENES else each for each in (train, val))
+        if not isinstance(train, Scene):
+            self.recordings, val = _split(partial(self._read, **batches.rate_and_noise(self.recipe)), train, val, 1)
+            batches.make_alike([*self.recordings, *val])
+            return [partial(batches.sequence_batch, each) for each in (self.recordings, val)]
+        if isinstance(val, Scene | None):
+            return partial(batches.scene_batch, train, 1), partial(batches.scene_batch, val or train, 2)
+        return partial(batches.scene_batch, train, 1), partial(batches.sequence_batch, self._read(val))
 
-    def _read(self, source: Any) -> list[Recording]:
+    def _read(self, source: Any, **sensing: Any) -> list[Recording]:
         listed = source if isinstance(source, list | tuple) else [source]
         if all(isinstance(each, str | Path) for each in listed):
             paths = measurement_files(listed, _SEQUENCE_FILES)
@@ -246,10 +232,11 @@ class SequenceDataModule(_EpochData):
         if isinstance(source, Sequence | Tensor) and not is_triple:
             return [Recording.of(each, self.A, f"sequence {index}") for index, each in enumerate(source)]
         seed = self.recipe.seed + (1000 if source is self.sources[0] else 2000)  # those of `tune`, and not of `compare`
-        return [Recording(fields_of(scenario.Scenario.of(source, seed=seed).simulation()))]
+        problem = scenario.Scenario.of(source, Sensing(**sensing) if sensing else None, seed=seed)
+        return Recording.each_in(fields_of(problem.simulation()))
 
 
-def _validation_batch(draw: Callable[[Recipe, int], Batch], lap: int, recipe: Recipe, index: int) -> Batch:
+def _validation_batch(draw: _Stream, lap: int, recipe: Recipe, index: int) -> Batch:
     """Windows as in training, and at last one long stretch. A shorter sequence makes up for it in laps."""
     if index < _VALIDATION_BATCHES - 1:
         return draw(recipe, index)
@@ -257,27 +244,21 @@ def _validation_batch(draw: Callable[[Recipe, int], Batch], lap: int, recipe: Re
     return batch | {"laps": 2 * math.ceil(lap / batch["y"].shape[1])}
 
 
-def _clip_in(dataset: Any, transform: Callable[[Any], Any] | None, index: int) -> Tensor:
-    return as_clip(dataset[index], transform)
-
-
 def _is_dataset(source: Any) -> bool:
     """Anything with items by number, but for a path, or a list of paths or of grey clips."""
-    if isinstance(source, str) or not hasattr(source, "__getitem__"):
-        return False
     if not isinstance(source, Sequence):
-        return True
+        return hasattr(source, "__getitem__")
     return bool(source) and not (isinstance(source[0], str | Path) or getattr(source[0], "ndim", None) == 3)
 
 
-def _train_and_val(read: Callable[[Any], Sequence[Any]], train: Any, val: Any, frames: int) -> Sequence[Sequence[Any]]:
+def _split(read: Callable[[Any], Sequence[Any]], train: Any, val: Any, frames: int) -> Sequence[Sequence[Any]]:
     """Read both sets of sequences; without `val`, it is the end of each training sequence."""
     if val is not None:
         training, validation = read(train), read(val)
     else:
         ends = [(whole, max(0, len(whole) - max(frames, round(_HELD_OUT_SHARE * len(whole))))) for whole in read(train)]
         training, validation = [whole[:end] for whole, end in ends], [whole[end:] for whole, end in ends]
-    if (shortest := min(map(len, itertools.chain(training, validation)), default=0)) < frames:
+    if (shortest := min(map(len, [*training, *validation]), default=0)) < frames:
         cause = "once its end is held out; give val, or" if val is None else "only; give"
         raise ValueError(f"frames is {frames}, but a sequence has {shortest} frames {cause} fewer frames")
     return training, validation

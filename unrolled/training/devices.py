@@ -34,12 +34,12 @@ def accelerator_for(accelerator: str, devices: int) -> str:
     return "cpu" if accelerator == "auto" and MPSAccelerator.is_available() else accelerator
 
 
-def placement(accelerator: str, devices: int) -> dict[str, Any]:
+def placement(accelerator: str, devices: int, *plugins: Any) -> dict[str, Any]:
     """A Trainer's arguments for the processes that torchrun or srun started, or else for `devices` of its own."""
     if (launch := launched()) is None:
         strategy = "ddp_spawn_find_unused_parameters_true" if devices > 1 else "auto"
         where = {"accelerator": accelerator_for(accelerator, devices), "devices": devices}
-        return where | {"strategy": strategy, "plugins": [LightningEnvironment()]}
+        return where | {"strategy": strategy, "plugins": [*plugins, LightningEnvironment()]}
     if launch.processes % launch.nodes or devices not in (1, each := launch.processes // launch.nodes):
         raise ValueError(
             f"{launch.processes} processes were started on {launch.nodes} nodes, but devices is {devices};"
@@ -48,7 +48,7 @@ def placement(accelerator: str, devices: int) -> dict[str, Any]:
     if "SLURM_NTASKS" in os.environ:  # srun leaves this out after --ntasks alone, and Lightning insists on it
         os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(each))
     where = {"accelerator": accelerator_for(accelerator, launch.processes), "devices": each, "num_nodes": launch.nodes}
-    return where | {"strategy": "ddp_find_unused_parameters_true", "plugins": []}
+    return where | {"strategy": "ddp_find_unused_parameters_true", "plugins": list(plugins)}
 
 
 def share_out(work: _Work, jobs: Sequence[Any], devices: int, accelerator: str) -> None:
@@ -69,19 +69,15 @@ def _own_share(fabric: Fabric, work: _Work, jobs: Sequence[Any]) -> None:
 @contextlib.contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Hide Lightning's banners and its advice about deliberate choices, and put a process's failure in one line."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), contextlib.ExitStack() as restore:
         warnings.filterwarnings("ignore", module=r"lightning\.")
+        for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
+            restore.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
         try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
             yield
         except ProcessRaisedException as error:  # another process's traceback, as text
             raise ChildProcessError(error.msg.strip().splitlines()[-1]) from error
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
 
 
 def predict(

@@ -1,6 +1,5 @@
 """What a tracker is trained to lower. Each loss is the logarithm of a power, so that units do not matter."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sparse_kf._tensors import divide, squared
-from torch_sparse_kf.filters.kalman.gaussian import InnovationState, observed_root
+from torch_sparse_kf.filters.kalman.gaussian import log_density, log_likelihood, observed_root
 from torch_sparse_kf.operators import Operator
 from torch_sparse_kf.operators.measured import Scale, present_in, without_missing
 from torch_sparse_kf.solvers.bayesian.evidence import factorise
@@ -30,10 +29,6 @@ def pooled(scores: Sequence[Score]) -> Score:
     value, weight = (torch.cat([part.flatten() for part in parts]) for parts in zip(*scores, strict=True))
     total = weight.sum().to(value.dtype)
     return Score(divide((value * weight).sum(), total), total)
-
-
-def mean_of(scores: Sequence[Score]) -> Tensor:
-    return pooled(scores).value
 
 
 def against_truth(estimate: Tensor, truth: Tensor) -> Score:
@@ -67,10 +62,10 @@ def against_held_out(estimate: Tensor, y: Tensor, A: Operator, held: Tensor) -> 
     return Score(_log_ratio(error, divide(squared(y).sum(1), present.sum(1).to(error.dtype))), present.any(1))
 
 
-def by_likelihood(log_likelihood: Tensor, y: Tensor, A: Operator) -> Score:
+def by_likelihood(found: Tensor, y: Tensor, A: Operator) -> Score:
     """Twice the negative log-likelihood of a real entry, which but for a constant is the logarithm of its variance."""
     count = present_in(y, A).sum(1) * (1 + y.is_complex())
-    return Score(divide(-2 * log_likelihood, count.to(log_likelihood.dtype)), count)
+    return Score(divide(-2 * found, count.to(found.dtype)), count)
 
 
 def log_likelihood_of(
@@ -92,10 +87,9 @@ def log_likelihood_of(
     else:
         matrix = A.matrix(y).to(y.dtype)
         factor = factorise((matrix * variance.flatten(1)[:, None]) @ matrix.mH, noise_var)
-        state = InnovationState(x=predicted, innovation=innovation, innovation_root=observed_root(factor.mH, y, A))
-        return state.log_likelihood  # type: ignore[return-value]
-    parts = 1 + y.is_complex()
-    return -parts / 2 * (present * ((2 * math.pi / parts * S).log() + squared(innovation) / S)).sum(1)
+        return log_likelihood(innovation, observed_root(factor.mH, y, A))
+    misfit = (present * (S.log() + squared(innovation) / S)).sum(1)
+    return log_density(misfit, present.sum(1), is_complex=y.is_complex())
 
 
 def _log_ratio(error: Tensor, power: Tensor) -> Tensor:

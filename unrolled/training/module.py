@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import torch
@@ -16,7 +15,6 @@ from torch.optim import Optimizer
 from torch_sparse_kf import Filter, State, Tracker, migrations
 from torch_sparse_kf._checks import check_choice, check_count, check_positive, without_status_warnings
 from torch_sparse_kf._tensors import divide, free_to_inspect, has_finite_sum, squared, without_autocast
-from torch_sparse_kf.data.simulators.simulation import Simulation
 from torch_sparse_kf.operators import Operator
 from torch_sparse_kf.operators.measured import held_out, present_in
 from unrolled.training import losses
@@ -42,7 +40,7 @@ class HasSideLoss(Protocol):
 class TakesNoiseVar(Protocol):
     """A filter that can be given each batch's noise variance."""
 
-    def with_noise_var(self, noise_var: Tensor) -> AbstractContextManager[None]:
+    def with_noise_var(self, noise_var: Tensor) -> contextlib.AbstractContextManager[None]:
         """Within this block the filter takes `noise_var` `(B,)`. NaN marks a sample that must estimate its own."""
 
 
@@ -168,7 +166,7 @@ class TrackerModule(LightningModule):
         if callable(self.optimizer):
             return self.optimizer(trained)
         self._scheduled = default_optimizers(self, muon=self.optimizer == "muon")
-        self._set_rates(self.lr, 1.0)
+        self._set_rates(1.0)
         return self._scheduled[:1] if self._finding_lr else self._scheduled  # the finder takes only one optimizer
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -176,7 +174,7 @@ class TrackerModule(LightningModule):
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """What the host needs to know of a batch is read now, since later it would have to wait for the device."""
-        batch = fields_of(batch) if isinstance(batch, Simulation) else batch  # Lightning cannot move a frozen one
+        batch = fields_of(batch)  # Lightning cannot move a simulation, which is frozen
         if isinstance(batch, dict) and isinstance(y := batch.get("y"), Tensor) and y.is_cpu and self.sensing is None:
             batch = batch | {"complete": has_finite_sum(y)}
         if isinstance(batch, dict) and isinstance(lengths := batch.get("lengths"), Tensor):
@@ -205,7 +203,7 @@ class TrackerModule(LightningModule):
             torch.clear_autocast_cache()  # it holds low-precision copies of the old weights
             state = state.detach()
             seen.append(Score(score.value.detach(), score.weight))
-        self._log_loss("train", mean := losses.mean_of(seen), samples)
+        self._log_loss("train", mean := losses.pooled(seen).value, samples)
         return mean if callable(self.loss) else mean.exp()  # the learning rate finder needs a positive loss
 
     def on_train_epoch_end(self) -> None:
@@ -292,8 +290,8 @@ class TrackerModule(LightningModule):
         check_count("the frames of a batch whose predictions are scored", frames := size_of(batch)[1], minimum=2)
         for t in (ahead := range(last + 1, frames)[: self.horizon]):
             (y, A), known = self._frame(batch, t, random), known_at(batch, t)
-            step = self.tracker.filter.with_dynamics(known.get("dynamics", self.tracker.filter.dynamics))
-            predicted = step.predict(step.given(state, known.get("control"), known.get("dt")))
+            step = self.tracker.filter.with_dynamics(known["dynamics"] or self.tracker.filter.dynamics)
+            predicted = step.predict(step.given(state, known["control"], known["dt"]))
             if self.loss == "likelihood":
                 variance = predicted.prior and predicted.prior.variance
                 noise_var = batch["noise_var"][:, None] if "noise_var" in batch else step.known_noise_var(y)
@@ -328,9 +326,9 @@ class TrackerModule(LightningModule):
         deviation = (self.noise_var * size).sqrt() if self.noise_var else 0.0
         return y + deviation * torch.randn(y.shape, generator=random, dtype=y.dtype, device=y.device), A
 
-    def _set_rates(self, lr: float | None, factor: float) -> None:
+    def _set_rates(self, factor: float) -> None:
         for group in (group for optimizer in self._scheduled for group in optimizer.param_groups):
-            group["lr"] = factor * ((self.constants_lr if group["constants"] else None) or lr or group["own_lr"])
+            group["lr"] = factor * ((self.constants_lr if group["constants"] else None) or self.lr or group["own_lr"])
 
     def _backward(self, score: Score, side_loss: Tensor | float, passes: int) -> Tensor:
         """One of the backward `passes` of an update. It returns the loss, over the samples of all processes."""
@@ -367,7 +365,7 @@ class TrackerModule(LightningModule):
                 for gradient in (each.grad for each in self.parameters() if each.grad is not None):
                     gradient.nan_to_num_(0, 0, 0)
             if not trainer.lr_scheduler_configs:
-                self._set_rates(self.lr, rate_factor(self.global_step / len(listed), progress))
+                self._set_rates(rate_factor(self.global_step / len(listed), progress))
         for optimizer in listed:
             optimizer.step()
         self.zero_grad()

@@ -11,7 +11,7 @@ from torch_sparse_kf import operators
 from torch_sparse_kf.dynamics.flow import local_mean, warp
 from torch_sparse_kf.operators import CartesianMRI, CodedExposure, NonCartesianMRI, Operator
 from unrolled.training import random_scenes as scenes
-from unrolled.training.random_scenes import Random, blurred, ellipse, field, fields, grid, slow_wave, white
+from unrolled.training.random_scenes import Random, blurred, ellipse, field, grid, slow_wave, white
 
 Instrument = tuple[Tensor, Operator, Operator]
 """The truth, the operator as it was calibrated, and the one that really measures."""
@@ -93,7 +93,7 @@ def any_scanner(x: Tensor, rate: float, random: Random, *, flawed: bool) -> Inst
 
     severity = random.uniform(0, 1) ** 2
     if maps is not None:
-        error = torch.stack([torch.complex(*fields(shape, int(random.integers(3, 9)), random)) for _ in maps])
+        error = torch.stack([torch.complex(*field(shape, int(random.integers(3, 9)), random, 2)) for _ in maps])
         # An error along the maps would only rescale the image, which no filter could know.
         error = error - maps * (maps.conj() * error).sum(0)
         maps = maps + 0.04 * severity / len(maps) ** 0.5 * error * (maps != 0)
@@ -160,8 +160,8 @@ def _with_heartbeat(x: Tensor, random: Random) -> Tensor:
     down, across = grid(shape)
     centre, reach = random.uniform(-0.4, 0.4, 2), random.uniform(0.2, 0.6)
     offset = torch.stack([across - centre[0], down - centre[1]]) / reach
-    swell = (offset + 0.4 * fields(shape, 5, random)) * (-offset.square().sum(0)).exp() * random.uniform(0, 9)
-    sway = (fields(shape, 3, random) + float(random.normal())) * random.choice([0, 0, 0, 0.5, 1.5])
+    swell = (offset + 0.4 * field(shape, 5, random, 2)) * (-offset.square().sum(0)).exp() * random.uniform(0, 9)
+    sway = (field(shape, 3, random, 2) + float(random.normal())) * random.choice([0, 0, 0, 0.5, 1.5])
     flow = slow_wave(frames, random)[:, None] * swell + slow_wave(frames, random)[:, None] * sway
     return warp(x[:, None].contiguous(), flow)[:, 0].clamp(min=0)
 

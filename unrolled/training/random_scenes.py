@@ -31,15 +31,10 @@ def ellipse(shape: tuple[int, ...], random: Random, least: float, most: float, s
     return (depth * (radii.min() * min(shape) / 2 / softness)).sigmoid()
 
 
-def field(shape: tuple[int, ...], knots: int, random: Random) -> Tensor:
-    """A smooth random picture of about unit variance."""
-    values = white((1, 1, max(knots, 1), max(knots, 1)), random)
-    return functional.interpolate(values, shape, mode="bicubic", align_corners=True)[0, 0]
-
-
-def fields(shape: tuple[int, ...], knots: int, random: Random) -> Tensor:
-    """Two of them, as the parts of a flow."""
-    return torch.stack([field(shape, knots, random) for _ in range(2)])
+def field(shape: tuple[int, ...], knots: int, random: Random, parts: int = 1) -> Tensor:
+    """A smooth random picture of about unit variance, or several `parts` such as those of a flow."""
+    values = white((parts, 1, max(knots, 1), max(knots, 1)), random)
+    return functional.interpolate(values, shape, mode="bicubic", align_corners=True)[:, 0].squeeze(0)
 
 
 def white(shape: tuple[int, ...], random: Random) -> Tensor:

@@ -10,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,8 @@ from torch_sparse_kf._files import atomic_output, write_file
 from torch_sparse_kf._launch import launched
 from torch_sparse_kf.data import Acquisition, MovingMNISTClips, load_measurements
 from torch_sparse_kf.data.arrays.matrices import truth_in
-from torch_sparse_kf.data.readers import is_recording
 from torch_sparse_kf.data.simulators.simulation import SCENES
-from torch_sparse_kf.evaluation.scenario import is_triple
+from torch_sparse_kf.evaluation.scenario import is_measured, is_triple
 from unrolled.imaging.imager import LearnedImager
 from unrolled.layers.conv import fitting_weights
 from unrolled.training import checkpoints
@@ -95,7 +95,7 @@ def train(recipe: Recipe, *, progress: bool = True, say: Callable[[str], object]
     """
     if recipe.model == AUTO_DYNAMICS:
         return _learn_dynamics(recipe, say)
-    folder, recipe = Path(recipe.output), dataclasses.replace(recipe, source=_source_of(recipe))
+    folder, recipe = Path(recipe.output), _with_source(recipe)
     last, kept = folder / "last.ckpt", folder / "tracker.safetensors"
     earlier = _earlier_run(recipe)
     if stored := earlier and checkpoints.read_checkpoint(earlier)[0]:
@@ -124,8 +124,7 @@ def train(recipe: Recipe, *, progress: bool = True, say: Callable[[str], object]
             _write(vars(recipe), folder)
         if adapting or kept.exists():  # what is kept must beat these weights, on this run's data
             rival = copy.deepcopy(module)
-            if kept.exists():
-                rival.tracker = checkpoints.load_tracker(kept)
+            rival.tracker = checkpoints.load_tracker(kept) if kept.exists() else rival.tracker
             keeper.offer(trainer.validate(rival, data, verbose=False)[0]["val_db"], rival, write=not kept.exists())
         with _interruptible(trainer):
             trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
@@ -183,8 +182,8 @@ def _from_pretrained(recipe: Recipe) -> Recipe:
 
 def _with_defaults_from(data: SequenceDataModule, recipe: Recipe, stored: Any) -> Recipe:
     """The recipe with what the sequences decide: the loss, and any basis, size and variances that no run has stored."""
-    recordings = [Recording(next(iter(data.val_dataloader())))] if callable(data.splits[0]) else data.splits[0]
-    guesses, has_truth = first_guesses(recordings), "x" in recordings[0].batch
+    recordings = data.recordings or Recording.each_in(next(iter(data.train_dataloader())))
+    guesses, has_truth = first_guesses(recordings), "x" in recordings[0].item
     if recipe.init is not None:  # its weights are for its own basis
         guesses.pop("basis", None)
     known = stored["options"] if stored else guesses
@@ -200,8 +199,7 @@ def _initialise(tracker: Tracker, path: Path, recipe: Recipe) -> None:
     if isinstance(step, LearnedImager) and isinstance(theirs := trained.filter, LearnedImager):
         is_pruning = step.layout == theirs.layout and len(step.stages) < len(theirs.stages)
     if isinstance(step, AdoptsWeights) and (description["model"] != recipe.model or is_pruning):
-        step.adopt(trained.filter)
-        return
+        return step.adopt(trained.filter)
     if description["model"] == recipe.model:
         checkpoints.restore_settings(step, description)
     if not (fitting := fitting_weights(tracker, trained)):
@@ -222,15 +220,21 @@ def _module(recipe: Recipe) -> TrackerModule:
     return TrackerModule(tracker, holdout=holdout, loss=recipe.loss or "error", **shared)
 
 
-def _source_of(recipe: Recipe) -> Any:
+def _with_source(recipe: Recipe) -> Recipe:
     """Anything but a folder or a list says itself what it is, as it does to `compare`."""
-    if recipe.source != "clips" or (isinstance(data := recipe.data, list | tuple) and not is_triple(data)):
-        return recipe.source
-    if not isinstance(data, str | Path) or data in SCENES:
-        return "measurements" if isinstance(data, Acquisition) else "sequences"
-    if not is_recording(Path(data)) or recipe.operators != Recipe(data=[]).operators:  # a scan can serve as a clip
-        return "clips"
-    return "measurements" if truth_in(data, **recipe.reading) is None else "sequences"
+    data: Any = recipe.data
+    if recipe.source != "clips" or (isinstance(data, list | tuple) and not is_triple(data)):
+        return recipe
+    is_file = isinstance(data, str | Path) and data not in SCENES
+    names_operators = recipe.operators != Recipe(data=[]).operators
+    if is_file and (names_operators or not is_measured(Path(data))):  # a scan can serve as a clip
+        return recipe
+    if names_operators:
+        raise ValueError("operators measure clips in files or in a list; give other data as Scenario.of(data, sensing)")
+    has_truth = truth_in(data, **recipe.reading) is not None if is_file else not isinstance(data, Acquisition)
+    # A tensor is a signal to measure, which a data module would take for readings unless a function gives it.
+    signals: Any = {key: partial(copy.copy, x) for key in ("data", "val") if torch.is_tensor(x := vars(recipe)[key])}
+    return dataclasses.replace(recipe, source="sequences" if has_truth else "measurements", **signals)
 
 
 def _data(recipe: Recipe) -> Any:
@@ -245,17 +249,13 @@ def _data(recipe: Recipe) -> Any:
 def _trainer(recipe: Recipe, keeper: _Keeper, progress: bool) -> Trainer:
     check_count("epochs", recipe.epochs)
     check_positive("minutes", recipe.minutes, optional=True)
-    where = placement(recipe.accelerator, recipe.devices)
+    latest = ModelCheckpoint(keeper.folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
     return Trainer(
-        plugins=[_AtomicCheckpoints(), *where.pop("plugins")],
-        **where,
+        **placement(recipe.accelerator, recipe.devices, _AtomicCheckpoints()),
         precision=recipe.precision,
         max_epochs=recipe.epochs,
         max_time=None if recipe.minutes is None else timedelta(minutes=recipe.minutes),
-        callbacks=[
-            keeper,
-            ModelCheckpoint(keeper.folder, "last", enable_version_counter=False, save_on_train_epoch_end=True),
-        ],
+        callbacks=[keeper, latest],
         logger=TensorBoardLogger(keeper.folder, name="logs", version="", default_hp_metric=False),
         default_root_dir=keeper.folder,
         reload_dataloaders_every_n_epochs=1,
@@ -277,9 +277,7 @@ def _locked(recipe: Recipe) -> Iterator[Path]:
             try:
                 stack.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
             except filelock.Timeout:
-                raise FileExistsError(
-                    f"another run is writing to {folder}; stop it, or choose another output"
-                ) from None
+                raise FileExistsError(f"another run is writing to {folder}; stop it, or take another output") from None
             except NotImplementedError:  # this file system has no locks
                 pass
             _earlier_run(recipe)  # one may have ended while the data was read

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import default_collate
 
+from torch_sparse_kf import TimeVarying
 from torch_sparse_kf._checks import check_choice
 from torch_sparse_kf.data.simulators.simulation import Simulation
 from torch_sparse_kf.operators import Operator, PerSample
@@ -21,15 +22,17 @@ OPERATORS = ("A", "dynamics", "true_dynamics")  # a simulation's give way to dyn
 _KEYS = (*PADDING, *OPERATORS, "lengths", "complete", "noise_var", "unknown_noise", "laps")
 
 
-def fields_of(simulation: Simulation) -> Batch:
-    fields = {"true_dynamics" if key == "dynamics" else key: value for key, value in vars(simulation).items()}
+def fields_of(given: Any) -> Any:
+    """A simulation as a dict. Any other batch stays as it is."""
+    if not isinstance(given, Simulation):
+        return given
+    fields = {"true_dynamics" if key == "dynamics" else key: value for key, value in vars(given).items()}
     return {key: value for key, value in fields.items() if key in _KEYS and value is not None}
 
 
 def as_batch(given: Any, sensing: Operator | None, *, learns_dynamics: bool) -> Batch:
-    """A dict whose `A` and `dynamics` are operators. A batch of videos is the truth `x`, which `sensing` measures."""
-    given = fields_of(given) if isinstance(given, Simulation) else given
-    if isinstance(given, Mapping) and given.keys() & {"x", "y"}:
+    """A dict whose matrices are operators. A batch of videos is the truth `x`, which `sensing` measures."""
+    if isinstance(given := fields_of(given), Mapping) and given.keys() & {"x", "y"}:
         batch = {key: value for key, value in given.items() if value is not None and not str(key).startswith("_")}
     else:
         colour = sensing is not None and sensing.in_shape[:-2] == (3,)
@@ -50,10 +53,10 @@ def as_batch(given: Any, sensing: Operator | None, *, learns_dynamics: bool) -> 
         if isinstance(value := batch[key], Tensor) and value.ndim == 3 and len(value) not in (1, frames):
             advice = "join the samples' own with collate_fn=unrolled.collate"
             raise ValueError(f"{key} holds {len(value)} matrices for {frames} frames; {advice}")
-        is_list = isinstance(value, list | tuple)
-        batch[key] = as_operator(_joined(value, batch.get("lengths", [frames] * samples)) if is_list else value, key)
+        value = _joined(value, batch.get("lengths", [frames] * samples)) if isinstance(value, list | tuple) else value
+        batch[key] = value if key == "dynamics" and callable(value) else as_operator(value, key)
     if "noise_var" in batch:
-        batch["noise_var"] = first.real.new_zeros(samples) + batch["noise_var"]
+        batch["noise_var"] = first.real.new_zeros(samples).add_(batch["noise_var"])
     if "dt" in batch and batch["dt"].shape not in ((frames,), (samples, frames)):
         raise ValueError(f"dt must have shape ({samples}, {frames}), got {tuple(batch['dt'].shape)}")
     if "lengths" in batch and (padding := Padding(batch.pop("lengths"), first)).lengths.min() < frames:
@@ -70,8 +73,10 @@ def size_of(batch: Batch) -> tuple[int, int]:
 
 def known_at(batch: Batch, frame: int) -> dict[str, Any]:
     """What is known of a frame beside its measurements, as arguments of `Tracker.step`."""
-    pick = {"control": lambda u: u[:, frame], "dt": lambda dt: dt[..., frame], "dynamics": lambda F: F.at(frame)}
-    return {key: pick[key](batch[key]) for key in pick.keys() & batch.keys()}
+    u, dt, F = map(batch.get, ("control", "dt", "dynamics"))
+    if isinstance(timed := F, Operator | TimeVarying):  # in a long run's later laps, the state counts further
+        F = timed.at(frame) if isinstance(timed, Operator) else lambda x: timed.function(x, frame)
+    return {"control": None if u is None else u[:, frame], "dt": None if dt is None else dt[..., frame], "dynamics": F}
 
 
 def collate(items: Sequence[Mapping[str, Any]]) -> Batch:
