@@ -175,7 +175,7 @@ def _visited(value: Any, visit: Callable[[Any], Any]) -> Any:
     if isinstance(value, (Tensor, *_PLAIN)):
         return visit(value)
     if isinstance(value, nn.Module | Frozen):
-        entries = _attributes(value)
+        entries: dict[Any, Any] = _attributes(value)
     elif isinstance(value, dict | tuple | list):
         entries = value if isinstance(value, dict) else dict(enumerate(value))
     else:
