@@ -113,7 +113,7 @@ def test_rwl1_df_launches_little_on_a_whole_frame():
 
 @pytest.mark.slow
 @torch.no_grad()
-def test_pivoting_takes_the_steps_of_the_host_in_few_launches_each():
+def test_pivoting_takes_the_homotopys_steps_in_a_tenth_of_the_launches():
     workload = WORKLOADS["homotopy-kalman"]
     (y, A), tracker, found = workload.problem(1, 0), Tracker(workload.filter()), []
     state = tracker(y[:, :-1], A).state
@@ -122,7 +122,7 @@ def test_pivoting_takes_the_steps_of_the_host_in_few_launches_each():
             steps = tracker.step(y[:, FRAMES - 1].to("cuda"), A, state)[1].steps.tolist()
         found.append((counts.launches, steps))
     assert found[0][1] == found[1][1]
-    assert found[0][0] - found[1][0] <= 30 * (found[0][1][0] + 8)
+    assert found[0][0] <= found[1][0] / 10
 
 
 @pytest.mark.parametrize("name", OPERATORS)
