@@ -104,7 +104,7 @@ def _sampled(x: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarray:
     grid, samples = _empty(sheets, height, width + 1), _empty(sheets, len(points))
     encoding = maps.numpy(), taper, rows, roots_of_unity(height)
     run_split(_columns_to_grid, sheets * x.shape[2], _WORK_PER_POINT * height, x.view(np.float32), encoding, grid)
-    work = _WORK_PER_POINT * width * np.count_nonzero(rows) // height
+    work = _WORK_PER_POINT * width * int(np.count_nonzero(rows)) // height
     run_split(_transform_rows, sheets * height, work, grid, rows, roots_of_unity(width), x.shape[2])
     run_split(_interpolate, sheets * len(points), 3 * LANES * points.shape[2] ** 2, grid, points, weights, samples)
     return samples
@@ -115,7 +115,7 @@ def _combined(samples: np.ndarray, maps: Tensor, stencils: Stencils) -> np.ndarr
     height, groups = len(rows), maps.shape[1]
     grid = _empty(len(samples), height, width + 1)
     x = np.zeros((len(samples) // groups, *taper.shape[::-1]), np.complex64)
-    work = _WORK_PER_POINT * width * np.count_nonzero(rows) // height
+    work = _WORK_PER_POINT * width * int(np.count_nonzero(rows)) // height
     run_split(_spread, len(samples) * height, work, grid, (points, weights, rows), samples)
     run_split(_transform_rows, len(samples) * height, work, grid, rows, roots_of_unity(width), width)
     encoding, work = (maps.numpy(), taper, rows, roots_of_unity(height)), _WORK_PER_POINT * height * groups

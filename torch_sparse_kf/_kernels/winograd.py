@@ -34,10 +34,10 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor, rectify: bool = False) -> 
         return result.relu_() if rectify else result
     channels, tiles = max(outputs, LANES), batch * -(-height // _TILE) * -(-width // _TILE)
     biases, filters = np.zeros((batch, channels), np.float32), _transformed(as_array(weight))
-    biases[:, :outputs], result = as_array(bias), x.new_empty(batch, height, width, channels).numpy()
-    arrays = np.ascontiguousarray(x.numpy(force=True).transpose(0, 2, 3, 1)), filters, biases, rectify, result
+    biases[:, :outputs], out = as_array(bias), x.new_empty(batch, height, width, channels).numpy()
+    arrays = np.ascontiguousarray(x.numpy(force=True).transpose(0, 2, 3, 1)), filters, biases, rectify, out
     run_split(_convolve_blocks, -(-tiles // _BLOCK), _BLOCK * filters.size, *arrays)
-    return torch.from_numpy(result[..., :outputs].transpose(0, 3, 1, 2))
+    return torch.from_numpy(out[..., :outputs].transpose(0, 3, 1, 2))
 
 
 @part

@@ -28,7 +28,7 @@ class DataConsistency:
     """Works on planes `(B K, C, H, W)`: `K` frames of `C` real parts, in units of the image's own contrast.
 
     A real signal has its mean taken out. A complex one has its smooth phase taken out, which leaves nearly all of it in
-    the first of its two parts. Autocast must be off.
+    the first of its two parts. Autocast must be off. `has_kernels` allows those of `_kernels.data_step`.
 
     Attributes:
         statistics: What the operator sees.
@@ -101,10 +101,9 @@ class DataConsistency:
             total = self.A(variance * self._entries).real + noise_var[:, None] * self.A.row_energy(self._y)
             return self._planes(variance * self.A.adjoint(divide(self.A(gradient), total)))
         if self.is_compiled(gradient, variance, noise_var):
-            system = map(as_array, (gradient, variance, noise_var))
-            return self._planes(
-                torch.from_numpy(kernels.damped_solution(self._project, *system, self.steps, _ROUNDING))
-            )
+            system = as_array(gradient), as_array(variance), as_array(noise_var)
+            solution = kernels.damped_solution(self._project, *system, self.steps, _ROUNDING)
+            return self._planes(torch.from_numpy(solution))
         damping = per_sample(noise_var, variance) / variance
 
         def damped(change: Tensor) -> Tensor:
