@@ -1,7 +1,7 @@
 """Coil maps, Fourier transform and sampling in one pass, in single precision, with eight coils side by side in lanes.
 
 Each column is multiplied by its maps and transformed while it is in the cache. A *sheet* is one image under one group
-of eight coils. Cartesian sampling is gridding with a kernel one point wide, and whole rows need no grid.
+of eight coils. Cartesian sampling is gridding with a kernel one point wide, and whole rows skip it.
 """
 
 from typing import Any, NamedTuple

@@ -66,18 +66,19 @@ def shuffled_tanh(features: np.ndarray, weight: np.ndarray, bias: np.ndarray, bl
 
 @kernel
 def powers(images: tuple, frames: int) -> tuple[np.ndarray, np.ndarray]:
+    """`DataConsistency.powers`."""
     count, parts, height, width = images[0].shape
     maps = np.zeros((count, len(images), height, width), np.float32)
     means = np.zeros((count // frames, len(images)), np.float32)
     for n, k in np.ndindex(maps.shape[:2]):
         image = images[k][n] if k else neighbourhood_means(images[0][n]) - images[0][n]
-        power = maps[n, k].ravel()
-        for values in image.reshape(parts, -1):
-            total = np.float32(0)
-            for i in range(len(power)):
-                power[i] += values[i] ** 2
-                total += values[i] ** 2
-            means[n // frames, k] += total / (frames * len(power))
+        power, total = at(maps[n, k], 0), np.float32(0)
+        for part in range(parts):
+            values = image[part].ravel()
+            for i in range(height * width):
+                power[i] += values[i] * values[i]
+                total += values[i] * values[i]
+        means[n // frames, k] += total / (frames * height * width)
     return maps, means
 
 

@@ -189,10 +189,10 @@ def _resize(fields: np.ndarray, height: int, width: int) -> np.ndarray:
     left, right, across = _neighbours(width, fields.shape[2], fields)
     above, below, down = _neighbours(height, fields.shape[1], fields)
     wide, fine = np.empty((fields.shape[1], width), fields.dtype), np.empty((len(fields), height, width), fields.dtype)
-    for n, field in enumerate(fields):
-        for i in range(len(field)):
+    for n in range(len(fields)):
+        for i in range(len(wide)):
             for j in range(width):
-                wide[i, j] = field[i, left[j]] + across[j] * (field[i, right[j]] - field[i, left[j]])
+                wide[i, j] = fields[n, i, left[j]] + across[j] * (fields[n, i, right[j]] - fields[n, i, left[j]])
         for i in range(height):
             upper, lower, share = wide[above[i]], wide[below[i]], down[i]
             for j in range(width):

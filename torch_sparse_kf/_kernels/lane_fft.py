@@ -51,7 +51,7 @@ def transform(line: Pointer, spare: Pointer, size: int, roots: Pointer) -> tuple
 
 @part
 def _twiddled(value: Lanes, roots: Pointer, power: int) -> Lanes:
-    return value * roots[2 * power] + times_i(value) * roots[2 * power + 1] if power else value
+    return value * roots[2 * power] + times_i(value) * roots[2 * power + 1]
 
 
 @part
@@ -61,7 +61,7 @@ def _radix_2(source: Pointer, target: Pointer, groups: int, done: int, roots: Po
         for place in range(group * run, (group + 1) * run, LANES):
             a, b = load(source, place), load(source, place + groups * run)
             store(target, place + group * run, a + b)
-            store(target, place + (group + 1) * run, _twiddled(a - b, roots, group * done))
+            store(target, place + (group + 1) * run, _twiddled(a - b, roots, group * done) if groups > 1 else a - b)
 
 
 @part
