@@ -83,7 +83,7 @@ class KalmanGain(nn.Module):
         if self.variance is None or hidden is None:
             variance = torch.ones_like(correction[:, :1])
         else:
-            variance = (_VARIANCE_RANGE * pointwise_tanh(self.variance, hidden, BLOCK, correction, data)).exp()
+            variance = (_VARIANCE_RANGE * pointwise_tanh(self.variance, hidden, BLOCK, correction, data)).exp_()
         known = frame.encoded, frame.noise_var, data.statistics.rate, data.statistics.peak
         if data.is_compiled(powers, *known, *learned):
             arrays = as_array(powers), tuple(map(as_array, known)), tuple(map(as_array, learned))
@@ -292,7 +292,7 @@ class UncertaintyHead(nn.Module):
         size = data.per_plane(error.detach())
         maps = [(last_log_std - size.log()) / 2]
         if self.error_features:
-            levels = (shrunk(powers, BLOCK) / size.square() + _POWER_FLOOR).log() / 4
+            levels = (shrunk(powers, BLOCK) / (size * size)).add_(_POWER_FLOOR).log_().div_(4)
             maps += [levels, levels.mean((2, 3), keepdim=True).expand_as(levels)]
         bias = data.per_plane(context @ cast_like(self.bias, size)).flatten(1)
         features = self.conv_in(side_by_side(hidden, torch.cat(maps, 1)), bias, rectify=True)

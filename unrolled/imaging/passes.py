@@ -207,11 +207,12 @@ class Update:
     ) -> Tensor:
         """The flow follows the real parts, and sends no gradient back into the images."""
         # At first only the unbiased, noisy estimate shows the motion; later the iterate itself does.
-        innovation = correction / self.data.per_plane(self.data.statistics.peak ** (0.5 if index else 1))
-        if len(past) > len(x):  # both neighbours of a snapshot's frame are aligned to it
+        past, p, x, correction = (planes.detach()[:, :1] for planes in (past, p, x, correction))
+        peak = self.data.per_plane(self.data.statistics.peak)
+        innovation = correction / (peak.sqrt() if index else peak)
+        if past.shape[0] > x.shape[0]:  # both neighbours of a snapshot's frame are aligned to it
             x, innovation = torch.cat([x, x]), torch.cat([innovation, innovation])
             hidden = None if hidden is None else torch.cat([hidden, hidden])
-        past, p, x, innovation = (planes[:, :1].detach() for planes in (past, p, x, innovation))
         return self.imager.alignments[str(index)](past, p, flow, x, innovation, hidden)
 
     def _context(self, start: _Iterate, *, repeated: bool) -> StageContext:
@@ -254,11 +255,13 @@ class Update:
         return _Iterate(x + change, iterate.flow, torch.cat([log_std, features], 1), std, noise_var)
 
     def _posterior(self, iterate: _Iterate) -> ImagerState:
-        state, data = self.state, self.data
+        state, data, flow = self.state, self.data, iterate.flow
+        if self.imager.planes == "frames":  # the mean of the flows from each frame's predecessor
+            flow = flow.chunk(2)[0].unflatten(0, (-1, data.frames)).mean(1)
         return state.replace(
             x=data.restore(iterate.x),
             std=iterate.std.reshape(state.std.shape) * per_sample(data.contrast.detach(), state.std),
-            flow=iterate.flow[: len(iterate.x)].unflatten(0, (len(state.x), -1)).mean(1),
+            flow=flow,
             features=iterate.memory[data.frames - 1 :: data.frames, 1:],
             seen=data.statistics.seen,
             noise_var=iterate.noise_var,

@@ -75,19 +75,21 @@ class Alignment(nn.Module):
         self, previous: Tensor, warped: Tensor, flow: Tensor, x: Tensor, innovation: Tensor, hidden: Tensor | None
     ) -> Tensor:
         """`warped` is `previous` under `flow`; it should come to look like `x` plus some of `innovation`."""
-        flat, noisy, length, innovation_gain = cast_like(self.log_constants, x).exp()
+        flat, noisy, length, innovation_gain = cast_like(self.log_constants, x).exp().view(4, 1, 1, 1, 1).unbind()
         maps = None if self.head is None else self.head(hidden).to(x.dtype).contiguous().tanh()
-        damping = x.new_ones(1, 1, 1, 1) if maps is None else (2 * maps[:, :1]).exp()
-        target = x + innovation_gain * innovation
+        if maps is not None:
+            damping = (2 * maps[:, :1]).exp()
+            flat, noisy = flat * damping, noisy * damping
+        target = torch.addcmul(x, innovation_gain, innovation)
         for index, level in enumerate(self.levels):
             warped = warp(previous, flow, "bilinear") if index else warped
-            flow = flow + length * resized(flow_step(warped, target, level, flat * damping, noisy * damping), flow)
+            flow = flow.addcmul(length, resized(flow_step(warped, target, level, flat, noisy), flow))
         if maps is None:
             return flow
         _, shift, blend, weight = maps.split([1, 2, 1, 1], 1)
         weight = (2 * weight).exp()
         around = resized(local_mean(local_mean(shrunk(torch.cat([flow * weight, weight], 1), 2))), flow)
-        return flow + 0.4 * shift + (3 * blend - 0.5).sigmoid() * (around[:, :2] / around[:, 2:] - flow)
+        return flow.lerp(around[:, :2] / around[:, 2:], (3 * blend - 0.5).sigmoid()).add(shift, alpha=0.4)
 
 
 def alignments_by_stage(flow: Sequence[Sequence[int]], hidden: int, random: torch.Generator) -> nn.ModuleDict:
