@@ -47,7 +47,7 @@ class Conv(Linear):
         if self.size == 1:  # a matrix product has far less to set up
             result = super().forward(x.movedim(1, 3)).movedim(3, 1)
             result = result if shift is None else result + shift[..., None, None].to(result.dtype)
-            return result.relu() if rectify else result
+            return result.relu_() if rectify else result
         weight, bias = cast_like(self.weight, x), cast_like(self.bias, x)
         weight = weight.view(bias.shape[0], self.size, self.size, -1)
         return convolve(x, weight, bias if shift is None else bias + shift, rectify)
