@@ -342,13 +342,18 @@ def _revision(
     """
     usual = torch.zeros_like(count) if last.innovation_power is None else last.innovation_power
     measured, is_first = fit.energies[:, 0], usual == 0
-    testable = (count >= _FEWEST_READINGS) & fit.varies.all(1)
     # An F-test: on noise, a fit shrinks the residual's energy by `ratio` with a chance of about ratio^(-dof / 2).
     ratio = ((1 / _FALSE_ALARM**2) ** (count - 3).reciprocal()).clamp(min=_LEAST_RATIO)
     far_less = fit.residual / ratio
     fit_is_better, surprising = fit.fitted_residual < far_less, _unless(is_first, count * usual < far_less)
-    explained = fit.fitted_residual < _MOST_UNEXPLAINED * measured
 
+    def followed(power: Tensor, starts_anew: Tensor) -> Tensor:
+        return torch.where(fit.varies[:, 0], torch.where(starts_anew, power, power.sqrt() * usual.sqrt()), usual)
+
+    if agreement is None and free_to_inspect(count) and not (fit_is_better | surprising).any():
+        return None, followed(fit.residual / count.clamp(min=1), is_first), None
+    testable = (count >= _FEWEST_READINGS) & fit.varies.all(1)
+    explained = fit.fitted_residual < _MOST_UNEXPLAINED * measured
     changed = torch.where(fit_is_better, (fit.gain - 1).abs() > _LEAST_CHANGE, surprising & (fit.gain.abs() > _LOUDER))
     rescaled, refuted = testable & explained & changed, _unless(explained, fit_is_better | surprising)
     dimmer, brighter = fit.energies.aminmax(dim=1)
@@ -364,8 +369,7 @@ def _revision(
 
     left = torch.where(rescaled, fit.fitted_residual, torch.where(refuted, measured, fit.residual))
     power = left / count.clamp(min=1)
-    smoothed = torch.where(revised | is_first, power, power.sqrt() * usual.sqrt())
-    new_usual = torch.where(fit.varies[:, 0], smoothed, usual)
+    new_usual = followed(power, revised | is_first)
     if free_to_inspect(count) and not revised.any():
         return None, new_usual, agreement
     gain = torch.where(rescaled, fit.gain, ~refuted)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_sparse_kf.operators import CartesianMRI, NonCartesianMRI
-from torch_sparse_kf.operators.measured import packed
+from torch_sparse_kf.operators.measured import flat_response, packed
 
 SHAPES = [(16, 16), (15, 22), (28, 9), (39, 50), (1, 6), (17, 8)]
 
@@ -75,6 +75,7 @@ def test_a_packed_frame_is_the_sampled_rows_of_the_matrix(sampling, slices):
     assert relative_error(L.row_energy(y), matrix.abs().square().sum(2)) < 1e-6
     assert relative_error(L.precondition(taken), A.precondition(y)[:, kept]) < 1e-6
     assert relative_error(L.project(x), L.adjoint(L.precondition(readings))) < 1e-5
+    assert relative_error(flat_response(packed(y, scanner.flattened())[1], y), 2 * matrix.sum(2)) < 1e-6
     with pytest.raises(ValueError, match="x must have shape"):
         L(x.mT)
 

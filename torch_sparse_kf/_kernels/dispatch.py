@@ -107,7 +107,8 @@ def wants_gradient(*tensors: object) -> bool:
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """A contiguous array, detached from the autograd graph, that may share the tensor's memory."""
-    return tensor.contiguous().numpy(force=True)
+    needs_force = tensor.requires_grad or not tensor.is_cpu or tensor.is_conj() or tensor.is_neg()
+    return tensor.contiguous().numpy(force=needs_force)  # to force takes as long as a small kernel
 
 
 def run_split(function: Callable[..., None], tasks: int, work_per_task: int, *arguments: Any) -> None:

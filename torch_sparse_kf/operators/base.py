@@ -303,6 +303,10 @@ class Operator(nn.Module):
         dtype = working_dtype(y)
         return as_dtype(y, complex_dtype(dtype) if self.is_complex else dtype), self
 
+    def _flat_response(self, like: Tensor) -> Tensor:
+        """`A 1`, `(B, M)` or `(1, M)`."""
+        return self(like.new_ones(1, *self.in_shape, dtype=real_dtype(like.dtype)))
+
     def _array_maps(self, like: Tensor) -> tuple[ArrayMap, ArrayMap] | None:
         """See `array_maps`."""
         return None

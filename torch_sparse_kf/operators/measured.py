@@ -22,7 +22,6 @@ from torch_sparse_kf._tensors import (
     has_finite_sum,
     normalised,
     positive,
-    real_dtype,
     root,
     squared,
     to_device,
@@ -248,7 +247,7 @@ class _Damped(Operator):
 
 def flat_response(A: Operator, like: Tensor) -> Tensor:
     """`A 1`, `(B, M)` or `(1, M)`."""
-    return A(like.new_ones(1, *A.in_shape, dtype=real_dtype(like.dtype)))
+    return A._flat_response(like)
 
 
 def seen_flat_response(A: Operator, like: Tensor) -> Tensor:

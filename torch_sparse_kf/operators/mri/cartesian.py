@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_sparse_kf._kernels import coil_encoding, lane_fft
 from torch_sparse_kf._kernels.coil_encoding import Stencils
 from torch_sparse_kf._kernels.dispatch import ArrayMap
-from torch_sparse_kf._tensors import check_tensor, free_to_inspect, gradient_only, has_values, real_dtype
+from torch_sparse_kf._tensors import check_tensor, complex_dtype, free_to_inspect, gradient_only, has_values, real_dtype
 from torch_sparse_kf.operators.base import Operator
 from torch_sparse_kf.operators.mri._coils import CoilOperator, encoding, fused
 from torch_sparse_kf.operators.properties import Properties
@@ -123,7 +123,14 @@ class CartesianMRI(CoilOperator):
             if len(set(map(len, places))) > 1 or not len(places[0]):
                 return None
             rows = torch.arange(0, self.out_size, self.in_size)[:, None] + torch.stack(places)[:, None]
-            return rows.flatten(1).squeeze(0), _SampledPoints(self, constants, like)
+            flat = self._cache.get("flat", like, spectra, self.maps).expand(self.batch or 1, -1)
+            flat = flat.gather(1, rows.flatten(1).expand(len(flat), -1))
+            return rows.flatten(1).squeeze(0), _SampledPoints(self, constants, flat)
+
+        def spectra() -> Tensor:
+            """All of k-space for a flat image, which a guard asks for at every frame."""
+            maps = torch.fft.ifftshift(self._constant("maps", like).to(complex_dtype(like.dtype)), _IMAGE_AXES)
+            return torch.fft.fftshift(torch.fft.fft2(maps, norm="ortho"), _IMAGE_AXES).reshape(-1, self.out_size)
 
         if self.maps is None or not self._fuses(like):
             return None
@@ -144,10 +151,10 @@ class _SampledPoints(Operator):
 
     is_complex = True
 
-    def __init__(self, scan: CartesianMRI, constants: list[tuple[Tensor, Stencils]], like: Tensor) -> None:
-        coils, places = scan.out_shape[0], torch.arange(len(constants[0][1].places))
+    def __init__(self, scan: CartesianMRI, constants: list[tuple[Tensor, Stencils]], flat: Tensor) -> None:
+        coils, places, like = scan.out_shape[0], torch.arange(len(constants[0][1].places)), flat
         super().__init__(scan.in_shape, coils * len(places))
-        self.batch, self.properties = scan.batch, scan.properties
+        self.batch, self.properties, self._flat = scan.batch, scan.properties, flat
         in_order = [(maps, stencils._replace(places=places)) for maps, stencils in constants]
         encode, decode = encoding(in_order, (coils, len(places)))
         self._encoding = lambda x: encode(x).reshape(len(x), -1), decode
@@ -169,3 +176,6 @@ class _SampledPoints(Operator):
 
     def row_energy(self, like: Tensor) -> Tensor:
         return self._row_energy
+
+    def _flat_response(self, like: Tensor) -> Tensor:
+        return self._flat
