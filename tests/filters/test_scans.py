@@ -1,4 +1,4 @@
-"""A filter's compiled scan gives what its steps give."""
+"""A filter's scan gives what its steps give."""
 
 import contextlib
 import itertools
@@ -8,12 +8,30 @@ import pytest
 import torch
 from problems import randn
 from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves
 
-from torch_sparse_kf import Filter, KalmanFilter, L1Kalman, Tracker, filter_names, make_filter, torch_only
+from torch_sparse_kf import (
+    BPDN,
+    BPDNDF,
+    RWL1,
+    RWL1DF,
+    WL1P,
+    Filter,
+    KalmanFilter,
+    L1Kalman,
+    ModifiedCS,
+    Tracker,
+    filter_names,
+    make_filter,
+    torch_only,
+)
+from torch_sparse_kf.extend import L1Filter
 from torch_sparse_kf.filters.base import may_scan
 from torch_sparse_kf.operators import Dense, PixelMask
+from unrolled import UnrolledFISTA
 
 B, T, M, N = 3, 5, 8, 6
+L1_FILTERS = [BPDN, BPDNDF, RWL1, RWL1DF, WL1P, ModifiedCS]
 RECORDED = ["std", "log_likelihood", "innovation", "covariance", "fits"]
 CORRELATED = 0.02 * torch.eye(M) + 0.01
 MATRICES = {"one": (M, N), "each frame": (T, M, N), "each sample": (B, 1, M, N), "each of both": (B, T, M, N)}
@@ -29,7 +47,31 @@ def by_scan_and_by_steps(kalman, *arguments, smooth=False, **options):
 
 def test_every_filter_with_a_scan_is_tested_here():
     filters = [make_filter(name, (16, 16)) for name in filter_names()[1:] if "learned" not in name]
-    assert {type(each) for each in filters if may_scan(each, randn(B, T, M))} == {KalmanFilter}
+    assert {type(each) for each in filters if may_scan(each, randn(B, T, M))} == {KalmanFilter, *L1_FILTERS}
+
+
+@pytest.mark.filterwarnings("ignore::torch_sparse_kf.MisfitWarning")
+@pytest.mark.parametrize("noise_var", [None, torch.tensor([1e-3, 1e-2, 10.0])])
+@pytest.mark.parametrize("kind", L1_FILTERS)
+def test_the_l1_scan_gives_the_states_and_gradients_of_the_steps(kind, noise_var):
+    step = kind(noise_var=noise_var, dynamics=DYNAMICS["each of both"], solver=UnrolledFISTA(2), basis="dct")
+    y, A = randn(B, T, M) * torch.logspace(-1, 1, T)[:, None], (randn(M, N) > 0).double()  # it must be balanced
+    inputs, found = (y.requires_grad_(), A, step(None, y[:, 0].detach(), A).detach()), []
+    for scan, steps in (L1Filter.scan, 0), (Filter.scan, T):
+        with (
+            mock.patch.object(L1Filter, "scan", scan),
+            mock.patch.object(step, "forward", wraps=step.forward) as forward,
+        ):
+            track = Tracker(step)(*inputs, record=["z", "noise_var", "fits"])
+        assert forward.call_count == steps
+        found.append(
+            (
+                track.records,
+                tree_leaves((track.x, track.converged, track.state)),
+                torch.autograd.grad(track.x.square().sum(), (y, step.solver.log_step)),
+            )
+        )
+    assert_close(*found)
 
 
 @pytest.mark.slow

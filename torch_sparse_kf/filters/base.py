@@ -85,7 +85,7 @@ class Constant(nn.Module):
         if base is None:
             raise ValueError("a constant whose value is None needs a default")
         base, log_gain = cast_like(base, like) if isinstance(base, Tensor) else base, self.log_gain
-        if is_plain(log_gain) and not (wants_gradient(log_gain) or log_gain.item()):
+        if is_plain(like) and log_gain.is_cpu and not (wants_gradient(log_gain) or log_gain.item()):
             return base if isinstance(base, Tensor) else like.new_full((), base, dtype=real_dtype(like.dtype))
         gain = cast_like(log_gain, like).exp()
         return gain * base / (1 + (gain - 1) * base) if self.probability else gain * base

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_sparse_kf._checks import check_finite, check_memory
-from torch_sparse_kf._kernels.dispatch import shortcut_is_valid
 from torch_sparse_kf._tensors import (
     as_dtype,
     as_shape,
@@ -127,7 +126,7 @@ class Dense(MatrixOperator):
         weight = self.weight
         fits = isinstance(rows, Tensor) and rows.shape[1:] == shape and weight.ndim == 2 and len(self.in_shape) == 1
         is_alike = fits and rows.dtype == weight.dtype and rows.device == weight.device and rows.is_floating_point()
-        return is_alike and not torch._C._is_any_autocast_enabled() and shortcut_is_valid(self, "forward", "matrix")
+        return is_alike and type(self) is Dense and not torch._C._is_any_autocast_enabled()
 
     def matrix(self, like: Tensor) -> Tensor:
         weight = self.weight

@@ -10,20 +10,21 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_sparse_kf._checks import check_count
-from torch_sparse_kf._tensors import divide, energy, per_sample, root, squared
-from torch_sparse_kf.dynamics.base import DynamicsLike
-from torch_sparse_kf.filters.base import Constant
+from torch_sparse_kf._kernels.dispatch import shortcut_is_valid
+from torch_sparse_kf._tensors import divide, energy, free_to_inspect, has_finite_sum, per_sample, root, squared
+from torch_sparse_kf.dynamics.base import DynamicsLike, corrects
+from torch_sparse_kf.filters.base import Constant, Filter
 from torch_sparse_kf.filters.sparse import Basis, BasisLike, SparseFilter, follow, is_image_basis
 from torch_sparse_kf.filters.window.tv_window import TVWindow
 from torch_sparse_kf.guards import Revision, unexcited_columns
 from torch_sparse_kf.operators.base import Operator, planes_of
-from torch_sparse_kf.operators.measured import ASSUMED_NOISE_SHARE, Scale, balanced, observed_rows
+from torch_sparse_kf.operators.measured import ASSUMED_NOISE_SHARE, Scale, balanced, checked_frame, observed_rows
 from torch_sparse_kf.operators.transforms.base import Transform
 from torch_sparse_kf.solvers.lasso_solver import is_coherent, solve_coherent
 from torch_sparse_kf.solvers.penalties import L1, Penalty, as_penalty
 from torch_sparse_kf.solvers.problem import Problem, Solution, Solver, broadcast_weights, checked_solver
 from torch_sparse_kf.solvers.proximal_gradient import FISTA
-from torch_sparse_kf.state import State
+from torch_sparse_kf.state import State, field_of, next_frame
 
 _NOISE_FLOOR, _NOISE_CEILING = 1e-5, 0.1  # shares of the measurements' power
 _NOISE_MEMORY = 0.7  # about three frames
@@ -262,7 +263,7 @@ class L1Filter(SparseFilter[L1State]):
         return state.replace(x=x, z=z, noise_var=revision.of_noise(state.noise_var))
 
     def update(self, state: L1State, y: Tensor, A: Operator) -> L1State:
-        frame = self._frame(state, y, A)
+        frame = self._frame(state, *(balanced(y, A) if self.balance else (y, A)))
         if frame.is_image:
             if self.image_steps.first_frame and self._uses_prediction and state.frame == 0:
                 state = _with_first_prediction(state, frame, self.noise_var.value)
@@ -275,6 +276,29 @@ class L1Filter(SparseFilter[L1State]):
             x = torch.where(unexcited_columns(y, A, usual_power), state.x, updated.x)
             updated = updated.replace(x=x, z=x)
         return updated if self.noise_var.value is not None else _with_noise_estimate(updated, frame)
+
+    def scan(
+        self, state: L1State | Tensor | None, y: Tensor, A: Operator, control: Tensor | None, fields: Sequence[str]
+    ) -> tuple[dict[str, Tensor], L1State] | None:
+        """For a vector under one operator, with no gap: the checks, scales and verdicts of all frames at once."""
+        is_bare = self.guard is None and control is None and not (self.nonnegative or corrects(self.dynamics))
+        if not (is_bare and shortcut_is_valid(self, "scan", "verdict") and _is_steady(y, A, next_frame(state))):
+            return None
+        B, (readings, A) = len(y), checked_frame(y.transpose(0, 1).flatten(0, 1), A)
+        taken, L = balanced(readings, A) if self.balance else (readings, A)
+        last, states = self._checked_state(state, readings[:B], A), []
+        for y_t, *sizes in zip(*(part.split(B) for part in (taken, *Scale.of(taken, L))), strict=True):
+            predicted = self.predict(self.given(last))
+            frame = self._frame(predicted, y_t, L, Scale(*sizes))
+            last = self.estimate(predicted, frame).replace(frame=predicted.frame + 1, prior=None)
+            states.append(last := last if self.noise_var.value is not None else _with_noise_estimate(last, frame))
+        x = torch.stack([each.x for each in states], 1)
+        fits = Filter.verdict(self, x.transpose(0, 1), readings.unflatten(0, (-1, B)), A)[0]
+        for t, flag in enumerate(fits):
+            solved = states[t].converged
+            states[t] = states[t].replace(fits=flag, converged=flag if solved is None else flag & solved)
+        others = {name: torch.stack([field_of(each, name) for each in states], 1) for name in {*fields} - {"x"}}
+        return others | {"x": x}, states[-1]
 
     def estimate(self, state: L1State, frame: Frame) -> L1State:
         """The new state, from the predicted one and this frame's data."""
@@ -319,11 +343,10 @@ class L1Filter(SparseFilter[L1State]):
         """For a filter that treats frames alone: a solve cut short would otherwise keep part of its warm start."""
         return state.replace(x=torch.zeros_like(state.x), z=torch.zeros_like(state.z))
 
-    def _frame(self, state: L1State, y: Tensor, A: Operator) -> Frame:
-        y, A = balanced(y, A) if self.balance else (y, A)
+    def _frame(self, state: L1State, y: Tensor, A: Operator, scale: Scale | None = None) -> Frame:
         W = self.basis(A.in_shape, state.decorrelated)
         is_image = is_image_basis(W)
-        scale = Scale.of_image(y, A) if is_image else Scale.of(y, A)
+        scale = scale or (Scale.of_image(y, A) if is_image else Scale.of(y, A))
         noise_var = self._noise_var(state, y, scale)
         deviation = noise_var.add(scale.measurement, alpha=_NOISE_FLOOR).sqrt()
         if is_image:  # what the basis cannot express counts as much as the noise does
@@ -339,6 +362,13 @@ class L1Filter(SparseFilter[L1State]):
             return broadcast_weights("noise_var", given[:, None] if given.ndim == 1 else given, y.shape[0], 1)
         share = torch.threshold(state.noise_var / scale.measurement, 0, ASSUMED_NOISE_SHARE)  # zero is unknown
         return self.noise_var(y, share.clamp(max=_NOISE_CEILING) * scale.measurement)
+
+
+def _is_steady(y: Tensor, A: Operator, first: int) -> bool:
+    """Whether all samples and frames of `y` are whole readings of a vector by one map. A GPU replays steps instead."""
+    if len(A.in_shape) > 1 or A.batch or A.frames or not free_to_inspect(y) or A.observed(y) is not None:
+        return False
+    return all(A.at(first + t) is A for t in range(y.shape[1])) and has_finite_sum(y)
 
 
 def _with_noise_estimate(state: L1State, frame: Frame) -> L1State:
