@@ -7,6 +7,7 @@ from problems import randn, squared_relative_error
 from torch.utils import _pytree as pytree
 
 from torch_sparse_kf import BPDNDF, Dynamics, HomotopyKalman, KalmanFilter, State, TimeVarying, Tracker
+from torch_sparse_kf.data import moving_targets
 from torch_sparse_kf.operators import Gaussian
 from torch_sparse_kf.solvers import FISTA
 
@@ -78,6 +79,13 @@ def test_a_stream_enters_a_running_batch_with_its_own_instrument(tmp_path):
     x = tracker(torch.stack([y[1, 4:], y[2, 1:3]]), A[1:], tracker.load_state(tmp_path / "state")).x
     torch.testing.assert_close(x[0], tracker(y[1:2], A[1]).x[0, 4:])
     torch.testing.assert_close(x[1], tracker(y[2:], A[2]).x[0, 1:3])
+
+
+def test_each_samples_own_known_dynamics_go_on_at_its_own_frame():
+    scene = moving_targets(6, batch=3, size=8)
+    tracker, following = Tracker(BPDNDF(dynamics=scene.dynamics, solver=FISTA(iterations=3))), (range(3), LENGTHS)
+    x, _ = tracker.step(scene.y[following], scene.A[following], tracker(scene.y, scene.A, lengths=LENGTHS).state)
+    torch.testing.assert_close(x, tracker(scene.y, scene.A).x[following])
 
 
 class Scheduled(Dynamics):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 from torch_sparse_kf.operators.base import Operator
-from torch_sparse_kf.operators.batching import PerSample, joined
+from torch_sparse_kf.operators.batching import PerSample, joined, samples_of
 
 
 class TracedFrame:
@@ -80,7 +80,7 @@ class SampleFrames(TracedFrame):
         by_frame = {t: A.at(t) for t in set(self)}
         if all(each is A for each in by_frame.values()):
             return A
-        return joined([by_frame[t] for t in self]) if A.batch is None else A.at(self.__index__())
+        return joined([samples_of(by_frame[t], [sample]) for sample, t in enumerate(self)])
 
 
 def shared(frames: Iterable[int]) -> Any:
