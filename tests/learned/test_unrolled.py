@@ -5,10 +5,10 @@ import torch
 from problems import measure, randn, sparse_sequence, squared_relative_error
 from torch.testing import assert_close
 
-from torch_sparse_kf import BPDNDF, RWL1DF, Dynamics, KalmanFilter, MotionCompensation, Tracker
+from torch_sparse_kf import BPDNDF, RWL1DF, Dynamics, KalmanFilter, MotionCompensation, Tracker, torch_only
 from torch_sparse_kf._kernels.dispatch import torch_only
 from torch_sparse_kf.data import generated_scene
-from torch_sparse_kf.operators import DualTree, Scrambled
+from torch_sparse_kf.operators import Dense, DualTree, Identity, Scrambled
 from torch_sparse_kf.solvers import FISTA, ISTA, Problem
 from unrolled import (
     LISTA,
@@ -152,3 +152,22 @@ def test_the_learned_filter_follows_an_offset():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("weights", [(), (7,), (1, 7), (3, 1), (3, 7)])
+@pytest.mark.parametrize("matrices", [(4, 7), (3, 1, 4, 7)])
+@torch.no_grad()
+def test_the_compiled_layers_of_a_small_matrix_equal_torchs(matrices, weights):
+    terms = {"kappa": randn(3, 1).abs(), "prediction": randn(7, seed=2)}
+    problem = Problem(
+        Dense(randn(*matrices)),
+        randn(3, 4),
+        randn(3, 7).abs().flatten()[: math.prod(weights)].view(weights),
+        Identity(7),
+        **terms,
+    )
+    solver = UnrolledFISTA(4).double()
+    solver.log_threshold.copy_(randn(4, 1))
+    with torch_only():
+        expected = solver(problem, randn(3, 7, seed=1)).z
+    torch.testing.assert_close(solver(problem, randn(3, 7, seed=1)).z, expected)

@@ -79,7 +79,8 @@ def dense_layers(
     """All layers in one call, for a small `matrix` `(B or 1, M, K)`. `schedule` `(L, 3)` has their s, momenta and t."""
     z = as_array(start).copy()
     pull = (np.zeros((1, 1), z.dtype), z) if kappa is None or prediction is None else map(as_array, (kappa, prediction))
-    arrays = z, *pull, *map(as_array, (matrix, y, weights, step, schedule))
+    by_sample = np.atleast_2d(*pull, as_array(weights))  # one row may serve all
+    arrays = z, *by_sample, *map(as_array, (matrix, y, step, schedule))
     run_split(_layers_dense, len(z), 2 * len(schedule) * y.shape[1] * z.shape[1], *arrays)
     return torch.from_numpy(z)
 
@@ -175,9 +176,9 @@ def _layers_dense(
     z: np.ndarray,
     kappa: np.ndarray,
     prediction: np.ndarray,
+    weights: np.ndarray,
     matrix: np.ndarray,
     y: np.ndarray,
-    weights: np.ndarray,
     step: np.ndarray,
     schedule: np.ndarray,
 ) -> None:

@@ -175,7 +175,8 @@ class LearnedProximal(UnrolledFISTA):
 
 def _compiled_layers(problem: Problem, start: Tensor, step: Tensor, factors: Tensor) -> Tensor:
     A, y, by_band = problem.A, problem.y, factors.shape[1] > 3
-    if problem.is_small_matrix and start.shape[1:] == A.in_shape and not by_band and (A.batch or len(y) <= _FEW):
+    fits = (start.shape[1:], y.shape[1:]) == (A.in_shape, A.out_shape)  # kernels check no sizes
+    if problem.is_small_matrix and fits and not by_band and (A.batch == y.shape[0] if A.batch else y.shape[0] <= _FEW):
         data = A.matrix(y), y, problem.kappa, problem.prediction
         return proximal.dense_layers(*data, start, problem.weights, step, factors)
     bands, edges = _runs(problem.W, start) if by_band else (torch.tensor([0]), torch.tensor([0, start.shape[1]]))
