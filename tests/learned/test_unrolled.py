@@ -6,7 +6,6 @@ from problems import measure, randn, sparse_sequence, squared_relative_error
 from torch.testing import assert_close
 
 from torch_sparse_kf import BPDNDF, RWL1DF, Dynamics, KalmanFilter, MotionCompensation, Tracker, torch_only
-from torch_sparse_kf._kernels.dispatch import torch_only
 from torch_sparse_kf.data import generated_scene
 from torch_sparse_kf.operators import Dense, DualTree, Identity, Scrambled
 from torch_sparse_kf.solvers import FISTA, ISTA, Problem
