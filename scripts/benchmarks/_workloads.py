@@ -69,10 +69,10 @@ _CONVERGED = ("l1-kalman", "homotopy-kalman", "hb-kalman", "sbl-df", "kf-cs")
 WORKLOADS = {
     **{name: named(name, camera) for name in _FOR_CAMERAS},
     "unrolled rwl1-df": Workload(unrolled_rwl1_df, camera),
-    **{name: named(name, camera) for name in ("learned", "learned-fast", "learned-camera")},
-    **{name: named(name, scanner) for name in ("view-sharing", "tv-window", "learned-mri")},
+    **{name: named(name, camera) for name in ("learned", "learned-fast", "learned-camera", "rwl1-df-learned")},
+    **{name: named(name, scanner) for name in ("view-sharing", "tv-window", "learned-mri", "learned-mri-fast")},
     "learned-snapshot": named("learned-snapshot", snapshots),
-    **{name: named(name, vectors) for name in ("kalman", "spike-slab")},
+    **{name: named(name, vectors) for name in ("kalman", "spike-slab", "sparse-kalman")},
     "extended kalman": Workload(skf.ExtendedKalman, vectors),
     "learned gain": Workload(lambda: unrolled.LearnedGain(UNKNOWNS), vectors),
     "unrolled hb-kalman": Workload(unrolled.UnrolledHBKalman, vectors),

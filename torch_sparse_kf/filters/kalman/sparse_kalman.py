@@ -101,7 +101,8 @@ class SparseKalman(Filter[SparseKalmanState]):
 
     def update(self, state: SparseKalmanState, y: Tensor, A: Operator) -> SparseKalmanState:
         settings = _FOR_ROWS if A.properties.sequential else _FOR_FRAMES
-        shares, others = torch.tensor(settings, dtype=y.real.dtype).to(y.device).T
+        written = [y.real.new_full((), value) for pair in settings for value in pair]  # a graph cannot upload them
+        shares, others = torch.stack(written).view(-1, 2).T
         members, present = torch.stack([self.agility(y) * shares, others], 1), observed_rows(y, A)
         if A.properties.sequential:
             state = state.replace(talk=torch.zeros_like(state.energies)) if state.talk is None else state
