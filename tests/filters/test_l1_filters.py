@@ -22,7 +22,7 @@ from torch_sparse_kf import (
 )
 from torch_sparse_kf.data import generated_scene, moving_targets
 from torch_sparse_kf.metrics import nmse
-from torch_sparse_kf.operators import DCT, Dense, Dictionary, Noiselet, PixelMask, Scrambled
+from torch_sparse_kf.operators import DCT, Dense, Dictionary, Noiselet, Operator, PixelMask, Scrambled
 from torch_sparse_kf.solvers import FISTA
 
 
@@ -246,3 +246,23 @@ def test_a_state_of_format_1_in_a_padded_basis_goes_on(name):
     estimate, later = tracker.step(measure(A, x)[:, 2], A, state)
     assert later.frame == 3
     assert squared_relative_error(estimate, x[:, 2]) < 2 * squared_relative_error(state.x, x[:, 2])
+
+
+class Amplifier(Operator):
+    gain = 1.0
+
+    def forward(self, x):
+        return self.gain * x
+
+    def norm(self, like):
+        return like.new_full((1,), self.gain)
+
+    def row_energy(self, like):
+        return like.new_full((1, self.out_size), self.gain**2)
+
+
+def test_an_operator_that_works_out_its_own_sizes_is_asked_again_once_it_has_changed():
+    step, y, used, fresh = BPDNDF(solver=FISTA(iterations=5)), randn(2, 4), Amplifier(4, 4), Amplifier(4, 4)
+    step(None, y, used)
+    used.gain = fresh.gain = 3.0
+    torch.testing.assert_close(step(None, y, used).x, step(None, y, fresh).x)

@@ -6,6 +6,7 @@ mean, and measures the frame's `Scale`, from which the default constants follow.
 
 import functools
 import numbers
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -26,8 +27,8 @@ from torch_sparse_kf._tensors import (
     squared,
     to_device,
 )
-from torch_sparse_kf.operators.base import Operator, array_maps, packing
-from torch_sparse_kf.operators.dense import Dense
+from torch_sparse_kf.operators.base import Kept, Operator, array_maps, packing
+from torch_sparse_kf.operators.dense import Dense, MatrixOperator
 
 _DOMINANT_READING = 10.0  # times the mean power: the centre of k-space, or the coarsest patterns
 _DOMINANT_DIRECTION = 4.0  # times the mean energy of the others; a random matrix stays far below it
@@ -300,6 +301,11 @@ def _sees_mean(flat_energy: Tensor, A: Operator, like: Tensor) -> Tensor:
     return flat_energy > _LEAST_FLAT_RESPONSE * A.row_energy(like).sum(1)
 
 
+def kept_for_matrix(A: Operator, name: str, like: Tensor, compute: Callable[[], Kept]) -> Kept:
+    """What follows from `norm` and `row_energy`. Only a matrix is known to notice when those change."""
+    return A._derived(name, like, compute) if isinstance(A, MatrixOperator) else compute()
+
+
 class Scale(NamedTuple):
     """Sizes of one frame, each `(B, 1)` and positive, so that samples never affect each other.
 
@@ -332,7 +338,7 @@ class Scale(NamedTuple):
             return column, column.sqrt(), rows, rows / A.in_size, positive(passed)
 
         batch = y.shape[0]
-        column, gain, rows, rate, passed = A._derived(f"scale of {batch}", y, of_operator)
+        column, gain, rows, rate, passed = kept_for_matrix(A, f"scale of {batch}", y, of_operator)
         return cls(positive(squared(y).sum(1, keepdim=True) / rows), column, gain, rows, rate, passed)
 
     @classmethod

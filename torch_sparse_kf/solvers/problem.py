@@ -24,7 +24,7 @@ from torch_sparse_kf._tensors import (
     squared,
 )
 from torch_sparse_kf.operators.base import Operator, array_maps
-from torch_sparse_kf.operators.measured import checked_frame, without_missing
+from torch_sparse_kf.operators.measured import checked_frame, kept_for_matrix, without_missing
 from torch_sparse_kf.operators.transforms.base import Identity, Transform
 from torch_sparse_kf.solvers.penalties import L1, GroupL1, Norm, Penalty, as_penalty, is_lasso, soft_thresholding
 
@@ -135,7 +135,7 @@ class Problem:
 
     def step_size(self) -> Tensor:
         """One over a Lipschitz constant of the gradient, `(B, 1)`."""
-        lipschitz = self.A._derived("squared norm", self.y, lambda: self.A.norm(self.y)[:, None].square())
+        lipschitz = kept_for_matrix(self.A, "squared norm", self.y, lambda: self.A.norm(self.y)[:, None].square())
         if self.kappa is not None:
             lipschitz = lipschitz + (self.kappa.amax(1, keepdim=True) if self._weighs_entries() else self.kappa)
         lipschitz = lipschitz if self.W.is_parseval else lipschitz * self.W.norm(self.y)[:, None].square()
